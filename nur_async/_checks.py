@@ -1,0 +1,134 @@
+"""Argument checks. Each raises a `ValueError` that names the argument and what it may be."""
+
+import functools
+import math
+import operator
+import re
+from collections.abc import Collection
+from enum import Enum, IntEnum, IntFlag
+from typing import Self, TypeVar
+
+E = TypeVar("E", bound=Enum)
+F = TypeVar("F", bound=IntFlag)
+
+_HEX_SEPARATORS = re.compile(r"[\s:,_-]+")
+_HEX_DIGITS = re.compile(r"[0-9a-fA-F]*")
+
+
+class OpenEnum(IntEnum):
+    """An enum that still decodes a value which newer firmware adds."""
+
+    @classmethod
+    def _missing_(cls, value: object) -> Self | None:
+        if not isinstance(value, int):
+            return None
+        member = int.__new__(cls, value)
+        member._name_ = f"UNKNOWN_{value}"
+        member._value_ = value
+        return member
+
+
+def one_of(name: str, value: object, allowed: Collection[int]) -> int:
+    if isinstance(value, int) and not isinstance(value, bool) and int(value) in allowed:
+        return value
+    if isinstance(allowed, range):
+        steps = f" in steps of {allowed.step}" if allowed.step > 1 else ""
+        wanted = f"a whole number from {allowed.start} to {allowed[-1]}{steps}"
+    else:
+        wanted = "one of " + ", ".join(map(str, allowed))
+    raise ValueError(f"{name} must be {wanted}, not {value!r}")
+
+
+def whole(name: str, value: object, low: int, high: int) -> int:
+    return one_of(name, value, range(low, high + 1))
+
+
+def number(name: str, value: object, low: float, high: float = math.inf, unit: str = "") -> float:
+    is_number = isinstance(value, int | float) and not isinstance(value, bool)
+    if is_number and isinstance(value, int | float) and low <= value <= high and value < math.inf:
+        return value
+    wanted = f"at least {low:g}" if high == math.inf else f"from {low:g} to {high:g}"
+    raise ValueError(f"{name} must be {wanted}{unit and ' '}{unit}, not {value!r}")
+
+
+def seconds(name: str, value: object, low: float = 0.001, high: float = math.inf) -> float:
+    return number(name, value, low, high, "seconds")
+
+
+def milliseconds(name: str, value: object, low: float, high: float) -> int:
+    """A duration that the caller gives in seconds, as the milliseconds that the wire takes."""
+    return round(seconds(name, value, low, high) * 1000)
+
+
+def member(name: str, value: object, kind: type[E]) -> E:
+    """A member of `kind`, given as itself, its value or its name in any case."""
+    spelled = value.strip().upper().replace("-", "_") if isinstance(value, str) else None
+    if isinstance(value, kind) or not isinstance(value, bool | Enum):
+        for key, candidate in kind.__members__.items():
+            if key == spelled or value is candidate or candidate.value == value:
+                return candidate
+    names = ", ".join(key.lower() for key in kind.__members__)
+    raise ValueError(f"{name} must be one of {names}, not {value!r}")
+
+
+def flags(name: str, value: object, kind: type[F], bits: int) -> F:
+    """Flags given as a number, or as names joined by commas."""
+    if isinstance(value, str):
+        value = [part for part in re.split(r"[,|+]", value) if part.strip()]
+    if isinstance(value, list | tuple):
+        parts = (
+            member(name, p, kind) if isinstance(p, str) else flags(name, p, kind, bits)
+            for p in value
+        )
+        return functools.reduce(operator.or_, parts, kind(0))
+    return kind(whole(name, value, 0, (1 << bits) - 1))
+
+
+def hex_digits(name: str, text: str) -> str:
+    """Hex as people type it: either case, spaces, colons, dashes, 0x.
+
+    The error does not quote the text, which may be a password.
+    """
+    parts = [part.lower().removeprefix("0x") for part in _HEX_SEPARATORS.split(text) if part]
+    if len(parts) > 1 and all(1 <= len(part) <= 2 for part in parts):  # as in 0xA5, 0x3, 0x0
+        parts = [part.zfill(2) for part in parts]
+    digits = "".join(parts)
+    if not _HEX_DIGITS.fullmatch(digits):
+        raise ValueError(f"{name} must be hex: digits 0-9 and A-F, with optional separators")
+    return digits
+
+
+def octets(name: str, value: object) -> bytes:
+    """Bytes, given as such or as hex text."""
+    if isinstance(value, bytes | bytearray | memoryview):
+        return bytes(value)
+    if not isinstance(value, str):
+        raise ValueError(f"{name} must be bytes or hex text, not {type(value).__name__}")
+    digits = hex_digits(name, value)
+    if len(digits) % 2:
+        raise ValueError(f"{name} must be whole bytes, but has {len(digits)} hex digits")
+    return bytes.fromhex(digits)
+
+
+def word_data(name: str, value: object, most: int, least: int = 1) -> bytes:
+    """Whole 16-bit words, from `least` to `most` of them."""
+    data = octets(name, value)
+    if len(data) % 2 or not least <= len(data) // 2 <= most:
+        raise ValueError(
+            f"{name} must be {least} to {most} words of 2 bytes, not {len(data)} bytes"
+        )
+    return data
+
+
+def bit_data(name: str, value: object, bits: int | None) -> tuple[bytes, int]:
+    """The first `bits` bits of bytes or hex text (all of them by default), and their count."""
+    if isinstance(value, str):
+        digits = hex_digits(name, value)
+        data, available = bytes.fromhex(digits + "0" * (len(digits) % 2)), 4 * len(digits)
+    else:
+        data = octets(name, value)
+        available = 8 * len(data)
+    if not available:
+        raise ValueError(f"{name} must not be empty")
+    bits = available if bits is None else whole("bits", bits, 1, available)
+    return data[: (bits + 7) // 8], bits

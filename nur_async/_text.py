@@ -1,0 +1,30 @@
+"""Text that comes from outside: files that users saved, and strings that readers sent."""
+
+import codecs
+import io
+import os
+from typing import TextIO
+
+
+def printable(text: str) -> str:
+    """`text` with control characters spelled out, so that it cannot steer a terminal or a log."""
+    if text.isprintable():
+        return text
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def sniff_encoding(start: bytes) -> str:
+    """The encoding of a file whose first character is ASCII, from its first four bytes."""
+    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    if start[1:2] == b"\0":
+        return "utf-16-le"
+    return "utf-16-be" if start[:1] == b"\0" else "utf-8-sig"
+
+
+def open_text(path: str | os.PathLike[str], errors: str = "strict") -> TextIO:
+    """Open a file as any editor may have saved it: with a BOM, in UTF-16, with CRLF."""
+    binary = open(path, "rb")  # noqa: SIM115 - the wrapper owns it
+    return io.TextIOWrapper(binary, sniff_encoding(binary.peek(4)[:4]), errors)

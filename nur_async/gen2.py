@@ -1,0 +1,293 @@
+"""EPC Gen2 values that every layer and both reader families share."""
+
+from dataclasses import dataclass
+from enum import Enum, IntEnum, IntFlag
+from typing import Final, NamedTuple, TypeAlias
+
+from nur_async import _checks as check
+
+EPC_BIT_ADDRESS = 32  # after the stored CRC and the PC word
+MAX_EPC_WORDS = 31
+MAX_ACCESS_WORDS = 65_536
+KILL_PASSWORD_ADDRESS = 0
+ACCESS_PASSWORD_ADDRESS = 2
+PC_HAS_XPC = 0x0200
+XPC_HAS_SECOND_WORD = 0x8000
+
+
+class Bank(IntEnum):
+    """A tag's four memory banks."""
+
+    RESERVED = 0
+    EPC = 1
+    TID = 2
+    USER = 3
+
+
+class Target(check.OpenEnum):
+    """Which side of a session's inventoried flag takes part in an inventory."""
+
+    A = 0
+    B = 1
+    AB = 2
+
+
+class SelectState(IntEnum):
+    """Which value of the SL flag takes part in an inventory."""
+
+    ALL = 0
+    NOT_SL = 2
+    SL = 3
+
+
+class FilterTarget(IntEnum):
+    """The flag that a `Filter` changes."""
+
+    S0 = 0
+    S1 = 1
+    S2 = 2
+    S3 = 3
+    SL = 4
+
+
+class FilterAction(IntEnum):
+    """What a `Filter` does to matching tags, then to the others.
+
+    To set a flag is to assert SL, or to put a session's flag to A.
+    """
+
+    SET_CLEAR = 0
+    SET_KEEP = 1
+    KEEP_CLEAR = 2
+    TOGGLE_KEEP = 3
+    CLEAR_SET = 4
+    CLEAR_KEEP = 5
+    KEEP_SET = 6
+    KEEP_TOGGLE = 7
+
+
+class LockArea(IntFlag):
+    """What `lock` protects. Combine areas with `|`."""
+
+    USER = 1
+    TID = 2
+    EPC = 4
+    ACCESS_PASSWORD = 8
+    KILL_PASSWORD = 16
+
+
+class LockState(IntEnum):
+    """`SECURED` memory needs the access password. The two permanent states cannot be undone."""
+
+    OPEN = 0
+    PERMANENTLY_OPEN = 1
+    SECURED = 2
+    PERMANENTLY_LOCKED = 3
+
+
+def _selectable(bank: object) -> Bank:
+    chosen = check.member("bank", bank, Bank)
+    if chosen is Bank.RESERVED:
+        raise ValueError("bank must be epc, tid or user here, not reserved")
+    return chosen
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Select:
+    """The tags whose `bank` holds the first `bits` bits of `mask` at `bit_address`.
+
+    The EPC starts at bit 32 of its bank. `invert` picks all other tags instead.
+    """
+
+    bank: Bank
+    bit_address: int
+    mask: bytes
+    bits: int
+    invert: bool
+
+    def __init__(
+        self,
+        bank: Bank,
+        bit_address: int,
+        mask: bytes | str,
+        *,
+        bits: int | None = None,
+        invert: bool = False,
+    ) -> None:
+        mask, bits = check.bit_data("mask", mask, bits)
+        vars(self).update(
+            bank=_selectable(bank),
+            bit_address=check.whole("bit_address", bit_address, 0, 2**64 - 1),
+            mask=mask,
+            bits=bits,
+            invert=bool(invert),
+        )
+
+    def __repr__(self) -> str:
+        return (
+            f"Select(Bank.{self.bank.name}, {self.bit_address}, {self.mask.hex().upper()!r}, "
+            f"bits={self.bits}, invert={self.invert})"
+        )
+
+
+@dataclass(frozen=True)
+class Filter:
+    """One Gen2 Select command, sent before each round of an extended inventory."""
+
+    select: Select
+    action: FilterAction = FilterAction.SET_CLEAR
+    target: FilterTarget = FilterTarget.SL
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.select, Select):
+            raise ValueError(f"select must be a Select, not {type(self.select).__name__}")
+        vars(self).update(
+            action=check.member("action", self.action, FilterAction),
+            target=check.member("target", self.target, FilterTarget),
+        )
+
+
+@dataclass(frozen=True)
+class InventoryRead:
+    """Memory to read from each tag as it is inventoried. It arrives as `TagRead.data`.
+
+    With `data_only` the reader leaves out the EPC, and `TagRead.epc` is empty.
+    """
+
+    bank: Bank
+    address: int
+    words: int
+    data_only: bool = False
+
+    def __post_init__(self) -> None:
+        vars(self).update(bank=_selectable(self.bank))
+        check.whole("address", self.address, 0, 2**32 - 1)
+        check.whole("words", self.words, 1, 32)
+
+
+class TagRead(NamedTuple):
+    """One sighting of one tag. A field is `None` where the reader reports none.
+
+    Use the fields by name: later releases may add more at the end.
+    """
+
+    epc: bytes
+    """Without XPC words."""
+    rssi: int | None = None
+    """dBm."""
+    antenna: int | None = None
+    frequency_khz: int | None = None
+    pc: int | None = None
+    data: bytes | None = None
+    """What `read=` asked for."""
+    received_at: float = 0.0
+    """The host's `time.time()` when the report arrived."""
+    reader: str | None = None
+    """The `name` that the reader was opened with."""
+    scaled_rssi: int | None = None
+    """0 to 100."""
+    timestamp_ms: int | None = None
+    """The reader's time since the start of this inventory."""
+    channel: int | None = None
+    xpc: bytes | None = None
+    """The one or two XPC words, in tag order."""
+    phase_deg: float | None = None
+    link_frequency_hz: int | None = None
+
+    def __repr__(self) -> str:
+        shown = (
+            f"{name}={value.hex().upper() if isinstance(value, bytes) else value!r}"
+            for name, value in zip(self._fields, self, strict=True)
+            if value is not None
+        )
+        return f"TagRead({', '.join(shown)})"
+
+
+class Batch(NamedTuple):
+    """The reads of one notification, with the statistics of its inventory."""
+
+    tags: list[TagRead]
+    rounds: int | None = None
+    collisions: int | None = None
+    q: int | None = None
+    stopped: bool = False
+    """The reader ended its run here. A stream starts the next one by itself."""
+    reader: str | None = None
+    watched: float = 0.0
+    """Seconds that the stream's radio is known to have been on, up to this batch."""
+
+
+class AnyTag(Enum):
+    """The type of `ANY_TAG`."""
+
+    ANY_TAG = "ANY_TAG"
+
+    def __repr__(self) -> str:
+        return self.name
+
+
+ANY_TAG: Final = AnyTag.ANY_TAG
+"""As `tag=`: whichever tag answers a NUR reader, and every tag that answers a metraTec one."""
+
+TagSelector: TypeAlias = TagRead | Select | AnyTag | bytes | str
+Password: TypeAlias = int | bytes | str
+ReadOption: TypeAlias = InventoryRead | tuple[Bank, int, int]
+
+
+def selection(tag: TagSelector) -> Select | None:
+    """The mask for a `tag=` argument, or `None` for any tag."""
+    if tag is ANY_TAG:
+        return None
+    if isinstance(tag, Select):
+        if tag.invert:
+            raise ValueError("tag must not be an inverted Select: only inventories can invert")
+        return tag
+    epc = tag.epc if isinstance(tag, TagRead) else check.octets("tag", tag)
+    if not 1 <= len(epc) <= 2 * MAX_EPC_WORDS:
+        raise ValueError(
+            f"tag must be an EPC of 1 to 62 bytes, not {len(epc)}; "
+            "ANY_TAG addresses a tag whatever its EPC"
+        )
+    return Select(Bank.EPC, EPC_BIT_ADDRESS, epc)
+
+
+def password_value(password: Password, name: str = "password") -> int:
+    """A 32-bit password, given as a number, 4 bytes or 8 hex digits. Errors never quote it."""
+    if isinstance(password, int):
+        if 0 <= password < 2**32 and not isinstance(password, bool):
+            return password
+    elif len(data := check.octets(name, password)) == 4:
+        return int.from_bytes(data)
+    raise ValueError(f"{name} must be 32 bits: 0 to 0xFFFFFFFF, 4 bytes or 8 hex digits")
+
+
+def kill_password_value(password: Password) -> int:
+    if value := password_value(password):
+        return value
+    raise ValueError("password must not be zero: a tag cannot be killed until it has one")
+
+
+def read_option(read: ReadOption | None) -> InventoryRead | None:
+    if read is None or isinstance(read, InventoryRead):
+        return read
+    if isinstance(read, tuple) and len(read) == 3:
+        return InventoryRead(*read)
+    raise ValueError(f"read must be an InventoryRead or (bank, address, words), not {read!r}")
+
+
+def lock_areas(areas: LockArea) -> LockArea:
+    # A Bank's number would silently name a different area.
+    if isinstance(areas, Bank) or not (chosen := check.flags("areas", areas, LockArea, 5)):
+        raise ValueError(f"areas must be one or more LockArea flags, not {areas!r}")
+    return chosen
+
+
+def lock_words(areas: LockArea, state: LockState) -> dict[str, int]:
+    """The Lock command's `mask` and `action`: two bits an area, in the order of `LockArea`."""
+    shifts = [2 * index for index, area in enumerate(LockArea) if area in areas]
+    return {"mask": sum(3 << at for at in shifts), "action": sum(state << at for at in shifts)}
+
+
+def with_epc_length(pc: bytes, epc: bytes) -> bytes:
+    """The PC word with its length bits set for `epc` and its other bits kept."""
+    return (int.from_bytes(pc) & 0x07FF | len(epc) // 2 << 11).to_bytes(2)

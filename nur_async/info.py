@@ -1,0 +1,57 @@
+"""What a reader says about itself, and what the driver counts."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class ReaderInfo:
+    """Identity, read at connect. A field is `None` where the reader reports none."""
+
+    family: str
+    """`"nur"` or `"metratec"`."""
+    model: str
+    serial: str | None = None
+    firmware: str | None = None
+    hardware: str | None = None
+    min_power_dbm: int | None = None
+    max_power_dbm: int | None = None
+    antennas: int | None = None
+    max_antennas: int | None = None
+    gpios: int | None = None
+    sensors: int | None = None
+    regions: int | None = None
+    alt_serial: str | None = None
+    fcc_id: str | None = None
+
+
+@dataclass(slots=True)
+class Stats:
+    """Counters over the life of a reader object. `reader.stats` is a copy taken when read."""
+
+    frames: int = 0
+    """Intact frames received (lines, on metraTec)."""
+    crc_errors: int = 0
+    framing_errors: int = 0
+    """Bad headers, impossible lengths, frames that never ended and overlong lines."""
+    discarded_bytes: int = 0
+    malformed: int = 0
+    """Notifications that arrived whole but could not be decoded in full."""
+    duplicates: int = 0
+    """Resent notifications that were dropped."""
+    missed: int = 0
+    """Notifications missing from the reader's sequence numbers."""
+    timeouts: int = 0
+    retries: int = 0
+    late_replies: int = 0
+    """Replies that came when nobody waited for them."""
+    reconnects: int = 0
+    """Recoveries from a lost link or a reboot."""
+    restarts: int = 0
+    """Streams started again after the reader's own stop."""
+    reads: int = 0
+    pauses: int = 0
+    """Times the radio was stopped because a stream's buffer was full."""
+    drops: int = 0
+    """Reads lost to `overflow="drop_oldest"` or to the reader's own buffer."""
+    event_drops: int = 0
+    """Events lost to a full `notifications()` queue."""

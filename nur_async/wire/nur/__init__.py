@@ -1,0 +1,1 @@
+"""The NUR binary protocol: one `Command` per packet, in a module per subject."""

@@ -1,0 +1,58 @@
+"""Every declared command, by opcode."""
+
+from collections import defaultdict
+from typing import Any
+
+from nur_async.errors import ProtocolError
+from nur_async.wire.nur import (
+    access,
+    chips,
+    custom,
+    diagnostics,
+    gen2v2,
+    gpio,
+    inventory,
+    network,
+    rf,
+    setup,
+    system,
+    tracing,
+)
+from nur_async.wire.nur.command import Command
+from nur_async.wire.nur.layout import Fields
+
+_SUBJECTS = (
+    system,
+    gpio,
+    setup,
+    rf,
+    inventory,
+    access,
+    tracing,
+    custom,
+    chips,
+    gen2v2,
+    network,
+    diagnostics,
+)
+
+COMMANDS: tuple[Command[Any], ...] = tuple(
+    value for subject in _SUBJECTS for value in vars(subject).values() if isinstance(value, Command)
+)
+_FORMS: dict[int, list[Command[Any]]] = defaultdict(list)
+for _command in COMMANDS:
+    _FORMS[_command.code].append(_command)
+
+
+def forms_of(code: int) -> list[Command[Any]]:
+    return _FORMS.get(code, [])
+
+
+def identify(body: bytes) -> tuple[Command[Any], Fields] | None:
+    """The first form of its opcode that a request fits exactly, with its fields."""
+    for command in forms_of(body[0]):
+        try:
+            return command, command.parse_request(body[1:])
+        except ProtocolError:
+            continue
+    return None

@@ -1,0 +1,137 @@
+"""Framing: a six-byte header, a body and a CRC."""
+
+import struct
+from binascii import crc_hqx
+from typing import NamedTuple
+
+import construct as c
+
+from nur_async.info import Stats
+from nur_async.wire.nur.layout import U8, U16, fast_format
+
+START = 0xA5
+NOTIFICATION = 0x0001
+WITH_READ_DATA = 0x0002
+WANTS_ACK = 0x0004
+SEQUENCE_SHIFT = 12
+SEQUENCE_COUNT = 16
+
+# The length field counts the body and the CRC.
+MIN_LENGTH = 3
+MAX_REQUEST_LENGTH = 2047
+MAX_LENGTH = 8191
+
+HEADER = c.Struct("start" / U8, "length" / U16, "flags" / U16, "check" / U8)
+_HEADER = struct.Struct(fast_format(HEADER))
+_HEADER_SIZE = _HEADER.size
+
+
+class Frame(NamedTuple):
+    """`body` is the code, then (from a reader) the status, then the payload."""
+
+    flags: int
+    body: bytes
+
+    @property
+    def code(self) -> int:
+        return self.body[0]
+
+    @property
+    def status(self) -> int:
+        return self.body[1]
+
+    @property
+    def payload(self) -> bytes:
+        """What follows the status of a reply or a notification."""
+        return self.body[2:]
+
+    def __repr__(self) -> str:  # the body may hold a password
+        return f"Frame(flags=0x{self.flags:04X}, code=0x{self.code:02X}, {len(self.body)} bytes)"
+
+
+def _header_check(length: int, flags: int) -> int:
+    folded = length ^ flags
+    return (0xFF ^ START ^ folded ^ folded >> 8) & 0xFF
+
+
+def encode_frame(body: bytes, flags: int = 0) -> bytes:
+    length = len(body) + 2
+    header = _HEADER.pack(START, length, flags, _header_check(length, flags))
+    return header + body + crc_hqx(body, 0xFFFF).to_bytes(2, "little")
+
+
+class Framer:
+    """Finds frames in a byte stream, however it is cut up, and counts damage in `stats`.
+
+    Between calls it holds less than one frame. A false start costs at most one CRC over
+    `max_length` bytes, so time stays linear in the input.
+    """
+
+    def __init__(self, stats: Stats, max_length: int = MAX_LENGTH) -> None:
+        self._stats = stats
+        self._max_length = max_length
+        self._held = bytearray()
+        self._needed = 0
+
+    @property
+    def pending(self) -> bool:
+        """Whether the start of a frame waits for its end."""
+        return bool(self._held)
+
+    def feed(self, data: bytes) -> list[Frame]:
+        if self._held:
+            self._held += data
+            if len(self._held) < self._needed:
+                return []
+            data = bytes(self._held)
+        return self._scan(data, final=False)
+
+    def abandon(self) -> list[Frame]:
+        """Give up on the frame that never ended, and return the good ones inside it."""
+        return self._scan(bytes(self._held), final=True)
+
+    def hides_frame(self) -> bool:
+        """Whether the held bytes end in a whole frame, which shows their start to be false."""
+        held = self._held
+        at = held.find(START, 1)
+        while 0 < at <= len(held) - _HEADER_SIZE - MIN_LENGTH:
+            _, length, flags, check = _HEADER.unpack_from(held, at)
+            fits = at + _HEADER_SIZE + length == len(held) and check == _header_check(length, flags)
+            if fits and held[at:] == encode_frame(bytes(held[at + _HEADER_SIZE : -2]), flags):
+                return True
+            at = held.find(START, at + 1)
+        return False
+
+    def _scan(self, data: bytes, final: bool) -> list[Frame]:
+        frames = []
+        stats, size, used = self._stats, len(data), 0
+        at = data.find(START)
+        while at >= 0:
+            end = at + _HEADER_SIZE
+            plausible = True
+            if end <= size:
+                _, length, flags, check = _HEADER.unpack_from(data, at)
+                plausible = (
+                    check == _header_check(length, flags)
+                    and MIN_LENGTH <= length <= self._max_length
+                )
+                end += length
+            if plausible and end <= size:
+                body = data[at + _HEADER_SIZE : end - 2]
+                if crc_hqx(body, 0xFFFF) == data[end - 2] | data[end - 1] << 8:
+                    frames.append(tuple.__new__(Frame, (flags, body)))
+                    used += end - at
+                    at = data.find(START, end)
+                    continue
+                stats.crc_errors += 1
+            elif plausible and not final:
+                self._needed = end - at
+                break
+            else:
+                stats.framing_errors += 1
+            # A good frame may begin anywhere after the false start.
+            at = data.find(START, at + 1)
+        self._held = bytearray(data[at:] if at >= 0 else b"")
+        stats.frames += len(frames)
+        stats.discarded_bytes += size - used - len(self._held)
+        return frames

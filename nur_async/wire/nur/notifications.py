@@ -1,0 +1,337 @@
+"""What a reader sends unasked: the layouts, and the events that they become."""
+
+import struct
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import construct as c
+
+from nur_async.errors import ProtocolError
+from nur_async.events import Booted, Event, InputChanged
+from nur_async.gen2 import Batch, TagRead
+from nur_async.wire.nur.diagnostics import REPORT, Diagnostics
+from nur_async.wire.nur.frame import WITH_READ_DATA, Frame
+from nur_async.wire.nur.layout import (
+    FLAG,
+    I8,
+    MILLI,
+    REST,
+    U8,
+    U16,
+    U32,
+    Layout,
+    Trailing,
+    fast_format,
+    fixed_text,
+    parse,
+    record,
+    text,
+    typed,
+)
+from nur_async.wire.nur.records import RECORDS, Meaning, decode_records
+from nur_async.wire.nur.setup import Region
+from nur_async.wire.nur.tracing import SIGHTING
+
+SENSOR_SOURCE = 0x80
+EAS_ALARM_FLAG, EAS_STOPPED_FLAG = 0x01, 0x02
+
+
+@dataclass(frozen=True)
+class InventoryReport(Event):
+    """Reads from an inventory that the reader ran by itself, as after a GPIO trigger."""
+
+    tags: tuple[TagRead, ...]
+    rounds: int | None
+    collisions: int | None
+    q: int | None
+    stopped: bool
+    status: int = 0
+
+
+@dataclass(frozen=True)
+class TrackingReport(Event):
+    """Reads from an area reader's tag tracking. The meaning of `header` is not published."""
+
+    tags: tuple[TagRead, ...]
+    stopped: bool
+    header: bytes
+
+
+@dataclass(frozen=True)
+class TagTraced(Event):
+    """One attempt of a trace. `tag` is `None` if it did not answer."""
+
+    tag: TagRead | None
+
+
+@dataclass(frozen=True)
+class TriggeredRead(Event):
+    """The scan that a pin or a sensor set off. `tag` is `None` if the field was empty."""
+
+    pin: int
+    sensor: bool
+    tag: TagRead | None
+
+
+@dataclass(frozen=True)
+class FrequencyHop(Event):
+    region: Region
+    channel: int
+    frequency_khz: int | None
+
+
+@dataclass(frozen=True)
+class FirmwareLog(Event):
+    lines: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class EasAlarm(Event):
+    alarm: bool
+    stopped: bool
+
+
+@dataclass(frozen=True)
+class EpcEnumerated(Event):
+    """A tag has been given `epc`. `tid` is what was read from it at word `tid_address`."""
+
+    epc: bytes
+    tid: bytes
+    tid_address: int
+
+
+@dataclass(frozen=True)
+class Autotuned(Event):
+    capacitor_1: int
+    capacitor_2: int
+    reflected_dbm: float
+    antenna: int
+    frequency_khz: int
+
+
+@dataclass(frozen=True)
+class WlanNetwork(Event):
+    index: int
+    ssid: str
+    mac: bytes
+    security: int
+    rssi: int
+
+
+@dataclass(frozen=True)
+class RawNotification(Event):
+    """A notification whose layout is unknown, or that did not fit its layout."""
+
+    code: int
+    status: int
+    data: bytes
+
+
+@dataclass(frozen=True)
+class ExternalInput(RawNotification):
+    """An Ethernet reader's external input changed."""
+
+
+@dataclass(frozen=True)
+class GeneralNotification(RawNotification):
+    """The first byte of `data` is 1 for a deactivated tag and 2 for a health report."""
+
+
+class Arrival(NamedTuple):
+    """A frame, with what the host knew when it came."""
+
+    frame: Frame
+    received_at: float = 0.0
+    meaning: Meaning = Meaning()
+
+    def sighting(self, fields: Any) -> TagRead:
+        return TagRead(
+            fields["epc"],
+            fields.get("rssi"),
+            fields["antenna"],
+            received_at=self.received_at,
+            reader=self.meaning.reader,
+            scaled_rssi=fields.get("scaled_rssi"),
+        )
+
+    def records(self, start: int) -> tuple[list[TagRead], bool]:
+        flags, body = self.frame
+        return decode_records(
+            body[start:], flags & WITH_READ_DATA != 0, self.received_at, self.meaning
+        )
+
+
+class Notification(NamedTuple):
+    name: str
+    code: int
+    event: type[Event]
+    layout: Layout
+    make: Callable[[Any, Arrival], Event] = lambda event, _: event
+
+    def parse(self, frame: Frame) -> Any:
+        with_data = bool(frame.flags & WITH_READ_DATA)
+        what = f"the {self.name} notification"
+        return parse(self.layout, frame.payload, what, with_data=with_data)
+
+
+ROUND_HEADER = c.Struct("stopped" / U8, "rounds" / U8, "collisions" / U16, "q" / U8)
+_ROUND_HEADER = struct.Struct(fast_format(ROUND_HEADER))
+RECORDS_START = 2 + _ROUND_HEADER.size
+_TRACKING_HEADER_SIZE = 13
+
+
+def decode_batch(arrival: Arrival, watched: float = 0.0) -> tuple[Batch, bool]:
+    """An inventory notification by the fast path, and whether it was intact."""
+    body, reader = arrival.frame.body, arrival.meaning.reader
+    if len(body) < RECORDS_START:  # a failure may come as a bare status
+        return Batch([], reader=reader, watched=watched), any(body[1:2])
+    stopped, rounds, collisions, q = _ROUND_HEADER.unpack_from(body, 2)
+    tags, intact = arrival.records(RECORDS_START)
+    return tuple.__new__(
+        Batch, (tags, rounds, collisions, q, stopped != 0, reader, watched)
+    ), intact
+
+
+def _inventory(name: str, code: int) -> Notification:
+    def make(_: Any, arrival: Arrival) -> Event:
+        batch = decode_batch(arrival)[0]
+        status = arrival.frame.status
+        return InventoryReport(
+            tuple(batch.tags), batch.rounds, batch.collisions, batch.q, batch.stopped, status
+        )
+
+    layout = c.Struct(*ROUND_HEADER.subcons, "tags" / RECORDS)
+    return Notification(name, code, InventoryReport, layout, make)
+
+
+def _raw(name: str, code: int, event: type[RawNotification]) -> Notification:
+    return Notification(name, code, event, REST, lambda data, a: event(code, a.frame.status, data))
+
+
+def _source(value: int) -> dict[str, Any]:
+    return {"pin": value & ~SENSOR_SOURCE, "sensor": bool(value & SENSOR_SOURCE)}
+
+
+BOOT = Notification(
+    "boot", 0x80, Booted, text(REST), lambda mode, _: Booted(mode.startswith("LOADER"))
+)
+IO_CHANGE = Notification(
+    "io_change",
+    0x81,
+    InputChanged,
+    c.Struct("source" / U8, "high" / FLAG),
+    lambda f, _: InputChanged(high=f.high, **_source(f.source)),
+)
+INVENTORY = _inventory("inventory", 0x82)
+TRACKING = Notification(
+    "tracking",
+    0x83,
+    TrackingReport,
+    c.Struct("header" / c.Bytes(_TRACKING_HEADER_SIZE), "tags" / RECORDS),
+    lambda f, a: TrackingReport(
+        tuple(a.records(2 + _TRACKING_HEADER_SIZE)[0]), bool(f.header[0]), f.header
+    ),
+)
+TRACE = Notification(
+    "trace",
+    0x84,
+    TagTraced,
+    Trailing(SIGHTING),
+    lambda f, a: TagTraced(a.sighting(f) if f and not a.frame.status else None),
+)
+TRIGGERED_READ = Notification(
+    "triggered_read",
+    0x85,
+    TriggeredRead,
+    c.Struct(
+        "source" / U8,
+        "tag" / Trailing(c.Struct("antenna" / U8, "rssi" / I8, "scaled_rssi" / U8, "epc" / REST)),
+    ),
+    lambda f, a: TriggeredRead(
+        tag=a.sighting(f.tag) if f.tag and not a.frame.status else None, **_source(f.source)
+    ),
+)
+HOP = Notification(
+    "hop",
+    0x86,
+    FrequencyHop,
+    record(
+        FrequencyHop, "region" / typed(U8, Region), "channel" / U8, "frequency_khz" / Trailing(U32)
+    ),
+)
+LOG = Notification(
+    "log",
+    0x87,
+    FirmwareLog,
+    text(REST),
+    lambda log, _: FirmwareLog(tuple(log.replace("\r", "").removesuffix("\n").split("\n"))),
+)
+INVENTORY_EX = _inventory("inventory_ex", 0x88)
+EAS = Notification(
+    "eas_alarm",
+    0x89,
+    EasAlarm,
+    c.Struct("flags" / U8),
+    lambda f, _: EasAlarm(bool(f.flags & EAS_ALARM_FLAG), bool(f.flags & EAS_STOPPED_FLAG)),
+)
+ENUMERATION = Notification(
+    "enumeration",
+    0x8A,
+    EpcEnumerated,
+    c.Struct(
+        "epc_length" / U8,
+        "tid_length" / U8,
+        "tid_address" / U8,
+        "epc" / c.FixedSized(16, REST),
+        "tid" / c.FixedSized(16, REST),
+    ),
+    lambda f, _: EpcEnumerated(f.epc[: f.epc_length], f.tid[: f.tid_length], f.tid_address),
+)
+EXTERNAL_INPUT = _raw("external_input", 0x8B, ExternalInput)
+GENERAL = _raw("general", 0x8C, GeneralNotification)
+AUTOTUNE = Notification(
+    "autotune",
+    0x8D,
+    Autotuned,
+    record(
+        Autotuned,
+        "capacitor_1" / U8,
+        "capacitor_2" / U8,
+        "reflected_dbm" / MILLI,
+        "antenna" / U8,
+        "frequency_khz" / U32,
+    ),
+)
+WLAN = Notification(
+    "wlan",
+    0x8E,
+    WlanNetwork,
+    record(
+        WlanNetwork,
+        "index" / U8,
+        "ssid" / fixed_text(32),
+        "mac" / c.Bytes(6),
+        "security" / U8,
+        "rssi" / U8,
+    ),
+)
+DIAGNOSTICS = Notification("diagnostics", 0x8F, Diagnostics, REPORT)
+
+_BY_CODE = {
+    value.code: value for value in list(globals().values()) if isinstance(value, Notification)
+}
+
+
+def notification_for(code: int) -> Notification:
+    return _BY_CODE.get(code) or _raw("unknown", code, RawNotification)
+
+
+def decode_event(arrival: Arrival) -> Event:
+    """The typed event for a notification. Raises `ProtocolError` if it does not fit."""
+    frame = arrival.frame
+    if len(frame.body) < 2:
+        raise ProtocolError(f"notification 0x{frame.code:02X} has no status byte")
+    notification = notification_for(frame.code)
+    event = notification.make(notification.parse(frame), arrival)
+    return replace(event, received_at=arrival.received_at)
