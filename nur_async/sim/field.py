@@ -1,0 +1,117 @@
+"""The tags in front of a simulated reader."""
+
+import random
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from nur_async import _checks as check
+from nur_async.gen2 import Filter, FilterTarget, Select, SelectState, Target
+from nur_async.sim.tag import SimTag
+
+MAX_TAGS = 100_000
+_COMPANY_PREFIX = 614141  # GS1's prefix for examples
+_FAINTEST_DBM = -72
+_STRONGEST_DBM = -30
+_SHORT_RANGE_LOSS_DB = 20
+
+
+def sgtin_96(item: int, serial: int) -> bytes:
+    header, point_of_sale, seven_digit_prefix = 0x30, 1, 5
+    head = (header << 3 | point_of_sale) << 3 | seven_digit_prefix
+    return (((head << 24 | _COMPANY_PREFIX) << 20 | item) << 38 | serial).to_bytes(12)
+
+
+class Echo(NamedTuple):
+    """A tag that answered, and how well."""
+
+    tag: SimTag
+    rssi: int
+    spare_db: float
+
+
+class TagField:
+    """`count` tags with SGTIN-96 EPCs, spread over `antennas`. One seed gives one population."""
+
+    def __init__(self, count: int = 0, *, seed: int = 0, antennas: int = 1) -> None:
+        self._random = rng = random.Random(seed)
+        self._tags = [
+            SimTag(
+                # The index in the low digits keeps serials unique.
+                sgtin_96(812_345 + rng.randrange(5), rng.randrange(1, 10**4) * MAX_TAGS + index),
+                antenna=index % antennas,
+                min_power_dbm=round(rng.uniform(-4, 12), 1),
+            )
+            for index in range(check.whole("tags", count, 0, MAX_TAGS))
+        ]
+
+    def __iter__(self) -> Iterator[SimTag]:
+        return iter(list(self._tags))
+
+    def __len__(self) -> int:
+        return len(self._tags)
+
+    def __getitem__(self, index: int) -> SimTag:
+        return self._tags[index]
+
+    def add(self, tag: SimTag | bytes | str, **options: Any) -> SimTag:
+        """Put a tag into the field. With an EPC, `options` go to `SimTag`."""
+        self._tags.append(tag if isinstance(tag, SimTag) else SimTag(tag, **options))
+        return self._tags[-1]
+
+    def find(self, epc: bytes | str) -> SimTag:
+        """The first tag with this EPC. Raises `KeyError` if there is none."""
+        wanted = check.octets("epc", epc)
+        for tag in self._tags:
+            if tag.epc == wanted:
+                return tag
+        raise KeyError(f"no tag has the EPC {wanted.hex().upper()}")
+
+    def remove(self, tag: SimTag | bytes | str) -> SimTag:
+        found = tag if isinstance(tag, SimTag) else self.find(tag)
+        self._tags.remove(found)
+        return found
+
+    def clear(self) -> None:
+        self._tags.clear()
+
+
+def echoes(field: TagField, dbm: Mapping[int, float], select: Select | None = None) -> list[Echo]:
+    """The matching tags that antennas sending at `dbm` reach."""
+    found, noise = [], field._random.random
+    for tag in field._tags:
+        if tag.killed or tag.antenna not in dbm or (select and not tag._matches(select)):
+            continue
+        spare = dbm[tag.antenna] - tag.min_power_dbm - _SHORT_RANGE_LOSS_DB * tag.short_range
+        if spare >= 0:
+            rssi = min(round(_FAINTEST_DBM + spare + 3 * noise()), _STRONGEST_DBM)
+            found.append(Echo(tag, rssi, spare))
+    return found
+
+
+def query(
+    reached: list[Echo],
+    now: float,
+    session: int = 0,
+    target: Target = Target.A,
+    state: int = SelectState.ALL,
+    filters: Sequence[Filter] = (),
+) -> list[Echo]:
+    """Run Gen2's Select and Query over powered tags, which flip their flag when they answer."""
+    if session == 0 and target is Target.A and not filters and state < SelectState.NOT_SL:
+        return reached  # S0 starts at A and is lost when the field goes off
+    answered = []
+    for echo in reached:
+        tag = echo.tag
+        tag._set_flag(FilterTarget.S0, True, now)
+        for chosen in filters:
+            step = chosen.action.name.split("_")[not tag._matches(chosen.select)]
+            if step != "KEEP":
+                value = not tag._flag(chosen.target, now) if step == "TOGGLE" else step == "SET"
+                tag._set_flag(chosen.target, value, now)
+        if state >= SelectState.NOT_SL and tag._sl != (state == SelectState.SL):
+            continue
+        at_a = tag._flag(session, now)
+        if target is Target.AB or at_a == (target is Target.A):
+            tag._set_flag(session, not at_a, now)
+            answered.append(echo)
+    return answered

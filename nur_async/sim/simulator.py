@@ -1,0 +1,227 @@
+"""What every simulated reader has: a field, one host connection, faults and a clock."""
+
+import asyncio
+import itertools
+import weakref
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Callable
+from typing import ClassVar, Protocol
+
+from nur_async import _checks as check
+from nur_async.sim.faults import Faults
+from nur_async.sim.field import TagField
+
+REQUESTS_KEPT = 1000
+_MAX_DELAYED_FRAMES = 4096
+
+RUNNING: "weakref.WeakValueDictionary[str, Simulator]" = weakref.WeakValueDictionary()
+_numbers = itertools.count(1)
+
+
+class Port(Protocol):
+    """The simulator's end of a connection."""
+
+    def write(self, data: bytes) -> None: ...
+
+    def abort(self) -> None: ...
+
+
+class Simulator(ABC):
+    """A reader that speaks the real bytes. It keeps its state from one connection to the next.
+
+    Use it from the thread of the event loop that runs it.
+    """
+
+    family: ClassVar[str]
+
+    def __init__(self, tags: int | TagField, seed: int, antennas: int, interval: float) -> None:
+        if not isinstance(tags, TagField):
+            tags = TagField(tags, seed=seed, antennas=antennas)
+        self.field = tags
+        self.faults = Faults(seed)
+        self.interval = check.seconds("interval", interval)
+        """Seconds from one round of a stream to the next."""
+        self.requests: deque[bytes] = deque(maxlen=REQUESTS_KEPT)
+        """The latest commands from the host, without their framing."""
+        self.reads_reported = 0
+        self._name = f"sim{next(_numbers)}"
+        self._port: Port | None = None
+        self._plugged = True
+        self._on_plug: list[Callable[[], None]] = []
+        self._hung = False
+        self._delayed: deque[tuple[float, bytes]] = deque()
+        self._timers: dict[str, asyncio.TimerHandle] = {}
+        self._periodic: dict[str, tuple[Callable[[], float], Callable[[], None]]] = {}
+        RUNNING[self._name] = self
+
+    @property
+    def url(self) -> str:
+        """Opens this very simulator from the same process."""
+        return f"{self._url_prefix}sim://{self._name}"
+
+    @property
+    def connected(self) -> bool:
+        return self._port is not None
+
+    @property
+    def streaming(self) -> bool:
+        """Whether a continuous operation runs."""
+        return "round" in self._periodic
+
+    @property
+    @abstractmethod
+    def transmitting(self) -> bool:
+        """Whether the radio is on for any reason."""
+
+    @property
+    @abstractmethod
+    def power_dbm(self) -> int: ...
+
+    @abstractmethod
+    def set_input(self, pin: int, high: bool) -> None:
+        """Drive a GPIO input."""
+
+    @abstractmethod
+    def output(self, pin: int) -> bool:
+        """The level of a GPIO output."""
+
+    def reboot(self, downtime: float = 0.05, *, announce: bool = True) -> None:
+        """Lose all that was not stored, stay deaf for `downtime`, then tell the host."""
+
+        def come_up() -> None:
+            self._hung = False
+            if announce:
+                self._announce_boot()
+
+        self._periodic.clear()
+        self._cancel_timers()
+        self._power_up()
+        self._hung = True
+        self._after("boot", downtime, come_up)
+
+    def hang(self) -> None:
+        """Fall silent without closing the connection, until `resume`."""
+        self._hung = True
+
+    def resume(self) -> None:
+        self._hung = False
+
+    def disconnect(self) -> None:
+        """Drop the connection. The host may connect again at once."""
+        if port := self._port:
+            self._detach(port)
+            port.abort()
+
+    def unplug(self) -> None:
+        """Drop the connection and take no other until `plug_in`."""
+        self._plugged = False
+        self.disconnect()
+
+    def plug_in(self) -> None:
+        self._plugged = True
+        for callback in self._on_plug:
+            callback()
+
+    @property
+    def _url_prefix(self) -> str:
+        return "" if self.family == "nur" else f"{self.family}+"
+
+    @abstractmethod
+    def _power_up(self) -> None: ...
+
+    @abstractmethod
+    def _announce_boot(self) -> None: ...
+
+    @abstractmethod
+    def _new_connection(self) -> None:
+        """Forget what was half received from, or owed to, the previous host."""
+
+    @abstractmethod
+    def _received(self, data: bytes) -> None: ...
+
+    def _hears(self, baud_rate: int) -> bool:
+        return True
+
+    def _attach(self, port: Port) -> bool:
+        if not self._plugged:
+            return False
+        self.disconnect()
+        self._port = port
+        self._new_connection()
+        for name in self._periodic:
+            self._schedule(name)
+        return True
+
+    def _detach(self, port: Port) -> None:
+        if self._port is port:
+            self._port = None
+            # With no host, nothing needs a timer; so none outlives a test.
+            self._cancel_timers(but="boot")
+
+    def _feed(self, port: Port, data: bytes) -> None:
+        if port is self._port and not self._hung:
+            self._received(data)
+
+    def _send(self, frame: bytes, kind: str = "replies") -> None:
+        if self._port is None or self._hung:
+            return
+        for wait, piece in self.faults._apply(frame, kind):
+            if not wait and not self._delayed:
+                self._write(piece)
+            elif len(self._delayed) < _MAX_DELAYED_FRAMES:
+                self._delayed.append((self._now() + wait, piece))
+                if len(self._delayed) == 1:
+                    self._after("delayed", wait, self._send_delayed)
+
+    def _write(self, data: bytes) -> None:
+        if self._port and not self._hung:
+            self._port.write(data)
+
+    def _send_delayed(self) -> None:
+        self._write(self._delayed.popleft()[1])
+        while self._delayed and self._delayed[0][0] <= self._now():
+            self._write(self._delayed.popleft()[1])
+        if self._delayed:
+            self._after("delayed", self._delayed[0][0] - self._now(), self._send_delayed)
+
+    def _refusal(self) -> int | str | None:
+        return self.faults._refusals.popleft() if self.faults._refusals else None
+
+    def _now(self) -> float:
+        return asyncio.get_running_loop().time()
+
+    def _after(self, name: str, delay: float, callback: Callable[[], None]) -> None:
+        self._cancel(name)
+        self._timers[name] = asyncio.get_running_loop().call_later(delay, callback)
+
+    def _every(self, name: str, period: Callable[[], float], callback: Callable[[], None]) -> None:
+        self._periodic[name] = (period, callback)
+        self._schedule(name)
+
+    def _schedule(self, name: str, last: float | None = None) -> None:
+        if self._port is None:
+            return
+        period, callback = self._periodic[name]
+        now = self._now()
+        due = max(now, (now if last is None else last) + period())
+
+        def tick() -> None:
+            self._schedule(name, due)
+            if not self._hung:
+                callback()
+
+        self._after(name, due - now, tick)
+
+    def _stop(self, name: str) -> None:
+        self._periodic.pop(name, None)
+        self._cancel(name)
+
+    def _cancel(self, name: str) -> None:
+        if timer := self._timers.pop(name, None):
+            timer.cancel()
+
+    def _cancel_timers(self, but: str = "") -> None:
+        self._delayed.clear()
+        for name in self._timers.keys() - {but}:
+            self._cancel(name)
