@@ -1,0 +1,1 @@
+"""One asyncio protocol per family: replies to their callers, notifications to the client."""

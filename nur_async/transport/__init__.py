@@ -1,0 +1,1 @@
+"""A URL becomes a byte stream. Nothing here knows a packet."""

@@ -1,0 +1,120 @@
+"""Reading a URL: which family, which endpoint, which options."""
+
+import os
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+from urllib.parse import SplitResult, parse_qsl, unquote, urlsplit
+
+from nur_async import _checks as check
+from nur_async._text import printable
+from nur_async.errors import UrlError
+from nur_async.sim import MetratecSimulator, NurSimulator, Simulator
+from nur_async.sim.metratec.state import NAMES as METRATEC_MODELS
+from nur_async.sim.simulator import RUNNING
+from nur_async.transport.endpoint import Endpoint
+from nur_async.transport.memory import MemoryEndpoint
+from nur_async.transport.serial import DEFAULT_BAUD_RATE, SerialEndpoint
+from nur_async.transport.tcp import TcpEndpoint
+
+TCP_PORTS = {"nur": 4333, "metratec": 10_001}
+_READER_OPTIONS = {"nur": ("region",), "metratec": ("region", "crc")}
+_SHARED_SIM_OPTIONS: dict[str, Callable[[str], Any]] = {
+    "tags": int,
+    "model": str,
+    "seed": int,
+    "interval": float,
+}
+_SIMULATORS: dict[str, tuple[Callable[..., Simulator], dict[str, Callable[[str], Any]]]] = {
+    "nur": (NurSimulator, _SHARED_SIM_OPTIONS | {"stream_timeout": float}),
+    "metratec": (MetratecSimulator, _SHARED_SIM_OPTIONS | {"firmware": str}),
+}
+_DEVICE = re.compile(r"[/.\\].*|COM\d+", re.IGNORECASE)
+_FORMS = "use a device such as /dev/ttyACM0 or COM3, tcp://HOST[:PORT], or sim://"
+
+
+@dataclass(frozen=True)
+class Address:
+    url: str
+    family: str
+    endpoint: Endpoint
+    options: dict[str, str] = field(default_factory=dict)
+    """What the query holds for the reader rather than for the transport."""
+
+
+def family_of(url: str) -> str | None:
+    prefix, plus, _ = url.strip().partition("+")
+    return prefix.lower() if plus and prefix.lower() in TCP_PORTS else None
+
+
+def parse_url(url: str | os.PathLike[str], family: str) -> Address:
+    """Raises `UrlError` for a malformed URL, or one of another family."""
+    url = os.fspath(url).strip()
+    try:
+        named = family_of(url)
+        if named not in (None, family):
+            raise ValueError(f"it names a {named} reader, not a {family} one; use open_reader()")
+        place, _, query = url[len(named) + 1 if named else 0 :].partition("?")
+        options = dict(parse_qsl(query, keep_blank_values=True))
+        for_reader = {key: options.pop(key) for key in _READER_OPTIONS[family] if key in options}
+        return Address(url, family, _endpoint(place, options, family), for_reader)
+    except ValueError as error:
+        shown = printable(re.sub(r"//.*@", "//...@", url))
+        raise UrlError(f"'{shown}' is not a reader URL: {printable(str(error))}") from None
+
+
+def _endpoint(place: str, options: dict[str, str], family: str) -> Endpoint:
+    scheme, separator, rest = place.partition("://")
+    scheme = scheme.lower() if separator else ""
+    if scheme == "serial" or (not scheme and _DEVICE.fullmatch(place)):
+        if not (path := unquote(rest) if scheme else place):
+            raise ValueError("it names no port; try serial:///dev/ttyUSB0")
+        baud = _typed(options, {"baud": int}, family).get("baud", DEFAULT_BAUD_RATE)
+        return SerialEndpoint(path, check.whole("baud", baud, 50, 12_000_000))
+    if scheme == "tcp":
+        _typed(options, {}, family)
+        return _tcp(urlsplit(place), family)
+    if scheme == "sim":
+        return MemoryEndpoint(_simulator(rest.strip("/"), options, family))
+    raise ValueError(_FORMS)
+
+
+def _tcp(parts: SplitResult, family: str) -> Endpoint:
+    if not parts.hostname or "@" in parts.netloc or parts.path.strip("/") or parts.fragment:
+        raise ValueError("write it as tcp://HOST or tcp://HOST:PORT")
+    try:
+        port = (
+            TCP_PORTS[family] if parts.port is None else check.whole("port", parts.port, 1, 65_535)
+        )
+    except ValueError:
+        raise ValueError("the port must be a number from 1 to 65535") from None
+    return TcpEndpoint(parts.hostname, port)
+
+
+def _simulator(name: str, options: dict[str, str], family: str) -> Simulator:
+    if name:
+        _typed(options, {}, family)
+        running = RUNNING.get(name)
+        if running is None or running.family != family:
+            raise ValueError("no such simulator runs in this process; try sim://?tags=10")
+        return running
+    if family == "nur" and options.get("model") in METRATEC_MODELS:
+        raise ValueError("that is a metraTec model; start the URL with metratec+sim://")
+    make, kinds = _SIMULATORS[family]
+    return make(**_typed(options, kinds, family))
+
+
+def _typed(
+    options: dict[str, str], kinds: dict[str, Callable[[str], Any]], family: str
+) -> dict[str, Any]:
+    values = {}
+    for key, text in options.items():
+        if key not in kinds:
+            known = ", ".join([*kinds, *_READER_OPTIONS[family]])
+            raise ValueError(f"it has no option {key!r}; use {known}")
+        try:
+            values[key] = kinds[key](text)
+        except ValueError:
+            raise ValueError(f"{key} must be a number, not {text!r}") from None
+    return values
