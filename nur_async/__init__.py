@@ -1,0 +1,114 @@
+"""An asyncio driver for Nordic ID NUR and metraTec UHF RFID readers.
+
+The public names are those that this package and its modules `nur`, `metratec`, `services` and
+`sim` list in `__all__`. Everything else may change.
+"""
+
+import logging
+
+from nur_async.client.listener import Listener
+from nur_async.client.metratec.reader import MetratecReader
+from nur_async.client.notifications import Subscription
+from nur_async.client.nur.reader import NurReader
+from nur_async.client.reader import Reader, open_reader
+from nur_async.client.stream import InventoryStream, Stream
+from nur_async.errors import (
+    AccessDeniedError,
+    CommandError,
+    CommandTimeout,
+    ConnectError,
+    ConnectionLost,
+    HardwareError,
+    NoTagError,
+    NotReadyError,
+    NurError,
+    PartialWriteError,
+    ProtocolError,
+    SetupRejectedError,
+    StreamError,
+    TagError,
+    TagErrorCode,
+    UnsupportedError,
+    UrlError,
+)
+from nur_async.events import (
+    Booted,
+    Connected,
+    ConnectionEvent,
+    Disconnected,
+    Event,
+    InputChanged,
+    ReaderWarning,
+)
+from nur_async.gen2 import (
+    ANY_TAG,
+    Bank,
+    Batch,
+    Filter,
+    FilterAction,
+    FilterTarget,
+    InventoryRead,
+    LockArea,
+    LockState,
+    Password,
+    Select,
+    SelectState,
+    TagRead,
+    TagSelector,
+    Target,
+)
+from nur_async.info import ReaderInfo, Stats
+
+__all__ = [
+    "ANY_TAG",
+    "AccessDeniedError",
+    "Bank",
+    "Batch",
+    "Booted",
+    "CommandError",
+    "CommandTimeout",
+    "ConnectError",
+    "Connected",
+    "ConnectionEvent",
+    "ConnectionLost",
+    "Disconnected",
+    "Event",
+    "Filter",
+    "FilterAction",
+    "FilterTarget",
+    "HardwareError",
+    "InputChanged",
+    "InventoryRead",
+    "InventoryStream",
+    "Listener",
+    "LockArea",
+    "LockState",
+    "MetratecReader",
+    "NoTagError",
+    "NotReadyError",
+    "NurError",
+    "NurReader",
+    "PartialWriteError",
+    "Password",
+    "ProtocolError",
+    "Reader",
+    "ReaderInfo",
+    "ReaderWarning",
+    "Select",
+    "SelectState",
+    "SetupRejectedError",
+    "Stats",
+    "Stream",
+    "StreamError",
+    "Subscription",
+    "TagError",
+    "TagErrorCode",
+    "TagRead",
+    "TagSelector",
+    "Target",
+    "UnsupportedError",
+    "UrlError",
+    "open_reader",
+]
+
+logging.getLogger(__name__).addHandler(logging.NullHandler())

@@ -1,0 +1,59 @@
+"""What tag access needs from a family, and the splitting into packets that both share."""
+
+from collections.abc import Awaitable, Callable, Iterator
+from typing import Protocol
+
+from nur_async.errors import NurError, ProtocolError, write_failure
+from nur_async.gen2 import Bank, LockArea, LockState, Password, TagSelector
+
+
+class TagAccess(Protocol):
+    """Each method is one operation. All but `tag` and `password` is already checked."""
+
+    async def read(
+        self, bank: Bank, address: int, words: int, tag: TagSelector, password: Password | None
+    ) -> bytes: ...
+
+    async def write(
+        self, bank: Bank, address: int, data: bytes, tag: TagSelector, password: Password | None
+    ) -> None: ...
+
+    async def write_epc(self, epc: bytes, tag: TagSelector, password: Password | None) -> None: ...
+
+    async def lock(
+        self, areas: LockArea, state: LockState, tag: TagSelector, password: Password | None
+    ) -> None: ...
+
+    async def kill(self, tag: TagSelector, password: Password) -> None: ...
+
+
+def spans(address: int, words: int, most: int) -> Iterator[tuple[int, int]]:
+    """The address and word count of each packet."""
+    for at in range(address, address + words, most):
+        yield at, min(most, address + words - at)
+
+
+def pieces(address: int, data: bytes, most: int) -> Iterator[tuple[int, bytes]]:
+    """The address and data of each packet."""
+    for at, words in spans(0, len(data) // 2, most):
+        yield address + at, data[2 * at : 2 * (at + words)]
+
+
+def whole_read(data: bytes, words: int) -> bytes:
+    """Readers do not flag a short answer as an error, so the driver does."""
+    if len(data) < 2 * words:
+        raise ProtocolError(f"short read: the tag gave {len(data)} of {2 * words} bytes")
+    return data[: 2 * words]
+
+
+async def write_in_pieces(
+    address: int, data: bytes, most: int, write: Callable[[int, bytes], Awaitable[object]]
+) -> None:
+    for at, piece in pieces(address, data, most):
+        try:
+            await write(at, piece)
+        except NurError as error:
+            failure = write_failure(error, at - address, len(data) // 2)
+            if failure is error:
+                raise
+            raise failure from error

@@ -1,0 +1,1 @@
+"""The metraTec reader, with a namespace of less common commands per subject."""

@@ -1,0 +1,121 @@
+"""`reader.tags` and `reader.continuous`: tag commands with a result for each tag that matches."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Coroutine
+from typing import Any, Generic, TypeVar
+
+from nur_async.client.metratec.link import MetratecLink
+from nur_async.client.metratec.runs import (
+    AnyPassword,
+    Loans,
+    ResultJob,
+    borrow_all,
+    loans_for,
+    loans_for_kill,
+    run,
+)
+from nur_async.client.stream import Stream
+from nur_async.gen2 import Bank, LockArea, LockState, TagSelector
+from nur_async.wire.metratec import commands
+from nur_async.wire.metratec.commands import DirectCommand, Request
+from nur_async.wire.metratec.rounds import TagResult
+
+R = TypeVar("R")
+
+
+class _TagCommands(ABC, Generic[R]):
+    """One instruction each. A tag's failure is its result's `error`. `single` uses one slot."""
+
+    def __init__(self, link: MetratecLink) -> None:
+        self._link = link
+
+    @abstractmethod
+    def _run(self, request: Request, loans: Loans) -> R: ...
+
+    def inventory(self, *, tag: TagSelector, single: bool = False) -> R:
+        """INV, with the tags that failed as well."""
+        return self._run(commands.inventory(single), loans_for(tag, None))
+
+    def read(
+        self,
+        bank: Bank,
+        address: int,
+        words: int,
+        *,
+        tag: TagSelector,
+        password: AnyPassword | None = None,
+        single: bool = False,
+    ) -> R:
+        """RDT, of up to 56 words. With 0 the reader reads on to the end, and may add noise."""
+        return self._run(commands.read(bank, address, words, single), loans_for(tag, password))
+
+    def write(
+        self,
+        bank: Bank,
+        address: int,
+        data: bytes | str,
+        *,
+        tag: TagSelector,
+        password: AnyPassword | None = None,
+        single: bool = False,
+    ) -> R:
+        """WDT, of up to 24 words."""
+        return self._run(commands.write(bank, address, data, single), loans_for(tag, password))
+
+    def write_epc_length(
+        self,
+        words: int,
+        *,
+        tag: TagSelector,
+        password: AnyPassword | None = None,
+        single: bool = False,
+    ) -> R:
+        """WDT LEN: set how many words of the EPC bank are the EPC."""
+        return self._run(commands.write_epc_length(words, single), loans_for(tag, password))
+
+    def lock(
+        self,
+        area: LockArea,
+        state: LockState = LockState.SECURED,
+        *,
+        tag: TagSelector,
+        password: AnyPassword | None = None,
+        single: bool = False,
+    ) -> R:
+        """LCK, of one area."""
+        return self._run(commands.lock(area, state, single), loans_for(tag, password))
+
+    def kill(self, *, tag: TagSelector, password: AnyPassword, single: bool = False) -> R:
+        """KIL: silence for ever every matching tag that has this kill password."""
+        return self._run(commands.kill(single), loans_for_kill(tag, password))
+
+    def direct(
+        self,
+        command: DirectCommand,
+        *,
+        tag: TagSelector,
+        password: AnyPassword | None = None,
+        single: bool = False,
+    ) -> R:
+        """DRC: send any bits. A wrong command can leave a tag unusable."""
+        return self._run(commands.direct(command, single), loans_for(tag, password))
+
+
+class Tags(_TagCommands[Coroutine[Any, Any, list[TagResult]]]):
+    """Await each for a list of `TagResult`, which is empty if no tag matches."""
+
+    async def _run(self, request: Request, loans: Loans) -> list[TagResult]:
+        async with self._link.operation():
+            await borrow_all(self._link, loans)
+            return await run(self._link, request)
+
+
+class Continuous(_TagCommands[Stream[TagResult]]):
+    """Each gives a stream of `TagResult`, by repeating its instruction with CNR."""
+
+    def __init__(self, link: MetratecLink, until_found: bool) -> None:
+        super().__init__(link)
+        self._until_found = until_found
+
+    def _run(self, request: Request, loans: Loans) -> Stream[TagResult]:
+        return Stream(self._link.radio, ResultJob(self._link, request, loans, self._until_found))

@@ -1,0 +1,1 @@
+"""The NUR reader, with a namespace of less common commands per subject."""

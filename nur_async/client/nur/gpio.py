@@ -1,0 +1,63 @@
+"""`reader.gpio`: pins and sensors, numbered from 0."""
+
+from collections.abc import Mapping
+
+from nur_async import _checks as check
+from nur_async.client.nur.link import NurLink
+from nur_async.errors import ProtocolError
+from nur_async.wire.nur import gpio
+from nur_async.wire.nur.gpio import PinConfig, PinState, Sensor, SensorConfig
+
+
+def _pin(pin: int) -> int:
+    return check.whole("pin", pin, 0, gpio.LAST_PIN)
+
+
+class Gpio:
+    def __init__(self, link: NurLink) -> None:
+        self._link = link
+
+    async def get_config(self) -> dict[int, PinConfig]:
+        """The configuration of every pin that the reader has."""
+        return await self._link.call(gpio.GET_GPIO_CONFIG())
+
+    async def configure(self, pins: Mapping[int, PinConfig]) -> None:
+        """Configure these pins and leave the others. It is restored after a reconnect."""
+        chosen = {_pin(pin): gpio.checked_pin(config) for pin, config in pins.items()}
+        if not chosen:
+            raise ValueError("pins must not be empty")
+        link = self._link
+        async with link.operation(needs_radio=False):
+            await link.send(gpio.SET_GPIO_CONFIG(pins=chosen))
+            for pin, config in chosen.items():
+                link.wanted[f"pin {pin}"] = gpio.SET_GPIO_CONFIG(pins={pin: config})
+
+    async def state(self, pin: int) -> PinState:
+        """A pin's function and level."""
+        states = await self._link.call(gpio.GET_GPIO(mask=1 << _pin(pin)))
+        if pin not in states:
+            raise ProtocolError(f"get_gpio: the reply leaves out pin {pin}")
+        return states[pin]
+
+    async def get(self, pin: int) -> bool:
+        """Whether a pin is high. A pin that is not enabled reads as low."""
+        return (await self.state(pin)).high
+
+    async def set(self, pin: int, high: bool) -> None:
+        """Drive a pin that is configured as an output. The level is not restored after a reboot."""
+        await self._link.call(gpio.SET_GPIO(levels={_pin(pin): bool(high)}))
+
+    async def get_sensors(self) -> dict[Sensor, SensorConfig]:
+        """The tap and light sensors of a table reader."""
+        return {
+            Sensor(n): config for n, config in (await self._link.call(gpio.GET_SENSORS())).items()
+        }
+
+    async def configure_sensors(self, sensors: Mapping[Sensor, SensorConfig]) -> None:
+        """Configure these sensors. It is restored after a reconnect."""
+        chosen = {
+            check.member("sensor", n, Sensor): gpio.checked_sensor(c) for n, c in sensors.items()
+        }
+        if not chosen:
+            raise ValueError("sensors must not be empty")
+        await self._link.call(gpio.SET_SENSORS(sensors=chosen), f"sensors {sorted(chosen)}")

@@ -1,0 +1,151 @@
+"""`NurReader`."""
+
+import math
+from collections.abc import Iterable
+
+from nur_async import _checks as check
+from nur_async.client.base import BaseReader
+from nur_async.client.link import Options
+from nur_async.client.nur.access import NurAccess
+from nur_async.client.nur.chips import Gen2v2, Monza, Nxp
+from nur_async.client.nur.custom import Custom
+from nur_async.client.nur.gpio import Gpio
+from nur_async.client.nur.inventory import Buffer, InventoryJob, run_inventory
+from nur_async.client.nur.link import NurLink
+from nur_async.client.nur.rf import Rf
+from nur_async.client.nur.setup import SetupCommands
+from nur_async.client.nur.system import System
+from nur_async.client.nur.tags import Tags, sight
+from nur_async.client.options import InventoryOptions
+from nur_async.errors import ProtocolError
+from nur_async.gen2 import TagRead
+from nur_async.transport.url import Address
+from nur_async.wire import USUAL_TIMEOUT
+from nur_async.wire.nur import inventory, setup
+from nur_async.wire.nur.capabilities import Capabilities
+from nur_async.wire.nur.catalog import forms_of
+from nur_async.wire.nur.command import Command, Request
+from nur_async.wire.nur.frame import MAX_REQUEST_LENGTH, MIN_LENGTH
+from nur_async.wire.nur.layout import REST, set_bits
+from nur_async.wire.nur.setup import Region
+
+_UNKNOWN_COMMAND_TIMEOUT = 10.0
+
+
+class NurReader(BaseReader):
+    """A Nordic ID NUR reader. Use it with `async with`; any task may then call it.
+
+    Every method may raise `ConnectionLost`, `CommandTimeout`, `UnsupportedError` or
+    `CommandError`, and may be cancelled at any point without harm to the next call.
+    """
+
+    _family = "nur"
+    _link: NurLink
+
+    def _set_up(self, address: Address, options: Options, region: int | str | None) -> None:
+        self._link = link = NurLink(address, options)
+        if region is not None:
+            link.wanted_setup = setup.checked({"region": region})
+        self._access = NurAccess(link)
+        self.setup = SetupCommands(link)
+        self.gpio = Gpio(link)
+        self.rf = Rf(link)
+        self.system = System(link)
+        self.buffer = Buffer(link)
+        self.tags = Tags(link)
+        self.custom = Custom(link)
+        self.nxp = Nxp(link)
+        self.monza = Monza(link)
+        self.gen2v2 = Gen2v2(link)
+
+    @property
+    def capabilities(self) -> Capabilities | None:
+        """As read at connect; `None` for a first-generation module, which cannot say."""
+        return self._link.capabilities
+
+    async def ping(self) -> None:
+        """Check that the reader answers."""
+        await self._link.call(self._link.ping)
+
+    async def get_power(self) -> int:
+        """The transmit power in dBm."""
+        scale, level = self._link.power_scale, _known((await self.setup.get("tx_level")).tx_level)
+        return scale.max_power_dbm - level * scale.power_step_db
+
+    async def set_power(self, dbm: float) -> None:
+        """Transmit at `dbm`, or at the step just below. `info` has the range."""
+        scale, info = self._link.power_scale, self.info
+        check.number("dbm", dbm, _known(info.min_power_dbm), scale.max_power_dbm, "dBm")
+        await self.setup.set(tx_level=math.ceil((scale.max_power_dbm - dbm) / scale.power_step_db))
+
+    async def get_region(self) -> Region:
+        """The region whose channels the reader uses."""
+        return Region(_known((await self.setup.get("region")).region))
+
+    async def set_region(self, region: Region | str) -> None:
+        """It must be the one where the reader stands. The driver never changes it unasked."""
+        await self.setup.set(region=region)
+
+    async def get_antennas(self) -> tuple[int, ...]:
+        """The antennas that inventories use."""
+        values = await self.setup.get("selected_antenna", self._mask_field)
+        selected = _known(values.selected_antenna)
+        return set_bits(_known(getattr(values, self._mask_field))) if selected < 0 else (selected,)
+
+    async def set_antennas(self, antennas: Iterable[int]) -> None:
+        """Use these antennas in turn. They are numbered from 0."""
+        last = 31 if self._mask_field == "antenna_mask_ex" else 7
+        mask = sum({1 << check.whole("antennas", antenna, 0, last) for antenna in antennas})
+        if not mask:
+            raise ValueError("antennas must not be empty")
+        await self.setup.set(selected_antenna=-1, **{self._mask_field: mask})
+
+    async def scan_single(self, timeout: float = 0.5) -> TagRead | None:
+        """The one tag in front of the antenna, or `None` after `timeout` (0.05 to 0.5 s)."""
+        timeout_ms = check.milliseconds("timeout", timeout, 0.05, 0.5)
+        return await sight(self._link, inventory.SCAN_SINGLE(timeout_ms=timeout_ms))
+
+    async def raw(
+        self, code: int, payload: bytes | str = b"", *, timeout: float | None = None
+    ) -> bytes:
+        """Send any command once, and return what follows the reply's status byte.
+
+        What it changes is not restored after a reconnect. Take no opcode from the vendor's
+        manual unchecked: docs/departures.md lists those that do something else.
+        """
+        check.whole("code", code, 1, 255)
+        payload = check.octets("payload", payload)
+        check.whole("the length of payload", len(payload), 0, MAX_REQUEST_LENGTH - MIN_LENGTH)
+        link, forms = self._link, forms_of(code)
+        usual = max((form.timeout for form in forms), default=_UNKNOWN_COMMAND_TIMEOUT)
+        command = Command[bytes](
+            f"command 0x{code:02X}",
+            code,
+            response=REST,
+            timeout=usual
+            if timeout is None
+            else check.seconds("timeout", timeout) * USUAL_TIMEOUT / link.timeout,
+            repeatable=False,
+            explain=forms[0].explain if forms else None,
+        )
+        async with link.operation():
+            reply = await link.send(Request(command, payload))
+            if code == setup.SET_SETUP.code and len(payload) > 4:  # it may change what records mean
+                await link.reload_setup()
+            return reply
+
+    @property
+    def _mask_field(self) -> str:
+        return "antenna_mask_ex" if "antenna_mask_ex" in self._link.setup else "antenna_mask"
+
+    async def _inventory(self, options: InventoryOptions) -> list[TagRead]:
+        return await run_inventory(self._link, options)
+
+    def _inventory_job(self, options: InventoryOptions) -> InventoryJob:
+        return InventoryJob(self._link, options)
+
+
+def _known(value: int | None) -> int:
+    if value is None:
+        raise ProtocolError("get_setup: the reply leaves out a field that was asked for")
+    return value

@@ -1,0 +1,151 @@
+"""`reader.rf`: antennas, tuning, measurements and channels."""
+
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from dataclasses import replace
+
+from nur_async import _checks as check
+from nur_async.client.nur.jobs import EventJob
+from nur_async.client.nur.link import NurLink
+from nur_async.client.nur.setup import SetupCommands
+from nur_async.client.stream import Stream
+from nur_async.wire.nur import rf, setup
+from nur_async.wire.nur.capabilities import Feature
+from nur_async.wire.nur.rf import (
+    ChannelLevel,
+    HopTable,
+    ReflectedPower,
+    TuneDepth,
+    TuneResult,
+    TuningSource,
+)
+from nur_async.wire.nur.setup import Autotune, OpFlag, RfProfile
+
+
+class Rf:
+    def __init__(self, link: NurLink) -> None:
+        self._link, self._setup = link, SetupCommands(link)
+
+    async def tune(
+        self,
+        antenna: int = 0,
+        *,
+        band: int | None = None,
+        depth: TuneDepth = TuneDepth.WIDE,
+        save: bool = False,
+        good_enough_dbm: int = -100,
+    ) -> list[TuneResult]:
+        """Match the radio to an antenna, in up to 20 s. Bands 0 to 5 are 850 to 950 MHz."""
+        fields = {
+            "depth": check.member("depth", depth, TuneDepth),
+            "antenna": antenna,
+            "save": int(bool(save)),
+            "good_enough_dbm": good_enough_dbm,
+        }
+        if band is None:
+            reply = await self._link.call(rf.TUNE_ALL(**fields))
+            results = dict(enumerate(reply["bands"]))
+        else:
+            reply = await self._link.call(rf.TUNE_BAND(band=band, **fields))
+            results = {band: reply["result"]}
+        return [
+            TuneResult(
+                reply["antenna"], n, rf.BAND_CENTRES_KHZ[n], r["reflected_dbm"], r["i"], r["q"]
+            )
+            for n, r in results.items()
+        ]
+
+    async def restore_tuning(self, source: TuningSource = TuningSource.USER) -> None:
+        """Go back to a saved tuning."""
+        await self._link.call(
+            rf.RESTORE_TUNING(source=check.member("source", source, TuningSource))
+        )
+
+    async def save_tuning(self, antenna: int | None = None) -> None:
+        """Keep the present tuning of one antenna, or of all, over a restart."""
+        number = 0 if antenna is None else check.whole("antenna", antenna, 0, 3) + 1
+        await self._link.call(rf.SAVE_TUNING(antenna_plus_one=number))
+
+    async def set_autotune(self, on: bool, *, threshold_dbm: int | None = None) -> None:
+        """Let the reader tune by itself; with a threshold, only when more is reflected."""
+        await self._setup.set(
+            autotune=Autotune(bool(on), threshold_dbm is not None, threshold_dbm or 0)
+        )
+
+    async def set_profile(self, profile: RfProfile | str) -> None:
+        """Trade range for speed, on NUR2 and later."""
+        await self._setup.set(rf_profile=profile)
+
+    async def set_phase(self, on: bool, *, difference: bool = False) -> None:
+        """Reads get `phase_deg` in place of `timestamp_ms`. `difference` needs NUR3."""
+        feature = Feature.PHASE_DIFFERENCE if difference else Feature.PHASE
+        if on:
+            self._link.require(feature, "tag phase", certain=True)
+        flag = OpFlag.PHASE_DIFFERENCE if difference else OpFlag.PHASE
+        await self._setup.set_op_flags(flag if on else OpFlag.PHASE | OpFlag.PHASE_DIFFERENCE, on)
+
+    async def reflected_power(
+        self,
+        frequency_khz: int | None = None,
+        *,
+        antenna: int | None = None,
+        with_frequency: bool = False,
+    ) -> ReflectedPower:
+        """What an antenna throws back, by default the selected one at the middle channel.
+
+        `with_frequency` uses a newer command whose reply names the frequency.
+        """
+        link = self._link
+        command = rf.GET_REFLECTED_POWER_EX if with_frequency else rf.GET_REFLECTED_POWER
+        request = command(frequency_khz=frequency_khz)
+        selection = None if antenna is None else setup.checked({"selected_antenna": antenna})
+        async with link.operation():
+            if selection:
+                before = {"selected_antenna": link.setup["selected_antenna"]}
+                link.wanted_setup |= before  # in case the link drops in between
+                link.radio.on_unwind("antenna", lambda: link.write_setup(before))
+                await link.write_setup(selection, remember=False)
+            measured = await link.send(request)
+        return replace(measured, frequency_khz=measured.frequency_khz or frequency_khz)
+
+    async def scan_channels(self, channel: int | None = None) -> list[ChannelLevel]:
+        """Listen for other transmitters on every channel of the region, or on one."""
+        return list(await self._link.call(rf.SCAN_CHANNELS(channel=channel)))
+
+    async def antenna_map(self) -> dict[int, str]:
+        """The name of each antenna, by its number."""
+        return await self._link.call(rf.GET_ANTENNA_MAP())
+
+    async def extend_carrier(self, on: bool) -> None:
+        """Keep tags powered between commands, for one channel time."""
+        self._link.carrier_extended |= bool(on)
+        await self._link.call(rf.EXTEND_CARRIER(on=int(bool(on))))
+        self._link.carrier_extended = bool(on)
+
+    @asynccontextmanager
+    async def continuous_carrier(self, channel: int) -> AsyncIterator[None]:
+        """Key the transmitter for the length of the block. For shielded test benches only."""
+        start = rf.START_CARRIER(channel=channel)
+        job = EventJob[None](self._link, lambda: start, rf.STOP_CARRIER(), timeout=None)
+        async with Stream[None](self._link.radio, job):
+            yield
+
+    async def hold_channel(self, channel: int | None) -> None:
+        """Stay on one channel, which most regions forbid outside a test. `None` hops again."""
+        index = rf.RESUME_HOPPING if channel is None else check.whole("channel", channel, 0, 254)
+        await self._link.call(rf.HOLD_CHANNEL(channel=index), "channel")
+
+    async def get_hop_table(self, *, extended: bool = True) -> HopTable | None:
+        """The custom hop table, if there is one. Old firmware needs `extended=False`."""
+        return await self._link.call((rf.GET_HOP_TABLE_EX if extended else rf.GET_HOP_TABLE)())
+
+    async def set_hop_table(self, table: HopTable) -> None:
+        """Load a table. It is used once the region is `Region.CUSTOM`; its legality is yours."""
+        fields, command = rf.hop_table_fields(table), rf.SET_HOP_TABLE
+        if table.lbt_threshold_dbm is not None or table.max_tx_level is not None:
+            command = rf.SET_HOP_TABLE_EX
+            fields |= {name: fields[name] or 0 for name in ("lbt_threshold_dbm", "max_tx_level")}
+        request = command(**fields)
+        async with self._link.operation():
+            await self._link.send(request)
+            self._link.wanted_hop_table = request
