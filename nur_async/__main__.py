@@ -1,0 +1,3 @@
+from nur_async.cli import main
+
+main()

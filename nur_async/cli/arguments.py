@@ -1,0 +1,137 @@
+"""The arguments that several commands share, and reading them as people type them."""
+
+import contextlib
+import os
+import sys
+from collections.abc import AsyncIterator
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from nur_async import _checks as check
+from nur_async.cli.output import Format
+from nur_async.client.metratec.reader import MetratecReader
+from nur_async.client.nur.reader import NurReader
+from nur_async.client.reader import open_reader
+from nur_async.gen2 import ANY_TAG, Bank, InventoryRead, Select, TagSelector, password_value
+from nur_async.services.gs1 import encode_epc
+
+Url = Annotated[
+    str,
+    typer.Argument(
+        metavar="URL",
+        help="/dev/ttyACM0, COM3, tcp://HOST, sim://, or any with metratec+ before it.",
+    ),
+]
+Style = Annotated[
+    Format | None,
+    typer.Option("--format", help="By default a table on a terminal, and jsonl in a pipe."),
+]
+Record = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Append all traffic to a capture.")
+]
+Power = Annotated[float | None, typer.Option(metavar="DBM", help="Transmit power.")]
+Count = Annotated[int | None, typer.Option(metavar="N", min=1, help="Stop after this many.")]
+Duration = Annotated[
+    float | None, typer.Option(metavar="S", min=0, help="Stop after this many seconds.")
+]
+Tag = Annotated[str, typer.Option(metavar="EPC", help="The tag's EPC or tag URI, or 'any'.")]
+AskPassword = Annotated[
+    bool,
+    typer.Option(
+        "--ask-password", help="Prompt for the access password, instead of NUR_ACCESS_PASSWORD."
+    ),
+]
+Yes = Annotated[bool, typer.Option("--yes", "-y", help="Do not ask before what cannot be undone.")]
+
+
+@contextlib.asynccontextmanager
+async def connect(
+    url: str, record: Path | None, power: float | None = None
+) -> AsyncIterator[NurReader | MetratecReader]:
+    reader = open_reader(url, record=record)
+    assert isinstance(reader, NurReader | MetratecReader)
+    async with reader:
+        if power is not None:
+            low, high = reader.info.min_power_dbm, reader.info.max_power_dbm
+            if low is not None and high is not None:
+                check.number("--power", power, low, high, "dBm")
+            await reader.set_power(power)
+        yield reader
+
+
+def integer(name: str, text: str) -> int:
+    try:
+        return int(text, 16 if text.strip().lower().startswith("0x") else 10)
+    except ValueError:
+        raise ValueError(f"{name} must be a whole number, not {text!r}") from None
+
+
+def bank(text: str) -> Bank:
+    return check.member("bank", int(text) if text.isdecimal() else text, Bank)
+
+
+def epc(name: str, text: str) -> bytes:
+    return encode_epc(text) if text.strip().startswith("urn:") else check.octets(name, text)
+
+
+def tag(text: str) -> TagSelector:
+    if text.strip().lower() == "any":
+        return ANY_TAG
+    if not (chosen := epc("--tag", text)):
+        raise ValueError("--tag must be an EPC, or 'any' for whichever tag answers")
+    return chosen
+
+
+def select(text: str | None) -> Select | None:
+    """`BANK:BIT:HEX`, or just the start of an EPC."""
+    if text is None:
+        return None
+    first, *rest = text.split(":", 2)
+    if len(rest) == 2 and first.upper() in Bank.__members__:
+        return Select(bank(first), integer("the bit address of --select", rest[0]), rest[1])
+    return Select(Bank.EPC, 32, check.hex_digits("--select", text))
+
+
+def read(text: str | None) -> InventoryRead | None:
+    if text is None:
+        return None
+    if len(parts := text.split(":")) != 3:
+        raise ValueError(f"--read must be BANK:ADDRESS:WORDS, such as tid:0:6, not {text!r}")
+    return InventoryRead(bank(parts[0]), integer("ADDRESS", parts[1]), integer("WORDS", parts[2]))
+
+
+def secret(kind: str, *, ask: bool, twice: bool = False) -> int | None:
+    """A password from a prompt or the environment. Never from an argument, which others can see."""
+    variable = f"NUR_{kind.upper()}_PASSWORD"
+    if not ask:
+        return password_value(os.environ[variable], variable) if os.environ.get(variable) else None
+    question = f"{kind.capitalize()} password (8 hex digits)"
+    if sys.stdin.isatty():
+        text = typer.prompt(question, hide_input=True, confirmation_prompt=twice, err=True)
+    elif not (text := sys.stdin.readline().strip()):
+        raise ValueError(f"the {kind} password is needed; set {variable} or give it on stdin")
+    return password_value(text, f"the {kind} password")
+
+
+def needed_secret(kind: str, *, twice: bool = False) -> int:
+    found = secret(kind, ask=False)
+    return (secret(kind, ask=True, twice=twice) or 0) if found is None else found
+
+
+def value(text: str) -> Any:
+    """A setting's value: a number, a switch, a name, or several of those joined by commas."""
+    if "," in text:
+        return [value(part) for part in text.split(",") if part.strip()]
+    switches = {"true": True, "false": False}
+    with contextlib.suppress(ValueError):
+        return integer("", text)
+    return switches.get(text.strip().lower(), text.strip())
+
+
+def assignments(texts: list[str], form: str) -> dict[str, str]:
+    for text in texts:
+        if "=" not in text:
+            raise ValueError(f"{text!r} must be {form}")
+    return {name.strip().replace("-", "_"): rest for name, rest in (t.split("=", 1) for t in texts)}

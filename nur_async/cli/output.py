@@ -1,0 +1,155 @@
+"""Rows as a table, JSON lines or CSV."""
+
+import asyncio
+import csv
+import io
+import json
+import os
+import select
+import sys
+import threading
+from collections.abc import Iterable, Mapping, Sequence
+from concurrent.futures import Future
+from enum import StrEnum
+from typing import Any
+
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from nur_async._text import printable
+from nur_async.services.plain import plain
+
+Row = Mapping[str, Any]
+_FORMULA_STARTS = ("=", "+", "-", "@")
+_UNLIMITED_WIDTH = 10_000
+
+
+class Format(StrEnum):
+    TABLE = "table"
+    JSONL = "jsonl"
+    CSV = "csv"
+
+
+def chosen(wanted: Format | None) -> Format:
+    return wanted or (Format.TABLE if sys.stdout.isatty() else Format.JSONL)
+
+
+def console() -> Console:
+    return Console(width=None if sys.stdout.isatty() else _UNLIMITED_WIDTH, highlight=False)
+
+
+def cell(value: Any) -> str:
+    """A plain value as short text for a person."""
+    if value is None:
+        return ""
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, list):
+        return ("; " if any(isinstance(item, dict) for item in value) else ",").join(
+            map(cell, value)
+        )
+    if isinstance(value, dict):
+        return " ".join(
+            f"{printable(key)}={cell(item)}" for key, item in value.items() if item is not None
+        )
+    return printable(str(value))
+
+
+def table(headers: Sequence[str], rows: Iterable[Sequence[Any]], show_header: bool = True) -> Table:
+    shown = Table(box=None, pad_edge=False, header_style="bold", show_header=show_header)
+    for header in headers:
+        shown.add_column(header, overflow="fold")
+    for row in rows:
+        shown.add_row(*(Text(cell(value)) for value in row))  # Text: never read as markup
+    return shown
+
+
+class Lines:
+    """Formats rows one at a time. As a table, each is a line of `name=value`."""
+
+    def __init__(self, style: Format, columns: Sequence[str]) -> None:
+        self._style, self._columns = style, columns
+
+    def header(self) -> str:
+        return _csv([self._columns]) if self._style is Format.CSV else ""
+
+    def text(self, rows: Iterable[Any]) -> str:
+        rows = map(plain, rows)
+        if self._style is Format.CSV:
+            return _csv([_csv_cell(row.get(column)) for column in self._columns] for row in rows)
+        return "".join(
+            (json.dumps(row) if self._style is Format.JSONL else cell(row)) + "\n" for row in rows
+        )
+
+
+def _csv_cell(value: Any) -> str:
+    text = json.dumps(value) if isinstance(value, dict | list) else cell(value)
+    # A spreadsheet would run text that starts like a formula.
+    return (
+        f"'{text}" if isinstance(value, str) and text.lstrip().startswith(_FORMULA_STARTS) else text
+    )
+
+
+def _csv(rows: Iterable[Sequence[str]]) -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    return text.getvalue()
+
+
+def write(text: str) -> None:
+    """Straight to the descriptor: a thread stuck in `sys.stdout` would hold its lock at exit."""
+    data, out = memoryview(text.encode()), sys.stdout.fileno()
+    while data:
+        try:
+            data = data[os.write(out, data) :]
+        except BlockingIOError:
+            select.select([], [out], [])
+
+
+async def emit(text: str) -> None:
+    """Write from a thread, so that a full pipe holds up neither the reader nor Ctrl-C."""
+    if not text:
+        return
+    written: Future[None] = Future()
+    written.set_running_or_notify_cancel()
+
+    def run() -> None:
+        try:
+            write(text)
+        except OSError as error:
+            written.set_exception(error)
+        else:
+            written.set_result(None)
+
+    # Not a pool's thread: those are joined at exit, which a full pipe would never allow.
+    threading.Thread(target=run, daemon=True).start()
+    await asyncio.wrap_future(written)
+
+
+def _print(shown: Table) -> None:
+    screen = console()
+    with screen.capture() as captured:
+        screen.print(shown)
+    write("".join(line.rstrip() + "\n" for line in captured.get().splitlines()))
+
+
+def show_rows(wanted: Format | None, rows: Sequence[Any], columns: Sequence[str]) -> None:
+    style = chosen(wanted)
+    if style is not Format.TABLE:
+        lines = Lines(style, columns)
+        write(lines.header() + lines.text(rows))
+    elif rows:
+        values = list(map(plain, rows))
+        used = [column for column in columns if any(row.get(column) is not None for row in values)]
+        _print(table(used, ([row.get(column) for column in used] for row in values)))
+
+
+def show_record(wanted: Format | None, record: Any) -> None:
+    """One record, which as a table reads best with a line per field."""
+    values = plain(record)
+    if chosen(wanted) is Format.TABLE:
+        rows = [(name, value) for name, value in values.items() if value is not None]
+        _print(table(("field", "value"), rows, show_header=False))
+    else:
+        show_rows(wanted, [values], list(values))

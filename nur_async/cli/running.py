@@ -1,0 +1,99 @@
+"""Running a command's coroutine so that every way of ending it stops the radio."""
+
+import asyncio
+import contextlib
+import os
+import signal
+import stat
+import sys
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
+from typing import Any, TypeVar
+
+import typer
+
+from nur_async._tasks import cancel_and_wait
+from nur_async._text import printable
+
+T = TypeVar("T")
+
+_SIGNALS = [
+    getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)
+]
+
+
+def tell(message: str) -> None:
+    with contextlib.suppress(OSError):
+        print(f"nur: {printable(message)}", file=sys.stderr, flush=True)
+
+
+def run(
+    work: Coroutine[Any, Any, T],
+    *,
+    endless: bool = False,
+    on_signal: Callable[[], None] | None = None,
+) -> T:
+    """Run `work` until it ends, a signal comes, or the pipe on stdout closes.
+
+    For an `endless` command those are the usual ways to end, so they exit with 0.
+    """
+    caught: list[int] = []
+
+    async def main() -> T:
+        loop, task = asyncio.get_running_loop(), asyncio.current_task()
+        assert task
+
+        def interrupted(number: int) -> None:
+            if not caught:  # closing takes bounded time, so a second signal changes nothing
+                caught.append(number)
+                (on_signal or task.cancel)()
+
+        for number in _SIGNALS:
+            if signal.getsignal(number) is not signal.SIG_IGN or number != getattr(
+                signal, "SIGHUP", 0
+            ):
+                with contextlib.suppress(
+                    NotImplementedError
+                ):  # Windows, where asyncio takes Ctrl-C
+                    loop.add_signal_handler(number, interrupted, number)
+        return await work
+
+    try:
+        return asyncio.run(main())
+    except (asyncio.CancelledError, KeyboardInterrupt):
+        raise typer.Exit(0 if endless else 128 + (caught or [signal.SIGINT])[0]) from None
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        raise typer.Exit(0) from None
+
+
+def end_with_pipe() -> None:
+    """Cancel this task when stdout's reader leaves, even if there is nothing to write."""
+    loop, task, out = asyncio.get_running_loop(), asyncio.current_task(), sys.stdout.fileno()
+    assert task
+
+    def closed() -> None:
+        loop.remove_reader(out)
+        task.cancel()
+
+    # Only Linux reports a pipe's writing end as readable exactly when the other end has closed.
+    if sys.platform == "linux" and stat.S_ISFIFO(os.fstat(out).st_mode):
+        import fcntl
+
+        if fcntl.fcntl(out, fcntl.F_GETFL) & os.O_ACCMODE == os.O_WRONLY:
+            loop.add_reader(out, closed)
+
+
+@contextlib.asynccontextmanager
+async def after(duration: float | None, stop: Callable[[], Awaitable[None]]) -> AsyncIterator[None]:
+    """Call `stop` once the block has run for `duration` seconds."""
+
+    async def timer() -> None:
+        if duration is not None:
+            await asyncio.sleep(duration)
+            await stop()
+
+    task = asyncio.create_task(timer())
+    try:
+        yield
+    finally:
+        await cancel_and_wait(task)

@@ -1,0 +1,144 @@
+"""`nur simulate` and `nur publish`: the commands that run as services."""
+
+import asyncio
+import dataclasses
+import re
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from nur_async import _checks as check
+from nur_async.cli import arguments as args
+from nur_async.cli.output import write
+from nur_async.cli.running import run, tell
+from nur_async.services import Gateway, GatewayConfig, MqttConfig, ReaderConfig, load_config
+from nur_async.sim import MetratecSimulator, NurSimulator, Simulator, serve_pty, serve_tcp
+from nur_async.sim.metratec.state import NAMES as METRATEC_MODELS
+from nur_async.sim.nur.models import MODELS as NUR_MODELS
+
+_MODELS = ", ".join([*NUR_MODELS, *METRATEC_MODELS])
+_NAMED_URL = re.compile(r"([^=/:?]+)=(.+)")
+
+
+def simulate(
+    tcp: Annotated[
+        str | None, typer.Option(metavar="HOST:PORT", help="Listen here; port 0 picks a free one.")
+    ] = None,
+    pty: Annotated[bool, typer.Option("--pty", help="Be a serial port.")] = False,
+    model: Annotated[str, typer.Option(metavar="M", help=f"{_MODELS}.")] = "nur2",
+    tags: Annotated[int, typer.Option(metavar="N", help="Tags in the field.")] = 10,
+    seed: Annotated[int, typer.Option(help="Picks the tags.")] = 0,
+    interval: Annotated[float, typer.Option(metavar="S", help="Between a stream's rounds.")] = 0.05,
+    stream_timeout: Annotated[
+        float | None, typer.Option(metavar="S", help="NUR: end a stream after this; 20 by default.")
+    ] = None,
+    firmware: Annotated[
+        str | None, typer.Option(help="metraTec: 3.15 (the default) or 2.1.")
+    ] = None,
+) -> None:
+    """Run a simulated reader. The first line of output is its URL."""
+    if (tcp is not None) == pty:
+        raise ValueError("give either --tcp HOST:PORT or --pty")
+    simulator: Simulator
+    shared: dict[str, Any] = {"model": model, "seed": seed, "interval": interval}
+    if model in NUR_MODELS and firmware is None:
+        simulator = NurSimulator(
+            tags, **shared, stream_timeout=20 if stream_timeout is None else stream_timeout
+        )
+    elif model in METRATEC_MODELS and stream_timeout is None:
+        simulator = MetratecSimulator(tags, **shared, firmware=firmware or "3.15")
+    elif model in (*NUR_MODELS, *METRATEC_MODELS):
+        raise ValueError("--firmware is for metraTec models, and --stream-timeout for NUR ones")
+    else:
+        raise ValueError(f"--model must be one of {_MODELS}, not {model!r}")
+    if tcp is None:
+        server = serve_pty(simulator)
+    else:
+        host, _, port = tcp.rpartition(":")
+        if not host:
+            raise ValueError("--tcp must be HOST:PORT, such as 127.0.0.1:4333")
+        server = serve_tcp(
+            simulator, host.strip("[]"), check.whole("PORT", args.integer("PORT", port), 0, 65_535)
+        )
+
+    async def main() -> None:
+        async with server as url:
+            write(f"{url}\n")
+            if model in METRATEC_MODELS:
+                tell("add ?region=etsi to the URL: like a real one, this reader has no region")
+            await asyncio.Event().wait()
+
+    run(main(), endless=True)
+
+
+def _readers(urls: list[str]) -> dict[str, ReaderConfig]:
+    readers = {}
+    for number, text in enumerate(urls, 1):
+        named = _NAMED_URL.fullmatch(text)
+        name, url = named.groups() if named else (f"reader-{number}", text)
+        if name in readers:
+            raise ValueError(f"two readers are named {name!r}")
+        readers[name] = ReaderConfig(url)
+    return readers
+
+
+def _given(**values: Any) -> dict[str, Any]:
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def publish(
+    urls: Annotated[list[str] | None, typer.Argument(metavar="[[NAME=]URL]...")] = None,
+    mqtt: Annotated[
+        str | None, typer.Option(metavar="URL", help="mqtt://HOST[:PORT] or mqtts://...")
+    ] = None,
+    config: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="TOML; the options here override it.")
+    ] = None,
+    reads: Annotated[
+        bool, typer.Option("--reads", help="Publish every read instead of presence.")
+    ] = False,
+    topic: Annotated[
+        str | None, typer.Option(help="The start of every topic; nur by default.")
+    ] = None,
+    gateway: Annotated[
+        str | None, typer.Option(help="This gateway's name; the host's by default.")
+    ] = None,
+    depart_after: Annotated[
+        float | None, typer.Option(metavar="S", help="Unseen for this long is departed.")
+    ] = None,
+    power: args.Power = None,
+    buffer: Annotated[
+        int | None, typer.Option(metavar="N", help="Events kept while the broker is away.")
+    ] = None,
+    ca_file: Annotated[
+        str | None, typer.Option(metavar="FILE", help="Trust these certificates for mqtts.")
+    ] = None,
+) -> None:
+    """Publish readers' events to MQTT.
+
+    Credentials come from NUR_MQTT_USERNAME and NUR_MQTT_PASSWORD.
+    """
+    broker = _given(url=mqtt, topic=topic, gateway=gateway, buffer=buffer, ca_file=ca_file)
+    if config and not urls:
+        base = load_config(config)
+    elif urls and mqtt and not config:
+        base = GatewayConfig(_readers(urls), MqttConfig(mqtt))
+    else:
+        raise ValueError("give either reader URLs and --mqtt, or --config FILE")
+    replace = dataclasses.replace
+    service = Gateway(
+        GatewayConfig(
+            {
+                name: replace(reader, **_given(power_dbm=power))
+                for name, reader in base.readers.items()
+            },
+            replace(base.mqtt, **broker),
+            "reads" if reads else base.publish,
+            replace(base.presence, **_given(depart_after=depart_after)),
+        )
+    )
+    run(service.run(), endless=True, on_signal=service.stop)
+    tell(f"published {service.publisher.published} events")
+    if service.publisher.dropped:
+        raise typer.Exit(1)
