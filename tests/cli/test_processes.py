@@ -1,0 +1,108 @@
+"""The command as a process: signals, pipes and terminals."""
+
+import asyncio
+import contextlib
+import json
+import os
+import signal
+import sys
+from asyncio.subprocess import PIPE
+
+import pytest
+
+from nur_async import Bank, open_reader
+from nur_async.nur import PinConfig, PinFunction, TriggerAction
+from nur_async.sim import NurSimulator, serve_tcp
+from tests.support.clock import until
+
+pytestmark = pytest.mark.real_time
+
+
+@contextlib.asynccontextmanager
+async def nur_process(*arguments, stdout=PIPE):
+    environment = os.environ | {"TERM": "xterm", "COLUMNS": "80", "LINES": "24"}
+    process = await asyncio.create_subprocess_exec(
+        sys.executable, "-m", "nur_async", *arguments, stdout=stdout, stderr=PIPE, env=environment
+    )
+    try:
+        async with asyncio.timeout(60):
+            yield process
+    finally:
+        if process.returncode is None:
+            process.kill()
+        await process.communicate()
+
+
+@pytest.mark.parametrize(
+    ("ending", "tags"), [(signal.SIGINT, 3), (signal.SIGTERM, 300), ("pipe", 3), ("pipe", 0)]
+)
+async def test_every_ending_stops_the_radio_quietly(ending, tags):
+    if (ending, tags) == ("pipe", 0) and sys.platform != "linux":
+        pytest.skip("only Linux reports a closed pipe before the next write")
+    sim, (ours, theirs) = NurSimulator(tags), os.pipe()
+    async with serve_tcp(sim) as url, nur_process("stream", url, stdout=theirs) as process:
+        os.close(theirs)
+        # With 300 tags the pipe, which nobody reads, is full by then.
+        await until(lambda: sim.streaming and sim.reads_reported >= 3 * tags)
+        os.close(ours) if ending == "pipe" else process.send_signal(ending)
+        assert (await process.stderr.read(), await process.wait()) == (b"", 0)
+        assert not sim.streaming
+    if ending != "pipe":
+        os.close(ours)
+
+
+async def test_a_terminal_gets_the_live_table():
+    ours, theirs = os.openpty()
+    async with nur_process(
+        "stream", "sim://?tags=30", "--duration", "0.5", stdout=theirs
+    ) as process:
+        os.close(theirs)
+
+        def drain(screen=b""):
+            with contextlib.suppress(OSError):
+                while data := os.read(ours, 65536):
+                    screen += data
+            return screen
+
+        screen = await asyncio.to_thread(drain)
+        os.close(ours)
+        assert await process.wait() == 0
+    assert screen.count(b"Reads/s") >= 3 and b"not shown" in screen
+    assert screen.rindex(b"\x1b[?25h") > screen.rindex(b"\x1b[?25l"), "the cursor stays hidden"
+
+
+@pytest.mark.parametrize("arguments", ["--tcp 127.0.0.1:0", "--pty --model deskid"])
+async def test_simulate_prints_its_url_and_keeps_its_state(arguments):
+    async with nur_process("simulate", "--tags", "2", *arguments.split()) as process:
+        url = (await process.stdout.readline()).decode().strip()
+        async with open_reader(url, region="etsi") as reader:
+            _, tag = await reader.inventory()
+            await reader.write(Bank.USER, 0, "CAFE", tag=tag)
+        async with open_reader(url) as reader:
+            assert await reader.read(Bank.USER, 0, 1, tag=tag) == b"\xca\xfe"
+        process.terminate()
+        assert await process.wait() == 0
+
+
+async def test_events_shows_a_triggered_read(module):
+    async with serve_tcp(module) as url:
+        async with open_reader(url) as reader:
+            await reader.gpio.configure(
+                {0: PinConfig(PinFunction.INPUT, 1, TriggerAction.SCAN_SINGLE)}
+            )
+        async with nur_process("events", url, "--count", "1") as process:
+            assert b"listening" in await process.stderr.readline()
+            module.set_input(0, True)
+            event = json.loads(await process.stdout.read())
+    assert (event["event"], event["tag"]["epc"]) == (
+        "triggered_read",
+        module.field[0].epc.hex().upper(),
+    )
+
+
+async def test_importing_the_package_loads_no_command_line_or_gs1_library():
+    code = (
+        "import sys, nur_async; sys.exit(len({'typer', 'rich', "
+        "'epcpy', 'aiomqtt'} & set(sys.modules)))"
+    )
+    assert await (await asyncio.create_subprocess_exec(sys.executable, "-c", code)).wait() == 0

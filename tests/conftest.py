@@ -1,0 +1,100 @@
+import asyncio
+import functools
+import logging
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from nur_async import NurReader, open_reader
+from nur_async.sim import NurSimulator
+from tests.support.clock import VirtualLoop
+from tests.support.rigs import SIMULATORS, ScriptedNur, served
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+asyncio.constants.DEBUG_STACK_DEPTH = 2  # debug mode would spend most of its time on stacks
+
+
+def pytest_asyncio_loop_factories(config, item):
+    if item.get_closest_marker("real_time"):
+        return {"real": asyncio.new_event_loop}
+    if item.get_closest_marker("io") or "link" in item.fixturenames:
+        return {"fast": functools.partial(VirtualLoop, 40)}
+    return {"virtual": VirtualLoop}
+
+
+@pytest.fixture(autouse=True)
+def no_unhandled_errors(caplog):
+    """asyncio only logs an error in a callback or a forgotten task, and so does the driver."""
+    yield
+    records = caplog.get_records("call") + caplog.get_records("teardown")
+    failures = [
+        record
+        for record in records
+        if record.levelno >= logging.ERROR
+        and (record.name == "asyncio" or record.name == "nur_async.link")
+    ]
+    assert not failures, failures[0].getMessage()
+
+
+@pytest.fixture
+async def no_task_is_left():
+    before = asyncio.all_tasks()
+    yield
+    assert asyncio.all_tasks() - before - {asyncio.current_task()} == set()
+
+
+@pytest.fixture(params=SIMULATORS)
+def family(request):
+    return request.param
+
+
+@pytest.fixture(params=["memory", "tcp", "pty"])
+def link(request):
+    return request.param
+
+
+@pytest.fixture
+def sim(family):
+    return SIMULATORS[family](3)
+
+
+@pytest.fixture
+async def url(sim, link, no_task_is_left):
+    async with served(sim, link) as url:
+        yield url
+
+
+@pytest.fixture
+async def reader(url):
+    """Each family over each link."""
+    async with open_reader(url) as reader:
+        yield reader
+
+
+@pytest.fixture
+def module():
+    return NurSimulator(3)
+
+
+@pytest.fixture
+async def nur(module, no_task_is_left):
+    async with NurReader(module.url) as reader:
+        yield reader
+
+
+@pytest.fixture
+def script():
+    return ScriptedNur()
+
+
+@pytest.fixture
+async def scripted(script, no_task_is_left):
+    async with NurReader(script.url) as reader:
+        yield reader

@@ -1,0 +1,44 @@
+import socket
+from types import SimpleNamespace
+
+import pytest
+from serial.tools import list_ports
+from zeroconf import ServiceInfo
+from zeroconf.asyncio import AsyncZeroconf
+
+from nur_async.services import FoundReader, discover
+
+pytestmark = pytest.mark.real_time
+LOOPBACK = ["127.0.0.1"]
+
+
+async def test_usb_readers_are_known_by_their_ids(monkeypatch):
+    ids = [
+        (0x04E6, 0x0112),
+        (0x0E05, 0x0112),
+        (0x0403, 0xB002),
+        (0x0403, 0x6001),
+        (0x2341, 1),
+        (None, None),
+    ]
+    ports = [
+        SimpleNamespace(device=f"/dev/t{n}", vid=v, pid=p, description="")
+        for n, (v, p) in enumerate(ids)
+    ]
+    monkeypatch.setattr(list_ports, "comports", lambda: ports)
+    assert [(found.url, found.family) for found in await discover(network=False)] == [
+        ("/dev/t0", "nur"),
+        ("/dev/t1", "nur"),
+        ("metratec+serial:///dev/t2", "metratec"),
+        ("/dev/t3", None),
+    ]
+
+
+async def test_ethernet_readers_are_found_by_mdns():
+    kind, address = "_nur._tcp.local.", [socket.inet_aton(LOOPBACK[0])]
+    reader = ServiceInfo(kind, f"Dock 3.{kind}", 4333, addresses=address, properties={"TYPE": "S"})
+    async with AsyncZeroconf(LOOPBACK) as mdns:
+        announced = await mdns.async_register_service(reader, cooperating_responders=True)
+        found = await discover(1, usb=False, interfaces=LOOPBACK)
+        await announced
+    assert found == [FoundReader("tcp://127.0.0.1:4333", "nur", "mdns", "Dock 3 TYPE=S")]

@@ -1,0 +1,64 @@
+"""An event loop whose clock moves only while nothing else happens."""
+
+import asyncio
+import math
+import selectors
+import time
+
+DEADLOCK_SECONDS = 30
+
+
+class _Selector(selectors.DefaultSelector):
+    def __init__(self, speed):
+        super().__init__()
+        self.speed, self.now, self.threads = speed, 1000.0, 0
+
+    def select(self, timeout=None):
+        if timeout is None:
+            ready = super().select(DEADLOCK_SECONDS)
+            assert ready, "every task waits, and no timer is set"
+            return ready
+        speed = 1 if self.threads else self.speed
+        began = time.monotonic()
+        ready = super().select(timeout / speed if timeout / speed > 1e-5 else 0)
+        if not ready:
+            self.now += timeout
+        elif speed < math.inf:
+            self.now += min(timeout, (time.monotonic() - began) * speed)
+        return ready
+
+
+class VirtualLoop(asyncio.SelectorEventLoop):
+    """Idle time passes `speed` times as fast, except while a worker thread is busy."""
+
+    def __init__(self, speed=math.inf):
+        self._clock = _Selector(speed)
+        super().__init__(self._clock)
+
+    def time(self):
+        return self._clock.now
+
+    def run_in_executor(self, executor, func, *args):
+        def done(_):
+            self._clock.threads -= 1
+
+        future = super().run_in_executor(executor, func, *args)
+        self._clock.threads += 1
+        future.add_done_callback(done)
+        return future
+
+
+def now():
+    return asyncio.get_running_loop().time()
+
+
+async def until(condition, within=60.0):
+    deadline = now() + within
+    while not condition():
+        assert now() < deadline, "the condition never came true"
+        await asyncio.sleep(0.01)
+
+
+async def take(items, count=1, within=60.0):
+    async with asyncio.timeout(within):
+        return [await anext(items) for _ in range(count)]

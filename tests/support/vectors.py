@@ -1,0 +1,17 @@
+"""Frames from real readers and the vendors' libraries, which are not part of this repository."""
+
+import json
+import os
+from pathlib import Path
+
+import pytest
+
+
+def vectors(name):
+    """A pytest parameter for each line of a file in the folder `NUR_VECTORS`."""
+    folder = os.environ.get("NUR_VECTORS")
+    if not folder:
+        reason = "NUR_VECTORS does not name the folder of recorded frames"
+        return [pytest.param(None, marks=pytest.mark.skip(reason=reason))]
+    lines = [json.loads(line) for line in Path(folder, name).read_text().splitlines()]
+    return [pytest.param(line, id=line.get("name") or line["call"]) for line in lines]
