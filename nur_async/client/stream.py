@@ -26,7 +26,7 @@ OVERRUN_BYTES_AFTER_STOP = 1 << 20
 _ENTRY_OVERHEAD_BYTES = 400
 # A consumer with a backlog lets other tasks run this often, looking at the clock every few items.
 _TURN_SECONDS = 0.002
-_ITEMS_PER_LOOK = 16
+_ITEMS_PER_LOOK = 32
 
 
 class Job(ABC, Generic[T]):

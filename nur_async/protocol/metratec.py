@@ -80,7 +80,8 @@ class MetratecProtocol(Exchanger[Request, str]):
         return (
             self._repeating is not None
             and not (self._unanswered or self._tapped)
-            and not ("T" in lines or "L" in lines or "N" in lines or "H" in lines or "BRA" in lines)
+            and not ("T" in lines or "L" in lines or "N" in lines or "H" in lines)
+            and not ("R" in lines and "BRA" in lines)
         )
 
     def _line(self, line: str) -> None:

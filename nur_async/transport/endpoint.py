@@ -10,7 +10,7 @@ class Receiver(asyncio.BufferedProtocol):
     Sockets read into one small buffer, so that a flood reaches the loop in short slices.
     """
 
-    _READ_SIZE = 16_384
+    _READ_SIZE = 32_768
 
     def __init__(self) -> None:
         self._read_buffer = memoryview(bytearray(self._READ_SIZE))

@@ -69,6 +69,7 @@ def test_the_splitters_stay_bounded(chunks):
 
 
 ANSWERS = [
+    b"3034\r3034\r-49\r30340001\r30340001\r-50\r",
     b"3034\r3034\r-49\rACE0\rACE0\r-50\rARP 01\r",
     b"HBE 03\r3034\r-49\rOK!\r3035\r-60\rTOE\r",
     b"OK!\rPRO 1 OFF\rPWR 09\rRXG -2",
@@ -77,7 +78,7 @@ ANSWERS = [
 ]
 
 
-@settings(max_examples=800)
+@settings(max_examples=1500)
 @given(
     mutated(ANSWERS) | st.binary(max_size=40),
     st.builds(
@@ -98,7 +99,5 @@ def test_the_metratec_parsers(data, shape, found):
     # The one-pass path may take a round only if the careful one agrees.
     reads, intact = rounds.decode_reads(text, found, 0, shape)
     results, whole = rounds.decode_results(text, found, shape)
-    assert ([read.epc for read in reads], intact) == (
-        [r.epc or b"" for r in results if not r.error],
-        whole,
-    )
+    good = [(r.epc or b"", r.rssi, r.antenna) for r in results if not r.error]
+    assert ([read[:3] for read in reads], intact) == (good, whole)

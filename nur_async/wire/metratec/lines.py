@@ -88,8 +88,8 @@ class LineSplitter:
 
 
 def _has_long_line(lines: str) -> bool:
-    at = 0
-    while len(lines) - at > MAX_LINE_BYTES:
+    at, last = 0, len(lines) - MAX_LINE_BYTES
+    while at < last:
         at = lines.rfind("\r", at, at + MAX_LINE_BYTES + 1) + 1
         if not at:
             return True

@@ -1,6 +1,9 @@
 """The answer to a tag command: for each tag a result, its EPC and its RSSI; then IVF."""
 
 import re
+import struct
+from binascii import a2b_hex
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -12,9 +15,11 @@ ROUND_END = re.compile(r"IVF (\d{2,3})\r")
 _HEX = re.compile(r"(?:[0-9A-Fa-f]{2})*")
 _EPC = re.compile(rf"(?:[0-9A-Fa-f]{{4}}){{0,{MAX_EPC_WORDS}}}")
 _RSSI = re.compile(r"-\d{1,3}")
-_ANTENNA = re.compile(r"ARP (\d{1,2})")
+_ANTENNA = re.compile(r"ARP (\d{1,2})\r")
 _PROFILE = re.compile(r"PROFILE \d:")
-_RSSI_VALUES = {str(dbm): dbm for dbm in range(-128, 0)}
+# A two-digit RSSI, as the byte that its digits make when they are read as hex.
+_RSSI_BYTES = {f"-{level}": int(str(level), 16) for level in range(10, 100)}
+_DBM_BY_BYTE = {byte: int(line) for line, byte in _RSSI_BYTES.items()}
 _EPC_SIZES = frozenset(range(0, 4 * MAX_EPC_WORDS + 1, 4))
 _CUT_SHORT = ("TMT", "TOE")
 
@@ -44,24 +49,29 @@ class Shape(NamedTuple):
 
 def split_rounds(text: str) -> tuple[list[tuple[str, int]], str]:
     """Each finished round's lines with its count of tags, and the lines after the last."""
-    *parts, rest = ROUND_END.split(text)
-    return list(zip(parts[::2], map(int, parts[1::2]), strict=True)), rest
+    rounds, start = [], 0
+    # Looking for one letter first is many times quicker than the pattern alone.
+    while (letter := text.find("V", start)) >= 0 and (
+        end := ROUND_END.search(text, max(letter - 1, start))
+    ):
+        rounds.append((text[start : end.start()], int(end[1])))
+        start = end.end()
+    return rounds, text[start:]
 
 
-def _lines(text: str, shape: Shape) -> tuple[list[str], int | None]:
-    lines = text.split("\r")
-    del lines[-1]
-    if lines and lines[-1][3:4] == " " and (found := _ANTENNA.fullmatch(lines[-1])):
-        return lines[:-1], int(found[1])
-    return lines, shape.antenna
+def _without_antenna(text: str, shape: Shape) -> tuple[str, int | None]:
+    """The round less the ARP line that may end it, and its antenna."""
+    start = text.rfind("\r", 0, -1) + 1
+    if found := _ANTENNA.fullmatch(text, start):
+        return text[:start], int(found[1])
+    return text, shape.antenna
 
 
 def decode_reads(text: str, found: int, at: float, shape: Shape) -> tuple[list[TagRead], bool]:
     """The reads of one round of INV or RDT, and whether the round was intact."""
-    lines, antenna = _lines(text, shape)
-    if shape.command == "INV" and shape.with_epc and shape.with_rssi and len(lines) == 3 * found:
-        tags = _decode_usual(lines, antenna, at, shape.reader)
-        if tags is not None:
+    if shape.command == "INV" and shape.with_epc and shape.with_rssi:
+        tags = _decode_usual(*_without_antenna(text, shape), at, shape.reader)
+        if tags is not None and len(tags) == found:
             return tags, True
     results, intact = decode_results(text, found, shape)
     return [
@@ -79,30 +89,47 @@ def decode_reads(text: str, found: int, at: float, shape: Shape) -> tuple[list[T
 
 
 def _decode_usual(
-    lines: list[str], antenna: int | None, at: float, reader: str | None
+    text: str, antenna: int | None, at: float, reader: str | None
 ) -> list[TagRead] | None:
-    """The usual round in one pass: every EPC twice, then its RSSI. Else `None`."""
-    texts = lines[::3]
-    # fromhex alone would take half words, overlong EPCs and blanks.
-    if texts != lines[1::3] or not _EPC_SIZES.issuperset(map(len, texts)):
-        return None
-    if texts and not "".join(texts).encode("latin-1").isalnum():
-        return None
-    new, kind, no = tuple.__new__, TagRead, None
-    levels = map(_RSSI_VALUES.__getitem__, lines[2::3])
+    """The fast path, for a round in which each EPC comes twice, then its RSSI. Else `None`."""
+    new, kind, dbm, no = tuple.__new__, TagRead, _DBM_BY_BYTE, None
     try:
-        return [
-            new(kind, (epc, rssi, antenna, no, no, no, at, reader, no, no, no, no, no, no))
-            for epc, rssi in zip(map(bytes.fromhex, texts), levels, strict=True)
+        count, rows = _rows(text)
+        tags = [
+            new(kind, (epc, dbm[level], antenna, no, no, no, at, reader, no, no, no, no, no, no))
+            for epc, again, level in rows
+            if epc == again
         ]
     except (ValueError, KeyError):
         return None
+    return tags if len(tags) == count else None
+
+
+def _rows(text: str) -> tuple[int, Iterator[tuple[bytes, bytes, int]]]:
+    """How many tags, and each one's three lines read as hex. Other lines raise an error."""
+    digits = text.find("\r")
+    step = 2 * digits + len("\r\r-00\r")
+    count, size = len(text) // step, digits // 2
+    if (
+        digits in _EPC_SIZES
+        and len(text) == count * step
+        and text[digits::step] == text[step - 5 :: step] == text[step - 1 :: step] == "\r" * count
+        and text[step - 4 :: step] == "-" * count
+    ):
+        data = bytes.fromhex(text.replace("-", " "))  # which skips blanks and CRs
+        if len(data) == count * (2 * size + 1):
+            return count, struct.iter_unpack(f"{size}s{size}sB", data)
+    *lines, _ = text.split("\r")
+    if not _EPC_SIZES.issuperset(map(len, lines[::3])) or lines[::3] != lines[1::3]:
+        raise ValueError
+    epcs = list(map(a2b_hex, lines[::3]))
+    return len(epcs), zip(epcs, epcs, map(_RSSI_BYTES.__getitem__, lines[2::3]), strict=True)
 
 
 def decode_results(text: str, found: int, shape: Shape) -> tuple[list[TagResult], bool]:
     """Every result of one round, and whether the round was intact."""
-    lines, antenna = _lines(text, shape)
-    lines = [line for line in lines if not _PROFILE.fullmatch(line)]
+    text, antenna = _without_antenna(text, shape)
+    lines = [line for line in text.split("\r")[:-1] if not _PROFILE.fullmatch(line)]
     patterns = [_EPC] * shape.with_epc + [_RSSI] * shape.with_rssi
     results, intact, at = [], True, 0
     while at < len(lines):

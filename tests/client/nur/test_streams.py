@@ -118,7 +118,7 @@ async def test_a_long_backlog_starves_no_other_task(scripted, script, by_batch):
             await anext(items)
             loop._clock.now += 0.003  # the consumer works without awaiting
             loop.call_soon(turns.append, number)
-            assert number - len(turns) < (1 if by_batch else 16)
+            assert number - len(turns) < (1 if by_batch else 32)
 
 
 async def test_heartbeats_come_only_while_the_reader_answers(nur, module):
