@@ -131,6 +131,8 @@ def tag_error(command: str, status: int | str, code: int | None) -> TagError:
         return TagError(f"{command}: {_TAG_ADVICE[0]}", status)
     known = TagErrorCode.SECURITY_TIMEOUT if code == _NUR_SECURITY_TIMEOUT else code
     advice = _TAG_ADVICE.get(known, "the tag sent an error of its own; check its datasheet")
+    if known == TagErrorCode.OTHER and command in ("kill", "KIL"):
+        advice = "the tag refused, as it does while its kill password is zero; set one first"
     return TagError(f"{command}: {advice} (tag error 0x{code:02X})", status, int(known))
 
 

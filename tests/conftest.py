@@ -7,6 +7,7 @@ from hypothesis import HealthCheck, settings
 
 from nur_async import NurReader, open_reader
 from nur_async.sim import NurSimulator
+from tests.support.cli import cli, place  # noqa: F401 - fixtures
 from tests.support.clock import VirtualLoop
 from tests.support.rigs import SIMULATORS, ScriptedNur, served
 

@@ -119,7 +119,9 @@ class TagTable:
             ),
         )
         table = Table(box=None, pad_edge=False, padding=(0, 1, 0, 0), header_style="bold")
-        table.add_column("EPC", overflow="fold", min_width=24)
+        # A usual EPC is never folded: when the terminal is narrow, the other columns give way.
+        usual = all(len(row.last.epc) <= 16 for row in islice(rows, room))
+        table.add_column("EPC", overflow="fold", no_wrap=usual)
         table.add_column("GS1", overflow="ellipsis")
         for header in ("Reads", "RSSI", "Ant", "Seen", "Reads/s"):
             table.add_column(header, justify="right", no_wrap=True)

@@ -58,7 +58,9 @@ def run(
         return await work
 
     try:
-        return asyncio.run(main())
+        # Windows' usual loop cannot watch sockets in the way that the MQTT client needs.
+        with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
+            return runner.run(main())
     except (asyncio.CancelledError, KeyboardInterrupt):
         raise typer.Exit(0 if endless else 128 + (caught or [signal.SIGINT])[0]) from None
     except BrokenPipeError:

@@ -1,11 +1,15 @@
 import csv
 import io
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
+from rich.console import Console
 
-from nur_async import LockArea, LockState, TagRead
+from nur_async import LockArea, LockState, ReaderInfo, TagRead
+from nur_async.cli.live import TagTable
 from nur_async.sim import NurSimulator
+from nur_async.sim.field import sgtin_96
 from tests.support.broker import free_port
 from tests.support.rigs import frame
 
@@ -111,6 +115,22 @@ def test_gpio_configuration_and_tuning(cli, module):
     result = cli("antennas", module.url, "--tune", "--save")
     assert all(row["tuned_dbm"] < row["reflected_dbm"] for row in result.rows)
     assert "tuning antenna 3" in result.err
+
+
+@pytest.mark.parametrize("width", [70, 80, 200])
+def test_the_table_never_crops_an_epc_or_data(width):
+    table, screen = TagTable(SimpleNamespace(info=ReaderInfo("nur", "N"))), Console(width=width)
+    table.add([TagRead(sgtin_96(1, 10**9), -50, 0, data=b"\x77" * 12)])
+    with screen.capture() as shown:
+        screen.print(table.render(None))
+    assert sgtin_96(1, 10**9).hex().upper() in shown.get()
+    assert sum(len(word) for word in shown.get().split() if set(word) == {"7"}) == 24
+
+
+def test_discover_says_when_there_is_nothing(cli, monkeypatch):
+    monkeypatch.setattr("serial.tools.list_ports.comports", list)
+    result = cli("discover", "--interface", "127.0.0.1", "--timeout", 0.05)
+    assert result == (0, "", "nur: no readers found\n")
 
 
 def test_a_readers_text_stays_text(cli):

@@ -129,6 +129,8 @@ async def test_write_epc_keeps_the_pcs_other_bits(reader, sim, words):
 
 async def test_passwords_locks_and_kill(reader, sim):
     epc = sim.field[0].epc
+    with pytest.raises(TagError, match="set one first"):
+        await reader.kill(tag=epc, password=1)
     await reader.set_kill_password("0BADF00D", tag=epc)
     await reader.set_access_password(PASSWORD, tag=epc)
     await reader.lock(LockArea.USER | LockArea.ACCESS_PASSWORD, tag=epc, password=PASSWORD)

@@ -261,6 +261,28 @@ async def test_stop_and_close_are_bounded_when_no_reply_comes(url, sim):
         assert not sim.transmitting
 
 
+@pytest.mark.io
+@pytest.mark.parametrize("over", ["tcp", "pty"])
+async def test_close_is_bounded_when_the_peer_has_stopped_reading(sim, over, no_task_is_left):
+    async with served(sim, over) as url:
+        descriptors, reader = open_descriptors(), open_reader(url)
+        await reader.open()
+        if over == "tcp":
+            sim._port._transport.pause_reading()
+        else:
+            asyncio.get_running_loop().remove_reader(sim._port._ends[0])
+        protocol = reader._link.protocol
+        while not protocol._transport.get_write_buffer_size():
+            protocol.write(bytes(30_000))
+            for _ in range(20):
+                await asyncio.sleep(0)
+        began = now()
+        await reader.close()
+        assert now() - began < 2
+        sim.disconnect()
+        await until(lambda: open_descriptors() == descriptors, within=2)
+
+
 async def test_close_stops_the_radio_even_if_replies_are_lost(reader, sim):
     await take(reader.inventory_stream())
     sim.faults.randomize(drop=1)

@@ -1,3 +1,5 @@
+"""Fixtures that run `nur` in this process."""
+
 import json
 import logging
 import sys
