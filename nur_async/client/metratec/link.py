@@ -125,6 +125,8 @@ class MetratecLink(Link[MetratecProtocol]):
         resting = self.wanted.get(key) or self._resting[key]
         if request != resting:
             self.radio.on_unwind(key, lambda: self.confirm(resting))
+        # A mask is always sent: were the reader's not as believed, other tags would be hit.
+        if request != resting or key == "mask":
             await self.confirm(request)
 
     async def stop_repeating(self) -> None:

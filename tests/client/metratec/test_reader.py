@@ -292,6 +292,14 @@ async def test_neither_mask_nor_password_outlives_its_operation(metratec, device
     await until(lambda: not (device._state.mask or device._state.access_password), within=2)
 
 
+async def test_a_tag_command_never_relies_on_the_mask_that_the_reader_should_have(metratec, device):
+    named, other = device.field
+    await metratec.setup.set_mask(Select(Bank.EPC, 32, named.epc))
+    await metratec.raw("SET MSK OFF")
+    await metratec.write(Bank.USER, 0, "1111", tag=named.epc)
+    assert (named.user[:2], other.user[:2]) == (b"\x11\x11", bytes(2))
+
+
 async def test_stored_passwords_and_the_applications_own_mask(metratec, device):
     tag = device.field.add("AAAA", access_password=7, kill_password=9)
     await metratec.setup.save_access_password(2, 7)
