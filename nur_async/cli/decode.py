@@ -56,6 +56,8 @@ def _entry_rows(entry: dict[str, Any], describer: Describer) -> Iterator[dict[st
     """Raises `ValueError` for an entry that does not hold what the format says."""
     at = {"time": check.number("time", entry.get("time"), 0, _YEAR_9999)}
     direction = _DIRECTIONS.get(str(entry.get("direction")))
+    if entry.keys() & {"frame", "line"} and not direction:
+        raise ValueError("direction must be in or out")
     if "frame" in entry:
         frames, problem = _frames(check.octets("frame", entry["frame"]))
         if problem:

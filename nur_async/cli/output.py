@@ -8,7 +8,7 @@ import os
 import select
 import sys
 import threading
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from concurrent.futures import Future
 from enum import StrEnum
 from typing import Any
@@ -20,7 +20,6 @@ from rich.text import Text
 from nur_async._text import printable
 from nur_async.services.plain import plain
 
-Row = Mapping[str, Any]
 _FORMULA_STARTS = ("=", "+", "-", "@")
 _UNLIMITED_WIDTH = 10_000
 

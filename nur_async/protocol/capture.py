@@ -88,7 +88,7 @@ def read_capture(path: str | os.PathLike[str]) -> Iterator[dict[str, Any]]:
             if not line:
                 continue
             try:
-                entry = json.loads(line)
+                entry = None if "\ufffd" in line else json.loads(line)
             except (ValueError, RecursionError):
                 entry = None
             if isinstance(entry, dict) and entry.get("format") == FORMAT:
@@ -99,12 +99,14 @@ def read_capture(path: str | os.PathLike[str]) -> Iterator[dict[str, Any]]:
                 yield entry | {"family": family, "line_number": number}
             else:
                 yield {"unreadable": number}
+    if family is None:
+        raise ValueError(f"{path} is not a capture: it has no header")
 
 
 def _family(header: dict[str, Any], path: object) -> str:
     if header.get("version") != VERSION:
         found = header.get("version")
-        raise ValueError(f"{path} is a version {found!r} capture; upgrade nur-async to read it")
+        raise ValueError(f"{path} has version {found!r}, but this release reads version {VERSION}")
     if header.get("family") not in ("nur", "metratec"):
         raise ValueError(f"{path} is for the unknown reader family {header.get('family')!r}")
     return str(header["family"])

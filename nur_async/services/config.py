@@ -52,7 +52,7 @@ def load_config(path: str | os.PathLike[str]) -> GatewayConfig:
 def _gateway(document: dict[str, Any], folder: Path) -> GatewayConfig:
     version = document.pop("version", VERSION)
     if version != VERSION:
-        raise ValueError(f"version is {version!r}, but this release reads version {VERSION}")
+        raise ValueError(f"version is {version!r}, but this release reads only version = {VERSION}")
     _table("", document, GatewayConfig)
     mqtt = _table("mqtt", document["mqtt"], MqttConfig)
     mqtt |= {key: str(folder / value) for key, value in mqtt.items() if key.endswith("_file")}

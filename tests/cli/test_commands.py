@@ -14,6 +14,7 @@ from tests.support.broker import free_port
 from tests.support.rigs import frame
 
 SECRET = "DEADC0DE"
+CAPTURE = Path(__file__).parents[1] / "protocol/capture-v1.jsonl"
 
 
 def epc(tag):
@@ -206,8 +207,17 @@ def test_a_recording_reads_back_even_if_cut_off(cli, place, tmp_path):
     assert cut.rows == whole[:-1] and "cut off" in cut.err
 
 
+@pytest.mark.parametrize(("right", "wrong"), [(b'"out"', b'"OUT"'), (b"hung", b"h\xfcng")])
+def test_a_damaged_capture_line_is_named_not_misread(cli, tmp_path, right, wrong):
+    (path := tmp_path / "run").write_bytes(CAPTURE.read_bytes().replace(right, wrong, 1))
+    result = cli("decode", path)
+    assert len(result.rows) == 6 and "was skipped" in result.err
+    path.write_bytes(b"")
+    assert "no header" in cli("decode", path).err
+
+
 def test_a_version_1_capture_decodes(cli):
-    rows = cli("decode", Path(__file__).parents[1] / "protocol/capture-v1.jsonl").rows
+    rows = cli("decode", CAPTURE).rows
     assert [row["name"] for row in rows] == ["start_stream"] * 2 + [
         "damaged_bytes",
         "lost",
