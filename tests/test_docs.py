@@ -1,0 +1,160 @@
+"""Every example in the manual runs against the simulator, and the manual leaves no name out."""
+
+import asyncio
+import contextlib
+import json
+import re
+import shlex
+import sys
+from pathlib import Path
+from urllib.request import ProxyHandler, build_opener
+
+import pytest
+import uvicorn
+from websockets.asyncio.client import connect
+
+from nur_async.services import load_config
+from nur_async.sim import NurSimulator, dial
+from nur_async.wire.nur.setup import FIELD_NAMES
+from tests.support.broker import broker, free_port, subscribed
+from tests.support.clock import until
+from tests.test_public_api import namespaces, own_members, public_names
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+BROKER = "mqtt://127.0.0.1:1883"
+
+
+def blocks(language, having=""):
+    found = (
+        (page, re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S))
+        for page in PAGES
+    )
+    chosen = [
+        pytest.param(text, id=page.stem)
+        for page, texts in found
+        for text in texts
+        if having in text
+    ]
+    assert chosen
+    return chosen
+
+
+def loaded(code):
+    exec(
+        compile(code.replace("asyncio.run(main())", ""), "example", "exec"),
+        names := {"__name__": "example"},
+    )
+    return names
+
+
+def test_no_example_is_of_a_kind_that_goes_untested():
+    kinds = ("asyncio.run(main())", "def test_", "FastAPI(")
+    assert all(any(kind in block.values[0] for kind in kinds) for block in blocks("python"))
+
+
+@pytest.mark.real_time
+@pytest.mark.parametrize("code", blocks("python", "asyncio.run(main())"))
+async def test_programs(code, capsys):
+    sim, port, printed = NurSimulator(), free_port(), []
+    code = code.replace("/dev/ttyACM0", sim.url).replace('", 4333)', f'", {port})')
+    async with contextlib.AsyncExitStack() as stack:
+        if BROKER in code:
+            code = code.replace(
+                BROKER, f"mqtt://127.0.0.1:{await stack.enter_async_context(broker('amqtt'))}"
+            )
+        task = asyncio.create_task(loaded(code)["main"]())
+        async with asyncio.timeout(30):
+            while not any(printed) and not task.done():
+                await asyncio.sleep(0.02)
+                sim.set_input(0, len(printed) % 2 == 0)
+                if "Listener" in code and not sim.connected:
+                    with contextlib.suppress(ConnectionError):
+                        await dial(sim, "127.0.0.1", port)
+                printed.append(capsys.readouterr().out)
+        task.cancel()
+        with contextlib.suppress(asyncio.CancelledError):
+            await task
+    await until(lambda: not sim.connected)
+    assert any(printed) and not sim.streaming
+
+
+@pytest.mark.parametrize("code", blocks("python", "def test_"))
+async def test_tests(code):
+    (test,) = (value for name, value in loaded(code).items() if name.startswith("test_"))
+    await test()
+
+
+@pytest.mark.real_time
+@pytest.mark.parametrize("code", blocks("python", "FastAPI("))
+async def test_the_web_service(code):
+    sim, port = NurSimulator(), free_port()
+    app = loaded(code.replace("sim://", sim.url))["app"]
+    server = uvicorn.Server(
+        uvicorn.Config(app, "127.0.0.1", port, log_config=None, ws="websockets-sansio")
+    )
+    serving = asyncio.create_task(server.serve())
+    await until(lambda: server.started)
+
+    def get():
+        with build_opener(ProxyHandler({})).open(f"http://127.0.0.1:{port}/reader") as answer:
+            return json.load(answer)
+
+    async with connect(f"ws://127.0.0.1:{port}/tags", proxy=None, max_queue=None) as socket:
+        assert sim.field.find(json.loads(await socket.recv())["epc"])
+        assert await asyncio.to_thread(get) == {"model": "NUR2-1W", "power_dbm": 30}
+    server.should_exit = True
+    await serving
+    assert not sim.streaming
+
+
+@pytest.mark.parametrize(
+    "script", [b for b in blocks("sh") if re.match(r"nur (?!publish)", b.values[0])]
+)
+def test_command_lines(script, cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for line in script.splitlines():
+        words = shlex.split(line)
+        start = words.index("nur")
+        result = cli(*words[start + 1 :], **dict(word.split("=") for word in words[:start]))
+        assert result.status == 0 and result.out + result.err, (line, result.err)
+
+
+@pytest.mark.real_time
+@pytest.mark.parametrize("text", blocks("sh", "nur publish") + blocks("ini", "ExecStart"))
+async def test_gateways(text, tmp_path):
+    ((toml,),) = (block.values for block in blocks("toml"))
+    async with broker("amqtt") as port, subscribed(port) as got:
+        (path := tmp_path / "gateway.toml").write_text(toml.replace(":1883", f":{port}"))
+        line = re.search(r"(?:^|bin/)nur (.*)", text, re.M)[1].replace(":1883", f":{port}")
+        arguments = shlex.split(line.replace("/etc/nur/gateway.toml", str(path)))
+        process = await asyncio.create_subprocess_exec(
+            sys.executable, "-m", "nur_async", *arguments
+        )
+        try:
+            await until(
+                lambda: len({topic for topic, _, _ in got if topic.endswith("/events")}) == 2
+            )
+        finally:
+            process.terminate()
+            status = await process.wait()
+    assert status == 0
+    assert set(load_config(path).readers) == {"door-1", "desk"}
+
+
+def test_every_public_name_is_in_the_manual():
+    manual = " ".join(page.read_text("utf-8") for page in PAGES)
+    names = [name.rpartition(".")[2] for name, _ in public_names()] + list(FIELD_NAMES)
+    for space, kind in namespaces():
+        if (prefix := space.partition(".")[2]) not in ("continuous", "until_found"):
+            names += [f"{prefix}.{method}" for method, _ in own_members(kind)]
+    assert [name for name in names if not re.search(rf"\b{re.escape(name)}\b", manual)] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_lead_somewhere_and_the_readme_lists_every_page(page):
+    targets = re.findall(r"\]\(([^)#]+)", page.read_text("utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+    assert page == PAGES[0] or f"({page.relative_to(ROOT).as_posix()})" in PAGES[0].read_text(
+        "utf-8"
+    )
