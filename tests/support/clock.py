@@ -38,6 +38,10 @@ class VirtualLoop(asyncio.SelectorEventLoop):
     def time(self):
         return self._clock.now
 
+    async def shutdown_default_executor(self, *timeout):
+        self._clock.speed = 1  # it waits for a thread of its own
+        await super().shutdown_default_executor(*timeout)
+
     def run_in_executor(self, executor, func, *args):
         def done(_):
             self._clock.threads -= 1
