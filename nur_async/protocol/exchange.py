@@ -241,7 +241,7 @@ class Exchanger(Receiver, ABC, Generic[Q, R]):
                 return
             self._timed_out()
         self._check()
-        raise CommandTimeout(f"{name}: not sent, because the reader has not answered since before")
+        raise CommandTimeout(f"{name}: not sent, because the reader still owes an earlier reply")
 
     def _timed_out(self) -> None:
         self._stats.timeouts += 1
