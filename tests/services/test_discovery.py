@@ -1,3 +1,4 @@
+import os
 import socket
 from types import SimpleNamespace
 
@@ -36,9 +37,12 @@ async def test_usb_readers_are_known_by_their_ids(monkeypatch):
 
 async def test_ethernet_readers_are_found_by_mdns():
     kind, address = "_nur._tcp.local.", [socket.inet_aton(LOOPBACK[0])]
-    reader = ServiceInfo(kind, f"Dock 3.{kind}", 4333, addresses=address, properties={"TYPE": "S"})
+    # Every process on the machine shares the mDNS port, so only this one's name counts.
+    name = f"Dock {os.getpid()}"
+    reader = ServiceInfo(kind, f"{name}.{kind}", 4333, addresses=address, properties={"TYPE": "S"})
     async with AsyncZeroconf(LOOPBACK) as mdns:
         announced = await mdns.async_register_service(reader, cooperating_responders=True)
         found = await discover(1, usb=False, interfaces=LOOPBACK)
         await announced
-    assert found == [FoundReader("tcp://127.0.0.1:4333", "nur", "mdns", "Dock 3 TYPE=S")]
+    ours = [each for each in found if each.description.startswith(f"{name} ")]
+    assert ours == [FoundReader("tcp://127.0.0.1:4333", "nur", "mdns", f"{name} TYPE=S")]
