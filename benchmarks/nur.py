@@ -128,7 +128,7 @@ def main() -> None:
     for label, options in feeds.items():
         with feed(**options) as url:
             contenders = _contenders(url, options["tags"], label)
-            if "read" in options:  # with the vendor's library, this feed ends in a corrupt heap
+            if "read" in options:  # the vendor's library overruns its tag table on this feed
                 contenders.popitem()
             compare(contenders)
     with feed(tags=0) as url:

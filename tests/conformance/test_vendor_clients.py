@@ -59,6 +59,33 @@ async def test_the_c_library_connects_inventories_and_streams(model, serve):
 
 
 @needs_library
+async def test_the_c_library_gets_read_data_from_an_inventory_and_a_stream():
+    sim = NurSimulator(5, interval=0.005)
+    wanted = sorted((tag.epc, tag.tid) for tag in sim.field)
+
+    def take(vendor):
+        array, count = vendor.take_array()
+        return sorted(
+            (bytes(t.epc)[: t.epc_length], bytes(t.data)[: t.data_length]) for t in array[:count]
+        )
+
+    def session(url):
+        with vendor_library(url) as vendor:
+            assert vendor.InventoryRead(1, 0, Bank.TID, 0, 6) == 0
+            assert vendor.SimpleInventory((ctypes.c_int * 5)()) == vendor.FetchTags(1, None) == 0
+            assert take(vendor) == wanted
+            events = queue.Queue()
+            vendor.on_event(lambda kind, _: events.put(kind))
+            assert vendor.StartInventoryStream(0, 0, 0) == 0
+            while events.get(timeout=10) != STREAM_EVENT:
+                pass
+            assert take(vendor) == wanted
+
+    async with serve_tcp(sim) as url:
+        await asyncio.to_thread(session, url)
+
+
+@needs_library
 async def test_the_driver_sees_what_the_c_library_changed():
     sim = NurSimulator(2)
     kept, doomed = sim.field
