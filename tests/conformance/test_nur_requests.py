@@ -19,16 +19,10 @@ from nur_async import (
     nur,
 )
 from nur_async.wire.nur.setup import FIELD_NAMES, names_of
-from tests.support.rigs import ScriptedNur
+from tests.conformance.terms import setup_values
+from tests.support.rigs import ScriptedNur, enter
 from tests.support.vectors import vectors
 
-VENDOR_SETUP_NAMES = """
-linkFreq rxDecoding txLevel txModulation regionId inventoryQ inventorySession
-inventoryRounds antennaMask scanSingleTriggerTimeout inventoryTriggerTimeout selectedAntenna opFlags
-inventoryTarget inventoryEpcLength readRssiFilter writeRssiFilter inventoryRssiFilter readTO writeTO
-lockTO killTO periodSetup antPower powerOffset antennaMaskEx autotune antPowerEx rxSensitivity
-rfProfile toSleepTime"""
-OUR_NAME = dict(zip(VENDOR_SETUP_NAMES.split(), FIELD_NAMES, strict=True))
 EXCHANGE_FLAGS = (
     "asWrite appendHandle xorRN16 txOnly noTxCRC noRxCRC txCRC5 rxLenUnknown rxStripHandle"
 )
@@ -83,22 +77,8 @@ class Args(dict):
         }
 
 
-async def enter(stream):
-    async with stream:
-        pass
-
-
 async def nothing():
     pass
-
-
-def setup_values(vendors):
-    def value(v):
-        if isinstance(v, dict) and "mode" in v:
-            return bool(v["mode"] & 1), bool(v["mode"] & 2), v["threshold_dBm"]
-        return (v["min"], v["max"]) if isinstance(v, dict) else v
-
-    return {OUR_NAME[name]: value(v) for name, v in vendors.items()}
 
 
 def lock(r, a):

@@ -21,6 +21,11 @@ async def served(simulator, link, **options):
             yield url + query
 
 
+async def enter(stream):
+    async with stream:
+        pass
+
+
 def frame(body, flags=0):
     """A NUR frame, made without the driver's own framing."""
     body = bytes.fromhex(body) if isinstance(body, str) else body

@@ -22,7 +22,7 @@ from nur_async import (
 from nur_async.metratec import DirectCommand, Heartbeat, PasswordSlot, Profile
 from nur_async.wire.metratec.lines import encode_line
 from tests.support.clock import take, until
-from tests.support.rigs import ScriptedMetratec
+from tests.support.rigs import ScriptedMetratec, enter
 
 ALL = {"tag": ANY_TAG}
 
@@ -37,11 +37,6 @@ async def metratec(device, no_task_is_left):
     async with MetratecReader(device.url, region="etsi") as reader:
         device.requests.clear()
         yield reader
-
-
-async def enter(stream):
-    async with stream:
-        pass
 
 
 INSTRUCTIONS = [

@@ -22,7 +22,7 @@ from nur_async import (
     nur,
 )
 from nur_async.wire.nur.catalog import COMMANDS, identify
-from tests.support.rigs import ScriptedNur, frame
+from tests.support.rigs import ScriptedNur, enter, frame
 
 T = {"tag": "ABCD"}
 SEL = "09 01 20000000 1000 abcd"  # size, bank, bit address, bits, mask
@@ -41,11 +41,6 @@ NETWORK = nur.NetworkSettings(
 )
 ROUTES = "ff000000 c0000201 01 c0000202"
 ENUMERATE = {"counter_address": 48, "counter_bits": 16, "start": 5}
-
-
-async def enter(stream):
-    async with stream:
-        pass
 
 
 # The call, the request's body, the reply's body, and the result.
