@@ -21,8 +21,8 @@ async def served(simulator, link, **options):
             yield url + query
 
 
-async def enter(stream):
-    async with stream:
+async def enter(context):
+    async with context:
         pass
 
 

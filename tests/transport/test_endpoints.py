@@ -10,7 +10,7 @@ from nur_async import ConnectError, MetratecReader, NurReader, UrlError, open_re
 from nur_async.sim import serve_pty
 from nur_async.transport.url import parse_url
 from tests.support.clock import until
-from tests.support.rigs import open_descriptors
+from tests.support.rigs import enter, open_descriptors
 
 pytestmark = pytest.mark.io
 
@@ -117,13 +117,9 @@ async def test_a_slow_port_does_not_stall_the_loop(module, monkeypatch, method):
             assert go_on.wait(10)
         real(self)
 
-    async def session():
-        async with NurReader(url):
-            pass
-
     async with serve_pty(module) as url:
         monkeypatch.setattr(serial.Serial, method, slow)
-        task = asyncio.create_task(session())
+        task = asyncio.create_task(enter(NurReader(url)))
         await until(entered.is_set, within=5)  # only a loop that runs gets past this
         assert not task.done()
         go_on.set()
