@@ -22,6 +22,17 @@ settings.load_profile("seeded")
 asyncio.constants.DEBUG_STACK_DEPTH = 2  # debug mode would spend most of its time on stacks
 
 
+def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="also run the tests marked slow")
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--slow"):
+        for item in items:
+            if item.get_closest_marker("slow"):
+                item.add_marker(pytest.mark.skip(reason="a long run; give --slow"))
+
+
 def pytest_asyncio_loop_factories(config, item):
     if item.get_closest_marker("real_time"):
         return {"real": asyncio.new_event_loop}
