@@ -19,12 +19,12 @@ from nur_async._tasks import Signal, backoff, cancel_and_wait, now, outlast
 from nur_async._text import printable
 from nur_async.client.notifications import Hub
 from nur_async.client.radio import Chore, Radio
+from nur_async.client.url import Address
 from nur_async.errors import CommandError, ConnectError, ConnectionLost, NotReadyError, NurError
 from nur_async.events import Connected, Disconnected, ReaderWarning
 from nur_async.info import ReaderInfo, Stats
 from nur_async.protocol.capture import Recorder
 from nur_async.protocol.exchange import Exchanger, Rebooted
-from nur_async.transport.url import Address
 
 P = TypeVar("P", bound=Exchanger[Any, Any])
 

@@ -9,9 +9,9 @@ from typing import Any, Self
 from nur_async import _checks as check
 from nur_async._tasks import Signal, cancel_and_wait
 from nur_async.client.nur.reader import NurReader
+from nur_async.client.url import Address
 from nur_async.errors import ConnectError
 from nur_async.transport.tcp import AcceptedEndpoint, host_and_port
-from nur_async.transport.url import Address
 
 MAX_WAITING = 64
 """Readers that are connecting or not yet taken. Further calls wait in the kernel's queue."""

@@ -8,6 +8,7 @@ from nur_async.client.metratec.reader import MetratecReader
 from nur_async.client.notifications import Subscription
 from nur_async.client.nur.reader import NurReader
 from nur_async.client.stream import InventoryStream, Overflow
+from nur_async.client.url import family_of
 from nur_async.events import Event
 from nur_async.gen2 import (
     Bank,
@@ -20,7 +21,6 @@ from nur_async.gen2 import (
     TagSelector,
 )
 from nur_async.info import ReaderInfo, Stats
-from nur_async.transport.url import family_of
 
 E = TypeVar("E", bound=Event)
 

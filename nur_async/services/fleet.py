@@ -3,52 +3,25 @@
 import asyncio
 import logging
 import time
-from collections.abc import AsyncIterator, Mapping, Sequence
+from collections.abc import AsyncIterator, Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
 from nur_async import _checks as check
 from nur_async._tasks import Signal, backoff, cancel_and_wait, now
 from nur_async._text import printable
-from nur_async.client.options import InventoryOptions
-from nur_async.client.reader import Reader, open_reader
-from nur_async.client.stream import DEFAULT_BUFFER, InventoryStream, Overflow
+from nur_async.client.reader import Reader
+from nur_async.client.stream import InventoryStream
 from nur_async.errors import NurError, StreamError
 from nur_async.events import Connected, Disconnected, ReaderWarning
-from nur_async.gen2 import Batch, ReadOption, Select, TagRead, read_option
+from nur_async.gen2 import Batch, TagRead
 from nur_async.info import ReaderInfo, Stats
+from nur_async.services.reader_config import ReaderConfig, apply_settings, make_reader, new_stream
 
 _WAITING_BATCHES = 64  # past these, reads wait in each reader's own stream
 _HEALTHY_AFTER = 10.0
 
 log = logging.getLogger("nur_async.fleet")
-
-
-@dataclass(frozen=True)
-class ReaderConfig:
-    """A reader of a fleet. A setting that is left out stays as the reader has it."""
-
-    url: str | Reader
-    region: str | None = None
-    power_dbm: float | None = None
-    antennas: Sequence[int] | None = None
-    q: int | None = None
-    session: int | None = None
-    rounds: int | None = None
-    select: Select | None = None
-    read: ReadOption | None = None
-    buffer: int = DEFAULT_BUFFER
-    overflow: Overflow = "pause"
-
-    def __post_init__(self) -> None:
-        InventoryOptions(self.q, self.session, self.rounds, self.select, read_option(self.read))
-        if self.power_dbm is not None:
-            check.number("power_dbm", self.power_dbm, -10, 40, "dBm")
-        if self.antennas is not None:
-            if not isinstance(self.antennas, list | tuple | range) or not self.antennas:
-                raise ValueError(f"antennas must be a list of numbers, not {self.antennas!r}")
-            for antenna in self.antennas:
-                check.whole("antennas", antenna, 0, 31)
 
 
 @dataclass(frozen=True)
@@ -69,29 +42,13 @@ class Health:
 class _Member:
     def __init__(self, name: str, config: ReaderConfig) -> None:
         self.name, self.config = name, config
-        given = config.url
-        self.reader = (
-            open_reader(given, name=name, region=config.region) if isinstance(given, str) else given
-        )
-        self.new_stream()  # refuses what this family lacks now, rather than at every retry
+        self.reader = make_reader(config, name)
+        new_stream(config, self.reader)  # refuses what the family lacks now, not at every retry
         self.stream: InventoryStream | None = None
         self.connected, self.since = False, time.time()
         self.error: str | None = None
         self.info: ReaderInfo | None = None
         self.last_read_at: float | None = None
-
-    def new_stream(self) -> InventoryStream:
-        names = ("q", "session", "rounds", "select", "read", "buffer", "overflow")
-        return self.reader.inventory_stream(**{name: getattr(self.config, name) for name in names})
-
-    async def apply_settings(self) -> None:
-        config, reader = self.config, self.reader
-        if config.region is not None and not isinstance(config.url, str):
-            await reader.set_region(config.region)
-        if config.power_dbm is not None:
-            await reader.set_power(config.power_dbm)
-        if config.antennas is not None:
-            await reader.set_antennas(config.antennas)
 
 
 class Fleet:
@@ -232,8 +189,8 @@ class Fleet:
     async def _run(self, member: _Member) -> None:
         async with member.reader as reader:
             member.info = reader.info
-            await member.apply_settings()
-            async with member.new_stream() as stream:
+            await apply_settings(member.config, reader)
+            async with new_stream(member.config, reader) as stream:
                 watcher = asyncio.create_task(
                     self._watch(
                         member, reader.notifications(Connected, Disconnected, ReaderWarning)

@@ -5,7 +5,7 @@ import pytest
 
 from nur_async import Bank, Batch, TagRead, open_reader
 from nur_async.services import Arrived, Departed, Moved, Presence
-from nur_async.services.tracker import Tracker
+from nur_async.services.tracking.tracker import Tracker
 from tests.support.clock import now, take, until
 from tests.support.rigs import served
 

@@ -6,12 +6,12 @@ from typing import Any
 
 from nur_async._text import printable
 from nur_async.client.link import KNOCK_SECONDS, Link, Options
+from nur_async.client.url import Address
 from nur_async.errors import CommandError, ConnectionLost, ProtocolError, UnsupportedError
 from nur_async.events import Event, ReaderWarning
 from nur_async.info import ReaderInfo
 from nur_async.protocol.exchange import Rebooted
 from nur_async.protocol.metratec import ONE_PROFILE_TIMEOUT, MetratecProtocol
-from nur_async.transport.url import Address
 from nur_async.wire.metratec import commands, replies
 from nur_async.wire.metratec.codes import code_error, error_code
 from nur_async.wire.metratec.commands import Region, Reply, Request

@@ -13,9 +13,9 @@ from nur_async.client.metratec.setup import SetupCommands
 from nur_async.client.metratec.system import Gpio, Rf, System
 from nur_async.client.metratec.tags import Continuous, Tags
 from nur_async.client.options import InventoryOptions
+from nur_async.client.url import Address
 from nur_async.errors import UnsupportedError, UrlError
 from nur_async.gen2 import TagRead
-from nur_async.transport.url import Address
 from nur_async.wire.metratec import commands
 from nur_async.wire.metratec.commands import Region, Reply, Request
 

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 from nur_async._text import printable
 from nur_async.client.link import KNOCK_SECONDS, Link, Options
+from nur_async.client.url import Address
 from nur_async.errors import (
     CommandError,
     ConnectError,
@@ -18,7 +19,6 @@ from nur_async.errors import (
 from nur_async.events import ReaderWarning
 from nur_async.info import ReaderInfo
 from nur_async.protocol.nur import NurProtocol
-from nur_async.transport.url import Address
 from nur_async.wire.nur import access, inventory, rf, setup, system
 from nur_async.wire.nur.capabilities import Capabilities, Feature
 from nur_async.wire.nur.command import Request

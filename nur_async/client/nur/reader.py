@@ -17,9 +17,9 @@ from nur_async.client.nur.setup import SetupCommands
 from nur_async.client.nur.system import System
 from nur_async.client.nur.tags import Tags, sight
 from nur_async.client.options import InventoryOptions
+from nur_async.client.url import Address
 from nur_async.errors import ProtocolError
 from nur_async.gen2 import TagRead
-from nur_async.transport.url import Address
 from nur_async.wire import USUAL_TIMEOUT
 from nur_async.wire.nur import inventory, setup
 from nur_async.wire.nur.capabilities import Capabilities

@@ -14,9 +14,10 @@ from typing import Any, Literal
 from nur_async._text import open_text, printable
 from nur_async.errors import UnsupportedError, UrlError
 from nur_async.gen2 import InventoryRead, Select
-from nur_async.services.fleet import Fleet, ReaderConfig
-from nur_async.services.mqtt import MqttConfig
-from nur_async.services.presence import PresenceConfig
+from nur_async.services.fleet import Fleet
+from nur_async.services.gateway.mqtt import MqttConfig
+from nur_async.services.reader_config import ReaderConfig
+from nur_async.services.tracking.presence import PresenceConfig
 
 VERSION = 1
 _TEXT_KEYS = ("url", "region", "topic", "gateway", "ca_file", "cert_file", "key_file", "mask")

@@ -3,7 +3,7 @@
 import asyncio
 
 from nur_async.errors import ConnectError
-from nur_async.sim import Simulator
+from nur_async.sim.simulator import Simulator
 from nur_async.transport.endpoint import Endpoint, Receiver
 
 

@@ -9,7 +9,7 @@ from nur_async.gen2 import TagRead
 from nur_async.services.fleet import Health
 from nur_async.services.gs1 import decode_epc
 from nur_async.services.plain import plain, utc
-from nur_async.services.tracker import PresenceEvent
+from nur_async.services.tracking.tracker import PresenceEvent
 
 VERSION = 1
 UNNAMED_READER = "reader"

@@ -10,26 +10,12 @@ from urllib.parse import SplitResult, parse_qsl, unquote, urlsplit
 from nur_async import _checks as check
 from nur_async._text import printable
 from nur_async.errors import UrlError
-from nur_async.sim import MetratecSimulator, NurSimulator, Simulator
-from nur_async.sim.metratec.state import NAMES as METRATEC_MODELS
-from nur_async.sim.simulator import RUNNING
 from nur_async.transport.endpoint import Endpoint
-from nur_async.transport.memory import MemoryEndpoint
-from nur_async.transport.serial import DEFAULT_BAUD_RATE, SerialEndpoint
+from nur_async.transport.serial import SerialEndpoint
 from nur_async.transport.tcp import TcpEndpoint
 
 TCP_PORTS = {"nur": 4333, "metratec": 10_001}
 _READER_OPTIONS = {"nur": ("region",), "metratec": ("region", "crc")}
-_SHARED_SIM_OPTIONS: dict[str, Callable[[str], Any]] = {
-    "tags": int,
-    "model": str,
-    "seed": int,
-    "interval": float,
-}
-_SIMULATORS: dict[str, tuple[Callable[..., Simulator], dict[str, Callable[[str], Any]]]] = {
-    "nur": (NurSimulator, _SHARED_SIM_OPTIONS | {"stream_timeout": float}),
-    "metratec": (MetratecSimulator, _SHARED_SIM_OPTIONS | {"firmware": str}),
-}
 _DEVICE = re.compile(r"[/.\\].*|COM\d+", re.IGNORECASE)
 _FORMS = "use a device such as /dev/ttyACM0 or COM3, tcp://HOST[:PORT], or sim://"
 
@@ -70,13 +56,19 @@ def _endpoint(place: str, options: dict[str, str], family: str) -> Endpoint:
     if scheme == "serial" or (not scheme and _DEVICE.fullmatch(place)):
         if not (path := unquote(rest) if scheme else place):
             raise ValueError("it names no port; try serial:///dev/ttyUSB0")
-        baud = _typed(options, {"baud": int}, family).get("baud", DEFAULT_BAUD_RATE)
+        baud = _typed(options, {"baud": int}, family).get("baud")
+        if baud is None:
+            return SerialEndpoint(path)
         return SerialEndpoint(path, check.whole("baud", baud, 50, 12_000_000))
     if scheme == "tcp":
         _typed(options, {}, family)
         return _tcp(urlsplit(place), family)
     if scheme == "sim":
-        return MemoryEndpoint(_simulator(rest.strip("/"), options, family))
+        from nur_async.sim import urls  # only a simulated reader pays for loading it
+
+        name = rest.strip("/")
+        kinds = {} if name else urls.OPTIONS[family]
+        return urls.endpoint(name, _typed(options, kinds, family), family)
     raise ValueError(_FORMS)
 
 
@@ -90,19 +82,6 @@ def _tcp(parts: SplitResult, family: str) -> Endpoint:
     except ValueError:
         raise ValueError("the port must be a number from 1 to 65535") from None
     return TcpEndpoint(parts.hostname, port)
-
-
-def _simulator(name: str, options: dict[str, str], family: str) -> Simulator:
-    if name:
-        _typed(options, {}, family)
-        running = RUNNING.get(name)
-        if running is None or running.family != family:
-            raise ValueError("no such simulator runs in this process; try sim://?tags=10")
-        return running
-    if family == "nur" and options.get("model") in METRATEC_MODELS:
-        raise ValueError("that is a metraTec model; start the URL with metratec+sim://")
-    make, kinds = _SIMULATORS[family]
-    return make(**_typed(options, kinds, family))
 
 
 def _typed(

@@ -9,7 +9,7 @@ from typing import Literal, Protocol, Self, runtime_checkable
 from nur_async import _checks as check
 from nur_async._tasks import cancel_and_wait, now
 from nur_async.gen2 import Batch, TagRead
-from nur_async.services.tracker import PresenceEvent, Tracker
+from nur_async.services.tracking.tracker import PresenceEvent, Tracker
 
 _HEARTBEATS_PER_TIMEOUT = 4
 

@@ -18,8 +18,8 @@ from nur_async._text import printable
 from nur_async.errors import UnsupportedError
 from nur_async.gen2 import TagRead
 from nur_async.services.fleet import Health
-from nur_async.services.messages import Messages
-from nur_async.services.tracker import PresenceEvent
+from nur_async.services.gateway.messages import Messages
+from nur_async.services.tracking.tracker import PresenceEvent
 
 if TYPE_CHECKING:
     import aiomqtt

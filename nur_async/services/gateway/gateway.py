@@ -3,10 +3,10 @@
 import asyncio
 
 from nur_async._tasks import cancel_and_wait
-from nur_async.services.config import GatewayConfig
 from nur_async.services.fleet import Fleet
-from nur_async.services.mqtt import MqttPublisher
-from nur_async.services.presence import Presence
+from nur_async.services.gateway.config import GatewayConfig
+from nur_async.services.gateway.mqtt import MqttPublisher
+from nur_async.services.tracking.presence import Presence
 
 
 class Gateway:

@@ -1,0 +1,37 @@
+"""What a `sim://` URL means."""
+
+from collections.abc import Callable
+from typing import Any
+
+from nur_async.sim.memory import MemoryEndpoint
+from nur_async.sim.metratec.simulator import MetratecSimulator
+from nur_async.sim.metratec.state import NAMES as METRATEC_MODELS
+from nur_async.sim.nur.simulator import NurSimulator
+from nur_async.sim.simulator import RUNNING
+from nur_async.transport.endpoint import Endpoint
+
+_SHARED: dict[str, Callable[[str], Any]] = {
+    "tags": int,
+    "model": str,
+    "seed": int,
+    "interval": float,
+}
+OPTIONS: dict[str, dict[str, Callable[[str], Any]]] = {
+    "nur": _SHARED | {"stream_timeout": float},
+    "metratec": _SHARED | {"firmware": str},
+}
+"""For each family, the query's keys and what reads their values."""
+
+
+def endpoint(name: str, options: dict[str, Any], family: str) -> Endpoint:
+    """The way to the running simulator of this name, or without a name to a new one."""
+    if name:
+        running = RUNNING.get(name)
+        if running is None or running.family != family:
+            raise ValueError("no such simulator runs in this process; try sim://?tags=10")
+        return MemoryEndpoint(running)
+    if family == "metratec":
+        return MemoryEndpoint(MetratecSimulator(**options))
+    if options.get("model") in METRATEC_MODELS:
+        raise ValueError("that is a metraTec model; start the URL with metratec+sim://")
+    return MemoryEndpoint(NurSimulator(**options))
