@@ -16,7 +16,7 @@ from nur_async.wire.nur import access, inventory, notifications, tracing
 from nur_async.wire.nur.access import BLOCKS_PER_PERMALOCK_WORD as PER_WORD
 from nur_async.wire.nur.access import addressee
 from nur_async.wire.nur.command import Request
-from nur_async.wire.nur.layout import Fields, set_bits
+from nur_async.wire.nur.layout import Fields
 from nur_async.wire.nur.notifications import Arrival, EpcEnumerated, TagTraced
 from nur_async.wire.nur.status import Status
 
@@ -114,8 +114,7 @@ class Tags:
         """Which of `count` blocks from `first` are locked for ever. Each chip has its size."""
         fields = _block_span(first, first + check.whole("count", count, 1, 2**16) - 1, bank)
         reply = await self._link.call(access.GET_PERMALOCK(**fields, **addressee(tag, password)))
-        words = enumerate(reply["masks"], reply["start"] + 1)
-        locked = (PER_WORD * number - 1 - bit for number, word in words for bit in set_bits(word))
+        locked = access.blocks_in(reply["masks"], reply["start"])
         return frozenset(block for block in locked if first <= block < first + count)
 
     async def permalock(
@@ -131,9 +130,7 @@ class Tags:
         if not chosen:
             raise ValueError("blocks must not be empty")
         fields = _block_span(min(chosen), max(chosen), bank)
-        masks = [0] * fields["count"]
-        for block in chosen:
-            masks[block // PER_WORD - fields["start"]] |= 0x8000 >> block % PER_WORD
+        masks = access.masks_for(chosen, fields["start"], fields["count"])
         await self._link.call(
             access.SET_PERMALOCK(masks=masks, **fields, **addressee(tag, password))
         )

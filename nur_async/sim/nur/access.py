@@ -10,11 +10,10 @@ from nur_async.wire.nur import access, chips, custom, gen2v2
 from nur_async.wire.nur.chips import MonzaQt
 from nur_async.wire.nur.custom import ExchangeFlag
 from nur_async.wire.nur.gen2v2 import AuthResult, RangePolicy, TidVisibility
-from nur_async.wire.nur.layout import Fields, set_bits
+from nur_async.wire.nur.layout import Fields
 from nur_async.wire.nur.status import Status
 
 _GEN2_READ, _GEN2_WRITES = 0xC2, (0xC3, 0xC7)
-_BLOCKS = access.BLOCKS_PER_PERMALOCK_WORD
 
 
 def _open(module: Module, request: Fields, rssi_filter: str = "write_rssi_filter") -> Access:
@@ -66,16 +65,12 @@ def kill(module: Module, request: Fields) -> None:
 
 @handles(access.GET_PERMALOCK, access.SET_PERMALOCK)
 def permalock(module: Module, request: Fields) -> Fields:
-    opened, first = _open(module, request), _BLOCKS * request["start"]
+    opened = _open(module, request)
     if request["bank"] != Bank.USER:
         raise TagFault(TagErrorCode.UNSUPPORTED)
     if "masks" in request:
-        words = enumerate(request["masks"], 1)
-        opened.permalock({first + _BLOCKS * n - 1 - b for n, word in words for b in set_bits(word)})
-    masks = [0] * request["count"]
-    for block in opened.tag.permalocked_blocks:
-        if 0 <= block - first < _BLOCKS * len(masks):
-            masks[(block - first) // _BLOCKS] |= 0x8000 >> block % _BLOCKS
+        opened.permalock(access.blocks_in(request["masks"], request["start"]))
+    masks = access.masks_for(opened.tag.permalocked_blocks, request["start"], request["count"])
     return request | {"masks": masks}
 
 

@@ -1,5 +1,6 @@
 """Commands that single out one tag: the blocks that they share, and the standard ones."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import construct as c
@@ -19,6 +20,7 @@ from nur_async.wire.nur.layout import (
     Trailing,
     adapt,
     bits_as_bytes,
+    set_bits,
     tuple_of,
 )
 from nur_async.wire.nur.status import by_number
@@ -165,18 +167,38 @@ _PERMALOCK_LIMITS = {
     "start": between(0, 2**32 - 1),
     "count": between(1, MAX_PERMALOCK_WORDS, 7),
 }
-# The mask words go out little-endian, but come back as the tag sent them.
+# Bit 0 of a mask word is its first block. The firmware reverses each word for the air.
+_MASKS = "masks" / tuple_of(U16[c.this.count])
 GET_PERMALOCK: Command[Fields] = tag_command(
     "get_permalock",
     0x44,
     sized(c.Const(0, U8), *_BLOCKS),
-    c.Struct(*_BLOCKS, "masks" / tuple_of(c.Int16ub[c.this.count])),
+    c.Struct(*_BLOCKS, _MASKS),
     repeatable=True,
     limits=_PERMALOCK_LIMITS,
 )
 SET_PERMALOCK: Command[None] = tag_command(
     "set_permalock",
     0x44,
-    sized(c.Const(1, U8), *_BLOCKS, "masks" / tuple_of(U16[c.this.count])),
+    sized(c.Const(1, U8), *_BLOCKS, _MASKS),
     limits=_PERMALOCK_LIMITS,
 )
+
+
+def blocks_in(masks: Iterable[int], start: int) -> set[int]:
+    """The blocks that permalock mask words name, the first of which is word number `start`."""
+    return {
+        BLOCKS_PER_PERMALOCK_WORD * number + bit
+        for number, word in enumerate(masks, start)
+        for bit in set_bits(word)
+    }
+
+
+def masks_for(blocks: Iterable[int], start: int, count: int) -> list[int]:
+    """`count` permalock mask words from word number `start`. Blocks outside them are left out."""
+    masks = [0] * count
+    for block in blocks:
+        number, bit = divmod(block, BLOCKS_PER_PERMALOCK_WORD)
+        if start <= number < start + count:
+            masks[number - start] |= 1 << bit
+    return masks
