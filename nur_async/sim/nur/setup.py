@@ -14,7 +14,7 @@ def _values(module: Module, flags: int) -> Fields:
 
 def _refuse(module: Module, flags: int, rejected: int) -> Refusal:
     current = setup.GET_SETUP.response.build(_values(module, flags))[4:]
-    return Refusal(Status.BAD_PARAMETER, *rejected.to_bytes(4, "little"), *current)
+    return Refusal(Status.BAD_PARAMETER, *(flags & ~rejected).to_bytes(4, "little"), *current)
 
 
 def _acceptable(module: Module, name: str, value: object, mask: int) -> bool:

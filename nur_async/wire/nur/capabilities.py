@@ -1,7 +1,7 @@
 """What a module says that it can do."""
 
 from dataclasses import dataclass
-from enum import IntFlag
+from enum import Enum, IntFlag, auto
 
 import construct as c
 
@@ -85,6 +85,41 @@ class Capabilities:
     config_flags: int | None = None
     gen2v2_level: int | None = None
     secondary_chip_version: tuple[int, ...] | None = None
+
+
+class Generation(Enum):
+    """Modules that run the same line of firmware, and so share its habits."""
+
+    FIRST = auto()
+    L2 = auto()
+    NUR2 = auto()
+    NUR3 = auto()
+
+
+def generation_of(capabilities: Capabilities | None) -> Generation:
+    """`None` stands for a module too old to list its capabilities.
+
+    A module type that is newer than this driver counts as NUR3.
+    """
+    if capabilities is None:
+        return Generation.FIRST
+    module, features = capabilities.module, capabilities.features
+    if module in (ModuleType.NUR05W, ModuleType.NUR05WL):
+        return Generation.FIRST
+    if module in (ModuleType.NUR05WL2, ModuleType.NUR10W):
+        return Generation.L2
+    if module in (ModuleType.NUR2_1W, ModuleType.NUR2_0W1):
+        return Generation.NUR2
+    if module or features & (Feature.PHASE_DIFFERENCE | Feature.GEN2X):
+        return Generation.NUR3
+    if Feature.RF_PROFILE in features:
+        return Generation.NUR2
+    return Generation.L2 if Feature.INVENTORY_READ in features else Generation.FIRST
+
+
+def counts_pins_from_one(capabilities: Capabilities | None) -> bool:
+    """Whether the first pin is 1 in the module's notifications. In requests it is always 0."""
+    return generation_of(capabilities) is Generation.L2
 
 
 CAPABILITIES = record(

@@ -12,6 +12,7 @@ from nur_async.events import Booted, Event, InputChanged
 from nur_async.gen2 import Batch, TagRead
 from nur_async.wire.nur.diagnostics import REPORT, Diagnostics
 from nur_async.wire.nur.frame import WITH_READ_DATA, Frame
+from nur_async.wire.nur.gpio import LAST_PIN
 from nur_async.wire.nur.layout import (
     FLAG,
     I8,
@@ -209,7 +210,10 @@ def _raw(name: str, code: int, event: type[RawNotification]) -> Notification:
     return Notification(name, code, event, REST, lambda data, a: event(code, a.frame.status, data))
 
 
-def _source(value: int) -> dict[str, Any]:
+def _source(value: int, meaning: Meaning) -> dict[str, Any]:
+    """A pin or a sensor, numbered from 0. Other sources, as a handheld's trigger, keep theirs."""
+    if meaning.pins_from_one and 1 <= value <= LAST_PIN + 1:
+        value -= 1
     return {"pin": value & ~SENSOR_SOURCE, "sensor": bool(value & SENSOR_SOURCE)}
 
 
@@ -221,7 +225,7 @@ IO_CHANGE = Notification(
     0x81,
     InputChanged,
     c.Struct("source" / U8, "high" / FLAG),
-    lambda f, _: InputChanged(high=f.high, **_source(f.source)),
+    lambda f, a: InputChanged(high=f.high, **_source(f.source, a.meaning)),
 )
 INVENTORY = _inventory("inventory", 0x82)
 TRACKING = Notification(
@@ -249,7 +253,8 @@ TRIGGERED_READ = Notification(
         "tag" / Trailing(c.Struct("antenna" / U8, "rssi" / I8, "scaled_rssi" / U8, "epc" / REST)),
     ),
     lambda f, a: TriggeredRead(
-        tag=a.sighting(f.tag) if f.tag and not a.frame.status else None, **_source(f.source)
+        tag=a.sighting(f.tag) if f.tag and not a.frame.status else None,
+        **_source(f.source, a.meaning),
     ),
 )
 HOP = Notification(

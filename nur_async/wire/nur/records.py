@@ -45,6 +45,8 @@ class Meaning(NamedTuple):
     """The frequency's place holds the exact link frequency."""
     data_only: bool = False
     """The EPC's place holds the read data."""
+    pins_from_one: bool = False
+    """The first pin is 1 in notifications, as on L2."""
 
 
 def count_records(data: bytes) -> int:
@@ -110,7 +112,8 @@ def _decode_each(
     data: bytes, with_data: bool, received_at: float, meaning: Meaning
 ) -> tuple[list[TagRead], bool]:
     meta = _STRUCTS[with_data]
-    reader, phase, link_frequency, data_only = meaning
+    reader, phase = meaning.reader, meaning.phase
+    link_frequency, data_only = meaning.link_frequency, meaning.data_only
     tags: list[TagRead] = []
     intact, at = True, 0
     while at < len(data):

@@ -22,13 +22,13 @@ from nur_async.wire.nur.layout import (
     record,
     tuple_of,
 )
-from nur_async.wire.nur.setup import LINK_FREQUENCIES_HZ
 from nur_async.wire.nur.status import by_flag
 
 BAND_CENTRES_KHZ = (850_000, 870_000, 890_000, 910_000, 930_000, 950_000)
 ALL_BANDS = -1
 RESUME_HOPPING = 0xFF
 HOP_FREQUENCIES_KHZ = range(840_000, 960_001, 25)
+_HOP_LINK_FREQUENCIES_HZ = (160_000, 256_000, 320_000)
 _FREQUENCY = between(840_000, 960_000)
 _ANTENNA = between(0, 31)
 
@@ -217,7 +217,7 @@ _HOP_LIMITS = {
     "channel_count": between(1, 100, 0x01),
     "channel_time_ms": between(100, 2**32 - 1, 0x02),
     "silent_time_ms": between(0, 1000, 0x04),
-    "link_frequency_hz": Limit(LINK_FREQUENCIES_HZ, 0x08),
+    "link_frequency_hz": Limit(_HOP_LINK_FREQUENCIES_HZ, 0x08),
     "tari": between(1, 2, 0x10),
     "lbt_threshold_dbm": between(-90, 0, 0x80),
     "max_tx_level": between(0, 19, 0x80),

@@ -1,9 +1,10 @@
 """The module setup (0x22), regions, baud rate and storing."""
 
-from collections.abc import Callable, Iterable, Mapping
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from enum import Enum, IntFlag
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import construct as c
 
@@ -29,11 +30,12 @@ from nur_async.wire.nur.layout import (
 )
 
 BAUD_RATES = (115_200, 230_400, 500_000, 1_000_000, 1_500_000, 38_400, 9_600)
-LINK_FREQUENCIES_HZ = (160_000, 256_000, 320_000)
-_LAST_TX_LEVEL = 63  # each model has its own, lower limit
+_UNNAMED_MEMBER = re.compile(r"\s*(?:unknown[_-])?([0-9]{1,10})\s*", re.IGNORECASE)
 
 
 class Region(OpenEnum):
+    """Each model has only some of these. A number that has no name here is passed on as it is."""
+
     EU = 0
     NORTH_AMERICA = 1
     CHINA = 2
@@ -54,6 +56,13 @@ class Region(OpenEnum):
     PERU = 17
     ISRAEL = 18
     HONG_KONG = 19
+    BAHRAIN = 20
+    TAIWAN = 21
+    SOUTH_AFRICA = 22
+    INDONESIA = 23
+    EU_UPPER_BAND = 24
+    ISRAEL_DUTY_CYCLE = 25
+    CHILE = 26
     CUSTOM = 254
     ETSI = EU
     FCC = NORTH_AMERICA
@@ -138,31 +147,51 @@ class Autotune(NamedTuple):
     threshold_dbm: int = 0
 
 
+# A value is checked only against what its field can carry. Limits differ from model to model and
+# from one firmware to the next, so the reader judges the rest.
 Coerce = Callable[[str, object], Any]
+_SPANS = {U8: (0, 2**8 - 1), I8: (-(2**7), 2**7 - 1), U16: (0, 2**16 - 1), U32: (0, 2**32 - 1)}
 
 
 def _setting(layout: Layout, coerce: Coerce) -> Any:
     return field(default=None, metadata={"layout": layout, "coerce": coerce})
 
 
-def _number(layout: Layout, low: int, high: int) -> Any:
-    return _setting(layout, lambda name, value: check.whole(name, value, low, high))
+def _number(layout: Any) -> Any:
+    return _setting(layout, lambda name, value: check.whole(name, value, *_SPANS[layout]))
+
+
+def _member(name: str, value: object, kind: type[Enum], layout: Any) -> Any:
+    """A member of `kind`. An open enum also takes any number that `layout` can carry."""
+    if issubclass(kind, OpenEnum):
+        if isinstance(value, str) and (unnamed := _UNNAMED_MEMBER.fullmatch(value)):
+            value = int(unnamed[1])
+        if type(value) in (int, kind):
+            return kind(check.whole(name, int(cast(int, value)), *_SPANS[layout]))
+    return check.member(name, value, kind)
+
+
+def checked_region(value: object) -> Region:
+    """A region by its name or by any number from 0 to 255. Raises `ValueError` for others."""
+    region: Region = _member("region", value, Region, U8)
+    return region
 
 
 def _choice(layout: Layout, kind: type[Enum]) -> Any:
-    return _setting(typed(layout, kind), lambda name, value: check.member(name, value, kind))
+    return _setting(typed(layout, kind), lambda name, value: _member(name, value, kind, layout))
 
 
-def _numbers(name: str, value: object, count: int, low: int, high: int) -> tuple[int, ...]:
+def _signed_bytes(name: str, value: object, count: int) -> tuple[int, ...]:
+    low, high = _SPANS[I8]
     if not isinstance(value, list | tuple) or len(value) != count:
         raise ValueError(f"{name} must be {count} numbers from {low} to {high}, not {value!r}")
     return tuple(check.whole(name, part, low, high) for part in value)
 
 
-def _per_antenna(count: int, low: int, high: int, unset: int) -> Any:
+def _per_antenna(count: int, unset: int) -> Any:
     def coerce(name: str, value: object) -> tuple[int, ...]:
         given = list(value) if isinstance(value, list | tuple) else [value]
-        return _numbers(name, given + [unset] * (count - len(given)), count, low, high)
+        return _signed_bytes(name, given + [unset] * (count - len(given)), count)
 
     return _setting(tuple_of(I8[count]), coerce)
 
@@ -170,18 +199,16 @@ def _per_antenna(count: int, low: int, high: int, unset: int) -> Any:
 def _rssi_range() -> Any:
     return _setting(
         adapt(I8[2], RssiRange._make, list),
-        lambda name, value: RssiRange(*_numbers(name, value, 2, -128, 0)),
+        lambda name, value: RssiRange(*_signed_bytes(name, value, 2)),
     )
 
 
 def _autotune(name: str, value: object) -> Autotune:
-    if not isinstance(value, list | tuple) or len(value) != 3 or {*value[:2]} - {False, True}:
+    is_triple = isinstance(value, list | tuple) and len(value) == 3
+    parts = cast(Sequence[object], value)
+    if not is_triple or any(switch not in (False, True) for switch in parts[:2]):
         raise ValueError(f"{name} must be (enabled, use_threshold, threshold_dbm), not {value!r}")
-    return Autotune(bool(value[0]), bool(value[1]), check.whole(name, value[2], -127, 0))
-
-
-def _sleep_after(name: str, value: object) -> int:
-    return 0 if value == 0 else check.whole(f"{name}, unless 0,", value, 1000, 65_535)
+    return Autotune(bool(parts[0]), bool(parts[1]), check.whole(name, parts[2], *_SPANS[I8]))
 
 
 _AUTOTUNE = adapt(
@@ -198,47 +225,45 @@ class Setup:
     The order of the fields is the wire's: the first is flag bit 0.
     """
 
-    link_frequency_hz: int | None = _setting(
-        U32, lambda name, value: check.one_of(name, value, LINK_FREQUENCIES_HZ)
-    )
+    link_frequency_hz: int | None = _number(U32)
     rx_decoding: RxDecoding | None = _choice(U8, RxDecoding)
-    tx_level: int | None = _number(U8, 0, _LAST_TX_LEVEL)
+    tx_level: int | None = _number(U8)
     """Attenuation: 0 is full power."""
     tx_modulation: Modulation | None = _choice(U8, Modulation)
     region: Region | None = _choice(U8, Region)
-    inventory_q: int | None = _number(U8, 0, 15)
+    inventory_q: int | None = _number(U8)
     """0 is automatic."""
-    inventory_session: int | None = _number(U8, 0, 3)
-    inventory_rounds: int | None = _number(U8, 0, 10)
+    inventory_session: int | None = _number(U8)
+    inventory_rounds: int | None = _number(U8)
     """0 is automatic."""
-    antenna_mask: int | None = _number(U8, 1, 0xFF)
-    scan_single_timeout_ms: int | None = _number(U16, 50, 500)
-    inventory_trigger_timeout_ms: int | None = _number(U16, 0, 60_000)
-    selected_antenna: int | None = _number(I8, -1, 31)
+    antenna_mask: int | None = _number(U8)
+    scan_single_timeout_ms: int | None = _number(U16)
+    inventory_trigger_timeout_ms: int | None = _number(U16)
+    selected_antenna: int | None = _number(I8)
     """-1 goes through all enabled antennas."""
     op_flags: OpFlag | None = _setting(
         typed(U32, OpFlag), lambda name, value: check.flags(name, value, OpFlag, 32)
     )
     inventory_target: Target | None = _choice(U8, Target)
-    inventory_epc_length: int | None = _number(I8, -1, 62)
+    inventory_epc_length: int | None = _number(I8)
     """In bytes; -1 takes any length."""
     read_rssi_filter: RssiRange | None = _rssi_range()
     write_rssi_filter: RssiRange | None = _rssi_range()
     inventory_rssi_filter: RssiRange | None = _rssi_range()
-    read_timeout_ms: int | None = _number(U16, 50, 1000)
-    write_timeout_ms: int | None = _number(U16, 200, 2000)
-    lock_timeout_ms: int | None = _number(U16, 200, 2000)
-    kill_timeout_ms: int | None = _number(U16, 200, 2000)
+    read_timeout_ms: int | None = _number(U16)
+    write_timeout_ms: int | None = _number(U16)
+    lock_timeout_ms: int | None = _number(U16)
+    kill_timeout_ms: int | None = _number(U16)
     auto_period: AutoPeriod | None = _choice(U16, AutoPeriod)
-    antenna_power: tuple[int, ...] | None = _per_antenna(4, -1, _LAST_TX_LEVEL, -1)
+    antenna_power: tuple[int, ...] | None = _per_antenna(4, unset=-1)
     """A TX level for each antenna; -1 uses `tx_level`."""
-    power_offset: tuple[int, ...] | None = _per_antenna(4, -1, 1, 0)
-    antenna_mask_ex: int | None = _number(U32, 1, 2**32 - 1)
+    power_offset: tuple[int, ...] | None = _per_antenna(4, unset=0)
+    antenna_mask_ex: int | None = _number(U32)
     autotune: Autotune | None = _setting(_AUTOTUNE, _autotune)
-    antenna_power_ex: tuple[int, ...] | None = _per_antenna(32, -1, _LAST_TX_LEVEL, -1)
+    antenna_power_ex: tuple[int, ...] | None = _per_antenna(32, unset=-1)
     rx_sensitivity: RxSensitivity | None = _choice(U8, RxSensitivity)
     rf_profile: RfProfile | None = _choice(U8, RfProfile)
-    sleep_after_ms: int | None = _setting(U16, _sleep_after)
+    sleep_after_ms: int | None = _number(U16)
 
 
 _FIELDS = {declared.name: declared.metadata for declared in fields(Setup)}
@@ -280,9 +305,13 @@ _REPLY = c.Struct("flags" / U32, *(_flagged(n, Trailing(f["layout"])) for n, f i
 
 
 def parse_rejection(request_payload: bytes, reply_payload: bytes) -> tuple[tuple[str, ...], Fields]:
-    """The fields that a reader refused, and the current values of all that were sent."""
+    """The fields that a reader refused, and the current values of all that were sent.
+
+    The mask in the reply has the fields that the reader accepted, and it has applied those.
+    """
     what = "the reply to set_setup"
-    rejected = names_of(parse(U32, reply_payload, what))
+    requested = parse(U32, request_payload, "the set_setup request")
+    rejected = names_of(requested & ~parse(U32, reply_payload, what))
     return rejected, present(parse(_REPLY, request_payload[:4] + reply_payload[4:], what))
 
 

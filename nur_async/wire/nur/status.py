@@ -36,6 +36,8 @@ class Status(OpenEnum):
     PARAMETER_CRC = 0x0C
     NOT_READY = 0x0D
     NO_APPLICATION = 0x0E
+    BUFFER_FULL_L2 = 0x0F
+    """L2's answer to an inventory that filled the buffer. The counts follow as usual."""
     GENERAL = 0x10
     RESEND = 0x11
     BUFFER_FULL = 0x1F
@@ -58,6 +60,7 @@ class Status(OpenEnum):
 
 _CLOSER = "move the tag closer or raise the power"
 _FIRMWARE = "this firmware may use another layout"
+_BUFFER_FULL = "the reader's tag buffer is full; fetch it or use a stream"
 _SERVICE = "power-cycle the reader, and have it serviced if this repeats"
 
 _MEANINGS: dict[int, tuple[type[CommandError], str]] = {
@@ -77,7 +80,8 @@ _MEANINGS: dict[int, tuple[type[CommandError], str]] = {
     Status.NO_APPLICATION: (HardwareError, "the reader has no firmware; install one"),
     Status.GENERAL: (CommandError, "the reader failed without saying why; try again or restart it"),
     Status.RESEND: (NotReadyError, "the request keeps arriving damaged; check cable and baud rate"),
-    Status.BUFFER_FULL: (CommandError, "the reader's tag buffer is full; fetch it or use a stream"),
+    Status.BUFFER_FULL_L2: (CommandError, _BUFFER_FULL),
+    Status.BUFFER_FULL: (CommandError, _BUFFER_FULL),
     Status.NO_TAG: (NoTagError, f"no tag answered; {_CLOSER}"),
     Status.AIR_ERROR: (CommandError, f"the tag's answer was garbled; {_CLOSER}"),
     Status.SELECT_FAILED: (NoTagError, f"no matching tag answered; check the EPC, or {_CLOSER}"),
