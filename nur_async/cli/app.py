@@ -1,45 +1,52 @@
 """The table of commands, and turning errors into one line and an exit status."""
 
+import importlib
 import logging
 import sys
-from importlib.metadata import version
-from typing import Annotated
+from collections.abc import Iterator, Mapping
+from typing import Annotated, Any, NamedTuple
 
 import typer
+from typer.core import TyperGroup
 
-from nur_async.cli import decode, devices, reading, serving, settings, tags
 from nur_async.cli.running import tell
 from nur_async.errors import NurError
 
-app = typer.Typer(
-    name="nur",
-    add_completion=False,
-    no_args_is_help=True,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-    context_settings={"help_option_names": ["-h", "--help"]},
-)
-for _command in (
-    reading.stream,
-    reading.inventory,
-    devices.info,
-    tags.read,
-    tags.write,
-    tags.write_epc,
-    tags.password,
-    tags.lock,
-    tags.kill,
-    reading.locate,
-    settings.gpio,
-    devices.events,
-    devices.antennas,
-    devices.discover,
-    decode.decode,
-    serving.simulate,
-    serving.publish,
-):
-    app.command()(_command)
-app.add_typer(settings.setup, name="setup")
+
+class _Entry(NamedTuple):
+    module: str
+    function: str
+    """A function, or a `typer.Typer` with commands of its own."""
+    summary: str
+
+
+_COMMANDS = {
+    "stream": _Entry("reading", "stream", "Show every read until Ctrl-C."),
+    "inventory": _Entry("reading", "inventory", "List the tags in the field now."),
+    "info": _Entry("devices", "info", "Show what the reader is, and its power and region."),
+    "read": _Entry("tags", "read", "Read a tag's memory."),
+    "write": _Entry("tags", "write", "Write to a tag's memory."),
+    "write-epc": _Entry("tags", "write_epc", "Give a tag a new EPC."),
+    "password": _Entry("tags", "password", "Set a tag's access or kill password."),
+    "lock": _Entry("tags", "lock", "Lock or unlock parts of a tag."),
+    "kill": _Entry("tags", "kill", "Silence a tag for ever."),
+    "locate": _Entry("reading", "locate", "Show one tag's signal as a live bar, to find it."),
+    "gpio": _Entry("settings", "gpio", "Show the pins, after driving or configuring some."),
+    "events": _Entry("devices", "events", "Show what the reader sends unasked."),
+    "antennas": _Entry("devices", "antennas", "Measure each antenna's reflected power."),
+    "discover": _Entry("devices", "discover", "Find readers on USB and on the local network."),
+    "decode": _Entry("decode", "decode", "Name the fields of NUR frames, or read back a capture."),
+    "simulate": _Entry("serving", "simulate", "Run a simulated reader."),
+    "publish": _Entry("publish", "publish", "Publish readers' events to other systems."),
+    "setup": _Entry("settings", "setup", "Show, change or store the reader's settings."),
+}
+
+_PLAIN: dict[str, Any] = {
+    "add_completion": False,
+    "pretty_exceptions_enable": False,
+    "rich_markup_mode": None,
+}
+_LOG_LEVELS = (logging.WARNING, logging.INFO, logging.DEBUG)
 
 
 class _ToStderr(logging.Handler):
@@ -49,25 +56,102 @@ class _ToStderr(logging.Handler):
         tell(record.getMessage() + (f" ({record.exc_info[1]!r})" if record.exc_info else ""))
 
 
+def _log_more(context: typer.Context, count: int) -> None:
+    """Adds up the `-v` before a command and those after it."""
+    total = context.meta["nur.verbose"] = context.meta.get("nur.verbose", 0) + count
+    log = logging.getLogger("nur_async")
+    log.setLevel(_LOG_LEVELS[min(total, len(_LOG_LEVELS) - 1)])
+    log.handlers = [_ToStderr()]
+
+
+_Verbose = Annotated[
+    int,
+    typer.Option(
+        "--verbose",
+        "-v",
+        count=True,
+        callback=_log_more,
+        expose_value=False,
+        show_default=False,
+        help="Log more; twice for the traffic.",
+    ),
+]
+
+
+def _as_command(name: str, target: Any) -> Any:
+    """The parser that typer makes of a function or of a `typer.Typer`."""
+    holder = typer.Typer(**_PLAIN)
+    if not isinstance(target, typer.Typer):
+        holder.command(name)(target)
+        return typer.main.get_command(holder)
+    holder.add_typer(target, name=name)
+    return typer.main.get_group(holder).commands[name]
+
+
+def _add_verbose(command: Any) -> None:
+    def only_verbose(verbose: _Verbose = 0) -> None:
+        """Lends its one option."""
+
+    command.params.extend(_as_command("verbose", only_verbose).params)
+    for inner in getattr(command, "commands", {}).values():
+        _add_verbose(inner)
+
+
+class _LoadedOnUse(Mapping[str, Any]):
+    """The commands by name. Looking one up imports its module."""
+
+    def __getitem__(self, name: str) -> Any:
+        entry = _COMMANDS[name]
+        module = importlib.import_module(f"nur_async.cli.{entry.module}")
+        command = _as_command(name, getattr(module, entry.function))
+        _add_verbose(command)
+        return command
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(_COMMANDS)
+
+    def __len__(self) -> int:
+        return len(_COMMANDS)
+
+
+class _Commands(TyperGroup):
+    def __init__(self, **settings: Any) -> None:
+        settings["commands"] = _LoadedOnUse()
+        super().__init__(**settings)
+
+    def list_commands(self, ctx: Any) -> list[str]:
+        return list(_COMMANDS)
+
+    def format_commands(self, ctx: Any, formatter: Any) -> None:
+        with formatter.section("Commands"):
+            formatter.write_dl([(name, entry.summary) for name, entry in _COMMANDS.items()])
+
+
+app = typer.Typer(
+    name="nur",
+    cls=_Commands,
+    no_args_is_help=True,
+    context_settings={"help_option_names": ["-h", "--help"]},
+    **_PLAIN,
+)
+
+
 def _show_version(wanted: bool) -> None:
     if wanted:
+        from importlib.metadata import version
+
         print(version("nur-async"))
         raise typer.Exit
 
 
 @app.callback()
 def _common(
-    verbose: Annotated[
-        int, typer.Option("--verbose", "-v", count=True, help="Log more; twice for the traffic.")
-    ] = 0,
+    verbose: _Verbose = 0,
     _: Annotated[
         bool, typer.Option("--version", callback=_show_version, help="Show the version.")
     ] = False,
 ) -> None:
     """Drive Nordic ID NUR and metraTec UHF RFID readers. Try: nur stream sim://"""
-    log = logging.getLogger("nur_async")
-    log.setLevel((logging.WARNING, logging.INFO, logging.DEBUG)[min(verbose, 2)])
-    log.handlers = [_ToStderr()]
 
 
 def run_app() -> None:

@@ -1,0 +1,28 @@
+import subprocess
+import sys
+
+import pytest
+
+
+def test_help_lists_the_commands_without_loading_any():
+    code = (
+        "import sys, atexit; from nur_async.cli import main; sys.argv = ['nur', '--help']; "
+        "atexit.register(lambda: print(*sorted(m for m in sys.modules if '.cli.' in m))); main()"
+    )
+    out = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
+    assert "write-epc  Give a tag a new EPC." in out
+    assert out.splitlines()[-1] == "nur_async.cli.app nur_async.cli.running"
+
+
+@pytest.mark.parametrize(
+    "words",
+    ["-vv info sim://", "info sim:// -vv", "-v info -v sim://", "setup show sim:// -v --verbose"],
+)
+def test_verbose_counts_wherever_it_stands(cli, words):
+    quiet = cli(*(word for word in words.split() if not word.startswith("-")))
+    assert len(cli(*words.split()).err.splitlines()) > len(quiet.err.splitlines()) + 4
+
+
+def test_an_unknown_command_is_a_usage_error(cli):
+    result = cli("strem")
+    assert (result.status, "No such command" in result.err) == (2, True)
