@@ -3,12 +3,11 @@
 import asyncio
 from collections import deque
 from collections.abc import AsyncIterable, AsyncIterator
-from dataclasses import dataclass
 from typing import Literal, Protocol, Self, runtime_checkable
 
-from nur_async import _checks as check
 from nur_async._tasks import cancel_and_wait, now
 from nur_async.gen2 import Batch, TagRead
+from nur_async.services.tracking.config import PresenceConfig as PresenceConfig
 from nur_async.services.tracking.tracker import PresenceEvent, Tracker
 
 _HEARTBEATS_PER_TIMEOUT = 4
@@ -19,25 +18,6 @@ class BatchSource(Protocol):
     """An inventory stream or a fleet."""
 
     def batches(self, *, heartbeat: float | None = None) -> AsyncIterator[Batch]: ...
-
-
-@dataclass(frozen=True)
-class PresenceConfig:
-    depart_after: float = 3.0
-    """Seconds of watching without a read, after which a tag has departed."""
-    move_after: float = 1.0
-    """Seconds for which another antenna must lead before the tag has moved there."""
-    hysteresis_db: float = 3.0
-    """How much stronger it must be to lead, while both hear the tag."""
-    key: Literal["epc", "epc+data"] = "epc"
-    """`"epc+data"` tells tags with the same EPC apart by what `read=` brings."""
-
-    def __post_init__(self) -> None:
-        check.seconds("depart_after", self.depart_after, 0.01)
-        check.seconds("move_after", self.move_after, 0)
-        check.number("hysteresis_db", self.hysteresis_db, 0, unit="dB")
-        if self.key not in ("epc", "epc+data"):
-            raise ValueError(f"key must be 'epc' or 'epc+data', not {self.key!r}")
 
 
 class Presence:
@@ -56,6 +36,7 @@ class Presence:
         move_after: float = PresenceConfig.move_after,
         hysteresis_db: float = PresenceConfig.hysteresis_db,
         key: Literal["epc", "epc+data"] = PresenceConfig.key,
+        **more: object,
     ) -> None:
         PresenceConfig(depart_after, move_after, hysteresis_db, key)
         self._tracker = Tracker(depart_after, move_after, hysteresis_db, by_data=key != "epc")

@@ -7,46 +7,15 @@ reach, and travels with the reads. So neither an outage nor a backlog makes a ta
 import math
 import time
 from collections import defaultdict
-from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from nur_async.gen2 import Batch, TagRead
+from nur_async.services.tracking.events import Arrived, Departed, Moved
+from nur_async.services.tracking.events import PresenceEvent as PresenceEvent
 
 _SMOOTHING = 0.5  # the weight of the newest RSSI
 _SLOTS_PER_TIMEOUT = 16
 _NO_RSSI = -128
-
-
-@dataclass(frozen=True)
-class PresenceEvent:
-    """A tag's stay so far. `reader` and `antenna` say where it is, or last was."""
-
-    epc: bytes
-    data: bytes | None
-    reader: str | None
-    antenna: int | None
-    time: float
-    """The host's `time.time()` for the event."""
-    reads: int
-    peak_rssi: int | None
-    dwell: float
-    """Seconds from its first read to its latest."""
-
-
-@dataclass(frozen=True)
-class Arrived(PresenceEvent):
-    """The tag was read, and was not present before."""
-
-
-@dataclass(frozen=True)
-class Moved(PresenceEvent):
-    from_reader: str | None
-    from_antenna: int | None
-
-
-@dataclass(frozen=True)
-class Departed(PresenceEvent):
-    """No reader that saw the tag has read it for `depart_after` seconds of watching."""
 
 
 E = TypeVar("E", bound=PresenceEvent)

@@ -1,0 +1,174 @@
+"""What presence and portals report, and its one JSON form."""
+
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any
+
+from nur_async.services.gs1 import decode_epc
+from nur_async.services.plain import plain, utc
+
+UNNAMED_READER = "reader"
+
+
+@dataclass(frozen=True, slots=True)
+class Sighting:
+    """When, where and how strongly a tag was read once."""
+
+    time: float
+    """The read's `received_at`."""
+    reader: str | None
+    antenna: int | None
+    zone: str | None
+    rssi: int | None
+
+    def as_json(self) -> dict[str, Any]:
+        """The fields as JSON's types."""
+        return {
+            "time": utc(self.time),
+            "reader": self.reader or UNNAMED_READER,
+            "antenna": self.antenna,
+            "zone": self.zone,
+            "rssi": self.rssi,
+        }
+
+
+@dataclass(frozen=True)
+class PresenceEvent:
+    """A tag's stay so far. `reader`, `antenna` and `zone` say where it is, or last was."""
+
+    epc: bytes
+    data: bytes | None
+    reader: str | None
+    antenna: int | None
+    time: float
+    """The host's `time.time()` for the event."""
+    reads: int
+    peak_rssi: int | None
+    dwell: float
+    """Seconds of watching from its first read to its latest."""
+    zone: str | None = field(default=None, kw_only=True)
+    first: Sighting | None = field(default=None, kw_only=True)
+    """The stay's first read."""
+    last: Sighting | None = field(default=None, kw_only=True)
+    """Its latest read."""
+    peak: Sighting | None = field(default=None, kw_only=True)
+    """Its strongest read, the earliest of equals. `None` if the reader gives no RSSI."""
+
+    def as_json(self) -> dict[str, Any]:
+        """The event as JSON's types: an MQTT message without `version`, `gateway` and `id`."""
+        return {
+            "event": "present" if type(self) is PresenceEvent else type(self).__name__.lower(),
+            "epc": plain(self.epc),
+            "data": plain(self.data),
+            "reader": self.reader or UNNAMED_READER,
+            "antenna": self.antenna,
+            "zone": self.zone,
+            "time": utc(self.time),
+            "reads": self.reads,
+            "peak_rssi": self.peak_rssi,
+            "dwell": round(self.dwell, 3),
+            "first": self.first and self.first.as_json(),
+            "last": self.last and self.last.as_json(),
+            "peak": self.peak and self.peak.as_json(),
+            "gs1": plain(decode_epc(self.epc)),
+        }
+
+
+@dataclass(frozen=True)
+class Arrived(PresenceEvent):
+    """The tag was read, and was not present before."""
+
+
+@dataclass(frozen=True)
+class Moved(PresenceEvent):
+    """The tag is now in another zone, or outside zones at another antenna."""
+
+    from_reader: str | None
+    from_antenna: int | None
+    from_zone: str | None = field(default=None, kw_only=True)
+
+    def as_json(self) -> dict[str, Any]:
+        """The event as JSON's types: an MQTT message without `version`, `gateway` and `id`."""
+        return super().as_json() | {
+            "from_reader": self.from_reader,
+            "from_antenna": self.from_antenna,
+            "from_zone": self.from_zone,
+        }
+
+
+@dataclass(frozen=True)
+class Departed(PresenceEvent):
+    """No reader that saw the tag has read it for its timeout, in seconds of watching."""
+
+
+class Direction(StrEnum):
+    """Which way a tag went through a portal. Each member equals its lower-case name."""
+
+    IN = "in"
+    OUT = "out"
+    UNKNOWN = "unknown"
+
+
+@dataclass(frozen=True, slots=True)
+class SideEvidence:
+    """What one side of a portal heard of a visit."""
+
+    reads: int
+    peak_rssi: int | None
+    centre: float | None
+    """Seconds into the visit around which this side heard the tag best. `None` without reads."""
+
+    def as_json(self) -> dict[str, Any]:
+        """The fields as JSON's types."""
+        centre = None if self.centre is None else round(self.centre, 3)
+        return {"reads": self.reads, "peak_rssi": self.peak_rssi, "centre": centre}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Crossed(PresenceEvent):
+    """A tag's visit to a portal has ended. `reader` and `antenna` are those of its last read."""
+
+    portal: str | None
+    direction: Direction
+    confidence: float
+    """From 0 to 1. It ranks the evidence, and is no probability."""
+    outside: SideEvidence
+    inside: SideEvidence
+
+    def as_json(self) -> dict[str, Any]:
+        """The event as JSON's types: an MQTT message without `version`, `gateway` and `id`."""
+        return super().as_json() | {
+            "portal": self.portal,
+            "direction": self.direction.value,
+            "confidence": round(self.confidence, 3),
+            "outside": self.outside.as_json(),
+            "inside": self.inside.as_json(),
+        }
+
+
+@dataclass(frozen=True, kw_only=True)
+class Passage:
+    """The tags that went through a portal while its trigger input was active."""
+
+    portal: str | None
+    reader: str | None
+    """The reader that has the input."""
+    time: float
+    """The host's `time.time()` when the input became inactive."""
+    opened_at: float
+    direction: Direction
+    """What most of the tags that have a direction did."""
+    crossings: tuple[Crossed, ...]
+    """Empty if something without tags went through."""
+
+    def as_json(self) -> dict[str, Any]:
+        """The event as JSON's types: an MQTT message without `version`, `gateway` and `id`."""
+        return {
+            "event": "passage",
+            "portal": self.portal,
+            "reader": self.reader or UNNAMED_READER,
+            "time": utc(self.time),
+            "opened_at": utc(self.opened_at),
+            "direction": self.direction.value,
+            "crossings": [crossed.as_json() for crossed in self.crossings],
+        }
