@@ -15,8 +15,10 @@ _FTDI = 0x0403
 _FAMILIES: dict[tuple[int, int], str | None] = {
     (0x04E6, 0x0112): "nur",
     (0x0E05, 0x0112): "nur",
+    (0x0E05, 0x0911): "nur",
     **{(_FTDI, product): "metratec" for product in range(0xB000, 0xB004)},
     # FTDI's own ids, which readers of both families share with countless other devices.
+    # NUR readers among them run at 1,000,000 baud, which a URL without a rate finds.
     **{(_FTDI, product): None for product in (0x6001, 0x6010, 0x6011, 0x6014, 0x6015)},
 }
 

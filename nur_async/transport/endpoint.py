@@ -30,15 +30,17 @@ class Endpoint(ABC):
 
     can_reconnect = True
     baud_rate: int | None = None
-    """The rate at which a serial port is opened."""
+    """The present rate of a serial port, at which it is also opened again."""
+    baud_rates: tuple[int, ...] = ()
+    """The rates at which to look for a reader, the likeliest first. Only serial has any."""
     silence_hint = "check that it is this kind of reader and that it has power"
 
     @abstractmethod
     async def connect(self, receiver: Receiver, timeout: float) -> None:
-        """Return after `connection_made`, or raise `ConnectError` with what to try."""
+        """Return after `connection_made`. Every failure is a `ConnectError` with what to try."""
 
     async def set_baud_rate(self, baud_rate: int) -> None:  # noqa: B027 - only serial has one
-        """Change the rate of the open connection."""
+        """Change `baud_rate`, or raise `ConnectionLost` and keep it if the port refuses."""
 
     async def released(self) -> None:  # noqa: B027 - only serial ports close slowly
         """Return when a connection that was closed can be opened again."""

@@ -1,135 +1,115 @@
-"""Serial ports. This is the only module that touches pyserial and pyserial-asyncio."""
+"""Serial ports as endpoints. Only this module and the `serial_*` ones beside it use pyserial."""
 
 import asyncio
 import contextlib
 import errno
-import time
-from typing import Any
-
-import serial
-import serial_asyncio
-from serial.tools import list_ports
+import sys
 
 from nur_async._tasks import outlast
 from nur_async._text import printable
 from nur_async.errors import ConnectError, ConnectionLost
 from nur_async.transport.endpoint import Endpoint, Receiver
+from nur_async.transport.serial_port import SerialPort
+from nur_async.transport.serial_threaded import ThreadedTransport
+from nur_async.transport.serial_watched import WatchedTransport
 
-DEFAULT_BAUD_RATE = 115_200
-_DRAIN_SECONDS = 0.2
+USUAL_BAUD_RATES = (115_200, 1_000_000, 230_400, 500_000, 1_500_000, 38_400, 9_600)
+"""Every rate of a NUR module. Modules come set to the first, and FTDI readers to the second."""
+ON_WINDOWS = sys.platform == "win32"
 _RELEASE_SECONDS = 2.0
-
-
-class _Transport(serial_asyncio.SerialTransport):  # type: ignore[misc]
-    """Leaves closing to `SerialEndpoint`: the base class would flush and close on the loop."""
-
-    def __init__(self, receiver: Receiver, port: serial.Serial, on_end: Any) -> None:
-        super().__init__(asyncio.get_running_loop(), receiver, port)
-        self._max_read_size = 4096
-        self._on_end = on_end
-
-    def abort(self) -> None:
-        self._abort(None)
-
-    def _close(self, exc: Exception | None = None) -> None:
-        if exc:  # the device is gone, so nothing can be flushed
-            self._abort(exc)
-        else:
-            super()._close()
-
-    def _read_ready(self) -> None:
-        try:
-            super()._read_ready()
-        except OSError as error:
-            self._abort(error)
-
-    def _fatal_error(self, exc: Exception, message: str = "") -> None:
-        self._abort(exc)  # an unplug is no reason for the loop to log a traceback
-
-    def _call_connection_lost(self, exc: Exception | None) -> None:
-        if on_end := self._on_end:
-            self._on_end = None
-            self._write_buffer.clear()
-            on_end()
-            self._protocol.connection_lost(exc)
-
-
-def _close_port(port: serial.Serial) -> None:
-    # The kernel would wait 30 s for unsent bytes, and a last stop command deserves a moment.
-    with contextlib.suppress(Exception):  # termios.error is no OSError
-        deadline = time.monotonic() + _DRAIN_SECONDS
-        while port.out_waiting and time.monotonic() < deadline:
-            time.sleep(0.005)
-        if port.out_waiting:
-            port.reset_output_buffer()
-    with contextlib.suppress(OSError):
-        port.close()
 
 
 class SerialEndpoint(Endpoint):
     baud_rate: int
 
-    def __init__(self, path: str, baud_rate: int = DEFAULT_BAUD_RATE) -> None:
-        self._path, self.baud_rate = path, baud_rate
-        self.silence_hint = (
-            f"check the port, and add ?baud= to a serial:// URL if it does not run at {baud_rate}"
-        )
-        self._port: serial.Serial | None = None
-        self._releasing: asyncio.Future[None] | None = None
+    def __init__(self, path: str, baud_rate: int | None = None) -> None:
+        self._path = path
+        self._port: SerialPort | None = None
+        if baud_rate is None:
+            self.baud_rates = USUAL_BAUD_RATES
+            self.silence_hint = (
+                "check the port and the reader's power, "
+                "and add ?baud= to a serial:// URL if it runs at an unusual rate"
+            )
+        else:
+            self.baud_rates = (baud_rate,)
+            self.silence_hint = (
+                f"check the port and that the reader runs at {baud_rate} baud, "
+                "or leave ?baud= out to try the usual rates"
+            )
+        self.baud_rate = self.baud_rates[0]
 
     async def connect(self, receiver: Receiver, timeout: float) -> None:
+        path = printable(self._path)
         await self.released()
-        if self._releasing:  # one stuck thread is enough
-            raise ConnectError(f"{printable(self._path)} does not respond; unplug it and try again")
-        opening = asyncio.get_running_loop().run_in_executor(None, self._open)
+        if self._port and self._port.is_closing:  # one stuck thread is enough
+            raise ConnectError(f"{path} does not respond; unplug it and try again")
         try:
-            await asyncio.wait([opening], timeout=timeout)
-        except BaseException:
-            self._releasing = asyncio.ensure_future(self._discard(opening))
+            transport = await self._open(receiver, timeout)
+        except ConnectError:
             raise
-        if not opening.done():
-            self._releasing = asyncio.ensure_future(self._discard(opening))
-            raise ConnectError(f"opening {printable(self._path)} hangs; unplug it and try again")
-        self._port = port = opening.result()
-        transport = _Transport(receiver, port, lambda: self._release(port))
+        except Exception as error:  # pyserial lets termios.error and ValueError through
+            raise ConnectError(_explain(path, error)) from error
         try:
             await asyncio.sleep(0)  # the transport calls connection_made on the next turn
         except BaseException:
-            asyncio.get_running_loop().call_soon(transport.abort)
+            transport.abort()
             raise
 
     async def set_baud_rate(self, baud_rate: int) -> None:
-        if self._port and self._port.baudrate != baud_rate:
+        port = self._port
+        if port and not port.is_closing and baud_rate != self.baud_rate:
+            changing = asyncio.get_running_loop().run_in_executor(
+                None, self._change, port, baud_rate
+            )
             try:
-                await asyncio.to_thread(setattr, self._port, "baudrate", baud_rate)
-            except Exception as error:
-                raise ConnectionLost(f"the port cannot run at {baud_rate} baud: {error}") from error
+                await asyncio.shield(changing)
+            finally:  # a change that went on after a cancellation could overtake the next
+                if not changing.done():
+                    await outlast(changing, _RELEASE_SECONDS)
+        else:
+            self.baud_rate = baud_rate
 
     async def released(self) -> None:
-        if releasing := self._releasing:
-            await outlast(releasing, _RELEASE_SECONDS)
-            if releasing.done():
-                self._releasing = None
+        port = self._port
+        if not (port and port.is_closing):
+            return
+        if not port.wait_until_closed(0):
+            with contextlib.suppress(RuntimeError):  # the executor is gone, but closing goes on
+                loop = asyncio.get_running_loop()
+                closing = loop.run_in_executor(None, port.wait_until_closed, _RELEASE_SECONDS)
+                await outlast(closing, _RELEASE_SECONDS)
+        if port.wait_until_closed(0) and self._port is port:
+            self._port = None
 
-    def _release(self, port: serial.Serial) -> None:
-        self._port = None
-        self._releasing = asyncio.get_running_loop().run_in_executor(None, _close_port, port)
-
-    async def _discard(self, opening: asyncio.Future[serial.Serial]) -> None:
-        with contextlib.suppress(ConnectError):
-            await asyncio.to_thread(_close_port, await opening)
-
-    def _open(self) -> serial.Serial:
+    async def _open(self, receiver: Receiver, timeout: float) -> asyncio.Transport:
+        port = self._port = SerialPort(self._path, self.baud_rate, None if ON_WINDOWS else 0)
         try:
-            return serial.Serial(
-                self._path, self.baud_rate, timeout=0, write_timeout=0, exclusive=True
-            )
-        except Exception as error:  # pyserial lets termios.error and ValueError through
-            raise ConnectError(_explain(printable(self._path), error)) from error
+            try:
+                async with asyncio.timeout(timeout):
+                    await asyncio.get_running_loop().run_in_executor(None, port.open)
+            except TimeoutError:
+                advice = "unplug it and try again"
+                raise ConnectError(f"opening {printable(self._path)} hangs; {advice}") from None
+            # This sets the port up once more, and so fails if it has just vanished.
+            return (ThreadedTransport if ON_WINDOWS else WatchedTransport)(receiver, port)
+        except BaseException:
+            port.begin_closing()
+            raise
+
+    def _change(self, port: SerialPort, baud_rate: int) -> None:
+        try:
+            port.set_baud_rate(baud_rate)
+        except Exception as error:
+            cause = printable(str(error))
+            raise ConnectionLost(f"the port cannot run at {baud_rate} baud: {cause}") from error
+        self.baud_rate = baud_rate
 
 
 def usb_ports() -> list[tuple[str, int, int, str]]:
     """Path, vendor id, product id and description of each USB serial port. It blocks."""
+    from serial.tools import list_ports  # only discovery pays for loading it
+
     return [
         (port.device, port.vid, port.pid, port.description)
         for port in sorted(list_ports.comports(), key=lambda port: port.device)
@@ -146,5 +126,8 @@ def _explain(path: str, error: Exception) -> str:
         advice = "add your user to its group (often dialout) and log in again"
         return f"no permission to open {path}; {advice}"
     if code in (errno.EBUSY, errno.EAGAIN) or "PermissionError" in text:
-        return f"{path} is in use; close the other program that has it open (`fuser {path}`)"
+        suspect = (
+            "such as a serial terminal or the vendor's demo" if ON_WINDOWS else f"`fuser {path}`"
+        )
+        return f"{path} is in use; close the other program that has it open ({suspect})"
     return f"{path} cannot be used as a serial port; check the path and the baud rate ({text})"

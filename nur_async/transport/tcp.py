@@ -38,6 +38,8 @@ class TcpEndpoint(Endpoint):
                 advice = "check the port number, and that the reader is in server mode"
                 raise ConnectError(f"{place} refused the connection; {advice}") from error
             raise ConnectError(f"{place} is out of reach; check the network ({error})") from error
+        except Exception as error:  # such as a null character in the host's name
+            raise ConnectError(f"cannot connect to {place}: {printable(str(error))}") from error
 
 
 class AcceptedEndpoint(Endpoint):
@@ -53,7 +55,8 @@ class AcceptedEndpoint(Endpoint):
             self._connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             loop = asyncio.get_running_loop()
             await loop.connect_accepted_socket(lambda: receiver, self._connection)
-        except OSError as error:
+        except Exception as error:
+            self._connection.close()
             raise ConnectError(
                 f"the reader hung up; wait for it to dial again ({error})"
             ) from error

@@ -19,6 +19,7 @@ async def test_usb_readers_are_known_by_their_ids(monkeypatch):
         (0x0E05, 0x0112),
         (0x0403, 0xB002),
         (0x0403, 0x6001),
+        (0x0E05, 0x0911),
         (0x2341, 1),
         (None, None),
     ]
@@ -32,6 +33,7 @@ async def test_usb_readers_are_known_by_their_ids(monkeypatch):
         ("/dev/t1", "nur"),
         ("metratec+serial:///dev/t2", "metratec"),
         ("/dev/t3", None),
+        ("/dev/t4", "nur"),
     ]
 
 
