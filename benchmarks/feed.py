@@ -59,7 +59,7 @@ def _serve(
     simulator: Simulator, descriptor: int, bursts: list[bytes], count: int, ack: bool
 ) -> None:
     port, sent, may_send = _Port(descriptor), 0, True
-    simulator._attach(port)
+    simulator.connector.attach(port)
     while True:
         due = simulator.streaming and sent < count and may_send
         if due and (ack or not select.select([descriptor], [], [], 0)[0]):
@@ -70,7 +70,7 @@ def _serve(
             if b"\x59\x0e" in data:  # a stop-all begins each session, even on a pty
                 sent = 0
             if data != frame.encode_frame(b"\x02"):
-                simulator._feed(port, data)
+                simulator.connector.feed(port, data)
         else:
             return
 
@@ -100,7 +100,9 @@ async def main(
         print(os.ttyname(theirs), flush=True)
         _serve(simulator, ours, bursts, count, ack)
     with socket.create_server(("127.0.0.1", 0)) as server:
-        print(f"{simulator._url_prefix}tcp://127.0.0.1:{server.getsockname()[1]}", flush=True)
+        print(
+            f"{simulator.connector.url_prefix}tcp://127.0.0.1:{server.getsockname()[1]}", flush=True
+        )
         while True:
             with server.accept()[0] as connection, contextlib.suppress(OSError):
                 connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)

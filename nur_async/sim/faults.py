@@ -60,6 +60,13 @@ class Faults:
         self._planned, self._chances = [], {}
         self._refusals.clear()
 
+
+class Saboteur(Faults):
+    """The simulator's own side of its `Faults`: it does what they plan."""
+
+    def next_refusal(self) -> int | str | None:
+        return self._refusals.popleft() if self._refusals else None
+
     def _pick(self, kind: str) -> Fault | None:
         for index, (fault, on) in enumerate(self._planned):
             if on in (kind, "any"):
@@ -68,7 +75,7 @@ class Faults:
         hit = (f for f, chance in self._chances.items() if self._random.random() < chance)
         return next(hit, None)
 
-    def _apply(self, frame: bytes, kind: str) -> list[tuple[float, bytes]]:
+    def damage(self, frame: bytes, kind: str) -> list[tuple[float, bytes]]:
         """The pieces to send, each with the seconds to wait before it."""
         match self._pick(kind):
             case Fault.SPLIT:

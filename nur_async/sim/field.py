@@ -1,6 +1,8 @@
 """The tags in front of a simulated reader."""
 
+import math
 import random
+import weakref
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -13,6 +15,8 @@ _COMPANY_PREFIX = 614141  # GS1's prefix for examples
 _FAINTEST_DBM = -72
 _STRONGEST_DBM = -30
 _SHORT_RANGE_LOSS_DB = 20
+# How long a session's flag stays at B. S0's lasts until the field goes off, which `query` does.
+_PERSISTENCE = (math.inf, 2.0, 60.0, 60.0)
 
 
 def sgtin_96(item: int, serial: int) -> bytes:
@@ -33,7 +37,9 @@ class TagField:
     """`count` tags with SGTIN-96 EPCs, spread over `antennas`. One seed gives one population."""
 
     def __init__(self, count: int = 0, *, seed: int = 0, antennas: int = 1) -> None:
-        self._random = rng = random.Random(seed)
+        rng = random.Random(seed)
+        self.noise = rng.random
+        """Gives the next number from 0 to 1 by which a signal's strength varies."""
         self._tags = [
             SimTag(
                 # The index in the low digits keeps serials unique.
@@ -75,11 +81,47 @@ class TagField:
         self._tags.clear()
 
 
+class Flags:
+    """A tag's SL flag and the inventoried flags of its four sessions."""
+
+    def __init__(self) -> None:
+        self._selected = False
+        self._b_until = [-math.inf] * 4
+
+    def get(self, flag: int, now: float) -> bool:
+        """Whether SL is asserted, or a session's flag is at A."""
+        return self._selected if flag == FilterTarget.SL else now >= self._b_until[flag]
+
+    def set(self, flag: int, value: bool, now: float) -> None:
+        if flag == FilterTarget.SL:
+            self._selected = value
+        else:
+            self._b_until[flag] = -math.inf if value else now + _PERSISTENCE[flag]
+
+
+# They go with the tag, from one field to another and whichever reader asks.
+_FLAGS: weakref.WeakKeyDictionary[SimTag, Flags] = weakref.WeakKeyDictionary()
+
+
+def flags_of(tag: SimTag) -> Flags:
+    if (flags := _FLAGS.get(tag)) is None:
+        flags = _FLAGS[tag] = Flags()
+    return flags
+
+
+def matches(tag: SimTag, select: Select) -> bool:
+    memory = tag.memory[select.bank]
+    spare = 8 * len(memory) - select.bit_address - select.bits
+    wanted = int.from_bytes(select.mask) >> -select.bits % 8
+    found = spare >= 0 and int.from_bytes(memory) >> spare & (1 << select.bits) - 1 == wanted
+    return (found or not select.bits) != select.invert
+
+
 def echoes(field: TagField, dbm: Mapping[int, float], select: Select | None = None) -> list[Echo]:
     """The matching tags that antennas sending at `dbm` reach."""
-    found, noise = [], field._random.random
-    for tag in field._tags:
-        if tag.killed or tag.antenna not in dbm or (select and not tag._matches(select)):
+    found, noise = [], field.noise
+    for tag in field:
+        if tag.killed or tag.antenna not in dbm or (select and not matches(tag, select)):
             continue
         spare = dbm[tag.antenna] - tag.min_power_dbm - _SHORT_RANGE_LOSS_DB * tag.short_range
         if spare >= 0:
@@ -101,17 +143,19 @@ def query(
         return reached  # S0 starts at A and is lost when the field goes off
     answered = []
     for echo in reached:
-        tag = echo.tag
-        tag._set_flag(FilterTarget.S0, True, now)
+        tag, flags = echo.tag, flags_of(echo.tag)
+        flags.set(FilterTarget.S0, True, now)
         for chosen in filters:
-            step = chosen.action.name.split("_")[not tag._matches(chosen.select)]
+            step = chosen.action.name.split("_")[not matches(tag, chosen.select)]
             if step != "KEEP":
-                value = not tag._flag(chosen.target, now) if step == "TOGGLE" else step == "SET"
-                tag._set_flag(chosen.target, value, now)
-        if state >= SelectState.NOT_SL and tag._sl != (state == SelectState.SL):
+                value = not flags.get(chosen.target, now) if step == "TOGGLE" else step == "SET"
+                flags.set(chosen.target, value, now)
+        if state >= SelectState.NOT_SL and flags.get(FilterTarget.SL, now) != (
+            state == SelectState.SL
+        ):
             continue
-        at_a = tag._flag(session, now)
+        at_a = flags.get(session, now)
         if target is Target.AB or at_a == (target is Target.A):
-            tag._set_flag(session, not at_a, now)
+            flags.set(session, not at_a, now)
             answered.append(echo)
     return answered

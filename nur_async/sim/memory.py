@@ -3,7 +3,7 @@
 import asyncio
 
 from nur_async.errors import ConnectError
-from nur_async.sim.simulator import Simulator
+from nur_async.sim.simulator import Connector, Simulator
 from nur_async.transport.endpoint import Endpoint, Receiver
 
 
@@ -13,16 +13,16 @@ class _SimulatorsEnd:
 
 
 class _Transport(asyncio.Transport):
-    def __init__(self, simulator: Simulator, receiver: Receiver) -> None:
+    def __init__(self, connector: Connector, receiver: Receiver) -> None:
         super().__init__()
-        self._simulator, self._receiver = simulator, receiver
+        self._connector, self._receiver = connector, receiver
         self._loop = asyncio.get_running_loop()
         self._closing = False
         self.port = _SimulatorsEnd(self)
 
     def write(self, data: bytes | bytearray | memoryview) -> None:
         if not self._closing:
-            self._loop.call_soon(self._simulator._feed, self.port, bytes(data))
+            self._loop.call_soon(self._connector.feed, self.port, bytes(data))
 
     def deliver(self, data: bytes) -> None:
         if not self._closing:
@@ -31,7 +31,7 @@ class _Transport(asyncio.Transport):
     def close(self) -> None:
         if not self._closing:
             self._closing = True
-            self._loop.call_soon(self._simulator._detach, self.port)
+            self._loop.call_soon(self._connector.detach, self.port)
             self._loop.call_soon(self._receiver.connection_lost, None)
 
     def abort(self) -> None:
@@ -46,10 +46,10 @@ class _Transport(asyncio.Transport):
 
 class MemoryEndpoint(Endpoint):
     def __init__(self, simulator: Simulator) -> None:
-        self._simulator = simulator
+        self._connector = simulator.connector
 
     async def connect(self, receiver: Receiver, timeout: float) -> None:
-        transport = _Transport(self._simulator, receiver)
-        if not self._simulator._attach(transport.port):
+        transport = _Transport(self._connector, receiver)
+        if not self._connector.attach(transport.port):
             raise ConnectError("the simulator is unplugged; call its plug_in()")
         receiver.connection_made(transport)

@@ -15,18 +15,18 @@ _MAX_UNSENT_BYTES = 1 << 20
 
 class _TcpPort(asyncio.Protocol):
     def __init__(self, simulator: Simulator) -> None:
-        self._simulator = simulator
+        self._connector = simulator.connector
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
-        if not self._simulator._attach(self):
+        if not self._connector.attach(self):
             self.abort()
 
     def data_received(self, data: bytes) -> None:
-        self._simulator._feed(self, data)
+        self._connector.feed(self, data)
 
     def connection_lost(self, exc: Exception | None) -> None:
-        self._simulator._detach(self)
+        self._connector.detach(self)
 
     def write(self, data: bytes) -> None:
         transport = self._transport
@@ -45,7 +45,8 @@ async def serve_tcp(
     server = await asyncio.get_running_loop().create_server(lambda: _TcpPort(simulator), host, port)
     try:
         shown = f"[{host}]" if ":" in host else host
-        yield f"{simulator._url_prefix}tcp://{shown}:{server.sockets[0].getsockname()[1]}"
+        prefix = simulator.connector.url_prefix
+        yield f"{prefix}tcp://{shown}:{server.sockets[0].getsockname()[1]}"
     finally:
         server.close()
         simulator.disconnect()
@@ -61,7 +62,8 @@ class _PtyPort:
     """A pty behind a symlink, which like a USB device keeps its name through an unplug."""
 
     def __init__(self, simulator: Simulator, path: str, check_baud_rate: bool) -> None:
-        self._simulator, self._path, self._check_baud_rate = simulator, path, check_baud_rate
+        self._connector = simulator.connector
+        self._path, self._check_baud_rate = path, check_baud_rate
         self._loop = asyncio.get_running_loop()
         self._ends: tuple[int, ...] = ()
         self._unsent = bytearray()
@@ -69,7 +71,7 @@ class _PtyPort:
     def open(self) -> None:
         import tty  # not on Windows
 
-        if self._ends or not self._simulator._plugged:
+        if self._ends or not self._connector.is_plugged():
             return
         # Holding the host's end too keeps reads from failing between hosts.
         self._ends = ours, hosts = os.openpty()
@@ -77,11 +79,11 @@ class _PtyPort:
         os.set_blocking(ours, False)
         os.symlink(os.ttyname(hosts), self._path)
         self._loop.add_reader(ours, self._read)
-        self._simulator._attach(self)
+        self._connector.attach(self)
 
     def close(self) -> None:
         if self._ends:
-            self._simulator._detach(self)
+            self._connector.detach(self)
             self._loop.remove_reader(self._ends[0])
             self._loop.remove_writer(self._ends[0])
             os.unlink(self._path)
@@ -110,8 +112,8 @@ class _PtyPort:
     def _read(self) -> None:
         with contextlib.suppress(BlockingIOError):
             data = os.read(self._ends[0], 4096)
-            if not self._check_baud_rate or self._simulator._hears(self._hosts_baud_rate()):
-                self._simulator._feed(self, data)
+            if not self._check_baud_rate or self._connector.hears(self._hosts_baud_rate()):
+                self._connector.feed(self, data)
 
     def _hosts_baud_rate(self) -> int:
         import termios
@@ -130,10 +132,11 @@ async def serve_pty(simulator: Simulator, *, check_baud_rate: bool = False) -> A
     with tempfile.TemporaryDirectory(prefix="nur-sim-") as folder:
         path = os.path.join(folder, "tty")
         port = _PtyPort(simulator, path, check_baud_rate)
-        simulator._on_plug.append(port.open)
+        simulator.connector.on_plug.append(port.open)
         try:
             port.open()
-            yield f"{simulator._url_prefix}serial://{path}" if simulator._url_prefix else path
+            prefix = simulator.connector.url_prefix
+            yield f"{prefix}serial://{path}" if prefix else path
         finally:
-            simulator._on_plug.remove(port.open)
+            simulator.connector.on_plug.remove(port.open)
             port.close()

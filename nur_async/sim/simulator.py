@@ -1,16 +1,16 @@
 """What every simulated reader has: a field, one host connection, faults and a clock."""
 
-import asyncio
 import itertools
 import weakref
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable
-from typing import ClassVar, Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 from nur_async import _checks as check
-from nur_async.sim.faults import Faults
+from nur_async.sim.faults import Faults, Saboteur
 from nur_async.sim.field import TagField
+from nur_async.sim.timers import Timers
 
 REQUESTS_KEPT = 1000
 _MAX_DELAYED_FRAMES = 4096
@@ -27,6 +27,20 @@ class Port(Protocol):
     def abort(self) -> None: ...
 
 
+class Connector(NamedTuple):
+    """What a transport needs of a simulator."""
+
+    attach: Callable[[Port], bool]
+    """Connect a host in place of any other. False if the simulator is unplugged."""
+    feed: Callable[[Port, bytes], None]
+    detach: Callable[[Port], None]
+    hears: Callable[[int], bool]
+    """Whether a host at this baud rate is understood."""
+    is_plugged: Callable[[], bool]
+    on_plug: list[Callable[[], None]]
+    url_prefix: str
+
+
 class Simulator(ABC):
     """A reader that speaks the real bytes. It keeps its state from one connection to the next.
 
@@ -39,7 +53,8 @@ class Simulator(ABC):
         if not isinstance(tags, TagField):
             tags = TagField(tags, seed=seed, antennas=antennas)
         self.field = tags
-        self.faults = Faults(seed)
+        self._saboteur = Saboteur(seed)
+        self.faults: Faults = self._saboteur
         self.interval = check.seconds("interval", interval)
         """Seconds from one round of a stream to the next."""
         self.requests: deque[bytes] = deque(maxlen=REQUESTS_KEPT)
@@ -48,17 +63,26 @@ class Simulator(ABC):
         self._name = f"sim{next(_numbers)}"
         self._port: Port | None = None
         self._plugged = True
-        self._on_plug: list[Callable[[], None]] = []
         self._hung = False
         self._delayed: deque[tuple[float, bytes]] = deque()
-        self._timers: dict[str, asyncio.TimerHandle] = {}
+        self._timers = Timers()
         self._periodic: dict[str, tuple[Callable[[], float], Callable[[], None]]] = {}
+        self.connector = Connector(
+            attach=self._attach,
+            feed=self._feed,
+            detach=self._detach,
+            hears=self._hears,
+            is_plugged=lambda: self._plugged,
+            on_plug=[],
+            url_prefix="" if self.family == "nur" else f"{self.family}+",
+        )
+        """For this package's transports. A test has no need of it."""
         RUNNING[self._name] = self
 
     @property
     def url(self) -> str:
         """Opens this very simulator from the same process."""
-        return f"{self._url_prefix}sim://{self._name}"
+        return f"{self.connector.url_prefix}sim://{self._name}"
 
     @property
     def connected(self) -> bool:
@@ -120,12 +144,8 @@ class Simulator(ABC):
 
     def plug_in(self) -> None:
         self._plugged = True
-        for callback in self._on_plug:
+        for callback in self.connector.on_plug:
             callback()
-
-    @property
-    def _url_prefix(self) -> str:
-        return "" if self.family == "nur" else f"{self.family}+"
 
     @abstractmethod
     def _power_up(self) -> None: ...
@@ -166,7 +186,7 @@ class Simulator(ABC):
     def _send(self, frame: bytes, kind: str = "replies") -> None:
         if self._port is None or self._hung:
             return
-        for wait, piece in self.faults._apply(frame, kind):
+        for wait, piece in self._saboteur.damage(frame, kind):
             if not wait and not self._delayed:
                 self._write(piece)
             elif len(self._delayed) < _MAX_DELAYED_FRAMES:
@@ -186,14 +206,13 @@ class Simulator(ABC):
             self._after("delayed", self._delayed[0][0] - self._now(), self._send_delayed)
 
     def _refusal(self) -> int | str | None:
-        return self.faults._refusals.popleft() if self.faults._refusals else None
+        return self._saboteur.next_refusal()
 
     def _now(self) -> float:
-        return asyncio.get_running_loop().time()
+        return self._timers.now()
 
     def _after(self, name: str, delay: float, callback: Callable[[], None]) -> None:
-        self._cancel(name)
-        self._timers[name] = asyncio.get_running_loop().call_later(delay, callback)
+        self._timers.after(name, delay, callback)
 
     def _every(self, name: str, period: Callable[[], float], callback: Callable[[], None]) -> None:
         self._periodic[name] = (period, callback)
@@ -218,10 +237,8 @@ class Simulator(ABC):
         self._cancel(name)
 
     def _cancel(self, name: str) -> None:
-        if timer := self._timers.pop(name, None):
-            timer.cancel()
+        self._timers.cancel(name)
 
     def _cancel_timers(self, but: str = "") -> None:
         self._delayed.clear()
-        for name in self._timers.keys() - {but}:
-            self._cancel(name)
+        self._timers.cancel_all(but)

@@ -13,14 +13,14 @@ from tests.support.rigs import frame
 class Host:
     def __init__(self, simulator):
         self.simulator, self.got = simulator, []
-        simulator._attach(self)
+        simulator.connector.attach(self)
 
     def write(self, data):
         self.got.append(data)
 
     async def send(self, data, wait=0.0):
         self.got = []
-        self.simulator._feed(self, data)
+        self.simulator.connector.feed(self, data)
         await asyncio.sleep(wait)
         return self.got
 

@@ -4,7 +4,7 @@ import hashlib
 
 from nur_async.errors import TagErrorCode
 from nur_async.gen2 import Bank, with_epc_length
-from nur_async.sim.nur.module import Module, Refusal, handles, mask_of
+from nur_async.sim.nur.module import Handlers, Module, Refusal, mask_of
 from nur_async.sim.tag import Access, TagFault
 from nur_async.wire.nur import access, chips, custom, gen2v2
 from nur_async.wire.nur.chips import MonzaQt
@@ -17,7 +17,7 @@ _GEN2_READ, _GEN2_WRITES = 0xC2, (0xC3, 0xC7)
 
 
 def _open(module: Module, request: Fields, rssi_filter: str = "write_rssi_filter") -> Access:
-    module.require_idle()
+    module.require_radio()
     select = request["select"] and mask_of(request["select"], bad_bank=3, bad_mask=2)
     found = module.reached(select, module.setup[rssi_filter])
     if not found:
@@ -26,7 +26,6 @@ def _open(module: Module, request: Fields, rssi_filter: str = "write_rssi_filter
     return Access(echo.tag, request["password"], echo.spare_db)
 
 
-@handles(access.READ)
 def read(module: Module, request: Fields) -> bytes:
     if not request["words"] and module.model.first_generation:
         raise Refusal(Status.BAD_PARAMETER, 7)
@@ -36,7 +35,6 @@ def read(module: Module, request: Fields) -> bytes:
     return data[: 2 * access.MAX_READ_WORDS]
 
 
-@handles(access.WRITE, access.BLOCK_WRITE, access.SIZED_BLOCK_WRITE, access.BLOCK_ERASE)
 def write(module: Module, request: Fields) -> Fields:
     words = request["words"]
     if words % min(request.get("block_words") or words, words):
@@ -53,17 +51,14 @@ def write(module: Module, request: Fields) -> Fields:
     return request
 
 
-@handles(access.LOCK)
 def lock(module: Module, request: Fields) -> None:
     _open(module, request).lock(request["mask"], request["action"])
 
 
-@handles(access.KILL)
 def kill(module: Module, request: Fields) -> None:
     _open(module, request | {"password": None}).kill(request["password"] or 0)
 
 
-@handles(access.GET_PERMALOCK, access.SET_PERMALOCK)
 def permalock(module: Module, request: Fields) -> Fields:
     opened = _open(module, request)
     if request["bank"] != Bank.USER:
@@ -74,7 +69,6 @@ def permalock(module: Module, request: Fields) -> Fields:
     return request | {"masks": masks}
 
 
-@handles(custom.CUSTOM_READ, custom.CUSTOM_WRITE, custom.CUSTOM_BLOCK_WRITE)
 def custom_access(module: Module, request: Fields) -> bytes | Fields:
     """The simulated tags have no commands of their own: they know only Gen2's."""
     known = _GEN2_WRITES if "data" in request else (_GEN2_READ,)
@@ -84,7 +78,6 @@ def custom_access(module: Module, request: Fields) -> bytes | Fields:
     return write(module, request) if "data" in request else read(module, request)
 
 
-@handles(custom.CUSTOM_EXCHANGE)
 def exchange(module: Module, request: Fields) -> bytes:
     control = request["control"]
     silent = control & (ExchangeFlag.TX_ONLY | ExchangeFlag.NO_TX_CRC)
@@ -104,17 +97,14 @@ def _secured(module: Module, request: Fields) -> Access:
     return opened
 
 
-@handles(chips.SET_READ_PROTECT)
 def set_read_protect(module: Module, request: Fields) -> None:
     _secured(module, request).tag.read_protected = request["on"]
 
 
-@handles(chips.SET_EAS)
 def set_eas(module: Module, request: Fields) -> None:
     _secured(module, request).tag.eas = request["on"]
 
 
-@handles(chips.GET_QT, chips.SET_QT)
 def monza_qt(module: Module, request: Fields) -> MonzaQt:
     tag = _secured(module, request).tag
     if qt := request.get("qt"):
@@ -122,7 +112,6 @@ def monza_qt(module: Module, request: Fields) -> MonzaQt:
     return MonzaQt(tag.short_range, tag.public)
 
 
-@handles(gen2v2.UNTRACEABLE)
 def untraceable(module: Module, request: Fields) -> None:
     opened = _secured(module, request)
     tag, words = opened.tag, request["epc_words"]
@@ -137,7 +126,6 @@ def untraceable(module: Module, request: Fields) -> None:
         tag.short_range = request["range_policy"] == RangePolicy.REDUCED
 
 
-@handles(gen2v2.AUTHENTICATE)
 def authenticate(module: Module, request: Fields) -> Fields:
     """Suite 0 answers with a hash of TID and challenge. This is no real cryptography."""
     tag = _open(module, request).tag
@@ -148,7 +136,6 @@ def authenticate(module: Module, request: Fields) -> Fields:
     return {"result": AuthResult.REPLY, "bits": bits, "data": tag._response_buffer}
 
 
-@handles(gen2v2.READ_BUFFER)
 def read_buffer(module: Module, request: Fields) -> Fields:
     held, bits = _open(module, request).tag._response_buffer, request["bits"]
     spare = 8 * len(held) - request["bit_address"] - bits
@@ -156,3 +143,27 @@ def read_buffer(module: Module, request: Fields) -> Fields:
         raise TagFault(TagErrorCode.MEMORY_OVERRUN)
     value = (int.from_bytes(held) >> spare & (1 << bits) - 1) << -bits % 8
     return {"bits": bits, "data": value.to_bytes((bits + 7) // 8)}
+
+
+HANDLERS: Handlers = {
+    access.READ: read,
+    access.WRITE: write,
+    access.BLOCK_WRITE: write,
+    access.SIZED_BLOCK_WRITE: write,
+    access.BLOCK_ERASE: write,
+    access.LOCK: lock,
+    access.KILL: kill,
+    access.GET_PERMALOCK: permalock,
+    access.SET_PERMALOCK: permalock,
+    custom.CUSTOM_READ: custom_access,
+    custom.CUSTOM_WRITE: custom_access,
+    custom.CUSTOM_BLOCK_WRITE: custom_access,
+    custom.CUSTOM_EXCHANGE: exchange,
+    chips.SET_READ_PROTECT: set_read_protect,
+    chips.SET_EAS: set_eas,
+    chips.GET_QT: monza_qt,
+    chips.SET_QT: monza_qt,
+    gen2v2.UNTRACEABLE: untraceable,
+    gen2v2.AUTHENTICATE: authenticate,
+    gen2v2.READ_BUFFER: read_buffer,
+}

@@ -1,7 +1,7 @@
 """Pins, sensors, and what they set off."""
 
 from nur_async.sim.nur.inventory import start_triggered_inventory
-from nur_async.sim.nur.module import Module, Refusal, handles, sighting
+from nur_async.sim.nur.module import Handlers, Module, Refusal, sighting
 from nur_async.wire.nur import gpio, notifications
 from nur_async.wire.nur.gpio import (
     Edge,
@@ -29,13 +29,13 @@ def sensor_fired(module: Module, sensor: int, high: bool) -> None:
 
 def _trigger(module: Module, source: int, high: bool, action: TriggerAction) -> None:
     if action is TriggerAction.NOTIFY:
-        module.sim._notify(notifications.IO_CHANGE, {"source": source, "high": high})
+        module.notify(notifications.IO_CHANGE, {"source": source, "high": high})
     elif module.activity:
         return
     elif action is TriggerAction.SCAN_SINGLE:
         found = module.reached()
         body = {"source": source, "tag": sighting(found[0]) if found else None}
-        module.sim._notify(notifications.TRIGGERED_READ, body, 0 if found else Status.NO_TAG)
+        module.notify(notifications.TRIGGERED_READ, body, 0 if found else Status.NO_TAG)
     elif action is TriggerAction.INVENTORY:
         start_triggered_inventory(module)
 
@@ -45,12 +45,11 @@ def level(module: Module, pin: int) -> bool:
     if not config.enabled:
         return False
     if config.function is PinFunction.RF_ON_INDICATOR:
-        return module.sim.transmitting
+        return bool(module.sim.transmitting)
     levels = module.sim._inputs if config.function is PinFunction.INPUT else module.outputs
     return levels.get(pin, False)
 
 
-@handles(gpio.GET_GPIO_CONFIG, gpio.SET_GPIO_CONFIG)
 def configure(module: Module, request: Fields) -> dict[int, PinConfig]:
     if "pins" in request:
         try:
@@ -63,7 +62,6 @@ def configure(module: Module, request: Fields) -> dict[int, PinConfig]:
     return module.pins
 
 
-@handles(gpio.GET_GPIO)
 def get(module: Module, request: Fields) -> dict[int, PinState]:
     if request["mask"] >> module.model.gpios:
         raise Refusal(Status.BAD_PARAMETER)
@@ -73,7 +71,6 @@ def get(module: Module, request: Fields) -> dict[int, PinState]:
     }
 
 
-@handles(gpio.SET_GPIO)
 def set_levels(module: Module, request: Fields) -> dict[int, Fields]:
     outputs = [p for p, c in module.pins.items() if c.enabled and c.function is PinFunction.OUTPUT]
     if not request["levels"] or request["levels"].keys() - outputs:
@@ -82,7 +79,6 @@ def set_levels(module: Module, request: Fields) -> dict[int, Fields]:
     return {pin: {"pin": pin, "high": level(module, pin)} for pin in outputs}
 
 
-@handles(gpio.GET_SENSORS, gpio.SET_SENSORS)
 def sensors(module: Module, request: Fields) -> dict[int, SensorConfig]:
     changes = request.get("sensors", {})
     if changes.keys() - module.sensors or any(
@@ -91,3 +87,13 @@ def sensors(module: Module, request: Fields) -> dict[int, SensorConfig]:
         raise Refusal(Status.BAD_PARAMETER)
     module.sensors.update(changes)
     return module.sensors
+
+
+HANDLERS: Handlers = {
+    gpio.GET_GPIO_CONFIG: configure,
+    gpio.SET_GPIO_CONFIG: configure,
+    gpio.GET_GPIO: get,
+    gpio.SET_GPIO: set_levels,
+    gpio.GET_SENSORS: sensors,
+    gpio.SET_SENSORS: sensors,
+}

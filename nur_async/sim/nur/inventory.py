@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from nur_async.gen2 import Bank, Filter, FilterTarget, TagRead
-from nur_async.sim.field import Echo, query
-from nur_async.sim.nur.module import Encoded, Module, Refusal, handles, mask_of, scaled, sighting
+from nur_async.sim.field import Echo, flags_of, query
+from nur_async.sim.nur.module import Encoded, Handlers, Module, Refusal, mask_of, scaled, sighting
 from nur_async.sim.nur.rf import reflection
 from nur_async.sim.tag import Access, TagFault
 from nur_async.wire.nur import inventory, notifications
@@ -64,7 +64,7 @@ def _hop(module: Module) -> int:
     khz = channels[module.channel]
     if OpFlag.HOP_EVENTS in flags and held is None:
         hop = notifications.FrequencyHop(module.setup["region"], module.channel, khz)
-        module.sim._notify(notifications.HOP, hop)
+        module.notify(notifications.HOP, hop)
     autotune = module.setup.get("autotune")
     if autotune and autotune.enabled and 0 not in module.tuned:
         _autotune(module, khz, autotune.threshold_dbm if autotune.use_threshold else -math.inf)
@@ -76,7 +76,7 @@ def _autotune(module: Module, khz: int, threshold_dbm: float) -> None:
         module.tuned |= {0}
         if OpFlag.AUTOTUNE_EVENTS in module.setup["op_flags"]:
             event = notifications.Autotuned(12, 23, reflection(module, 0, khz).dbm, 0, khz)
-            module.sim._notify(notifications.AUTOTUNE, event)
+            module.notify(notifications.AUTOTUNE, event)
 
 
 def _read_along(config: Fields, echo: Echo) -> bytes:
@@ -92,7 +92,7 @@ def _run(module: Module, plan: Plan) -> list[TagRead]:
     frequency = setup["link_frequency_hz"] if OpFlag.EXACT_LINK_FREQUENCY in flags else khz
     phase, length = OpFlag.PHASE in flags, setup["inventory_epc_length"]
     reached = module.reached(plan.select, setup["inventory_rssi_filter"])
-    answers = query(reached, module.sim._now(), plan.session, plan.target, plan.state, plan.filters)
+    answers = query(reached, module.now(), plan.session, plan.target, plan.state, plan.filters)
     reads = []
     for index, echo in enumerate(answers):
         tag = echo.tag
@@ -150,11 +150,11 @@ def _flags(reads: list[TagRead]) -> int:
 
 
 def _stream(module: Module, plan: Plan, kind: Notification, seconds: Callable[[], float]) -> None:
-    started = module.sim._now()
+    started = module.now()
 
     def each_round() -> None:
         reads = _run(module, plan)
-        over = module.sim._now() - started >= seconds() and not module.sim.faults.ignore_stop
+        over = module.now() - started >= seconds() and not module.sim.faults.ignore_stop
         if over:
             module.stop(asked=False)
         if reads or over or OpFlag.EMPTY_ROUNDS in module.setup["op_flags"]:
@@ -163,7 +163,7 @@ def _stream(module: Module, plan: Plan, kind: Notification, seconds: Callable[[]
             for group in groups:
                 stopped = {"stopped": over and group is groups[-1]}
                 header = notifications.ROUND_HEADER.build(plan.statistics(len(reads)) | stopped)
-                module.sim._notify(kind, Encoded(header + b"".join(group), _flags(reads)))
+                module.notify(kind, Encoded(header + b"".join(group), _flags(reads)))
 
     module.enumerated.clear()
     module.start(kind.name, each_round)
@@ -174,28 +174,19 @@ def start_triggered_inventory(module: Module) -> None:
     _stream(module, Plan(module, {}), notifications.INVENTORY, lambda: seconds)
 
 
-@handles(inventory.START_STREAM_DEFAULT, inventory.START_STREAM, inventory.START_STREAM_EX)
 def start_stream(module: Module, request: Fields) -> None:
     kind = notifications.INVENTORY_EX if "filters" in request else notifications.INVENTORY
     _stream(module, Plan(module, request), kind, lambda: module.sim.stream_timeout)
 
 
-@handles(inventory.STOP_STREAM)
 def stop_stream(module: Module, request: Fields) -> None:
     module.stop(notifications.INVENTORY.name)
 
 
-@handles(inventory.STOP_STREAM_EX)
 def stop_stream_ex(module: Module, request: Fields) -> None:
     module.stop(notifications.INVENTORY_EX.name)
 
 
-@handles(
-    inventory.INVENTORY_DEFAULT,
-    inventory.INVENTORY,
-    inventory.INVENTORY_SELECT,
-    inventory.INVENTORY_EX,
-)
 def run_inventory(module: Module, request: Fields) -> InventorySummary:
     module.require_idle()
     plan = Plan(module, request)
@@ -211,14 +202,12 @@ def run_inventory(module: Module, request: Fields) -> InventorySummary:
     return InventorySummary(found, len(module.buffer), **plan.statistics(found))
 
 
-@handles(inventory.INVENTORY_EX_AGAIN)
 def run_again(module: Module, request: Fields) -> InventorySummary:
     if module.last_extended is None:
         raise Refusal(Status.BAD_PARAMETER, _BAD_MASK)
     return run_inventory(module, module.last_extended)
 
 
-@handles(inventory.CLEAR_BUFFER)
 def clear_buffer(module: Module, request: Fields) -> None:
     module.buffer.clear()
 
@@ -239,18 +228,15 @@ def _fetch(module: Module, request: Fields) -> list[TagRead]:
     return reads
 
 
-@handles(inventory.FETCH_TAGS, inventory.TAKE_TAGS, inventory.FETCH_TAG)
 def fetch_tags(module: Module, request: Fields) -> Encoded:
     reads = _fetch(module, request)
     return Encoded(b"".join(map(encode_record, reads)), _flags(reads))
 
 
-@handles(inventory.FETCH_IDS, inventory.TAKE_IDS, inventory.FETCH_ID)
 def fetch_ids(module: Module, request: Fields) -> list[Fields]:
     return [read._asdict() for read in _fetch(module, request)]
 
 
-@handles(inventory.SCAN_SINGLE)
 def scan_single(module: Module, request: Fields) -> Fields:
     module.require_idle()
     if not (found := module.reached()):
@@ -258,16 +244,12 @@ def scan_single(module: Module, request: Fields) -> Fields:
     return sighting(max(found, key=lambda echo: echo.spare_db))
 
 
-@handles(inventory.RESET_TO_TARGET)
 def reset_to_target(module: Module, request: Fields) -> None:
     module.require_idle()
     for echo in module.reached():
-        echo.tag._set_flag(FilterTarget(request["session"]), request["to_a"], module.sim._now())
+        flags_of(echo.tag).set(FilterTarget(request["session"]), request["to_a"], module.now())
 
 
-@handles(
-    inventory.GET_INVENTORY_READ, inventory.SWITCH_INVENTORY_READ, inventory.SET_INVENTORY_READ
-)
 def inventory_read(module: Module, request: Fields) -> Fields:
     config: Fields = {name: request.get(name, old) for name, old in module.inventory_read.items()}
     lacks_xtid = module.model.capabilities.module is ModuleType.NUR2_1W
@@ -277,3 +259,29 @@ def inventory_read(module: Module, request: Fields) -> Fields:
         raise Refusal(Status.BAD_PARAMETER)
     module.inventory_read = config
     return config
+
+
+HANDLERS: Handlers = {
+    inventory.START_STREAM_DEFAULT: start_stream,
+    inventory.START_STREAM: start_stream,
+    inventory.START_STREAM_EX: start_stream,
+    inventory.STOP_STREAM: stop_stream,
+    inventory.STOP_STREAM_EX: stop_stream_ex,
+    inventory.INVENTORY_DEFAULT: run_inventory,
+    inventory.INVENTORY: run_inventory,
+    inventory.INVENTORY_SELECT: run_inventory,
+    inventory.INVENTORY_EX: run_inventory,
+    inventory.INVENTORY_EX_AGAIN: run_again,
+    inventory.CLEAR_BUFFER: clear_buffer,
+    inventory.FETCH_TAGS: fetch_tags,
+    inventory.TAKE_TAGS: fetch_tags,
+    inventory.FETCH_TAG: fetch_tags,
+    inventory.FETCH_IDS: fetch_ids,
+    inventory.TAKE_IDS: fetch_ids,
+    inventory.FETCH_ID: fetch_ids,
+    inventory.SCAN_SINGLE: scan_single,
+    inventory.RESET_TO_TARGET: reset_to_target,
+    inventory.GET_INVENTORY_READ: inventory_read,
+    inventory.SWITCH_INVENTORY_READ: inventory_read,
+    inventory.SET_INVENTORY_READ: inventory_read,
+}

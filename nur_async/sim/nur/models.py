@@ -4,7 +4,14 @@ from dataclasses import dataclass
 
 from nur_async.gen2 import Target
 from nur_async.wire.nur import setup
-from nur_async.wire.nur.capabilities import Capabilities, Chip, Feature, ModuleType
+from nur_async.wire.nur.capabilities import (
+    Capabilities,
+    Chip,
+    Feature,
+    Generation,
+    ModuleType,
+    generation_of,
+)
 from nur_async.wire.nur.layout import Fields
 from nur_async.wire.nur.setup import Region, RegionInfo
 from nur_async.wire.nur.system import Version
@@ -25,6 +32,10 @@ class Model:
     @property
     def features(self) -> Feature:
         return self.capabilities.features
+
+    @property
+    def generation(self) -> Generation:
+        return generation_of(self.capabilities)
 
     @property
     def sensors(self) -> int:

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from ipaddress import IPv4Address
-from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias
 
 from nur_async.gen2 import Select, TagRead
 from nur_async.sim.field import Echo, echoes
@@ -18,33 +18,18 @@ from nur_async.wire.nur.rf import HopTable
 from nur_async.wire.nur.setup import BAUD_RATES, Region, RssiRange
 from nur_async.wire.nur.status import Status
 
-if TYPE_CHECKING:
-    from nur_async.sim.nur.simulator import NurSimulator
-
-Handler: TypeAlias = Callable[["Module", Fields], Any]
-H = TypeVar("H", bound=Handler)
-HANDLERS: dict[Command[Any], Handler] = {}
-
 _NOWHERE = IPv4Address(0)
 _EXAMPLE_ADDRESS = IPv4Address("192.0.2.10")
-
-
-def handles(*commands: Command[Any]) -> Callable[[H], H]:
-    """The handler gets the request's fields, and returns what the response layout builds from."""
-
-    def register(handler: H) -> H:
-        HANDLERS.update(dict.fromkeys(commands, handler))
-        return handler
-
-    return register
 
 
 class Refusal(Exception):
     """Raised by a handler to answer with a failure status."""
 
-    def __init__(self, status: int, *detail: int) -> None:
+    def __init__(self, status: int, *detail: int, after: float = 0.0) -> None:
         super().__init__(status)
         self.status, self.detail = status, bytes(detail)
+        self.after = after
+        """Seconds for which the reader tries before it answers."""
 
 
 @dataclass(frozen=True)
@@ -97,7 +82,7 @@ class Flash:
 class Module:
     """What a restart loses."""
 
-    def __init__(self, simulator: "NurSimulator", model: Model, flash: Flash) -> None:
+    def __init__(self, simulator: Any, model: Model, flash: Flash) -> None:
         self.sim, self.model, self.flash = simulator, model, flash
         self.load_stored()
         self.baud_rate = flash.baud_rate
@@ -137,6 +122,17 @@ class Module:
             self.activity = None
             self.sim._stop("round")
 
+    def now(self) -> float:
+        now: float = self.sim._now()
+        return now
+
+    def notify(self, kind: Any, value: Any, status: int = 0) -> None:
+        self.sim._notify(kind, value, status)
+
+    def require_radio(self) -> None:
+        """Refuse a command that needs the air while the radio cannot transmit."""
+        self.require_idle()
+
     def require_idle(self) -> None:
         if self.activity or self.carrier:
             raise Refusal(Status.NOT_READY)
@@ -165,6 +161,10 @@ class Module:
         plan = region_info(self.setup["region"])
         steps = range(plan.channel_count)
         return tuple(plan.base_frequency_khz + n * plan.channel_spacing_khz for n in steps)
+
+
+Handlers: TypeAlias = dict[Command[Any], Callable[[Module, Fields], Any]]
+"""A handler gets the request's fields, and returns what the response layout builds from."""
 
 
 def scaled(rssi: int) -> int:

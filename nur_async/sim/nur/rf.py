@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 
-from nur_async.sim.nur.module import Module, Refusal, handles
+from nur_async.sim.nur.module import Handlers, Module, Refusal
 from nur_async.wire.nur import rf
 from nur_async.wire.nur.layout import Fields, set_bits
 from nur_async.wire.nur.rf import ChannelLevel, HopTable, ReflectedPower, TuningSource
@@ -20,7 +20,6 @@ def reflection(module: Module, antenna: int, frequency_khz: int) -> ReflectedPow
     return ReflectedPower(round(level), -round(level), _DIVISOR, frequency_khz)
 
 
-@handles(rf.TUNE_ALL, rf.TUNE_BAND)
 def tune(module: Module, request: Fields) -> Fields:
     module.require_idle()
     antenna = request["antenna"]
@@ -34,21 +33,18 @@ def tune(module: Module, request: Fields) -> Fields:
     return {**request, "bands": bands, "result": bands[request["band"]]}
 
 
-@handles(rf.RESTORE_TUNING)
 def restore_tuning(module: Module, request: Fields) -> None:
     if request["source"] == TuningSource.FACTORY_RESET:
         module.flash.tuned = frozenset()
     module.tuned = module.flash.tuned if request["source"] == TuningSource.USER else frozenset()
 
 
-@handles(rf.SAVE_TUNING)
 def save_tuning(module: Module, request: Fields) -> None:
     number = request["antenna_plus_one"]
     chosen = {number - 1} if number else set(range(module.model.antennas))
     module.flash.tuned = module.flash.tuned - chosen | module.tuned & chosen
 
 
-@handles(rf.GET_REFLECTED_POWER, rf.GET_REFLECTED_POWER_EX)
 def reflected_power(module: Module, request: Fields) -> ReflectedPower:
     module.require_idle()
     channels, selected = module.frequencies_khz(), module.setup["selected_antenna"]
@@ -56,10 +52,9 @@ def reflected_power(module: Module, request: Fields) -> ReflectedPower:
     return reflection(module, antenna, request["frequency_khz"] or channels[len(channels) // 2])
 
 
-@handles(rf.EXTEND_CARRIER)
 def extend_carrier(module: Module, request: Fields) -> None:
     channel_time = 1.0
-    module.carrier_until = module.sim._now() + channel_time if request["on"] else None
+    module.carrier_until = module.now() + channel_time if request["on"] else None
 
 
 def _channel(module: Module, channel: int) -> int:
@@ -68,20 +63,17 @@ def _channel(module: Module, channel: int) -> int:
     return channel
 
 
-@handles(rf.START_CARRIER, rf.STOP_CARRIER)
 def carrier(module: Module, request: Fields) -> None:
     if "channel" in request:
         module.channel = _channel(module, request["channel"])
     module.carrier = "channel" in request
 
 
-@handles(rf.HOLD_CHANNEL)
 def hold_channel(module: Module, request: Fields) -> None:
     channel = request["channel"]
     module.held_channel = None if channel == rf.RESUME_HOPPING else _channel(module, channel)
 
 
-@handles(rf.SCAN_CHANNELS)
 def scan_channels(module: Module, request: Fields) -> list[ChannelLevel]:
     module.require_idle()
     levels = [
@@ -90,17 +82,14 @@ def scan_channels(module: Module, request: Fields) -> list[ChannelLevel]:
     return levels if request["channel"] is None else [levels[_channel(module, request["channel"])]]
 
 
-@handles(rf.GET_ANTENNA_MAP)
 def antenna_map(module: Module, request: Fields) -> dict[int, str]:
     return {antenna: f"AUX{antenna}" for antenna in range(module.model.antennas)}
 
 
-@handles(rf.GET_HOP_TABLE, rf.GET_HOP_TABLE_EX)
 def get_hop_table(module: Module, request: Fields) -> HopTable | None:
     return module.hop_table
 
 
-@handles(rf.SET_HOP_TABLE, rf.SET_HOP_TABLE_EX)
 def set_hop_table(module: Module, request: Fields) -> None:
     table = rf.hop_table(request)
     if any(khz not in rf.HOP_FREQUENCIES_KHZ for khz in table.frequencies_khz):
@@ -108,3 +97,23 @@ def set_hop_table(module: Module, request: Fields) -> None:
     module.hop_table = replace(
         table, lbt_threshold_dbm=table.lbt_threshold_dbm or 0, max_tx_level=table.max_tx_level or 0
     )
+
+
+HANDLERS: Handlers = {
+    rf.TUNE_ALL: tune,
+    rf.TUNE_BAND: tune,
+    rf.RESTORE_TUNING: restore_tuning,
+    rf.SAVE_TUNING: save_tuning,
+    rf.GET_REFLECTED_POWER: reflected_power,
+    rf.GET_REFLECTED_POWER_EX: reflected_power,
+    rf.EXTEND_CARRIER: extend_carrier,
+    rf.START_CARRIER: carrier,
+    rf.STOP_CARRIER: carrier,
+    rf.HOLD_CHANNEL: hold_channel,
+    rf.SCAN_CHANNELS: scan_channels,
+    rf.GET_ANTENNA_MAP: antenna_map,
+    rf.GET_HOP_TABLE: get_hop_table,
+    rf.GET_HOP_TABLE_EX: get_hop_table,
+    rf.SET_HOP_TABLE: set_hop_table,
+    rf.SET_HOP_TABLE_EX: set_hop_table,
+}

@@ -1,7 +1,7 @@
 """The module setup, regions, baud rate and storing."""
 
 from nur_async.sim.nur.models import region_info
-from nur_async.sim.nur.module import Module, Refusal, handles
+from nur_async.sim.nur.module import Handlers, Module, Refusal
 from nur_async.wire.nur import setup
 from nur_async.wire.nur.layout import Fields
 from nur_async.wire.nur.setup import Region, RegionInfo, StoreGroup
@@ -37,7 +37,6 @@ def _acceptable(module: Module, name: str, value: object, mask: int) -> bool:
     return True
 
 
-@handles(setup.GET_SETUP)
 def get_setup(module: Module, request: Fields) -> Fields:
     flags = module.model.setup_flags if request["flags"] is None else request["flags"]
     if unknown := flags & ~module.model.setup_flags:
@@ -45,7 +44,6 @@ def get_setup(module: Module, request: Fields) -> Fields:
     return _values(module, flags)
 
 
-@handles(setup.SET_SETUP)
 def set_setup(module: Module, request: Fields) -> Fields:
     flags, changes, values = request["flags"], setup.present(request), module.setup
     rejected = flags & ~module.model.setup_flags
@@ -71,7 +69,6 @@ def set_setup(module: Module, request: Fields) -> Fields:
     return _values(module, flags)
 
 
-@handles(setup.GET_REGION_INFO)
 def get_region_info(module: Module, request: Fields) -> RegionInfo:
     region = module.setup["region"] if request["region"] is None else request["region"]
     if region is Region.CUSTOM and (table := module.hop_table):
@@ -82,7 +79,6 @@ def get_region_info(module: Module, request: Fields) -> RegionInfo:
     return region_info(region)
 
 
-@handles(setup.STORE_SETUP)
 def store_setup(module: Module, request: Fields) -> None:
     groups, flash = request["groups"], module.flash
     if StoreGroup.RADIO in groups:
@@ -95,8 +91,17 @@ def store_setup(module: Module, request: Fields) -> None:
         flash.setup["op_flags"] = module.setup["op_flags"]
 
 
-@handles(setup.GET_BAUD_RATE, setup.SET_BAUD_RATE)
 def baud_rate(module: Module, request: Fields) -> int:
     if "index" in request:
         module.baud_rate = setup.BAUD_RATES[request["index"]]
     return module.baud_rate
+
+
+HANDLERS: Handlers = {
+    setup.GET_SETUP: get_setup,
+    setup.SET_SETUP: set_setup,
+    setup.GET_REGION_INFO: get_region_info,
+    setup.STORE_SETUP: store_setup,
+    setup.GET_BAUD_RATE: baud_rate,
+    setup.SET_BAUD_RATE: baud_rate,
+}

@@ -11,7 +11,7 @@ from nur_async.info import Stats
 from nur_async.sim.field import TagField
 from nur_async.sim.nur import access, gpio, inventory, rf, setup, system, watching
 from nur_async.sim.nur.models import MODELS
-from nur_async.sim.nur.module import HANDLERS, Encoded, Flash, Module, Refusal
+from nur_async.sim.nur.module import Encoded, Flash, Module, Refusal
 from nur_async.sim.simulator import Simulator
 from nur_async.sim.tag import TagFault, WrongPassword
 from nur_async.wire.nur import frame, notifications
@@ -22,7 +22,15 @@ from nur_async.wire.nur.notifications import Notification
 from nur_async.wire.nur.status import Status
 from nur_async.wire.nur.system import ACK, BEEP
 
-_SUBJECTS = (access, gpio, inventory, rf, setup, system, watching)  # importing fills HANDLERS
+HANDLERS = (
+    access.HANDLERS
+    | gpio.HANDLERS
+    | inventory.HANDLERS
+    | rf.HANDLERS
+    | setup.HANDLERS
+    | system.HANDLERS
+    | watching.HANDLERS
+)
 _BOOTLOADER_CODES = {0x01, 0x04, 0x09, 0x0B, 0x0C, 0x14, 0x1E}
 _HALF_FRAME_TIMEOUT = 1.0
 # How real firmware paces and bounds its resends is not published.

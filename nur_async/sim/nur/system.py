@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from nur_async.sim.nur.module import Flash, Module, Refusal, handles
+from nur_async.sim.nur.module import Flash, Handlers, Module, Refusal
 from nur_async.wire.nur import diagnostics, network, notifications, system
 from nur_async.wire.nur.capabilities import Capabilities
 from nur_async.wire.nur.diagnostics import (
@@ -20,35 +20,29 @@ _BOOTLOADER = Version(2, 4, "C")
 _ROOM_TEMPERATURE_C = 31
 
 
-@handles(system.PING)
 def ping(module: Module, request: Fields) -> str:
     module.sim._ask_for_acks(bool((request["host_flags"] or 0) & system.ASK_FOR_ACKS))
     return "OK"
 
 
-@handles(system.RESET)
 def reset(module: Module, request: Fields) -> None:
     stop_all(module, request)
     module.load_stored()
 
 
-@handles(system.STOP_ALL)
 def stop_all(module: Module, request: Fields) -> None:
     module.stop()
 
 
-@handles(system.RESTART)
 def restart(module: Module, request: Fields) -> None:
     module.sim._after_reply = module.sim.reboot
 
 
-@handles(system.ENTER_BOOTLOADER)
 def enter_bootloader(module: Module, request: Fields) -> None:
     module.sim.bootloader = True
     restart(module, request)
 
 
-@handles(system.FACTORY_RESET)
 def factory_reset(module: Module, request: Fields) -> None:
     factory = Flash.from_factory(module.model)
     flash = module.flash
@@ -56,19 +50,16 @@ def factory_reset(module: Module, request: Fields) -> None:
     reset(module, request)
 
 
-@handles(system.GET_MODE)
 def get_mode(module: Module, request: Fields) -> Mode:
     return Mode.BOOTLOADER if module.sim.bootloader else Mode.APPLICATION
 
 
-@handles(system.GET_VERSIONS)
 def get_versions(module: Module, request: Fields) -> Versions:
     if module.sim.bootloader:
         return Versions(Mode.BOOTLOADER, _BOOTLOADER, module.model.firmware)
     return Versions(Mode.APPLICATION, module.model.firmware, _BOOTLOADER)
 
 
-@handles(system.GET_INFO)
 def get_info(module: Module, request: Fields) -> Fields:
     model = module.model
     return {
@@ -87,12 +78,10 @@ def get_info(module: Module, request: Fields) -> Fields:
     }
 
 
-@handles(system.GET_CAPABILITIES)
 def get_capabilities(module: Module, request: Fields) -> Capabilities:
     return module.model.capabilities
 
 
-@handles(system.GET_FIRMWARE_INFO)
 def get_firmware_info(module: Module, request: Fields) -> str:
     model = module.model
     if request["chip"] is None:
@@ -103,7 +92,6 @@ def get_firmware_info(module: Module, request: Fields) -> str:
     return f"<FWINFO>TYPE=RF;VER={'.'.join(map(str, version))}</FWINFO>"
 
 
-@handles(system.GET_MEMORY_MAP)
 def get_memory_map(module: Module, request: Fields) -> MemoryMap:
     tags = module.model.capabilities.tag_buffer_size or 0
     return MemoryMap(
@@ -123,7 +111,6 @@ def get_memory_map(module: Module, request: Fields) -> MemoryMap:
     )
 
 
-@handles(system.BEEP)
 def beep(module: Module, request: Fields) -> None:
     module.sim.beeps += 1
 
@@ -135,47 +122,40 @@ def _scratch(request: Fields) -> slice:
     return slice(start, start + request["length"])
 
 
-@handles(system.READ_SCRATCH)
 def read_scratch(module: Module, request: Fields) -> bytes:
     return bytes(module.flash.scratch[_scratch(request)])
 
 
-@handles(system.WRITE_SCRATCH)
 def write_scratch(module: Module, request: Fields) -> None:
     module.flash.scratch[_scratch(request)] = request["data"]
 
 
-@handles(system.GET_TITLE)
 def get_title(module: Module, request: Fields) -> str:
     return module.flash.network.title
 
 
-@handles(system.SET_TITLE)
 def set_title(module: Module, request: Fields) -> None:
     if len(request["title"].encode()) > system.MAX_TITLE_BYTES:
         raise Refusal(Status.BAD_LENGTH)
     module.flash.network = replace(module.flash.network, title=request["title"])
 
 
-@handles(network.GET_NETWORK)
 def get_network(module: Module, request: Fields) -> NetworkSettings:
     return module.flash.network
 
 
-@handles(network.SET_NETWORK)
 def set_network(module: Module, request: Fields) -> None:
     changes = {name: request[name] for name in NetworkSettings.__match_args__ if name in request}
     module.flash.network = replace(module.flash.network, **changes)
 
 
 def _report(module: Module, conditions: Condition) -> Diagnostics:
-    uptime_ms = round(1000 * (module.sim._now() - (module.started_at or 0))) % 2**32
+    uptime_ms = round(1000 * (module.now() - (module.started_at or 0))) % 2**32
     counters = {name: module.counters[name] % 2**32 for name in diagnostics.COUNTERS}
     rf_on_ms = module.counters["rf_on_ms"] % 2**32
     return Diagnostics(conditions, uptime_ms, rf_on_ms, _ROOM_TEMPERATURE_C, **counters)
 
 
-@handles(diagnostics.GET_DIAGNOSTICS, diagnostics.TAKE_DIAGNOSTICS)
 def get_diagnostics(module: Module, request: Fields) -> Diagnostics:
     report = _report(module, Condition(0))
     if request["reset"]:
@@ -183,12 +163,10 @@ def get_diagnostics(module: Module, request: Fields) -> Diagnostics:
     return report
 
 
-@handles(diagnostics.GET_DIAGNOSTICS_CONFIG)
 def get_diagnostics_config(module: Module, request: Fields) -> DiagnosticsConfig:
     return module.diagnostics
 
 
-@handles(diagnostics.SET_DIAGNOSTICS_CONFIG)
 def set_diagnostics_config(module: Module, request: Fields) -> None:
     module.diagnostics = config = DiagnosticsConfig(request["flags"], request["interval"])
     module.sim._stop("diagnostics")
@@ -196,7 +174,32 @@ def set_diagnostics_config(module: Module, request: Fields) -> None:
         module.sim._every(
             "diagnostics",
             lambda: config.interval,
-            lambda: module.sim._notify(
-                notifications.DIAGNOSTICS, _report(module, Condition.PERIODIC)
-            ),
+            lambda: module.notify(notifications.DIAGNOSTICS, _report(module, Condition.PERIODIC)),
         )
+
+
+HANDLERS: Handlers = {
+    system.PING: ping,
+    system.RESET: reset,
+    system.STOP_ALL: stop_all,
+    system.RESTART: restart,
+    system.ENTER_BOOTLOADER: enter_bootloader,
+    system.FACTORY_RESET: factory_reset,
+    system.GET_MODE: get_mode,
+    system.GET_VERSIONS: get_versions,
+    system.GET_INFO: get_info,
+    system.GET_CAPABILITIES: get_capabilities,
+    system.GET_FIRMWARE_INFO: get_firmware_info,
+    system.GET_MEMORY_MAP: get_memory_map,
+    system.BEEP: beep,
+    system.READ_SCRATCH: read_scratch,
+    system.WRITE_SCRATCH: write_scratch,
+    system.GET_TITLE: get_title,
+    system.SET_TITLE: set_title,
+    network.GET_NETWORK: get_network,
+    network.SET_NETWORK: set_network,
+    diagnostics.GET_DIAGNOSTICS: get_diagnostics,
+    diagnostics.TAKE_DIAGNOSTICS: get_diagnostics,
+    diagnostics.GET_DIAGNOSTICS_CONFIG: get_diagnostics_config,
+    diagnostics.SET_DIAGNOSTICS_CONFIG: set_diagnostics_config,
+}

@@ -4,7 +4,7 @@ import contextlib
 import itertools
 
 from nur_async.gen2 import Bank, with_epc_length
-from nur_async.sim.nur.module import Module, Refusal, handles, mask_of, sighting
+from nur_async.sim.nur.module import Handlers, Module, Refusal, mask_of, sighting
 from nur_async.sim.tag import Access, TagFault
 from nur_async.wire.nur import chips, notifications, tracing
 from nur_async.wire.nur.layout import Fields
@@ -19,7 +19,6 @@ def _trace(module: Module, request: Fields) -> Fields | None:
     return sighting(found[0]) | without_epc if found else None
 
 
-@handles(tracing.TRACE)
 def trace(module: Module, request: Fields) -> Fields:
     module.require_idle()
     if not (seen := _trace(module, request)):
@@ -27,17 +26,15 @@ def trace(module: Module, request: Fields) -> Fields:
     return seen
 
 
-@handles(tracing.START_TRACE)
 def start_trace(module: Module, request: Fields) -> None:
     def each_round() -> None:
         seen = _trace(module, request)
-        module.sim._notify(notifications.TRACE, seen, 0 if seen else Status.NO_TAG)
+        module.notify(notifications.TRACE, seen, 0 if seen else Status.NO_TAG)
 
     _trace(module, request)  # refuses a bad selection now
     module.start("trace", each_round)
 
 
-@handles(tracing.STOP_TRACE)
 def stop_trace(module: Module, request: Fields) -> None:
     module.stop("trace")
 
@@ -46,29 +43,26 @@ def _alarm(module: Module) -> bool:
     return any(echo.tag.eas for echo in module.reached())
 
 
-@handles(chips.CHECK_EAS)
 def check_eas(module: Module, request: Fields) -> None:
     module.require_idle()
     if not _alarm(module):
         raise Refusal(Status.NO_TAG)
 
 
-@handles(chips.START_EAS)
 def start_eas(module: Module, request: Fields) -> None:
-    started = module.sim._now()
+    started = module.now()
 
     def each_round() -> None:
         flags = notifications.EAS_ALARM_FLAG * _alarm(module)
-        if module.sim._now() - started >= module.sim.stream_timeout:
+        if module.now() - started >= module.sim.stream_timeout:
             flags |= notifications.EAS_STOPPED_FLAG
             module.stop(asked=False)
         if flags:
-            module.sim._notify(notifications.EAS, {"flags": flags})
+            module.notify(notifications.EAS, {"flags": flags})
 
     module.start("eas", each_round)
 
 
-@handles(chips.STOP_EAS)
 def stop_eas(module: Module, request: Fields) -> None:
     module.stop("eas")
 
@@ -82,7 +76,6 @@ def _numbered_epc(request: Fields, tid: bytes, number: int) -> bytes:
     return bytes((base & ~field | number << spare & field).to_bytes(size))
 
 
-@handles(tracing.START_ENUMERATION)
 def start_enumeration(module: Module, request: Fields) -> None:
     if module.activity in (notifications.INVENTORY.name, notifications.INVENTORY_EX.name):
         raise Refusal(Status.NOT_READY)
@@ -106,7 +99,7 @@ def start_enumeration(module: Module, request: Fields) -> None:
                 tag.write(Bank.EPC, 2, epc)
                 module.enumerated[:] = [*module.enumerated, tid][-_TIDS_REMEMBERED:]
                 lengths = {"epc_length": len(epc), "tid_length": len(tid)}
-                module.sim._notify(
+                module.notify(
                     notifications.ENUMERATION, {**request, **lengths, "epc": epc, "tid": tid}
                 )
                 return
@@ -114,6 +107,17 @@ def start_enumeration(module: Module, request: Fields) -> None:
     module.start("enumeration", each_round)
 
 
-@handles(tracing.STOP_ENUMERATION)
 def stop_enumeration(module: Module, request: Fields) -> None:
     module.stop("enumeration")
+
+
+HANDLERS: Handlers = {
+    tracing.TRACE: trace,
+    tracing.START_TRACE: start_trace,
+    tracing.STOP_TRACE: stop_trace,
+    chips.CHECK_EAS: check_eas,
+    chips.START_EAS: start_eas,
+    chips.STOP_EAS: stop_eas,
+    tracing.START_ENUMERATION: start_enumeration,
+    tracing.STOP_ENUMERATION: stop_enumeration,
+}
