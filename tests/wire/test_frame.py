@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from nur_async import Stats
+from nur_async.wire.nur import crc
 from nur_async.wire.nur import frame as framing
 from nur_async.wire.nur.frame import HEADER, Frame, Framer, encode_frame
 from tests.support.rigs import frame
@@ -57,7 +58,6 @@ def test_garbage_between_frames_costs_none(pairs):
     [
         (PING[:5] + b"\0" + PING[6:], 0, 1),
         (PING[:-1] + b"\0", 1, 0),
-        (false_header(8192), 0, 1),
         (false_header(2), 0, 1),
         (false_header(10), 1, 0),  # swallows the start of the good frame
     ],
@@ -70,7 +70,7 @@ def test_damage_is_counted_and_the_next_frame_kept(damage, crc_errors, framing_e
 
 
 def test_the_longest_frame_is_taken():
-    assert len(run(frame(bytes(8189)))[0]) == 1
+    assert len(run(frame(bytes(65_533)))[0]) == 1
 
 
 def test_a_half_frame_gives_up_the_frames_inside_it():
@@ -93,6 +93,18 @@ def test_work_is_linear(unit, chunk, monkeypatch):
         return len(work)
 
     assert 0 < checked_bytes(24_000) <= 24_000
+
+
+@pytest.mark.parametrize("chunk", [1000, 10**6])
+def test_long_false_starts_cost_no_more_than_short_ones(chunk, monkeypatch):
+    summed, real = [], framing.crc_hqx
+    for module in (framing, crc):
+        monkeypatch.setattr(module, "crc_hqx", lambda d, c: summed.append(len(d)) or real(d, c))
+    good = bytes(range(250)) * 60
+    data = false_header(65_535) * 12_000 + frame(good) + bytes(66_000)
+    found, stats, _ = run(*(data[at : at + chunk] for at in range(0, len(data), chunk)))
+    assert (found, stats.crc_errors) == ([Frame(0, good)], 12_000)
+    assert sum(summed) < 3 * len(data)
 
 
 def test_a_repr_shows_no_payload():

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import construct as c
 
 from nur_async.info import Stats
+from nur_async.wire.nur.crc import INITIAL, SpanCrc
 from nur_async.wire.nur.layout import U8, U16, fast_format
 
 START = 0xA5
@@ -19,7 +20,7 @@ SEQUENCE_COUNT = 16
 # The length field counts the body and the CRC.
 MIN_LENGTH = 3
 MAX_REQUEST_LENGTH = 2047
-MAX_LENGTH = 8191
+MAX_LENGTH = 0xFFFF  # headers say 8,191, but one frame carries the whole tag buffer
 
 HEADER = c.Struct("start" / U8, "length" / U16, "flags" / U16, "check" / U8)
 _HEADER = struct.Struct(fast_format(HEADER))
@@ -57,14 +58,14 @@ def _header_check(length: int, flags: int) -> int:
 def encode_frame(body: bytes, flags: int = 0) -> bytes:
     length = len(body) + 2
     header = _HEADER.pack(START, length, flags, _header_check(length, flags))
-    return header + body + crc_hqx(body, 0xFFFF).to_bytes(2, "little")
+    return header + body + crc_hqx(body, INITIAL).to_bytes(2, "little")
 
 
 class Framer:
     """Finds frames in a byte stream, however it is cut up, and counts damage in `stats`.
 
-    Between calls it holds less than one frame. A false start costs at most one CRC over
-    `max_length` bytes, so time stays linear in the input.
+    Between calls it holds less than one frame. A byte goes through the CRC at most three times,
+    however many false starts claim it, so time stays linear in the input.
     """
 
     def __init__(self, stats: Stats, max_length: int = MAX_LENGTH) -> None:
@@ -72,6 +73,9 @@ class Framer:
         self._max_length = max_length
         self._held = bytearray()
         self._needed = 0
+        self._failed_until = 0
+        """The end of the furthest span whose CRC has failed."""
+        self._span_crc = SpanCrc()
 
     @property
     def pending(self) -> bool:
@@ -97,10 +101,14 @@ class Framer:
         while 0 < at <= len(held) - _HEADER_SIZE - MIN_LENGTH:
             _, length, flags, check = _HEADER.unpack_from(held, at)
             fits = at + _HEADER_SIZE + length == len(held) and check == _header_check(length, flags)
-            if fits and held[at:] == encode_frame(bytes(held[at + _HEADER_SIZE : -2]), flags):
+            if fits and self._span_is_intact(held, at, len(held)):
                 return True
             at = held.find(START, at + 1)
         return False
+
+    def _span_is_intact(self, data: bytes | bytearray, at: int, end: int) -> bool:
+        crc = self._span_crc.of(data, at + _HEADER_SIZE, end - 2)
+        return crc == data[end - 2] | data[end - 1] << 8
 
     def _scan(self, data: bytes, final: bool) -> list[Frame]:
         frames = []
@@ -117,12 +125,15 @@ class Framer:
                 )
                 end += length
             if plausible and end <= size:
-                body = data[at + _HEADER_SIZE : end - 2]
-                if crc_hqx(body, 0xFFFF) == data[end - 2] | data[end - 1] << 8:
-                    frames.append(tuple.__new__(Frame, (flags, body)))
-                    used += end - at
-                    at = data.find(START, end)
-                    continue
+                if at >= self._failed_until or self._span_is_intact(data, at, end):
+                    body = data[at + _HEADER_SIZE : end - 2]
+                    if crc_hqx(body, INITIAL) == data[end - 2] | data[end - 1] << 8:
+                        # Frame(...) would cost a tenth of a small report's time.
+                        frames.append(tuple.__new__(Frame, (flags, body)))
+                        used += end - at
+                        at = data.find(START, end)
+                        continue
+                self._failed_until = max(self._failed_until, end)
                 stats.crc_errors += 1
             elif plausible and not final:
                 self._needed = end - at
@@ -131,7 +142,13 @@ class Framer:
                 stats.framing_errors += 1
             # A good frame may begin anywhere after the false start.
             at = data.find(START, at + 1)
-        self._held = bytearray(data[at:] if at >= 0 else b"")
+        if at >= 0 or self._held or self._failed_until:
+            self._hold(data, size if at < 0 else at)
         stats.frames += len(frames)
         stats.discarded_bytes += size - used - len(self._held)
         return frames
+
+    def _hold(self, data: bytes, start: int) -> None:
+        self._held = bytearray(data[start:])
+        self._failed_until = max(self._failed_until - start, 0)
+        self._span_crc.cut(start)
