@@ -1,5 +1,6 @@
 import asyncio
 import errno
+import os
 import socket
 import threading
 
@@ -13,6 +14,7 @@ from tests.support.clock import until
 from tests.support.rigs import enter, open_descriptors
 
 pytestmark = pytest.mark.io
+needs_ptys = pytest.mark.skipif(os.name == "nt", reason="Windows has no ptys")
 
 
 @pytest.mark.parametrize(
@@ -75,16 +77,18 @@ def test_each_reader_takes_only_its_own_family():
 
 
 async def fails(url, message):
-    before = open_descriptors()
+    count = int if os.name == "nt" else open_descriptors  # Windows has no /dev/fd
+    before = count()
     with pytest.raises(ConnectError, match=message):
         await NurReader(url).open()
-    assert open_descriptors() == before
+    assert count() == before
 
 
 async def test_a_missing_port_and_one_that_is_no_port(tmp_path):
-    await fails(tmp_path / "tty", "there is no port .* plug the reader in")
+    missing = "COM254" if os.name == "nt" else tmp_path / "tty"
+    await fails(missing, "there is no port .* plug the reader in")
     (tmp_path / "file").touch()
-    await fails(tmp_path / "file", "cannot be used as a serial port")
+    await fails(f"serial://{tmp_path / 'file'}", "cannot be used as a serial port")
 
 
 async def test_no_permission(monkeypatch):
@@ -95,6 +99,7 @@ async def test_no_permission(monkeypatch):
     await fails("./tty", "no permission .* dialout")
 
 
+@needs_ptys
 async def test_a_port_in_use(module):
     async with serve_pty(module) as url, NurReader(url) as first:
         await fails(url, "is in use; close the other program")
@@ -107,6 +112,7 @@ async def test_a_refused_connection():
         await fails(f"tcp://127.0.0.1:{closed.getsockname()[1]}", "refused the connection; check")
 
 
+@needs_ptys
 @pytest.mark.parametrize("method", ["open", "close"])
 async def test_a_slow_port_does_not_stall_the_loop(module, monkeypatch, method):
     entered, go_on, real = threading.Event(), threading.Event(), getattr(serial.Serial, method)
