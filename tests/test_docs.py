@@ -18,11 +18,13 @@ from nur_async.sim import NurSimulator, dial
 from nur_async.wire.nur.setup import FIELD_NAMES
 from tests.support.broker import broker, free_port, subscribed
 from tests.support.clock import until
+from tests.support.waiting import eventually
 from tests.test_public_api import namespaces, own_members, public_names
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BROKER = "mqtt://127.0.0.1:1883"
+NOTEBOOK = ROOT / "docs" / "how-to" / "notebook.md"
 
 
 def blocks(language, having=""):
@@ -49,8 +51,9 @@ def loaded(code):
 
 
 def test_no_example_is_of_a_kind_that_goes_untested():
-    kinds = ("asyncio.run(main())", "def test_", "FastAPI(")
-    assert all(any(kind in block.values[0] for kind in kinds) for block in blocks("python"))
+    kinds = ("asyncio.run(main())", "def test_", "FastAPI(", "Flask(", "with blocking.")
+    programs = [block.values[0] for block in blocks("python") if block.id != NOTEBOOK.stem]
+    assert [code for code in programs if not any(kind in code for kind in kinds)] == []
 
 
 @pytest.mark.real_time
@@ -106,6 +109,38 @@ async def test_the_web_service(code):
     server.should_exit = True
     await serving
     assert not sim.streaming
+
+
+@pytest.mark.parametrize("code", blocks("python", "with blocking."))
+def test_plain_programs(code, capsys):
+    sim = NurSimulator()
+    loaded(code.replace("/dev/ttyACM0", sim.url))
+    assert capsys.readouterr().out and not sim.connected
+
+
+@pytest.mark.parametrize("code", blocks("python", "Flask("))
+def test_the_flask_service(code):
+    sim = NurSimulator(2)
+    service = loaded(code.replace("sim://", sim.url))
+    client = service["app"].test_client()
+    try:
+        eventually(lambda: len(client.get("/tags").json) == 2)
+        assert all(sim.field.find(epc) for epc in client.get("/tags").json)
+        assert client.get("/reader").text in (NOTEBOOK.parent / "flask.md").read_text("utf-8")
+    finally:
+        service["reader"].close()
+    assert client.get("/reader").status_code == 503
+
+
+@pytest.mark.real_time
+@pytest.mark.slow
+async def test_each_cell_of_the_notebook_prints_what_the_page_shows(capsys):
+    cell = r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?"
+    names = {}
+    for code, shown in re.findall(cell, NOTEBOOK.read_text("utf-8"), re.M | re.S):
+        exec(code, names)  # in a running loop, as in a notebook
+        assert capsys.readouterr().out == shown
+    assert not names["reader"].connected
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,1425 @@
+# Written by `python -m tests.support.blocking_stub`. Change the async API, not this file.
+# ruff: noqa
+"""The readers for code without asyncio: the same methods, with `with` and `for`.
+
+    from nur_async import blocking
+
+    with blocking.open_reader("sim://") as reader:
+        for tag in reader.inventory_stream():
+            print(tag.epc.hex())
+
+Arguments, results and errors are those of `nur_async`. Any thread may make a call, also one
+that runs an event loop of its own, as a notebook does. One background thread does the work for
+all readers, and keeps their links and streams alive between calls.
+
+Where a docstring speaks of cancelling, that is Ctrl-C here. Leaving a loop over a stream stops
+the radio, unless the stream has a `with` block of its own, whose end does. Readers that are
+still open when the program ends are closed.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager
+from nur_async import (
+    Bank,
+    Batch,
+    Event,
+    Filter,
+    InventoryRead,
+    LockArea,
+    LockState,
+    ReaderInfo,
+    Select,
+    SelectState,
+    Stats,
+    TagRead,
+    Target,
+)
+from nur_async.client.url import Address
+from nur_async.gen2 import AnyTag
+from nur_async.metratec import DirectCommand, PasswordSlot, Profile, Region, Revision, TagResult
+from nur_async.nur import (
+    BitString,
+    Capabilities,
+    ChannelLevel,
+    Diagnostics,
+    DiagnosticsConfig,
+    DiagnosticsFlag,
+    EasAlarm,
+    EpcEnumerated,
+    ExchangeFlag,
+    HopTable,
+    InventorySummary,
+    MemoryMap,
+    Mode,
+    MonzaQt,
+    NetworkSettings,
+    Region as NurRegion,
+    OpFlag,
+    PinConfig,
+    PinState,
+    RangePolicy,
+    ReflectedPower,
+    RegionInfo,
+    RfProfile,
+    Sensor,
+    SensorConfig,
+    Setup,
+    StoreGroup,
+    TagTraced,
+    TidVisibility,
+    TuneDepth,
+    TuneResult,
+    TuningSource,
+    Versions,
+    XtidRead,
+)
+from nur_async.services import FoundReader, Health, PresenceEvent, ReaderConfig
+from os import PathLike
+from typing import (
+    Any,
+    Generic,
+    Literal,
+    Protocol,
+    Self,
+    TypeVar,
+    overload,
+    runtime_checkable,
+    type_check_only,
+)
+from nur_async.blocking._mirror import Items as Items, run as run
+
+__all__ = [
+    "Fleet",
+    "InventoryStream",
+    "Items",
+    "Listener",
+    "MetratecReader",
+    "NurReader",
+    "Presence",
+    "Reader",
+    "Stream",
+    "Subscription",
+    "discover",
+    "open_reader",
+    "run",
+]
+_E = TypeVar("_E", bound=Event)
+_T = TypeVar("_T")
+
+def open_reader(url: str | PathLike[str], **options: Any) -> Reader:
+    """The reader for `url`, ready for `with`. `options` are those of `NurReader`."""
+
+def discover(
+    timeout: float = 2.0,
+    *,
+    usb: bool = True,
+    network: bool = True,
+    interfaces: Sequence[str] | None = None,
+) -> list[FoundReader]:
+    """Listen for `timeout` seconds, on the interfaces with these addresses or on all."""
+
+class InventoryStream(Stream[TagRead]):
+    """Every read, in order, never merged by EPC."""
+    def __enter__(self) -> Self: ...
+    def __exit__(self, *exc_info: object) -> None: ...
+    def stop(self) -> None:
+        """Stop the radio. Loops over the stream end after what was already received."""
+    def aclose(self) -> None:
+        """Stop the radio and discard the backlog."""
+    def batches(self, *, heartbeat: float | None = None) -> _Batches:
+        """One `Batch` per notification. This is the faster way to iterate.
+
+        With `heartbeat`, a silent field gives an empty batch about that often, for as long as
+        the radio is on and the reader answers a ping.
+        """
+
+class Listener(Items[NurReader]):
+    """Yields a connected `NurReader` for each call to `host` and `port` (0 picks a free port).
+
+    The host cannot dial back, so a reader whose link drops raises `ConnectionLost` and is closed;
+    its next call yields a new one. Leaving the block closes every reader. Anyone who can reach
+    the address can pose as a reader. `options` are those of `NurReader`.
+    """
+
+    host: str
+    port: int
+    def __init__(self, host: str, port: int, **options: Any) -> None: ...
+    def __enter__(self) -> Self: ...
+    def __exit__(self, *exc_info: object) -> None: ...
+
+class MetratecReader:
+    """A metraTec DeskID UHF, DwarfG2 or PulsarMX. It is used like a `NurReader`.
+
+    It transmits only once it has a region. Its tag commands act on every tag that matches.
+    """
+
+    setup: _MetratecSetupCommands
+    gpio: _MetratecGpio
+    rf: _MetratecRf
+    system: _MetratecSystem
+    tags: _MetratecTags
+    continuous: _MetratecContinuous
+    until_found: _MetratecContinuous
+    """Like `continuous`, but the stream ends with the first round that finds a tag (BAR)."""
+    def __init__(
+        self,
+        url: str | PathLike[str] | Address,
+        *,
+        reconnect: bool = True,
+        region: int | str | None = None,
+        name: str | None = None,
+        timeout: float = 3.0,
+        connect_timeout: float = 5.0,
+        keepalive: float = 5.0,
+        record: str | PathLike[str] | None = None,
+    ) -> None:
+        """Nothing is opened until `with`. Raises `UrlError` for a malformed URL.
+
+        Args:
+            reconnect: Recover from a lost link or a reboot, and resume streams.
+            region: Set this region at connect. Left out, the reader's is never touched.
+            name: Goes into each read's `reader` field, and into logs.
+            timeout: Seconds for a reply. Slow commands get longer, in proportion.
+            connect_timeout: Seconds to reach the reader, and again for its first answer.
+            keepalive: Seconds of silence after which the reader is pinged.
+            record: Append all traffic to this capture file, with passwords masked.
+        """
+    def __enter__(self) -> Self: ...
+    def __exit__(self, *exc_info: object) -> None: ...
+    def read(
+        self,
+        bank: Bank,
+        address: int,
+        words: int,
+        *,
+        tag: TagRead | Select | AnyTag | bytes | str,
+        password: int | bytes | str | None = None,
+    ) -> bytes:
+        """`words` 16-bit words from word `address`.
+
+        Raises `NoTagError`, `AccessDeniedError`, `TagError`, or `ProtocolError` for a short read.
+        """
+    def write(
+        self,
+        bank: Bank,
+        address: int,
+        data: bytes | str,
+        *,
+        tag: TagRead | Select | AnyTag | bytes | str,
+        password: int | bytes | str | None = None,
+    ) -> None:
+        """Write whole words from word `address`. It is never sent twice.
+
+        An error's `words_written` says how far it got. After a cancellation, or an error with
+        `outcome_unknown`, read the tag to find out.
+        """
+    def write_epc(
+        self,
+        epc: bytes | str,
+        *,
+        tag: TagRead | Select | AnyTag | bytes | str,
+        password: int | bytes | str | None = None,
+    ) -> None:
+        """Give a tag a new EPC, setting the length in its PC word and keeping the other bits."""
+    def set_access_password(
+        self,
+        new: int | bytes | str,
+        *,
+        tag: TagRead | Select | AnyTag | bytes | str,
+        password: int | bytes | str | None = None,
+    ) -> None:
+        """It protects nothing until `lock` secures an area. `password` is the present one."""
+    def set_kill_password(
+        self,
+        new: int | bytes | str,
+        *,
+        tag: TagRead | Select | AnyTag | bytes | str,
+        password: int | bytes | str | None = None,
+    ) -> None:
+        """`password` is the tag's access password."""
+    def lock(
+        self,
+        areas: LockArea,
+        state: LockState = LockState.SECURED,
+        *,
+        tag: TagRead | Select | AnyTag | bytes | str,
+        password: int | bytes | str | None = None,
+    ) -> None:
+        """Put `areas` into `state`. `LockState.OPEN` unlocks; the permanent states are final."""
+    def kill(
+        self, *, tag: TagRead | Select | AnyTag | bytes | str, password: int | bytes | str
+    ) -> None:
+        """Silence a tag for ever. `password` is its kill password, which must not be zero."""
+    def open(self) -> None:
+        """Connect, or raise `ConnectError` with the cause. Any task may then use the reader."""
+    def close(self) -> None:
+        """Stop the radio and release the port, in bounded time. Safe to call twice, or at once."""
+    @property
+    def url(self) -> str: ...
+    @property
+    def name(self) -> str | None: ...
+    @property
+    def connected(self) -> bool: ...
+    @property
+    def info(self) -> ReaderInfo:
+        """Identity, as read at the latest connect."""
+    @property
+    def stats(self) -> Stats: ...
+    @overload
+    def notifications(self, *, buffer: int = ...) -> Subscription[Event]:
+        """Events of these classes (or all) from now on. Past `buffer` the oldest are dropped.
+
+        What a running stream delivers comes here too only if its class is named.
+        """
+    @overload
+    def notifications(self, *types: type[_E], buffer: int = ...) -> Subscription[_E]:
+        """Events of these classes (or all) from now on. Past `buffer` the oldest are dropped.
+
+        What a running stream delivers comes here too only if its class is named.
+        """
+    def inventory(
+        self,
+        *,
+        q: int | None = None,
+        session: int | None = None,
+        rounds: int | None = None,
+        select: Select | None = None,
+        read: InventoryRead | tuple[Bank, int, int] | None = None,
+        filters: Sequence[Filter] = ...,
+        target: Target | None = None,
+        select_state: SelectState | None = None,
+        transit_time: float | None = None,
+        single: bool = False,
+        only_new: bool = False,
+    ) -> list[TagRead]:
+        """The tags in the field now. An argument left out means the reader's own setting.
+
+        Args:
+            q: 2**q slots a round, 0 to 15. On NUR, 0 is automatic.
+            session: 0 to 3. NUR only.
+            rounds: 1 to 10. On NUR, 0 is automatic.
+            select: Only the tags that match.
+            read: Also read this memory from each tag.
+            filters: Up to 8 Gen2 Select commands. NUR only, as are the next three.
+            target: The side of the session's flag that answers.
+            select_state: The SL flag that answers; by default SL if a filter changes it.
+            transit_time: Seconds on a channel before the next.
+            single: One slot, which is fastest for a lone tag. metraTec only, as is the next.
+            only_new: Leave out the tags reported since the field came on.
+        """
+    def inventory_stream(
+        self,
+        *,
+        q: int | None = None,
+        session: int | None = None,
+        rounds: int | None = None,
+        select: Select | None = None,
+        read: InventoryRead | tuple[Bank, int, int] | None = None,
+        buffer: int = 100000,
+        overflow: Literal["pause", "drop_oldest"] = "pause",
+        filters: Sequence[Filter] = ...,
+        target: Target | None = None,
+        select_state: SelectState | None = None,
+        transit_time: float | None = None,
+        single: bool = False,
+        only_new: bool = False,
+    ) -> InventoryStream:
+        """Every read until the caller leaves. The arguments are those of `inventory`, and:
+
+        Args:
+            buffer: At this many unconsumed reads the radio stops until they are all taken.
+            overflow: `"drop_oldest"` keeps the radio on instead, and counts `stats.drops`.
+        """
+    def ping(self) -> None:
+        """Check that the reader answers."""
+    def get_power(self) -> int:
+        """The transmit power of the first profile, in dBm."""
+    def set_power(self, dbm: float) -> None:
+        """Transmit at `dbm`, rounded down. `info` has the range."""
+    def set_region(self, region: Region | str, *, ignore_antenna: bool = False) -> None:
+        """It must be the one where the reader stands. `ignore_antenna` skips PulsarMX's check."""
+    def set_antennas(self, antennas: Iterable[int]) -> None:
+        """Use one port of a multiplexer, or the first few in turn."""
+    def raw(self, line: str) -> list[str]:
+        """Send any instruction once, and return the lines of its answer.
+
+        What it changes is not restored after a reconnect.
+        """
+
+class NurReader:
+    """A Nordic ID NUR reader. Use it with `with`; any task may then call it.
+
+    Every method may raise `ConnectionLost`, `CommandTimeout`, `UnsupportedError` or
+    `CommandError`, and may be cancelled at any point without harm to the next call.
+    """
+
+    setup: _NurSetupCommands
+    gpio: _NurGpio
+    rf: _NurRf
+    system: _NurSystem
+    buffer: _NurBuffer
+    tags: _NurTags
+    custom: _NurCustom
+    nxp: _NurNxp
+    monza: _NurMonza
+    gen2v2: _NurGen2v2
+    def __init__(
+        self,
+        url: str | PathLike[str] | Address,
+        *,
+        reconnect: bool = True,
+        region: int | str | None = None,
+        name: str | None = None,
+        timeout: float = 3.0,
+        connect_timeout: float = 5.0,
+        keepalive: float = 5.0,
+        record: str | PathLike[str] | None = None,
+    ) -> None:
+        """Nothing is opened until `with`. Raises `UrlError` for a malformed URL.
+
+        Args:
+            reconnect: Recover from a lost link or a reboot, and resume streams.
+            region: Set this region at connect. Left out, the reader's is never touched.
+            name: Goes into each read's `reader` field, and into logs.
+            timeout: Seconds for a reply. Slow commands get longer, in proportion.
+            connect_timeout: Seconds to reach the reader, and again for its first answer.
+            keepalive: Seconds of silence after which the reader is pinged.
+            record: Append all traffic to this capture file, with passwords masked.
+        """
+    def __enter__(self) -> Self: ...
+    def __exit__(self, *exc_info: object) -> None: ...
+    def read(
+        self,
+        bank: Bank,
+        address: int,
+        words: int,
+        *,
+        tag: TagRead | Select | AnyTag | bytes | str,
+        password: int | bytes | str | None = None,
+    ) -> bytes:
+        """`words` 16-bit words from word `address`.
+
+        Raises `NoTagError`, `AccessDeniedError`, `TagError`, or `ProtocolError` for a short read.
+        """
+    def write(
+        self,
+        bank: Bank,
+        address: int,
+        data: bytes | str,
+        *,
+        tag: TagRead | Select | AnyTag | bytes | str,
+        password: int | bytes | str | None = None,
+    ) -> None:
+        """Write whole words from word `address`. It is never sent twice.
+
+        An error's `words_written` says how far it got. After a cancellation, or an error with
+        `outcome_unknown`, read the tag to find out.
+        """
+    def write_epc(
+        self,
+        epc: bytes | str,
+        *,
+        tag: TagRead | Select | AnyTag | bytes | str,
+        password: int | bytes | str | None = None,
+    ) -> None:
+        """Give a tag a new EPC, setting the length in its PC word and keeping the other bits."""
+    def set_access_password(
+        self,
+        new: int | bytes | str,
+        *,
+        tag: TagRead | Select | AnyTag | bytes | str,
+        password: int | bytes | str | None = None,
+    ) -> None:
+        """It protects nothing until `lock` secures an area. `password` is the present one."""
+    def set_kill_password(
+        self,
+        new: int | bytes | str,
+        *,
+        tag: TagRead | Select | AnyTag | bytes | str,
+        password: int | bytes | str | None = None,
+    ) -> None:
+        """`password` is the tag's access password."""
+    def lock(
+        self,
+        areas: LockArea,
+        state: LockState = LockState.SECURED,
+        *,
+        tag: TagRead | Select | AnyTag | bytes | str,
+        password: int | bytes | str | None = None,
+    ) -> None:
+        """Put `areas` into `state`. `LockState.OPEN` unlocks; the permanent states are final."""
+    def kill(
+        self, *, tag: TagRead | Select | AnyTag | bytes | str, password: int | bytes | str
+    ) -> None:
+        """Silence a tag for ever. `password` is its kill password, which must not be zero."""
+    def open(self) -> None:
+        """Connect, or raise `ConnectError` with the cause. Any task may then use the reader."""
+    def close(self) -> None:
+        """Stop the radio and release the port, in bounded time. Safe to call twice, or at once."""
+    @property
+    def url(self) -> str: ...
+    @property
+    def name(self) -> str | None: ...
+    @property
+    def connected(self) -> bool: ...
+    @property
+    def info(self) -> ReaderInfo:
+        """Identity, as read at the latest connect."""
+    @property
+    def stats(self) -> Stats: ...
+    @overload
+    def notifications(self, *, buffer: int = ...) -> Subscription[Event]:
+        """Events of these classes (or all) from now on. Past `buffer` the oldest are dropped.
+
+        What a running stream delivers comes here too only if its class is named.
+        """
+    @overload
+    def notifications(self, *types: type[_E], buffer: int = ...) -> Subscription[_E]:
+        """Events of these classes (or all) from now on. Past `buffer` the oldest are dropped.
+
+        What a running stream delivers comes here too only if its class is named.
+        """
+    def inventory(
+        self,
+        *,
+        q: int | None = None,
+        session: int | None = None,
+        rounds: int | None = None,
+        select: Select | None = None,
+        read: InventoryRead | tuple[Bank, int, int] | None = None,
+        filters: Sequence[Filter] = ...,
+        target: Target | None = None,
+        select_state: SelectState | None = None,
+        transit_time: float | None = None,
+        single: bool = False,
+        only_new: bool = False,
+    ) -> list[TagRead]:
+        """The tags in the field now. An argument left out means the reader's own setting.
+
+        Args:
+            q: 2**q slots a round, 0 to 15. On NUR, 0 is automatic.
+            session: 0 to 3. NUR only.
+            rounds: 1 to 10. On NUR, 0 is automatic.
+            select: Only the tags that match.
+            read: Also read this memory from each tag.
+            filters: Up to 8 Gen2 Select commands. NUR only, as are the next three.
+            target: The side of the session's flag that answers.
+            select_state: The SL flag that answers; by default SL if a filter changes it.
+            transit_time: Seconds on a channel before the next.
+            single: One slot, which is fastest for a lone tag. metraTec only, as is the next.
+            only_new: Leave out the tags reported since the field came on.
+        """
+    def inventory_stream(
+        self,
+        *,
+        q: int | None = None,
+        session: int | None = None,
+        rounds: int | None = None,
+        select: Select | None = None,
+        read: InventoryRead | tuple[Bank, int, int] | None = None,
+        buffer: int = 100000,
+        overflow: Literal["pause", "drop_oldest"] = "pause",
+        filters: Sequence[Filter] = ...,
+        target: Target | None = None,
+        select_state: SelectState | None = None,
+        transit_time: float | None = None,
+        single: bool = False,
+        only_new: bool = False,
+    ) -> InventoryStream:
+        """Every read until the caller leaves. The arguments are those of `inventory`, and:
+
+        Args:
+            buffer: At this many unconsumed reads the radio stops until they are all taken.
+            overflow: `"drop_oldest"` keeps the radio on instead, and counts `stats.drops`.
+        """
+    @property
+    def capabilities(self) -> Capabilities | None:
+        """As read at connect; `None` for a first-generation module, which cannot say."""
+    def ping(self) -> None:
+        """Check that the reader answers."""
+    def get_power(self) -> int:
+        """The transmit power in dBm."""
+    def set_power(self, dbm: float) -> None:
+        """Transmit at `dbm`, or at the step just below. `info` has the range."""
+    def get_region(self) -> NurRegion:
+        """The region whose channels the reader uses."""
+    def set_region(self, region: NurRegion | str) -> None:
+        """It must be the one where the reader stands. The driver never changes it unasked."""
+    def get_antennas(self) -> tuple[int, ...]:
+        """The antennas that inventories use."""
+    def set_antennas(self, antennas: Iterable[int]) -> None:
+        """Use these antennas in turn. They are numbered from 0."""
+    def scan_single(self, timeout: float = 0.5) -> TagRead | None:
+        """The one tag in front of the antenna, or `None` after `timeout` (0.05 to 0.5 s)."""
+    def raw(self, code: int, payload: bytes | str = b"", *, timeout: float | None = None) -> bytes:
+        """Send any command once, and return what follows the reply's status byte.
+
+        What it changes is not restored after a reconnect. Take no opcode from the vendor's
+        manual unchecked: docs/departures.md lists those that do something else.
+        """
+
+@runtime_checkable
+class Reader(Protocol):
+    """What both families can do. `NurReader` documents each method."""
+    def __enter__(self) -> Self: ...
+    def __exit__(self, *exc_info: object) -> None: ...
+    @property
+    def url(self) -> str: ...
+    @property
+    def name(self) -> str | None: ...
+    @property
+    def connected(self) -> bool: ...
+    @property
+    def info(self) -> ReaderInfo:
+        """Identity, as read at the latest connect."""
+    @property
+    def stats(self) -> Stats: ...
+    @property
+    def gpio(self) -> _Pins: ...
+    def open(self) -> None:
+        """Connect, or raise `ConnectError` with the cause. Any task may then use the reader."""
+    def close(self) -> None:
+        """Stop the radio and release the port, in bounded time. Safe to call twice, or at once."""
+    def ping(self) -> None:
+        """Check that the reader answers."""
+    def get_power(self) -> int:
+        """The transmit power in dBm."""
+    def set_power(self, dbm: float) -> None:
+        """Transmit at `dbm`, or at the step just below. `info` has the range."""
+    def set_region(self, region: str) -> None:
+        """It must be the one where the reader stands. The driver never changes it unasked."""
+    def set_antennas(self, antennas: Iterable[int]) -> None:
+        """Use these antennas in turn. They are numbered from 0."""
+    @overload
+    def notifications(self, *, buffer: int = ...) -> Subscription[Event]:
+        """Events of these classes (or all) from now on. Past `buffer` the oldest are dropped.
+
+        What a running stream delivers comes here too only if its class is named.
+        """
+    @overload
+    def notifications(self, *types: type[_E], buffer: int = ...) -> Subscription[_E]:
+        """Events of these classes (or all) from now on. Past `buffer` the oldest are dropped.
+
+        What a running stream delivers comes here too only if its class is named.
+        """
+    def inventory(
+        self,
+        *,
+        q: int | None = None,
+        session: int | None = None,
+        rounds: int | None = None,
+        select: Select | None = None,
+        read: InventoryRead | tuple[Bank, int, int] | None = None,
+    ) -> list[TagRead]:
+        """The tags in the field now. An argument left out means the reader's own setting.
+
+        Args:
+            q: 2**q slots a round, 0 to 15. On NUR, 0 is automatic.
+            session: 0 to 3. NUR only.
+            rounds: 1 to 10. On NUR, 0 is automatic.
+            select: Only the tags that match.
+            read: Also read this memory from each tag.
+            filters: Up to 8 Gen2 Select commands. NUR only, as are the next three.
+            target: The side of the session's flag that answers.
+            select_state: The SL flag that answers; by default SL if a filter changes it.
+            transit_time: Seconds on a channel before the next.
+            single: One slot, which is fastest for a lone tag. metraTec only, as is the next.
+            only_new: Leave out the tags reported since the field came on.
+        """
+    def inventory_stream(
+        self,
+        *,
+        q: int | None = None,
+        session: int | None = None,
+        rounds: int | None = None,
+        select: Select | None = None,
+        read: InventoryRead | tuple[Bank, int, int] | None = None,
+        buffer: int = ...,
+        overflow: Literal["pause", "drop_oldest"] = ...,
+    ) -> InventoryStream:
+        """Every read until the caller leaves. The arguments are those of `inventory`, and:
+
+        Args:
+            buffer: At this many unconsumed reads the radio stops until they are all taken.
+            overflow: `"drop_oldest"` keeps the radio on instead, and counts `stats.drops`.
+        """
+    def read(
+        self,
+        bank: Bank,
+        address: int,
+        words: int,
+        *,
+        tag: TagRead | Select | AnyTag | bytes | str,
+        password: int | bytes | str | None = None,
+    ) -> bytes:
+        """`words` 16-bit words from word `address`.
+
+        Raises `NoTagError`, `AccessDeniedError`, `TagError`, or `ProtocolError` for a short read.
+        """
+    def write(
+        self,
+        bank: Bank,
+        address: int,
+        data: bytes | str,
+        *,
+        tag: TagRead | Select | AnyTag | bytes | str,
+        password: int | bytes | str | None = None,
+    ) -> None:
+        """Write whole words from word `address`. It is never sent twice.
+
+        An error's `words_written` says how far it got. After a cancellation, or an error with
+        `outcome_unknown`, read the tag to find out.
+        """
+    def write_epc(
+        self,
+        epc: bytes | str,
+        *,
+        tag: TagRead | Select | AnyTag | bytes | str,
+        password: int | bytes | str | None = None,
+    ) -> None:
+        """Give a tag a new EPC, setting the length in its PC word and keeping the other bits."""
+    def set_access_password(
+        self,
+        new: int | bytes | str,
+        *,
+        tag: TagRead | Select | AnyTag | bytes | str,
+        password: int | bytes | str | None = None,
+    ) -> None:
+        """It protects nothing until `lock` secures an area. `password` is the present one."""
+    def set_kill_password(
+        self,
+        new: int | bytes | str,
+        *,
+        tag: TagRead | Select | AnyTag | bytes | str,
+        password: int | bytes | str | None = None,
+    ) -> None:
+        """`password` is the tag's access password."""
+    def lock(
+        self,
+        areas: LockArea,
+        state: LockState = ...,
+        *,
+        tag: TagRead | Select | AnyTag | bytes | str,
+        password: int | bytes | str | None = None,
+    ) -> None:
+        """Put `areas` into `state`. `LockState.OPEN` unlocks; the permanent states are final."""
+    def kill(
+        self, *, tag: TagRead | Select | AnyTag | bytes | str, password: int | bytes | str
+    ) -> None:
+        """Silence a tag for ever. `password` is its kill password, which must not be zero."""
+
+class Stream(Items[_T], Generic[_T]):
+    """A continuous operation. It runs through the reader's own stops and through reconnects.
+
+    `with` starts the radio on entry and has stopped it on exit; inside it, cancelling a
+    wait for the next item loses nothing. A bare `for` stops it when the loop is left.
+    Iterating raises `ConnectionLost` if the link is lost for good, and `StreamError` if the
+    reader ignores a stop; either comes after the items that were already received.
+    """
+    def __enter__(self) -> Self: ...
+    def __exit__(self, *exc_info: object) -> None: ...
+    def stop(self) -> None:
+        """Stop the radio. Loops over the stream end after what was already received."""
+    def aclose(self) -> None:
+        """Stop the radio and discard the backlog."""
+
+class Subscription(Items[_E], Generic[_E]):
+    """Events from the moment that it was made, for `for`. Cancelling loses none.
+
+    It ends when the reader is closed, and raises `ConnectionLost` if the link is lost for good.
+    """
+    def __enter__(self) -> Self: ...
+    def __exit__(self, *exc_info: object) -> None: ...
+    def close(self) -> None:
+        """Take no more events. Dropping the last reference does the same."""
+
+class Fleet(Items[TagRead]):
+    """`with Fleet({"door-1": url, ...}) as fleet`, then `for tag in fleet`.
+
+    Each read's `reader` is its name. Entering waits for no reader: one that is down, then or
+    later, holds up no other and is retried for ever. A value is a URL, a `ReaderConfig`, or a
+    reader that is not open yet.
+    """
+    def __init__(self, readers: Mapping[str, str | Reader | ReaderConfig]) -> None: ...
+    def __enter__(self) -> Self: ...
+    def __exit__(self, *exc_info: object) -> None: ...
+    def __getitem__(self, name: str) -> Reader:
+        """The named reader, for commands."""
+    def batches(self, *, heartbeat: float | None = None) -> Items[Batch]:
+        """Every reader's batches, as `InventoryStream.batches` gives them."""
+    def stop(self) -> None:
+        """Stop every radio. Loops over the fleet end after what was already received."""
+    def health(self) -> dict[str, Health]: ...
+    def health_changes(self) -> Items[Health]:
+        """Every reader's health now, then whenever it goes up, down or has a new error.
+
+        A slow consumer gets only the latest for each. It ends when the fleet has stopped.
+        """
+
+class Presence(Items[PresenceEvent]):
+    """`for event in Presence(stream)` gives `Arrived`, `Moved` and `Departed`.
+
+    Give it an inventory stream or a fleet itself: those say when their readers were watching,
+    so that no outage or pause looks like a departure. Any other async iterable of reads works
+    too, by the clock alone. `PresenceConfig` explains the other arguments.
+    """
+    def __init__(
+        self,
+        source: _BatchSource | Items[TagRead],
+        *,
+        depart_after: float = 3.0,
+        move_after: float = 1.0,
+        hysteresis_db: float = 3.0,
+        key: Literal["epc", "epc+data"] = "epc",
+        **more: object,
+    ) -> None: ...
+    def present(self) -> list[PresenceEvent]:
+        """The tags that have arrived and not departed."""
+
+@type_check_only
+class _Batches(Items[Batch]):
+    """One `for` over a stream. Outside `with`, the stream ends when this is freed."""
+    def aclose(self) -> None: ...
+
+@type_check_only
+class _MetratecSetupCommands:
+    def get_profile(self, slot: int | None = None) -> Profile:
+        """CFG PRP: one of the eight radio profiles, by default the first."""
+    def set_profile(self, slot: int | None = None, **changes: int | bool) -> None:
+        """CFG: change fields of `Profile` by name, in one profile or in all.
+
+        Each active profile runs every tag command once more.
+        """
+    def save_profile(self, slot: int) -> None:
+        """CFG SPE: keep a profile in the EEPROM. The reader does not load it by itself."""
+    def load_profile(self, slot: int) -> None:
+        """CFG LPE: load a profile from the EEPROM."""
+    def get_q(self) -> int:
+        """RQV: a search starts with 2**q slots."""
+    def set_q(self, q: int) -> None:
+        """SQV: about twice as many slots as tags is best."""
+    def get_retries(self) -> int:
+        """RIR: the rounds of a search, less one."""
+    def set_retries(self, retries: int) -> None:
+        """SIR: 0 to 10."""
+    def set_tag_timeout(self, timeout: float) -> None:
+        """SET GTO: the seconds after which a tag command gives up, at most 1.8."""
+    def set_mask(self, select: Select | None) -> None:
+        """SET MSK: limit inventories and `raw`. A `tag=` or `select=` argument overrides it."""
+    def set_access_password(self, password: int | bytes | str | PasswordSlot | None) -> None:
+        """SET ACP or APL: the password for commands that give none, until `close`."""
+    def set_kill_password(self, password: int | bytes | str | PasswordSlot) -> None:
+        """SET KLP or KPL: the password for a KIL that is sent with `raw`, until `close`."""
+    def save_access_password(self, slot: int, password: int | bytes | str) -> None:
+        """SET APS: store a password in the EEPROM, for `password=PasswordSlot(slot)`."""
+    def save_kill_password(self, slot: int, password: int | bytes | str) -> None:
+        """SET KPS: the same for `kill`."""
+    def set_epc_report(self, on: bool) -> None:
+        """SET EPC: off nearly halves an inventory's bytes, but other results lose their EPC."""
+    def set_rssi_report(self, on: bool) -> None:
+        """SET TRS: whether reads have an RSSI."""
+
+@type_check_only
+class _MetratecGpio:
+    """Inputs and outputs are numbered separately, each from 0."""
+    def get(self, pin: int) -> bool:
+        """RIP: whether an input is high."""
+    def set(self, pin: int, high: bool) -> None:
+        """WOP: drive an output. The level is not restored after a reboot."""
+    def set_input_events(self, pin: int, on: bool = True) -> None:
+        """SEC: an `InputChanged` event for each edge of input 0 or 1. Firmware 3."""
+
+@type_check_only
+class _MetratecRf:
+    def set_field(self, on: bool) -> None:
+        """SRI: keep the field on between commands. Otherwise it is on only while one runs."""
+    def reset_field(self, duration: float = 0.1) -> None:
+        """SRI TIM: turn the field off for up to 2 seconds, which resets every tag."""
+    def set_power_saving(self, on: bool) -> None:
+        """SRI SPM: the reader turns its amplifier off after each tag command."""
+    def reflected_power_dbm(self) -> float:
+        """RRP: what the antenna throws back of about 12 dBm. Lower is a better match."""
+    def get_antenna(self) -> int:
+        """RAP: the multiplexer's present port. Firmware 3, as are the next three."""
+    def set_antenna(self, antenna: int) -> None:
+        """SAP MAN: stay on one port of the multiplexer."""
+    def set_multiplex(self, count: int, *, delay: float = 0.0) -> None:
+        """SAP AUT: go through the first `count` ports, waiting `delay` seconds at each switch."""
+    def set_multiplexer_outputs(self, outputs: int) -> None:
+        """SAP PIN: how many output pins drive the multiplexer."""
+
+@type_check_only
+class _MetratecSystem:
+    def restart(self, *, keep_settings: bool = True) -> None:
+        """RST, returning when the reader is ready. The application's settings are restored.
+
+        Without `keep_settings` only the region and CRC mode are.
+        """
+    def revision(self) -> Revision:
+        """REV: the product's name, hardware architecture and firmware."""
+    def serial_number(self) -> str:
+        """RSN."""
+    def hardware_revision(self) -> str:
+        """RHR: the version of the circuit board."""
+    def standby(self) -> None:
+        """STB: save power until `wake` or any other command. An open stream wakes it at once."""
+    def wake(self) -> None:
+        """WAK. It does no harm if the reader is awake."""
+    def stop_all(self) -> None:
+        """BRK. An open stream starts again afterwards."""
+    def set_crc(self, on: bool) -> None:
+        """CON or COF: guard every line with a CRC. Without it, damage can pass unseen."""
+    def set_end_of_frame(self, on: bool) -> None:
+        """EOF or NEF. The driver turns it on for as long as a reply of several lines needs it."""
+    def set_verbosity(self, level: int) -> None:
+        """VBL, 0 to 2. It shapes what `raw` returns; the driver's tag commands run at 1."""
+    def set_heartbeat(self, interval: int | None) -> None:
+        """HBT: a `Heartbeat` event every 1 to 300 seconds, or none. Firmware 3."""
+
+@type_check_only
+class _MetratecTags:
+    """Call each for a list of `TagResult`, which is empty if no tag matches."""
+    def inventory(
+        self, *, tag: TagRead | Select | AnyTag | bytes | str, single: bool = False
+    ) -> list[TagResult]:
+        """INV, with the tags that failed as well."""
+    def read(
+        self,
+        bank: Bank,
+        address: int,
+        words: int,
+        *,
+        tag: TagRead | Select | AnyTag | bytes | str,
+        password: int | bytes | str | PasswordSlot | None = None,
+        single: bool = False,
+    ) -> list[TagResult]:
+        """RDT, of up to 56 words. With 0 the reader reads on to the end, and may add noise."""
+    def write(
+        self,
+        bank: Bank,
+        address: int,
+        data: bytes | str,
+        *,
+        tag: TagRead | Select | AnyTag | bytes | str,
+        password: int | bytes | str | PasswordSlot | None = None,
+        single: bool = False,
+    ) -> list[TagResult]:
+        """WDT, of up to 24 words."""
+    def write_epc_length(
+        self,
+        words: int,
+        *,
+        tag: TagRead | Select | AnyTag | bytes | str,
+        password: int | bytes | str | PasswordSlot | None = None,
+        single: bool = False,
+    ) -> list[TagResult]:
+        """WDT LEN: set how many words of the EPC bank are the EPC."""
+    def lock(
+        self,
+        area: LockArea,
+        state: LockState = LockState.SECURED,
+        *,
+        tag: TagRead | Select | AnyTag | bytes | str,
+        password: int | bytes | str | PasswordSlot | None = None,
+        single: bool = False,
+    ) -> list[TagResult]:
+        """LCK, of one area."""
+    def kill(
+        self,
+        *,
+        tag: TagRead | Select | AnyTag | bytes | str,
+        password: int | bytes | str | PasswordSlot,
+        single: bool = False,
+    ) -> list[TagResult]:
+        """KIL: silence for ever every matching tag that has this kill password."""
+    def direct(
+        self,
+        command: DirectCommand,
+        *,
+        tag: TagRead | Select | AnyTag | bytes | str,
+        password: int | bytes | str | PasswordSlot | None = None,
+        single: bool = False,
+    ) -> list[TagResult]:
+        """DRC: send any bits. A wrong command can leave a tag unusable."""
+
+@type_check_only
+class _MetratecContinuous:
+    """Each gives a stream of `TagResult`, by repeating its instruction with CNR."""
+    def inventory(
+        self, *, tag: TagRead | Select | AnyTag | bytes | str, single: bool = False
+    ) -> Stream[TagResult]:
+        """INV, with the tags that failed as well."""
+    def read(
+        self,
+        bank: Bank,
+        address: int,
+        words: int,
+        *,
+        tag: TagRead | Select | AnyTag | bytes | str,
+        password: int | bytes | str | PasswordSlot | None = None,
+        single: bool = False,
+    ) -> Stream[TagResult]:
+        """RDT, of up to 56 words. With 0 the reader reads on to the end, and may add noise."""
+    def write(
+        self,
+        bank: Bank,
+        address: int,
+        data: bytes | str,
+        *,
+        tag: TagRead | Select | AnyTag | bytes | str,
+        password: int | bytes | str | PasswordSlot | None = None,
+        single: bool = False,
+    ) -> Stream[TagResult]:
+        """WDT, of up to 24 words."""
+    def write_epc_length(
+        self,
+        words: int,
+        *,
+        tag: TagRead | Select | AnyTag | bytes | str,
+        password: int | bytes | str | PasswordSlot | None = None,
+        single: bool = False,
+    ) -> Stream[TagResult]:
+        """WDT LEN: set how many words of the EPC bank are the EPC."""
+    def lock(
+        self,
+        area: LockArea,
+        state: LockState = LockState.SECURED,
+        *,
+        tag: TagRead | Select | AnyTag | bytes | str,
+        password: int | bytes | str | PasswordSlot | None = None,
+        single: bool = False,
+    ) -> Stream[TagResult]:
+        """LCK, of one area."""
+    def kill(
+        self,
+        *,
+        tag: TagRead | Select | AnyTag | bytes | str,
+        password: int | bytes | str | PasswordSlot,
+        single: bool = False,
+    ) -> Stream[TagResult]:
+        """KIL: silence for ever every matching tag that has this kill password."""
+    def direct(
+        self,
+        command: DirectCommand,
+        *,
+        tag: TagRead | Select | AnyTag | bytes | str,
+        password: int | bytes | str | PasswordSlot | None = None,
+        single: bool = False,
+    ) -> Stream[TagResult]:
+        """DRC: send any bits. A wrong command can leave a tag unusable."""
+
+@type_check_only
+class _NurSetupCommands:
+    def get(self, *names: str) -> Setup:
+        """The named fields, or all that this reader has."""
+    def set(self, **changes: object) -> Setup:
+        """Change fields of `Setup` by name, and return their new values. Enums may be names.
+
+        Raises `SetupRejectedError` with the fields that the reader refused; it may have taken
+        the others. The driver sets them again after a reconnect or a reboot.
+        """
+    def set_op_flags(self, flags: OpFlag, on: bool = True) -> None:
+        """Turn some operation flags on or off, and keep the rest."""
+    def store(self, groups: StoreGroup = ...) -> None:
+        """Keep the present settings over a restart. The baud rate is stored only if asked."""
+    def region_info(self, region: NurRegion | str | None = None) -> RegionInfo:
+        """The channel plan of a region, by default of the one in use."""
+    def get_baud_rate(self) -> int:
+        """The rate of the module's serial port."""
+    def set_baud_rate(self, baud_rate: int) -> None:
+        """The host's port follows. The reader keeps the rate after `close`, until it restarts."""
+
+@type_check_only
+class _NurGpio:
+    def get_config(self) -> dict[int, PinConfig]:
+        """The configuration of every pin that the reader has."""
+    def configure(self, pins: Mapping[int, PinConfig]) -> None:
+        """Configure these pins and leave the others. It is restored after a reconnect."""
+    def state(self, pin: int) -> PinState:
+        """A pin's function and level."""
+    def get(self, pin: int) -> bool:
+        """Whether a pin is high. A pin that is not enabled reads as low."""
+    def set(self, pin: int, high: bool) -> None:
+        """Drive a pin that is configured as an output. The level is not restored after a reboot."""
+    def get_sensors(self) -> dict[Sensor, SensorConfig]:
+        """The tap and light sensors of a table reader."""
+    def configure_sensors(self, sensors: Mapping[Sensor, SensorConfig]) -> None:
+        """Configure these sensors. It is restored after a reconnect."""
+
+@type_check_only
+class _NurRf:
+    def tune(
+        self,
+        antenna: int = 0,
+        *,
+        band: int | None = None,
+        depth: TuneDepth = TuneDepth.WIDE,
+        save: bool = False,
+        good_enough_dbm: int = -100,
+    ) -> list[TuneResult]:
+        """Match the radio to an antenna, in up to 20 s. Bands 0 to 5 are 850 to 950 MHz."""
+    def restore_tuning(self, source: TuningSource = TuningSource.USER) -> None:
+        """Go back to a saved tuning."""
+    def save_tuning(self, antenna: int | None = None) -> None:
+        """Keep the present tuning of one antenna, or of all, over a restart."""
+    def set_autotune(self, on: bool, *, threshold_dbm: int | None = None) -> None:
+        """Let the reader tune by itself; with a threshold, only when more is reflected."""
+    def set_profile(self, profile: RfProfile | str) -> None:
+        """Trade range for speed, on NUR2 and later."""
+    def set_phase(self, on: bool, *, difference: bool = False) -> None:
+        """Reads get `phase_deg` in place of `timestamp_ms`. `difference` needs NUR3."""
+    def reflected_power(
+        self,
+        frequency_khz: int | None = None,
+        *,
+        antenna: int | None = None,
+        with_frequency: bool = False,
+    ) -> ReflectedPower:
+        """What an antenna throws back, by default the selected one at the middle channel.
+
+        `with_frequency` uses a newer command whose reply names the frequency.
+        """
+    def scan_channels(self, channel: int | None = None) -> list[ChannelLevel]:
+        """Listen for other transmitters on every channel of the region, or on one."""
+    def antenna_map(self) -> dict[int, str]:
+        """The name of each antenna, by its number."""
+    def extend_carrier(self, on: bool) -> None:
+        """Keep tags powered between commands, for one channel time."""
+    def continuous_carrier(self, channel: int) -> AbstractContextManager[None]:
+        """Key the transmitter for the length of the block. For shielded test benches only."""
+    def hold_channel(self, channel: int | None) -> None:
+        """Stay on one channel, which most regions forbid outside a test. `None` hops again."""
+    def get_hop_table(self, *, extended: bool = True) -> HopTable | None:
+        """The custom hop table, if there is one. Old firmware needs `extended=False`."""
+    def set_hop_table(self, table: HopTable) -> None:
+        """Load a table. It is used once the region is `Region.CUSTOM`; its legality is yours."""
+
+@type_check_only
+class _NurSystem:
+    def mode(self) -> Mode:
+        """Whether the application or the bootloader runs."""
+    def versions(self) -> Versions:
+        """The firmware's and the bootloader's versions."""
+    def info(self) -> ReaderInfo:
+        """`reader.info`, read again."""
+    def capabilities(self) -> Capabilities:
+        """`reader.capabilities`, read again."""
+    def firmware_info(self, *, secondary_chip: bool = False) -> str:
+        """The firmware's description of itself."""
+    def memory_map(self) -> MemoryMap:
+        """The firmware's addresses and sizes."""
+    def beep(
+        self, duration: float = 0.2, *, frequency_hz: int = 1000, duty_percent: int = 50
+    ) -> None:
+        """Sound the beeper, if there is one."""
+    def stop_all(self) -> None:
+        """Stop what the reader runs by itself. An open stream starts again afterwards."""
+    def set_acknowledgements(self, on: bool) -> None:
+        """With them, the default, a damaged notification is sent again. Without, it is lost."""
+    def reset(self) -> None:
+        """Go back to the stored setup. The driver forgets the setup that the application made."""
+    def factory_reset(self) -> None:
+        """Erase the stored setup. This may change the region, so check it before transmitting."""
+    def restart(self, *, keep_settings: bool = True) -> None:
+        """Reboot, and return when the reader is ready. The application's settings are restored.
+
+        Without `keep_settings` the reader runs on its stored setup instead.
+        """
+    def diagnostics(self, *, reset: bool = False) -> Diagnostics:
+        """The reader's temperature and counters. `reset` zeroes the counters afterwards."""
+    def get_diagnostics_config(self) -> DiagnosticsConfig:
+        """Which reports the reader sends unasked."""
+    def configure_diagnostics(self, flags: DiagnosticsFlag, interval: int = 0) -> None:
+        """Ask for `Diagnostics` events, every `interval` seconds, or for `FirmwareLog` ones."""
+    def read_scratch(self, page: int, offset: int = 0, length: int | None = None) -> bytes:
+        """Bytes from one of the two 256-byte pages that the reader keeps for its user."""
+    def write_scratch(self, page: int, offset: int, data: bytes | str) -> None:
+        """They survive a restart."""
+    def get_title(self) -> str:
+        """An Ethernet reader's name."""
+    def set_title(self, title: str) -> None:
+        """Up to 31 bytes."""
+    def get_network(self) -> NetworkSettings:
+        """An Ethernet reader's addresses and ports."""
+    def set_network(self, settings: NetworkSettings) -> None:
+        """Change the result of `get_network` with `dataclasses.replace`. The link may then drop."""
+
+@type_check_only
+class _NurBuffer:
+    """`reader.buffer`: the steps of `inventory`, for gathering several runs in the reader."""
+    def run(self, **options: Any) -> InventorySummary:
+        """Add the tags in the field to the buffer. The options are `inventory`'s, less `read`."""
+    def run_again(self) -> InventorySummary:
+        """Repeat the last extended inventory, with the filters that the reader remembers."""
+    def fetch(self, *, clear: bool = True, metadata: bool = True) -> list[TagRead]:
+        """The buffer's tags. Without `metadata` they have only EPC and antenna.
+
+        Without `clear`, only those that fit one reply come: about 320.
+        """
+    def fetch_one(self, index: int, *, metadata: bool = True) -> TagRead | None:
+        """The tag at `index`, or `None` if the buffer is empty."""
+    def clear(self) -> None:
+        """Empty the buffer."""
+    def get_read(self) -> InventoryRead | XtidRead | None:
+        """What every inventory reads from each tag, or `None` if that is off."""
+    def set_read(self, read: InventoryRead | tuple[Bank, int, int] | XtidRead | None) -> None:
+        """Make every inventory, triggered ones too, read this. `None` turns it off."""
+    def resume_read(self) -> None:
+        """Turn inventory + read on again, with the parameters that the reader still holds."""
+
+@type_check_only
+class _NurTags:
+    def reset_to_target(self, session: int, target: Target = Target.A) -> None:
+        """Put the inventoried flag of every tag in the field to A or B."""
+    def read_all(
+        self,
+        bank: Bank,
+        address: int = 0,
+        *,
+        tag: TagRead | Select | AnyTag | bytes | str,
+        password: int | bytes | str | None = None,
+    ) -> bytes:
+        """A bank from `address` to its end, up to 255 words. Old firmware refuses this."""
+    def block_write(
+        self,
+        bank: Bank,
+        address: int,
+        data: bytes | str,
+        *,
+        tag: TagRead | Select | AnyTag | bytes | str,
+        password: int | bytes | str | None = None,
+        block_words: int | None = None,
+    ) -> None:
+        """`write` by Gen2's BlockWrite. `block_words` is the size on the air; 0 is all."""
+    def block_erase(
+        self,
+        bank: Bank,
+        address: int,
+        words: int,
+        *,
+        tag: TagRead | Select | AnyTag | bytes | str,
+        password: int | bytes | str | None = None,
+    ) -> None:
+        """Set words to zero by Gen2's BlockErase."""
+    def get_permalock(
+        self,
+        first: int = 0,
+        count: int = 16,
+        *,
+        tag: TagRead | Select | AnyTag | bytes | str,
+        password: int | bytes | str | None = None,
+        bank: Bank = Bank.USER,
+    ) -> frozenset[int]:
+        """Which of `count` blocks from `first` are locked for ever. Each chip has its size."""
+    def permalock(
+        self,
+        blocks: Iterable[int],
+        *,
+        tag: TagRead | Select | AnyTag | bytes | str,
+        password: int | bytes | str | None = None,
+        bank: Bank = Bank.USER,
+    ) -> None:
+        """Lock these blocks against writing. This cannot be undone."""
+    def trace(
+        self, tag: TagRead | Select | AnyTag | bytes | str, *, with_epc: bool = True
+    ) -> TagRead | None:
+        """One tag's signal now, or `None` if it does not answer."""
+    def trace_stream(
+        self,
+        tag: TagRead | Select | AnyTag | bytes | str,
+        *,
+        with_epc: bool = True,
+        buffer: int = 100000,
+        overflow: Literal["pause", "drop_oldest"] = "pause",
+    ) -> Stream[TagTraced]:
+        """One tag's signal again and again, misses included."""
+    def enumerate_epcs(
+        self,
+        base_epc: bytes | str,
+        *,
+        counter_address: int,
+        counter_bits: int,
+        start: int = 0,
+        tid_address: int = 4,
+        tid_words: int = 2,
+        antenna: int = 0,
+        block_words: int = 0,
+        reset: bool = True,
+        buffer: int = 100000,
+    ) -> Stream[EpcEnumerated]:
+        """Overwrite the EPC of every tag that comes by with `base_epc`, TID words and a counter.
+
+        `counter_address` counts bits from the start of the EPC. The reader tells tags apart by
+        the last 64 TIDs that it read, which `reset` clears. After a pause or a reconnect the
+        counter goes on from the writes that were reported.
+        """
+
+@type_check_only
+class _NurCustom:
+    def read(
+        self,
+        command: int,
+        bank: int,
+        address: int,
+        words: int,
+        *,
+        tag: TagRead | Select | AnyTag | bytes | str,
+        password: int | bytes | str | None = None,
+        command_bits: int = 16,
+        bank_bits: int = 2,
+    ) -> bytes:
+        """A Gen2 Read with another command code and bank field. NUR2 has only `exchange`."""
+    def write(
+        self,
+        command: int,
+        bank: int,
+        address: int,
+        data: bytes | str,
+        *,
+        tag: TagRead | Select | AnyTag | bytes | str,
+        password: int | bytes | str | None = None,
+        command_bits: int = 16,
+        bank_bits: int = 2,
+        block: bool = False,
+    ) -> None:
+        """The same for a Write, or with `block` a BlockWrite, of up to 118 words."""
+    def exchange(
+        self,
+        data: bytes | str,
+        *,
+        tag: TagRead | Select | AnyTag | bytes | str,
+        password: int | bytes | str | None = None,
+        bits: int | None = None,
+        rx_bits: int = 0,
+        flags: ExchangeFlag = ...,
+        timeout: float = 0.02,
+    ) -> bytes:
+        """Send the first `bits` bits of `data` to the tag, and return its answer of `rx_bits`."""
+
+@type_check_only
+class _NurNxp:
+    def set_read_protect(
+        self,
+        on: bool,
+        *,
+        tag: TagRead | Select | AnyTag | bytes | str,
+        password: int | bytes | str = 0,
+    ) -> None:
+        """A protected tag shows zeros for its EPC and its memory."""
+    def set_eas(
+        self,
+        on: bool,
+        *,
+        tag: TagRead | Select | AnyTag | bytes | str,
+        password: int | bytes | str = 0,
+    ) -> None:
+        """Arm or disarm a tag's theft alarm."""
+    def eas_alarm(self) -> bool:
+        """Whether an armed tag is in the field."""
+    def eas_stream(
+        self, *, buffer: int = 100000, overflow: Literal["pause", "drop_oldest"] = "pause"
+    ) -> Stream[EasAlarm]:
+        """An event for each round in which an armed tag answers."""
+
+@type_check_only
+class _NurMonza:
+    def get_qt(
+        self, *, tag: TagRead | Select | AnyTag | bytes | str, password: int | bytes | str = 0
+    ) -> MonzaQt:
+        """A Monza 4 QT tag's range and memory profile."""
+    def set_qt(
+        self,
+        *,
+        short_range: bool,
+        public: bool,
+        tag: TagRead | Select | AnyTag | bytes | str,
+        password: int | bytes | str = 0,
+    ) -> None:
+        """The tag keeps these until they are set again."""
+
+@type_check_only
+class _NurGen2v2:
+    """`attenuate` damps the receiver, for a tag that is very close."""
+    def untraceable(
+        self,
+        *,
+        tag: TagRead | Select | AnyTag | bytes | str,
+        password: int | bytes | str,
+        epc_words: int,
+        hide_epc: bool = False,
+        tid: TidVisibility = TidVisibility.SHOW,
+        hide_user: bool = False,
+        range_policy: RangePolicy = RangePolicy.NORMAL,
+        u_bit: bool = False,
+        attenuate: bool = False,
+    ) -> None:
+        """Shorten the EPC to `epc_words`, and hide memory from readers without the password."""
+    def authenticate(
+        self,
+        suite: int,
+        message: bytes | str,
+        *,
+        tag: TagRead | Select | AnyTag | bytes | str,
+        password: int | bytes | str | None = None,
+        bits: int | None = None,
+        rx_bits: int = 0,
+        timeout: float = 0.025,
+        wait: float = 0.0,
+        reselect: bool = False,
+        attenuate: bool = False,
+    ) -> BitString | None:
+        """The tag's answer to a challenge, or `None` if it kept that for `read_buffer`.
+
+        `rx_bits` is the answer's length, 0 if unknown. The reader powers the tag for `wait`
+        seconds first, and gives it `timeout` seconds. Raises `TagError` if the tag objects.
+        """
+    def read_buffer(
+        self,
+        bit_address: int,
+        bits: int,
+        *,
+        tag: TagRead | Select | AnyTag | bytes | str,
+        password: int | bytes | str | None = None,
+    ) -> BitString:
+        """Bits from the tag's response buffer."""
+
+@type_check_only
+class _Pins(Protocol):
+    """Base class for protocol classes.
+
+    Protocol classes are defined as::
+
+        class Proto(Protocol):
+            def meth(self) -> int:
+                ...
+
+    Such classes are primarily used with static type checkers that recognize
+    structural subtyping (static duck-typing).
+
+    For example::
+
+        class C:
+            def meth(self) -> int:
+                return 0
+
+        def func(x: Proto) -> int:
+            return x.meth()
+
+        func(C())  # Passes static type check
+
+    See PEP 544 for details. Protocol classes decorated with
+    @typing.runtime_checkable act as simple-minded runtime protocols that check
+    only the presence of given attributes, ignoring their type signatures.
+    Protocol classes can be generic, they are defined as::
+
+        class GenProto(Protocol[T]):
+            def meth(self) -> T:
+                ...
+    """
+    def get(self, pin: int) -> bool: ...
+    def set(self, pin: int, high: bool) -> None: ...
+
+@type_check_only
+class _BatchSource(Protocol):
+    """An inventory stream or a fleet."""
+    def batches(self, *, heartbeat: float | None = None) -> Items[Batch]: ...
