@@ -1,5 +1,8 @@
 """The metraTec protocol: lines become replies, rounds and events."""
 
+import asyncio
+import contextlib
+import re
 import time
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -12,6 +15,7 @@ from nur_async.wire.metratec.codes import NOT_RECEIVED, OK, READER_ERRORS, error
 from nur_async.wire.metratec.commands import MASKED, Reply, Request
 from nur_async.wire.metratec.lines import DAMAGED, LineSplitter, encode_line, without_crc
 from nur_async.wire.metratec.replies import (
+    AT_REFUSAL,
     BREAK_REPLIES,
     WAKE_REPLIES,
     is_revision,
@@ -25,6 +29,16 @@ MAX_BLOCK_CHARACTERS = 1 << 20
 _MISHEARD = (*NOT_RECEIVED, "UCO", "UPA")  # may answer a request of any kind
 _OWN_KINDS = (Reply.BREAK, Reply.WAKE, Reply.REVISION)
 _OTHER = Reply.LINE  # the kind of all replies that look alike
+# An object of its own, because lines of other replies may come before a barrier's.
+_REVISION_BARRIER = Request("REV", Reply.REVISION)
+_CODE_WITHOUT_CRC = re.compile(r"(?!SRT|BOD)[A-Z]{2}[A-Z!]\r")
+
+
+class RebootedUnannounced(Rebooted):
+    """The reader has lost its modes, so it restarted at some time since its last reply."""
+
+    def __init__(self, message: str = "the reader restarted unannounced") -> None:
+        super().__init__(message)
 
 
 class MetratecProtocol(Exchanger[Request, str]):
@@ -48,13 +62,22 @@ class MetratecProtocol(Exchanger[Request, str]):
         self.detecting_crc = True
         """While set, `crc` follows what the reader is seen to do."""
         self.tag_timeout = ONE_PROFILE_TIMEOUT
+        self.heard_anything = False
+        """Whether any byte has come since `forget_modes`."""
+        self.ends_frames = False
+        """The reader took EOF, so a reply without a line feed means that it has restarted."""
+        self._end_of_frame_asked = False
+        self._frame_ended = asyncio.Event()
 
     def data_received(self, data: bytes) -> None:
         frames = self._stats.frames
+        self.heard_anything = True
         for lines, closed in self._splitter.feed(data):
             if self.detecting_crc:
                 lines = "".join(map(self._detect_crc, lines.split("\r")[:-1]))
             elif self.crc:
+                if self.ends_frames and not closed and _CODE_WITHOUT_CRC.fullmatch(lines):
+                    self.interrupt(RebootedUnannounced())
                 lines = self._splitter.verified(lines)
             if self._is_plain_round(lines):
                 self._collect(lines)
@@ -62,13 +85,29 @@ class MetratecProtocol(Exchanger[Request, str]):
                 for line in lines.split("\r")[:-1]:
                     self._line(line)
             if closed:
-                self._line_feed()
+                self.ends_frames = self._end_of_frame_asked
+                self._frame_ended.set()
+                self._end_block()
         if self._stats.frames > frames:
             self.last_heard = self._loop.time()
 
     def forget_modes(self) -> None:
         self.detecting_crc = True
-        self._repeating, self._block, self._held_break = None, "", False
+        self.heard_anything = self.ends_frames = self._end_of_frame_asked = False
+        self._forget_stream()
+
+    async def frame_ends(self, within: float) -> bool:
+        """Whether a line feed has come since the latest request, or comes in this time."""
+        if not self._frame_ended.is_set():
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(within):
+                    await self._frame_ended.wait()
+        return self._frame_ended.is_set()
+
+    def _forget_stream(self) -> None:
+        self._repeating = None
+        self._block = ""
+        self._held_break = False
 
     def _detect_crc(self, line: str) -> str:
         bare = without_crc(line)
@@ -94,6 +133,8 @@ class MetratecProtocol(Exchanger[Request, str]):
                 self.interrupt(Rebooted("the reader restarted"))
         elif line in BREAK_REPLIES:
             self._break(line)
+        elif line == AT_REFUSAL and self.detecting_crc:
+            self._answer(None, line)
         elif line in WAKE_REPLIES and self._oldest(Reply.WAKE):
             self._answer(Reply.WAKE, line)
         elif self._oldest(Reply.REVISION) and is_revision(line):
@@ -102,21 +143,26 @@ class MetratecProtocol(Exchanger[Request, str]):
             self._reader_error(line, asked)
         elif self._repeating:
             self._collect(line + "\r")
+        elif self._oldest(None) is commands.REVISION:
+            if _may_be_answer(line):  # the caller says what is wrong with it
+                self._answer(Reply.REVISION, line)
         elif asked and asked.reply is Reply.LINE:
-            if line not in ("", DAMAGED) and not line.startswith("IVF"):
+            if _may_be_answer(line):
                 self._answer(_OTHER, line)
         elif asked:
             self._add_to_block(line + "\r")
             # With several profiles there is an IVF for each, and only the line feed ends them.
             is_end = asked.reply is Reply.TAGS and ROUND_END.fullmatch(line + "\r")
             if is_end and "PROFILE" not in self._block:
-                self._line_feed()
+                self._end_block()
 
     def _reader_error(self, line: str, asked: Request | None) -> None:
         if line in _MISHEARD and self._unanswered:
             kind = None
         elif asked and not self._block:
             kind = _OTHER
+        elif self._oldest(None) is commands.REVISION:
+            kind = Reply.REVISION
         else:
             self._on_event(warning(line))
             return
@@ -132,7 +178,7 @@ class MetratecProtocol(Exchanger[Request, str]):
         if repeating and line == "BRA" and self._block:
             self._held_break = True  # the round's IVF is still to come
             return
-        self._repeating, self._block, self._held_break = None, "", False
+        self._forget_stream()
         until_found = repeating is not None and " BAR " in repeating.text
         if (
             line == "NCM"
@@ -141,7 +187,7 @@ class MetratecProtocol(Exchanger[Request, str]):
             and self._breaks_sent == 1
             and not self._oldest(_OTHER)
         ):
-            self.interrupt(Rebooted("the reader restarted unannounced"))
+            self.interrupt(RebootedUnannounced())
         elif self._oldest(Reply.BREAK):
             self._answer(Reply.BREAK, line)
         elif until_found:
@@ -165,7 +211,7 @@ class MetratecProtocol(Exchanger[Request, str]):
             if rounds and self._held_break:
                 self._break("BRA")
 
-    def _line_feed(self) -> None:
+    def _end_block(self) -> None:
         if not self._block or self._held_break:
             return
         block, self._block = self._block, ""
@@ -184,6 +230,11 @@ class MetratecProtocol(Exchanger[Request, str]):
         self._tap("in", line=line if shown else MASKED)
 
     def transmit(self, request: Request) -> None:
+        self._frame_ended.clear()
+        if request == commands.END_OF_FRAME_ON:
+            self._end_of_frame_asked = True
+        elif request in (commands.END_OF_FRAME_OFF, commands.RESET):
+            self.ends_frames = self._end_of_frame_asked = False
         if request.reply is Reply.ROUNDS:
             self._repeating, self._breaks_sent, self._block = request, 0, ""
         elif request.reply is Reply.BREAK:
@@ -202,8 +253,12 @@ class MetratecProtocol(Exchanger[Request, str]):
         )
 
     def _barriers(self) -> Iterable[Request]:
-        return commands.BREAK, commands.REVISION, commands.WAKE
+        return commands.BREAK, _REVISION_BARRIER, commands.WAKE
 
     def _asks_for_resend(self, reply: str) -> bool:
         # BOF may also mean that the answer overflowed, after the command had run.
         return reply in NOT_RECEIVED and reply != "BOF"
+
+
+def _may_be_answer(line: str) -> bool:
+    return line not in ("", DAMAGED) and not line.startswith("IVF")

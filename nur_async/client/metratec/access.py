@@ -1,9 +1,14 @@
 """`Reader`'s tag methods on a metraTec reader, where a command acts on every tag that matches."""
 
+import contextlib
+from collections.abc import AsyncIterator
+
 from nur_async import gen2
 from nur_async.client.access import pieces, spans, whole_read, write_in_pieces
 from nur_async.client.metratec.link import MetratecLink
-from nur_async.client.metratec.runs import borrow_all, loans_for, loans_for_kill, run
+from nur_async.client.metratec.ports import Port, locate, run_at
+from nur_async.client.metratec.retry import again_after_reboot
+from nur_async.client.metratec.runs import Loans, borrow_all, loans_for, loans_for_kill
 from nur_async.errors import CommandError, NoTagError, NurError, UnsupportedError, write_failure
 from nur_async.gen2 import Bank, LockArea, LockState, Password, TagSelector
 from nur_async.wire.metratec import commands
@@ -15,73 +20,80 @@ class MetratecAccess:
     def __init__(self, link: MetratecLink) -> None:
         self._link = link
 
+    @again_after_reboot
     async def read(
         self, bank: Bank, address: int, words: int, tag: TagSelector, password: Password | None
     ) -> bytes:
         """From the first tag that answers, which then has to give every further packet too."""
-        loans, data, source = loans_for(tag, password), b"", None
+        loans = loans_for(tag, password)
         self._require_address(address + words)
-        async with self._link.operation():
-            await borrow_all(self._link, loans)
+        data, source = b"", None
+        async with self._reaching(tag, loans) as ports:
             for at, count in spans(address, words, commands.MAX_READ_WORDS):
                 request = commands.read(bank, at, count)
-                results = [
-                    r for r in await run(self._link, request) if not data or r.epc in (source, None)
-                ]
+                results = await run_at(self._link, ports[:1], request)
+                if data:
+                    results = [result for result in results if result.epc in (source, None)]
                 good = [result for result in results if not result.error]
                 first = _all_good(request, good[:1] or results)[0]
-                data, source = data + whole_read(first.data or b"", count), first.epc
+                data += whole_read(first.data or b"", count)
+                source = first.epc
         return data
 
+    @again_after_reboot
     async def write(
         self, bank: Bank, address: int, data: bytes, tag: TagSelector, password: Password | None
     ) -> None:
         loans = loans_for(tag, password)
         self._require_address(address + len(data) // 2)
-        async with self._link.operation():
-            await borrow_all(self._link, loans)
+        async with self._reaching(tag, loans) as ports:
             await write_in_pieces(
                 address,
                 data,
                 commands.MAX_WRITE_WORDS,
-                lambda at, piece: self._do(commands.write(bank, at, piece)),
+                lambda at, piece: self._do(ports, commands.write(bank, at, piece)),
             )
 
+    @again_after_reboot
     async def write_epc(self, epc: bytes, tag: TagSelector, password: Password | None) -> None:
-        loans = loans_for(tag, password)
-        async with self._link.operation():
-            await borrow_all(self._link, loans)
-            found = await self._do(commands.read(Bank.EPC, 1, 1))
-            if len({result.epc for result in found}) > 1:
+        async with self._reaching(tag, loans_for(tag, password)) as ports:
+            found = await self._do(ports, commands.read(Bank.EPC, 1, 1))
+            matching = {result.epc for result in found}
+            if len(matching) > 1:
                 raise CommandError(
-                    f"write_epc: {len(found)} tags match, and all would get this EPC; name one",
+                    f"write_epc: {len(matching)} tags match, and all would get this EPC; name one",
                     "TMT",
                 )
             data = gen2.with_epc_length(whole_read(found[0].data or b"", 1), epc) + epc
             # The end first: once the start has changed, the mask no longer finds the tag.
             for at, piece in reversed(list(pieces(1, data, commands.MAX_WRITE_WORDS))):
                 try:
-                    await self._do(commands.write(Bank.EPC, at, piece))
+                    await self._do(ports, commands.write(Bank.EPC, at, piece))
                 except NurError as error:
                     raise write_failure(error, 0, len(data) // 2) from None
 
+    @again_after_reboot
     async def lock(
         self, areas: LockArea, state: LockState, tag: TagSelector, password: Password | None
     ) -> None:
-        loans = loans_for(tag, password)
-        async with self._link.operation():
-            await borrow_all(self._link, loans)
+        async with self._reaching(tag, loans_for(tag, password)) as ports:
             for area in areas:
-                await self._do(commands.lock(area, state))
+                await self._do(ports, commands.lock(area, state))
 
+    @again_after_reboot
     async def kill(self, tag: TagSelector, password: Password) -> None:
-        loans = loans_for_kill(tag, password)
+        async with self._reaching(tag, loans_for_kill(tag, password)) as ports:
+            await self._do(ports, commands.kill())
+
+    @contextlib.asynccontextmanager
+    async def _reaching(self, tag: TagSelector, loans: Loans) -> AsyncIterator[list[Port]]:
+        """An operation with its loans made, and the ports at which the tags are."""
         async with self._link.operation():
             await borrow_all(self._link, loans)
-            await self._do(commands.kill())
+            yield await locate(self._link, tag)
 
-    async def _do(self, request: Request) -> list[TagResult]:
-        return _all_good(request, await run(self._link, request))
+    async def _do(self, ports: list[Port], request: Request) -> list[TagResult]:
+        return _all_good(request, await run_at(self._link, ports, request))
 
     def _require_address(self, end: int) -> None:
         if end > 2**32:

@@ -1,27 +1,40 @@
-"""A link to a metraTec reader: its handshake, its settings, and sending commands."""
+"""A link to a metraTec reader: its handshake and its settings."""
 
 import contextlib
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import Callable
 from typing import Any
 
-from nur_async._text import printable
-from nur_async.client.link import KNOCK_SECONDS, Link, Options
+from nur_async.client.link import Options
+from nur_async.client.metratec.conversation import Conversation, is_refusal
+from nur_async.client.metratec.field import Field
+from nur_async.client.metratec.retry import again_after_reboot
+from nur_async.client.radio import Radio
+from nur_async.client.stream import Stream
 from nur_async.client.url import Address
-from nur_async.errors import CommandError, ConnectionLost, ProtocolError, UnsupportedError
+from nur_async.errors import (
+    CommandError,
+    HardwareError,
+    ProtocolError,
+    UnsupportedError,
+)
 from nur_async.events import Event, ReaderWarning
 from nur_async.info import ReaderInfo
-from nur_async.protocol.exchange import Rebooted
-from nur_async.protocol.metratec import ONE_PROFILE_TIMEOUT, MetratecProtocol
+from nur_async.protocol.metratec import MetratecProtocol
 from nur_async.wire.metratec import commands, replies
-from nur_async.wire.metratec.codes import code_error, error_code
-from nur_async.wire.metratec.commands import Region, Reply, Request
+from nur_async.wire.metratec.commands import (
+    FIELD_OFF,
+    FIELD_ON,
+    USUAL_VERBOSITY,
+    Region,
+    Request,
+)
 from nur_async.wire.metratec.lines import with_crc
 from nur_async.wire.metratec.replies import Model, Revision
 from nur_async.wire.metratec.rounds import Shape
 
-FIELD_ON, FIELD_OFF = Request("SRI ON"), Request("SRI OFF")
-USUAL_VERBOSITY = Request("VBL 1")
 _FIRST_NEW_FIRMWARE = (3, 0)
+# A model may lack these. Each other resting setting is needed to act on the right tags.
+_DISPENSABLE = ("epc", "rssi", "tag timeout", "field", "antenna report", "antenna")
 _RESTING = {
     "end of frame": commands.END_OF_FRAME_ON,
     "verbosity": USUAL_VERBOSITY,
@@ -34,26 +47,38 @@ _RESTING = {
 }
 
 
-class MetratecLink(Link[MetratecProtocol]):
+class _Radio(Radio):
+    """It says when a stream ends, since some settings outlast the stream's pauses."""
+
+    on_stream_end: Callable[[], None]
+
+    def detach(self, stream: Stream[Any]) -> None:
+        if self.stream is stream:
+            self.on_stream_end()
+        super().detach(stream)
+
+
+class MetratecLink(Conversation):
     def __init__(
         self, address: Address, options: Options, region: Region | None, crc: bool
     ) -> None:
-        super().__init__(address, options)
+        super().__init__(address, options, region)
         self.revision: Revision | None = None
         self.limits: Model | None = None
         self.shape = Shape(reader=self.name)
-        self.asleep = False
         self.multiplexed = 0
-        self.several_profiles = False
         # What the application has set, to restore after a reconnect or a reboot.
-        self.region, self.ignore_antenna, self.crc = region, False, crc
+        self.ignore_antenna = False
+        self.crc = crc
         self.input_events: set[int] = set()
         self.wanted: dict[str, Request] = {}
         self._resting = dict(_RESTING)
-
-    @property
-    def model(self) -> str:
-        return printable(self.info.model) if self.info else "this metraTec reader"
+        self.lacking: set[str] = set()
+        """The keys of the resting settings that the present reader refused."""
+        self._found_multiplexing = 0
+        self.radio = radio = _Radio(self)
+        self.field = Field(radio, self.confirm, self.resting)
+        radio.on_stream_end = self.field.stream_ending
 
     @property
     def is_new(self) -> bool:
@@ -64,107 +89,80 @@ class MetratecLink(Link[MetratecProtocol]):
             *shared, on_round=self._round, on_event=self._event, on_end=self._ended
         )
 
-    @contextlib.asynccontextmanager
-    async def operation(self, needs_radio: bool = True) -> AsyncIterator[None]:
-        # What a reader does with a command during a stream is unknown, so every one pauses it.
-        async with super().operation(needs_radio=True):
-            await self.wake()
-            yield
+    async def check_for_reboot(self) -> None:
+        """A harmless command, to go before one that a restarted reader must not get.
 
-    async def call(self, request: Request) -> str:
-        """One command as a whole operation."""
-        async with self.operation():
-            return await self.send(request)
-
-    async def send(self, request: Request) -> str:
-        """One command inside an operation. An error that is not about one tag raises."""
-        if request.reply is not Reply.LINE:
-            self.protocol.tag_timeout = ONE_PROFILE_TIMEOUT * (5 if self.several_profiles else 1)
-        reply = await self.protocol.exchange(request)
-        code = error_code(reply)
-        if not code or (request.reply, code) in ((Reply.BREAK, "NCM"), (Reply.WAKE, "DNS")):
-            return reply
-        if code == "NSS" and self.region and self.up:
-            self.protocol.interrupt(Rebooted("the reader restarted unannounced"))
-            raise ConnectionLost(self.outage)
-        raise code_error(request.name, reply, self.model)
-
-    async def confirm(self, request: Request, *answers: str) -> str:
-        """Send a command that has one of a few fixed answers, by default `OK!`."""
-        reply = await self.send(request)
-        with self.parsing():
-            return replies.expect(request.name, reply, *answers)
-
-    @contextlib.contextmanager
-    def parsing(self) -> Iterator[None]:
-        """A reply that does not fit may be part of one, so the rest must not reach the next."""
-        try:
-            yield
-        except ProtocolError:
-            self.protocol.distrust()
-            raise
-
-    async def number(self, instruction: str) -> int:
-        reply = await self.send(Request(instruction))
-        with self.parsing():
-            return replies.parse_number(instruction, reply)
+        That reader would transmit at its default power, and never end a reply of several lines.
+        """
+        if self.protocol.ends_frames:
+            await self.confirm(self.resting("verbosity"))
 
     async def change(self, key: str, request: Request) -> None:
         """Make a lasting change inside an operation."""
+        if request == FIELD_ON:
+            await self._require_region()
         await self.confirm(request)
         self.wanted.pop(key, None)
         self.wanted[key] = request
 
+    @again_after_reboot
     async def configure(self, key: str, request: Request) -> None:
         """Make a lasting change as a whole operation."""
         async with self.operation():
             await self.change(key, request)
 
+    def resting(self, key: str) -> Request:
+        """What a setting is while nothing has borrowed it."""
+        if key == "power saving" and key not in self.wanted:
+            return commands.switch("SRI SPM", bool(self.limits and self.limits.saves_power))
+        if request := self.wanted.get(key) or self._resting.get(key):
+            return request
+        raise UnsupportedError(f"{self.model} does not support setting {key}")
+
     async def borrow(self, key: str, request: Request) -> None:
         """Make a change that ends with this operation or stream, however that ends."""
-        resting = self.wanted.get(key) or self._resting[key]
-        if request != resting:
+        if request == FIELD_ON:
+            await self._require_region()
+        resting = self.resting(key)
+        if request != resting and key not in self.field.held:
             self.radio.on_unwind(key, lambda: self.confirm(resting))
         # A mask is always sent: were the reader's not as believed, other tags would be hit.
         if request != resting or key == "mask":
             await self.confirm(request)
 
-    async def stop_repeating(self) -> None:
-        reply = await self.protocol.exchange(commands.BREAK, insist=True)
-        with self.parsing():
-            replies.expect("BRK", reply, *replies.BREAK_REPLIES)
-
-    async def wake(self) -> None:
-        if self.asleep:
-            await self.confirm(commands.WAKE, *replies.WAKE_REPLIES)
-            self.asleep = False
-
-    async def standby(self) -> None:
-        self.asleep = True  # first, since a lost reply does not keep it awake
-        await self.confirm(commands.STANDBY, "GN8")
+    async def hold_field(self) -> None:
+        """Keep the tags powered until the stream that is starting ends."""
+        await self._require_region()
+        no_saving = commands.switch("SRI SPM", False)
+        if self.resting("power saving") != no_saving:  # it cuts the field after each round
+            try:
+                await self.field.hold("power saving", no_saving)
+            except (CommandError, UnsupportedError) as error:
+                if not is_refusal(error):
+                    raise
+                del self.field.held["power saving"]
+        await self.field.hold("field", FIELD_ON)
 
     async def send_region(self, region: Region, ignore_antenna: bool) -> None:
-        if not ignore_antenna:
-            try:
-                await self.confirm(Request(f"STD {region.value}"))
-                return
-            except UnsupportedError:
-                pass
-        if region is not Region.ETSI:
-            raise UnsupportedError(f"{self.model} supports only the ETSI region this way")
-        await self.confirm(Request("MOD STD ETSI AWI" if ignore_antenna else "MOD STD ETSI"))
-
-    async def switch_crc(self, on: bool) -> None:
-        protocol = self.protocol
+        """Raises `HardwareError` if the reader finds fault with the antenna."""
+        suffix = " AWI" if ignore_antenna else ""
         try:
-            if protocol.crc != on:
-                protocol.detecting_crc = True
-                await self.confirm(commands.CRC_ON if on else commands.CRC_OFF)
-        except BaseException:
-            if self.up:  # only a handshake can find out which mode the reader is in
-                protocol.interrupt(Rebooted("the switch of CRC mode was cut short"))
-            raise
-        protocol.crc, protocol.detecting_crc = on, False
+            await self.confirm(Request(f"STD {region.value}{suffix}"))
+        except UnsupportedError:  # firmware 2
+            if region is not Region.ETSI:
+                raise UnsupportedError(f"{self.model} supports only the ETSI region") from None
+            await self.confirm(Request(f"MOD STD ETSI{suffix}"))
+        except CommandError as error:
+            if not (ignore_antenna and error.status == "UPA"):
+                raise
+            await self.confirm(Request(f"STD {region.value}"))  # AWI is documented only for MOD
+        self._region_is_refused = False
+
+    async def _require_region(self) -> None:
+        """The field stays off until the reader takes the region that it refused at connect."""
+        if self.region and self._region_is_refused:
+            await self.send_region(self.region, self.ignore_antenna)
+            await self.confirm(self.resting("field"))
 
     async def send_input_events(self, pin: int, on: bool) -> None:
         if on:
@@ -175,22 +173,26 @@ class MetratecLink(Link[MetratecProtocol]):
         await self.confirm(Request(f"SEC EDGE {pin} {'BOTH' if on else 'NONE'}"))
 
     def forget_settings(self) -> None:
-        self.wanted, self.input_events = {}, set()
-        self.shape, self.multiplexed, self.several_profiles = Shape(reader=self.name), 0, False
-
-    async def knock(self) -> bool:
-        protocol, patience = self.protocol, min(KNOCK_SECONDS, self.timeout)
-        protocol.forget_modes()
-        reply = await protocol.knock(commands.BREAK, patience)
-        if reply is None and await protocol.knock(commands.WAKE, patience) is None:
-            protocol.crc = not protocol.crc  # in standby it does not even say that a CRC is due
-        return reply in replies.BREAK_REPLIES
+        self.wanted = {}
+        self.input_events = set()
+        self.shape = Shape(reader=self.name)
+        self.multiplexed = self._found_multiplexing = 0
+        self.several_profiles = False
 
     async def handshake(self) -> None:
         self.asleep = False
+        self.field.forget()
         await self.switch_crc(self.crc)
         await self.confirm(commands.END_OF_FRAME_ON)
-        self.revision = revision = replies.parse_revision(await self.send(commands.REVISION))
+        await self._identify()
+        await self._optional(Request("HBT OFF"))
+        await self._restore_region()
+        await self._learn_search_settings()
+        await self._learn_multiplexing()
+        await self._restore_settings()
+
+    async def _identify(self) -> None:
+        self.revision = revision = await self.ask_revision()
         self.limits = limits = replies.model_named(revision.name)
         self.info = ReaderInfo(
             "metratec",
@@ -201,37 +203,83 @@ class MetratecLink(Link[MetratecProtocol]):
             min_power_dbm=limits.min_power_dbm if limits else None,
             max_power_dbm=limits.max_power_dbm if limits else None,
         )
-        await self._optional(Request("HBT OFF"))
-        if self.region:
+
+    async def _restore_region(self) -> None:
+        self._region_is_refused = False
+        if not self.region:
+            return
+        try:
             await self.send_region(self.region, self.ignore_antenna)
-        if "q" not in self._resting:  # later, the reader may still hold borrowed values
-            q, retries = await self.number("RQV"), await self.number("RIR")
-            self._resting |= {"q": Request(f"SQV {q}"), "retries": Request(f"SIR {retries}")}
-            if limits:  # the guide gives two defaults
-                self._resting["tag timeout"] = Request(f"SET GTO {limits.tag_timeout_ms}")
+        except HardwareError as error:
+            if error.status != "ARH":
+                raise
+            # Connect all the same, so that the antenna can be examined.
+            self._region_is_refused = True
+            self.protocol.distrust()  # an OK! may follow
+            self.warn(
+                ReaderWarning(f"the region is not set, so the radio stays off: {error}", "ARH")
+            )
+
+    async def _learn_search_settings(self) -> None:
+        for key, ask, tell in (("q", "RQV", "SQV"), ("retries", "RIR", "SIR")):
+            if key in self._resting:  # later, the reader may still hold borrowed values
+                continue
+            if (reply := await self._optional(Request(ask))) is not None:
+                self._resting[key] = Request(f"{tell} {replies.parse_number(ask, reply)}")
+        if self.limits:  # the guide gives two defaults
+            self._resting["tag timeout"] = Request(f"SET GTO {self.limits.tag_timeout_ms}")
+
+    async def _learn_multiplexing(self) -> None:
+        """Carry on with a multiplexer that an earlier host or a start-up command set going.
+
+        A reader that stays on one port is left alone: SAP MAN would change its output pins.
+        """
+        self._resting.pop("antenna report", None)
+        self._resting.pop("antenna", None)
+        if "antenna" in self.wanted or not self.is_new:
+            return
+        count = None
+        if reply := await self._optional(Request("RAP")):
+            with contextlib.suppress(ProtocolError), self.parsing():
+                count = replies.parse_port(reply).multiplexed
+        # What was found lasts, as a restart or a command for one port may have ended it since.
+        self._found_multiplexing = count or self._found_multiplexing
+        if self._found_multiplexing:
+            self._resting["antenna report"] = Request("SAP ARP ON")
+            self._resting["antenna"] = Request(f"SAP AUT {self._found_multiplexing} 0")
+        elif count is None:
+            await self._optional(Request("SAP AUT OFF"))
+
+    async def _restore_settings(self) -> None:
+        lacking = set()
         for key, request in self._resting.items():
-            if key == "field":
-                await self._optional(request)  # refused while there is no region
+            if key in _DISPENSABLE:
+                if await self._optional(request) is None:
+                    lacking.add(key)
             elif key != "end of frame":
                 await self.confirm(request)
-        for request in self.wanted.values():
-            await self.confirm(request)
+        self.lacking = lacking
+        for key, request in self.wanted.items():
+            is_missing_report = key in ("epc", "rssi") and key in lacking
+            if not (is_missing_report or (key == "field" and self._region_is_refused)):
+                await self.confirm(request)
         for pin in self.input_events:
             await self.send_input_events(pin, True)
+        self.shape = self.shape._replace(
+            with_epc=self._reports("epc"), with_rssi=self._reports("rssi")
+        )
+        if "antenna" not in self.wanted:
+            self.multiplexed = 0 if "antenna" in lacking else self._found_multiplexing
 
-    async def prove_alive(self) -> None:
-        await self.radio.make_way(needs_radio=True)
-        if self.asleep:
-            await self.wake()
-            await self.standby()
-        else:
-            await self.protocol.exchange(commands.BREAK)
+    def _reports(self, key: str) -> bool:
+        return key not in self.lacking and self.resting(key) == _RESTING[key]
 
     async def refresh(self) -> None:
         """Stopping a stream has already shown whether the reader restarted."""
 
     async def farewell(self) -> None:
         if not self.asleep:
+            await self.field.release()
             for key in ("mask", "access password", "kill password", "field"):
                 if key in self.wanted:
                     await self.confirm(_RESTING[key])
@@ -240,12 +288,6 @@ class MetratecLink(Link[MetratecProtocol]):
         self.protocol.transmit(commands.BREAK)
         for key in ("field", "mask", "access password", "kill password"):
             self.protocol.transmit(_RESTING[key])
-
-    async def _optional(self, request: Request) -> str | None:
-        try:
-            return await self.send(request)
-        except (CommandError, UnsupportedError):
-            return None
 
     def _round(self, text: str, found: int, received_at: float) -> None:
         if sink := self.radio.sink:

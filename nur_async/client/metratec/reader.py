@@ -8,6 +8,7 @@ from nur_async.client.base import BaseReader
 from nur_async.client.link import Options
 from nur_async.client.metratec.access import MetratecAccess
 from nur_async.client.metratec.link import MetratecLink
+from nur_async.client.metratec.retry import again_after_reboot
 from nur_async.client.metratec.runs import InventoryJob, run_inventory
 from nur_async.client.metratec.setup import SetupCommands
 from nur_async.client.metratec.system import Gpio, Rf, System
@@ -42,7 +43,7 @@ def _region(region: int | str) -> Region:
 
 
 class MetratecReader(BaseReader):
-    """A metraTec DeskID UHF, DwarfG2 or PulsarMX. It is used like a `NurReader`.
+    """A metraTec DeskID UHF, DwarfG2, DwarfG2 Mini or PulsarMX, used like a `NurReader`.
 
     It transmits only once it has a region. Its tag commands act on every tag that matches.
     """
@@ -82,8 +83,13 @@ class MetratecReader(BaseReader):
         check.number("dbm", dbm, -2 if low is None else low, 27 if high is None else high, "dBm")
         await self.setup.set_profile(power_dbm=math.floor(dbm))
 
+    @again_after_reboot
     async def set_region(self, region: Region | str, *, ignore_antenna: bool = False) -> None:
-        """It must be the one where the reader stands. `ignore_antenna` skips PulsarMX's check."""
+        """It must be the one where the reader stands.
+
+        A PulsarMX checks its antenna, and `HardwareError` is raised if that reflects too much.
+        `ignore_antenna` skips the check.
+        """
         link, chosen = self._link, _region(region)
         async with link.operation():
             await link.send_region(chosen, ignore_antenna)
@@ -101,6 +107,7 @@ class MetratecReader(BaseReader):
         else:
             raise UnsupportedError(f"{self._link.model} can only go through antennas 0 to n")
 
+    @again_after_reboot
     async def raw(self, line: str) -> list[str]:
         """Send any instruction once, and return the lines of its answer.
 
@@ -110,7 +117,9 @@ class MetratecReader(BaseReader):
         if " ".join(line.upper().split()).startswith(_NOT_RAW):
             raise ValueError("line changes the link's mode; use the typed method for it")
         async with self._link.operation():
+            await self._link.check_for_reboot()
             await self._link.borrow("end of frame", commands.END_OF_FRAME_ON)
+            await self._link.field.prepare_for(request)
             return (await self._link.send(request)).split("\r")[:-1]
 
     async def _inventory(self, options: InventoryOptions) -> list[TagRead]:

@@ -5,7 +5,8 @@ from collections.abc import Mapping
 from typing import TypeAlias, TypeVar
 
 from nur_async import gen2
-from nur_async.client.metratec.link import FIELD_ON, USUAL_VERBOSITY, MetratecLink
+from nur_async.client.metratec.link import MetratecLink
+from nur_async.client.metratec.retry import again_after_reboot
 from nur_async.client.options import InventoryOptions
 from nur_async.client.stream import Job
 from nur_async.errors import ProtocolError, UnsupportedError
@@ -13,7 +14,7 @@ from nur_async.events import ReaderWarning
 from nur_async.gen2 import Batch, Password, TagRead, TagSelector
 from nur_async.wire.metratec import commands
 from nur_async.wire.metratec.codes import code_error, error_code
-from nur_async.wire.metratec.commands import PasswordSlot, Request
+from nur_async.wire.metratec.commands import FIELD_ON, USUAL_VERBOSITY, PasswordSlot, Request
 from nur_async.wire.metratec.rounds import (
     Shape,
     TagResult,
@@ -43,13 +44,22 @@ def loans_for_kill(tag: TagSelector, password: AnyPassword) -> dict[str, Request
 
 
 async def borrow_all(link: MetratecLink, loans: Loans) -> None:
+    """Get ready for tag commands, with the field on."""
+    await _borrow_settings(link, loans)
+    await link.borrow("field", FIELD_ON)
+
+
+async def _borrow_settings(link: MetratecLink, loans: Loans) -> None:
+    if "mask" not in loans:  # which is always sent, and serves as well
+        await link.check_for_reboot()
     # The parser needs IVF lines and line feeds, whatever the application has set for raw().
     needed = {"end of frame": commands.END_OF_FRAME_ON, "verbosity": USUAL_VERBOSITY}
-    for key, request in (needed | dict(loans) | {"field": FIELD_ON}).items():
+    for key, request in (needed | dict(loans)).items():
         await link.borrow(key, request)
 
 
 async def _rounds(link: MetratecLink, request: Request) -> list[tuple[str, int]]:
+    await link.field.prepare_for(request)
     rounds, rest = split_rounds(await link.send(request))
     if rest:
         link.protocol.distrust()
@@ -59,9 +69,12 @@ async def _rounds(link: MetratecLink, request: Request) -> list[tuple[str, int]]
     return rounds
 
 
-async def run(link: MetratecLink, request: Request) -> list[TagResult]:
+async def run(link: MetratecLink, request: Request, antenna: int | None = None) -> list[TagResult]:
     """The results of one tag command, inside an operation that has borrowed what it needs."""
-    shape, results = link.shape._replace(command=request.name), []
+    shape = link.shape._replace(command=request.name)
+    if antenna is not None:
+        shape = shape._replace(antenna=antenna)
+    results = []
     try:
         with link.parsing():
             for text, found in await _rounds(link, request):
@@ -113,6 +126,7 @@ class Plan:
         return tags
 
 
+@again_after_reboot
 async def run_inventory(link: MetratecLink, options: InventoryOptions) -> list[TagRead]:
     plan, tags = Plan(link, options), []
     async with link.operation():
@@ -128,15 +142,28 @@ class _ContinuousJob(Job[T]):
     always_reports = True
 
     def __init__(
-        self, link: MetratecLink, request: Request, loans: Loans, until_found: bool
+        self,
+        link: MetratecLink,
+        request: Request,
+        loans: Loans,
+        *,
+        until_found: bool = False,
+        holds_field: bool = False,
     ) -> None:
         self._link, self._loans = link, loans
         self._request = commands.continuous(request, until_found)
+        self._holds_field = holds_field
 
     async def start(self) -> None:
         link = self._link
         await link.wake()
-        await borrow_all(link, self._loans)
+        if self._holds_field:
+            link.field.begin_holding()
+            await _borrow_settings(link, self._loans)
+            await link.hold_field()
+        else:
+            await borrow_all(link, self._loans)
+        await link.field.prepare_for(self._request)
         link.radio.on_unwind("stream", link.stop_repeating)
         await link.send(self._request)
         self.timeout = link.protocol.tag_timeout
@@ -145,7 +172,7 @@ class _ContinuousJob(Job[T]):
 class InventoryJob(_ContinuousJob[Batch]):
     def __init__(self, link: MetratecLink, options: InventoryOptions) -> None:
         self._plan = Plan(link, options)
-        super().__init__(link, self._plan.request, self._plan.loans, until_found=False)
+        super().__init__(link, self._plan.request, self._plan.loans, holds_field=options.only_new)
 
     def decode(self, report: Round, watched: float) -> Batch:
         return Batch(self._plan.reads(report), reader=self._link.name, watched=watched)
@@ -155,11 +182,12 @@ class ResultJob(_ContinuousJob[list[TagResult]]):
     def __init__(
         self, link: MetratecLink, request: Request, loans: Loans, until_found: bool
     ) -> None:
-        super().__init__(link, request, loans, until_found)
+        super().__init__(link, request, loans, until_found=until_found)
         self._name = request.name
 
     def decode(self, report: Round, watched: float) -> list[TagResult]:
         text, found, _, shape = report
         results, intact = decode_results(text, found, shape._replace(command=self._name))
-        self._link.stats.malformed += not intact
+        if not intact:
+            self._link.stats.malformed += 1
         return results

@@ -1,34 +1,46 @@
 """`reader.setup`: settings that last until a reset. The driver restores them after one."""
 
+import contextlib
+from collections.abc import AsyncIterator
+
 from nur_async import _checks as check
 from nur_async.client.metratec.link import MetratecLink
+from nur_async.client.metratec.retry import again_after_reboot
 from nur_async.client.metratec.runs import AnyPassword
+from nur_async.errors import CommandError, UnsupportedError
 from nur_async.gen2 import Password, Select
 from nur_async.wire.metratec import commands
 from nur_async.wire.metratec.commands import LAST_SLOT, Reply, Request
 from nur_async.wire.metratec.profile import Profile, element_words, parse_profile
 
 
-def _slot(slot: int) -> int:
-    return check.whole("slot", slot, 0, LAST_SLOT)
+def _check_slot(slot: int | None) -> None:
+    if slot is not None:
+        check.whole("slot", slot, 0, LAST_SLOT)
 
 
 class SetupCommands:
     def __init__(self, link: MetratecLink) -> None:
         self._link = link
 
+    @again_after_reboot
     async def get_profile(self, slot: int | None = None) -> Profile:
-        """CFG PRP: one of the eight radio profiles, by default the first."""
+        """CFG PRP: a radio profile, by default the first.
+
+        Firmware 2 has eight. Firmware 3 is only known to have profile 0; if it refuses another
+        `slot`, this and the next three methods raise `UnsupportedError`.
+        """
         link = self._link
-        if slot is None and not link.is_new:
-            slot = 0
-        request = Request("CFG PRP" if slot is None else f"CFG PRP {_slot(slot):d}", Reply.BLOCK)
-        async with link.operation():
+        _check_slot(slot)
+        async with self._on_profile(slot):
+            request = Request(self._in_slot("CFG PRP", slot or 0), Reply.BLOCK)
+            await link.check_for_reboot()
             await link.borrow("end of frame", commands.END_OF_FRAME_ON)
             reply = await link.send(request)
             with link.parsing():
                 return parse_profile(reply)
 
+    @again_after_reboot
     async def set_profile(self, slot: int | None = None, **changes: int | bool) -> None:
         """CFG: change fields of `Profile` by name, in one profile or in all.
 
@@ -38,25 +50,33 @@ class SetupCommands:
         words = [element_words(name, value) for name, value in changes.items()]
         if not words:
             raise ValueError("give at least one profile field, as in set_profile(rx_gain=0)")
-        where = " ALL" if slot is None else f" {_slot(slot):d}"
-        async with link.operation():
+        _check_slot(slot)
+        async with self._on_profile(slot):
             for key, value in words:
-                # Newer firmware is known only to take the form without a slot.
-                suffix = "" if slot is None and link.is_new and key != "PRO" else where
-                link.several_profiles |= (key, value) == ("PRO", "ON")
-                await link.change(f"{key}{where}", Request(f"CFG {key} {value}{suffix}"))
+                request = Request(self._in_slot(f"CFG {key} {value}", slot))
+                await link.change(self._in_slot(key, slot), request)
+                if (key, value) == ("PRO", "ON") and (slot or not link.is_new):
+                    link.several_profiles = True
 
+    @again_after_reboot
     async def save_profile(self, slot: int) -> None:
         """CFG SPE: keep a profile in the EEPROM. The reader does not load it by itself."""
-        async with self._link.operation():
-            await self._link.confirm(Request(f"CFG SPE {_slot(slot):d}"))
+        check.whole("slot", slot, 0, LAST_SLOT)
+        async with self._on_profile(slot):
+            await self._link.confirm(Request(self._in_slot("CFG SPE", slot)))
 
+    @again_after_reboot
     async def load_profile(self, slot: int) -> None:
         """CFG LPE: load a profile from the EEPROM."""
-        request = Request(f"CFG LPE {_slot(slot):d}")
-        self._link.several_profiles |= slot > 0
-        await self._link.configure(request.text, request)
+        link = self._link
+        check.whole("slot", slot, 0, LAST_SLOT)
+        async with self._on_profile(slot):
+            request = Request(self._in_slot("CFG LPE", slot))
+            await link.change(request.text, request)
+            if slot > 0:
+                link.several_profiles = True
 
+    @again_after_reboot
     async def get_q(self) -> int:
         """RQV: a search starts with 2**q slots."""
         async with self._link.operation():
@@ -66,6 +86,7 @@ class SetupCommands:
         """SQV: about twice as many slots as tags is best."""
         await self._link.configure("q", commands.number("SQV", "q", q, 0, 15))
 
+    @again_after_reboot
     async def get_retries(self) -> int:
         """RIR: the rounds of a search, less one."""
         async with self._link.operation():
@@ -105,16 +126,41 @@ class SetupCommands:
         await self._reshape("epc", commands.switch("SET EPC", on), with_epc=bool(on))
 
     async def set_rssi_report(self, on: bool) -> None:
-        """SET TRS: whether reads have an RSSI."""
+        """SET TRS: whether reads have an RSSI. A DwarfG2 Mini has none: `UnsupportedError`."""
         await self._reshape("rssi", commands.switch("SET TRS", on), with_rssi=bool(on))
 
+    def _in_slot(self, instruction: str, slot: int | None) -> str:
+        """The instruction for one profile, or with `None` for all, as this firmware takes it."""
+        if self._link.is_new and not slot:
+            return instruction
+        return f"{instruction} ALL" if slot is None else f"{instruction} {slot:d}"
+
+    @contextlib.asynccontextmanager
+    async def _on_profile(self, slot: int | None) -> AsyncIterator[None]:
+        """An operation that says so plainly if firmware 3 refuses the slot."""
+        link = self._link
+        try:
+            async with link.operation():
+                yield
+        except CommandError as error:
+            if slot and link.is_new and error.status == "UPA":
+                raise UnsupportedError(f"{link.model} has no profile {slot}; use 0") from error
+            raise
+
+    @again_after_reboot
     async def _save(self, request: Request) -> None:
         async with self._link.operation():
             await self._link.confirm(request)
 
+    @again_after_reboot
     async def _reshape(self, key: str, request: Request, **shape: bool) -> None:
         link = self._link
         async with link.operation():
+            if key in link.lacking:
+                if any(shape.values()):
+                    raise UnsupportedError(f"{link.model} does not support {request.name}")
+                link.wanted[key] = request
+                return
             # Noted first and repeated on unwind, so that reader and parser agree after any failure.
             link.wanted[key] = request
             link.shape = link.shape._replace(**shape)  # type: ignore[arg-type]

@@ -1,10 +1,11 @@
 """`reader.system`, `reader.rf` and `reader.gpio` of a metraTec reader."""
 
 from nur_async import _checks as check
-from nur_async.client.metratec.link import FIELD_OFF, FIELD_ON, MetratecLink
+from nur_async.client.metratec.link import MetratecLink
+from nur_async.client.metratec.retry import again_after_reboot
 from nur_async.errors import UnsupportedError
 from nur_async.wire.metratec import commands, replies
-from nur_async.wire.metratec.commands import Request
+from nur_async.wire.metratec.commands import FIELD_OFF, FIELD_ON, Request
 from nur_async.wire.metratec.replies import Revision
 
 _RESET_SECONDS = 0.05
@@ -26,9 +27,11 @@ class System:
             self._link.protocol.detecting_crc = True
             await self._link.confirm(commands.RESET)
 
+    @again_after_reboot
     async def revision(self) -> Revision:
         """REV: the product's name, hardware architecture and firmware."""
-        return replies.parse_revision(await self._link.call(commands.REVISION))
+        async with self._link.operation():
+            return await self._link.ask_revision()
 
     async def serial_number(self) -> str:
         """RSN."""
@@ -38,11 +41,13 @@ class System:
         """RHR: the version of the circuit board."""
         return await self._link.call(Request("RHR"))
 
+    @again_after_reboot
     async def standby(self) -> None:
         """STB: save power until `wake` or any other command. An open stream wakes it at once."""
         async with self._link.operation():
             await self._link.standby()
 
+    @again_after_reboot
     async def wake(self) -> None:
         """WAK. It does no harm if the reader is awake."""
         async with self._link.operation():
@@ -52,10 +57,12 @@ class System:
         """BRK. An open stream starts again afterwards."""
         await self._link.call(commands.BREAK)
 
+    @again_after_reboot
     async def set_crc(self, on: bool) -> None:
         """CON or COF: guard every line with a CRC. Without it, damage can pass unseen."""
         link = self._link
         async with link.operation():
+            await link.check_for_reboot()
             link.crc = bool(on)
             await link.switch_crc(link.crc)
             for pin in link.input_events:  # their stored commands need the same mode
@@ -84,14 +91,19 @@ class Rf:
     def __init__(self, link: MetratecLink) -> None:
         self._link = link
 
+    @again_after_reboot
     async def set_field(self, on: bool) -> None:
         """SRI: keep the field on between commands. Otherwise it is on only while one runs."""
-        await self._link.configure("field", FIELD_ON if on else FIELD_OFF)
+        async with self._link.operation():
+            await self._link.check_for_reboot()
+            await self._link.change("field", FIELD_ON if on else FIELD_OFF)
 
+    @again_after_reboot
     async def reset_field(self, duration: float = 0.1) -> None:
         """SRI TIM: turn the field off for up to 2 seconds, which resets every tag."""
         request = Request(f"SRI TIM {check.milliseconds('duration', duration, 0.001, 2)}")
         async with self._link.operation():
+            await self._link.check_for_reboot()
             await self._link.borrow("field", FIELD_ON)
             await self._link.confirm(request)
 
@@ -99,6 +111,7 @@ class Rf:
         """SRI SPM: the reader turns its amplifier off after each tag command."""
         await self._link.configure("power saving", commands.switch("SRI SPM", on))
 
+    @again_after_reboot
     async def reflected_power_dbm(self) -> float:
         """RRP: what the antenna throws back of about 12 dBm. Lower is a better match."""
         link = self._link
@@ -109,11 +122,15 @@ class Rf:
             with link.parsing():
                 return replies.parse_reflection_dbm(reply, link.limits.reflection_gain)
 
+    @again_after_reboot
     async def get_antenna(self) -> int:
         """RAP: the multiplexer's present port. Firmware 3, as are the next three."""
         async with self._link.operation():
-            return await self._link.number("RAP")
+            reply = await self._link.send(Request("RAP"))
+            with self._link.parsing():
+                return replies.parse_port(reply).antenna
 
+    @again_after_reboot
     async def set_antenna(self, antenna: int) -> None:
         """SAP MAN: stay on one port of the multiplexer."""
         link, request = self._link, commands.number("SAP MAN", "antenna", antenna, 0, _LAST_ANTENNA)
@@ -121,6 +138,7 @@ class Rf:
             await link.change("antenna", request)
             link.multiplexed, link.shape = 0, link.shape._replace(antenna=antenna)
 
+    @again_after_reboot
     async def set_multiplex(self, count: int, *, delay: float = 0.0) -> None:
         """SAP AUT: go through the first `count` ports, waiting `delay` seconds at each switch."""
         link = self._link
@@ -144,18 +162,21 @@ class Gpio:
     def __init__(self, link: MetratecLink) -> None:
         self._link = link
 
+    @again_after_reboot
     async def get(self, pin: int) -> bool:
         """RIP: whether an input is high."""
         request = Request(f"RIP {check.whole('pin', pin, 0, 255):X}")
         async with self._link.operation():
             return await self._link.confirm(request, "HI!", "LOW") == "HI!"
 
+    @again_after_reboot
     async def set(self, pin: int, high: bool) -> None:
         """WOP: drive an output. The level is not restored after a reboot."""
         request = Request(f"WOP {check.whole('pin', pin, 0, 255):X} {'HI' if high else 'LOW'}")
         async with self._link.operation():
             await self._link.confirm(request)
 
+    @again_after_reboot
     async def set_input_events(self, pin: int, on: bool = True) -> None:
         """SEC: an `InputChanged` event for each edge of input 0 or 1. Firmware 3."""
         link = self._link

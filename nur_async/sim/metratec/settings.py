@@ -21,22 +21,23 @@ def _assign(name: str, value: Callable[[Words], object]) -> Instruction:
     return run
 
 
-def _slots(state: State, words: Words, default: list[int]) -> list[int]:
-    if not words.left and state.is_new:
-        return default
+def _slots(state: State, words: Words) -> list[int]:
+    if state.is_new:  # it has one profile, and takes no slot
+        words.end()
+        return [0]
     return list(range(SLOTS)) if words.flag("ALL") else [words.decimal(range(SLOTS))]
 
 
 def _configure(state: State, words: Words) -> list[str] | None:
     key = words.take("PRP", "SPE", "LPE", *NAMES_BY_KEY)
     if key == "PRP":
-        slot = _slots(state, words, [0])[0]
+        slot = _slots(state, words)[0]
         return OK + [_printed(slot, *element) for element in state.profiles[slot].items()]
     if key == "SPE":
-        for slot in _slots(state, words, [0]):
+        for slot in _slots(state, words):
             state.eeprom.profiles[slot] = dict(state.profiles[slot])
     elif key == "LPE":
-        for slot in _slots(state, words, [0]):
+        for slot in _slots(state, words):
             state.profiles[slot] = dict(
                 state.eeprom.profiles.get(slot) or state.default_profile(slot)
             )
@@ -45,7 +46,7 @@ def _configure(state: State, words: Words) -> list[str] | None:
         if key == "PWR":
             allowed = range(state.model.min_power_dbm, state.model.max_power_dbm + 1)
         value = words.switch() if allowed is None else words.decimal(allowed)
-        for slot in _slots(state, words, list(range(SLOTS))):
+        for slot in _slots(state, words):
             state.profiles[slot][key] = value
     if not state.active_slots():
         state.profiles[0]["PRO"] = 1
@@ -54,7 +55,8 @@ def _configure(state: State, words: Words) -> list[str] | None:
 
 def _printed(slot: int, key: str, value: int) -> str:
     if ELEMENTS[NAMES_BY_KEY[key]]["allowed"] is None:
-        return f"{key} {f'{slot} ' * (key == 'PRO')}{on_off(bool(value))}"
+        label = f"PRO {slot}" if key == "PRO" else key
+        return f"{label} {on_off(bool(value))}"
     return f"{key} {value:0{4 if key == 'TRC' else 2}d}"
 
 
@@ -84,6 +86,12 @@ def _load(name: str) -> Instruction:
     return run
 
 
+def _rssi_report(state: State, words: Words) -> None:
+    if not state.has_rssi:
+        raise Refusal("UPA")
+    state.with_rssi = words.switch()
+
+
 _SET: dict[str, Instruction] = {
     "MSK": _assign("mask", _mask),
     "ACP": _assign("access_password", lambda w: None if w.flag("OFF") else w.password()),
@@ -93,20 +101,24 @@ _SET: dict[str, Instruction] = {
     "APL": _load("access_password"),
     "KPL": _load("kill_password"),
     "EPC": _assign("with_epc", Words.switch),
-    "TRS": _assign("with_rssi", Words.switch),
+    "TRS": _rssi_report,
     "GTO": _assign("tag_timeout_ms", lambda w: w.decimal(range(1, 1801))),
 }
 
 
-def _mode(state: State, words: Words) -> None:
-    words.take("STD")
-    state.region = words.take("ETSI")[:3]
-    words.flag("AWI")
-
-
-def _standard(state: State, words: Words) -> None:
-    state.require_new_firmware()
-    state.region = words.take("ETS", "FCC", "ISR")
+def set_region(state: State, name: str, words: Words, antenna_connected: bool) -> None:
+    """MOD, or from firmware 3 on STD."""
+    if name == "STD":
+        state.require_new_firmware()
+        region = words.take("ETS", "FCC", "ISR")
+    else:
+        words.take("STD")
+        region = words.take("ETSI")[:3]
+    ignore_antenna = words.flag("AWI")
+    words.end()
+    if state.checks_antenna and not (antenna_connected or ignore_antenna):
+        raise Refusal("ARH")
+    state.region = region
 
 
 def _rf_interface(state: State, words: Words) -> None:
@@ -135,7 +147,7 @@ def _antenna_port(state: State, words: Words) -> None:
         words.decimal(range(5))
     elif words.flag("AUT"):
         state.multiplexed = 0 if words.flag("OFF") else words.decimal(range(1, 17))
-        state.antenna = 0
+        state.next_antenna = 0  # no pin changes before the next tag command
         if words.left:
             words.decimal(range(65_536))
     else:
@@ -146,7 +158,10 @@ def _antenna_port(state: State, words: Words) -> None:
 def _read_antenna_port(state: State, words: Words) -> list[str]:
     state.require_new_firmware()
     state.require_pins()
-    return [f"{state.antenna:02d}"]
+    if not state.multiplexed:
+        return [f"MAN {state.antenna}"]
+    answer = f"AUT {state.antenna} {state.multiplexed}"
+    return [f"{answer} ARP" if state.antenna_report else answer]
 
 
 def _pin_event(state: State, words: Words) -> None:
@@ -179,7 +194,6 @@ INSTRUCTIONS: dict[str, Instruction] = {
     "COF": _assign("crc", lambda _: False),
     "CON": _assign("crc", lambda _: True),
     "EOF": _assign("end_of_frame", lambda _: True),
-    "MOD": _mode,
     "NEF": _assign("end_of_frame", lambda _: False),
     "RAP": _read_antenna_port,
     "REV": lambda state, _: [f"{state.name:<15}0100{state.firmware}"],
@@ -187,7 +201,6 @@ INSTRUCTIONS: dict[str, Instruction] = {
     "RHR": lambda state, _: ["0102"],
     "RIR": lambda state, _: [f"{state.retries:02d}"],
     "RQV": lambda state, _: [f"{state.q:02d}"],
-    "RRP": lambda state, _: ["-2 1"],
     "SAP": _antenna_port,
     "SEC": _pin_event,
     "SET": lambda state, words: _SET[words.take(*_SET)](state, words),
@@ -195,7 +208,6 @@ INSTRUCTIONS: dict[str, Instruction] = {
     "SQV": _assign("q", lambda w: w.decimal(range(16))),
     "SRI": _rf_interface,
     "STB": _standby,
-    "STD": _standard,
     "VBL": _assign("verbosity", lambda w: w.decimal(range(3))),
     "WAK": _wake,
     "WOP": _write_pin,

@@ -3,7 +3,7 @@
 from nur_async import _checks as check
 from nur_async.sim.field import TagField
 from nur_async.sim.metratec import tags
-from nur_async.sim.metratec.settings import INPUTS, INSTRUCTIONS, OUTPUTS
+from nur_async.sim.metratec.settings import INPUTS, INSTRUCTIONS, OUTPUTS, set_region
 from nur_async.sim.metratec.state import FIRMWARES, NAMES, OK, Eeprom, Refusal, State, Words
 from nur_async.sim.simulator import Simulator
 from nur_async.wire.metratec.lines import MAX_COMMAND_BYTES, encode_line, without_crc
@@ -13,9 +13,10 @@ _UNFINISHED_LINE_TIMEOUT = 1.0
 
 
 class MetratecSimulator(Simulator):
-    """A metraTec reader. `model` is `pulsar-mx`, `deskid` or `dwarfg2`; `firmware` 3.15 or 2.1.
+    """A metraTec reader. Like a real one, it has no region until the host sets it.
 
-    Like a real one, it has no region until the host sets it.
+    `model` is `pulsar-mx`, `deskid`, `dwarfg2` or `dwarfg2-mini`, and `firmware` is 3.15 or 2.1.
+    A tag's `antenna` is the port of a multiplexer behind which it is.
     """
 
     family = "metratec"
@@ -34,6 +35,8 @@ class MetratecSimulator(Simulator):
                 raise ValueError(f"{name} must be one of {', '.join(known)}, not {value!r}")
         super().__init__(tags, seed, 1, interval)
         self.serial = f"{seed % 10**16:016d}"
+        self.antenna_connected = True
+        """Without an antenna the reflected power is high, and a PulsarMX refuses a region."""
         self._identity = NAMES[model], FIRMWARES[firmware], Eeprom()
         self._inputs: dict[int, bool] = {}
         self._power_up()
@@ -137,6 +140,11 @@ class MetratecSimulator(Simulator):
     def _instruction(self, name: str, words: Words) -> list[str] | None:
         if name == "RSN":
             return [self.serial]
+        if name == "RRP":
+            return ["-2 1" if self.antenna_connected else "42 -56"]
+        if name in ("STD", "MOD"):
+            set_region(self._state, name, words, self.antenna_connected)
+            return None
         if name == "RIP":
             self._state.require_pins()
             return ["HI!" if self._inputs.get(words.hex(INPUTS)) else "LOW"]

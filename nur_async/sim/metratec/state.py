@@ -9,7 +9,12 @@ from nur_async.sim.tag import SimTag
 from nur_async.wire.metratec.replies import model_named
 
 SLOTS = 8
-NAMES = {"pulsar-mx": "PULSAR_MX", "deskid": "DESKID_UHF", "dwarfg2": "DWARFG2"}
+NAMES = {
+    "pulsar-mx": "PULSAR_MX",
+    "deskid": "DESKID_UHF",
+    "dwarfg2": "DWARFG2",
+    "dwarfg2-mini": "DwarfG2_Mini",
+}
 FIRMWARES = {"2.1": "0201", "3.15": "0315"}
 OK = ["OK!"]
 
@@ -81,23 +86,27 @@ class State:
         assert model
         self.name, self.firmware, self.model, self.eeprom = name, firmware, model, eeprom
         self.is_new = firmware >= "0300"
-        self.has_pins = name != "DESKID_UHF"
+        self.has_pins = name not in ("DESKID_UHF", "DwarfG2_Mini")
+        self.has_rssi = name != "DwarfG2_Mini"
+        self.checks_antenna = name == "PULSAR_MX"
         self.q, self.retries = (6, 3) if name == "PULSAR_MX" else (4, 2)
         self.profiles = [self.default_profile(slot) for slot in range(SLOTS)]
         self.tag_timeout_ms = model.tag_timeout_ms
         self.verbosity = 1
         self.crc = self.end_of_frame = self.asleep = self.field_on = False
         self.with_epc = self.with_rssi = self.antenna_report = False
-        self.save_power = name == "DWARFG2"
+        self.save_power = model.saves_power
         self.region: str | None = None
         self.mask: Select | None = None
         self.access_password: int | None = None
         self.kill_password = 0
-        self.antenna = self.multiplexed = 0
+        self.antenna = self.next_antenna = self.multiplexed = 0
         self.outputs: dict[int, bool] = {}
         self.pin_commands: dict[int, str] = {}
         self.pin_edges: dict[int, str] = {}
+        # What tags remember only while they have power.
         self.reported: set[SimTag] = set()
+        self.stale_crc: set[SimTag] = set()
 
     def default_profile(self, slot: int) -> dict[str, int]:
         switches = {"PRO": int(slot == 0), "DMG": 0, "MIA": 0, "SSU": 1, "PAS": 0}
@@ -114,6 +123,7 @@ class State:
         self.field_on = on
         if not on:
             self.reported.clear()
+            self.stale_crc.clear()
 
     def require_new_firmware(self) -> None:
         if not self.is_new:

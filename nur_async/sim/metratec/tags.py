@@ -88,33 +88,52 @@ def parse(state: State, words: Words) -> TagCommand:
 def run(state: State, field: TagField, command: TagCommand) -> tuple[list[str], int]:
     """The lines of one execution, and how many tags it found."""
     state.field_on = True
+    if state.multiplexed:
+        state.antenna = state.next_antenna
+        state.next_antenna = (state.antenna + 1) % state.multiplexed
+    _forget_unpowered(state, field)
     lines, total, slots = [], 0, state.active_slots()
     for slot in slots:
         found = echoes(field, {state.antenna: state.profiles[slot]["PWR"]}, state.mask)
         if command.only_new:
             found = [echo for echo in found if echo.tag not in state.reported]
-            state.reported.update(echo.tag for echo in found[:MAX_TAGS])
         if command.single and len(found) > 1:
             found = []  # they collide in the one slot
-        lines += [f"PROFILE {slot}:"] * (len(slots) > 1)
+        if len(slots) > 1:
+            lines.append(f"PROFILE {slot}:")
         for echo in found[:MAX_TAGS]:
+            state.reported.add(echo.tag)
             lines += _answer(state, echo, command.action)
-        count = min(len(found), MAX_TAGS)
-        if state.verbosity:
-            lines += ["TMT"] * (len(found) > MAX_TAGS)
-            lines += [f"ARP {state.antenna:02d}"] * state.antenna_report + [f"IVF {count:03d}"]
-        total += count
-    if state.multiplexed:
-        state.antenna = (state.antenna + 1) % state.multiplexed
-    state.field_on = not state.save_power
+        lines += _end_of_round(state, len(found))
+        total += min(len(found), MAX_TAGS)
+    if state.save_power:
+        state.switch_field(False)
     return lines, total
+
+
+def _forget_unpowered(state: State, field: TagField) -> None:
+    """A tag that has left, or is behind another port, has lost its power."""
+    powered = {tag for tag in field if tag.antenna == state.antenna}
+    state.reported &= powered
+    state.stale_crc &= powered
+
+
+def _end_of_round(state: State, found: int) -> list[str]:
+    if not state.verbosity:
+        return []
+    lines = ["TMT"] if found > MAX_TAGS else []
+    if state.antenna_report:
+        lines.append(f"ARP {state.antenna:02d}")
+    return [*lines, f"IVF {min(found, MAX_TAGS):03d}"]
 
 
 def _answer(state: State, echo: Echo, action: Action | None) -> list[str]:
     epc, error = echo.tag.epc.hex().upper(), None
     result = epc
     try:
-        if action:
+        if echo.tag in state.stale_crc:
+            error = "CER"
+        elif action:
             data = action(Access(echo.tag, state.access_password, echo.spare_db))
             result = "OK!" if data is None else data.hex().upper()
             error = "RDL" if len(result) > 2 * _MAX_READ_BYTES else None
@@ -122,6 +141,13 @@ def _answer(state: State, echo: Echo, action: Action | None) -> list[str]:
         error = f"HBE {fault.code:02X}"
     except WrongPassword:
         error = "ACE"
+    if action and echo.tag.epc.hex().upper() != epc:
+        state.stale_crc.add(echo.tag)  # a tag works its CRC out when it gets power
     if error and not state.verbosity:
         return []
-    return [error or result] + [epc] * state.with_epc + [str(echo.rssi)] * state.with_rssi
+    lines = [error or result]
+    if state.with_epc:
+        lines.append(epc)
+    if state.with_rssi:
+        lines.append(str(echo.rssi))
+    return lines

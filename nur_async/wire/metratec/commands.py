@@ -30,6 +30,7 @@ _SECRET_ARGUMENT = re.compile(
 )
 _SECRET_REPLY = re.compile(r"RDT +(SSL +)?(RES|ACP|KLP|KPL)|DRC|RSC", re.IGNORECASE)
 MASKED = "********"
+_EPC_WRITE = re.compile(r"WDT +(SSL +)?(EPC|LEN)\b", re.IGNORECASE)
 
 
 class Region(StrEnum):
@@ -82,6 +83,10 @@ class Request:
         first, *rest = self.text.split()
         return " ".join([first, *rest[:1]] if first in ("SET", "CFG", "SAP", "SRI") else [first])
 
+    @property
+    def changes_epc(self) -> bool:
+        return bool(_EPC_WRITE.search(self.text))
+
     def __repr__(self) -> str:
         return f"Request({mask_request(self.text)!r})"
 
@@ -102,6 +107,8 @@ RESET = Request("RST", repeatable=False)
 # A repeat would come in the wrong mode.
 CRC_ON, CRC_OFF = Request("CON", repeatable=False), Request("COF", repeatable=False)
 END_OF_FRAME_ON, END_OF_FRAME_OFF = Request("EOF"), Request("NEF")
+FIELD_ON, FIELD_OFF = Request("SRI ON"), Request("SRI OFF")
+USUAL_VERBOSITY = Request("VBL 1")
 
 
 def on_off(on: bool) -> str:
@@ -148,18 +155,20 @@ def save_password(instruction: str, slot: int, password: Password) -> Request:
 
 
 def _tag_command(instruction: str, single: bool, *words: str, repeatable: bool = False) -> Request:
-    return Request(" ".join([instruction, *["SSL"] * bool(single), *words]), Reply.TAGS, repeatable)
+    if single:
+        instruction += " SSL"
+    return Request(" ".join([instruction, *words]), Reply.TAGS, repeatable)
 
 
 def _place(bank: Bank, address: int) -> tuple[str, str]:
-    return BANKS[
-        check.member("bank", bank, Bank)
-    ], f"{check.whole('address', address, 0, 2**32 - 1):X}"
+    word = BANKS[check.member("bank", bank, Bank)]
+    return word, f"{check.whole('address', address, 0, 2**32 - 1):X}"
 
 
 def inventory(single: bool = False, only_new: bool = False) -> Request:
-    # A repeat of ONT would hide the tags that the lost reply held.
-    return _tag_command("INV", single, *["ONT"] * bool(only_new), repeatable=not only_new)
+    if only_new:  # a repeat would hide the tags that the lost reply held
+        return _tag_command("INV", single, "ONT")
+    return _tag_command("INV", single, repeatable=True)
 
 
 def read(bank: Bank, address: int, words: int, single: bool = False) -> Request:
@@ -205,15 +214,19 @@ def direct(command: DirectCommand, single: bool = False) -> Request:
         # The guide does not give this length's base; its other bit lengths are hex.
         return [data.hex().upper(), f"{count:X}"]
 
-    words = ["CHB"] * command.check_header_bit + bit_words("data", command.data, command.bits)
-    words += ["H"] * command.handle
+    words = ["CHB"] if command.check_header_bit else []
+    words += bit_words("data", command.data, command.bits)
+    if command.handle:
+        words.append("H")
     if command.more_data is not None:
         if not command.handle:
             raise ValueError("more_data needs handle=True")
         words += bit_words("more_data", command.more_data, command.more_bits)
-    return _tag_command("DRC", single, *words, *["CRC"] * command.crc)
+    if command.crc:
+        words.append("CRC")
+    return _tag_command("DRC", single, *words)
 
 
 def continuous(request: Request, until_found: bool = False) -> Request:
-    text = f"CNR {'BAR ' * bool(until_found)}{request.text}"
-    return replace(request, text=text, reply=Reply.ROUNDS, repeatable=False)
+    prefix = "CNR BAR" if until_found else "CNR"
+    return replace(request, text=f"{prefix} {request.text}", reply=Reply.ROUNDS, repeatable=False)

@@ -68,15 +68,13 @@ INSTRUCTIONS = [
     ("SAP PIN 2", lambda r: r.rf.set_multiplexer_outputs(2)),
     ("RAP", lambda r: r.rf.get_antenna()),
     ("STD FCC", lambda r: r.set_region("fcc")),
-    ("MOD STD ETSI AWI", lambda r: r.set_region("etsi", ignore_antenna=True)),
+    ("STD ETS AWI", lambda r: r.set_region("etsi", ignore_antenna=True)),
     ("CFG PWR 15", lambda r: r.set_power(15)),
     ("CFG PRP", lambda r: r.get_power()),
-    ("CFG PRP 1", lambda r: r.setup.get_profile(1)),
     ("CFG DMG ON", lambda r: r.setup.set_profile(mixer_gain=True)),
-    ("CFG PRO OFF ALL", lambda r: r.setup.set_profile(active=False)),
-    ("CFG PRO ON 1/CFG RXG -3 1", lambda r: r.setup.set_profile(1, active=True, rx_gain=-3)),
-    ("CFG SPE 0", lambda r: r.setup.save_profile(0)),
-    ("CFG LPE 7", lambda r: r.setup.load_profile(7)),
+    ("CFG PRO OFF", lambda r: r.setup.set_profile(active=False)),
+    ("CFG SPE", lambda r: r.setup.save_profile(0)),
+    ("CFG LPE", lambda r: r.setup.load_profile(0)),
     ("SQV 6", lambda r: r.setup.set_q(6)),
     ("RQV", lambda r: r.setup.get_q()),
     ("SIR 10", lambda r: r.setup.set_retries(10)),
@@ -131,6 +129,25 @@ async def test_instruction(metratec, device, lines, call):
     assert f"/{lines}/" in f"/{'/'.join(device.lines)}/"
     await metratec.inventory()  # whatever it changed, the driver still understands the reader
     assert not metratec.stats.timeouts + metratec.stats.malformed
+
+
+FIRMWARE_2_INSTRUCTIONS = [
+    ("MOD STD ETSI AWI", lambda r: r.set_region("etsi", ignore_antenna=True)),
+    ("CFG PWR 15 ALL", lambda r: r.set_power(15)),
+    ("CFG PRP 0", lambda r: r.get_power()),
+    ("CFG PRP 1", lambda r: r.setup.get_profile(1)),
+    ("CFG PRO OFF ALL", lambda r: r.setup.set_profile(active=False)),
+    ("CFG PRO ON 1/CFG RXG -3 1", lambda r: r.setup.set_profile(1, active=True, rx_gain=-3)),
+    ("CFG SPE 0", lambda r: r.setup.save_profile(0)),
+    ("CFG LPE 7", lambda r: r.setup.load_profile(7)),
+]
+
+
+@pytest.mark.parametrize(("lines", "call"), FIRMWARE_2_INSTRUCTIONS)
+async def test_instruction_on_firmware_2(lines, call):
+    device = ScriptedMetratec(2, firmware="2.1")
+    async with MetratecReader(device.url, region="etsi") as reader:
+        await test_instruction(reader, device, lines, call)
 
 
 async def test_the_guides_answers(metratec, device):
@@ -308,17 +325,25 @@ async def test_stored_passwords_and_the_applications_own_mask(metratec, device):
     assert tag.killed
 
 
-async def test_multiplexing_profiles_and_events_survive_a_restart(metratec, device):
+async def test_profiles_survive_a_restart():
+    device = ScriptedMetratec(2, firmware="2.1")
+    async with MetratecReader(device.url, region="etsi") as reader:
+        await reader.setup.set_profile(3, active=True)
+        device.reboot()
+        await until(lambda: reader.stats.reconnects)
+        assert len(await reader.inventory()) == 4
+
+
+async def test_multiplexing_and_events_survive_a_restart(metratec, device):
     device.field.add("AAAA", antenna=1)
     await metratec.set_antennas([0, 1])
-    await metratec.setup.set_profile(3, active=True)
     await metratec.gpio.set_input_events(0)
     await metratec.system.set_crc(True)
     await metratec.system.set_heartbeat(2)
     device.reboot()
     await until(lambda: metratec.stats.reconnects)
     events = metratec.notifications()
-    assert [tag.antenna for tag in await metratec.inventory()] == [0] * 4 + [1] * 2
+    assert [tag.antenna for tag in await metratec.inventory()] == [0, 0, 1]
     device.set_input(0, True)
     assert await take(events, 2) == [InputChanged(0, True), Heartbeat()]
     await metratec.gpio.set_input_events(0, False)
@@ -336,7 +361,6 @@ async def test_standby_is_no_dead_link(metratec, device):
 async def test_a_restart_that_went_unheard_is_found_out(metratec, device):
     device.reboot(announce=False)
     await asyncio.sleep(1)
-    await asyncio.gather(metratec.inventory(), return_exceptions=True)
     assert await metratec.inventory() and metratec.stats.reconnects == 1
 
 
