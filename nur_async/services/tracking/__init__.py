@@ -12,7 +12,9 @@ from nur_async.services.tracking.events import (
     SideEvidence,
     Sighting,
 )
+from nur_async.services.tracking.portal import Portal, PortalTracker
 from nur_async.services.tracking.presence import Presence
+from nur_async.services.tracking.tracker import PresenceTracker
 
 __all__ = [
     "Arrived",
@@ -21,10 +23,13 @@ __all__ = [
     "Direction",
     "Moved",
     "Passage",
+    "Portal",
     "PortalConfig",
+    "PortalTracker",
     "Presence",
     "PresenceConfig",
     "PresenceEvent",
+    "PresenceTracker",
     "SideEvidence",
     "Sighting",
 ]

@@ -8,6 +8,7 @@ from nur_async.services.gs1 import decode_epc
 from nur_async.services.plain import plain, utc
 
 UNNAMED_READER = "reader"
+LAST_TIME = 253_402_300_799  # the year 9999, after which a time has no JSON form
 
 
 @dataclass(frozen=True, slots=True)

@@ -5,7 +5,7 @@ import pytest
 
 from nur_async import Bank, Batch, TagRead, open_reader
 from nur_async.services import Arrived, Departed, Moved, Presence
-from nur_async.services.tracking.tracker import Tracker
+from nur_async.services.tracking import PresenceTracker
 from tests.support.clock import now, take, until
 from tests.support.rigs import served
 
@@ -16,7 +16,7 @@ class Scene:
     """Ten batches a second from each reader, about one tag."""
 
     def __init__(self):
-        self.tracker, self.clocks = Tracker(3.0, 1.0, 3.0, by_data=False), {}
+        self.tracker, self.clocks = PresenceTracker(), {}
 
     def play(self, seconds, **heard):
         """`heard` gives each running reader's RSSI by antenna."""
@@ -84,10 +84,10 @@ def test_one_stray_read_elsewhere_is_no_move_and_home_is_found_again():
 
 
 def test_memory_follows_the_tags_present():
-    tracker = Tracker(3, 1, 3, by_data=False)
+    tracker = PresenceTracker()
     tracker.update(Batch([TagRead(n.to_bytes(4)) for n in range(5000)]))
     assert len(tracker.update(Batch([], watched=4))) == 5000
-    assert sys.getsizeof(tracker._tags) < 300 and not tracker._watches[None].due
+    assert sys.getsizeof(tracker._ledger.stays) < 300
 
 
 @pytest.fixture

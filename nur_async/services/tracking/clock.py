@@ -1,0 +1,124 @@
+"""One reader's time, as its batches tell it. No I/O.
+
+Time is `Batch.watched`, which stands still while the reader is paused or out of reach, and travels
+with the reads. So neither an outage, a backlog nor a step of the host's clock is taken for silence.
+
+A reader serves its antennas in turn and reports after each, so silence only counts once every
+antenna has had a turn. No batch says how many there are: that is learnt from how many batches
+pass until an antenna reports again.
+"""
+
+import heapq
+import math
+import time
+from collections import deque
+from collections.abc import Iterator, Sequence
+from typing import Generic, TypeVar
+
+from nur_async.events import InputChanged
+from nur_async.gen2 import Batch
+
+T = TypeVar("T")
+
+_USUAL_ANTENNAS = 4
+_MOST_ANTENNAS = 32
+_LAPS_REMEMBERED = 8
+_SLOTS_PER_TIMEOUT = 16
+_WALL_TOLERANCE = 1.0
+
+
+class RecordedBatch(Batch):
+    """A batch of a replay, with what a live run would learn from the host and the reader."""
+
+    at: float = 0.0
+    """The host's `time.time()` when it was recorded."""
+    inputs: Sequence[InputChanged] = ()
+    """The inputs that changed since the batch before."""
+
+
+class ReaderClock:
+    """Seconds watched and batches counted, through any number of streams."""
+
+    def __init__(self, timeout: float) -> None:
+        self.now = 0.0
+        self.turn = 0
+        """The number of the latest batch."""
+        self.lap = _USUAL_ANTENNAS
+        """Within this many batches every antenna has a turn."""
+        self.lapped = 0
+        """Every antenna has had a turn since the batch of this number."""
+        self._timeout = timeout
+        self._watched = 0.0
+        self._last_turns: dict[int | None, int] = {}
+        self._laps: deque[int] = deque(maxlen=_LAPS_REMEMBERED)
+        self._reports_empty_turns = False
+        self._wall_at_zero = -math.inf
+
+    def advance(self, batch: Batch) -> None:
+        step = batch.watched - self._watched
+        if step < 0:  # a new stream counts from 0
+            step = batch.watched
+        self.now += step
+        self._watched = batch.watched
+        self.turn += 1
+        if batch.tags:
+            self._wall_at_zero = batch.tags[-1].received_at - self.now
+            self._count_turns({read.antenna for read in batch.tags})
+        elif batch.rounds is not None:
+            self._reports_empty_turns = True
+        elif step >= self._timeout:  # no turn without tags is that long
+            self.lapped = self.turn - 1
+        self.lapped = max(self.lapped, self.turn - self.lap)
+
+    def wall_time(self, batch: Batch) -> float:
+        """The host's time for the latest batch.
+
+        An empty batch has none. It is worked out from the latest read, so that a replay finds
+        the very same time, unless an outage has made that wrong.
+        """
+        if batch.tags and batch.tags[-1].received_at:
+            return batch.tags[-1].received_at
+        host = batch.at if isinstance(batch, RecordedBatch) else time.time()
+        expected = self._wall_at_zero + self.now
+        return expected if host - expected < _WALL_TOLERANCE else host
+
+    def _count_turns(self, antennas: set[int | None]) -> None:
+        for antenna in antennas:
+            if previous := self._last_turns.get(antenna):
+                self.lapped = max(self.lapped, previous)
+                self._laps.append(self.turn - previous)
+            self._last_turns[antenna] = self.turn
+        most = max(_USUAL_ANTENNAS, len(self._last_turns))
+        if not self._laps:
+            self.lap = most
+        elif self._reports_empty_turns:
+            self.lap = min(*self._laps, _MOST_ANTENNAS)
+        else:  # heartbeats stand for the empty turns, so the count varies by one
+            self.lap = min(min(self._laps) + 1, most)
+
+
+class Timers(Generic[T]):
+    """Things to look at again, by the slot of a reader's time in which they are due."""
+
+    def __init__(self, timeout: float) -> None:
+        self._slot_seconds = timeout / _SLOTS_PER_TIMEOUT
+        self._items: dict[int, dict[T, None]] = {}
+        self._slots: list[int] = []
+
+    def add(self, item: T, when: float) -> int:
+        """Returns the slot, which `remove` needs."""
+        slot = math.floor(when / self._slot_seconds) + 1
+        if slot not in self._items:
+            self._items[slot] = {}
+            heapq.heappush(self._slots, slot)
+        self._items[slot][item] = None
+        return slot
+
+    def remove(self, item: T, slot: int) -> None:
+        self._items.get(slot, {}).pop(item, None)
+
+    def take_due(self, now: float) -> Iterator[T]:
+        """What is added meanwhile for `now` or later waits for the next call."""
+        current = math.floor(now / self._slot_seconds)
+        while self._slots and self._slots[0] <= current:
+            yield from self._items.pop(heapq.heappop(self._slots))

@@ -1,0 +1,140 @@
+"""Driving a tracker from an asynchronous source, for any number of impatient consumers."""
+
+import asyncio
+import contextlib
+import inspect
+from collections import deque
+from collections.abc import AsyncIterable, AsyncIterator, Sequence
+from typing import Any, Generic, Protocol, Self, TypeAlias, TypeVar, runtime_checkable
+
+from nur_async._tasks import cancel_and_wait, now
+from nur_async.gen2 import Batch, TagRead
+
+T = TypeVar("T")
+T_co = TypeVar("T_co", covariant=True)
+
+
+@runtime_checkable
+class BatchSource(Protocol):
+    """An inventory stream, a fleet or a replay."""
+
+    def batches(self, *, heartbeat: float | None = None) -> AsyncIterator[Batch]: ...
+
+
+Source: TypeAlias = BatchSource | AsyncIterable[TagRead]
+
+
+class Tracker(Protocol[T_co]):
+    @property
+    def heartbeat(self) -> float: ...
+
+    def update(self, batch: Batch) -> Sequence[T_co]: ...
+
+    def finish(self) -> Sequence[T_co]: ...
+
+
+class _Pump(Generic[T]):
+    """Kept apart from `Feed`, so that a task which runs it does not keep that alive."""
+
+    def __init__(self, batches: AsyncIterator[Batch], tracker: Tracker[T]) -> None:
+        self.batches, self._tracker = batches, tracker
+        self.events: deque[T] = deque()
+        self.ended = False
+        self.error: Exception | None = None
+
+    async def fill(self) -> None:
+        while not self.events and not self.ended:
+            try:
+                batch = await anext(self.batches)
+            except Exception as error:
+                self.error = None if isinstance(error, StopAsyncIteration) else error
+                self.ended = True
+                self.events += self._tracker.finish()
+            else:
+                self.events += self._tracker.update(batch)
+
+
+class Feed(Generic[T]):
+    """A tracker's events as an async iterator."""
+
+    def __init__(self, source: Source, tracker: Tracker[T]) -> None:
+        self._tasks: set[asyncio.Future[Any]] = set()
+        if isinstance(source, BatchSource):
+            batches = source.batches(heartbeat=tracker.heartbeat)
+        elif isinstance(source, AsyncIterable):
+            batches = _by_the_clock(source, tracker.heartbeat)
+        else:
+            raise ValueError(
+                f"source must be a stream, a fleet or an async iterable, not {type(source).__name__}"
+            )
+        self._pump = _Pump(batches, tracker)
+        self._turn = asyncio.Lock()
+        self._filling: asyncio.Future[None] | None = None
+
+    def __aiter__(self) -> Self:
+        return self
+
+    async def __anext__(self) -> T:
+        """The next event. Cancelling loses nothing, and several consumers take turns.
+
+        An error of the source is raised once, after the events that came before it.
+        """
+        pump = self._pump
+        async with self._turn:
+            if not pump.events:
+                await self._fill()
+            if pump.events:
+                return pump.events.popleft()
+            self._cancel_tasks()
+            error, pump.error = pump.error, None
+            raise error or StopAsyncIteration
+
+    async def aclose(self) -> None:
+        """Stop taking reads. Loops end after the events that were already decided."""
+        self._pump.ended = True
+        await cancel_and_wait(*self._tasks)
+        if inspect.isasyncgen(self._pump.batches):
+            await self._pump.batches.aclose()
+
+    def __del__(self) -> None:
+        with contextlib.suppress(RuntimeError, AttributeError):  # no loop, or never made
+            self._cancel_tasks()
+
+    def _cancel_tasks(self) -> None:
+        for task in self._tasks:
+            task.cancel()
+
+    async def _fill(self) -> None:
+        if not inspect.isasyncgen(self._pump.batches):
+            await self._pump.fill()
+            return
+        # A cancellation would end a generator for good, so it runs in a task of its own.
+        if self._filling is None or self._filling.done():
+            self._filling = asyncio.ensure_future(self._pump.fill())
+            self._tasks.add(self._filling)
+            self._filling.add_done_callback(self._tasks.discard)
+        await asyncio.wait([self._filling])
+        if not self._filling.cancelled():
+            self._filling.result()
+
+
+async def _by_the_clock(reads: AsyncIterable[TagRead], heartbeat: float) -> AsyncIterator[Batch]:
+    source, began = aiter(reads), now()
+    readers: dict[str | None, None] = {}
+    next_beat = began + heartbeat
+    coming = asyncio.ensure_future(anext(source, None))
+    try:
+        while True:
+            arrived, _ = await asyncio.wait([coming], timeout=max(next_beat - now(), 0))
+            if arrived:
+                if (read := coming.result()) is None:
+                    return
+                coming = asyncio.ensure_future(anext(source, None))
+                readers[read.reader] = None
+                yield Batch([read], reader=read.reader, watched=now() - began)
+            if not arrived or now() >= next_beat:
+                next_beat = now() + heartbeat
+                for reader in readers:
+                    yield Batch([], reader=reader, watched=now() - began)
+    finally:
+        await cancel_and_wait(coming)

@@ -1,0 +1,227 @@
+"""A door with antennas on both sides, and which way each tag went through it."""
+
+import asyncio
+import contextlib
+import logging
+import math
+from collections.abc import AsyncIterable, AsyncIterator, Sequence
+from typing import Any
+
+from nur_async.client.reader import Reader
+from nur_async.errors import NurError
+from nur_async.events import Event, InputChanged
+from nur_async.gen2 import Batch
+from nur_async.services.tracking.clock import RecordedBatch
+from nur_async.services.tracking.config import Key, PortalConfig
+from nur_async.services.tracking.direction import INSIDE, OUTSIDE, judge, note_read
+from nur_async.services.tracking.events import Crossed, Direction, Passage
+from nur_async.services.tracking.feed import Feed, Source
+from nur_async.services.tracking.passages import Span, Spans
+from nur_async.services.tracking.places import Place, RssiLimits, group_of_each_place
+from nur_async.services.tracking.replay import Replay
+from nur_async.services.tracking.stays import Ledger, Stay, Watch
+
+MAX_CROSSINGS = 10_000
+"""A passage with this many is reported and goes on as another, in case the input is stuck."""
+_RESUBSCRIBE_SECONDS = 0.1
+# In units of `depart_after`:
+_HEARTBEAT = 1 / 16
+_LONGEST_WAIT_FOR_TAGS = 3
+
+log = logging.getLogger("nur_async.portal")
+
+
+class PortalTracker:
+    """`Portal` for code that has its own loop: batches go in, and events come out."""
+
+    def __init__(self, config: PortalConfig, name: str | None = None) -> None:
+        if not isinstance(config, PortalConfig):
+            raise ValueError(f"config must be a PortalConfig, not {config!r}")
+        if not isinstance(name, str | None):
+            raise ValueError(f"name must be text, not {name!r}")
+        self._config, self._name = config, name
+        sides = group_of_each_place("sides", {OUTSIDE: config.outside, INSIDE: config.inside})
+        self._ledger = Ledger(config, sides, only_zones=True)
+        self._spans = Spans()
+        self._time = 0.0
+        # At a site with many doors, most batches are another door's.
+        self._readers = {place[0] if isinstance(place, tuple) else place for place in sides}
+        self._any_reader = any(isinstance(place, int) for place in sides)
+
+    @property
+    def heartbeat(self) -> float:
+        """What to pass to `batches(heartbeat=)`, so that time passes in a silent field too."""
+        return _HEARTBEAT * self._config.depart_after
+
+    def input(self, event: InputChanged, reader: str | None = None) -> None:
+        """Tell of a change of one of `reader`'s inputs. Any but the trigger is ignored."""
+        config = self._config
+        is_its_reader = config.trigger_reader in (None, reader)
+        if is_its_reader and event.pin == config.trigger_pin and not event.sensor:
+            self._spans.add_edge(event.received_at, event.high == config.trigger_high, reader)
+
+    def update(self, batch: Batch) -> list[Crossed | Passage]:
+        """The events that one batch causes. Give each reader's batches in their order."""
+        if isinstance(batch, RecordedBatch):
+            for change in batch.inputs:
+                self.input(change, batch.reader)
+        if not self._any_reader and batch.reader not in self._readers:
+            return []
+        events: list[Crossed | Passage] = []
+        watch = self._ledger.watch(batch.reader)
+        for stay, spot, rssi, gap in self._ledger.enter(watch, batch):
+            note_read(stay, spot, rssi, gap)
+        self._time = watch.wall_time(batch)
+        self._spans.advance(self._time)
+        for stay in watch.timers.take_due(watch.now):
+            if stay.has_ended():
+                self._end(stay, events)
+            else:
+                self._ledger.wait_for_end(stay)
+        waiting = self._spans.waiting
+        while waiting and self._is_complete(waiting[0], watch, events):
+            events.append(self._passage(waiting.popleft()))
+        return events
+
+    def finish(self) -> list[Crossed | Passage]:
+        """When no more batches will come: the visits and passages that were still open."""
+        events: list[Crossed | Passage] = []
+        self._spans.advance(math.inf)
+        for stay in list(self._ledger.stays.values()):
+            self._end(stay, events)
+        events += map(self._passage, self._spans.waiting)
+        self._spans.waiting.clear()
+        return events
+
+    def _end(self, stay: Stay, events: list[Crossed | Passage]) -> None:
+        self._ledger.end(stay)
+        if stay.reads < self._config.min_reads:
+            return
+        verdict = judge(stay, self._config.min_confidence)._asdict()
+        at = max(self._time, stay.last_at)
+        crossed = stay.event(Crossed, stay.last, at, portal=self._name, **verdict)
+        if self._config.trigger_pin is None:
+            events.append(crossed)
+        elif span := self._spans.owner(stay):
+            span.crossings.append(crossed)
+            if len(span.crossings) == MAX_CROSSINGS:
+                events.append(self._passage(span))
+                span.crossings.clear()
+
+    def _is_complete(self, span: Span, watch: Watch, events: list[Crossed | Passage]) -> bool:
+        if span.closed_at == math.inf:
+            return False
+        waited = watch.now - span.clocks_at_close.setdefault(watch.name, watch.now)
+        if waited < self._config.depart_after:
+            return False
+        lingering = [s for s in self._ledger.stays.values() if self._spans.owner(s) is span]
+        if lingering and waited < _LONGEST_WAIT_FOR_TAGS * self._config.depart_after:
+            return False
+        for stay in lingering:  # it was put down within range, or has stood there all along
+            if judge(stay, self._config.min_confidence).direction != Direction.UNKNOWN:
+                self._end(stay, events)
+        return True
+
+    def _passage(self, span: Span) -> Passage:
+        return Passage(
+            portal=self._name,
+            reader=span.reader,
+            time=span.closed_at if span.closed_at < math.inf else max(self._time, span.opened_at),
+            opened_at=span.opened_at,
+            direction=span.direction(),
+            crossings=tuple(span.crossings),
+        )
+
+
+class Portal(Feed[Crossed | Passage]):
+    """`async for crossed in Portal(stream, outside=[0], inside=[1])` gives one `Crossed` a visit.
+
+    The source is as for `Presence`, and `PortalConfig` explains the other arguments; a bad one
+    raises `ValueError`. Cancelling a wait for the next event loses nothing.
+
+    With `trigger_pin` it gives a `Passage` each time that input has been active, and nothing for
+    tags that are read at other times. A fleet and a replay bring their inputs along. With a
+    stream, pass `inputs=reader.notifications(InputChanged)`.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        *,
+        outside: Sequence[Place],
+        inside: Sequence[Place],
+        name: str | None = None,
+        depart_after: float = PortalConfig.depart_after,
+        min_confidence: float = PortalConfig.min_confidence,
+        key: Key = PortalConfig.key,
+        min_reads: int = PortalConfig.min_reads,
+        min_rssi: RssiLimits | None = None,
+        trigger_pin: int | None = None,
+        trigger_reader: str | None = None,
+        trigger_high: bool = PortalConfig.trigger_high,
+        inputs: AsyncIterable[Event] | None = None,
+    ) -> None:
+        config = PortalConfig(
+            outside=outside,
+            inside=inside,
+            depart_after=depart_after,
+            min_confidence=min_confidence,
+            key=key,
+            min_reads=min_reads,
+            min_rssi=min_rssi,
+            trigger_pin=trigger_pin,
+            trigger_reader=trigger_reader,
+            trigger_high=trigger_high,
+        )
+        self._tracker = PortalTracker(config, name)
+        self._inputs, self._trigger_reader = _inputs_of(source, config, inputs), trigger_reader
+        super().__init__(source, self._tracker)
+
+    async def __anext__(self) -> Crossed | Passage:
+        """The next event. Cancelling loses nothing, and several consumers take turns."""
+        if self._inputs is not None:
+            inputs, self._inputs = self._inputs, None
+            relay = relay_inputs(inputs, self._trigger_reader, [self._tracker])
+            self._tasks.add(asyncio.create_task(relay))
+            await asyncio.sleep(0)  # edges that are already there go before their reads
+        return await super().__anext__()
+
+
+def _inputs_of(
+    source: Any, config: PortalConfig, inputs: AsyncIterable[Event] | None
+) -> AsyncIterable[Event] | None:
+    if inputs is not None:
+        if config.trigger_pin is None or not isinstance(inputs, AsyncIterable):
+            raise ValueError("inputs must be an async iterable of events, and needs a trigger_pin")
+        return inputs
+    if config.trigger_pin is None or isinstance(source, Replay):
+        return None
+    try:
+        reader: Reader = source[config.trigger_reader]
+    except (TypeError, KeyError):
+        raise ValueError(
+            "trigger_pin needs inputs=reader.notifications(InputChanged), "
+            "or a fleet with the trigger_reader in it"
+        ) from None
+    return lasting_inputs(reader)
+
+
+async def lasting_inputs(reader: Reader) -> AsyncIterator[InputChanged]:
+    """The inputs of a fleet's reader, which is closed and opened again after some faults."""
+    while True:
+        with contextlib.suppress(NurError):
+            async for change in reader.notifications(InputChanged):
+                yield change
+        await asyncio.sleep(_RESUBSCRIBE_SECONDS)
+
+
+async def relay_inputs(
+    inputs: AsyncIterable[Event], reader: str | None, trackers: Sequence[PortalTracker]
+) -> None:
+    try:
+        async for event in inputs:
+            if isinstance(event, InputChanged):
+                for tracker in trackers:
+                    tracker.input(event, reader)
+    except Exception as error:  # nobody awaits this task
+        log.warning("a portal's trigger input is lost: %s", error)

@@ -1,0 +1,110 @@
+"""What is present, in a form that outlives the process. docs/presence.md has the format."""
+
+import time
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+from nur_async import _checks as check
+from nur_async.services.plain import plain
+from nur_async.services.tracking.events import LAST_TIME, Departed, Sighting
+from nur_async.services.tracking.stays import NO_RSSI, Antenna, Ledger, Spot, Stay
+
+VERSION = 1
+
+
+class Saved(NamedTuple):
+    epc: bytes
+    data: bytes | None
+    reader: str | None
+    antenna: int | None
+    reads: int
+    dwell: float
+    timeout: float
+    first: Sighting
+    last: Sighting
+    peak: Sighting
+
+
+def save(stays: Iterable[Stay]) -> dict[str, Any]:
+    return {"version": VERSION, "tags": [_entry(stay) for stay in stays]}
+
+
+def _entry(stay: Stay) -> dict[str, Any]:
+    last = stay.last.antenna.sighting(stay.last_at, stay.last_rssi)
+    sightings = {"first": stay.first, "last": last, "peak": stay.peak}
+    return {
+        "epc": plain(stay.epc),
+        "data": plain(stay.data),
+        "reader": stay.home.antenna.watch.name,
+        "antenna": stay.home.antenna.number,
+        "reads": stay.reads,
+        "dwell": stay.age,
+        "timeout": stay.timeout,
+    } | {name: [s.time, s.reader, s.antenna, s.zone, s.rssi] for name, s in sightings.items()}
+
+
+def load(snapshot: object) -> list[Saved]:
+    """Raises `ValueError` for anything that `save` cannot have written."""
+    if not isinstance(snapshot, Mapping) or "version" not in snapshot:
+        raise ValueError("snapshot is not what PresenceTracker.snapshot() returns")
+    if (version := snapshot["version"]) != VERSION:
+        raise ValueError(f"snapshot has version {version!r}, but this release reads {VERSION}")
+    try:
+        return [_saved(entry) for entry in snapshot["tags"]]
+    except KeyError as error:
+        raise ValueError(f"snapshot is damaged: {error} is missing") from None
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"snapshot is damaged: {error}") from None
+
+
+def _saved(entry: Mapping[str, Any]) -> Saved:
+    return Saved(
+        epc=check.octets("epc", entry["epc"]),
+        data=None if entry["data"] is None else check.octets("data", entry["data"]),
+        reader=_name("reader", entry["reader"]),
+        antenna=_whole("antenna", entry["antenna"], 0),
+        reads=check.whole("reads", entry["reads"], 1, 2**62),
+        dwell=check.seconds("dwell", entry["dwell"], 0),
+        timeout=check.seconds("timeout", entry["timeout"]),
+        first=_sighting(*entry["first"]),
+        last=_sighting(*entry["last"]),
+        peak=_sighting(*entry["peak"]),
+    )
+
+
+def _sighting(at: object, reader: object, antenna: object, zone: object, rssi: object) -> Sighting:
+    return Sighting(
+        time=check.number("time", at, 0, LAST_TIME),
+        reader=_name("reader", reader),
+        antenna=_whole("antenna", antenna, 0),
+        zone=_name("zone", zone),
+        rssi=_whole("rssi", rssi, -999),
+    )
+
+
+def _name(name: str, value: object) -> str | None:
+    if value is None or isinstance(value, str):
+        return value
+    raise ValueError(f"{name} must be text, not {value!r}")
+
+
+def _whole(name: str, value: object, low: int) -> int | None:
+    return None if value is None else check.whole(name, value, low, 999)
+
+
+def revive(saved: Saved, ledger: Ledger) -> Stay:
+    """Enter the stay in `ledger` as if its latest read had just come."""
+
+    def antenna(at: Saved | Sighting) -> Antenna:
+        return ledger.antenna(ledger.watch(at.reader), at.antenna)
+
+    stay = ledger.begin(saved.epc, saved.data, saved.first, Spot(antenna(saved), saved.dwell))
+    stay.arrived, stay.reads = True, saved.reads
+    stay.last = Spot(antenna(saved.last), saved.dwell)
+    stay.last_at, stay.last_rssi = saved.last.time, saved.last.rssi or NO_RSSI
+    stay.peak, stay.peak_rssi = saved.peak, saved.peak.rssi or NO_RSSI
+    return stay
+
+
+def departure(stay: Stay) -> Departed:
+    return stay.event(Departed, stay.home, time.time())
