@@ -12,7 +12,8 @@ E = TypeVar("E", bound=Enum)
 F = TypeVar("F", bound=IntFlag)
 
 _HEX_SEPARATORS = re.compile(r"[\s:,_-]+")
-_HEX_DIGITS = re.compile(r"[0-9a-fA-F]*")
+_ENDS_IN_LONE_DIGIT = re.compile(r"[\s:,_-]\w\s*$")
+_HEX_DIGITS = re.compile(r"[0-9a-f]+")
 
 
 class OpenEnum(IntEnum):
@@ -87,15 +88,23 @@ def flags(name: str, value: object, kind: type[F], bits: int) -> F:
 def hex_digits(name: str, text: str) -> str:
     """Hex as people type it: either case, spaces, colons, dashes, 0x.
 
-    The error does not quote the text, which may be a password.
+    Groups are refused where joining them would shift digits from one number into the next. The
+    error does not quote the text, which may be a password.
     """
-    parts = [part.lower().removeprefix("0x") for part in _HEX_SEPARATORS.split(text) if part]
-    if len(parts) > 1 and all(1 <= len(part) <= 2 for part in parts):  # as in 0xA5, 0x3, 0x0
-        parts = [part.zfill(2) for part in parts]
-    digits = "".join(parts)
-    if not _HEX_DIGITS.fullmatch(digits):
+    typed = [part.lower() for part in _HEX_SEPARATORS.split(text) if part]
+    groups = [part.removeprefix("0x") for part in typed]
+    if not all(_HEX_DIGITS.fullmatch(group) for group in groups):
         raise ValueError(f"{name} must be hex: digits 0-9 and A-F, with optional separators")
-    return digits
+    widths = [len(group) for group in groups]
+    if len(groups) > 1 and max(widths) <= 2:  # as in 0xA5, 0x3, 0x0
+        return "".join(group.zfill(2) for group in groups)
+    are_numbers = len(groups) > 1 and all(part.startswith("0x") for part in typed)
+    if any(width % 2 for width in widths[:-1]) or (are_numbers and len(set(widths)) > 1):
+        raise ValueError(
+            f"{name} must be hex in groups of whole bytes, all as wide if each has 0x; "
+            "write the leading zeros, as in 0x0100 0x0020"
+        )
+    return "".join(groups)
 
 
 def octets(name: str, value: object) -> bytes:
@@ -120,15 +129,19 @@ def word_data(name: str, value: object, most: int, least: int = 1) -> bytes:
     return data
 
 
-def bit_data(name: str, value: object, bits: int | None) -> tuple[bytes, int]:
+def bit_data(
+    name: str, value: object, bits: int | None, *, may_be_empty: bool = False
+) -> tuple[bytes, int]:
     """The first `bits` bits of bytes or hex text (all of them by default), and their count."""
     if isinstance(value, str):
         digits = hex_digits(name, value)
+        if _ENDS_IN_LONE_DIGIT.search(value) and len(digits) > 2:  # E2 8: is it E28, or E208?
+            raise ValueError(f"{name} must not end in a lone digit; join it to the ones before")
         data, available = bytes.fromhex(digits + "0" * (len(digits) % 2)), 4 * len(digits)
     else:
         data = octets(name, value)
         available = 8 * len(data)
-    if not available:
+    if not available and not may_be_empty:
         raise ValueError(f"{name} must not be empty")
-    bits = available if bits is None else whole("bits", bits, 1, available)
+    bits = available if bits is None else whole("bits", bits, min(1, available), available)
     return data[: (bits + 7) // 8], bits

@@ -10,7 +10,7 @@ class NurError(Exception):
     """True when a command that changes something was sent and no answer came."""
 
     words_written: int | None = None
-    """For a failed write, how many words are known to have reached the tag."""
+    """For a failed write, how many words are known to have reached the tag. More may have."""
 
 
 class ConnectError(NurError):
@@ -37,6 +37,10 @@ class UnsupportedError(NurError):
     """This model or family lacks the feature."""
 
 
+class AddressTooLargeError(UnsupportedError, ValueError):
+    """The reader would cut the address short, and so reach other memory than was named."""
+
+
 class StreamError(NurError):
     """A stream cannot start or go on: another one runs, or the reader will not stop."""
 
@@ -54,6 +58,14 @@ class CommandError(NurError):
 
 class NoTagError(CommandError):
     """No matching tag answered."""
+
+
+class SeveralTagsError(CommandError):
+    """More than one tag matches where exactly one must. `count` says how many were found."""
+
+    def __init__(self, message: str, status: int | str = 0, count: int = 2) -> None:
+        super().__init__(message, status)
+        self.count = count
 
 
 class AccessDeniedError(CommandError):
@@ -127,6 +139,8 @@ _NUR_SECURITY_TIMEOUT = 0x10
 
 def tag_error(command: str, status: int | str, code: int | None) -> TagError:
     """The exception for a Gen2 error code, or for a tag error that came without one."""
+    if code is None and command == "kill":  # an L2 module leaves this code out
+        code = TagErrorCode.OTHER
     if code is None:
         return TagError(f"{command}: {_TAG_ADVICE[0]}", status)
     known = TagErrorCode.SECURITY_TIMEOUT if code == _NUR_SECURITY_TIMEOUT else code

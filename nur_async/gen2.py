@@ -1,18 +1,30 @@
 """EPC Gen2 values that every layer and both reader families share."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum, IntEnum, IntFlag
-from typing import Final, NamedTuple, TypeAlias
+from typing import Final, Literal, NamedTuple, TypeAlias
 
 from nur_async import _checks as check
 
+PC_BIT_ADDRESS = 16
 EPC_BIT_ADDRESS = 32  # after the stored CRC and the PC word
 MAX_EPC_WORDS = 31
 MAX_ACCESS_WORDS = 65_536
 KILL_PASSWORD_ADDRESS = 0
 ACCESS_PASSWORD_ADDRESS = 2
 PC_HAS_XPC = 0x0200
+PC_ISO_TOGGLE = 0x0100
 XPC_HAS_SECOND_WORD = 0x8000
+TID_WORDS = 6
+"""This much of a TID holds the chip's model and, on nearly every chip, its whole serial number."""
+
+_PC_LENGTH_SHIFT = 11
+_PC_AFI = 0x00FF
+_TID_SERIAL_ADDRESS = 3
+# The first byte of every scheme in GS1's Tag Data Standard: version 1's, then the + and ++ forms.
+_GS1_HEADERS = frozenset((*range(0x2C, 0x42), *range(0xE6, 0xFE)))
+_SHORTEST_GS1_BYTES = 8
 
 
 class Bank(IntEnum):
@@ -85,10 +97,29 @@ class LockState(IntEnum):
     PERMANENTLY_LOCKED = 3
 
 
+# An argument may give a member by its name. Any letter case works; these are the checked spellings.
+BankLike: TypeAlias = (
+    Bank | Literal["reserved", "epc", "tid", "user", "RESERVED", "EPC", "TID", "USER"]
+)
+TargetLike: TypeAlias = Target | Literal["a", "b", "ab", "A", "B", "AB"]
+SelectStateLike: TypeAlias = SelectState | Literal["all", "not_sl", "sl"]
+FilterTargetLike: TypeAlias = FilterTarget | Literal["s0", "s1", "s2", "s3", "sl"]
+FilterActionLike: TypeAlias = (
+    FilterAction
+    | Literal["set_clear", "set_keep", "keep_clear", "toggle_keep"]
+    | Literal["clear_set", "clear_keep", "keep_set", "keep_toggle"]
+)
+LockStateLike: TypeAlias = (
+    LockState | Literal["open", "permanently_open", "secured", "permanently_locked"]
+)
+LockAreasLike: TypeAlias = LockArea | str | Sequence[LockArea | str]
+"""Flags, a list of names, or names joined by commas."""
+
+
 def _selectable(bank: object) -> Bank:
     chosen = check.member("bank", bank, Bank)
     if chosen is Bank.RESERVED:
-        raise ValueError("bank must be epc, tid or user here, not reserved")
+        raise ValueError("bank must be epc, tid or user here: Gen2 cannot select by a password")
     return chosen
 
 
@@ -97,6 +128,9 @@ class Select:
     """The tags whose `bank` holds the first `bits` bits of `mask` at `bit_address`.
 
     The EPC starts at bit 32 of its bank. `invert` picks all other tags instead.
+
+    An empty mask matches every tag. It is for a `Filter`, with which some sensor tags are told to
+    measure, and is refused as `tag=`.
     """
 
     bank: Bank
@@ -107,14 +141,14 @@ class Select:
 
     def __init__(
         self,
-        bank: Bank,
+        bank: BankLike,
         bit_address: int,
         mask: bytes | str,
         *,
         bits: int | None = None,
         invert: bool = False,
     ) -> None:
-        mask, bits = check.bit_data("mask", mask, bits)
+        mask, bits = check.bit_data("mask", mask, bits, may_be_empty=True)
         vars(self).update(
             bank=_selectable(bank),
             bit_address=check.whole("bit_address", bit_address, 0, 2**64 - 1),
@@ -130,39 +164,73 @@ class Select:
         )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False)
 class Filter:
     """One Gen2 Select command, sent before each round of an extended inventory."""
 
     select: Select
-    action: FilterAction = FilterAction.SET_CLEAR
-    target: FilterTarget = FilterTarget.SL
+    action: FilterAction
+    target: FilterTarget
 
-    def __post_init__(self) -> None:
-        if not isinstance(self.select, Select):
-            raise ValueError(f"select must be a Select, not {type(self.select).__name__}")
+    def __init__(
+        self,
+        select: Select,
+        action: FilterActionLike = FilterAction.SET_CLEAR,
+        target: FilterTargetLike = FilterTarget.SL,
+    ) -> None:
+        if not isinstance(select, Select):
+            raise ValueError(f"select must be a Select, not {type(select).__name__}")
         vars(self).update(
-            action=check.member("action", self.action, FilterAction),
-            target=check.member("target", self.target, FilterTarget),
+            select=select,
+            action=check.member("action", action, FilterAction),
+            target=check.member("target", target, FilterTarget),
         )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False)
 class InventoryRead:
     """Memory to read from each tag as it is inventoried. It arrives as `TagRead.data`.
 
-    With `data_only` the reader leaves out the EPC, and `TagRead.epc` is empty.
+    With `data_only` the reader leaves out the EPC, and `TagRead.epc` is empty. The reader judges
+    `words`: NUR modules take up to 32, and NUR2 and NUR3 take 0 for the rest of the bank.
     """
 
     bank: Bank
     address: int
     words: int
-    data_only: bool = False
+    data_only: bool
 
-    def __post_init__(self) -> None:
-        vars(self).update(bank=_selectable(self.bank))
-        check.whole("address", self.address, 0, 2**32 - 1)
-        check.whole("words", self.words, 1, 32)
+    def __init__(self, bank: BankLike, address: int, words: int, data_only: bool = False) -> None:
+        vars(self).update(
+            bank=check.member("bank", bank, Bank),
+            address=check.whole("address", address, 0, 2**32 - 1),
+            words=check.whole("words", words, 0, 255),
+            data_only=data_only,
+        )
+
+
+class _ReservedData(bytes):
+    """Bytes from the reserved bank, which printing must not give away."""
+
+    __slots__ = ()
+
+    def __repr__(self) -> str:
+        return f"<{len(self)} bytes of the reserved bank>"
+
+    __str__ = __repr__
+
+
+class _TidData(bytes):
+    """Bytes from the TID bank that include the chip's serial number."""
+
+    address = 0
+
+
+def _literal(value: object) -> str:
+    """Like `repr`, but with bytes in the hex that labels and the command line show."""
+    if isinstance(value, bytes) and value and not isinstance(value, _ReservedData):
+        return f"bytes.fromhex({value.hex().upper()!r})"
+    return repr(value)
 
 
 class TagRead(NamedTuple):
@@ -196,7 +264,7 @@ class TagRead(NamedTuple):
 
     def __repr__(self) -> str:
         shown = (
-            f"{name}={value.hex().upper() if isinstance(value, bytes) else value!r}"
+            f"{name}={_literal(value)}"
             for name, value in zip(self._fields, self, strict=True)
             if value is not None
         )
@@ -231,17 +299,58 @@ ANY_TAG: Final = AnyTag.ANY_TAG
 
 TagSelector: TypeAlias = TagRead | Select | AnyTag | bytes | str
 Password: TypeAlias = int | bytes | str
-ReadOption: TypeAlias = InventoryRead | tuple[Bank, int, int]
+ReadOption: TypeAlias = InventoryRead | tuple[BankLike, int, int]
+
+
+def with_origin(tags: list[TagRead], read: InventoryRead | None) -> list[TagRead]:
+    """`tags`, with `data` that knows whether `read` made it a TID or a secret.
+
+    The data still equals plain bytes. A TID then names its tag, and a secret stays out of reprs.
+    """
+    if read is None:
+        return tags
+    if read.bank is Bank.RESERVED:
+        return [tag._replace(data=_ReservedData(tag.data)) if tag.data else tag for tag in tags]
+    if read.bank is Bank.TID and read.address <= _TID_SERIAL_ADDRESS:
+        return [_with_tid(tag, read.address) for tag in tags]
+    return tags
+
+
+def _with_tid(tag: TagRead, address: int) -> TagRead:
+    if not tag.data or address + len(tag.data) // 2 < TID_WORDS:
+        return tag
+    tid = _TidData(tag.data)
+    if address:
+        tid.address = address
+    return tag._replace(data=tid)
+
+
+def tid_selection(tid: bytes, address: int = 0) -> Select:
+    """The mask for TID words from `address`, cut to a length that every reader takes."""
+    return Select(Bank.TID, 16 * address, tid[:24])
+
+
+def exact_selection(pc: bytes, epc: bytes) -> Select:
+    """The mask for `epc` and no longer one: it includes the PC word, which holds the length."""
+    return Select(Bank.EPC, PC_BIT_ADDRESS, with_epc_length(pc, epc) + epc)
 
 
 def selection(tag: TagSelector) -> Select | None:
-    """The mask for a `tag=` argument, or `None` for any tag."""
+    """The mask for a `tag=` argument, or `None` for any tag.
+
+    For a `TagRead` without a TID this is the start of the EPC. To keep longer EPCs out takes the
+    tag's present PC word, which the client asks the tag for.
+    """
     if tag is ANY_TAG:
         return None
     if isinstance(tag, Select):
         if tag.invert:
             raise ValueError("tag must not be an inverted Select: only inventories can invert")
+        if not tag.bits:
+            raise ValueError("tag must not have an empty mask; ANY_TAG addresses any tag")
         return tag
+    if isinstance(tag, TagRead) and isinstance(tag.data, _TidData):
+        return tid_selection(tag.data, tag.data.address)
     epc = tag.epc if isinstance(tag, TagRead) else check.octets("tag", tag)
     if not 1 <= len(epc) <= 2 * MAX_EPC_WORDS:
         raise ValueError(
@@ -275,7 +384,7 @@ def read_option(read: ReadOption | None) -> InventoryRead | None:
     raise ValueError(f"read must be an InventoryRead or (bank, address, words), not {read!r}")
 
 
-def lock_areas(areas: LockArea) -> LockArea:
+def lock_areas(areas: LockAreasLike) -> LockArea:
     # A Bank's number would silently name a different area.
     if isinstance(areas, Bank) or not (chosen := check.flags("areas", areas, LockArea, 5)):
         raise ValueError(f"areas must be one or more LockArea flags, not {areas!r}")
@@ -290,4 +399,18 @@ def lock_words(areas: LockArea, state: LockState) -> dict[str, int]:
 
 def with_epc_length(pc: bytes, epc: bytes) -> bytes:
     """The PC word with its length bits set for `epc` and its other bits kept."""
-    return (int.from_bytes(pc) & 0x07FF | len(epc) // 2 << 11).to_bytes(2)
+    other_bits = int.from_bytes(pc) & (1 << _PC_LENGTH_SHIFT) - 1
+    return (len(epc) // 2 << _PC_LENGTH_SHIFT | other_bits).to_bytes(2)
+
+
+def epc_words(pc: bytes) -> int:
+    """The EPC's length according to a stored PC word."""
+    return int.from_bytes(pc) >> _PC_LENGTH_SHIFT
+
+
+def pc_for_new_epc(pc: bytes, epc: bytes) -> bytes:
+    """The PC word to write with `epc`. Under the ISO toggle a GS1 EPC would have no meaning."""
+    word = int.from_bytes(with_epc_length(pc, epc))
+    if word & PC_ISO_TOGGLE and len(epc) >= _SHORTEST_GS1_BYTES and epc[0] in _GS1_HEADERS:
+        word &= ~(PC_ISO_TOGGLE | _PC_AFI)
+    return word.to_bytes(2)

@@ -1,14 +1,23 @@
 """What tag access needs from a family, and the splitting into packets that both share."""
 
 from collections.abc import Awaitable, Callable, Iterator
-from typing import Protocol
+from typing import Protocol, TypeAlias
 
-from nur_async.errors import NurError, ProtocolError, write_failure
+from nur_async.errors import NurError, ProtocolError, TagError, TagErrorCode, write_failure
 from nur_async.gen2 import Bank, LockArea, LockState, Password, TagSelector
+
+ReadWords: TypeAlias = Callable[[int, int], Awaitable[bytes]]
+"""Reads one bank of one tag, given a word address and a count."""
+
+# A tag that has no specific error codes sends one of the last two for every failure.
+_END_OF_MEMORY = (TagErrorCode.MEMORY_OVERRUN, TagErrorCode.NON_SPECIFIC, TagErrorCode.OTHER)
+_FIRST_TRY_WORDS = 32
 
 
 class TagAccess(Protocol):
     """Each method is one operation. All but `tag` and `password` is already checked."""
+
+    most_mask_bits: int
 
     async def read(
         self, bank: Bank, address: int, words: int, tag: TagSelector, password: Password | None
@@ -25,6 +34,9 @@ class TagAccess(Protocol):
     ) -> None: ...
 
     async def kill(self, tag: TagSelector, password: Password) -> None: ...
+
+    async def count(self, tag: TagSelector) -> int:
+        """How many tags match, however many of them share an EPC."""
 
 
 def spans(address: int, words: int, most: int) -> Iterator[tuple[int, int]]:
@@ -44,6 +56,23 @@ def whole_read(data: bytes, words: int) -> bytes:
     if len(data) < 2 * words:
         raise ProtocolError(f"short read: the tag gave {len(data)} of {2 * words} bytes")
     return data[: 2 * words]
+
+
+async def read_until_end(read: ReadWords, address: int, most: int) -> bytes:
+    """Up to `most` words from `address`, or as many as the bank has.
+
+    A tag refuses the whole of a read that passes its end, so the size is found by halving.
+    """
+    data, step = b"", _FIRST_TRY_WORDS
+    while (done := len(data) // 2) < most:
+        step = min(step, most - done)
+        try:
+            data += await read(address + done, step)
+        except TagError as error:
+            if error.code not in _END_OF_MEMORY:
+                raise
+            most, step = done + step - 1, (step + 1) // 2
+    return data
 
 
 async def write_in_pieces(

@@ -11,9 +11,9 @@ from nur_async.client.stream import InventoryStream, Overflow
 from nur_async.client.url import family_of
 from nur_async.events import Event
 from nur_async.gen2 import (
-    Bank,
-    LockArea,
-    LockState,
+    BankLike,
+    LockAreasLike,
+    LockStateLike,
     Password,
     ReadOption,
     Select,
@@ -82,9 +82,13 @@ class Reader(Protocol):
         overflow: Overflow = ...,
     ) -> InventoryStream: ...
 
+    async def single_out(self, tag: TagSelector) -> Select: ...
+    async def read_bank(
+        self, bank: BankLike, *, tag: TagSelector, password: Password | None = None
+    ) -> bytes: ...
     async def read(
         self,
-        bank: Bank,
+        bank: BankLike,
         address: int,
         words: int,
         *,
@@ -93,7 +97,7 @@ class Reader(Protocol):
     ) -> bytes: ...
     async def write(
         self,
-        bank: Bank,
+        bank: BankLike,
         address: int,
         data: bytes | str,
         *,
@@ -111,8 +115,8 @@ class Reader(Protocol):
     ) -> None: ...
     async def lock(
         self,
-        areas: LockArea,
-        state: LockState = ...,
+        areas: LockAreasLike,
+        state: LockStateLike = ...,
         *,
         tag: TagSelector,
         password: Password | None = None,

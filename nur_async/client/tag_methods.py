@@ -1,23 +1,61 @@
 """The methods with which both families' readers read and change a tag."""
 
+import logging
+
 from nur_async import _checks as check
 from nur_async import gen2
+from nur_async.client import identify
 from nur_async.client.access import TagAccess
 from nur_async.gen2 import (
     Bank,
-    LockArea,
+    BankLike,
+    LockAreasLike,
     LockState,
+    LockStateLike,
     Password,
+    Select,
     TagSelector,
 )
 
+log = logging.getLogger("nur_async.tags")
+
 
 class TagMethods:
+    """`tag=` is an EPC or its start, a `Select`, `ANY_TAG`, or a `TagRead`.
+
+    A `TagRead` never reaches a tag with a longer EPC. It goes by its TID if it was read with one,
+    and its antenna is tried first. Where several tags match, a NUR reader acts on one of them and
+    a metraTec reader on all; `single_out` rules out both.
+    """
+
     _access: TagAccess
+
+    async def single_out(self, tag: TagSelector) -> Select:
+        """A `Select` that names the one matching tag by its TID, to give as `tag=`.
+
+        It counts tags, not EPCs, and goes on naming the tag when that gets a new EPC. A chip with
+        no serial number of its own is named by its whole EPC instead.
+
+        Raises `NoTagError` or `SeveralTagsError`. It changes no tag, so it can be cancelled
+        freely. Like `inventory`, it empties a NUR reader's tag buffer.
+        """
+        return await identify.single_out(self._access, tag)
+
+    async def read_bank(
+        self, bank: BankLike, *, tag: TagSelector, password: Password | None = None
+    ) -> bytes:
+        """A whole bank of unknown size, up to 65,536 words. It is empty if the tag has none.
+
+        The EPC bank starts with the CRC and the PC word, and includes the words after the EPC.
+        Raises as `read` does, and can be cancelled freely.
+        """
+        chosen = check.member("bank", bank, Bank)
+        secret = None if password is None else gen2.password_value(password)
+        return await identify.read_bank(self._access, chosen, tag, secret)
 
     async def read(
         self,
-        bank: Bank,
+        bank: BankLike,
         address: int,
         words: int,
         *,
@@ -33,7 +71,7 @@ class TagMethods:
 
     async def write(
         self,
-        bank: Bank,
+        bank: BankLike,
         address: int,
         data: bytes | str,
         *,
@@ -51,7 +89,12 @@ class TagMethods:
     async def write_epc(
         self, epc: bytes | str, *, tag: TagSelector, password: Password | None = None
     ) -> None:
-        """Give a tag a new EPC, setting the length in its PC word and keeping the other bits."""
+        """Give a tag a new EPC, and set the length in its PC word.
+
+        The PC's other bits stay, except that a GS1 EPC clears the ISO toggle and its AFI. Raises
+        as `write` does. A metraTec reader would write to every tag that matches, so there several
+        raise `SeveralTagsError`.
+        """
         await self._access.write_epc(check.word_data("epc", epc, gen2.MAX_EPC_WORDS), tag, password)
 
     async def set_access_password(
@@ -74,20 +117,34 @@ class TagMethods:
 
     async def lock(
         self,
-        areas: LockArea,
-        state: LockState = LockState.SECURED,
+        areas: LockAreasLike,
+        state: LockStateLike = LockState.SECURED,
         *,
         tag: TagSelector,
         password: Password | None = None,
     ) -> None:
-        """Put `areas` into `state`. `LockState.OPEN` unlocks; the permanent states are final."""
-        state = check.member("state", state, LockState)
-        await self._access.lock(gen2.lock_areas(areas), state, tag, password)
+        """Put `areas` into `state`. `LockState.OPEN` unlocks; the permanent states are final.
+
+        `SECURED` protects nothing while the tag's access password is zero, and logs a warning.
+        Raises `NoTagError`, `AccessDeniedError` or `TagError`.
+        After a cancellation the tag may or may not be locked.
+        """
+        wanted = check.member("state", state, LockState)
+        await self._access.lock(gen2.lock_areas(areas), wanted, tag, password)
+        # A tag takes a lock only from a reader that has its password.
+        if wanted is LockState.SECURED and not (password and gen2.password_value(password)):
+            log.warning(
+                "the tag's access password is zero, so this lock protects nothing until one is set"
+            )
 
     async def kill(self, *, tag: TagSelector, password: Password) -> None:
-        """Silence a tag for ever. `password` is its kill password, which must not be zero."""
+        """Silence a tag for ever. `password` is its kill password, which must not be zero.
+
+        Raises `NoTagError`, `AccessDeniedError` or `TagError`. After a cancellation the tag may or
+        may not be dead.
+        """
         await self._access.kill(tag, password)
 
 
-def _place(bank: Bank, address: int, words: int) -> tuple[Bank, int]:
+def _place(bank: BankLike, address: int, words: int) -> tuple[Bank, int]:
     return check.member("bank", bank, Bank), check.whole("address", address, 0, 2**64 - words)

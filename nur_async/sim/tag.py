@@ -1,7 +1,7 @@
 """One simulated Gen2 tag."""
 
 import hashlib
-import math
+import itertools
 from binascii import crc_hqx
 
 from nur_async import _checks as check
@@ -10,11 +10,9 @@ from nur_async.gen2 import (
     MAX_EPC_WORDS,
     PC_HAS_XPC,
     Bank,
-    FilterTarget,
     LockArea,
     LockState,
     Password,
-    Select,
     password_value,
     with_epc_length,
 )
@@ -22,8 +20,7 @@ from nur_async.gen2 import (
 BLOCK_WORDS = 4
 """The size of a permalock block. Each chip has its own."""
 _TID_HEADER = bytes.fromhex("E28011052000")
-# How long a session's flag stays at B. S0 lasts only while the field is on.
-_PERSISTENCE = (0.0, 2.0, 60.0, 60.0)
+_made_up_tids = itertools.count()
 _AREAS = {Bank.EPC: LockArea.EPC, Bank.TID: LockArea.TID, Bank.USER: LockArea.USER}
 _PERMANENT = (LockState.PERMANENTLY_OPEN, LockState.PERMANENTLY_LOCKED)
 
@@ -43,8 +40,27 @@ class WrongPassword(Exception):
 class SimTag:
     """A tag in front of `antenna` that answers from `min_power_dbm` up. Writing needs 3 dB more.
 
-    A test may read and change every attribute that has no leading underscore.
+    Without `tid` it gets one that no other tag has. A test may read and change its attributes;
+    `epc`, `tid` and the other views of `memory` change with that. Setting an attribute that it
+    does not have raises `AttributeError`.
     """
+
+    __slots__ = (
+        "__weakref__",
+        "_xpc",
+        "antenna",
+        "eas",
+        "killed",
+        "locks",
+        "memory",
+        "min_power_dbm",
+        "permalocked_blocks",
+        "public",
+        "read_protected",
+        "response_buffer",
+        "short_range",
+        "shown_words",
+    )
 
     def __init__(
         self,
@@ -60,16 +76,17 @@ class SimTag:
     ) -> None:
         epc = check.word_data("epc", epc, MAX_EPC_WORDS, least=0)
         passwords = password_value(kill_password) << 32 | password_value(access_password)
-        made_up_tid = _TID_HEADER + hashlib.sha256(epc).digest()[:6]
+        if tid is None:
+            tid = made_up_tid(next(_made_up_tids).to_bytes(8))
         self.memory = {
             Bank.RESERVED: bytearray(passwords.to_bytes(8)),
             Bank.EPC: bytearray(bytes(2) + with_epc_length(b"", epc) + epc.ljust(62, b"\0")),
-            Bank.TID: bytearray(made_up_tid if tid is None else check.word_data("tid", tid, 255)),
+            Bank.TID: bytearray(check.word_data("tid", tid, 255)),
             Bank.USER: bytearray(check.word_data("user", user, 2**20, least=0)),
         }
         self.antenna = antenna
         self.min_power_dbm = min_power_dbm
-        self.xpc = check.word_data("xpc", xpc, 2, least=0)
+        self.xpc = xpc
         self.locks = dict.fromkeys(LockArea, LockState.OPEN)
         self.locks[LockArea.TID] = LockState.PERMANENTLY_LOCKED
         self.permalocked_blocks: set[int] = set()
@@ -78,11 +95,22 @@ class SimTag:
         self.read_protected = False
         self.short_range = False
         self.public = False
-        self._shown_words: dict[Bank, int] = {}
-        self._response_buffer = b""
-        self._sl = False
-        self._b_until = [-math.inf] * 4
-        self._update_crc()
+        self.shown_words: dict[Bank, int] = {}
+        """For each bank that is untraceable, how much shows without the password."""
+        self.response_buffer = b""
+
+    @property
+    def xpc(self) -> bytes:
+        """The XPC words. The stored PC word says whether there are any."""
+        return self._xpc
+
+    @xpc.setter
+    def xpc(self, words: bytes | str) -> None:
+        self._xpc = check.word_data("xpc", words, 2, least=0)
+        bank = self.memory[Bank.EPC]
+        pc = int.from_bytes(bank[2:4]) & ~PC_HAS_XPC
+        bank[2:4] = (pc | PC_HAS_XPC if self._xpc else pc).to_bytes(2)
+        _update_crc(self)
 
     @property
     def epc(self) -> bytes:
@@ -114,26 +142,15 @@ class SimTag:
     def __repr__(self) -> str:
         return f"SimTag({self.epc.hex().upper()!r}, antenna={self.antenna})"
 
-    def _update_crc(self) -> None:
-        bank = self.memory[Bank.EPC]
-        bank[:2] = (crc_hqx(bytes(bank[2:4]) + self.epc, 0xFFFF) ^ 0xFFFF).to_bytes(2)
 
-    def _matches(self, select: Select) -> bool:
-        memory = self.memory[select.bank]
-        spare = 8 * len(memory) - select.bit_address - select.bits
-        wanted = int.from_bytes(select.mask) >> -select.bits % 8
-        found = spare >= 0 and int.from_bytes(memory) >> spare & (1 << select.bits) - 1 == wanted
-        return found != select.invert
+def made_up_tid(seed: bytes) -> bytes:
+    """A Monza 4QT's TID, with a serial number that follows from `seed`."""
+    return _TID_HEADER + hashlib.sha256(seed).digest()[:6]
 
-    def _flag(self, flag: int, now: float) -> bool:
-        """Whether SL is asserted, or a session's flag is at A."""
-        return self._sl if flag == FilterTarget.SL else now >= self._b_until[flag]
 
-    def _set_flag(self, flag: int, value: bool, now: float) -> None:
-        if flag == FilterTarget.SL:
-            self._sl = value
-        else:
-            self._b_until[flag] = -math.inf if value else now + (_PERSISTENCE[flag] or math.inf)
+def _update_crc(tag: SimTag) -> None:
+    bank = tag.memory[Bank.EPC]
+    bank[:2] = (crc_hqx(bytes(bank[2:4]) + tag.epc, 0xFFFF) ^ 0xFFFF).to_bytes(2)
 
 
 class Access:
@@ -151,7 +168,7 @@ class Access:
         memory = self.tag.memory[bank]
         size = len(memory) // 2
         if not self.secured:
-            size = min(size, self.tag._shown_words.get(bank, size))
+            size = min(size, self.tag.shown_words.get(bank, size))
         if not words and bank is Bank.EPC:
             size = 2 + len(self.tag.epc) // 2
         end = address + words if words else size
@@ -176,7 +193,7 @@ class Access:
                     raise TagFault(TagErrorCode.LOW_POWER, done)
                 memory[2 * at : 2 * at + 2] = data[2 * done : 2 * done + 2]
         finally:
-            self.tag._update_crc()
+            _update_crc(self.tag)
 
     def lock(self, mask: int, action: int) -> None:
         self.require_secured()

@@ -5,11 +5,19 @@ from collections.abc import AsyncIterator
 
 from nur_async import gen2
 from nur_async.client.access import pieces, spans, whole_read, write_in_pieces
+from nur_async.client.metratec import finding
+from nur_async.client.metratec.finding import all_good, first_good, first_guess
 from nur_async.client.metratec.link import MetratecLink
 from nur_async.client.metratec.ports import Port, locate, run_at
 from nur_async.client.metratec.retry import again_after_reboot
 from nur_async.client.metratec.runs import Loans, borrow_all, loans_for, loans_for_kill
-from nur_async.errors import CommandError, NoTagError, NurError, UnsupportedError, write_failure
+from nur_async.errors import (
+    AddressTooLargeError,
+    NoTagError,
+    NurError,
+    SeveralTagsError,
+    write_failure,
+)
 from nur_async.gen2 import Bank, LockArea, LockState, Password, TagSelector
 from nur_async.wire.metratec import commands
 from nur_async.wire.metratec.commands import Request
@@ -17,6 +25,8 @@ from nur_async.wire.metratec.rounds import TagResult
 
 
 class MetratecAccess:
+    most_mask_bits = commands.MAX_MASK_BITS
+
     def __init__(self, link: MetratecLink) -> None:
         self._link = link
 
@@ -25,7 +35,7 @@ class MetratecAccess:
         self, bank: Bank, address: int, words: int, tag: TagSelector, password: Password | None
     ) -> bytes:
         """From the first tag that answers, which then has to give every further packet too."""
-        loans = loans_for(tag, password)
+        loans = loans_for(first_guess(tag), password)
         self._require_address(address + words)
         data, source = b"", None
         async with self._reaching(tag, loans) as ports:
@@ -34,8 +44,7 @@ class MetratecAccess:
                 results = await run_at(self._link, ports[:1], request)
                 if data:
                     results = [result for result in results if result.epc in (source, None)]
-                good = [result for result in results if not result.error]
-                first = _all_good(request, good[:1] or results)[0]
+                first = first_good(request, results)
                 data += whole_read(first.data or b"", count)
                 source = first.epc
         return data
@@ -44,7 +53,7 @@ class MetratecAccess:
     async def write(
         self, bank: Bank, address: int, data: bytes, tag: TagSelector, password: Password | None
     ) -> None:
-        loans = loans_for(tag, password)
+        loans = loans_for(first_guess(tag), password)
         self._require_address(address + len(data) // 2)
         async with self._reaching(tag, loans) as ports:
             await write_in_pieces(
@@ -56,15 +65,17 @@ class MetratecAccess:
 
     @again_after_reboot
     async def write_epc(self, epc: bytes, tag: TagSelector, password: Password | None) -> None:
-        async with self._reaching(tag, loans_for(tag, password)) as ports:
-            found = await self._do(ports, commands.read(Bank.EPC, 1, 1))
-            matching = {result.epc for result in found}
-            if len(matching) > 1:
-                raise CommandError(
-                    f"write_epc: {len(matching)} tags match, and all would get this EPC; name one",
-                    "TMT",
-                )
-            data = gen2.with_epc_length(whole_read(found[0].data or b"", 1), epc) + epc
+        async with self._reaching(tag, loans_for(first_guess(tag), password)) as ports:
+            request = commands.read(Bank.EPC, 1, 1)
+            found = await run_at(self._link, ports, request)
+            count = len(found)
+            if finding.may_answer_twice(self._link):
+                count = await finding.count(self._link, tag)
+            if count > 1:
+                message = f"{count} tags match, and all would get this EPC; name one by its TID"
+                raise SeveralTagsError(f"write_epc: {message}", "TMT", count)
+            pc = whole_read(first_good(request, found).data or b"", 1)
+            data = gen2.pc_for_new_epc(pc, epc) + epc
             # The end first: once the start has changed, the mask no longer finds the tag.
             for at, piece in reversed(list(pieces(1, data, commands.MAX_WRITE_WORDS))):
                 try:
@@ -76,37 +87,35 @@ class MetratecAccess:
     async def lock(
         self, areas: LockArea, state: LockState, tag: TagSelector, password: Password | None
     ) -> None:
-        async with self._reaching(tag, loans_for(tag, password)) as ports:
+        async with self._reaching(tag, loans_for(first_guess(tag), password)) as ports:
             for area in areas:
                 await self._do(ports, commands.lock(area, state))
 
     @again_after_reboot
     async def kill(self, tag: TagSelector, password: Password) -> None:
-        async with self._reaching(tag, loans_for_kill(tag, password)) as ports:
+        async with self._reaching(tag, loans_for_kill(first_guess(tag), password)) as ports:
             await self._do(ports, commands.kill())
+
+    @again_after_reboot
+    async def count(self, tag: TagSelector) -> int:
+        link, loans = self._link, loans_for(first_guess(tag), None)
+        async with link.operation():
+            try:
+                await borrow_all(link, await finding.with_exact_mask(link, tag, loans))
+            except NoTagError:
+                return 0
+            return await finding.count(link, tag)
 
     @contextlib.asynccontextmanager
     async def _reaching(self, tag: TagSelector, loans: Loans) -> AsyncIterator[list[Port]]:
         """An operation with its loans made, and the ports at which the tags are."""
         async with self._link.operation():
-            await borrow_all(self._link, loans)
+            await borrow_all(self._link, await finding.with_exact_mask(self._link, tag, loans))
             yield await locate(self._link, tag)
 
     async def _do(self, ports: list[Port], request: Request) -> list[TagResult]:
-        return _all_good(request, await run_at(self._link, ports, request))
+        return all_good(request, await run_at(self._link, ports, request))
 
     def _require_address(self, end: int) -> None:
         if end > 2**32:
-            raise UnsupportedError(f"{self._link.model} does not support 64-bit addresses")
-
-
-def _all_good(request: Request, results: list[TagResult]) -> list[TagResult]:
-    if not results:
-        advice = "check the EPC, move the tag closer or raise the power"
-        raise NoTagError(f"{request.name}: no matching tag answered; {advice}", "TNR")
-    errors = [result.error for result in results if result.error]
-    if errors and len(errors) < len(results):
-        errors[0].args = (f"{errors[0]}; {len(results) - len(errors)} other tags succeeded",)
-    if errors:
-        raise errors[0]
-    return results
+            raise AddressTooLargeError(f"{self._link.model} does not support 64-bit addresses")

@@ -4,6 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Coroutine
 from typing import Any, Generic, TypeVar
 
+from nur_async import _checks as check
+from nur_async.client.metratec.finding import first_guess, with_exact_mask
 from nur_async.client.metratec.link import MetratecLink
 from nur_async.client.metratec.ports import every_port, locate, run_at
 from nur_async.client.metratec.retry import again_after_reboot
@@ -11,12 +13,14 @@ from nur_async.client.metratec.runs import (
     AnyPassword,
     Loans,
     ResultJob,
+    Round,
     borrow_all,
     loans_for,
     loans_for_kill,
 )
 from nur_async.client.stream import Stream
-from nur_async.gen2 import Bank, LockArea, LockState, TagSelector
+from nur_async.errors import NoTagError
+from nur_async.gen2 import Bank, BankLike, LockArea, LockState, LockStateLike, TagRead, TagSelector
 from nur_async.wire.metratec import commands
 from nur_async.wire.metratec.commands import DirectCommand, Request
 from nur_async.wire.metratec.rounds import TagResult
@@ -33,13 +37,16 @@ class _TagCommands(ABC, Generic[R]):
     @abstractmethod
     def _run(self, request: Request, tag: TagSelector, loans: Loans) -> R: ...
 
+    def _with(self, request: Request, tag: TagSelector, password: AnyPassword | None) -> R:
+        return self._run(request, tag, loans_for(first_guess(tag), password))
+
     def inventory(self, *, tag: TagSelector, single: bool = False) -> R:
         """INV, with the tags that failed as well."""
-        return self._run(commands.inventory(single), tag, loans_for(tag, None))
+        return self._with(commands.inventory(single), tag, None)
 
     def read(
         self,
-        bank: Bank,
+        bank: BankLike,
         address: int,
         words: int,
         *,
@@ -48,11 +55,12 @@ class _TagCommands(ABC, Generic[R]):
         single: bool = False,
     ) -> R:
         """RDT, of up to 56 words. With 0 the reader reads on to the end, and may add noise."""
-        return self._run(commands.read(bank, address, words, single), tag, loans_for(tag, password))
+        request = commands.read(check.member("bank", bank, Bank), address, words, single)
+        return self._with(request, tag, password)
 
     def write(
         self,
-        bank: Bank,
+        bank: BankLike,
         address: int,
         data: bytes | str,
         *,
@@ -61,7 +69,8 @@ class _TagCommands(ABC, Generic[R]):
         single: bool = False,
     ) -> R:
         """WDT, of up to 24 words."""
-        return self._run(commands.write(bank, address, data, single), tag, loans_for(tag, password))
+        request = commands.write(check.member("bank", bank, Bank), address, data, single)
+        return self._with(request, tag, password)
 
     def write_epc_length(
         self,
@@ -72,23 +81,24 @@ class _TagCommands(ABC, Generic[R]):
         single: bool = False,
     ) -> R:
         """WDT LEN: set how many words of the EPC bank are the EPC."""
-        return self._run(commands.write_epc_length(words, single), tag, loans_for(tag, password))
+        return self._with(commands.write_epc_length(words, single), tag, password)
 
     def lock(
         self,
         area: LockArea,
-        state: LockState = LockState.SECURED,
+        state: LockStateLike = LockState.SECURED,
         *,
         tag: TagSelector,
         password: AnyPassword | None = None,
         single: bool = False,
     ) -> R:
         """LCK, of one area."""
-        return self._run(commands.lock(area, state, single), tag, loans_for(tag, password))
+        request = commands.lock(area, check.member("state", state, LockState), single)
+        return self._with(request, tag, password)
 
     def kill(self, *, tag: TagSelector, password: AnyPassword, single: bool = False) -> R:
         """KIL: silence for ever every matching tag that has this kill password."""
-        return self._run(commands.kill(single), tag, loans_for_kill(tag, password))
+        return self._run(commands.kill(single), tag, loans_for_kill(first_guess(tag), password))
 
     def direct(
         self,
@@ -99,7 +109,7 @@ class _TagCommands(ABC, Generic[R]):
         single: bool = False,
     ) -> R:
         """DRC: send any bits. A wrong command can leave a tag unusable."""
-        return self._run(commands.direct(command, single), tag, loans_for(tag, password))
+        return self._with(commands.direct(command, single), tag, password)
 
 
 class Tags(_TagCommands[Coroutine[Any, Any, list[TagResult]]]):
@@ -109,17 +119,55 @@ class Tags(_TagCommands[Coroutine[Any, Any, list[TagResult]]]):
     async def _run(self, request: Request, tag: TagSelector, loans: Loans) -> list[TagResult]:
         link = self._link
         async with link.operation():
-            await borrow_all(link, loans)
+            try:
+                await borrow_all(link, await with_exact_mask(link, tag, loans))
+            except NoTagError:
+                return []
             ports = every_port(link) if request.name == "INV" else await locate(link, tag)
             return await run_at(link, ports, request)
 
 
+class _OneReadsJob(ResultJob):
+    """Repeats an instruction for the tag of a `TagRead`, and for none with a longer EPC."""
+
+    def __init__(
+        self, link: MetratecLink, request: Request, tag: TagRead, loans: Loans, until_found: bool
+    ) -> None:
+        self._tag, self._harmless, self._own_loans = tag, request.repeatable, dict(loans)
+        self._is_exact = False
+        super().__init__(link, request, self._own_loans, until_found)
+
+    async def start(self) -> None:
+        if not self._is_exact:
+            await self._link.wake()
+            try:
+                self._own_loans.update(await with_exact_mask(self._link, self._tag, self._loans))
+                self._is_exact = True
+            except NoTagError:
+                if not self._harmless:
+                    raise
+        await super().start()
+
+    def decode(self, report: Round, watched: float) -> list[TagResult]:
+        results = super().decode(report, watched)
+        if self._is_exact:
+            return results
+        return [result for result in results if result.epc in (self._tag.epc, None)]
+
+
 class Continuous(_TagCommands[Stream[TagResult]]):
-    """Each gives a stream of `TagResult`, by repeating its instruction with CNR."""
+    """Each gives a stream of `TagResult`, by repeating its instruction with CNR.
+
+    One that changes tags raises `NoTagError` at its start if a `TagRead` without a TID names a tag
+    that is away. To wait for a tag, give its EPC.
+    """
 
     def __init__(self, link: MetratecLink, until_found: bool) -> None:
         super().__init__(link)
         self._until_found = until_found
 
     def _run(self, request: Request, tag: TagSelector, loans: Loans) -> Stream[TagResult]:
-        return Stream(self._link.radio, ResultJob(self._link, request, loans, self._until_found))
+        link, until_found = self._link, self._until_found
+        if isinstance(tag, TagRead):
+            return Stream(link.radio, _OneReadsJob(link, request, tag, loans, until_found))
+        return Stream(link.radio, ResultJob(link, request, loans, until_found))

@@ -1,30 +1,37 @@
 """`reader.nxp`, `reader.monza` and `reader.gen2v2`: features that only some tags have."""
 
+from typing import Literal
+
 from nur_async import _checks as check
+from nur_async.client.nur import air
 from nur_async.client.nur.jobs import EventJob
 from nur_async.client.nur.link import NurLink
 from nur_async.client.stream import DEFAULT_BUFFER, Overflow, Stream
 from nur_async.errors import tag_error
 from nur_async.gen2 import Password, TagSelector
 from nur_async.wire.nur import chips, gen2v2, notifications
-from nur_async.wire.nur.access import addressee
 from nur_async.wire.nur.chips import MonzaQt
 from nur_async.wire.nur.gen2v2 import AuthResult, BitString, RangePolicy, TidVisibility
 from nur_async.wire.nur.notifications import EasAlarm
 from nur_async.wire.nur.status import Status
 
+# The reader hears nothing meanwhile, and its reply has to come within the command's deadline.
+_LONGEST_AUTHENTICATION = 5.0
+
 
 class Nxp:
+    """NUR3 cannot change a tag this way, and raises `UnsupportedError`. NUR2 needs a password."""
+
     def __init__(self, link: NurLink) -> None:
         self._link = link
 
     async def set_read_protect(self, on: bool, *, tag: TagSelector, password: Password = 0) -> None:
         """A protected tag shows zeros for its EPC and its memory."""
-        await self._link.call(chips.SET_READ_PROTECT(on=bool(on), **addressee(tag, password)))
+        await air.call(self._link, chips.SET_READ_PROTECT, tag, password, on=bool(on))
 
     async def set_eas(self, on: bool, *, tag: TagSelector, password: Password = 0) -> None:
         """Arm or disarm a tag's theft alarm."""
-        await self._link.call(chips.SET_EAS(on=bool(on), **addressee(tag, password)))
+        await air.call(self._link, chips.SET_EAS, tag, password, on=bool(on))
 
     async def eas_alarm(self) -> bool:
         """Whether an armed tag is in the field."""
@@ -40,26 +47,26 @@ class Nxp:
             chips.START_EAS,
             chips.STOP_EAS(),
             notifications.EAS,
-            lambda e: [e] * e.alarm,
+            lambda event: [event] if event.alarm else [],
         )
         return Stream(self._link.radio, job, buffer, overflow)
 
 
 class Monza:
+    """NUR3 lacks these commands, and raises `UnsupportedError`."""
+
     def __init__(self, link: NurLink) -> None:
         self._link = link
 
     async def get_qt(self, *, tag: TagSelector, password: Password = 0) -> MonzaQt:
         """A Monza 4 QT tag's range and memory profile."""
-        return await self._link.call(chips.GET_QT(**addressee(tag, password)))
+        return await air.call(self._link, chips.GET_QT, tag, password)
 
     async def set_qt(
         self, *, short_range: bool, public: bool, tag: TagSelector, password: Password = 0
     ) -> None:
         """The tag keeps these until they are set again."""
-        await self._link.call(
-            chips.SET_QT(qt=MonzaQt(short_range, public), **addressee(tag, password))
-        )
+        await air.call(self._link, chips.SET_QT, tag, password, qt=MonzaQt(short_range, public))
 
 
 class Gen2v2:
@@ -75,24 +82,26 @@ class Gen2v2:
         password: Password,
         epc_words: int,
         hide_epc: bool = False,
-        tid: TidVisibility = TidVisibility.SHOW,
+        tid: TidVisibility | Literal["show", "hide_some", "hide_all"] = TidVisibility.SHOW,
         hide_user: bool = False,
-        range_policy: RangePolicy = RangePolicy.NORMAL,
+        range_policy: RangePolicy | Literal["normal", "toggle", "reduced"] = RangePolicy.NORMAL,
         u_bit: bool = False,
         attenuate: bool = False,
     ) -> None:
         """Shorten the EPC to `epc_words`, and hide memory from readers without the password."""
-        request = gen2v2.UNTRACEABLE(
-            options=gen2v2.ATTENUATE * bool(attenuate),
+        await air.call(
+            self._link,
+            gen2v2.UNTRACEABLE,
+            tag,
+            password,
+            options=gen2v2.ATTENUATE if attenuate else 0,
             u_bit=bool(u_bit),
             hide_epc=bool(hide_epc),
             epc_words=epc_words,
             tid=check.member("tid", tid, TidVisibility),
             hide_user=bool(hide_user),
             range_policy=check.member("range_policy", range_policy, RangePolicy),
-            **addressee(tag, password),
         )
-        await self._link.call(request)
 
     async def authenticate(
         self,
@@ -114,17 +123,19 @@ class Gen2v2:
         seconds first, and gives it `timeout` seconds. Raises `TagError` if the tag objects.
         """
         data, bits = check.bit_data("message", message, bits)
-        request = gen2v2.AUTHENTICATE(
-            options=gen2v2.ATTENUATE * bool(attenuate) | gen2v2.RESELECT * bool(reselect),
+        reply = await air.call(
+            self._link,
+            gen2v2.AUTHENTICATE,
+            tag,
+            password,
+            options=(gen2v2.ATTENUATE if attenuate else 0) | (gen2v2.RESELECT if reselect else 0),
             suite=suite,
             rx_bits=rx_bits,
-            timeout_ms=check.milliseconds("timeout", timeout, 0.001, 5),
-            wait_us=round(1e6 * check.seconds("wait", wait, 0, 0.065)),
+            timeout_ms=check.milliseconds("timeout", timeout, 0, _LONGEST_AUTHENTICATION),
+            wait_us=round(1e6 * check.seconds("wait", wait, 0, 0.065535)),
             bits=bits,
             data=data,
-            **addressee(tag, password),
         )
-        reply = await self._link.call(request)
         if reply["result"] == AuthResult.TAG_ERROR:
             raise tag_error("authenticate", Status.TAG_ERROR, next(iter(reply["data"]), None))
         return (
@@ -134,7 +145,8 @@ class Gen2v2:
     async def read_buffer(
         self, bit_address: int, bits: int, *, tag: TagSelector, password: Password | None = None
     ) -> BitString:
-        """Bits from the tag's response buffer."""
-        request = gen2v2.READ_BUFFER(bit_address=bit_address, bits=bits, **addressee(tag, password))
-        reply = await self._link.call(request)
+        """Bits from the tag's response buffer. NUR3 raises `UnsupportedError`."""
+        reply = await air.call(
+            self._link, gen2v2.READ_BUFFER, tag, password, bit_address=bit_address, bits=bits
+        )
         return BitString(reply["data"], reply["bits"])

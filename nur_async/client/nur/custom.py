@@ -2,11 +2,10 @@
 
 from nur_async import _checks as check
 from nur_async.client.access import whole_read
-from nur_async.client.nur.access import write_words
+from nur_async.client.nur import air
 from nur_async.client.nur.link import NurLink
 from nur_async.gen2 import Password, TagSelector
 from nur_async.wire.nur import custom
-from nur_async.wire.nur.access import addressee
 from nur_async.wire.nur.custom import ExchangeFlag
 
 
@@ -26,17 +25,17 @@ class Custom:
         command_bits: int = 16,
         bank_bits: int = 2,
     ) -> bytes:
-        """A Gen2 Read with another command code and bank field. NUR2 has only `exchange`."""
+        """A Gen2 Read with another command code and bank field. NUR2 and NUR3 lack it."""
         head = {
             "command": command,
             "command_bits": command_bits,
             "bank": bank,
             "bank_bits": bank_bits,
         }
-        request = custom.CUSTOM_READ(
-            address=address, words=words, **head, **addressee(tag, password)
+        data = await air.call(
+            self._link, custom.CUSTOM_READ, tag, password, address=address, words=words, **head
         )
-        return whole_read(await self._link.call(request), words)
+        return whole_read(data, words)
 
     async def write(
         self,
@@ -60,12 +59,11 @@ class Custom:
             "bank": bank,
             "bank_bits": bank_bits,
         }
-        fields = head | addressee(tag, password)
-        form(
-            address=address, words=len(data) // 2, data=data, **fields
-        )  # checks before a stream pauses
-        async with self._link.operation():
-            await write_words(self._link, form, address, data, custom.MAX_WRITE_WORDS, **fields)
+        words = len(data) // 2
+        whom = air.check_addressee(self._link, tag, password)
+        form(address=address, words=words, data=data, **head, **whom)  # before a stream pauses
+        async with air.addressing(self._link, tag, password, address, words) as addressee:
+            await addressee.write(form, address, data, custom.MAX_WRITE_WORDS, **head)
 
     async def exchange(
         self,
@@ -78,14 +76,19 @@ class Custom:
         flags: ExchangeFlag = ExchangeFlag.APPEND_HANDLE | ExchangeFlag.STRIP_HANDLE,
         timeout: float = 0.02,
     ) -> bytes:
-        """Send the first `bits` bits of `data` to the tag, and return its answer of `rx_bits`."""
+        """Send the first `bits` bits of `data` to the tag, and return its answer of `rx_bits`.
+
+        Known firmware takes a `timeout` of 0.02 to 0.1 s. NUR3 raises `UnsupportedError`.
+        """
         data, bits = check.bit_data("data", data, bits)
-        request = custom.CUSTOM_EXCHANGE(
+        return await air.call(
+            self._link,
+            custom.CUSTOM_EXCHANGE,
+            tag,
+            password,
             control=check.flags("flags", flags, ExchangeFlag, 16),
             bits=bits,
             rx_bits=rx_bits,
-            timeout_ms=check.milliseconds("timeout", timeout, 0.02, 0.1),
+            timeout_ms=check.milliseconds("timeout", timeout, 0, 0.255),
             data=data,
-            **addressee(tag, password),
         )
-        return await self._link.call(request)

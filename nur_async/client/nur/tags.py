@@ -1,26 +1,28 @@
 """`reader.tags`: the less common things to do with tags."""
 
+import logging
 import time
 from collections.abc import Iterable
 from typing import Any
 
 from nur_async import _checks as check
 from nur_async import gen2
-from nur_async.client.access import spans
-from nur_async.client.nur.access import write_words
+from nur_async.client.nur import air
 from nur_async.client.nur.jobs import EventJob
+from nur_async.client.nur.limits import require_addresses
 from nur_async.client.nur.link import NurLink
 from nur_async.client.stream import DEFAULT_BUFFER, Overflow, Stream
-from nur_async.gen2 import Bank, Password, TagRead, TagSelector, Target
+from nur_async.gen2 import Bank, BankLike, Password, TagRead, TagSelector, Target, TargetLike
 from nur_async.wire.nur import access, inventory, notifications, tracing
 from nur_async.wire.nur.access import BLOCKS_PER_PERMALOCK_WORD as PER_WORD
-from nur_async.wire.nur.access import addressee
 from nur_async.wire.nur.command import Request
 from nur_async.wire.nur.layout import Fields
 from nur_async.wire.nur.notifications import Arrival, EpcEnumerated, TagTraced
 from nur_async.wire.nur.status import Status
 
 _MAX_ERASE_WORDS = 255
+
+log = logging.getLogger("nur_async.tags")
 
 
 async def sight(link: NurLink, request: Request[Fields]) -> TagRead | None:
@@ -33,9 +35,14 @@ async def sight(link: NurLink, request: Request[Fields]) -> TagRead | None:
     return Arrival(frame, time.time(), link.meaning).sighting(request.command.parse_reply(frame))
 
 
-def _trace_fields(tag: TagSelector, flags: int) -> Fields:
+def _trace_fields(link: NurLink, tag: TagSelector, flags: int) -> Fields:
     if not (select := gen2.selection(tag)):
         raise ValueError("tag must name a tag to trace, not ANY_TAG")
+    if isinstance(tag, TagRead) and tag.pc is not None and select.bank is Bank.EPC:
+        # The tag may be out of reach, so it cannot be asked for its PC word.
+        exact = gen2.exact_selection(tag.pc.to_bytes(2), tag.epc)
+        select = exact if exact.bits <= inventory.MAX_MASK_BITS else select
+    require_addresses(link, select)
     return tracing.trace_fields(select, flags)
 
 
@@ -43,24 +50,30 @@ class Tags:
     def __init__(self, link: NurLink) -> None:
         self._link = link
 
-    async def reset_to_target(self, session: int, target: Target = Target.A) -> None:
+    async def reset_to_target(self, session: int, target: TargetLike = Target.A) -> None:
         """Put the inventoried flag of every tag in the field to A or B."""
         if (target := check.member("target", target, Target)) is Target.AB:
             raise ValueError("target must be A or B here")
         await self._link.call(inventory.RESET_TO_TARGET(session=session, to_a=target is Target.A))
 
     async def read_all(
-        self, bank: Bank, address: int = 0, *, tag: TagSelector, password: Password | None = None
+        self,
+        bank: BankLike,
+        address: int = 0,
+        *,
+        tag: TagSelector,
+        password: Password | None = None,
     ) -> bytes:
-        """A bank from `address` to its end, up to 255 words. Old firmware refuses this."""
-        bank = check.member("bank", bank, Bank)
-        return await self._link.call(
-            access.READ(bank=bank, address=address, words=0, **addressee(tag, password))
-        )
+        """A bank from `address` to its end in one command, up to 255 words.
+
+        L2 and older modules refuse this with `CommandError`; `read_bank` works on every reader.
+        """
+        place = {"bank": check.member("bank", bank, Bank), "address": address, "words": 0}
+        return await air.call(self._link, access.READ, tag, password, **place)
 
     async def block_write(
         self,
-        bank: Bank,
+        bank: BankLike,
         address: int,
         data: bytes | str,
         *,
@@ -71,36 +84,32 @@ class Tags:
         """`write` by Gen2's BlockWrite. `block_words` is the size on the air; 0 is all."""
         data = check.word_data("data", data, gen2.MAX_ACCESS_WORDS)
         check.whole("address", address, 0, 2**64 - len(data) // 2)
-        fields = addressee(tag, password) | {"bank": check.member("bank", bank, Bank)}
+        fields: Fields = {"bank": check.member("bank", bank, Bank)}
         command, most = access.BLOCK_WRITE, access.MAX_WRITE_WORDS
         if block_words is not None:
             size = check.whole("block_words", block_words, 0, most) or 1
             if len(data) // 2 % size:
                 raise ValueError(f"block_words must divide the data's {len(data) // 2} words")
-            command, most, fields["block_words"] = (
-                access.SIZED_BLOCK_WRITE,
-                most - most % size,
-                block_words,
-            )
-        async with self._link.operation():
-            await write_words(self._link, command, address, data, most, **fields)
+            command, most = access.SIZED_BLOCK_WRITE, most - most % size
+            fields["block_words"] = block_words
+        async with air.addressing(self._link, tag, password, address, len(data) // 2) as addressee:
+            await addressee.write(command, address, data, most, **fields)
 
     async def block_erase(
         self,
-        bank: Bank,
+        bank: BankLike,
         address: int,
         words: int,
         *,
         tag: TagSelector,
         password: Password | None = None,
     ) -> None:
-        """Set words to zero by Gen2's BlockErase."""
-        fields = addressee(tag, password) | {"bank": check.member("bank", bank, Bank)}
-        check.whole("words", words, 1, gen2.MAX_ACCESS_WORDS)
+        """Set words to zero by Gen2's BlockErase. NUR2 and NUR3 raise `UnsupportedError`."""
+        chosen = check.member("bank", bank, Bank)
+        zeros = bytes(2 * check.whole("words", words, 1, gen2.MAX_ACCESS_WORDS))
         check.whole("address", address, 0, 2**64 - words)
-        async with self._link.operation():
-            for at, count in spans(address, words, _MAX_ERASE_WORDS):
-                await self._link.send(access.BLOCK_ERASE(address=at, words=count, **fields))
+        async with air.addressing(self._link, tag, password, address, words) as addressee:
+            await addressee.write(access.BLOCK_ERASE, address, zeros, _MAX_ERASE_WORDS, bank=chosen)
 
     async def get_permalock(
         self,
@@ -109,11 +118,12 @@ class Tags:
         *,
         tag: TagSelector,
         password: Password | None = None,
-        bank: Bank = Bank.USER,
+        bank: BankLike = Bank.USER,
     ) -> frozenset[int]:
         """Which of `count` blocks from `first` are locked for ever. Each chip has its size."""
+        check.whole("first", first, 0, 2**36 - 1)
         fields = _block_span(first, first + check.whole("count", count, 1, 2**16) - 1, bank)
-        reply = await self._link.call(access.GET_PERMALOCK(**fields, **addressee(tag, password)))
+        reply = await air.call(self._link, access.GET_PERMALOCK, tag, password, **fields)
         locked = access.blocks_in(reply["masks"], reply["start"])
         return frozenset(block for block in locked if first <= block < first + count)
 
@@ -123,22 +133,22 @@ class Tags:
         *,
         tag: TagSelector,
         password: Password | None = None,
-        bank: Bank = Bank.USER,
+        bank: BankLike = Bank.USER,
     ) -> None:
         """Lock these blocks against writing. This cannot be undone."""
+        if isinstance(blocks, str | bytes) or not isinstance(blocks, Iterable):
+            raise ValueError(f"blocks must be a list of numbers, not {type(blocks).__name__}")
         chosen = {check.whole("blocks", block, 0, 2**36 - 1) for block in blocks}
         if not chosen:
             raise ValueError("blocks must not be empty")
         fields = _block_span(min(chosen), max(chosen), bank)
         masks = access.masks_for(chosen, fields["start"], fields["count"])
-        await self._link.call(
-            access.SET_PERMALOCK(masks=masks, **fields, **addressee(tag, password))
-        )
+        await air.call(self._link, access.SET_PERMALOCK, tag, password, masks=masks, **fields)
 
     async def trace(self, tag: TagSelector, *, with_epc: bool = True) -> TagRead | None:
         """One tag's signal now, or `None` if it does not answer."""
         flags = 0 if with_epc else tracing.WITHOUT_EPC
-        return await sight(self._link, tracing.TRACE(**_trace_fields(tag, flags)))
+        return await sight(self._link, tracing.TRACE(**_trace_fields(self._link, tag, flags)))
 
     def trace_stream(
         self,
@@ -150,8 +160,8 @@ class Tags:
     ) -> Stream[TagTraced]:
         """One tag's signal again and again, misses included."""
         flags = tracing.CONTINUOUS | (0 if with_epc else tracing.WITHOUT_EPC)
-        start = tracing.START_TRACE(**_trace_fields(tag, flags))
-        stop = tracing.STOP_TRACE(**_trace_fields(tag, tracing.STOP))
+        start = tracing.START_TRACE(**_trace_fields(self._link, tag, flags))
+        stop = tracing.STOP_TRACE(**_trace_fields(self._link, tag, tracing.STOP))
         job = EventJob[TagTraced](self._link, lambda: start, stop, notifications.TRACE)
         return Stream(self._link.radio, job, buffer, overflow)
 
@@ -169,11 +179,13 @@ class Tags:
         reset: bool = True,
         buffer: int = DEFAULT_BUFFER,
     ) -> Stream[EpcEnumerated]:
-        """Overwrite the EPC of every tag that comes by with `base_epc`, TID words and a counter.
+        """Overwrite the EPC of every tag that comes by with `base_epc` and a counter. L2 only.
 
-        `counter_address` counts bits from the start of the EPC. The reader tells tags apart by
-        the last 64 TIDs that it read, which `reset` clears. After a pause or a reconnect the
-        counter goes on from the writes that were reported.
+        The counter is big-endian, and `counter_address` counts bits from the start of the EPC.
+        The TID words are only reported. The reader tells tags apart by the last 64 of them, which
+        `reset` clears. After a pause or a reconnect the counter goes on from the writes that were
+        reported. Leave `block_words` at 0: with 1 or 2 the firmware gives a tag another EPC than
+        it reports, and a warning is logged.
         """
         epc = check.word_data("base_epc", base_epc, 8, least=4)
         check.whole("counter_bits", counter_bits, 1, 64)
@@ -189,6 +201,8 @@ class Tags:
             "base_epc": epc,
         }
         first = tracing.START_ENUMERATION(start=start, reset=reset, **fields)
+        if block_words:
+            log.warning("enumerate_epcs: tags will not get the reported EPCs; use block_words=0")
 
         def request() -> Request[None]:
             if not job.reports:
@@ -204,8 +218,8 @@ class Tags:
         return Stream(self._link.radio, job, buffer)
 
 
-def _block_span(first: int, last: int, bank: Bank) -> Fields:
-    start = check.whole("first", first, 0, 2**36 - 1) // PER_WORD
+def _block_span(first: int, last: int, bank: BankLike) -> Fields:
+    start = first // PER_WORD
     most = access.MAX_PERMALOCK_WORDS
     if last // PER_WORD - start >= most:
         raise ValueError(f"blocks must lie within {most * PER_WORD} of each other")

@@ -6,7 +6,6 @@ from typing import Any
 import construct as c
 
 from nur_async.gen2 import Password, TagSelector, password_value, selection
-from nur_async.wire.nur.capabilities import Feature
 from nur_async.wire.nur.command import Command, Limit, between
 from nur_async.wire.nur.inventory import BANK, mask_fields
 from nur_async.wire.nur.layout import (
@@ -30,7 +29,7 @@ MAX_WRITE_WORDS = 122
 MAX_PERMALOCK_WORDS = 120
 BLOCKS_PER_PERMALOCK_WORD = 16
 NOT_SUPPORTED = 10
-_MAX_MASK_BITS = 496
+MAX_MASK_BITS = 496
 _ACCESS_TIMEOUT = 10.0
 
 _SECURED, _SELECTED, _WIDE_SELECT, _WIDE_ADDRESS = 0x01, 0x02, 0x04, 0x08
@@ -47,6 +46,8 @@ ACCESS_PROBLEMS = by_number(
         8: "the data is empty or does not match the word count",
         9: "the lock block is malformed",
         NOT_SUPPORTED: "this firmware does not support the command",
+        12: "the exchange's timeout or a length in bits is out of range",
+        14: "an address or a length in bits is out of range",
     }
 )
 
@@ -68,7 +69,7 @@ def addressee(tag: TagSelector, password: Password | None) -> Fields:
     """The `select` and `password` fields for a method's `tag` and `password` arguments."""
     select = selection(tag)
     return {
-        "select": select and mask_fields(select, _MAX_MASK_BITS),
+        "select": select and mask_fields(select, MAX_MASK_BITS),
         "password": None if password is None else password_value(password),
     }
 
@@ -100,7 +101,6 @@ def tag_command(
     *,
     repeatable: bool = False,
     limits: dict[str, Limit] | None = None,
-    feature: Feature | None = None,
     opaque: bool = False,
 ) -> Command[Any]:
     """A command of flags, password, optional selection and `block`, with flat fields."""
@@ -118,7 +118,6 @@ def tag_command(
         timeout=_ACCESS_TIMEOUT,
         repeatable=repeatable,
         radio=True,
-        feature=feature,
         limits={"address": between(0, 2**64 - 1)} | (limits or {}),
         explain=ACCESS_PROBLEMS,
         opaque=opaque,
@@ -127,46 +126,35 @@ def tag_command(
 
 _PLACE = (BANK, ADDRESS, "words" / U8)
 _ANY_BANK = {"bank": between(0, 3, 4)}
-_WRITE_LIMITS = _ANY_BANK | {"words": between(1, MAX_WRITE_WORDS, 8)}
 _WORD_COUNT = c.Struct("words" / Trailing(U8))
 
 READ: Command[bytes] = tag_command(
     "read", 0x33, sized(*_PLACE), REST, repeatable=True, limits=_ANY_BANK
 )
 WRITE: Command[Fields] = tag_command(
-    "write", 0x34, sized(*_PLACE, DATA), _WORD_COUNT, limits=_WRITE_LIMITS
+    "write", 0x34, sized(*_PLACE, DATA), _WORD_COUNT, limits=_ANY_BANK
 )
 BLOCK_WRITE: Command[Fields] = tag_command(
-    "block_write", 0x35, sized(*_PLACE, DATA), _WORD_COUNT, limits=_WRITE_LIMITS
+    "block_write", 0x35, sized(*_PLACE, DATA), _WORD_COUNT, limits=_ANY_BANK
 )
 SIZED_BLOCK_WRITE: Command[Fields] = tag_command(
     "sized_block_write",
     0x42,
     sized(*_PLACE, "block_words" / U8, DATA),
     _WORD_COUNT,
-    limits=_WRITE_LIMITS | {"block_words": between(0, MAX_WRITE_WORDS, 8)},
+    limits=_ANY_BANK,
 )
 BLOCK_ERASE: Command[Fields] = tag_command(
     "block_erase",
     0x40,
     sized(*_PLACE),
     _WORD_COUNT,
-    limits=_ANY_BANK | {"words": between(1, 255, 7)},
+    limits=_ANY_BANK,
 )
-LOCK: Command[None] = tag_command(
-    "lock",
-    0x36,
-    sized("mask" / U16, "action" / U16),
-    limits={"mask": between(0, 0x3FF, 9), "action": between(0, 0x3FF, 9)},
-)
+LOCK: Command[None] = tag_command("lock", 0x36, sized("mask" / U16, "action" / U16))
 KILL: Command[None] = tag_command("kill", 0x37, c.Struct())
 
 _BLOCKS = (BANK, "start" / U32, "count" / U8)
-_PERMALOCK_LIMITS = {
-    "bank": between(1, 3, 4),
-    "start": between(0, 2**32 - 1),
-    "count": between(1, MAX_PERMALOCK_WORDS, 7),
-}
 # Bit 0 of a mask word is its first block. The firmware reverses each word for the air.
 _MASKS = "masks" / tuple_of(U16[c.this.count])
 GET_PERMALOCK: Command[Fields] = tag_command(
@@ -175,13 +163,11 @@ GET_PERMALOCK: Command[Fields] = tag_command(
     sized(c.Const(0, U8), *_BLOCKS),
     c.Struct(*_BLOCKS, _MASKS),
     repeatable=True,
-    limits=_PERMALOCK_LIMITS,
 )
 SET_PERMALOCK: Command[None] = tag_command(
     "set_permalock",
     0x44,
     sized(c.Const(1, U8), *_BLOCKS, _MASKS),
-    limits=_PERMALOCK_LIMITS,
 )
 
 

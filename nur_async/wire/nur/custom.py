@@ -64,6 +64,6 @@ CUSTOM_EXCHANGE: Command[bytes] = tag_command(
         "data" / bits_as_bytes("bits"),
     ),
     REST,
-    limits={"bits": between(1, 1023), "rx_bits": between(0, 1023), "timeout_ms": between(20, 100)},
+    limits={"bits": between(1, 1023), "rx_bits": between(0, 0xFFFF), "timeout_ms": between(0, 255)},
     opaque=True,
 )

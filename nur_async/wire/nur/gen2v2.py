@@ -7,7 +7,6 @@ from typing import Any
 import construct as c
 
 from nur_async.wire.nur.access import tag_command
-from nur_async.wire.nur.capabilities import Feature
 from nur_async.wire.nur.command import Command, Limit, between
 from nur_async.wire.nur.layout import FLAG, U8, U16, Fields, Layout, adapt, bits_as_bytes
 
@@ -51,7 +50,8 @@ def _command(
         lambda fields: {"options": fields.get("options", 0), "body": fields},
     )
     response = c.Struct(c.Const(sub, U16), *reply) if reply else c.Pass
-    return tag_command(name, 0x46, block, response, limits=limits, feature=Feature.GEN2V2)
+    # NUR2 and NUR3 handle these although their capabilities never say so.
+    return tag_command(name, 0x46, block, response, limits=limits)
 
 
 _BITS = ("bits" / U16, "data" / bits_as_bytes("bits"))
@@ -82,5 +82,5 @@ READ_BUFFER: Command[Fields] = _command(
     0x00D2,
     c.Struct("bit_address" / U16, "bits" / U16, "timeout_ms" / c.Default(U16, 25)),
     _BITS,
-    {"bit_address": between(0, 4095), "bits": between(1, 4095)},
+    {"bit_address": _WORD, "bits": _WORD},
 )

@@ -238,12 +238,6 @@ EXCHANGES = [
         b"\xee\xff",
     ),
     (
-        lambda r: r.read(Bank.USER, 2**32, 1, tag=Select(Bank.USER, 2**33, "aa")),
-        "33 0e 00000000 0c 03 0000000002000000 0800 aa 0a 03 0000000001000000 01",
-        "3300 eeff",
-        b"\xee\xff",
-    ),
-    (
         lambda r: r.write(Bank.USER, 1, "eeff", **P),
         f"34 {SECURED} 08 03 01000000 01 eeff",
         "3400 01",
@@ -410,6 +404,16 @@ async def test_command(scripted, script, call, sent, reply, result):
     script.received = b""
     script.answer(int(sent[:2], 16), frame(reply))
     assert timeless(await call(scripted)) == result
+    assert frame(sent) in script.received
+
+
+async def test_64_bit_addresses_on_an_l2():
+    script = ScriptedNur(model="l2")
+    script.answer(0x33, frame("3300 eeff"))
+    async with NurReader(script.url) as reader:
+        tag = Select(Bank.USER, 2**33, "aa")
+        assert await reader.read(Bank.USER, 2**32, 1, tag=tag) == b"\xee\xff"
+    sent = "33 0e 00000000 0c 03 0000000002000000 0800 aa 0a 03 0000000001000000 01"
     assert frame(sent) in script.received
 
 

@@ -1,0 +1,97 @@
+"""How each generation of module finds a tag for a command, and reports one that stays silent."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from nur_async.gen2 import Select
+from nur_async.sim.nur.module import Module, Refusal
+from nur_async.sim.tag import Access, WrongPassword
+from nur_async.wire.nur.capabilities import Generation, generation_of
+from nur_async.wire.nur.layout import Fields
+from nur_async.wire.nur.status import Status
+
+_BAD_MASK, _BAD_SELECT_BANK = 2, 3
+_OLDEST_TIMEOUT_MS = 500  # for a module without these settings
+_WORD_ADDRESSES = {Generation.NUR2: 2**16, Generation.NUR3: 2**32}
+
+
+class Attempt(NamedTuple):
+    """What differs between kinds of command when no tag answers."""
+
+    timeout: str
+    """The setup field that says how long the reader tries."""
+    l2_status: Status = Status.SELECT_FAILED
+    rssi_filter: str = "write_rssi_filter"
+
+
+READING = Attempt("read_timeout_ms", rssi_filter="read_rssi_filter")
+WRITING = Attempt("write_timeout_ms")
+LOCKING = Attempt("lock_timeout_ms", Status.WRITE_FAILED)
+KILLING = Attempt("kill_timeout_ms", Status.WRITE_FAILED)
+NXP = Attempt("write_timeout_ms", Status.WRITE_FAILED)
+MONZA = Attempt("write_timeout_ms", Status.NO_TAG)
+
+
+def generation(module: Module) -> Generation:
+    model = module.model
+    return Generation.FIRST if model.first_generation else generation_of(model.capabilities)
+
+
+def is_new(module: Module) -> bool:
+    """NUR2 and NUR3 share their handling of tag commands."""
+    return generation(module) in _WORD_ADDRESSES
+
+
+def word_address(module: Module, address: int) -> int:
+    """What the firmware keeps of an address."""
+    return address % _WORD_ADDRESSES.get(generation(module), 2**64)
+
+
+def selection(module: Module, fields: Fields | None) -> Select | None:
+    if not fields:
+        return None
+    bank, bit_address, bits = fields["bank"], fields["bit_address"], fields["bits"]
+    if bank > 3 or not (bank or is_new(module)):
+        raise Refusal(Status.BAD_PARAMETER, _BAD_SELECT_BANK)
+    if not (bits or is_new(module)):
+        raise Refusal(Status.BAD_PARAMETER, _BAD_MASK)
+    if not bank or not bits:
+        return None
+    if is_new(module):
+        bit_address %= 2**32
+    return Select(bank, bit_address, fields["mask"], bits=bits)
+
+
+@contextlib.contextmanager
+def opened(module: Module, request: Fields, attempt: Attempt) -> Iterator[Access]:
+    """The strongest matching tag, after the request's password."""
+    select = selection(module, request["select"])
+    module.require_radio()
+    found = module.reached(select, module.setup[attempt.rssi_filter])
+    if not found:
+        raise _no_answer(module, attempt, select)
+    echo = max(found, key=lambda echo: echo.spare_db)
+    # NUR2 and NUR3 send no Access command for a password of 0.
+    password = request["password"] or None if is_new(module) else request["password"]
+    try:
+        tag = Access(echo.tag, password, echo.spare_db)
+    except WrongPassword:
+        if generation(module) is Generation.L2:
+            raise _no_answer(module, attempt, select) from None
+        raise Refusal(Status.ACCESS_FAILED) from None
+    try:
+        yield tag
+    except WrongPassword:
+        if generation(module) is Generation.FIRST:
+            raise Refusal(Status.ACCESS_FAILED) from None
+        raise _no_answer(module, attempt, select) from None
+
+
+def _no_answer(module: Module, attempt: Attempt, select: Select | None) -> Refusal:
+    status = Status.SELECT_FAILED
+    if generation(module) is Generation.L2:
+        status = attempt.l2_status
+    elif generation(module) is Generation.FIRST and not select:
+        status = Status.NO_TAG
+    return Refusal(status, after=module.setup.get(attempt.timeout, _OLDEST_TIMEOUT_MS) / 1000)
