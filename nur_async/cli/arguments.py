@@ -1,6 +1,7 @@
 """The arguments that several commands share, and reading them as people type them."""
 
 import contextlib
+import math
 import os
 import sys
 from collections.abc import AsyncIterator
@@ -11,11 +12,27 @@ import typer
 
 from nur_async import _checks as check
 from nur_async.cli.output import Format
+from nur_async.cli.running import tell
 from nur_async.client.metratec.reader import MetratecReader
 from nur_async.client.nur.reader import NurReader
 from nur_async.client.reader import open_reader
-from nur_async.gen2 import ANY_TAG, Bank, InventoryRead, Select, TagSelector, password_value
+from nur_async.gen2 import (
+    ANY_TAG,
+    EPC_BIT_ADDRESS,
+    Bank,
+    InventoryRead,
+    Select,
+    TagSelector,
+    password_value,
+)
 from nur_async.services.gs1 import encode_epc
+
+
+def _a_number(value: float | None) -> float | None:
+    if value is not None and math.isnan(value):  # which passes every range
+        raise typer.BadParameter("nan is not a number")
+    return value
+
 
 Url = Annotated[
     str,
@@ -34,9 +51,21 @@ Record = Annotated[
 Power = Annotated[float | None, typer.Option(metavar="DBM", help="Transmit power.")]
 Count = Annotated[int | None, typer.Option(metavar="N", min=1, help="Stop after this many.")]
 Duration = Annotated[
-    float | None, typer.Option(metavar="S", min=0, help="Stop after this many seconds.")
+    float | None,
+    typer.Option(metavar="S", min=0, callback=_a_number, help="Stop after this many seconds."),
 ]
-Tag = Annotated[str, typer.Option(metavar="EPC", help="The tag's EPC or tag URI, or 'any'.")]
+Tag = Annotated[
+    str,
+    typer.Option(metavar="EPC", help="The tag's EPC or tag URI, tid:HEX, text:TEXT, or 'any'."),
+]
+Selects = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--select",
+        metavar="HEX",
+        help="Only EPCs that start with this hex, or BANK:BIT:HEX. Several mean any of them.",
+    ),
+]
 AskPassword = Annotated[
     bool,
     typer.Option(
@@ -58,6 +87,8 @@ async def connect(
             if low is not None and high is not None:
                 check.number("--power", power, low, high, "dBm")
             await reader.set_power(power)
+            if power % 1:
+                tell(f"--power {power:g} is rounded down to the reader's next step")
         yield reader
 
 
@@ -76,22 +107,51 @@ def epc(name: str, text: str) -> bytes:
     return encode_epc(text) if text.strip().startswith("urn:") else check.octets(name, text)
 
 
+def text_words(name: str, text: str) -> bytes:
+    """Text as UTF-8, with a zero byte to fill its last word."""
+    try:
+        data = text.encode()
+    except UnicodeEncodeError:
+        raise ValueError(f"{name} must be valid text; give other bytes as hex") from None
+    return data + bytes(len(data) % 2)
+
+
 def tag(text: str) -> TagSelector:
+    """An EPC or its start, `tid:HEX`, `text:TEXT` or `any`."""
     if text.strip().lower() == "any":
         return ANY_TAG
-    if not (chosen := epc("--tag", text)):
-        raise ValueError("--tag must be an EPC, or 'any' for whichever tag answers")
-    return chosen
+    kind, _, rest = text.lstrip().partition(":")
+    chosen: bytes
+    if kind.lower() == "tid":
+        if chosen := check.octets("the TID of --tag", rest):
+            return Select(Bank.TID, 0, chosen)
+    elif chosen := text_words("--tag", rest) if kind.lower() == "text" else epc("--tag", text):
+        return chosen
+    raise ValueError("--tag must be an EPC, tid:HEX, or 'any' for whichever tag answers")
 
 
 def select(text: str | None) -> Select | None:
     """`BANK:BIT:HEX`, or just the start of an EPC."""
-    if text is None:
-        return None
-    first, *rest = text.split(":", 2)
-    if len(rest) == 2 and first.upper() in Bank.__members__:
-        return Select(bank(first), integer("the bit address of --select", rest[0]), rest[1])
-    return Select(Bank.EPC, 32, check.hex_digits("--select", text))
+    return None if text is None else _select(text)
+
+
+def selects(texts: list[str] | None) -> list[Select]:
+    """Every `--select`, for the functions in `selecting`."""
+    return [_select(text) for text in texts or ()]
+
+
+def _select(text: str) -> Select:
+    first, *rest = text.strip().split(":", 2)
+    if first.upper() in Bank.__members__:
+        if len(rest) != 2:
+            raise ValueError(f"--select must be BANK:BIT:HEX, such as tid:0:E280, not {text!r}")
+        place, mask = (bank(first), integer("the bit address of --select", rest[0])), rest[1]
+    elif len(rest) == 2 and first in ("0", "1", "2", "3"):  # a bank's number, or an EPC's byte?
+        raise ValueError(f"--select must name its bank, as in tid:0:E280, not {text!r}")
+    else:
+        place, mask = (Bank.EPC, EPC_BIT_ADDRESS), text
+    data, bits = check.bit_data("--select", mask, None)
+    return Select(*place, data, bits=bits)
 
 
 def read(text: str | None) -> InventoryRead | None:
@@ -131,7 +191,12 @@ def value(text: str) -> Any:
 
 
 def assignments(texts: list[str], form: str) -> dict[str, str]:
+    found: dict[str, str] = {}
     for text in texts:
         if "=" not in text:
             raise ValueError(f"{text!r} must be {form}")
-    return {name.strip().replace("-", "_"): rest for name, rest in (t.split("=", 1) for t in texts)}
+        typed, rest = text.split("=", 1)
+        if (name := typed.strip().replace("-", "_")) in found:
+            raise ValueError(f"{typed.strip()} is given twice; give it once")
+        found[name] = rest
+    return found

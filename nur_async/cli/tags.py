@@ -1,26 +1,34 @@
 """The commands that read, change, lock or kill one tag."""
 
+import contextlib
+import sys
 from collections.abc import Awaitable, Callable
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, TypeVar
+from typing import Annotated, NamedTuple, TypeVar
 
 import typer
 
 from nur_async import _checks as check
 from nur_async import gen2
+from nur_async._text import printable
 from nur_async.cli import arguments as args
 from nur_async.cli.output import Format, chosen, show_record
 from nur_async.cli.output import write as write_out
 from nur_async.cli.running import run, tell
+from nur_async.client import identify
 from nur_async.client.reader import Reader
-from nur_async.errors import NoTagError
-from nur_async.gen2 import LockArea, LockState, TagSelector
+from nur_async.errors import SeveralTagsError
+from nur_async.gen2 import Bank, LockArea, LockState, Select, TagSelector
 
 T = TypeVar("T")
 
 BankName = Annotated[str, typer.Argument(metavar="BANK", help="reserved, epc, tid or user.")]
 Address = Annotated[str, typer.Argument(metavar="ADDRESS", help="In 16-bit words.")]
+AsText = Annotated[bool, typer.Option("--text", help="The data is UTF-8 text, not hex.")]
+OnlyOne = Annotated[bool, typer.Option("--only-one", help="Refuse if several tags match.")]
+
+_FIRST_EPC_WORD = 2
 
 
 class Which(StrEnum):
@@ -28,72 +36,141 @@ class Which(StrEnum):
     KILL = "kill"
 
 
-def _on(
-    url: str, record: Path | None, power: float | None, work: Callable[[Reader], Awaitable[T]]
-) -> T:
-    async def main() -> T:
-        async with args.connect(url, record, power) as reader:
-            return await work(reader)
+class _Place(NamedTuple):
+    """The reader, and how to use it."""
 
-    return run(main())
+    url: str
+    record: Path | None
+    power: float | None
+
+    def run(self, work: Callable[[Reader], Awaitable[T]]) -> T:
+        async def main() -> T:
+            async with args.connect(self.url, self.record, self.power) as reader:
+                return await work(reader)
+
+        return run(main())
+
+
+class _Found(NamedTuple):
+    """One tag, out of `matches` that matched."""
+
+    select: Select
+    epc: bytes
+    tid: bytes
+    matches: int = 1
+
+    def __str__(self) -> str:
+        return f"{_hex(self.epc) or 'with no EPC'} (TID {_hex(self.tid) or 'hidden'})"
+
+
+def _hex(data: bytes) -> str:
+    return data.hex().upper()
+
+
+def _text(data: bytes) -> str:
+    return data.rstrip(b"\0").decode(errors="backslashreplace")
 
 
 def _name(tag: TagSelector) -> str:
-    return tag.hex().upper() if isinstance(tag, bytes) else "the tag that answered"
+    if isinstance(tag, Select):
+        return f"the tag with TID {_hex(tag.mask)}"
+    return _hex(tag) if isinstance(tag, bytes) else "the tag that answered"
 
 
-def _confirmed(
-    url: str, record: Path | None, power: float | None, tag: TagSelector, deed: str, yes: bool
-) -> bytes:
-    """The EPC of the one tag that `tag` matches, once the user has agreed to `deed`."""
-    select = gen2.selection(tag)
+def _reads_of(reader: Reader) -> identify.Read:
+    return lambda bank, address, words, tag: reader.read(bank, address, words, tag=tag)
 
-    async def look(reader: Reader) -> set[bytes]:
-        # In another session, a tag that was just inventoried would stay silent.
-        session = 0 if reader.info.family == "nur" else None
-        short = select and gen2.Select(select.bank, select.bit_address, select.mask[:31])
-        found = await reader.inventory(select=short, session=session)
-        return {read.epc for read in found if not select or read.epc.startswith(select.mask)}
 
-    matches = _on(url, record, power, look)
-    if not matches:
-        raise NoTagError(
-            "no matching tag answered; check the EPC, move it closer or raise the power"
-        )
-    if len(matches) > 1:
-        raise ValueError(f"{len(matches)} tags match; give the whole EPC of one with --tag")
-    epc = matches.pop()
+async def _describe(reader: Reader, select: Select, matches: int = 1) -> _Found:
+    _, epc = await identify.read_pc_and_epc(_reads_of(reader), select)
+    return _Found(select, epc, await identify.read_tid(_reads_of(reader), select), matches)
+
+
+async def _the_only(reader: Reader, tag: TagSelector) -> Select:
+    try:
+        return await reader.single_out(tag)
+    except SeveralTagsError as error:
+        advice = "take the others away, or name one with --tag: by its whole EPC, or by tid:HEX"
+        raise ValueError(f"{error.count} tags match; {advice}") from None
+
+
+async def _whom(reader: Reader, tag: TagSelector, only_one: bool) -> TagSelector:
+    return await _the_only(reader, tag) if only_one else tag
+
+
+async def _one_of(reader: Reader, tag: TagSelector) -> _Found:
+    """The tag that matches, or whichever of several answers a NUR reader."""
+    try:
+        return await _describe(reader, await reader.single_out(tag))
+    except SeveralTagsError as error:
+        if reader.info.family == "metratec":  # where `write_epc` refuses too
+            raise
+        count = error.count
+    read = _reads_of(reader)
+    if identify.has_serial(tid := await identify.read_tid(read, tag)):
+        with contextlib.suppress(SeveralTagsError):
+            return await _describe(reader, await reader.single_out(gen2.tid_selection(tid)), count)
+    by_epc = gen2.exact_selection(*await identify.read_pc_and_epc(read, tag))
+    return await _describe(reader, by_epc, count)
+
+
+def _ask(question: str) -> None:
+    try:
+        agreed = typer.confirm(question, err=True)
+    except typer.Abort:
+        agreed = False
+    if not agreed:
+        tell("nothing was changed; --yes skips the question")
+        raise typer.Exit(1)
+
+
+def _confirmed(place: _Place, tag: TagSelector, deed: str, yes: bool) -> _Found:
+    """The one tag that `tag` matches, once the user has agreed to `deed`."""
+
+    async def look(reader: Reader) -> _Found:
+        return await _describe(reader, await _the_only(reader, tag))
+
+    found = place.run(look)
     if not yes:
-        try:
-            agreed = typer.confirm(f"{deed} tag {_name(epc)}? This cannot be undone.", err=True)
-        except typer.Abort:
-            agreed = False
-        if not agreed:
-            tell("nothing was changed; --yes skips the question")
-            raise typer.Exit(1)
-    return epc
+        _ask(f"{deed} tag {found}? This cannot be undone.")
+    return found
 
 
 def read(
     url: args.Url,
     bank: BankName,
     address: Address,
-    words: Annotated[int, typer.Argument(metavar="WORDS")],
+    words: Annotated[
+        str, typer.Argument(metavar="WORDS", help="A count, or 'all' up to the bank's end.")
+    ],
     tag: args.Tag,
     ask_password: args.AskPassword = False,
     power: args.Power = None,
     style: args.Style = None,
     record: args.Record = None,
+    text: AsText = False,
 ) -> None:
     """Read a tag's memory."""
-    place, whom = (args.bank(bank), args.integer("ADDRESS", address)), args.tag(tag)
+    memory, start, whom = args.bank(bank), args.integer("ADDRESS", address), args.tag(tag)
+    count = None if words.strip().lower() == "all" else args.integer("WORDS", words)
+    check.whole("ADDRESS", start, 0, 2**64 - 1)
     secret = args.secret("access", ask=ask_password)
-    data = _on(url, record, power, lambda r: r.read(*place, words, tag=whom, password=secret))
+
+    async def fetch(reader: Reader) -> bytes:
+        if count is not None:
+            return await reader.read(memory, start, count, tag=whom, password=secret)
+        whole = await reader.read_bank(memory, tag=whom, password=secret)
+        if 2 * start >= len(whole):
+            tell(f"the {memory.name.lower()} bank has {len(whole) // 2} words")
+        return whole[2 * start :]
+
+    data = _Place(url, record, power).run(fetch)
     if chosen(style) is Format.TABLE:
-        write_out(data.hex(" ", -2).upper() + "\n")
+        write_out((printable(_text(data)) if text else data.hex(" ", -2).upper()) + "\n")
     else:
         epc = whom if isinstance(whom, bytes) else None
-        show_record(style, {"epc": epc, "bank": place[0], "address": place[1], "data": data})
+        fields = {"epc": epc, "bank": memory, "address": start, "data": data}
+        show_record(style, fields | {"text": _text(data)} if text else fields)
 
 
 def write(
@@ -105,12 +182,28 @@ def write(
     ask_password: args.AskPassword = False,
     power: args.Power = None,
     record: args.Record = None,
+    text: AsText = False,
+    only_one: OnlyOne = False,
 ) -> None:
     """Write to a tag's memory."""
-    place, whom = (args.bank(bank), args.integer("ADDRESS", address)), args.tag(tag)
-    words = check.word_data("the data", " ".join(data), gen2.MAX_ACCESS_WORDS)
+    memory, start, whom = args.bank(bank), args.integer("ADDRESS", address), args.tag(tag)
+    typed = " ".join(data)
+    given = args.text_words("the text", typed) if text else typed
+    words = check.word_data("the data", given, gen2.MAX_ACCESS_WORDS)
+    if not text and len(data) > 1 and len(words) == len(data):
+        tell(f"each of the {len(data)} values is taken as one byte; a word has 4 hex digits")
+    if memory is Bank.EPC and 0 <= start < _FIRST_EPC_WORD:
+        tell(
+            "warning: this writes over the tag's CRC or PC word, and may change its EPC's length; "
+            "the EPC starts at word 2, and write-epc sets the length for you"
+        )
     secret = args.secret("access", ask=ask_password)
-    _on(url, record, power, lambda r: r.write(*place, words, tag=whom, password=secret))
+
+    async def change(reader: Reader) -> None:
+        target = await _whom(reader, whom, only_one)
+        await reader.write(memory, start, words, tag=target, password=secret)
+
+    _Place(url, record, power).run(change)
     tell(f"wrote {len(words) // 2} words to {_name(whom)}")
 
 
@@ -121,12 +214,34 @@ def write_epc(
     ask_password: args.AskPassword = False,
     power: args.Power = None,
     record: args.Record = None,
+    text: AsText = False,
+    only_one: OnlyOne = False,
+    yes: Annotated[
+        bool, typer.Option("--yes", "-y", help="Do not ask when several tags match.")
+    ] = False,
 ) -> None:
-    """Give a tag a new EPC."""
-    epc, whom = args.epc("NEW", new), args.tag(tag)
-    secret = args.secret("access", ask=ask_password)
-    _on(url, record, power, lambda r: r.write_epc(epc, tag=whom, password=secret))
-    tell(f"{_name(whom)} is now {_name(epc)}")
+    """Give a tag a new EPC, and say which tag that was."""
+    given = args.text_words("NEW", new) if text else args.epc("NEW", new)
+    epc, whom = check.word_data("NEW", given, gen2.MAX_EPC_WORDS), args.tag(tag)
+    place, secret = _Place(url, record, power), args.secret("access", ask=ask_password)
+    may_ask = sys.stdin.isatty() and not yes
+
+    async def look_and_change(reader: Reader) -> _Found:
+        if only_one:
+            found = await _describe(reader, await _the_only(reader, whom))
+        else:
+            found = await _one_of(reader, whom)
+        if found.matches > 1:
+            tell(f"warning: {found.matches} tags match, and only one gets the new EPC")
+        if found.matches == 1 or not may_ask:
+            await reader.write_epc(epc, tag=found.select, password=secret)
+        return found
+
+    found = place.run(look_and_change)
+    if found.matches > 1 and may_ask:  # asked with the reader closed, so that Ctrl-C works
+        _ask(f"Change tag {found}?")
+        place.run(lambda reader: reader.write_epc(epc, tag=found.select, password=secret))
+    tell(f"tag {found} is now {_hex(epc)}" + (f", the text {new!r}" if text else ""))
 
 
 def password(
@@ -136,16 +251,17 @@ def password(
     ask_password: args.AskPassword = False,
     power: args.Power = None,
     record: args.Record = None,
+    only_one: OnlyOne = False,
 ) -> None:
     """Set a tag's password, from NUR_NEW_PASSWORD or a prompt."""
     whom, secret = args.tag(tag), args.secret("access", ask=ask_password)
     new = args.needed_secret("new", twice=True)
-    _on(
-        url,
-        record,
-        power,
-        lambda r: getattr(r, f"set_{which}_password")(new, tag=whom, password=secret),
-    )
+
+    async def change(reader: Reader) -> None:
+        method = reader.set_access_password if which is Which.ACCESS else reader.set_kill_password
+        await method(new, tag=await _whom(reader, whom, only_one), password=secret)
+
+    _Place(url, record, power).run(change)
     tell(f"set the {which} password of {_name(whom)}")
 
 
@@ -163,19 +279,24 @@ def lock(
     ask_password: args.AskPassword = False,
     power: args.Power = None,
     record: args.Record = None,
+    only_one: OnlyOne = False,
 ) -> None:
     """Lock or unlock parts of a tag."""
-    parts, wanted = (
-        check.flags("AREA", ",".join(areas), LockArea, 5),
-        check.member("--state", state, LockState),
-    )
+    parts = check.flags("AREA", ",".join(areas), LockArea, 5)
+    wanted = check.member("--state", state, LockState)
     whom, secret = args.tag(tag), args.secret("access", ask=ask_password)
+    place, name = _Place(url, record, power), _name(whom)
     names = ", ".join(str(part.name).lower().replace("_", " ") for part in parts)
     outcome = wanted.name.lower().replace("_", " ")
     if wanted in (LockState.PERMANENTLY_OPEN, LockState.PERMANENTLY_LOCKED):
-        whom = _confirmed(url, record, power, whom, f"Make {names} {outcome} on", yes)
-    _on(url, record, power, lambda r: r.lock(parts, wanted, tag=whom, password=secret))
-    tell(f"{names} of {_name(whom)}: {outcome}")
+        found = _confirmed(place, whom, f"Make {names} {outcome} on", yes)
+        whom, name, only_one = found.select, str(found), True
+
+    async def change(reader: Reader) -> None:
+        await reader.lock(parts, wanted, tag=await _whom(reader, whom, only_one), password=secret)
+
+    place.run(change)
+    tell(f"{names} of {name}: {outcome}")
 
 
 def kill(
@@ -186,7 +307,13 @@ def kill(
     record: args.Record = None,
 ) -> None:
     """Silence a tag for ever, with NUR_KILL_PASSWORD or a prompt."""
-    epc = _confirmed(url, record, power, args.tag(tag), "Kill", yes)
+    place = _Place(url, record, power)
+    found = _confirmed(place, args.tag(tag), "Kill", yes)
     secret = args.needed_secret("kill")
-    _on(url, record, power, lambda r: r.kill(tag=epc, password=secret))
-    tell(f"killed {_name(epc)}")
+
+    async def change(reader: Reader) -> None:
+        # Others with the same EPC may have come while the user was asked.
+        await reader.kill(tag=await _the_only(reader, found.select), password=secret)
+
+    place.run(change)
+    tell(f"killed {found}")
