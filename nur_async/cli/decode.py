@@ -12,8 +12,9 @@ from nur_async import _checks as check
 from nur_async.cli import arguments as args
 from nur_async.cli.output import Format, Lines, cell, chosen, write
 from nur_async.cli.running import tell
+from nur_async.gen2 import TagRead
 from nur_async.info import Stats
-from nur_async.protocol.capture import read_capture
+from nur_async.protocol.capture import ADDED_KEYS, read_capture
 from nur_async.services.plain import plain, utc
 from nur_async.wire.metratec.codes import code_error, error_code
 from nur_async.wire.nur.describe import Describer, Direction
@@ -52,6 +53,17 @@ def _frames(data: bytes) -> tuple[list[Frame], str | None]:
     return frames, f"{stats.discarded_bytes} bytes are not a frame: {cause}"
 
 
+def _stamped(value: Any, at: float) -> Any:
+    """`value`, with the time given to every read in it."""
+    if isinstance(value, TagRead):
+        return value._replace(received_at=at)
+    if isinstance(value, dict):
+        return {name: _stamped(item, at) for name, item in value.items()}
+    if type(value) in (list, tuple):
+        return [_stamped(item, at) for item in value]
+    return value
+
+
 def _entry_rows(entry: dict[str, Any], describer: Describer) -> Iterator[dict[str, Any]]:
     """Raises `ValueError` for an entry that does not hold what the format says."""
     at = {"time": check.number("time", entry.get("time"), 0, _YEAR_9999)}
@@ -63,24 +75,23 @@ def _entry_rows(entry: dict[str, Any], describer: Describer) -> Iterator[dict[st
         if problem:
             raise ValueError(problem)
         for frame in frames:
-            yield at | describer.describe(frame, direction)
+            row = describer.describe(frame, direction)
+            yield at | row | {"fields": _stamped(row["fields"], at["time"])}
     elif "line" in entry:
         line = str(entry["line"])
         failed = direction == "reply" and error_code(line)
         error = {"error": str(code_error("the command", line))} if failed else {}
         name = line.partition(" ")[0] if direction == "request" or failed else "line"
         yield at | {"kind": direction, "name": name, "fields": {"line": line}} | error
-    else:
-        notes = {
-            key: entry[key] for key in entry.keys() - {"time", "direction", "family", "line_number"}
-        }
+    elif "watched" not in entry:  # those lines are a replay's clock, and no traffic
+        notes = {key: entry[key] for key in entry if key not in ("time", "direction", *ADDED_KEYS)}
         yield at | {"kind": "note", "name": ",".join(sorted(notes)), "fields": notes}
 
 
 def _from_capture(path: str, describer: Describer) -> Iterator[dict[str, Any]]:
     for entry in read_capture(path):
         if "unreadable" in entry:
-            tell(f"{path}: line {entry['unreadable']} is cut off or damaged, and was skipped")
+            tell(f"{path}: line {entry['unreadable']} {entry['problem']}, and was skipped")
             continue
         try:
             yield from _entry_rows(entry, describer)

@@ -14,6 +14,7 @@ from nur_async.services.tracking.events import (
 )
 from nur_async.services.tracking.portal import Portal, PortalTracker
 from nur_async.services.tracking.presence import Presence
+from nur_async.services.tracking.replay.replay import Replay
 from nur_async.services.tracking.tracker import PresenceTracker
 
 __all__ = [
@@ -30,6 +31,7 @@ __all__ = [
     "PresenceConfig",
     "PresenceEvent",
     "PresenceTracker",
+    "Replay",
     "SideEvidence",
     "Sighting",
 ]

@@ -34,6 +34,15 @@ class RecordedBatch(Batch):
     """The host's `time.time()` when it was recorded."""
     inputs: Sequence[InputChanged] = ()
     """The inputs that changed since the batch before."""
+    is_heartbeat = False
+    has_own_heartbeats = False
+    """The recording has those of the live run, so none need be made up before this batch."""
+
+
+def recorded(batch: Batch, at: float, *, is_heartbeat: bool = False) -> RecordedBatch:
+    result = RecordedBatch(*batch)
+    result.at, result.is_heartbeat = at, is_heartbeat
+    return result
 
 
 class ReaderClock:

@@ -64,9 +64,8 @@ class Feed(Generic[T]):
         elif isinstance(source, AsyncIterable):
             batches = _by_the_clock(source, tracker.heartbeat)
         else:
-            raise ValueError(
-                f"source must be a stream, a fleet or an async iterable, not {type(source).__name__}"
-            )
+            kind = type(source).__name__
+            raise ValueError(f"source must be a stream, a fleet or an async iterable, not {kind}")
         self._pump = _Pump(batches, tracker)
         self._turn = asyncio.Lock()
         self._filling: asyncio.Future[None] | None = None

@@ -18,7 +18,7 @@ from nur_async.services.tracking.events import Crossed, Direction, Passage
 from nur_async.services.tracking.feed import Feed, Source
 from nur_async.services.tracking.passages import Span, Spans
 from nur_async.services.tracking.places import Place, RssiLimits, group_of_each_place
-from nur_async.services.tracking.replay import Replay
+from nur_async.services.tracking.replay.replay import Replay
 from nur_async.services.tracking.stays import Ledger, Stay, Watch
 
 MAX_CROSSINGS = 10_000

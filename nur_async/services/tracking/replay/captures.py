@@ -1,0 +1,153 @@
+"""A capture as the batches that its stream gave.
+
+A recording reader notes each batch's watched time after its traffic, and those notes decide. For a
+capture without them, the time is worked out from the traffic.
+"""
+
+import os
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from nur_async import _checks as check
+from nur_async.events import InputChanged
+from nur_async.gen2 import Batch
+from nur_async.protocol.capture import read_capture
+from nur_async.services.tracking.clock import RecordedBatch, recorded
+from nur_async.services.tracking.events import LAST_TIME
+from nur_async.services.tracking.replay.traffic import MetratecTraffic, NurTraffic, Report, Traffic
+
+_FAMILIES: dict[str, Callable[[str | None], Traffic]] = {
+    "nur": NurTraffic,
+    "metratec": MetratecTraffic,
+}
+_LONGEST_SILENCE = 60.0  # a running link is never quiet for longer, so the host's clock stepped
+_LONGEST_ANSWER = 2.0  # a reader that takes longer was hanging
+_SHORTEST_HEARTBEAT = 0.1
+_UNNOTED_SILENCE = 1.5  # a live run with heartbeats would have noted one by then
+_MAX_WAITING = 1000
+
+
+def capture_batches(
+    path: str | os.PathLike[str], name: str | None, skip: Callable[[int, str], None]
+) -> Iterator[RecordedBatch]:
+    """`skip` is told of each line that cannot be used."""
+    run: _Run | None = None
+    for entry in read_capture(path):
+        if "unreadable" in entry:
+            skip(entry["unreadable"], f"it {entry['problem']}")
+            continue
+        if run is None or run.header_line != entry["run"]:
+            if run:
+                yield from run.end()
+            run = _Run(entry, name or entry["reader"], run.watched if run else 0.0)
+        try:
+            yield from run.take(entry)
+        except ValueError as error:
+            skip(entry["line_number"], str(error))
+    if run:
+        yield from run.end()
+
+
+class _Run:
+    """The entries from one header to the next."""
+
+    def __init__(self, first: dict[str, Any], reader: str | None, watched: float) -> None:
+        self.header_line, self._reader = first["run"], reader
+        self.watched = self._stream_began = self._note = watched
+        self._traffic = _FAMILIES[first["family"]](reader)
+        self._has_notes = self._has_heartbeats = self._has_streamed = self._has_reads = False
+        self._unnoted: tuple[Batch, float] | None = None
+        self._inputs: list[InputChanged] = []
+        self._polled: list[RecordedBatch] = []
+        # The traffic's own clock: seconds watched since the latest batch, and its latest sign.
+        self._since_batch = 0.0
+        self._heard_at: float | None = None
+        self._asked_at: float | None = None
+        self._time = 0.0
+
+    def take(self, entry: dict[str, Any]) -> Iterator[RecordedBatch]:
+        at = self._time = check.number("time", entry.get("time"), 0, LAST_TIME)
+        if "watched" in entry:
+            yield from self._noted(entry)
+        elif "lost" in entry:
+            self._traffic.streaming = False
+            self._heard_at = self._asked_at = None
+        elif "skipped" in entry:  # what the reader saw meanwhile is unknown
+            self._heard_at = None
+        elif entry.get("direction") == "out":
+            if self._traffic.sent(entry) and self._asked_at is None:
+                self._asked_at = at
+        elif "damaged_bytes" not in entry:
+            yield from self._received(self._traffic.received(entry, at), at)
+
+    def end(self) -> Iterator[RecordedBatch]:
+        yield from self._polled
+        yield from self._without_note()
+        if self._inputs:
+            yield self._give(Batch([], reader=self._reader), self._time, is_heartbeat=True)
+
+    def _received(self, found: Report | InputChanged | None, at: float) -> Iterator[RecordedBatch]:
+        yield from self._without_note()
+        self._count_time(at)
+        if isinstance(found, InputChanged):
+            self._inputs = [*self._inputs[-_MAX_WAITING:], found]
+        if not isinstance(found, Report):
+            least = _UNNOTED_SILENCE if self._has_notes else _SHORTEST_HEARTBEAT
+            if self._has_reads and not self._has_heartbeats and self._since_batch >= least:
+                yield self._by_traffic(Batch([], reader=self._reader), at, is_heartbeat=True)
+        elif found.streamed:
+            self._has_streamed, self._unnoted = True, (found.batch, at)
+            self._polled.clear()
+        elif not self._has_streamed:
+            yield from self._poll(found.batch, at)
+
+    def _count_time(self, at: float) -> None:
+        if self._heard_at is not None:
+            hung = self._asked_at is not None and at - self._asked_at > _LONGEST_ANSWER
+            if not hung and 0 < at - self._heard_at <= _LONGEST_SILENCE:
+                self._since_batch += at - self._heard_at
+        self._heard_at = at if self._traffic.streaming else None
+        self._asked_at = None
+
+    def _poll(self, batch: Batch, at: float) -> Iterator[RecordedBatch]:
+        """Single inventories count only in a run without a stream, which never saw them."""
+        if self._polled:
+            self._since_batch += min(max(at - self._polled[-1].at, 0), _LONGEST_SILENCE)
+        self._polled.append(self._by_traffic(batch, at))
+        if len(self._polled) > _MAX_WAITING:
+            yield self._polled.pop(0)
+
+    def _without_note(self) -> Iterator[RecordedBatch]:
+        """A report that no note followed. Where there are notes, the stream did not take it."""
+        if self._unnoted:
+            (batch, at), self._unnoted = self._unnoted, None
+            if not self._has_notes and (batch.tags or self._has_reads):
+                self._has_reads = True
+                yield self._by_traffic(batch, at)
+
+    def _noted(self, entry: dict[str, Any]) -> Iterator[RecordedBatch]:
+        watched = check.seconds("watched", entry["watched"], 0, LAST_TIME)
+        at = check.number("at", entry.get("at"), 0, LAST_TIME)
+        is_heartbeat = bool(entry.get("heartbeat"))
+        batch = Batch([], reader=self._reader)
+        if self._unnoted and not is_heartbeat:
+            report = self._unnoted[0]
+            batch = report._replace(tags=[tag._replace(received_at=at) for tag in report.tags])
+        if self._stream_began + watched < self._note:
+            self._stream_began = self.watched  # a new stream counts from 0
+        self._has_notes = self._has_reads = True
+        self._has_heartbeats |= is_heartbeat
+        self._unnoted, self._since_batch = None, 0.0
+        self._note = self._stream_began + watched
+        self.watched = max(self.watched, self._note)
+        yield self._give(batch, at, is_heartbeat)
+
+    def _by_traffic(self, batch: Batch, at: float, is_heartbeat: bool = False) -> RecordedBatch:
+        self.watched, self._since_batch = self.watched + self._since_batch, 0.0
+        return self._give(batch, at, is_heartbeat)
+
+    def _give(self, batch: Batch, at: float, is_heartbeat: bool) -> RecordedBatch:
+        result = recorded(batch._replace(watched=self.watched), at, is_heartbeat=is_heartbeat)
+        result.has_own_heartbeats = self._has_heartbeats
+        result.inputs, self._inputs = self._inputs, []
+        return result

@@ -1,0 +1,175 @@
+"""A recording as a source of reads and batches, in its own time."""
+
+import asyncio
+import heapq
+import logging
+import os
+from collections import deque
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Mapping
+from itertools import islice
+from typing import Self, TypeAlias
+
+from nur_async import _checks as check
+from nur_async._tasks import now
+from nur_async._text import open_text, printable
+from nur_async.gen2 import Batch, TagRead
+from nur_async.protocol.capture import FORMAT, bounded_lines
+from nur_async.services.tracking.clock import RecordedBatch, recorded
+from nur_async.services.tracking.replay.captures import capture_batches
+from nur_async.services.tracking.replay.logs import csv_header, log_batches
+
+Path: TypeAlias = str | os.PathLike[str]
+Parser: TypeAlias = Callable[
+    [Path, str | None, Callable[[int, str], None]], Iterator[RecordedBatch]
+]
+
+_LINES_TO_TELL_FORMAT = 20
+_WARNINGS = 10
+_LONGEST_TURN = 1.5  # a shorter gap may be one round, in which a live run has no heartbeat
+_MOST_HEARTBEATS = 2000  # in one gap; every timeout has run out long before
+_LONGEST_WAIT = 60.0
+_BATCHES_PER_TURN = 50
+
+log = logging.getLogger("nur_async.replay")
+
+
+class Replay:
+    """`Presence(Replay("door.jsonl"))` gives the events of the run that was recorded.
+
+    `path` is a capture of either family, or the JSON lines or CSV of `nur stream`. A mapping of
+    readers' names to paths plays several together, like a fleet. `speed` is 1 for the recording's
+    own pace, and `None` for as fast as possible; the events are the same.
+
+    `async for` gives each read once. Cancelling a wait loses nothing. A file that is missing raises
+    `OSError`, and one that is no recording `ValueError`. A damaged line is skipped with a warning.
+    """
+
+    def __init__(self, path: Path | Mapping[str, Path], *, speed: float | None = None) -> None:
+        if speed is not None and not check.number("speed", speed, 0):
+            raise ValueError("speed must be more than 0, or None for as fast as possible")
+        named: Iterable[tuple[str | None, Path]]
+        named = path.items() if isinstance(path, Mapping) else [(None, path)]
+        self._files = [(_parser_for(file), file, name) for name, file in named]
+        if not self._files or not all(isinstance(name, str | None) for name, _ in named):
+            raise ValueError("path must be a file, or map readers' names to files")
+        self._speed = speed
+        self._own_batches = self.batches()
+        self._ready: deque[TagRead] = deque()
+        self._turn = asyncio.Lock()
+
+    def batches(self, *, heartbeat: float | None = None) -> AsyncIterator[Batch]:
+        """The batches, as `InventoryStream.batches` gave them. Each call plays from the start."""
+        if heartbeat is not None:
+            check.seconds("heartbeat", heartbeat)
+        files = (
+            _with_heartbeats(_warning_of_damage(parse, path, name), heartbeat)
+            for parse, path, name in self._files
+        )
+        return _Player(heapq.merge(*files, key=lambda batch: batch.at), self._speed)
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *exc_info: object) -> None:
+        self._ready.clear()
+        self._own_batches = _Player(iter(()), None)  # which lets the files close
+
+    def __aiter__(self) -> Self:
+        return self
+
+    async def __anext__(self) -> TagRead:
+        async with self._turn:
+            while not self._ready:
+                self._ready += (await anext(self._own_batches)).tags
+            return self._ready.popleft()
+
+
+def _parser_for(path: object) -> Parser:
+    if not isinstance(path, str | os.PathLike):
+        raise ValueError(f"path must be a file's path, not {path!r}")
+    if os.path.exists(path) and not os.path.isfile(path):
+        raise ValueError(printable(f"{path} is not a file, which a replay must be able to reread"))
+    with open_text(path, errors="replace") as file:
+        for line in islice(bounded_lines(file), _LINES_TO_TELL_FORMAT):
+            if f'"{FORMAT}"' in line:
+                return capture_batches
+            if csv_header(line) or ('"epc"' in line and '"received_at"' in line):
+                return log_batches
+    raise ValueError(
+        printable(f"{path} is neither a capture nor the JSON lines or CSV of `nur stream`")
+    )
+
+
+def _warning_of_damage(parse: Parser, path: Path, name: str | None) -> Iterator[RecordedBatch]:
+    shown, skipped = printable(str(path)), 0
+
+    def skip(number: int, problem: str) -> None:
+        nonlocal skipped
+        skipped += 1
+        if skipped <= _WARNINGS:
+            log.warning("%s: line %d was skipped: %s", shown, number, printable(problem[:200]))
+
+    yield from parse(path, name, skip)
+    if skipped > _WARNINGS:
+        log.warning("%s: %d lines were skipped in all", shown, skipped)
+
+
+def _with_heartbeats(
+    batches: Iterator[RecordedBatch], heartbeat: float | None
+) -> Iterator[RecordedBatch]:
+    clocks: dict[str | None, float] = {}
+    for batch in batches:
+        since = clocks.get(batch.reader, batch.watched)
+        clocks[batch.reader] = batch.watched
+        gap = batch.watched - since
+        if heartbeat and gap > _LONGEST_TURN and not batch.has_own_heartbeats:
+            yield from _made_up_heartbeats(batch, since, heartbeat)
+        if heartbeat or not batch.is_heartbeat:
+            yield batch
+
+
+def _made_up_heartbeats(
+    before: RecordedBatch, since: float, heartbeat: float
+) -> Iterator[RecordedBatch]:
+    for count in range(1, _MOST_HEARTBEATS + 1):
+        watched = since + count * heartbeat
+        if watched >= before.watched:
+            return
+        at = before.at - (before.watched - watched)
+        yield recorded(Batch([], reader=before.reader, watched=watched), at, is_heartbeat=True)
+
+
+class _Player:
+    """Hands batches out at their time. One is only given up after the last wait."""
+
+    def __init__(self, batches: Iterator[RecordedBatch], speed: float | None) -> None:
+        self._batches, self._speed = batches, speed
+        self._next: RecordedBatch | None = None
+        self._recorded_at = self._due = 0.0
+        self._count = 0
+        self._turn = asyncio.Lock()
+
+    def __aiter__(self) -> Self:
+        return self
+
+    async def __anext__(self) -> Batch:
+        async with self._turn:
+            batch = self._next = self._next or self._load()
+            if self._speed and self._due > now():
+                await asyncio.sleep(self._due - now())
+            elif self._count % _BATCHES_PER_TURN == 0:
+                await asyncio.sleep(0)
+            self._next = None
+            return batch
+
+    def _load(self) -> RecordedBatch:
+        batch = next(self._batches, None)
+        if batch is None:
+            raise StopAsyncIteration
+        if not self._count:
+            self._recorded_at, self._due = batch.at, now()
+        if self._speed:  # between two runs, or across a step of the clock, there may be days
+            self._due += min(max(batch.at - self._recorded_at, 0), _LONGEST_WAIT) / self._speed
+        self._recorded_at = batch.at
+        self._count += 1
+        return batch
