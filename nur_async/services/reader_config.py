@@ -1,18 +1,35 @@
 """How one reader of a fleet is opened, set up and streamed."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
 from nur_async import _checks as check
+from nur_async.client.metratec.reader import MetratecReader
+from nur_async.client.nur.reader import NurReader
 from nur_async.client.options import InventoryOptions
 from nur_async.client.reader import Reader, open_reader
 from nur_async.client.stream import DEFAULT_BUFFER, InventoryStream, Overflow
-from nur_async.gen2 import ReadOption, Select, read_option
+from nur_async.errors import UnsupportedError
+from nur_async.gen2 import ReadOption, Select, Target, read_option
+from nur_async.wire.metratec.profile import element_words
+from nur_async.wire.nur import setup as nur_setup
+from nur_async.wire.nur.gpio import LAST_PIN, Edge, PinConfig, PinFunction, TriggerAction
+
+_LAST_ANTENNA = 31
+_LAST_METRATEC_INPUT = 1
+_NUR_ONLY = ("antenna_power_dbm", "min_rssi", "max_rssi")
+_OUTPUT = PinConfig(PinFunction.OUTPUT)
+_REPORTING_INPUT = PinConfig(PinFunction.INPUT, Edge.BOTH, TriggerAction.NOTIFY)
 
 
 @dataclass(frozen=True)
 class ReaderConfig:
-    """A reader of a fleet. A setting that is left out stays as the reader has it."""
+    """A reader of a fleet. A setting that is left out stays as the reader has it.
+
+    A bad value raises a `ValueError` that names it.
+    """
 
     url: str | Reader
     region: str | None = None
@@ -25,34 +42,170 @@ class ReaderConfig:
     read: ReadOption | None = None
     buffer: int = DEFAULT_BUFFER
     overflow: Overflow = "pause"
+    _: KW_ONLY
+    antenna_power_dbm: Mapping[int, float] | None = None
+    """The power of the antennas that differ from `power_dbm`. NUR only, as are the next three."""
+    min_rssi: int | None = None
+    """The reader leaves out weaker reads, in dBm."""
+    max_rssi: int | None = None
+    """The reader leaves out stronger reads, in dBm."""
+    target: Target | str | None = None
+    """The side of the session's flag that answers."""
+    setup: Mapping[str, Any] | None = None
+    """Fields of NUR's `Setup` or of metraTec's `Profile`. The other settings here override them."""
+    inputs: Sequence[int] = ()
+    """Pins that report each edge as an `InputChanged`."""
+    outputs: Sequence[int] = ()
+    """Pins to make outputs. A metraTec reader's always are."""
+    record: str | os.PathLike[str] | None = None
+    """Append all traffic to this capture file."""
+    serial: str | None = None
+    """Refuse a reader with any other serial number."""
 
     def __post_init__(self) -> None:
-        InventoryOptions(self.q, self.session, self.rounds, self.select, read_option(self.read))
+        InventoryOptions(
+            q=self.q,
+            session=self.session,
+            rounds=self.rounds,
+            select=self.select,
+            read=read_option(self.read),
+        )
         if self.power_dbm is not None:
-            check.number("power_dbm", self.power_dbm, -10, 40, "dBm")
+            _check_power("power_dbm", self.power_dbm)
         if self.antennas is not None:
-            if not isinstance(self.antennas, list | tuple | range) or not self.antennas:
-                raise ValueError(f"antennas must be a list of numbers, not {self.antennas!r}")
-            for antenna in self.antennas:
-                check.whole("antennas", antenna, 0, 31)
+            _check_numbers("antennas", self.antennas, _LAST_ANTENNA)
+            if not self.antennas:
+                raise ValueError("antennas must not be empty")
+        if self.target is not None:
+            check.member("target", self.target, Target)
+        if not isinstance(self.setup, Mapping | None):
+            raise ValueError(f"setup must map names of fields to values, not {self.setup!r}")
+        self._check_antenna_power()
+        self._check_rssi()
+        self._check_pins()
+        self._check_opening()
+
+    def _check_antenna_power(self) -> None:
+        if not isinstance(powers := self.antenna_power_dbm, Mapping | None):
+            raise ValueError(f"antenna_power_dbm must map antennas to dBm, not {powers!r}")
+        for antenna, dbm in (powers or {}).items():
+            check.whole("an antenna of antenna_power_dbm", antenna, 0, _LAST_ANTENNA)
+            _check_power("antenna_power_dbm", dbm)
+
+    def _check_rssi(self) -> None:
+        if self.min_rssi is not None:
+            check.whole("min_rssi", self.min_rssi, -128, -1)
+        if self.max_rssi is not None:
+            check.whole("max_rssi", self.max_rssi, self.min_rssi or -128, -1)
+
+    def _check_pins(self) -> None:
+        _check_numbers("inputs", self.inputs, LAST_PIN)
+        _check_numbers("outputs", self.outputs, LAST_PIN)
+
+    def _check_opening(self) -> None:
+        if not isinstance(self.record, str | os.PathLike | None):
+            raise ValueError(f"record must name a file, not {self.record!r}")
+        if not isinstance(self.serial, str | None):
+            raise ValueError(f"serial must be text, not {self.serial!r}")
+        if (self.record or self.serial) and not isinstance(self.url, str):
+            raise ValueError("record and serial need a url; give them to the reader itself instead")
+
+
+def _check_power(name: str, dbm: object) -> None:
+    check.number(name, dbm, -10, 40, "dBm")
+
+
+def _check_numbers(name: str, numbers: object, highest: int) -> None:
+    if not isinstance(numbers, list | tuple | range):
+        raise ValueError(f"{name} must be a list of numbers, not {numbers!r}")
+    for number in numbers:
+        check.whole(name, number, 0, highest)
+
+
+def check_reader(config: ReaderConfig, name: str) -> None:
+    """Check the URL, and the settings against its family, without connecting.
+
+    Raises `UrlError`, `UnsupportedError` or `ValueError`.
+    """
+    new_stream(config, make_reader(config, name))
 
 
 def make_reader(config: ReaderConfig, name: str) -> Reader:
-    """The reader, not yet open."""
+    """The reader, not yet open. Raises for a setting that its family does not have."""
     if isinstance(config.url, str):
-        return open_reader(config.url, name=name, region=config.region)
-    return config.url
+        given = {key: getattr(config, key) for key in ("region", "record", "serial")}
+        options = {key: value for key, value in given.items() if value is not None}
+        reader = open_reader(config.url, name=name, **options)
+    else:
+        reader = config.url
+    if isinstance(reader, NurReader):
+        _check_for_nur(config)
+    elif isinstance(reader, MetratecReader):
+        _check_for_metratec(config)
+    return reader
+
+
+def _check_for_nur(config: ReaderConfig) -> None:
+    try:
+        nur_setup.checked(config.setup or {})
+    except ValueError as error:
+        raise ValueError(f"setup: {error}") from None
+    if config.region is not None and "region" in (config.setup or {}):
+        raise ValueError("region is given twice; take it out of setup")
+    if both := set(config.inputs) & set(config.outputs):
+        raise ValueError(f"outputs must not hold pin {min(both)}, which is an input")
+
+
+def _check_for_metratec(config: ReaderConfig) -> None:
+    for key in _NUR_ONLY:
+        if getattr(config, key) is not None:
+            hint = "; presence has a min_rssi for any reader" if key == "min_rssi" else ""
+            raise UnsupportedError(f"metraTec readers have no {key}{hint}")
+    _check_numbers("inputs", config.inputs, _LAST_METRATEC_INPUT)
+    try:
+        for key, value in (config.setup or {}).items():
+            element_words(key, value)
+    except ValueError as error:
+        raise ValueError(f"setup: {error}") from None
 
 
 async def apply_settings(config: ReaderConfig, reader: Reader) -> None:
     if config.region is not None and not isinstance(config.url, str):
         await reader.set_region(config.region)
+    if isinstance(reader, NurReader):
+        await _set_up_nur(config, reader)
+    elif isinstance(reader, MetratecReader):
+        await _set_up_metratec(config, reader)
     if config.power_dbm is not None:
         await reader.set_power(config.power_dbm)
     if config.antennas is not None:
         await reader.set_antennas(config.antennas)
+    if isinstance(reader, NurReader):
+        for antenna, dbm in (config.antenna_power_dbm or {}).items():
+            await reader.set_power(dbm, antenna=antenna)
+
+
+async def _set_up_nur(config: ReaderConfig, reader: NurReader) -> None:
+    fields = dict(config.setup or {})
+    if config.min_rssi or config.max_rssi:
+        fields["inventory_rssi_filter"] = (config.min_rssi or 0, config.max_rssi or 0)
+    if fields:
+        await reader.setup.set(**fields)
+    pins = dict.fromkeys(config.inputs, _REPORTING_INPUT) | dict.fromkeys(config.outputs, _OUTPUT)
+    if pins:
+        await reader.gpio.configure(pins)
+
+
+async def _set_up_metratec(config: ReaderConfig, reader: MetratecReader) -> None:
+    if config.setup:
+        await reader.setup.set_profile(**config.setup)
+    for pin in config.inputs:
+        await reader.gpio.set_input_events(pin)
 
 
 def new_stream(config: ReaderConfig, reader: Reader) -> InventoryStream:
     names = ("q", "session", "rounds", "select", "read", "buffer", "overflow")
-    return reader.inventory_stream(**{name: getattr(config, name) for name in names})
+    options = {name: getattr(config, name) for name in names}
+    if config.target is not None:  # the common interface of the families does not have it
+        options["target"] = config.target
+    return reader.inventory_stream(**options)
