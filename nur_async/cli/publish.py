@@ -2,16 +2,98 @@
 
 import dataclasses
 import re
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeVar
 
 import typer
 
+from nur_async._text import printable
 from nur_async.cli import arguments as args
 from nur_async.cli.running import run, tell
-from nur_async.services import Gateway, GatewayConfig, MqttConfig, ReaderConfig, load_config
+from nur_async.services import (
+    Gateway,
+    GatewayConfig,
+    HttpConfig,
+    MqttConfig,
+    ReaderConfig,
+    SpoolConfig,
+    WebhookConfig,
+    load_config,
+)
+
+T = TypeVar("T", MqttConfig, WebhookConfig, SpoolConfig, HttpConfig)
 
 _NAMED_URL = re.compile(r"([^=/:?]+)=(.+)")
+_USAGE = "give either reader URLs with --mqtt, --webhook or --http, or --config FILE"
+
+
+def _option(metavar: str, text: str) -> Any:
+    return typer.Option(metavar=metavar, help=text)
+
+
+def publish(
+    urls: Annotated[list[str] | None, typer.Argument(metavar="[[NAME=]URL]...")] = None,
+    mqtt: Annotated[str | None, _option("URL", "mqtt://HOST[:PORT], mqtts, ws or wss.")] = None,
+    webhook: Annotated[str | None, _option("URL", "POST batches of events here.")] = None,
+    webhook_format: Annotated[str | None, _option("F", "events (the default) or epcis.")] = None,
+    spool: Annotated[Path | None, _option("PATH", "Keep events and presence in this file.")] = None,
+    spool_max_mb: Annotated[float | None, _option("MB", "Its size bound; 1000 by default.")] = None,
+    http: Annotated[str | None, _option("HOST:PORT", "Serve a page, metrics and an API.")] = None,
+    config: Annotated[Path | None, _option("FILE", "TOML; the options here override it.")] = None,
+    check: Annotated[
+        bool, typer.Option("--check", help="Check all of this without connecting, and exit.")
+    ] = False,
+    reads: Annotated[
+        bool, typer.Option("--reads", help="Publish every read instead of presence.")
+    ] = False,
+    adaptive: Annotated[
+        bool, typer.Option("--adaptive", help="Fit each tag's timeout to how it is read.")
+    ] = False,
+    topic: Annotated[str | None, _option("TEXT", "The start of topics; nur by default.")] = None,
+    gateway: Annotated[str | None, _option("NAME", "Its name; the host's by default.")] = None,
+    depart_after: Annotated[float | None, _option("S", "Unseen for this long is departed.")] = None,
+    power: args.Power = None,
+    buffer: Annotated[int | None, _option("N", "Events that may wait without a spool.")] = None,
+    ca_file: Annotated[
+        str | None, _option("FILE", "Trust these for the broker, or without one the webhook.")
+    ] = None,
+) -> None:
+    """Publish readers' events to an MQTT broker, a webhook or both.
+
+    Secrets come from NUR_MQTT_USERNAME, NUR_MQTT_PASSWORD, NUR_TLS_KEY_PASSWORD,
+    NUR_WEBHOOK_TOKEN and NUR_HTTP_TOKEN.
+    """
+    if config and not urls:
+        base = load_config(config)
+    elif urls and (mqtt or webhook or http) and not config:
+        base = GatewayConfig(_readers(urls), None)
+    else:
+        raise ValueError(_USAGE)
+    has_broker = bool(mqtt or base.mqtt)
+    for_broker = _given(url=mqtt, topic=topic)
+    for_webhook = _given(url=webhook, format=webhook_format)
+    if has_broker:
+        for_broker |= _given(gateway=gateway, buffer=buffer, ca_file=ca_file)
+    if webhook or base.webhook:
+        for_webhook |= _given(buffer=buffer, ca_file=None if has_broker else ca_file)
+    chosen = GatewayConfig(
+        {name: _changed(reader, power_dbm=power) for name, reader in base.readers.items()},
+        _part("--mqtt", MqttConfig, base.mqtt, for_broker),
+        "reads" if reads else base.publish,
+        _changed(base.presence, depart_after=depart_after, adaptive=adaptive or None),
+        portals=base.portals,
+        webhook=_part("--webhook", WebhookConfig, base.webhook, for_webhook),
+        spool=_part("--spool", SpoolConfig, base.spool, _given(path=spool, max_mb=spool_max_mb)),
+        http=_part("--http", HttpConfig, base.http, _given(listen=http)),
+        gateway=base.gateway if gateway is None else gateway,
+    )
+    service = Gateway(chosen)
+    if check:
+        _describe(chosen, service)
+        return
+    run(service.run(), endless=True, on_signal=service.stop)
+    _sum_up(chosen, service)
 
 
 def _readers(urls: list[str]) -> dict[str, ReaderConfig]:
@@ -29,58 +111,47 @@ def _given(**values: Any) -> dict[str, Any]:
     return {name: value for name, value in values.items() if value is not None}
 
 
-def publish(
-    urls: Annotated[list[str] | None, typer.Argument(metavar="[[NAME=]URL]...")] = None,
-    mqtt: Annotated[
-        str | None, typer.Option(metavar="URL", help="mqtt://HOST[:PORT] or mqtts://...")
-    ] = None,
-    config: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="TOML; the options here override it.")
-    ] = None,
-    reads: Annotated[
-        bool, typer.Option("--reads", help="Publish every read instead of presence.")
-    ] = False,
-    topic: Annotated[
-        str | None, typer.Option(help="The start of every topic; nur by default.")
-    ] = None,
-    gateway: Annotated[
-        str | None, typer.Option(help="This gateway's name; the host's by default.")
-    ] = None,
-    depart_after: Annotated[
-        float | None, typer.Option(metavar="S", help="Unseen for this long is departed.")
-    ] = None,
-    power: args.Power = None,
-    buffer: Annotated[
-        int | None, typer.Option(metavar="N", help="Events kept while the broker is away.")
-    ] = None,
-    ca_file: Annotated[
-        str | None, typer.Option(metavar="FILE", help="Trust these certificates for mqtts.")
-    ] = None,
-) -> None:
-    """Publish readers' events to MQTT.
+def _changed(config: Any, **values: Any) -> Any:
+    return dataclasses.replace(config, **_given(**values))
 
-    Credentials come from NUR_MQTT_USERNAME and NUR_MQTT_PASSWORD.
-    """
-    broker = _given(url=mqtt, topic=topic, gateway=gateway, buffer=buffer, ca_file=ca_file)
-    if config and not urls:
-        base = load_config(config)
-    elif urls and mqtt and not config:
-        base = GatewayConfig(_readers(urls), MqttConfig(mqtt))
-    else:
-        raise ValueError("give either reader URLs and --mqtt, or --config FILE")
-    replace = dataclasses.replace
-    service = Gateway(
-        GatewayConfig(
-            {
-                name: replace(reader, **_given(power_dbm=power))
-                for name, reader in base.readers.items()
-            },
-            replace(base.mqtt, **broker),
-            "reads" if reads else base.publish,
-            replace(base.presence, **_given(depart_after=depart_after)),
-        )
-    )
-    run(service.run(), endless=True, on_signal=service.stop)
-    tell(f"published {service.publisher.published} events")
-    if service.publisher.dropped:
+
+def _part(flag: str, kind: Callable[..., T], base: T | None, given: dict[str, Any]) -> T | None:
+    """A part of the configuration with the flags' values, made from them if there is none."""
+    if not given:
+        return base
+    if base is None and not given.keys() & {"url", "path", "listen"}:
+        raise ValueError(f"the option for {next(iter(given))} needs {flag}")
+    try:
+        return kind(**given) if base is None else dataclasses.replace(base, **given)
+    except ValueError as error:
+        raise ValueError(f"{flag}: {error}") from None
+
+
+def _describe(config: GatewayConfig, service: Gateway) -> None:
+    lines = [f"reader {name}: {reader.url}" for name, reader in config.readers.items()]
+    lines += [f"zone {name}" for name in config.presence.zones or ()]
+    lines += [f"portal {name}" for name in config.portals]
+    lines += [f"{name}: {one.address}" for name, one in service.destinations.items()]
+    if config.spool:
+        lines.append(f"spool: {config.spool.path}, up to {config.spool.max_mb:g} MB")
+    if config.http:
+        lines.append(f"http: {config.http.listen}")
+    for line in (*lines, "ok: nothing was connected to"):
+        print(printable(line))
+
+
+def _sum_up(config: GatewayConfig, service: Gateway) -> None:
+    """Say what became of the events. Exits with 1 if any are gone for good."""
+    lost = 0
+    for name, destination in service.destinations.items():
+        line = f"published {destination.published} events"
+        if len(service.destinations) > 1:
+            line += f" by {name}"
+        if destination.refused:
+            line += f"; {destination.refused} were refused"
+        if destination.pending:
+            line += f"; {destination.pending} wait in the spool"
+        tell(line)
+        lost += destination.dropped + (0 if config.spool else destination.refused)
+    if lost:
         raise typer.Exit(1)

@@ -1,48 +1,202 @@
-"""A fleet's events, published to MQTT: what `nur publish` runs."""
+"""A fleet's events, delivered to a broker and a webhook: what `nur publish` runs."""
 
 import asyncio
+import contextlib
+import os
+from collections.abc import AsyncIterator, Coroutine, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
-from nur_async._tasks import cancel_and_wait
+from nur_async._tasks import cancel_and_wait, outlast
+from nur_async.errors import StreamError
+from nur_async.events import InputChanged
 from nur_async.services.fleet import Fleet
-from nur_async.services.gateway.config import GatewayConfig
+from nur_async.services.gateway.activity import Activity
+from nur_async.services.gateway.config import GatewayConfig, gateway_name, trigger_reader
+from nur_async.services.gateway.destination import Destination
+from nur_async.services.gateway.messages import Publishable, message_of
 from nur_async.services.gateway.mqtt import MqttPublisher
-from nur_async.services.tracking.presence import Presence
+from nur_async.services.gateway.pipeline import Pipeline
+from nur_async.services.gateway.report import Report
+from nur_async.services.gateway.spool import Spool
+from nur_async.services.gateway.webhook import Webhook, require_gateway_extra
+from nur_async.services.reader_config import ReaderConfig
+
+if TYPE_CHECKING:
+    from nur_async.services.gateway.web.server import Server
 
 
 class Gateway:
+    """Making one checks all that can be checked without connecting, and changes nothing.
+
+    Raises `ValueError` for a mistake, and `UnsupportedError` if an extra is not installed.
+    """
+
     def __init__(self, config: GatewayConfig) -> None:
-        self._config = config
-        self.fleet = Fleet(config.readers)
-        self.publisher = MqttPublisher(config.mqtt)
+        if not isinstance(config, GatewayConfig):
+            raise ValueError(f"config must be a GatewayConfig, not {type(config).__name__}")
+        _check_outlets(config)
+        self._config, self._name = config, gateway_name(config)
+        self.fleet = Fleet(_with_trigger_inputs(config))
+        self.publisher = config.mqtt and MqttPublisher(replace(config.mqtt, gateway=self._name))
+        """The MQTT destination, if there is one."""
+        self.destinations: dict[str, Destination] = {}
+        """`"mqtt"` and `"webhook"`, each with the counters of an `MqttPublisher`."""
+        if self.publisher:
+            self.destinations["mqtt"] = self.publisher
+        if config.webhook:
+            self.destinations["webhook"] = Webhook(config.webhook)
+        self._outboxes = [destination.outbox for destination in self.destinations.values()]
+        self._spool = Spool(config.spool, self._outboxes) if config.spool else None
+        self._pipeline = Pipeline(config, self._spool)
+        self._activity = Activity(config.readers) if config.http else None
+        self._server = self._new_server()
         self._stop = asyncio.Event()
+        self._has_run = False
+
+    @property
+    def http_url(self) -> str | None:
+        """Where the page is, while the HTTP server listens."""
+        return self._server.url if self._server else None
 
     def stop(self) -> None:
         """Make `run` stop the radios, publish all that was read, and return."""
         self._stop.set()
 
     async def run(self) -> None:
-        """Publish until `stop`. Cancelling flushes too, but drops reads still in a backlog."""
-        config, fleet = self._config, self.fleet
-        async with self.publisher as publisher:
-            helpers = [asyncio.create_task(work) for work in (self._report(), self._await_stop())]
-            try:
-                async with fleet:
-                    source = (
-                        fleet
-                        if config.publish == "reads"
-                        else Presence(fleet, **vars(config.presence))
-                    )
-                    async for item in source:
-                        publisher.publish(item)
-            finally:
-                await cancel_and_wait(*helpers)
-                for health in fleet.health().values():
-                    publisher.set_status(health)
+        """Publish until `stop`. Cancelling flushes too, but drops reads still in a backlog.
 
-    async def _report(self) -> None:
-        async for health in self.fleet.health_changes():
-            self.publisher.set_status(health)
+        Raises `SpoolError` if the spool cannot be opened, and `OSError` if the HTTP address
+        cannot be used. Readers and destinations that are away raise nothing, and are retried.
+        """
+        if self._has_run:
+            raise StreamError("a gateway runs once; make a new one")
+        self._has_run = True
+        async with self._spool or contextlib.nullcontext():
+            self._emit(self._pipeline.restore())
+            async with self._server or contextlib.nullcontext(), self._delivering():
+                try:
+                    await self._read()
+                finally:
+                    self._emit(self._pipeline.finish())
+                    self._publish_statuses()
+
+    def _new_server(self) -> "Server | None":
+        if not (self._config.http and self._activity):
+            return None
+        require_gateway_extra("the HTTP server", "aiohttp", "prometheus_client")
+        from nur_async.services.gateway.web.server import Server
+
+        report = Report(
+            name=self._name,
+            fleet=self.fleet,
+            presence=self._pipeline.presence,
+            activity=self._activity,
+            destinations=self.destinations,
+            spool=self._spool,
+        )
+        return Server(self._config.http, report)
+
+    @contextlib.asynccontextmanager
+    async def _delivering(self) -> AsyncIterator[None]:
+        """Run the destinations, and at the end flush them side by side."""
+        done = asyncio.Event()
+
+        async def deliver(destination: Destination) -> None:
+            async with destination:
+                await done.wait()
+
+        self._publish_statuses()  # before connecting, so that none looks no longer configured
+        async with _alongside(*map(deliver, self.destinations.values())) as tasks:
+            try:
+                yield
+            finally:
+                done.set()
+                await outlast(asyncio.gather(*tasks, return_exceptions=True))
+
+    async def _read(self) -> None:
+        portals = self._config.portals.values()
+        triggers = {trigger_reader(self._config, portal) for portal in portals}
+        inputs = [self._pass_inputs(name) for name in triggers if name]
+        async with self.fleet, _alongside(self._await_stop(), self._follow_health(), *inputs):
+            async for batch in self.fleet.batches(heartbeat=self._pipeline.heartbeat):
+                items, events = self._pipeline.update(batch)
+                self._emit(items)
+                if self._activity:
+                    self._activity.note(batch, events)
+                if self._spool:
+                    await self._spool.room()
+                if items:  # a full queue of batches would otherwise starve the destinations
+                    await asyncio.sleep(0)
+
+    def _emit(self, items: Sequence[Publishable]) -> None:
+        if not (items and self._outboxes):
+            return
+        messages = [message_of(item, self._name) for item in items]
+        if self._spool:
+            self._spool.append(messages)
+            return
+        for outbox in self._outboxes:
+            for message in messages:
+                outbox.put(message)
+
+    def _publish_statuses(self) -> None:
+        if self.publisher:
+            for health in self.fleet.health().values():
+                self.publisher.set_status(health)
+
+    async def _follow_health(self) -> None:
+        if self.publisher:
+            async for health in self.fleet.health_changes():
+                self.publisher.set_status(health)
+
+    async def _pass_inputs(self, name: str) -> None:
+        while True:  # a subscription ends when its reader closes, and the fleet opens it again
+            async for event in self.fleet[name].notifications(InputChanged):
+                self._pipeline.input(event, name)
+            await asyncio.sleep(0.05)
 
     async def _await_stop(self) -> None:
         await self._stop.wait()
         await self.fleet.stop()
+
+
+@contextlib.asynccontextmanager
+async def _alongside(*jobs: Coroutine[Any, Any, None]) -> AsyncIterator[list[asyncio.Task[None]]]:
+    tasks = [asyncio.create_task(job) for job in jobs]
+    try:
+        yield tasks
+    finally:
+        await cancel_and_wait(*tasks)
+
+
+def _check_outlets(config: GatewayConfig) -> None:
+    has_destination = config.mqtt or config.webhook
+    if not (has_destination or config.http):
+        raise ValueError("there is nowhere to publish: give mqtt, webhook or http")
+    if config.spool and not has_destination:
+        raise ValueError("spool needs mqtt or webhook, whose events it keeps")
+    files = {
+        f"readers.{name}.record": reader.record
+        for name, reader in config.readers.items()
+        if isinstance(reader, ReaderConfig) and reader.record
+    }
+    if config.spool:
+        files["spool"] = config.spool.path
+    owners: dict[str, str] = {}
+    for key, path in files.items():
+        place = os.path.realpath(path)
+        if os.path.isdir(place) or not os.path.isdir(os.path.dirname(place)):
+            raise ValueError(f"{key} must be a file in a folder that exists, not '{path}'")
+        if owners.setdefault(place, key) != key:
+            raise ValueError(f"{key} and {owners[place]} must not be the same file")
+
+
+def _with_trigger_inputs(config: GatewayConfig) -> dict[str, ReaderConfig]:
+    """The readers, each set to report the pins that trigger a portal."""
+    readers = dict(config.readers)
+    for portal in config.portals.values():
+        if portal.trigger_pin is not None and (name := trigger_reader(config, portal)):
+            pins = sorted({*readers[name].inputs, portal.trigger_pin})
+            readers[name] = replace(readers[name], inputs=pins)
+    return readers

@@ -3,7 +3,17 @@ from pathlib import Path
 import pytest
 
 from nur_async import Bank, InventoryRead, Select
-from nur_async.services import GatewayConfig, MqttConfig, PresenceConfig, ReaderConfig, load_config
+from nur_async.services import (
+    GatewayConfig,
+    HttpConfig,
+    MqttConfig,
+    PortalConfig,
+    PresenceConfig,
+    ReaderConfig,
+    SpoolConfig,
+    WebhookConfig,
+    load_config,
+)
 
 VERSION_1 = Path(__file__).with_name("gateway-v1.toml").read_text("utf-8")
 
@@ -48,6 +58,40 @@ def test_version_1_loads_however_it_was_saved(tmp_path, encoding, newline):
         ("buffer = 5000", 'password = "hunter2"', "set NUR_MQTT_PASSWORD"),
         ("mqtt://", "mqtt://me:hunter2@", "mqtt.url"),
         ("buffer = 5000", "buffer = ", "line 8"),
+        ("buffer = 5000", 'buffer = "5000"', "written without quotes"),
+        ("version = 1", 'version = "1"', "written without quotes"),
+        ("[0, 1]", '["0", "1"]', "written without quotes"),
+        ("4.5", "'4.5'", "written without quotes"),
+        ("4.5", "4,5", "decimal point"),
+        ("= 24", "= 24 dBm", "without its unit"),
+        ("= 24", "=\xa024", "no-break"),
+        ('"etsi"', "\u201cetsi\u201d", "curly quotes"),
+        ('"etsi"', '"etsi\u201d', "curly quotes"),
+        ('"etsi"', "etsi", "text needs quotes"),
+        ("buffer = 5000", "strict_certificates = True", "in lower case"),
+        ("buffer = 5000", r'ca_file = "C:\Users\ca.pem"', "a backslash is special"),
+        ("buffer = 5000", r'ca_file = "C:\temp\new.pem"', "a backslash is special"),
+        ("buffer = 5000", "password = hunter2", "line 8"),
+        ("mqtt://127.0.0.1:1883", "mqtt://127.0.0.1/hunter2", "mqtt.url"),
+        ('region = "etsi"', "min_rssi = -60", "readers.desk.min_rssi: metraTec readers have no"),
+        ('region = "etsi"', "target = 'b'", "readers.desk.target"),
+        ('region = "etsi"', "setup = { rf_profile = 1 }", "'rf_profile' is not a profile field"),
+        ("power_dbm = 24", "setup = { tx_levle = 1 }", "door-1.setup: 'tx_levle' is not a setup"),
+        ("power_dbm = 24", "antenna_power_dbm = { a = 1 }", "readers.door-1.antenna_power_dbm"),
+        ("power_dbm = 24", "min_rssi = -40\nmax_rssi = -50", "readers.door-1.max_rssi"),
+        ("[presence]", "[webhook]\nurl = 'ftp://h/hunter2'\n[presence]", "webhook.url"),
+        ("[presence]", "[webhook]\ntoken = 'hunter2'\n[presence]", "set NUR_WEBHOOK_TOKEN"),
+        ("[presence]", "[http]\ntoken = 'hunter2'\n[presence]", "set NUR_HTTP_TOKEN"),
+        ("[presence]", "[http]\nlisten = '8080'\n[presence]", "listen must be HOST:PORT"),
+        ("[presence]", "[spool]\n[presence]", "spool.path is missing"),
+        ("[presence]", "[zones]\n[presence]", "write [presence.zones]"),
+        ("4.5", "4.5\nzones = { dock = [['door-2', 0]] }", "there is no reader 'door-2'"),
+        (
+            "[presence]",
+            "[portals.p]\noutside = [0]\ninside = [1]\ntrigger_pin = 0\n[presence]",
+            "portals.p.trigger_reader is missing",
+        ),
+        ("version = 1", "gateway = 'other'", "gateway and mqtt.gateway differ"),
     ],
 )
 def test_a_mistake_names_the_key(tmp_path, right, wrong, named):
@@ -59,5 +103,80 @@ def test_a_mistake_names_the_key(tmp_path, right, wrong, named):
 
 def test_a_legacy_code_page_is_not_guessed_at(tmp_path):
     (path := tmp_path / "gateway.toml").write_text(VERSION_1, "cp1252")
-    with pytest.raises(ValueError, match="save it as UTF-8"):
+    with pytest.raises(ValueError, match=r"line 7 .* cp1252 .* save it as UTF-8"):
         load_config(path)
+
+
+def test_all_that_a_site_needs_is_reached(tmp_path):
+    (path := tmp_path / "gateway.toml").write_text("""
+        gateway = "hall"
+        webhook = { url = "https://erp.example/hook", format = "epcis", batch = 50 }
+        spool = { path = "spool.db", max_mb = 20 }
+        http = { listen = "[::1]:8080", hosts = ["rfid.example"] }
+        presence = { adaptive = true, zones = { dock = [["door", 0], 1] } }
+        portals.gate = { outside = [0], inside = [1], trigger_pin = 2 }
+
+        [readers.door]
+        url = "sim://"
+        antenna_power_dbm = { 0 = 20, 1 = 27 }
+        min_rssi = -70
+        max_rssi = -20
+        target = "b"
+        setup = { rf_profile = "nominal" }
+        outputs = [3]
+        record = 'captures/door.jsonl'
+    """)
+    door = ReaderConfig(
+        "sim://",
+        antenna_power_dbm={0: 20, 1: 27},
+        min_rssi=-70,
+        max_rssi=-20,
+        target="b",
+        setup={"rf_profile": "nominal"},
+        outputs=[3],
+        record=str(tmp_path / "captures/door.jsonl"),
+    )
+    assert load_config(path) == GatewayConfig(
+        {"door": door},
+        None,
+        presence=PresenceConfig(adaptive=True, zones={"dock": [("door", 0), 1]}),
+        portals={"gate": PortalConfig(outside=[0], inside=[1], trigger_pin=2)},
+        webhook=WebhookConfig("https://erp.example/hook", "epcis", 50),
+        spool=SpoolConfig(str(tmp_path / "spool.db"), 20),
+        http=HttpConfig("[::1]:8080", ["rfid.example"]),
+        gateway="hall",
+    )
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "a = " + "[" * 100_000,
+        "a = " + "[" * 17 + "]" * 17,
+        "a = " + "{ a = " * 100_000,
+        "a." * 400_000 + "a = 1",
+        "[" + "'a' . " * 100_000 + "a]",
+        "b = { " + '"\\"".' * 100_000 + "a = 1 }",
+    ],
+    ids=range(6),
+)
+def test_deep_nesting_is_refused_in_one_line(tmp_path, text):
+    (path := tmp_path / "gateway.toml").write_text(text)
+    with pytest.raises(ValueError, match=r"gateway.toml: it is nested more than 16 levels deep$"):
+        load_config(path)
+
+
+def test_a_huge_file_is_refused_unread(tmp_path):
+    with (path := tmp_path / "gateway.toml").open("wb") as file:
+        file.truncate(2 * 1024**3)
+    with pytest.raises(ValueError, match="larger than 1,000,000 bytes"):
+        load_config(path)
+
+
+def test_a_huge_value_gives_a_short_error(tmp_path):
+    (path := tmp_path / "gateway.toml").write_text(
+        VERSION_1.replace('"presence"', repr("x" * 500_000)), "utf-8"
+    )
+    with pytest.raises(ValueError, match="publish must be") as caught:
+        load_config(path)
+    assert len(str(caught.value)) < 1200

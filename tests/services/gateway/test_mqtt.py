@@ -1,12 +1,15 @@
 import asyncio
 import logging
-import shutil
 import signal
+import ssl
+import subprocess
 import sys
+import uuid
 from datetime import datetime
 
 import pytest
 import trustme
+from cryptography.hazmat.primitives import serialization
 
 from nur_async import TagRead
 from nur_async.services import (
@@ -17,26 +20,36 @@ from nur_async.services import (
     PresenceConfig,
     ReaderConfig,
 )
+from nur_async.services.gateway import tls
 from nur_async.sim import NurSimulator, serve_tcp
-from tests.support.broker import Front, broker, free_port, subscribed
+from tests.support.broker import (
+    MOSQUITTO,
+    QUICKEST,
+    Front,
+    broker,
+    free_port,
+    mosquitto,
+    needs_mosquitto,
+    subscribed,
+)
 from tests.support.clock import until
+from tests.support.gateway import read, running
 
 pytestmark = pytest.mark.real_time
-MOSQUITTO = shutil.which("mosquitto") or shutil.which("mosquitto", path="/usr/sbin")
-needs_mosquitto = pytest.mark.skipif(not MOSQUITTO, reason="mosquitto is not installed")
 
 
-@pytest.fixture(params=["amqtt", pytest.param(MOSQUITTO, id="mosquitto", marks=needs_mosquitto)])
+@pytest.fixture(
+    params=[
+        pytest.param("amqtt", marks=pytest.mark.slow),
+        pytest.param(MOSQUITTO, id="mosquitto", marks=needs_mosquitto),
+    ]
+)
 def kind(request):
     return request.param
 
 
 def payloads(got, leaf):
     return [payload for topic, payload, _ in got if topic.endswith(leaf)]
-
-
-def read(number):
-    return TagRead(number.to_bytes(2), reader="door", received_at=1_800_000_000.5)
 
 
 async def test_presence_events_and_retained_statuses(kind):
@@ -49,14 +62,14 @@ async def test_presence_events_and_retained_statuses(kind):
             "away": ReaderConfig(f"tcp://127.0.0.1:{free_port()}"),
         }
         gateway = Gateway(GatewayConfig(readers, mqtt, presence=PresenceConfig(0.1)))
-        running = asyncio.create_task(gateway.run())
+        task = asyncio.create_task(gateway.run())
         await until(lambda: payloads(got, "/events"))
         sim.field.remove(tag)
         await until(lambda: len(payloads(got, "/events")) == 2)
         async with subscribed(port) as late:
             await until(lambda: len({topic for topic, _, _ in late}) == 3)
         gateway.stop()
-        await running
+        await task
         await until(lambda: not payloads(got, "hall/status")[-1]["online"])
     assert {topic: (payload["online"], message.retain) for topic, payload, message in late} == {
         "nur/hall/status": (True, True),
@@ -64,10 +77,11 @@ async def test_presence_events_and_retained_statuses(kind):
         "nur/hall/away/status": (False, True),
     }
     arrived, departed = payloads(got, "nur/hall/door%2F3 %23/events")
-    assert list(arrived) == [
+    assert set(arrived) == {
         *("version", "gateway", "id", "event", "epc", "data", "reader", "antenna", "time"),
         *("reads", "peak_rssi", "dwell", "gs1"),
-    ]
+        *("zone", "first", "last", "peak"),
+    }
     assert (arrived["event"], departed["event"], arrived["reader"]) == (
         "arrived",
         "departed",
@@ -110,7 +124,7 @@ async def test_past_the_bound_drops_are_counted_and_credentials_stay_out_of_logs
     caplog.set_level(logging.DEBUG)
     monkeypatch.setenv("NUR_MQTT_USERNAME", "gate-user")
     monkeypatch.setenv("NUR_MQTT_PASSWORD", "hunter2")
-    async with Front() as front, broker("amqtt") as port, subscribed(port) as got:
+    async with Front() as front, broker(QUICKEST) as port, subscribed(port) as got:
         async with MqttPublisher(
             MqttConfig(f"mqtt://127.0.0.1:{front.port}", buffer=10)
         ) as publisher:
@@ -132,6 +146,7 @@ async def test_the_flush_is_bounded(caplog):
     assert publisher.dropped == 1 and "1 events never reached" in caplog.text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "trusted"), [("127.0.0.1", True), ("127.0.0.1", False), ("other.example", True)]
 )
@@ -151,6 +166,7 @@ async def test_tls_verifies_the_issuer_and_the_name(tmp_path, caplog, name, trus
     assert publisher.published == (trusted and name == "127.0.0.1")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ending", [signal.SIGTERM, signal.SIGKILL])
 async def test_the_command_flushes_on_sigterm_and_leaves_a_will_otherwise(kind, ending):
     sim = NurSimulator(3)
@@ -170,3 +186,255 @@ async def test_the_command_flushes_on_sigterm_and_leaves_a_will_otherwise(kind, 
             False,
         )
     assert (payloads(got, "nur/g/status")[-1]["time"] is None) == (ending == signal.SIGKILL)
+
+
+async def retained(port):
+    """The statuses that a new subscriber gets, by topic."""
+    marker = MqttConfig(f"mqtt://127.0.0.1:{port}", "marker")
+    async with subscribed(port) as got, MqttPublisher(marker):
+        await until(lambda: any(t.startswith("marker") and not m.retain for t, _, m in got))
+    return {topic: payload for topic, payload, message in got if message.retain}
+
+
+async def test_a_read_is_published_with_its_released_fields():
+    tag = TagRead(b"\x30\x74", -51, 1, 865_700, 0x0800, b"\xe2", 1_800_000_000.5, phase_deg=1.5)
+    async with (
+        broker(QUICKEST) as port,
+        Front(port) as front,
+        MqttPublisher(MqttConfig(front.url, gateway="g")) as publisher,
+    ):
+        publisher.publish(tag)
+        with pytest.raises(ValueError, match="item must be an event or a TagRead, not str"):
+            publisher.publish("3074")
+    (message,) = (m for topic, m in front.acknowledged if topic == "nur/g/reader/reads")
+    identity = message.pop("id")
+    assert str(uuid.UUID(identity, version=4)) == identity
+    assert message == {
+        **dict.fromkeys(set(TagRead._fields) - {"received_at"}),
+        "version": 1,
+        "gateway": "g",
+        "event": "read",
+        "time": "2027-01-15T08:00:00.500Z",
+        "epc": "3074",
+        "rssi": -51,
+        "antenna": 1,
+        "frequency_khz": 865_700,
+        "pc": 0x0800,
+        "data": "E2",
+        "reader": "reader",
+        "phase_deg": 1.5,
+    }
+
+
+async def test_each_acknowledgement_makes_room_for_more(monkeypatch):
+    monkeypatch.setattr("nur_async.services.gateway.mqtt._PROMPT_SECONDS", 60)
+    async with broker(QUICKEST) as port, Front(port) as front:
+        front.passes_acks = 1 + 10  # the status, and a tenth of the first window
+        async with MqttPublisher(MqttConfig(front.url, flush_timeout=0)) as publisher:
+            for number in range(500):
+                publisher.publish(read(number))
+            await until(lambda: front.offered == 1 + 100 + 2 * 10)
+            assert (publisher.published, publisher.pending) == (10, 490)
+            publisher._farewell_seconds = 0
+
+
+async def test_falling_behind_is_warned_about_before_the_first_drop(caplog):
+    publisher = MqttPublisher(MqttConfig("mqtt://127.0.0.1", buffer=10))
+    for number in range(5):
+        publisher.publish(read(number))
+    assert not caplog.text
+    publisher.publish(read(5))
+    assert "mqtt is falling behind: 6 events wait" in caplog.text and publisher.dropped == 0
+
+
+@needs_mosquitto
+@pytest.mark.parametrize("guard", ["identifier", "subscription"])
+async def test_the_will_of_a_run_that_lost_power_does_not_stick(tmp_path, monkeypatch, guard):
+    rights = "write" if guard == "identifier" else "readwrite"
+    (acl := tmp_path / "acl").write_text(f"topic {rights} #\n")
+    async with (
+        mosquitto(tmp_path, f"acl_file {acl}") as (port, guarded),
+        Front(guarded) as front,
+        subscribed(port) as got,
+    ):
+        config = MqttConfig(front.url, gateway="g", flush_timeout=0)
+        async with MqttPublisher(config) as old:
+            await until(lambda: payloads(got, "g/status"))
+            front.strand()
+            old._farewell_seconds = 0
+        if guard == "subscription":  # such as a container, whose host name is new at each start
+            monkeypatch.setattr("socket.gethostname", lambda: "another")
+        async with MqttPublisher(config):
+            await until(lambda: sum(status["online"] for status in payloads(got, "g/status")) > 1)
+            front.release()
+            if guard == "subscription":
+                await until(lambda: any(s["time"] is None for s in payloads(got, "g/status")))
+                await until(lambda: payloads(got, "g/status")[-1]["online"], within=5)
+            assert (await retained(port))["nur/g/status"]["online"]
+
+
+async def test_a_flush_that_times_out_leaves_offline_and_the_true_count(monkeypatch):
+    monkeypatch.setattr("nur_async.services.gateway.mqtt._MOST_WINDOW", 100)
+    async with broker(QUICKEST) as port, Front(port) as front:
+        front.delay = 0.001
+        async with MqttPublisher(MqttConfig(front.url, "nur", "g", flush_timeout=0)) as publisher:
+            for number in range(2000):
+                publisher.publish(read(number))
+            await until(lambda: publisher.published)
+        status = (await retained(port))["nur/g/status"]
+    arrived = sum(topic.endswith("/reads") for topic, _ in front.acknowledged)
+    assert (status["online"], status["dropped"]) == (False, 2000 - arrived)
+    assert publisher.dropped == 2000 - arrived > 0
+
+
+async def test_a_broker_too_slow_for_the_last_status_gets_the_will(monkeypatch):
+    monkeypatch.setattr("nur_async.services.gateway.mqtt._LAST_ACKS_SECONDS", 0.01)
+    async with broker(QUICKEST) as port, Front(port) as front, subscribed(port) as got:
+        front.passes_acks = 0
+        async with MqttPublisher(MqttConfig(front.url, flush_timeout=0)) as publisher:
+            publisher.publish(read(1))
+            await until(lambda: payloads(got, "/reads"))
+        await until(lambda: payloads(got, "/status")[-1]["time"] is None)
+    assert not payloads(got, "/status")[-1]["online"] and publisher.dropped == 1
+
+
+async def test_a_reader_that_is_no_longer_configured_goes_offline():
+    async with broker(QUICKEST) as port, Front(port) as front, subscribed(port) as got:
+        mqtt = MqttConfig(front.url, gateway="g", flush_timeout=0)
+        readers = {"kept": ReaderConfig("sim://"), "old": ReaderConfig("sim://")}
+        async with running(GatewayConfig(readers, mqtt)) as crashing:
+            await until(lambda: any(status["online"] for status in payloads(got, "old/status")))
+            front.strand()
+            crashing.publisher._farewell_seconds = 0
+        async with running(GatewayConfig({"kept": readers["kept"]}, mqtt)):
+            await until(lambda: not payloads(got, "old/status")[-1]["online"])
+            old = (await retained(port))["nur/g/old/status"]
+    assert (old["reader"], old["online"], old["error"]) == ("old", False, "no longer configured")
+    assert all(status["error"] != old["error"] for status in payloads(got, "kept/status"))
+
+
+@needs_mosquitto
+@pytest.mark.parametrize("same_host", [True, False])
+async def test_two_gateways_with_one_name_both_say_so_and_go_on(monkeypatch, caplog, same_host):
+    async with broker(MOSQUITTO) as port, subscribed(port) as got:
+        config = MqttConfig(f"mqtt://127.0.0.1:{port}", gateway="hall")
+        async with MqttPublisher(config) as first:
+            await until(lambda: got)
+            if not same_host:
+                monkeypatch.setattr("socket.gethostname", lambda: "another")
+            async with MqttPublisher(config) as second:
+                await until(lambda: caplog.text.count("another gateway is also named 'hall'") == 2)
+                first.publish(read(1))
+                second.publish(read(2))
+                await until(lambda: first.published == second.published == 1)
+                count = len(got)
+            await until(lambda: len(got) > count and payloads(got, "/status")[-1]["online"])
+
+
+async def test_a_broker_that_hangs_up_on_subscribers_still_gets_the_events():
+    async with broker(QUICKEST) as port, Front(port) as front:
+        front.forbids_subscribing = True
+        async with MqttPublisher(front.url) as publisher:
+            publisher.publish(read(1))
+    assert (publisher.published, publisher.dropped) == (1, 0)
+
+
+async def test_a_loop_that_cannot_watch_sockets_publishes(monkeypatch):
+    """Windows' usual loop raises this from both methods."""
+
+    def lacking(*_):
+        raise NotImplementedError
+
+    async with broker(QUICKEST) as port:
+        for method in ("add_reader", "add_writer"):
+            monkeypatch.setattr(asyncio.get_running_loop(), method, lacking)
+        async with MqttPublisher(f"mqtt://127.0.0.1:{port}") as publisher:
+            for number in range(300):
+                publisher.publish(read(number))
+    assert publisher.published == 300
+
+
+@pytest.fixture
+def pki(tmp_path):
+    """ca.pem, broker.pem and client.pem, and the client's key with the password "sesame"."""
+    authority = trustme.CA()
+    authority.cert_pem.write_to_path(tmp_path / "ca.pem")
+    server, client = authority.issue_cert("127.0.0.1"), authority.issue_cert("gateway.example")
+    server.private_key_and_cert_chain_pem.write_to_path(tmp_path / "broker.pem")
+    client.cert_chain_pems[0].write_to_path(tmp_path / "client.pem")
+    (tmp_path / "client.key").write_bytes(
+        serialization.load_pem_private_key(client.private_key_pem.bytes(), None).private_bytes(
+            serialization.Encoding.PEM,
+            serialization.PrivateFormat.PKCS8,
+            serialization.BestAvailableEncryption(b"sesame"),
+        )
+    )
+    names = {"ca_file": "ca.pem", "cert_file": "client.pem", "key_file": "client.key"}
+    return {key: str(tmp_path / name) for key, name in names.items()}
+
+
+def tls_settings(folder):
+    return f"cafile {folder}/ca.pem\ncertfile {folder}/broker.pem\nkeyfile {folder}/broker.pem\n"
+
+
+@needs_mosquitto
+@pytest.mark.parametrize("scheme", ["mqtts", "ws", "wss"])
+async def test_each_transport_delivers_in_order(tmp_path, pki, monkeypatch, scheme):
+    monkeypatch.setenv("NUR_TLS_KEY_PASSWORD", "sesame")
+    settings, files = {
+        "mqtts": (tls_settings(tmp_path) + "require_certificate true", pki),
+        "ws": ("protocol websockets", {}),
+        "wss": (tls_settings(tmp_path) + "protocol websockets", {"ca_file": pki["ca_file"]}),
+    }[scheme]
+    async with mosquitto(tmp_path, settings) as (plain, port), subscribed(plain) as got:
+        async with MqttPublisher(MqttConfig(f"{scheme}://127.0.0.1:{port}", **files)) as publisher:
+            for number in range(250):
+                publisher.publish(read(number))
+        assert publisher.published == 250
+        await until(lambda: len(payloads(got, "/reads")) == 250)
+    assert [int(message["epc"], 16) for message in payloads(got, "/reads")] == list(range(250))
+
+
+@pytest.mark.parametrize("password", ["", "wrong"])
+def test_an_encrypted_key_names_the_variable_instead_of_prompting(pki, monkeypatch, password):
+    monkeypatch.setenv("NUR_TLS_KEY_PASSWORD", password)
+    with pytest.raises(ValueError, match="key_file is encrypted; set NUR_TLS_KEY_PASSWORD"):
+        MqttPublisher(MqttConfig("mqtts://127.0.0.1", **pki))
+
+
+def test_a_key_without_its_certificate_is_refused(pki):
+    with pytest.raises(ValueError, match="key_file needs cert_file"):
+        MqttConfig("mqtts://127.0.0.1", key_file=pki["key_file"])
+
+
+@needs_mosquitto
+@pytest.mark.parametrize("remedy", [None, "option", "extension"])
+async def test_a_ca_that_new_pythons_refuse_is_explained(tmp_path, monkeypatch, caplog, remedy):
+    usual = ssl.create_default_context
+
+    def as_in_python_3_13(**options):
+        context = usual(**options)
+        context.verify_flags |= ssl.VERIFY_X509_STRICT
+        return context
+
+    monkeypatch.setattr(tls.ssl, "create_default_context", as_in_python_3_13)
+    new_key = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes"
+    usage = "-addext keyUsage=critical,keyCertSign,cRLSign" if remedy == "extension" else ""
+    for command in (
+        f"{new_key} -subj /CN=ca -keyout ca.key -out ca.pem {usage}",
+        f"{new_key} -subj /CN=broker -keyout broker.pem -out broker.pem -CA ca.pem -CAkey ca.key "
+        "-addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE",
+    ):
+        subprocess.run(command.split(), cwd=tmp_path, check=True, capture_output=True)
+    async with mosquitto(tmp_path, tls_settings(tmp_path)) as (_, port):
+        config = MqttConfig(
+            f"mqtts://127.0.0.1:{port}",
+            flush_timeout=0,
+            ca_file=str(tmp_path / "ca.pem"),
+            strict_certificates=remedy != "option",
+        )
+        async with MqttPublisher(config) as publisher:
+            publisher.publish(read(1))
+            await until(lambda: publisher.published or publisher.error)
+    assert publisher.published == bool(remedy)
+    assert ("-addext keyUsage=critical,keyCertSign,cRLSign" in caplog.text) == (not remedy)

@@ -1,0 +1,89 @@
+"""Events as an EPCIS 2.0 document, in JSON-LD."""
+
+import json
+import time
+import uuid
+from collections.abc import Iterable, Iterator
+from typing import Any
+from urllib.parse import quote
+
+from nur_async.services.gateway.messages import VERSION
+from nur_async.services.gs1 import decode_epc
+from nur_async.services.plain import utc
+
+_CONTEXT = [
+    "https://ref.gs1.org/standards/epcis/2.0.0/epcis-context.jsonld",
+    {"nur": "urn:nur-async:epcis:"},
+]
+_ISO_TOGGLE = 0x0100  # in the PC word, whose low byte is then the AFI
+_STEP_OF_EVENT = {"arrived": "arriving", "departed": "departing"}
+_STEP_OF_DIRECTION = {"in": "arriving", "out": "departing"}
+_EXTENSIONS = (
+    *("event", "gateway", "reader", "antenna", "zone", "from_zone"),
+    *("portal", "direction", "confidence", "rssi", "peak_rssi", "reads", "dwell", "data"),
+)
+
+
+def epcis_document(payloads: Iterable[bytes]) -> bytes:
+    """One `ObjectEvent` for each message. Its `eventID` is the message's `id`."""
+    events = [event for payload in payloads for event in _object_events(json.loads(payload))]
+    document = {
+        "@context": _CONTEXT,
+        "type": "EPCISDocument",
+        "schemaVersion": "2.0",
+        "creationDate": utc(time.time()),
+        "nur:version": VERSION,
+        "epcisBody": {"eventList": events},
+    }
+    return json.dumps(document).encode()
+
+
+def _object_events(message: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    """A passage gives one event for each direction in which its tags went."""
+    if message["event"] != "passage":
+        yield _object_event(message, [message])
+        return
+    by_direction: dict[str, list[dict[str, Any]]] = {}
+    for crossing in message["crossings"]:
+        by_direction.setdefault(crossing["direction"], []).append(crossing)
+    for direction, tags in by_direction.items():
+        identity = uuid.uuid5(uuid.UUID(message["id"]), direction)
+        yield _object_event(message | {"id": identity, "direction": direction}, tags)
+
+
+def _object_event(message: dict[str, Any], tags: list[dict[str, Any]]) -> dict[str, Any]:
+    event = {
+        "type": "ObjectEvent",
+        "eventID": f"urn:uuid:{message['id']}",
+        "eventTime": message["time"],
+        "eventTimeZoneOffset": "+00:00",
+        "action": "OBSERVE",
+        "epcList": list(dict.fromkeys(map(_epc_uri, tags))),
+        "readPoint": {"id": _read_point(message)},
+    }
+    step = _STEP_OF_EVENT.get(message["event"]) or _STEP_OF_DIRECTION.get(
+        message.get("direction", "")
+    )
+    if step:
+        event["bizStep"] = step
+    return event | {
+        f"nur:{key}": message[key] for key in _EXTENSIONS if message.get(key) is not None
+    }
+
+
+def _epc_uri(tag: dict[str, Any]) -> str:
+    """The pure identity, or the Tag Data Standard's raw URI for a tag without a GS1 meaning."""
+    epc, pc = tag["epc"], tag.get("pc") or 0
+    if pc & _ISO_TOGGLE:
+        return f"urn:epc:raw:{4 * len(epc)}.x{pc & 0xFF:02X}.x{epc}"
+    if "gs1" in tag:
+        uri = tag["gs1"] and tag["gs1"]["uri"]
+    else:
+        uri = (meaning := decode_epc(epc)) and meaning.uri
+    return uri or f"urn:epc:raw:{4 * len(epc)}.x{epc}"
+
+
+def _read_point(message: dict[str, Any]) -> str:
+    kind = next(key for key in ("portal", "zone", "reader") if message.get(key))
+    gateway, name = (quote(message[key], safe="", errors="replace") for key in ("gateway", kind))
+    return f"urn:nur-async:{gateway}:{kind}:{name}"

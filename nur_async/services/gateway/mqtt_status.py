@@ -1,0 +1,119 @@
+"""A gateway's retained statuses, and keeping the broker's copies true. No I/O.
+
+Others write to the same topics: the will of this gateway's previous run, which the broker may
+publish long after the restart, and a second gateway that was given the same name. So the gateway
+listens to its own topics, and each status says which run wrote it.
+"""
+
+import json
+import logging
+import time
+import uuid
+from typing import Any
+
+from nur_async._text import printable
+from nur_async.services.fleet import Health
+from nur_async.services.gateway.messages import level, payload
+from nur_async.services.gateway.mqtt_connection import Incoming
+from nur_async.services.plain import utc
+
+_MAX_STATUS_BYTES = 65_536
+_MAX_TWINS = 100
+
+log = logging.getLogger("nur_async.mqtt")
+
+
+class Statuses:
+    def __init__(self, prefix: str, gateway: str) -> None:
+        self.root = f"{prefix}/{level(gateway)}"
+        self.unsent: set[str] = set()
+        """The topics to publish next."""
+        self._gateway, self._own_topic = gateway, f"{self.root}/status"
+        self._instance = uuid.uuid4().hex[:12]
+        self._latest: dict[str, dict[str, Any]] = {}
+        self._twins: set[str] = set()
+
+    @property
+    def filters(self) -> list[str]:
+        return [self._own_topic, f"{self.root}/+/status"]
+
+    @property
+    def will(self) -> tuple[str, bytes]:
+        """It is written long before it is sent, so it knows neither the time nor the drops."""
+        fields = {"online": False, "time": None, "dropped": None}
+        return self._own_topic, payload(self._gateway, fields)
+
+    def set_gateway(self, online: bool, dropped: int) -> None:
+        self._set(self._own_topic, online=online, time=utc(time.time()), dropped=dropped)
+
+    def set_reader(self, health: Health) -> None:
+        info = health.info
+        self._set(
+            f"{self.root}/{level(health.name)}/status",
+            reader=health.name,
+            online=health.connected,
+            time=utc(health.since),
+            error=health.error,
+            model=info and info.model,
+            serial=info and info.serial,
+            firmware=info and info.firmware,
+        )
+
+    def resend_all(self) -> None:
+        self.unsent = set(self._latest)
+
+    def take_unsent(self) -> list[tuple[str, bytes]]:
+        topics, self.unsent = sorted(self.unsent), set()
+        return [(topic, payload(self._gateway, self._latest[topic])) for topic in topics]
+
+    def heard(self, message: Incoming) -> None:
+        """Put right what someone else has left on one of these topics."""
+        theirs, ours = _parsed(message.payload), self._latest.get(message.topic)
+        if theirs.get("instance") == self._instance:
+            return
+        if ours is None:
+            if message.retained and theirs.get("online") is True:
+                self._retire(message.topic, theirs)
+        elif message.retained:
+            return  # from before this connection, which has already replaced it
+        elif theirs.get("online") is not True:
+            # Only "online" is ever insisted on, so that two gateways cannot argue for ever.
+            if ours["online"]:
+                self.unsent.add(message.topic)
+        elif message.topic == self._own_topic:
+            self._meet_twin(str(theirs.get("instance"))[:64])
+
+    def _set(self, topic: str, **fields: Any) -> None:
+        self._latest[topic] = fields | {"instance": self._instance}
+        self.unsent.add(topic)
+
+    def _retire(self, topic: str, old: dict[str, Any]) -> None:
+        self._set(
+            topic,
+            reader=old.get("reader"),
+            online=False,
+            time=utc(time.time()),
+            error="no longer configured",
+            **{name: old.get(name) for name in ("model", "serial", "firmware")},
+        )
+
+    def _meet_twin(self, instance: str) -> None:
+        if instance in self._twins:
+            return
+        if len(self._twins) >= _MAX_TWINS:
+            self._twins.clear()
+        self._twins.add(instance)
+        self.unsent.add(self._own_topic)  # so that the other one notices too
+        log.warning(
+            "another gateway is also named '%s', and their statuses overwrite each other; "
+            "give each a name of its own with --gateway",
+            printable(self._gateway),
+        )
+
+
+def _parsed(text: bytes) -> dict[str, Any]:
+    try:
+        found = json.loads(text) if len(text) <= _MAX_STATUS_BYTES else None
+    except (ValueError, RecursionError):
+        return {}
+    return found if isinstance(found, dict) else {}

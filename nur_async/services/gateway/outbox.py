@@ -1,0 +1,132 @@
+"""One destination's events, from when they are made until it has acknowledged them."""
+
+import logging
+import time
+from collections import deque
+from collections.abc import Callable
+
+from nur_async._tasks import Signal
+from nur_async.services.gateway.messages import Message
+
+_BEHIND_AT = 0.5  # the share of a buffer or a spool at which to warn
+_LATE_AFTER = 60.0
+_REMIND_EVERY = 10.0
+_REMIND_BEHIND_EVERY = 60.0
+
+
+class Reminder:
+    """A warning about a state that lasts, logged at most once in `every` seconds."""
+
+    def __init__(self, log: logging.Logger, text: str, every: float = _REMIND_EVERY) -> None:
+        self._log, self._text, self._every = log, text, every
+        self._next = 0.0
+
+    def __call__(self, *values: object) -> None:
+        if time.monotonic() >= self._next:
+            self._next = time.monotonic() + self._every
+            self._log.warning(self._text, *values)
+
+
+class Outbox:
+    """A queue in two parts: events that wait, and events that are sent but not acknowledged.
+
+    Without a spool, `put` fills it and `limit` bounds it. A spool instead keeps it topped up with
+    `refill`, and counts the rest in `spooled`. A destination cannot tell the difference.
+    """
+
+    def __init__(self, name: str, limit: int, log: logging.Logger) -> None:
+        self.name = name
+        self.changed = Signal()
+        """Tells the destination that there is more to send."""
+        self.delivered = self.dropped = self.refused = 0
+        self.spooled = 0
+        """Events behind those held here."""
+        self.durable = False
+        """Whether what is pending outlives the process."""
+        self.on_progress: Callable[[], None] = lambda: None
+        self.on_refusal: Callable[[bytes, str], None] = lambda body, reason: None
+        self._limit = limit
+        self._waiting: deque[Message] = deque()
+        self._sent: deque[Message] = deque()
+        self._warn_behind = Reminder(
+            log, "%s is falling behind: %d events wait, the oldest for %.0f s", _REMIND_BEHIND_EVERY
+        )
+        self._warn_full = Reminder(log, "the %s buffer is full: %d events dropped so far")
+
+    @property
+    def waiting(self) -> int:
+        """Events that `take` can give now."""
+        return len(self._waiting)
+
+    @property
+    def unacknowledged(self) -> int:
+        return len(self._sent)
+
+    @property
+    def held(self) -> int:
+        return len(self._waiting) + len(self._sent)
+
+    @property
+    def pending(self) -> int:
+        return self.held + self.spooled
+
+    @property
+    def oldest_age(self) -> float:
+        """Seconds for which the oldest pending event has waited."""
+        queue = self._sent or self._waiting
+        return max(time.time() - queue[0].made_at, 0.0) if queue else 0.0
+
+    def put(self, message: Message) -> None:
+        """Add an event, and past the limit drop the oldest that waits."""
+        self._waiting.append(message)
+        if len(self._waiting) > self._limit:
+            self._waiting.popleft()
+            self.dropped += 1
+            self._warn_full(self.name, self.dropped)
+        else:
+            self.check_lag(len(self._waiting) / self._limit, message.made_at)
+        self.changed.notify()
+
+    def check_lag(self, share_used: float, at: float) -> None:
+        """Warn while there is still room, or when events are late however much room there is."""
+        queue = self._sent or self._waiting
+        if queue and (share_used > _BEHIND_AT or at - queue[0].made_at > _LATE_AFTER):
+            self._warn_behind(self.name, self.pending, self.oldest_age)
+
+    def refill(self, messages: list[Message]) -> None:
+        self._waiting += messages
+        self.changed.notify()
+
+    def take(self, most: int) -> list[Message]:
+        """The next events to send. They stay here until `acknowledge` or `refuse`."""
+        taken = [self._waiting.popleft() for _ in range(min(most, len(self._waiting)))]
+        self._sent += taken
+        return taken
+
+    def take_back(self) -> None:
+        """Make what was sent but not acknowledged the next to send."""
+        self._waiting.extendleft(reversed(self._sent))
+        self._sent.clear()
+
+    def acknowledge(self, count: int) -> None:
+        """The first `count` of the sent events have arrived."""
+        self.delivered += count
+        self._settle(count)
+
+    def refuse(self, count: int, body: bytes, reason: str) -> None:
+        """The first `count` of the sent events, sent as `body`, will never be accepted."""
+        self.refused += count
+        self.on_refusal(body, reason)
+        self._settle(count)
+
+    def abandon(self) -> None:
+        """Give up on what is pending, unless a spool keeps it."""
+        self.take_back()
+        if not self.durable:
+            self.dropped += len(self._waiting)
+            self._waiting.clear()
+
+    def _settle(self, count: int) -> None:
+        for _ in range(count):
+            self._sent.popleft()
+        self.on_progress()

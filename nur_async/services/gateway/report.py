@@ -1,0 +1,116 @@
+"""A running gateway's state as JSON's types, for the page, the API and the probe."""
+
+import heapq
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from nur_async.services.fleet import Fleet, Health
+from nur_async.services.gateway.activity import IN_VIEW_SECONDS, Activity, Heard, strength
+from nur_async.services.gateway.destination import Destination
+from nur_async.services.gateway.spool import Spool
+from nur_async.services.gs1 import decode_epc
+from nur_async.services.plain import plain, utc
+from nur_async.services.tracking import Passage, PresenceEvent, PresenceTracker
+
+_TAGS_SHOWN = 100
+
+
+@dataclass(frozen=True, kw_only=True)
+class Report:
+    name: str
+    fleet: Fleet
+    presence: PresenceTracker
+    activity: Activity
+    destinations: Mapping[str, Destination]
+    spool: Spool | None
+
+    def condition(self) -> Literal["ok", "degraded", "failing"]:
+        """Degraded loses nothing yet, or only some readers. Failing hears or saves nothing."""
+        readers_up = [health.connected for health in self.fleet.health().values()]
+        if not any(readers_up) or (self.spool and self.spool.error):
+            return "failing"
+        if not all(readers_up) or any(one.error for one in self.destinations.values()):
+            return "degraded"
+        return "ok"
+
+    def state(self) -> dict[str, Any]:
+        antennas: dict[str, list[dict[str, Any]]] = {}
+        for (reader, antenna), rates in self.activity.rates().items():
+            antennas.setdefault(reader, []).append({"antenna": antenna, "reads_per_second": rates})
+        in_view = self.activity.in_view()
+        shown = heapq.nlargest(_TAGS_SHOWN, in_view, lambda heard: strength(heard.strongest))
+        return {
+            "gateway": self.name,
+            "time": utc(time.time()),
+            "status": self.condition(),
+            "readers": [
+                _reader(health, antennas.get(name, []))
+                for name, health in self.fleet.health().items()
+            ],
+            "destinations": [_destination(*named) for named in self.destinations.items()],
+            "spool": _spool(self.spool) if self.spool else None,
+            "present": len(self.presence),
+            "in_view": len(in_view),
+            "tags": [_tag(heard) for heard in shown],
+            "events": [_event(event) for event in reversed(self.activity.latest_events)],
+        }
+
+
+def _reader(health: Health, antennas: list[dict[str, Any]]) -> dict[str, Any]:
+    info = health.info
+    return {
+        "name": health.name,
+        "online": health.connected,
+        "paused": health.paused,
+        "since": utc(health.since),
+        "error": health.error,
+        **{
+            name: getattr(info, name) if info else None
+            for name in ("family", "model", "serial", "firmware", "min_power_dbm", "max_power_dbm")
+        },
+        "antennas": sorted(antennas, key=lambda one: one["antenna"] or 0),
+    }
+
+
+def _destination(name: str, destination: Destination) -> dict[str, Any]:
+    return {
+        "name": name,
+        "address": destination.address,
+        "connected": destination.connected,
+        "error": destination.error,
+        "pending": destination.pending,
+        "oldest_age": round(destination.outbox.oldest_age, 1),
+        "published": destination.published,
+        "dropped": destination.dropped,
+        "refused": destination.refused,
+    }
+
+
+def _spool(spool: Spool) -> dict[str, Any]:
+    return {"used_bytes": spool.used_bytes, "limit_bytes": spool.limit_bytes, "error": spool.error}
+
+
+def _tag(heard: Heard) -> dict[str, Any]:
+    read = heard.strongest
+    return {
+        "epc": plain(read.epc),
+        "gs1": plain(decode_epc(read)),
+        "reader": read.reader,
+        "antenna": read.antenna,
+        "rssi": read.rssi,
+        "reads_per_second": round(heard.count / IN_VIEW_SECONDS, 1),
+    }
+
+
+def _event(event: PresenceEvent | Passage) -> dict[str, Any]:
+    if isinstance(event, Passage):  # it may hold a pallet's worth of crossings
+        return {
+            "event": "passage",
+            "time": utc(event.time),
+            "portal": event.portal,
+            "direction": event.direction.value,
+            "tags": len(event.crossings),
+        }
+    return event.as_json()

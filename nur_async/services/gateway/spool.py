@@ -1,0 +1,289 @@
+"""Keeping events and presence on disk until every destination has acknowledged them.
+
+An event reaches the outboxes only once it is committed, together with the presence that it
+implies. So whatever a destination has seen, a restart knows of. Only while the disk fails do
+events go out from memory, since holding them back would help nobody.
+"""
+
+import asyncio
+import contextlib
+import logging
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, Self, TypeVar
+
+from nur_async._tasks import Signal, now, outlast
+from nur_async.services.gateway.errors import SpoolError
+from nur_async.services.gateway.messages import Message
+from nur_async.services.gateway.options import SpoolConfig
+from nur_async.services.gateway.outbox import Outbox, Reminder
+from nur_async.services.gateway.spool_changes import Changes, Run
+
+T = TypeVar("T")
+
+_COMMIT_EVERY = 0.3
+_COMMIT_EARLY_AT = 10_000
+_ACKNOWLEDGEMENTS_EVERY = 1.0  # losing these only causes repeats
+_RETRY_EVERY = 1.0
+_READ_AHEAD = 2000
+_MAX_UNSAVED = 100_000
+_MAX_UNSAVED_REFUSALS = 100
+_CLOSE_TIMEOUT = 10.0
+
+log = logging.getLogger("nur_async.spool")
+
+
+class _Feed:
+    """How far one outbox has been filled."""
+
+    def __init__(self, outbox: Outbox, position: int) -> None:
+        self.outbox, self.next = outbox, position
+
+    @property
+    def position(self) -> int:
+        """Where a restart must go on."""
+        return self.next - self.outbox.held
+
+
+class Spool:
+    """`async with` opens the file, or raises `SpoolError`, and feeds the outboxes from it."""
+
+    def __init__(self, config: SpoolConfig, outboxes: list[Outbox]) -> None:
+        self.error: str | None = None
+        """Why the file cannot be used at the moment."""
+        self.presence: dict[str, Any] | None = None
+        """The snapshot that the previous run left."""
+        self._config, self._outboxes = config, outboxes
+        self._changed = Signal()
+        self._closing = False
+        self._unsaved: list[Message] = []
+        self._unsaved_from = 0  # the number of the first of them
+        self._saved_end = 0  # lower only if events were let go of without being saved
+        self._present: dict[str, Any] = {}
+        self._presence_version: int | None = None
+        self._refused: list[tuple[bytes, str]] = []
+        self._saved_positions: dict[str, int] = {}
+        self._committed_at = self._read_failed_at = -_RETRY_EVERY
+        self._warn_dropped = Reminder(log, "the spool had no room: %s has lost %d events so far")
+
+    @property
+    def used_bytes(self) -> int:
+        return self._file.used_bytes
+
+    @property
+    def limit_bytes(self) -> int:
+        return self._file.limit_bytes
+
+    async def __aenter__(self) -> Self:
+        self._thread = ThreadPoolExecutor(1, "nur_async spool")
+        try:
+            await self._in_thread(self._open)
+        except BaseException:
+            self._release()
+            raise
+        contents = self._file.contents
+        self.presence = contents.presence
+        self._saved_end = self._unsaved_from = contents.end
+        self._feeds = [_Feed(box, contents.positions[box.name]) for box in self._outboxes]
+        for outbox in self._outboxes:
+            outbox.durable = True
+            outbox.on_progress, outbox.on_refusal = self._changed.notify, self._keep_refused
+        for name, count in contents.owed_to_absent.items():
+            log.warning("the spool keeps %d events for %s, which is not configured", count, name)
+        self._count_spooled()
+        self._task = asyncio.create_task(self._run(), name="nur_async spool")
+        self._task.add_done_callback(lambda _: self._changed.notify())
+        return self
+
+    async def __aexit__(self, *exc_info: object) -> None:
+        self._closing = True
+        self._changed.notify()
+        try:
+            await outlast(self._task, _CLOSE_TIMEOUT)
+        finally:
+            self._task.cancel()
+            closed = self._release()
+            for feed in self._feeds:
+                if lost := self._end - max(feed.position, self._saved_end):
+                    feed.outbox.dropped += lost
+                    feed.outbox.spooled -= lost
+                    log.error("%d events for %s could not be saved", lost, feed.outbox.name)
+        await outlast(closed, _CLOSE_TIMEOUT)
+
+    def append(self, messages: list[Message]) -> None:
+        """Add events. They are saved with the presence that is noted before the next `await`."""
+        self._unsaved += messages
+        self._count_spooled()
+        self._changed.notify()
+
+    def note_presence(self, entries: dict[str, Any]) -> None:
+        """Change the stored presence entries by key. `None` removes one."""
+        self._present |= entries
+        self._changed.notify()
+
+    def replace_presence(self, entries: dict[str, Any], version: int) -> None:
+        self._present, self._presence_version = entries, version
+        self._changed.notify()
+
+    async def room(self) -> None:
+        """Wait while the disk is so slow that more events would have to be dropped."""
+        await self._changed.until(
+            lambda: self.error or len(self._unsaved) < _MAX_UNSAVED or self._task.done()
+        )
+        if self._task.done():
+            self._task.result()  # an unforeseen error must end the gateway, not stall it
+        if (excess := len(self._unsaved) - _MAX_UNSAVED) > 0 and self.error:
+            self._forget_unsaved(self._unsaved_from + excess + _MAX_UNSAVED // 100)
+
+    @property
+    def _end(self) -> int:
+        return self._unsaved_from + len(self._unsaved)
+
+    def _open(self) -> None:
+        from nur_async.services.gateway.spool_file import SpoolFile  # it loads sqlite3
+
+        self._file = SpoolFile(self._config, [outbox.name for outbox in self._outboxes])
+
+    def _release(self) -> asyncio.Future[None]:
+        """Close the file after whatever the thread is doing, even if nobody waits for that."""
+        closed = self._in_thread(lambda: self._file.close() if hasattr(self, "_file") else None)
+        self._thread.shutdown(wait=False)
+        return closed
+
+    def _in_thread(self, work: Callable[..., T], *arguments: object) -> asyncio.Future[T]:
+        return asyncio.get_running_loop().run_in_executor(self._thread, work, *arguments)
+
+    def _keep_refused(self, body: bytes, reason: str) -> None:
+        self._refused.append((body, reason))
+        if self.error:
+            del self._refused[:-_MAX_UNSAVED_REFUSALS]
+
+    async def _run(self) -> None:
+        while not self._closing:
+            due = self._commit_due()
+            if due is not None and now() >= due:
+                await self._commit()
+            for feed in self._feeds:
+                if self._is_hungry(feed):
+                    await self._top_up(feed)
+            if not self._closing and not any(map(self._is_hungry, self._feeds)):
+                await self._changed.wait(self._commit_due())
+            else:
+                await asyncio.sleep(0)
+        await self._commit()
+
+    def _commit_due(self) -> float | None:
+        if self.error:
+            return self._committed_at + _RETRY_EVERY
+        if len(self._unsaved) >= _COMMIT_EARLY_AT or len(self._refused) >= _MAX_UNSAVED_REFUSALS:
+            return self._committed_at
+        if self._unsaved or self._present or self._refused or self._presence_version:
+            return self._committed_at + _COMMIT_EVERY
+        if self._positions() != self._saved_positions:
+            return self._committed_at + _ACKNOWLEDGEMENTS_EVERY
+        return None
+
+    def _positions(self) -> dict[str, int]:
+        return {feed.outbox.name: feed.position for feed in self._feeds}
+
+    async def _commit(self) -> None:
+        self._committed_at, positions = now(), self._positions()
+        self._forget_unsaved(min(positions.values(), default=self._end))
+        changes = Changes(
+            events=Run(self._unsaved_from, self._unsaved[:]),
+            positions=positions,
+            present=self._present,
+            presence_version=self._presence_version,
+            refused=self._refused,
+        )
+        end, self._present, self._presence_version, self._refused = self._end, {}, None, []
+        try:
+            oldest = await self._in_thread(self._file.commit, changes)
+        except SpoolError as error:
+            self._take_back(changes)
+            self._fail(error)
+        else:
+            self._saved_positions = positions
+            self._saved(end, oldest)
+        self._changed.notify()
+
+    def _saved(self, end: int, oldest: int) -> None:
+        self._saved_end = end
+        if end > self._unsaved_from:
+            del self._unsaved[: end - self._unsaved_from]
+            self._unsaved_from = end
+        if self.error and now() - self._read_failed_at > 2 * _RETRY_EVERY:
+            self.error = None
+            log.warning("the spool works again")
+        last = min((feed.position for feed in self._feeds), default=end)
+        for feed in self._feeds:
+            if feed.position == last:
+                feed.outbox.check_lag(self.used_bytes / self.limit_bytes, time.time())
+            self._skip_to(feed, oldest)
+
+    def _take_back(self, changes: Changes) -> None:
+        if self._presence_version is None:
+            self._present = changes.present | self._present
+            self._presence_version = changes.presence_version
+        if len(self._present) > _MAX_UNSAVED:  # a restart then repeats these departures
+            self._present = {key: entry for key, entry in self._present.items() if entry}
+        self._refused = (changes.refused + self._refused)[-_MAX_UNSAVED_REFUSALS:]
+
+    def _fail(self, error: SpoolError) -> None:
+        if str(error) != self.error:
+            log.error("%s; up to %d new events wait in memory meanwhile", error, _MAX_UNSAVED)
+        self.error = str(error)
+
+    def _forget_unsaved(self, before: int) -> None:
+        """Let go of the unsaved events with lower numbers."""
+        if before <= self._unsaved_from:
+            return
+        for feed in self._feeds:
+            if feed.next >= self._unsaved_from:  # the others find the gap when they get there
+                self._skip_to(feed, before)
+        del self._unsaved[: before - self._unsaved_from]
+        self._unsaved_from = before
+
+    def _is_hungry(self, feed: _Feed) -> bool:
+        if feed.outbox.waiting >= _READ_AHEAD:
+            return False
+        if feed.next < self._unsaved_from:
+            return now() - self._read_failed_at >= _RETRY_EVERY
+        return bool(self.error) and feed.next < self._end
+
+    async def _top_up(self, feed: _Feed) -> None:
+        if (offset := feed.next - self._unsaved_from) >= 0:
+            runs = [Run(feed.next, self._unsaved[offset : offset + _READ_AHEAD])]
+        else:
+            try:
+                runs = await self._read(feed.next) or [Run(self._unsaved_from, [])]
+            except SpoolError as error:
+                self._read_failed_at = now()
+                return self._fail(error)
+        for first, messages in runs:
+            self._skip_to(feed, first)
+            feed.next += len(messages)
+            feed.outbox.refill(messages)
+        return self._count_spooled()
+
+    async def _read(self, start: int) -> list[Run]:
+        runs, damaged = await self._in_thread(self._file.read, start, _READ_AHEAD)
+        for first in damaged:
+            log.error("the spool's row of events from number %d is damaged; it is set aside", first)
+            with contextlib.suppress(SpoolError):  # the sound rows go out all the same
+                await self._in_thread(self._file.quarantine, first)
+        return runs
+
+    def _skip_to(self, feed: _Feed, number: int) -> None:
+        """Count the events before `number` as dropped, if the outbox has not got them yet."""
+        if number > feed.next:
+            feed.outbox.dropped += number - feed.next
+            feed.next = number
+            self._warn_dropped(feed.outbox.name, feed.outbox.dropped)
+            self._count_spooled()
+            feed.outbox.changed.notify()
+
+    def _count_spooled(self) -> None:
+        for feed in self._feeds:
+            feed.outbox.spooled = self._end - feed.next

@@ -1,0 +1,1 @@
+"""The gateway's HTTP server. Only this package loads aiohttp's server and prometheus-client."""

@@ -1,0 +1,89 @@
+"""What the API can change. Each command takes the fields of a request's JSON object."""
+
+import inspect
+import logging
+from collections.abc import Awaitable, Callable
+from http import HTTPStatus
+from typing import Any
+
+from nur_async import _checks as check
+from nur_async._text import printable
+from nur_async.client.nur.reader import NurReader
+from nur_async.client.reader import Reader
+from nur_async.errors import ConnectionLost, NurError, UnsupportedError
+from nur_async.services.fleet import Fleet
+from nur_async.services.gateway.web.access import Refusal
+
+log = logging.getLogger("nur_async.http")
+
+
+async def _pause(fleet: Fleet, /, reader: Any = None) -> dict[str, Any]:
+    await fleet.pause(None if reader is None else _known(fleet, reader))
+    return _paused(fleet)
+
+
+async def _resume(fleet: Fleet, /, reader: Any = None) -> dict[str, Any]:
+    await fleet.resume(None if reader is None else _known(fleet, reader))
+    return _paused(fleet)
+
+
+async def _power(fleet: Fleet, /, reader: Any, dbm: Any, antenna: Any = None) -> dict[str, Any]:
+    device = _online(fleet, reader)
+    if antenna is None:
+        await device.set_power(dbm)
+    elif isinstance(device, NurReader):
+        await device.set_power(dbm, antenna=antenna)
+    else:
+        raise UnsupportedError("only NUR readers have a power for each antenna")
+    return {"reader": reader, "antenna": antenna, "dbm": dbm}
+
+
+async def _output(fleet: Fleet, /, reader: Any, pin: Any, high: Any) -> dict[str, Any]:
+    if not isinstance(high, bool):
+        raise ValueError(f"high must be true or false, not {high!r}")
+    await _online(fleet, reader).gpio.set(check.whole("pin", pin, 0, 255), high)
+    return {"reader": reader, "pin": pin, "high": high}
+
+
+COMMANDS: dict[str, Callable[..., Awaitable[dict[str, Any]]]] = {
+    "pause": _pause,
+    "resume": _resume,
+    "power": _power,
+    "output": _output,
+}
+
+
+async def carry_out(name: str, fleet: Fleet, fields: dict[str, Any]) -> dict[str, Any]:
+    """The answer's fields. Raises a `Refusal`."""
+    command = COMMANDS[name]
+    try:
+        inspect.signature(command).bind(fleet, **fields)
+    except TypeError as error:
+        raise Refusal(HTTPStatus.BAD_REQUEST, f"{name}: {error}") from None
+    try:
+        answer = await command(fleet, **fields)
+    except (ValueError, UnsupportedError) as error:
+        raise Refusal(HTTPStatus.BAD_REQUEST, str(error)) from None
+    except ConnectionLost as error:
+        raise Refusal(HTTPStatus.SERVICE_UNAVAILABLE, str(error)) from None
+    except NurError as error:
+        raise Refusal(HTTPStatus.BAD_GATEWAY, str(error)) from None
+    log.info("by HTTP: %s %s", name, printable(str(fields)))
+    return answer
+
+
+def _paused(fleet: Fleet) -> dict[str, Any]:
+    return {"paused": [name for name, health in fleet.health().items() if health.paused]}
+
+
+def _known(fleet: Fleet, name: object) -> str:
+    if not isinstance(name, str) or name not in fleet.health():
+        raise Refusal(HTTPStatus.NOT_FOUND, f"there is no reader {name!r}")
+    return name
+
+
+def _online(fleet: Fleet, name: object) -> Reader:
+    """A call to a reader that is away would wait for it, and take effect at some later time."""
+    if not fleet.health()[known := _known(fleet, name)].connected:
+        raise ConnectionLost(f"{known} is offline")
+    return fleet[known]

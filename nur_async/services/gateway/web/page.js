@@ -1,0 +1,185 @@
+"use strict";
+// Everything from the gateway goes into the page as textContent, never as markup.
+
+const POLL_MS = 500;
+const TIMEOUT_MS = 5000;
+const TONES = {
+  ok: "good", online: "good", connected: "good",
+  degraded: "fair", paused: "fair", idle: "fair",
+};
+
+const byId = (id) => document.getElementById(id);
+const number = (value) => value.toLocaleString("en");
+const joined = (...parts) => parts.filter(Boolean).join(" · ");
+let latest = null;
+
+// Relative, so that a proxy can add a prefix; and without any credentials of the page's own URL.
+function address(path) {
+  return new URL(path, location.origin + location.pathname);
+}
+
+function put(root, selector, text) {
+  const element = root.querySelector(selector);
+  if (element.textContent !== (text ?? "")) element.textContent = text ?? "";
+  return element;
+}
+
+function badge(root, selector, word) {
+  put(root, selector, word).className = `badge ${TONES[word] ?? "bad"}`;
+}
+
+// Rows are reused, so that what someone is typing or pressing survives each update.
+function rows(parent, template, items, fill) {
+  while (parent.children.length > items.length) parent.lastElementChild.remove();
+  items.forEach((item, index) => {
+    const row = parent.children[index]
+      ?? parent.appendChild(byId(template).content.firstElementChild.cloneNode(true));
+    fill(row, item);
+  });
+}
+
+function place(item) {
+  return item.antenna === null ? item.reader : `${item.reader} / ${item.antenna}`;
+}
+
+function meaning(gs1) {
+  if (!gs1) return "no GS1 meaning";
+  if (gs1.gtin) return joined(`GTIN ${gs1.gtin}`, gs1.serial && `serial ${gs1.serial}`);
+  return gs1.sscc ? `SSCC ${gs1.sscc}` : gs1.uri;
+}
+
+function showAntenna(row, antenna, top) {
+  const rates = antenna.reads_per_second;
+  const points = rates.map((rate, x) => `${x},${100 - (100 * rate) / top}`).join(" ");
+  put(row, ".label", antenna.antenna === null ? "Antenna" : `Antenna ${antenna.antenna}`);
+  put(row, ".rate", number(rates.at(-1)));
+  put(row, ".scale", `scale 0 to ${number(top)}`);
+  row.querySelector("polyline").setAttribute("points", points);
+  row.querySelector("polygon").setAttribute("points", `0,100 ${points} ${rates.length - 1},100`);
+}
+
+function showControls(form, reader) {
+  form.hidden = !latest.allows_changes;
+  form.reader = reader;
+  put(form, ".pause", reader.paused ? "Resume" : "Pause");
+  const { antenna, dbm } = form.elements;
+  const known = reader.max_power_dbm !== null;
+  dbm.placeholder = known ? `${reader.min_power_dbm} to ${reader.max_power_dbm} dBm` : "dBm";
+  const numbers = reader.family === "nur" ? reader.antennas.map((one) => one.antenna) : [];
+  if (antenna.options.length !== numbers.length + 1) {
+    const each = numbers.map((one) => new Option(`Antenna ${one}`, one));
+    antenna.replaceChildren(new Option("Whole reader", ""), ...each);
+  }
+}
+
+function showReader(row, reader) {
+  put(row, ".name", reader.name);
+  badge(row, ".badge", !reader.online ? "offline" : reader.paused ? "paused" : "online");
+  put(row, ".model", joined(reader.model, reader.serial, reader.firmware));
+  put(row, ".error", reader.error);
+  // One scale for all of a reader's antennas, so that they can be compared.
+  const top = Math.max(1, ...reader.antennas.flatMap((one) => one.reads_per_second));
+  rows(row.querySelector(".antennas"), "antenna-row", reader.antennas,
+    (figure, antenna) => showAntenna(figure, antenna, top));
+  showControls(row.querySelector("form"), reader);
+}
+
+function showTags() {
+  const wanted = byId("filter").value.trim().toLowerCase();
+  const tags = latest.tags
+    .filter((tag) => joined(tag.epc, meaning(tag.gs1), place(tag)).toLowerCase().includes(wanted))
+    .sort((a, b) => a.epc.localeCompare(b.epc));  // by strength, rows would jump about
+  const cut = latest.in_view > latest.tags.length && `the strongest ${latest.tags.length} shown`;
+  put(document, "#tag-count", joined(number(latest.in_view), cut, `${number(latest.present)} present`));
+  rows(byId("tags"), "tag-row", tags, (row, tag) => {
+    put(row, ".epc", tag.epc || "(empty EPC)");
+    put(row, ".rssi", tag.rssi === null ? "" : `${tag.rssi} dBm`);
+    put(row, ".meaning", meaning(tag.gs1));
+    put(row, ".place", joined(place(tag), `${tag.reads_per_second}/s`));
+    Object.assign(row.querySelector("meter"), { hidden: tag.rssi === null, value: tag.rssi ?? 0 });
+  });
+}
+
+function showDestination(row, one) {
+  put(row, ".name", one.name);
+  put(row, ".address", one.address);
+  badge(row, ".badge", one.error ? "away" : one.connected ? "connected" : "idle");
+  put(row, ".error", one.error);
+  put(row, ".counts", joined(
+    `${number(one.pending)} waiting`,
+    one.oldest_age >= 1 && `oldest ${number(Math.round(one.oldest_age))} s`,
+    `${number(one.published)} delivered`,
+    one.dropped && `${number(one.dropped)} dropped`,
+    one.refused && `${number(one.refused)} refused`,
+  ));
+}
+
+function showSpool(spool) {
+  const megabytes = (bytes) => number(Math.round(bytes / 1e5) / 10);
+  let text = latest.destinations.length ? "No spool: a crash loses what waits." : "";
+  if (spool) text = `Spool: ${megabytes(spool.used_bytes)} of ${megabytes(spool.limit_bytes)} MB`;
+  put(document, "#spool", spool?.error ?? text).className = spool?.error ? "error" : "quiet";
+}
+
+function showEvent(row, event) {
+  put(row, ".kind", event.direction ? `${event.event} ${event.direction}` : event.event);
+  put(row, ".place", event.portal ?? event.zone ?? place(event));
+  put(row, "time", new Date(event.time).toLocaleTimeString());
+  put(row, ".epc", event.epc ?? `${event.tags} tags`);
+}
+
+function show() {
+  document.title = `${latest.gateway} · RFID gateway`;
+  put(document, "#gateway", latest.gateway);
+  badge(document, "#status", latest.status);
+  rows(byId("readers"), "reader-row", latest.readers, showReader);
+  showTags();
+  rows(byId("destinations"), "destination-row", latest.destinations, showDestination);
+  showSpool(latest.spool);
+  rows(byId("events"), "event-row", latest.events, showEvent);
+}
+
+async function refresh() {
+  const answer = await fetch(address("api/state"), { signal: AbortSignal.timeout(TIMEOUT_MS) })
+    .then((response) => (response.ok ? response.json() : null))
+    .catch(() => null);
+  document.body.classList.toggle("stale", !answer);
+  if (answer) {
+    latest = answer;
+    show();
+  } else {
+    badge(document, "#status", "no connection");
+  }
+}
+
+async function poll() {
+  try {
+    if (!document.hidden) await refresh();
+  } finally {
+    setTimeout(poll, POLL_MS);
+  }
+}
+
+// The browser asks for the token, as a password, when the gateway first demands it.
+async function command(form, name, fields, done) {
+  const body = JSON.stringify({ reader: form.reader.name, ...fields });
+  const headers = { "Content-Type": "application/json" };
+  const answer = await fetch(address(`api/${name}`), { method: "POST", headers, body })
+    .then((response) => response.json())
+    .catch(() => ({ error: "The gateway did not answer." }));
+  const outcome = put(form.parentElement, ".outcome", answer.error ?? done);
+  outcome.className = `outcome ${answer.error ? "bad" : "good"}`;
+}
+
+byId("readers").addEventListener("click", ({ target }) => {
+  if (!target.matches(".pause")) return;
+  command(target.form, target.form.reader.paused ? "resume" : "pause", {}, "");
+});
+byId("readers").addEventListener("submit", (event) => {
+  event.preventDefault();
+  const { antenna, dbm } = event.target.elements;
+  const fields = { dbm: dbm.valueAsNumber, antenna: antenna.value === "" ? null : +antenna.value };
+  command(event.target, "power", fields, `${antenna.selectedOptions[0].text} set to ${dbm.value} dBm.`);
+});
+byId("filter").addEventListener("input", () => latest && showTags());
+poll();

@@ -1,0 +1,281 @@
+import asyncio
+import contextlib
+import json
+import logging
+import shutil
+import sqlite3
+import threading
+from pathlib import Path
+
+import pytest
+
+from nur_async.services import (
+    GatewayConfig,
+    PresenceConfig,
+    ReaderConfig,
+    SpoolConfig,
+    SpoolError,
+    WebhookConfig,
+)
+from nur_async.services.gateway import spool as spool_module
+from nur_async.services.gateway.messages import message_of
+from nur_async.services.gateway.outbox import Outbox
+from nur_async.services.gateway.spool import Spool
+from nur_async.services.gateway.spool_file import SpoolFile
+from nur_async.sim import NurSimulator
+from tests.support.clock import until
+from tests.support.gateway import Hook, read, running
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "spool.db"
+
+
+@contextlib.asynccontextmanager
+async def opened(path, *names, max_mb=1000):
+    outboxes = [Outbox(name, 1, logging.getLogger("nur_async.test")) for name in names or ["mqtt"]]
+    async with Spool(SpoolConfig(path, max_mb), outboxes) as spool:
+        yield spool, *outboxes
+
+
+def messages(*span):
+    return [message_of(read(number), "g") for number in range(*span)]
+
+
+def numbers(given):
+    return [int(json.loads(message.payload)["epc"], 16) for message in given]
+
+
+async def drain(outbox):
+    taken = []
+    while outbox.pending:
+        await until(lambda: outbox.waiting or not outbox.pending)
+        taken += outbox.take(outbox.waiting)
+        outbox.acknowledge(outbox.unacknowledged)
+    return taken
+
+
+def query(path, statement):
+    with contextlib.closing(sqlite3.connect(path)) as db, db:
+        return db.execute(statement).fetchall()
+
+
+async def test_each_destination_goes_on_where_it_was(path):
+    made = messages(1200)
+    async with opened(path, "mqtt", "webhook") as (spool, mqtt, webhook):
+        spool.append(made)
+        await drain(mqtt)
+        await until(lambda: webhook.take(800))
+        webhook.acknowledge(700)
+    async with opened(path, "mqtt", "webhook") as (spool, mqtt, webhook):
+        assert (mqtt.pending, webhook.pending) == (0, 500)
+        assert [m[:2] for m in await drain(webhook)] == [m[:2] for m in made[700:]]
+    assert query(path, "SELECT count(*) FROM events") == [(0,)]
+    assert query(path, "PRAGMA user_version") == [(1,)]
+
+
+async def test_commits_are_grouped_off_the_loop_and_come_before_sending(path, monkeypatch):
+    commits, commit = [], SpoolFile.commit
+
+    def watched(file, changes):
+        commits.append((threading.current_thread(), changes.events.first, outbox.waiting))
+        return commit(file, changes)
+
+    monkeypatch.setattr(SpoolFile, "commit", watched)
+    async with opened(path) as (spool, outbox):
+        for message in messages(300):
+            spool.append([message])
+            await asyncio.sleep(0.01)
+    assert 6 <= len(commits) <= 20, "3 s of events, and at most half a second in a group"
+    assert threading.current_thread() not in {thread for thread, _, _ in commits}
+    assert all(offered <= saved for _, saved, offered in commits)
+
+
+async def test_what_a_power_cut_leaves_has_all_that_is_a_second_old(path, tmp_path):
+    async with opened(path) as (spool, _):
+        for start in (0, 10):
+            spool.append(messages(start, start + 10))
+            await asyncio.sleep(0.05)
+        await asyncio.sleep(0.9)
+        shutil.copytree(tmp_path, tmp_path / "after", ignore=shutil.ignore_patterns("after"))
+    async with opened(tmp_path / "after/spool.db") as (_, outbox):
+        assert numbers(await drain(outbox)) == list(range(20))
+
+
+async def test_past_the_bound_only_the_destination_that_is_away_loses(path, monkeypatch, caplog):
+    monkeypatch.setattr(spool_module, "_READ_AHEAD", 500)
+    monkeypatch.setattr("nur_async.services.gateway.spool_file._SPARE_BYTES", 200_000)
+    async with opened(path, "mqtt", "webhook", max_mb=1) as (spool, mqtt, webhook):
+        for start in range(0, 26_000, 2000):
+            spool.append(messages(start, start + 2000))
+            await drain(mqtt)
+        assert path.stat().st_size <= 1_000_000
+        kept = numbers(await drain(webhook))
+    assert (mqtt.delivered, mqtt.dropped) == (26_000, 0)
+    assert kept == sorted(kept) and kept[-1] == 25_999 and 0 < webhook.dropped == 26_000 - len(kept)
+    assert caplog.text.index("webhook is falling behind") < caplog.text.index("had no room")
+    assert "mqtt is falling" not in caplog.text
+
+
+async def limit_pages(spool, pages):
+    """SQLite then fails just as it does on a full disk."""
+    await spool._in_thread(spool._file._pragma, f"max_page_count = {pages}")
+
+
+async def test_on_a_full_disk_delivery_goes_on_and_nothing_is_lost(path, caplog):
+    async with opened(path, "mqtt", "webhook") as (spool, mqtt, webhook):
+        spool.append(messages(100))
+        await drain(mqtt)
+        await limit_pages(spool, 1)
+        spool.append(messages(100, 3000))
+        assert numbers(await drain(mqtt)) == list(range(100, 3000))
+        assert spool.error == f"the disk of the spool {path} is full" and spool.error in caplog.text
+        await limit_pages(spool, 10**6)
+        await until(lambda: not spool.error)
+    async with opened(path, "mqtt", "webhook") as (_, mqtt, webhook):
+        assert numbers(await drain(webhook)) == list(range(3000)) and not mqtt.pending
+
+
+async def test_on_a_full_disk_memory_is_bounded_and_losses_are_counted(path, monkeypatch):
+    monkeypatch.setattr(spool_module, "_MAX_UNSAVED", 1000)
+    monkeypatch.setattr(spool_module, "_READ_AHEAD", 100)
+    async with opened(path) as (spool, outbox):
+        await limit_pages(spool, 1)
+        for start in range(0, 3000, 500):
+            spool.append(messages(start, start + 500))
+            await until(lambda: spool.error)
+            await spool.room()
+            assert len(spool._unsaved) <= 1000
+        assert outbox.dropped + outbox.pending == 3000
+    assert outbox.dropped == 3000
+
+
+async def test_a_second_gateway_is_refused_and_harms_nothing(path):
+    async with opened(path) as (spool, outbox):
+        spool.append(messages(3))
+        with pytest.raises(SpoolError, match="in use by another gateway"):
+            async with opened(path):
+                pass
+    async with opened(path) as (spool, outbox):
+        with pytest.raises(SpoolError, match="in use by another gateway"):
+            async with opened(path):  # also before the first has written anything
+                pass
+        assert numbers(await drain(outbox)) == [0, 1, 2]
+
+
+def overwrite(path, at, data):
+    with path.open("r+b") as file:
+        file.seek(at)
+        file.write(data)
+
+
+HARMS = {
+    "text": (lambda path: path.write_text("[readers.door]\n" * 50), "is no spool"),
+    "header": (lambda path: overwrite(path, 0, bytes(50)), "is damaged"),
+    "page": (lambda path: overwrite(path, 4096, b"\xff" * 4096), "is damaged"),
+    "cut": (lambda path: path.write_bytes(path.read_bytes()[:50_000]), "is damaged"),
+    "later": (lambda path: query(path, "PRAGMA user_version = 2"), "of version 2"),
+    "foreign": (lambda path: query(path, "PRAGMA application_id = 0"), "another program's"),
+}
+
+
+@pytest.mark.parametrize("harm", HARMS)
+async def test_a_file_that_cannot_be_used_is_named_and_left_as_it_is(path, harm):
+    async with opened(path) as (spool, _):
+        spool.append(messages(2000))
+    do, named = HARMS[harm]
+    do(path)
+    before = path.read_bytes()
+    with pytest.raises(SpoolError, match=rf"spool\.db .*{named}"):
+        async with opened(path):
+            pass
+    assert path.read_bytes() == before
+
+
+async def test_a_damaged_row_costs_only_its_own_events(path, caplog):
+    async with opened(path) as (spool, _):
+        spool.append(messages(1500))
+    ((lines,),) = query(path, "SELECT lines FROM events WHERE first = 500")
+    overwrite(path, path.read_bytes().index(lines[-60:-20]), b"rot")
+    async with opened(path) as (_, outbox):
+        assert numbers(await drain(outbox)) == [*range(500), *range(1000, 1500)]
+    assert outbox.dropped == 500 and "is damaged" in caplog.text
+    assert query(path, "SELECT reason FROM set_aside") == [("damaged",)]
+
+
+async def test_a_run_without_one_destination_keeps_its_backlog(path, caplog):
+    async with opened(path, "mqtt", "webhook") as (spool, _, _):
+        spool.append(messages(5))
+    async with opened(path, "mqtt") as (spool, mqtt):
+        assert len(await drain(mqtt)) == 5
+    assert "keeps 5 events for webhook" in caplog.text
+    async with opened(path, "mqtt", "webhook") as (_, _, webhook):
+        assert numbers(await drain(webhook)) == [0, 1, 2, 3, 4]
+
+
+async def test_set_aside_batches_have_a_bound_of_their_own(path):
+    async with opened(path, max_mb=1) as (spool, outbox):
+        spool.append(messages(5))
+        await until(lambda: outbox.take(5))
+        for number in range(5):
+            outbox.refuse(1, b"%d" % number * 100_000, "400")
+    assert query(path, "SELECT substr(body, 1, 1) FROM set_aside") == [("3",), ("4",)]
+
+
+def site(path, url, readers, **presence):
+    return GatewayConfig(
+        {name: ReaderConfig(sim.url) for name, sim in readers.items()},
+        None,
+        presence=PresenceConfig(0.2, 0.05, **presence),
+        webhook=WebhookConfig(url, flush_timeout=0.2),
+        spool=SpoolConfig(path),
+    )
+
+
+def story(hook):
+    return [(event["event"], event["epc"]) for event in {e["id"]: e for e in hook.events}.values()]
+
+
+@pytest.mark.real_time
+@pytest.mark.parametrize("ending", ["stop", "crash"])
+@pytest.mark.parametrize("adaptive", [False, pytest.param(True, marks=pytest.mark.slow)])
+async def test_a_restart_repeats_no_arrival_and_forgets_no_departure(path, ending, adaptive):
+    door, desk = NurSimulator(0, interval=0.01), NurSimulator(0, interval=0.01)
+    door.field.add("AAAA")
+    leaving = door.field.add("BBBB")
+    desk.field.add("CCCC")
+    async with Hook() as hook:
+        async with running(site(path, hook.url, {"door": door, "desk": desk}, adaptive=adaptive)):
+            await until(lambda: len(hook.events) == 3)
+            if ending == "crash":
+                shutil.copytree(
+                    path.parent, after := path.parent / "after", ignore=lambda *_: ["after"]
+                )
+                path = after / path.name
+        door.field.remove(leaving)
+        async with running(site(path, hook.url, {"door": door}, adaptive=adaptive)):
+            await until(lambda: ("departed", "BBBB") in story(hook))
+    assert sorted(story(hook)) == [
+        *(("arrived", epc) for epc in ("AAAA", "BBBB", "CCCC")),
+        *(("departed", epc) for epc in ("BBBB", "CCCC")),
+    ]
+    assert query(path, "SELECT key FROM present") == [("AAAA",)]
+
+
+@pytest.mark.real_time
+async def test_a_refused_batch_is_kept_as_it_was_sent(path):
+    async with Hook(422) as hook, running(site(path, hook.url, {"door": NurSimulator(2)})) as one:
+        await until(lambda: one.destinations["webhook"].refused)
+    ((reason, body),) = query(path, "SELECT reason, body FROM set_aside")
+    assert reason.startswith("422") and json.loads(body) == hook.requests[0].body
+
+
+@pytest.mark.real_time
+async def test_a_spool_of_version_1_opens_whole(path):
+    with contextlib.closing(sqlite3.connect(path)) as db:
+        db.executescript(Path(__file__).with_name("spool-v1.sql").read_text())
+    async with Hook() as hook, running(site(path, hook.url, {"door": NurSimulator(0)})):
+        await until(lambda: len(hook.events) == 2)
+    assert story(hook) == [(kind, "3074257BF7194E4000001A85") for kind in ("arrived", "departed")]
+    assert hook.events[0]["gateway"] == "version-1"

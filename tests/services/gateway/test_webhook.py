@@ -1,0 +1,121 @@
+import asyncio
+import logging
+import time
+from email.utils import formatdate
+
+import pytest
+
+from nur_async.services import GatewayConfig, MqttConfig, ReaderConfig, WebhookConfig
+from nur_async.services.gateway.messages import message_of
+from nur_async.services.gateway.webhook import Webhook, _seconds_until
+from tests.support.broker import QUICKEST, Front, broker, free_port
+from tests.support.clock import until
+from tests.support.gateway import Hook, read, running
+
+pytestmark = pytest.mark.real_time
+
+
+async def post(url, count, **options):
+    async with Webhook(WebhookConfig(url, **options)) as webhook:
+        for number in range(count):
+            webhook.outbox.put(message_of(read(number), "g"))
+    return webhook
+
+
+def numbers(events):
+    return [int(event["epc"], 16) for event in events]
+
+
+async def test_batches_arrive_in_order_with_the_token(monkeypatch):
+    monkeypatch.setenv("NUR_WEBHOOK_TOKEN", "hunter2\n")
+    async with Hook() as hook:
+        webhook = await post(hook.url + "?site=1", 25, batch=10)
+    assert [len(body["events"]) for body in hook.accepted] == [10, 10, 5]
+    assert numbers(hook.events) == list(range(25)) and webhook.published == 25
+    line, headers, body, _ = hook.requests[0]
+    assert line == "POST /hook?site=1 HTTP/1.1" and list(body) == ["version", "events"]
+    assert (body["version"], headers["Content-Type"]) == (1, "application/json")
+    assert headers["Authorization"] == "Bearer hunter2"
+
+
+@pytest.mark.parametrize("failure", [500, 503, 408, 429, None])
+async def test_a_failed_batch_is_sent_again_as_it_was(failure):
+    async with Hook(failure, failure) as hook:
+        webhook = await post(hook.url, 4, batch=2)
+    first, second, third, _ = (request.body for request in hook.requests)
+    assert first == second == third and numbers(hook.events) == [0, 1, 2, 3]
+    assert (webhook.refused, webhook.dropped, webhook.error) == (0, 0, None)
+
+
+async def test_retry_after_is_honoured():
+    async with Hook((429, "Retry-After: 0.4")) as hook:
+        await post(hook.url, 1)
+    assert hook.requests[1].at - hook.requests[0].at >= 0.4
+
+
+def test_the_forms_of_retry_after():
+    assert 118 < _seconds_until(formatdate(time.time() + 120, usegmt=True)) <= 120
+    forms = {"7": 7, "9" * 400: 3600, "-1": 0, "nan": 0, "": 0, "Sun, 06 Nov 1994 08:49:37 GMT": 0}
+    assert {text: _seconds_until(text) for text in forms} == forms
+
+
+@pytest.mark.parametrize("status", [301, 307])
+async def test_a_redirect_is_not_followed_and_loses_nothing(caplog, status):
+    async with Hook() as elsewhere, Hook((status, f"Location: {elsewhere.url}")) as hook:
+        await post(hook.url, 1)
+    assert not elsewhere.requests and numbers(hook.events) == [0]
+    assert "redirects are not followed" in caplog.text
+
+
+@pytest.mark.parametrize("status", [400, 401, 422])
+async def test_a_refused_batch_is_counted_and_the_next_goes_on(caplog, status):
+    async with Hook(204, status) as hook:
+        webhook = await post(hook.url, 6, batch=2)
+    assert numbers(hook.events) == [0, 1, 4, 5] and len(hook.requests) == 3
+    assert (webhook.published, webhook.refused) == (4, 2) and f"with {status}" in caplog.text
+
+
+async def test_a_batch_that_is_too_large_is_halved():
+    async def at_most_three(body):
+        return 413 if len(body["events"]) > 3 else 200
+
+    async with Hook(*[at_most_three] * 20) as hook:
+        await post(hook.url, 12)
+    assert numbers(hook.events) == list(range(12))
+
+
+async def test_a_silent_server_times_out_and_no_secret_is_logged(monkeypatch, caplog):
+    caplog.set_level(logging.DEBUG, "nur_async")
+    monkeypatch.setenv("NUR_WEBHOOK_TOKEN", "hunter2")
+    async with Hook(lambda _: asyncio.Event().wait(), (200, "no colon"), 400) as hook:
+        url = hook.url + "/hunter2?key=hunter2"
+        webhook = await post(url, 1, timeout=0.3)
+    assert "no answer in 0.3 s" in caplog.text and "the request failed" in caplog.text
+    assert "hunter2" not in caplog.text + repr(vars(webhook)) + repr(WebhookConfig(url))
+
+
+def test_a_token_that_no_header_can_carry_is_refused_unquoted(monkeypatch):
+    monkeypatch.setenv("NUR_WEBHOOK_TOKEN", "hunter2\nX: y")
+    with pytest.raises(
+        ValueError, match=r"^NUR_WEBHOOK_TOKEN must be printable ASCII on one line$"
+    ):
+        Webhook(WebhookConfig("http://127.0.0.1"))
+
+
+@pytest.mark.parametrize("down", ["mqtt", "webhook"])
+async def test_a_destination_that_is_down_holds_up_no_other(down):
+    async with broker(QUICKEST) as port, Front(port) as front, Hook() as hook:
+        urls = {"mqtt": front.url, "webhook": hook.url}
+        urls[down] = f"{urls[down].partition(':')[0]}://127.0.0.1:{free_port()}"
+        bounds = {name: {"buffer": 5, "flush_timeout": 0} if name == down else {} for name in urls}
+        config = GatewayConfig(
+            {"door": ReaderConfig("sim://")},
+            MqttConfig(urls["mqtt"], **bounds["mqtt"]),
+            "reads",
+            webhook=WebhookConfig(urls["webhook"], **bounds["webhook"]),
+        )
+        async with running(config) as gateway:
+            await until(lambda: gateway.destinations[down].dropped > 20)
+    away = gateway.destinations.pop(down)
+    (other,) = gateway.destinations.values()
+    assert other.published == away.dropped and other.dropped == away.published == 0
