@@ -2,10 +2,11 @@ import pickle
 
 import pytest
 
-from nur_async import ANY_TAG, Bank, InventoryRead, Select, TagRead
+from nur_async import ANY_TAG, Bank, Filter, InventoryRead, Select, TagRead
 from nur_async._checks import octets
 from nur_async.errors import CommandTimeout, tag_error, write_failure
-from nur_async.gen2 import lock_areas, password_value, selection
+from nur_async.gen2 import lock_areas, password_value, selection, with_origin
+from nur_async.sim import SimTag
 
 
 @pytest.mark.parametrize(
@@ -74,3 +75,28 @@ def test_errors_cross_process_boundaries():
     for error in (write_failure(tag_error("write", 0x42, 4), 3, 9), CommandTimeout("late")):
         copy = pickle.loads(pickle.dumps(error))
         assert (type(copy), str(copy), vars(copy)) == (type(error), str(error), vars(error))
+
+
+def test_a_filter_may_have_an_empty_mask():
+    assert Filter(Select("user", 0xE0, b"")).select == Select(Bank.USER, 0xE0, "", bits=0)
+
+
+def test_a_read_prints_as_the_value_that_it_is():
+    read = TagRead(b"\x30\x34", rssi=-50, data=b"", xpc=b"\x00\xab")
+    assert "epc=bytes.fromhex('3034')" in repr(read)
+    assert eval(repr(read)) == read
+
+
+def test_data_from_the_reserved_bank_stays_out_of_reprs():
+    plain = TagRead(b"\x30\x34", data=b"PASSWORD")
+    (read,) = with_origin([plain], InventoryRead("reserved", 0, 4))
+    assert read == plain == pickle.loads(pickle.dumps(read))
+    shown = f"{read} {read.data} {read._asdict()} {pickle.loads(pickle.dumps(read))}"
+    assert "PASS" not in shown and "5041" not in shown and "8 bytes of the reserved bank" in shown
+
+
+def test_a_simulated_tag_has_its_own_tid_and_no_stray_attributes():
+    tag = SimTag("AAAA")
+    assert tag.tid != SimTag("AAAA").tid
+    with pytest.raises(AttributeError, match="rssi"):
+        tag.rssi = -40

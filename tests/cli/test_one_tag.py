@@ -1,0 +1,158 @@
+"""The commands that change tags, among tags that share an EPC; and input that is not guessed at."""
+
+import pytest
+import typer
+
+from nur_async import LockArea, LockState, Select, open_reader
+from nur_async.cli import arguments, selecting
+from nur_async.cli import tags as commands
+from nur_async.cli.repeats import refuse_repeats
+from nur_async.cli.running import after
+
+BLANK = "300833B2DDD9014000000000"
+KILL = {"NUR_KILL_PASSWORD": "00000007"}
+
+
+@pytest.fixture
+def blanks(sim):
+    sim.field.clear()
+    return [sim.field.add(BLANK, kill_password=7) for _ in range(3)]
+
+
+def changed(tags):
+    return [tag for tag in tags if tag.epc.hex().upper() != BLANK]
+
+
+def by_tid(tag):
+    return "--tag", f"tid:{tag.tid.hex()}"
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "kill --yes",
+        "lock user --state permanently-locked --yes",
+        "lock user --only-one",
+        "write-epc AAAA --only-one",
+        "write user 0 AAAA --only-one",
+        "password access --only-one",
+    ],
+)
+def test_several_tags_with_one_epc_are_refused(cli, place, blanks, line):
+    def states():
+        return [(tag.killed, dict(tag.locks), repr(tag.memory)) for tag in blanks]
+
+    before, (command, *rest) = states(), line.split()
+    result = cli(command, place, *rest, "--tag", BLANK, NUR_NEW_PASSWORD="00000001", **KILL)
+    assert (result.status, states()) == (2, before) and "3 tags match" in result.err
+
+
+def test_one_of_them_is_named_by_its_tid(cli, place, blanks):
+    result = cli("write-epc", place, "AAAA", *by_tid(blanks[0]))
+    assert f"{BLANK} (TID {blanks[0].tid.hex().upper()}) is now AAAA" in result.err
+    assert "warning" not in result.err and changed(blanks) == blanks[:1]
+    cli("lock", place, "user", "--state", "permanently-locked", "--yes", *by_tid(blanks[1]))
+    locked = [tag.locks[LockArea.USER] is LockState.PERMANENTLY_LOCKED for tag in blanks]
+    assert locked == [False, True, False]
+    assert cli("kill", place, "--yes", *by_tid(blanks[2]), **KILL).status == 0
+    assert [tag.killed for tag in blanks] == [False, False, True]
+
+
+@pytest.mark.parametrize("whom", [BLANK, "any"])
+def test_write_epc_among_several(cli, sim, place, blanks, whom):
+    result = cli("write-epc", place, "AAAA", "--tag", whom)
+    assert "3 tags match" in result.err
+    if sim.family == "metratec":
+        assert result.status == 1 and not changed(blanks)
+    else:
+        (tag,) = changed(blanks)
+        assert result.status == 0 and f"{BLANK} (TID {tag.tid.hex().upper()})" in result.err
+
+
+@pytest.mark.parametrize("family", ["nur"])
+def test_write_epc_asks_on_a_terminal(cli, place, blanks, monkeypatch):
+    class Terminal:
+        stdin = type("Stdin", (), {"isatty": staticmethod(lambda: True)})
+
+    monkeypatch.setattr(commands, "sys", Terminal)
+    line = ("write-epc", place, "AAAA", "--tag", BLANK)
+    refused = cli(*line, stdin="n\n")
+    assert refused.status == 1 and "Change tag" in refused.err and not changed(blanks)
+    assert cli(*line, stdin="y\n").status == 0 and len(changed(blanks)) == 1
+    assert cli(*line, "--yes").status == 0 and len(changed(blanks)) == 2
+
+
+def test_warnings(cli, sim, place):
+    whom = by_tid(sim.field[0])
+    assert "protects nothing" in cli("lock", place, "epc", *whom).err
+    assert "CRC or PC" in cli("write", place, "epc", 1, "3000", *whom).err
+    assert "warning" not in cli("write", place, "epc", 2, "3000", *whom).err
+    assert "one byte" in cli("write", place, "user", 0, "0x1", "0x2", *whom).err
+    assert "rounded down" in cli("read", place, "tid", 0, 1, "--power", 16.5, *whom).err
+
+
+def test_text_and_whole_banks(cli, sim, place):
+    tag, table = sim.field[0], ("--format", "table")
+    whom = by_tid(tag)
+    assert cli("write", place, "user", 1, "Bay", "ä\x1b7", "--text", *whom).status == 0
+    assert tag.user[2:12] == b"Bay \xc3\xa4\x1b7\0\0"
+    assert cli("read", place, "user", 1, "all", "--text", *table, *whom).out == "Bay ä\\x1b7\n"
+    (row,) = cli("read", place, "user", 1, "ALL", "--text", *whom).rows
+    assert (row["text"], row["data"]) == ("Bay ä\x1b7", tag.user[2:].hex().upper())
+    assert "has 32 words" in cli("read", place, "user", 32, "all", *whom).err
+    assert "'BOX 1'" in cli("write-epc", place, "BOX 1", "--text", *whom).err
+    assert tag.epc == b"BOX 1\0"
+    found = cli("read", place, "tid", 0, "all", "--tag", "text:BOX 1").rows[0]
+    assert found["data"] == tag.tid.hex().upper() and "text" not in found
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("write sim:// user 0 0x100 0x200 0x300 0x400 --tag any", "leading zeros"),
+        ("write sim:// user 0 100 200 300 400 --tag any", "leading zeros"),
+        ("write sim:// user 0 0x10 0x2000 0x30 --tag any", "leading zeros"),
+        ("read sim:// user 0 most --tag any", "WORDS"),
+        ("read sim:// --tag any user -- -1 all", "ADDRESS"),
+        ("read sim:// user 0 1 --tag tid:", "--tag must"),
+        ("inventory sim:// --select 2:0:E2", "name its bank"),
+        ("inventory sim:// --select tid:E2", "BANK:BIT:HEX"),
+        ("inventory sim:// --select tid:0:", "empty"),
+        ("inventory sim:// --select E2:8", "lone digit"),
+        ("stream sim:// --duration nan", "--duration"),
+        ("setup set sim:// inventory-q=1 inventory_q=2", "twice"),
+    ],
+)
+def test_input_is_not_guessed_at(cli, line, words):
+    result = cli(*line.split())
+    assert (result.status, result.out) == (2, "") and words in result.err
+
+
+def test_an_option_with_one_value_cannot_be_repeated():
+    app, seen = typer.Typer(), []
+
+    @app.command()
+    def probe(tag: arguments.Tag, select: arguments.Selects = None, yes: arguments.Yes = False):
+        seen.append((tag, select))
+
+    refuse_repeats(command := typer.main.get_command(app))
+    command(["--tag", "A", "--select", "1", "--select", "2", "-y", "-y"], standalone_mode=False)
+    with pytest.raises(ValueError, match="--tag is given 2 times"):
+        command(["--tag", "A", "--tag=B"], standalone_mode=False)
+    assert seen == [("A", ["1", "2"])]
+
+
+@pytest.mark.parametrize("second", ["epc", "tid"])
+async def test_several_selections_mean_any_of_them(sim, place, second):
+    sim.field.clear()
+    tags = [sim.field.add(epc) for epc in ("AAAA", "AAAB", "BBBB", "CCCC")]
+    other = Select("epc", 32, "B") if second == "epc" else Select("tid", 0, tags[2].tid)
+    selects, wanted = [Select("epc", 32, "AA"), other, Select("epc", 44, "A")], tags[:3]
+    async with open_reader(place) as reader:
+        found = await selecting.inventory(reader, selects, read=("tid", 0, 6))
+        assert sorted(read.data for read in found) == sorted(tag.tid for tag in wanted)
+        seen = set()
+        async with selecting.Reads(reader, selects) as reads, after(2, reads.stop):
+            async for group in reads:
+                seen |= {read.epc for read in group}
+        assert seen == {tag.epc for tag in wanted} and not sim.transmitting
