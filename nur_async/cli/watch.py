@@ -1,0 +1,212 @@
+"""`nur watch`: presence, zones and crossings, live or from a recording."""
+
+import asyncio
+import contextlib
+import dataclasses
+import math
+from collections.abc import AsyncIterator, Collection, Iterable, Mapping
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from nur_async._tasks import cancel_and_wait
+from nur_async.cli import arguments as args
+from nur_async.cli.live import live
+from nur_async.cli.output import Format, Lines, chosen, console, emit
+from nur_async.cli.running import after, end_with_pipe, run
+from nur_async.cli.watch_board import Board, Event, event_line
+from nur_async.cli.watch_sources import Opened, Sources, named_sources
+from nur_async.services.reader_config import ReaderConfig
+from nur_async.services.tracking import PortalConfig, PortalTracker, PresenceConfig, PresenceTracker
+from nur_async.services.tracking.places import Place
+from nur_async.services.tracking.portal import relay_inputs
+
+_COLUMNS = (
+    *("time", "event", "epc", "data", "reader", "antenna", "zone"),
+    *("from_reader", "from_antenna", "from_zone", "portal", "direction", "confidence"),
+    *("reads", "peak_rssi", "dwell", "first", "last", "peak", "opened_at", "crossings"),
+)
+
+
+def _places(option: str, text: str) -> list[Place]:
+    """`0,1`, `door` or `door:0`."""
+    places: list[Place] = []
+    for part in map(str.strip, text.split(",")):
+        reader, _, antenna = part.rpartition(":")
+        if not part or (reader and not antenna.isdecimal()):
+            raise ValueError(f"{option} must list places such as 0,1 or door:0, not {text!r}")
+        if not antenna.isdecimal():
+            places.append(part)
+        else:
+            places.append((reader, int(antenna)) if reader else int(antenna))
+    return places
+
+
+def _zones(texts: list[str]) -> dict[str, list[Place]]:
+    zones: dict[str, list[Place]] = {}
+    for text in texts:
+        name, equals, places = text.partition("=")
+        if not equals:
+            raise ValueError(f"--zone must be NAME=PLACES, such as dock=0,1, not {text!r}")
+        zones.setdefault(name.strip(), []).extend(_places("--zone", places))
+    return zones
+
+
+def _given(**options: Any) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def _check_readers(places: Iterable[Place], names: Collection[str | None]) -> None:
+    """A misspelt name would otherwise just never match."""
+    for place in places:
+        reader = place[0] if isinstance(place, tuple) else place
+        if isinstance(reader, str) and reader not in names:
+            raise ValueError(f"no reader is named {reader}; name one as in {reader}=URL")
+
+
+class _Site:
+    """Presence and every portal, fed from one source."""
+
+    def __init__(self, presence: PresenceConfig, portals: Mapping[str | None, PortalConfig]):
+        self.presence = PresenceTracker(presence)
+        self.zones = list(presence.zones or ())
+        self._portals = [PortalTracker(config, name) for name, config in portals.items()]
+
+    async def events(self, opened: Opened, duration: float | None) -> AsyncIterator[list[Event]]:
+        """For a recording, `duration` is in its own time."""
+        trackers = [self.presence, *self._portals]
+        heartbeat = min(tracker.heartbeat for tracker in trackers)
+        last_second = math.inf if opened.stop or duration is None else duration
+        relays = [
+            asyncio.create_task(relay_inputs(inputs, reader, self._portals))
+            for reader, inputs in opened.inputs.items()
+        ]
+        try:
+            async for batch in opened.source.batches(heartbeat=heartbeat):
+                if batch.watched > last_second:
+                    break
+                yield [event for tracker in trackers for event in tracker.update(batch)]
+        finally:
+            await cancel_and_wait(*relays)
+        yield [event for tracker in trackers for event in tracker.finish()]
+
+
+async def _show(
+    site: _Site, sources: Sources, style: Format, count: int | None, duration: float | None
+) -> None:
+    lines, left = Lines(style, _COLUMNS), count
+    has_pace = not sources.are_recordings or sources.speed is not None
+    on_board = style is Format.TABLE and has_pace and console().is_terminal
+    board = Board(site.presence.present, site.zones)
+    end_with_pipe()
+    async with contextlib.AsyncExitStack() as stack:
+        opened = await stack.enter_async_context(sources.open())
+        if opened.stop:
+            await stack.enter_async_context(after(duration, opened.stop))
+        if on_board:
+            await stack.enter_async_context(live(board.render))
+        await emit(lines.header())
+        groups = site.events(opened, duration)
+        async for group in await stack.enter_async_context(contextlib.aclosing(groups)):
+            events = group[:left]
+            if on_board:
+                board.add(events)
+            elif style is Format.TABLE:
+                await emit("".join(f"{event_line(event)}\n" for event in events))
+            else:
+                await emit(lines.text(event.as_json() for event in events))
+            if left is not None and (left := left - len(events)) == 0:
+                break
+
+
+def watch(
+    sources: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="[NAME=]URL...|FILE...",
+            help="Readers, or recordings: captures, or the output of nur stream.",
+        ),
+    ] = None,
+    config: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Take readers, presence and portals from a gateway's."),
+    ] = None,
+    zones: Annotated[
+        list[str] | None,
+        typer.Option("--zone", metavar="NAME=PLACES", help="Such as dock=0,1 or dock=door:0."),
+    ] = None,
+    outside: Annotated[
+        str | None, typer.Option(metavar="PLACES", help="A portal's outer antennas.")
+    ] = None,
+    inside: Annotated[
+        str | None, typer.Option(metavar="PLACES", help="Its inner antennas.")
+    ] = None,
+    trigger: Annotated[
+        str | None,
+        typer.Option(metavar="[READER:]PIN", help="An input that is high during a passage."),
+    ] = None,
+    adaptive: Annotated[
+        bool | None,
+        typer.Option("--adaptive/--fixed", help="Adaptive, unless --config says otherwise."),
+    ] = None,
+    depart_after: Annotated[
+        float | None, typer.Option(metavar="S", help="The timeout, or the shortest one.")
+    ] = None,
+    move_after: Annotated[
+        float | None, typer.Option(metavar="S", help="How long another place must lead.")
+    ] = None,
+    min_reads: Annotated[
+        int | None, typer.Option(metavar="N", help="Ignore tags with fewer reads.")
+    ] = None,
+    min_rssi: Annotated[
+        float | None, typer.Option(metavar="DBM", help="Ignore weaker reads.")
+    ] = None,
+    speed: Annotated[
+        float | None,
+        typer.Option(metavar="X", help="Play a recording at this pace, and not at once."),
+    ] = None,
+    count: args.Count = None,
+    duration: args.Duration = None,
+    power: args.Power = None,
+    antennas: Annotated[
+        list[int] | None, typer.Option("--antenna", help="Use this one; may be repeated.")
+    ] = None,
+    style: args.Style = None,
+    record: args.Record = None,
+) -> None:
+    """Show arrivals, moves, departures and crossings, live or from a recording."""
+    presence = PresenceConfig(adaptive=True)
+    portals: dict[str | None, PortalConfig] = {}
+    configured: Mapping[str, ReaderConfig] = {}
+    if config:
+        from nur_async.services.gateway import load_config
+
+        gateway = load_config(config)
+        presence, configured = gateway.presence, gateway.readers
+        portals.update(gateway.portals.items())
+    if (outside is None) != (inside is None) or (trigger and outside is None):
+        raise ValueError("a portal needs both --outside and --inside")
+    if outside is not None and inside is not None:
+        reader, _, pin = (trigger or "").rpartition(":")
+        portals[None] = PortalConfig(
+            outside=_places("--outside", outside),
+            inside=_places("--inside", inside),
+            trigger_pin=args.integer("--trigger", pin) if trigger else None,
+            trigger_reader=reader or None,
+        )
+    shared = _given(depart_after=depart_after, min_reads=min_reads, min_rssi=min_rssi)
+    own = _given(adaptive=adaptive, move_after=move_after, zones=_zones(zones or []) or None)
+    presence = dataclasses.replace(presence, **shared, **own)
+    portals = {name: dataclasses.replace(portal, **shared) for name, portal in portals.items()}
+
+    given = named_sources(sources or [], configured)
+    chosen_sources = Sources(given, configured, power, antennas, record, speed)
+    if not (chosen_sources.are_recordings and None in given):  # a capture may name its reader
+        groups = [*(presence.zones or {}).values()]
+        groups += [side for portal in portals.values() for side in (portal.outside, portal.inside)]
+        _check_readers((place for group in groups for place in group), [*given, *configured])
+    run(
+        _show(_Site(presence, portals), chosen_sources, chosen(style), count, duration),
+        endless=True,
+    )

@@ -1,0 +1,102 @@
+"""What `nur watch` takes its reads from: one reader, a fleet, or recordings."""
+
+import contextlib
+import os
+import re
+from collections.abc import AsyncIterable, AsyncIterator, Awaitable, Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+from nur_async.client.reader import open_reader
+from nur_async.events import InputChanged
+from nur_async.services.fleet import Fleet
+from nur_async.services.reader_config import ReaderConfig
+from nur_async.services.tracking import Replay
+from nur_async.services.tracking.feed import BatchSource
+from nur_async.services.tracking.portal import lasting_inputs
+
+_NAMED = re.compile(r"([\w.-]+)=(.+)", re.DOTALL)
+_RECORDING_SUFFIXES = (".jsonl", ".json", ".csv")
+
+
+class Opened(NamedTuple):
+    source: BatchSource
+    inputs: Mapping[str | None, AsyncIterable[InputChanged]]
+    stop: Callable[[], Awaitable[None]] | None
+    """Ends the batches. A recording has none."""
+
+
+@dataclass(frozen=True)
+class Sources:
+    """A source that was given alone and without a name has the name `None`."""
+
+    given: Mapping[str | None, str]
+    configured: Mapping[str, ReaderConfig]
+    power: float | None
+    antennas: list[int] | None
+    record: Path | None
+    speed: float | None
+
+    def __post_init__(self) -> None:
+        if not self.given and not self.configured:
+            raise ValueError("give a reader's URL, a recording, or --config FILE")
+        if len({_is_recording(text) for text in self.given.values()}) > 1:
+            raise ValueError("give either readers or recordings, not both")
+        if self.speed is not None and not self.are_recordings:
+            raise ValueError("--speed is for recordings")
+        is_set = self.power is not None or self.antennas or self.record
+        if is_set and (self.are_recordings or not self.given):
+            raise ValueError("--power, --antenna and --record are for readers given by URL")
+        if self.record and len(self.given) > 1:
+            raise ValueError("--record takes one reader, since a capture is one reader's")
+
+    @property
+    def are_recordings(self) -> bool:
+        return any(map(_is_recording, self.given.values()))
+
+    @contextlib.asynccontextmanager
+    async def open(self) -> AsyncIterator[Opened]:
+        if self.are_recordings:
+            files = {name: path for name, path in self.given.items() if name is not None}
+            yield Opened(Replay(files or self.given[None], speed=self.speed), {}, None)
+        elif len(self.given) == 1:  # unlike a fleet, it fails at once if the URL is wrong
+            ((name, url),) = self.given.items()
+            async with open_reader(url, name=name, record=self.record) as reader:
+                if self.power is not None:
+                    await reader.set_power(self.power)
+                if self.antennas:
+                    await reader.set_antennas(self.antennas)
+                inputs = reader.notifications(InputChanged)
+                async with reader.inventory_stream() as stream:
+                    yield Opened(stream, {name: inputs}, stream.stop)
+        else:
+            readers = {
+                str(name): ReaderConfig(url, power_dbm=self.power, antennas=self.antennas)
+                for name, url in self.given.items()
+            } or self.configured
+            async with Fleet(readers) as fleet:
+                yield Opened(fleet, {n: lasting_inputs(fleet[n]) for n in readers}, fleet.stop)
+
+
+def named_sources(texts: list[str], configured: Mapping[str, object]) -> dict[str | None, str]:
+    """`NAME=SOURCE` and bare sources by name. One bare source stands for one configured reader."""
+    named: dict[str | None, str] = {}
+    for number, text in enumerate(texts, 1):
+        name: str | None
+        if not os.path.exists(text) and (found := _NAMED.fullmatch(text)):
+            name, text = found[1], found[2]
+        elif len(texts) > 1:
+            name = Path(text).stem if _is_recording(text) else f"reader-{number}"
+        else:
+            name = next(iter(configured)) if len(configured) == 1 else None
+        if name in named:
+            raise ValueError(f"two sources are named {name}; name each, as in NAME={text}")
+        named[name] = text
+    return named
+
+
+def _is_recording(text: str) -> bool:
+    """A serial port is a path too, but no regular file."""
+    looks_like_one = text.lower().endswith(_RECORDING_SUFFIXES) and "://" not in text
+    return looks_like_one or os.path.isfile(text)
