@@ -6,7 +6,7 @@ from typing import TypeAlias
 from nur_async import gen2
 from nur_async.client.access import TagAccess, read_until_end
 from nur_async.errors import NoTagError, SeveralTagsError, TagError
-from nur_async.gen2 import TID_WORDS, Bank, Select, TagRead, TagSelector
+from nur_async.gen2 import TID_WORDS, Bank, Password, Select, TagRead, TagSelector
 
 Read: TypeAlias = Callable[[Bank, int, int, TagSelector], Awaitable[bytes]]
 """Reads a bank from an address, for a count of words, from the first matching tag."""
@@ -95,7 +95,9 @@ async def single_out(access: TagAccess, tag: TagSelector) -> Select:
     )
 
 
-async def read_bank(access: TagAccess, bank: Bank, tag: TagSelector, password: int | None) -> bytes:
+async def read_bank(
+    access: TagAccess, bank: Bank, tag: TagSelector, password: Password | None
+) -> bytes:
     same_tag = await _pinned(without_password(access), tag)
 
     async def read(address: int, words: int) -> bytes:

@@ -50,8 +50,7 @@ class TagMethods:
         Raises as `read` does, and can be cancelled freely.
         """
         chosen = check.member("bank", bank, Bank)
-        secret = None if password is None else gen2.password_value(password)
-        return await identify.read_bank(self._access, chosen, tag, secret)
+        return await identify.read_bank(self._access, chosen, tag, password)
 
     async def read(
         self,
@@ -132,7 +131,7 @@ class TagMethods:
         wanted = check.member("state", state, LockState)
         await self._access.lock(gen2.lock_areas(areas), wanted, tag, password)
         # A tag takes a lock only from a reader that has its password.
-        if wanted is LockState.SECURED and not (password and gen2.password_value(password)):
+        if wanted is LockState.SECURED and _is_zero(password):
             log.warning(
                 "the tag's access password is zero, so this lock protects nothing until one is set"
             )
@@ -144,6 +143,13 @@ class TagMethods:
         may not be dead.
         """
         await self._access.kill(tag, password)
+
+
+def _is_zero(password: object) -> bool:
+    """A password that a metraTec reader holds in a slot cannot be known, and counts as set."""
+    if isinstance(password, int | bytes | str):
+        return not gen2.password_value(password)
+    return password is None
 
 
 def _place(bank: BankLike, address: int, words: int) -> tuple[Bank, int]:

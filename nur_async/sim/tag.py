@@ -18,7 +18,6 @@ from nur_async.gen2 import (
 )
 
 BLOCK_WORDS = 4
-"""The size of a permalock block. Each chip has its own."""
 _TID_HEADER = bytes.fromhex("E28011052000")
 _made_up_tids = itertools.count()
 _AREAS = {Bank.EPC: LockArea.EPC, Bank.TID: LockArea.TID, Bank.USER: LockArea.USER}
@@ -49,6 +48,7 @@ class SimTag:
         "__weakref__",
         "_xpc",
         "antenna",
+        "block_words",
         "eas",
         "killed",
         "locks",
@@ -73,6 +73,7 @@ class SimTag:
         access_password: Password = 0,
         kill_password: Password = 0,
         xpc: bytes | str = b"",
+        block_words: int = BLOCK_WORDS,
     ) -> None:
         epc = check.word_data("epc", epc, MAX_EPC_WORDS, least=0)
         passwords = password_value(kill_password) << 32 | password_value(access_password)
@@ -89,6 +90,8 @@ class SimTag:
         self.xpc = xpc
         self.locks = dict.fromkeys(LockArea, LockState.OPEN)
         self.locks[LockArea.TID] = LockState.PERMANENTLY_LOCKED
+        self.block_words = check.whole("block_words", block_words, 1, 2**16)
+        """The size of a permalock block in user memory."""
         self.permalocked_blocks: set[int] = set()
         self.killed = False
         self.eas = False
@@ -186,7 +189,8 @@ class Access:
                 at = address + done
                 if 2 * at >= len(memory):
                     raise TagFault(TagErrorCode.MEMORY_OVERRUN, done)
-                blocked = bank is Bank.USER and at // BLOCK_WORDS in self.tag.permalocked_blocks
+                block = at // self.tag.block_words
+                blocked = bank is Bank.USER and block in self.tag.permalocked_blocks
                 if blocked or self._locked(bank, at):
                     raise TagFault(TagErrorCode.MEMORY_LOCKED, done)
                 if not self._can_write:
@@ -207,7 +211,7 @@ class Access:
 
     def permalock(self, blocks: set[int]) -> None:
         self.require_secured()
-        if any(2 * BLOCK_WORDS * block >= len(self.tag.user) for block in blocks):
+        if any(2 * self.tag.block_words * block >= len(self.tag.user) for block in blocks):
             raise TagFault(TagErrorCode.MEMORY_OVERRUN)
         self.tag.permalocked_blocks |= blocks
 

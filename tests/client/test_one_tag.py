@@ -19,6 +19,7 @@ from nur_async import (
     TagRead,
 )
 from nur_async.gen2 import with_origin
+from nur_async.metratec import PasswordSlot
 from nur_async.sim import MetratecSimulator, NurSimulator
 
 BLANK = "300833B2DDD9014000000000"
@@ -255,3 +256,20 @@ async def test_a_lock_without_a_password_says_that_it_protects_nothing(reader, f
     assert "protects nothing" not in caplog.text
     await reader.lock("epc", tag=BLANK, password="00000000")
     assert "protects nothing" in caplog.text
+
+
+async def test_a_password_in_a_metratec_slot_is_not_taken_for_zero(caplog):
+    sim = MetratecSimulator(0)
+    tag = sim.field.add(BLANK, access_password=7)
+    async with MetratecReader(sim.url, region="etsi") as reader:
+        await reader.raw("SET APS 00000007 1")
+        await reader.lock("access_password", tag=BLANK, password=PasswordSlot(1))
+        held = await reader.read_bank("reserved", tag=BLANK, password=PasswordSlot(1))
+    assert held == tag.memory[Bank.RESERVED] and "protects nothing" not in caplog.text
+
+
+async def test_a_trace_of_a_read_passes_over_a_longer_epc(nur, module):
+    module.field.add("AAAA0000", min_power_dbm=-10)
+    tag = module.field.add("AAAA", min_power_dbm=5)
+    (read,) = [read for read in await nur.inventory() if read.epc == tag.epc]
+    assert (await nur.tags.trace(read)).epc == tag.epc

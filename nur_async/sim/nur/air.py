@@ -52,11 +52,11 @@ def selection(module: Module, fields: Fields | None) -> Select | None:
     if not fields:
         return None
     bank, bit_address, bits = fields["bank"], fields["bit_address"], fields["bits"]
-    if bank > 3 or not (bank or is_new(module)):
+    if bank not in (1, 2, 3):  # NUR2 and NUR3 would pass bank 0 on, but Gen2 cannot select by it
         raise Refusal(Status.BAD_PARAMETER, _BAD_SELECT_BANK)
     if not (bits or is_new(module)):
         raise Refusal(Status.BAD_PARAMETER, _BAD_MASK)
-    if not bank or not bits:
+    if not bits:
         return None
     if is_new(module):
         bit_address %= 2**32

@@ -55,7 +55,7 @@ async def emulated(model):
 async def simulated(model):
     sim = NurSimulator(0, model=model)
     for serial, tid in enumerate(TIDS):
-        sim.field.add(f"E280{serial:020X}", tid=tid)
+        sim.field.add(f"E280{serial:020X}", tid=tid, block_words=1)
     yield sim.url
 
 
@@ -74,11 +74,11 @@ async def reader(request, model):
 
 
 async def test_permalock_locks_the_blocks_that_are_named(reader):
-    await reader.tags.permalock([0, 2], tag=FIRST)
-    assert await reader.tags.get_permalock(tag=FIRST) == {0, 2}
+    await reader.tags.permalock([2, 17], tag=FIRST)
+    assert await reader.tags.get_permalock(0, 32, tag=FIRST) == {2, 17}
     with pytest.raises(TagError, match="locked"):
-        await reader.write("user", 0, "1111", tag=FIRST)
-    await reader.write("user", 13, "111122223333", tag=FIRST)
+        await reader.write("user", 2, "1111", tag=FIRST)
+    await reader.write("user", 13, "1111", tag=FIRST)
 
 
 async def test_no_tag_is_one_error_whatever_the_status(reader, model):
