@@ -84,7 +84,6 @@ class Connection:
         # paho closes its socket at any error. A duplicate keeps the watched number from reuse.
         with socket.socket(fileno=socket.dup(original.fileno())) as watched:
             watched.setblocking(False)
-            watched.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             jobs = (self._read(watched), self._write(watched), self._keep_alive())
             tasks = [asyncio.create_task(job) for job in jobs]
             for task in tasks:
