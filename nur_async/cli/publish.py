@@ -10,6 +10,7 @@ import typer
 
 from nur_async._text import printable
 from nur_async.cli import arguments as args
+from nur_async.cli.output import write
 from nur_async.cli.running import run, tell
 from nur_async.services import (
     Gateway,
@@ -137,7 +138,7 @@ def _describe(config: GatewayConfig, service: Gateway) -> None:
     if config.http:
         lines.append(f"http: {config.http.listen}")
     for line in (*lines, "ok: nothing was connected to"):
-        print(printable(line))
+        write(f"{printable(line)}\n")
 
 
 def _sum_up(config: GatewayConfig, service: Gateway) -> None:

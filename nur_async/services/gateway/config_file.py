@@ -1,11 +1,11 @@
 """The TOML form of a gateway's configuration, which docs/gateway-configuration.md describes."""
 
 import contextlib
-import dataclasses
 import difflib
+import inspect
 import os
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -68,8 +68,7 @@ def _gateway(document: dict[str, Any], folder: Path) -> GatewayConfig:
         raise ValueError(f"version must be a number, not {version!r}")
     if version != VERSION:
         raise ValueError(f"version is {version!r}, but this release reads only version = {VERSION}")
-    values = _fields("", document, GatewayConfig, folder, optional=["mqtt"])
-    values.setdefault("mqtt", None)
+    values = _fields("", {"mqtt": None} | document, GatewayConfig, folder)
     for name, kind in _SECTIONS.items():
         if name in document:
             values[name] = _built(name, document[name], kind, folder)
@@ -96,9 +95,7 @@ def _reader(place: str, table: object, folder: Path) -> ReaderConfig:
     if "read" in values:
         values["read"] = _built(f"{place}.read", values["read"], InventoryRead, folder)
     if "select" in values:
-        values["select"] = _built(
-            f"{place}.select", values["select"], Select, folder, optional=["bits", "invert"]
-        )
+        values["select"] = _built(f"{place}.select", values["select"], Select, folder)
     if isinstance(powers := values.get("antenna_power_dbm"), dict):  # TOML's keys are all text
         values["antenna_power_dbm"] = {
             int(antenna) if antenna.isdecimal() else antenna: dbm for antenna, dbm in powers.items()
@@ -109,29 +106,24 @@ def _reader(place: str, table: object, folder: Path) -> ReaderConfig:
     return config
 
 
-def _built(
-    place: str, table: object, kind: Callable[..., T], folder: Path, optional: Iterable[str] = ()
-) -> T:
-    values = _fields(place, table, kind, folder, optional)
+def _built(place: str, table: object, kind: Callable[..., T], folder: Path) -> T:
+    values = _fields(place, table, kind, folder)
     with _within(place, values):
         return kind(**values)
 
 
-def _fields(
-    place: str, table: object, kind: Any, folder: Path, optional: Iterable[str] = ()
-) -> dict[str, Any]:
-    """The arguments for the dataclass `kind`, once the table's keys are known to be its fields."""
+def _fields(place: str, table: object, kind: Callable[..., object], folder: Path) -> dict[str, Any]:
+    """The arguments for `kind`, once the table's keys are known to be its parameters."""
     if not isinstance(table, dict):
         raise ValueError(f"{place} must be a table")
     prefix = f"{place}." if place else ""
-    fields = dataclasses.fields(kind)
+    parameters = inspect.signature(kind).parameters
     for key, value in table.items():
-        _check_key(prefix, key, [declared.name for declared in fields])
+        _check_key(prefix, key, list(parameters))
         _check_type(prefix, key, value)
-    for declared in fields:
-        required = declared.default is declared.default_factory is dataclasses.MISSING
-        if required and declared.name not in (*table, *optional):
-            raise ValueError(f"{prefix}{declared.name} is missing")
+    for name, parameter in parameters.items():
+        if parameter.default is parameter.empty and name not in table:
+            raise ValueError(f"{prefix}{name} is missing")
     return table | {key: str(folder / table[key]) for key in _PATH_KEYS if table.get(key)}
 
 

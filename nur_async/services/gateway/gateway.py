@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 
 from nur_async._tasks import cancel_and_wait, outlast
 from nur_async.errors import StreamError
-from nur_async.events import InputChanged
 from nur_async.services.fleet import Fleet
 from nur_async.services.gateway.activity import Activity
 from nur_async.services.gateway.config import GatewayConfig, gateway_name, trigger_reader
@@ -21,6 +20,7 @@ from nur_async.services.gateway.report import Report
 from nur_async.services.gateway.spool import Spool
 from nur_async.services.gateway.webhook import Webhook, require_gateway_extra
 from nur_async.services.reader_config import ReaderConfig
+from nur_async.services.tracking.portal import lasting_inputs, relay_inputs
 
 if TYPE_CHECKING:
     from nur_async.services.gateway.web.server import Server
@@ -117,7 +117,11 @@ class Gateway:
     async def _read(self) -> None:
         portals = self._config.portals.values()
         triggers = {trigger_reader(self._config, portal) for portal in portals}
-        inputs = [self._pass_inputs(name) for name in triggers if name]
+        inputs = [
+            relay_inputs(lasting_inputs(self.fleet[name]), name, self._pipeline.portals)
+            for name in triggers
+            if name
+        ]
         async with self.fleet, _alongside(self._await_stop(), self._follow_health(), *inputs):
             async for batch in self.fleet.batches(heartbeat=self._pipeline.heartbeat):
                 items, events = self._pipeline.update(batch)
@@ -149,12 +153,6 @@ class Gateway:
         if self.publisher:
             async for health in self.fleet.health_changes():
                 self.publisher.set_status(health)
-
-    async def _pass_inputs(self, name: str) -> None:
-        while True:  # a subscription ends when its reader closes, and the fleet opens it again
-            async for event in self.fleet[name].notifications(InputChanged):
-                self._pipeline.input(event, name)
-            await asyncio.sleep(0.05)
 
     async def _await_stop(self) -> None:
         await self._stop.wait()

@@ -4,7 +4,6 @@ import time
 from collections.abc import Sequence
 from typing import Any
 
-from nur_async.events import InputChanged
 from nur_async.gen2 import Batch
 from nur_async.services.gateway.config import GatewayConfig
 from nur_async.services.gateway.errors import SpoolError
@@ -34,8 +33,8 @@ class Pipeline:
         self._spool = None if self._publishes_reads else spool
         self._tracks = not self._publishes_reads or config.http is not None
         self.presence = PresenceTracker(config.presence)
-        self._portals = [PortalTracker(one, name=name) for name, one in config.portals.items()]
-        self.heartbeat = min(self.presence.heartbeat, *(p.heartbeat for p in self._portals), 1.0)
+        self.portals = [PortalTracker(one, name=name) for name, one in config.portals.items()]
+        self.heartbeat = min(self.presence.heartbeat, *(p.heartbeat for p in self.portals), 1.0)
         self._refresh_at = time.monotonic() + _REFRESH_EVERY
 
     def restore(self) -> Sequence[Publishable]:
@@ -53,19 +52,15 @@ class Pipeline:
     def update(self, batch: Batch) -> tuple[Sequence[Publishable], list[PresenceEvent | Passage]]:
         """What to publish, and the events among it or behind it."""
         stays = self.presence.update(batch) if self._tracks else []
-        crossings = [event for portal in self._portals for event in portal.update(batch)]
+        crossings = [event for portal in self.portals for event in portal.update(batch)]
         self._save(stays)
         events = [*stays, *crossings]
         return [*batch.tags, *crossings] if self._publishes_reads else events, events
 
-    def input(self, event: InputChanged, reader: str) -> None:
-        for portal in self._portals:
-            portal.input(event, reader=reader)
-
     def finish(self) -> Sequence[Publishable]:
         """What was still undecided when the readers stopped."""
         stays = self.presence.finish()
-        crossings = [event for portal in self._portals for event in portal.finish()]
+        crossings = [event for portal in self.portals for event in portal.finish()]
         self._save_all()
         return crossings if self._publishes_reads else [*stays, *crossings]
 

@@ -29,7 +29,7 @@ _RETRY_EVERY = 1.0
 _READ_AHEAD = 2000
 _MAX_UNSAVED = 100_000
 _MAX_UNSAVED_REFUSALS = 100
-_CLOSE_TIMEOUT = 10.0
+_DISK_TIMEOUT = 5.0
 
 log = logging.getLogger("nur_async.spool")
 
@@ -100,7 +100,7 @@ class Spool:
         self._closing = True
         self._changed.notify()
         try:
-            await outlast(self._task, _CLOSE_TIMEOUT)
+            await outlast(self._task, _DISK_TIMEOUT)
         finally:
             self._task.cancel()
             closed = self._release()
@@ -109,7 +109,7 @@ class Spool:
                     feed.outbox.dropped += lost
                     feed.outbox.spooled -= lost
                     log.error("%d events for %s could not be saved", lost, feed.outbox.name)
-        await outlast(closed, _CLOSE_TIMEOUT)
+        await outlast(closed, _DISK_TIMEOUT)
 
     def append(self, messages: list[Message]) -> None:
         """Add events. They are saved with the presence that is noted before the next `await`."""
@@ -127,13 +127,15 @@ class Spool:
         self._changed.notify()
 
     async def room(self) -> None:
-        """Wait while the disk is so slow that more events would have to be dropped."""
-        await self._changed.until(
-            lambda: self.error or len(self._unsaved) < _MAX_UNSAVED or self._task.done()
-        )
+        """Wait a while for a disk that is so slow that more events would have to be dropped."""
+        if not await self._changed.until(
+            lambda: self.error or len(self._unsaved) < _MAX_UNSAVED or self._task.done(),
+            now() + _DISK_TIMEOUT,
+        ):
+            self._fail(SpoolError("the disk of the spool does not keep up"))
         if self._task.done():
             self._task.result()  # an unforeseen error must end the gateway, not stall it
-        if (excess := len(self._unsaved) - _MAX_UNSAVED) > 0 and self.error:
+        if (excess := len(self._unsaved) - _MAX_UNSAVED) > 0:
             self._forget_unsaved(self._unsaved_from + excess + _MAX_UNSAVED // 100)
 
     @property

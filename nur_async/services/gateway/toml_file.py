@@ -18,6 +18,7 @@ _POSITION = re.compile(r"\(at line (\d+), column \d+\)")
 
 BACKSLASH_HINT = "between double quotes a backslash is special; write a path as 'C:\\like\\this'"
 _CAUSES = (
+    (r"^\s*```", "it is a Markdown fence that was copied along; delete it"),
     (r"[\u2018-\u201f\xab\xbb]", "it has curly quotes; type straight ones, \" or '"),
     (r"[\xa0\u2000-\u200f\u202f\u3000\ufeff]", "it has a no-break or invisible space; retype it"),
     (r"[\u2010-\u2015\u2212]", "it has a typographic dash; type a plain minus sign"),

@@ -151,6 +151,20 @@ async def test_on_a_full_disk_memory_is_bounded_and_losses_are_counted(path, mon
     assert outbox.dropped == 3000
 
 
+async def test_a_disk_that_hangs_does_not_hold_up_the_readers_for_long(path, monkeypatch):
+    monkeypatch.setattr(spool_module, "_MAX_UNSAVED", 100)
+    monkeypatch.setattr(spool_module, "_DISK_TIMEOUT", 0.2)
+    back = threading.Event()
+    async with opened(path) as (spool, outbox):
+        spool._in_thread(back.wait, 10)
+        spool.append(messages(150))
+        await spool.room()
+        assert "does not keep up" in spool.error
+        back.set()
+        kept = numbers(await drain(outbox))
+    assert kept == list(range(outbox.dropped, 150)) and 50 <= outbox.dropped < 60
+
+
 async def test_a_second_gateway_is_refused_and_harms_nothing(path):
     async with opened(path) as (spool, outbox):
         spool.append(messages(3))
