@@ -137,11 +137,15 @@ def query(
     target: Target = Target.A,
     state: int = SelectState.ALL,
     filters: Sequence[Filter] = (),
+    share: float = 1.0,
 ) -> list[Echo]:
-    """Run Gen2's Select and Query over powered tags, which flip their flag when they answer."""
+    """Run Gen2's Select and Query over powered tags, which flip their flag when they answer.
+
+    They answer evenly over the round, of which only `share` runs.
+    """
     if session == 0 and target is Target.A and not filters and state < SelectState.NOT_SL:
-        return reached  # S0 starts at A and is lost when the field goes off
-    answered = []
+        return _in_time(reached, share)  # S0 starts at A and is lost when the field goes off
+    taking_part = []
     for echo in reached:
         tag, flags = echo.tag, flags_of(echo.tag)
         flags.set(FilterTarget.S0, True, now)
@@ -154,8 +158,14 @@ def query(
             state == SelectState.SL
         ):
             continue
-        at_a = flags.get(session, now)
-        if target is Target.AB or at_a == (target is Target.A):
-            flags.set(session, not at_a, now)
-            answered.append(echo)
+        if target is Target.AB or flags.get(session, now) == (target is Target.A):
+            taking_part.append(echo)
+    answered = _in_time(taking_part, share)
+    for echo in answered:
+        flags = flags_of(echo.tag)
+        flags.set(session, not flags.get(session, now), now)
     return answered
+
+
+def _in_time(taking_part: list[Echo], share: float) -> list[Echo]:
+    return taking_part[: int(share * (len(taking_part) + 1))]

@@ -117,6 +117,7 @@ class Simulator(ABC):
             self._hung = False
             if announce:
                 self._announce_boot()
+            self._woken()
 
         self._periodic.clear()
         self._cancel_timers()
@@ -130,6 +131,7 @@ class Simulator(ABC):
 
     def resume(self) -> None:
         self._hung = False
+        self._woken()
 
     def disconnect(self) -> None:
         """Drop the connection. The host may connect again at once."""
@@ -163,6 +165,12 @@ class Simulator(ABC):
     def _hears(self, baud_rate: int) -> bool:
         return True
 
+    def _woken(self) -> None:  # noqa: B027 - optional for subclasses
+        """A hang or a reboot is over."""
+
+    def _host_left(self) -> None:  # noqa: B027 - optional for subclasses
+        """The connection has just ended."""
+
     def _attach(self, port: Port) -> bool:
         if not self._plugged:
             return False
@@ -176,6 +184,7 @@ class Simulator(ABC):
     def _detach(self, port: Port) -> None:
         if self._port is port:
             self._port = None
+            self._host_left()
             # With no host, nothing needs a timer; so none outlives a test.
             self._cancel_timers(but="boot")
 

@@ -10,6 +10,15 @@ from nur_async.sim.nur.simulator import NurSimulator
 from nur_async.sim.simulator import RUNNING
 from nur_async.transport.endpoint import Endpoint
 
+
+def _switch(text: str) -> bool:
+    words = {"on": True, "true": True, "1": True, "off": False, "false": False, "0": False}
+    if text.lower() not in words:
+        raise ValueError(f"a switch is on or off, not {text!r}")
+    return words[text.lower()]
+
+
+_NUR_SWITCHES = ("factory", "asks_for_acks", "reports_empty_rounds", "ends_empty_rounds")
 _SHARED: dict[str, Callable[[str], Any]] = {
     "tags": int,
     "model": str,
@@ -17,7 +26,9 @@ _SHARED: dict[str, Callable[[str], Any]] = {
     "interval": float,
 }
 OPTIONS: dict[str, dict[str, Callable[[str], Any]]] = {
-    "nur": _SHARED | {"stream_timeout": float},
+    "nur": _SHARED
+    | {"stream_timeout": float, "antenna_ports": int, "line_baud_rate": int}
+    | dict.fromkeys(_NUR_SWITCHES, _switch),
     "metratec": _SHARED | {"firmware": str},
 }
 """For each family, the query's keys and what reads their values."""

@@ -14,4 +14,9 @@ def vectors(name):
         reason = "NUR_VECTORS does not name the folder of recorded frames"
         return [pytest.param(None, marks=pytest.mark.skip(reason=reason))]
     lines = [json.loads(line) for line in Path(folder, name).read_text().splitlines()]
-    return [pytest.param(line, id=line.get("name") or line["call"]) for line in lines]
+    return [pytest.param(line, id=_name(line)) for line in lines]
+
+
+def _name(line):
+    name = line.get("name") or line["call"]
+    return f"{line['model']}-{name}" if "model" in line else name

@@ -49,9 +49,7 @@ class Rf:
             reply = await self._link.call(rf.TUNE_BAND(band=band, **fields))
             results = {band: reply["result"]}
         return [
-            TuneResult(
-                reply["antenna"], n, rf.BAND_CENTRES_KHZ[n], r["reflected_dbm"], r["i"], r["q"]
-            )
+            TuneResult(antenna, n, rf.BAND_CENTRES_KHZ[n], r["reflected_dbm"], r["i"], r["q"])
             for n, r in results.items()
         ]
 

@@ -1,8 +1,13 @@
 """Pins, sensors, and what they set off."""
 
-from nur_async.sim.nur.inventory import start_triggered_inventory
-from nur_async.sim.nur.module import Handlers, Module, Refusal, sighting
+from typing import NoReturn
+
+from nur_async.sim.nur.inventory import scan
+from nur_async.sim.nur.module import Handlers, Module, OddHandlers, Refusal, sighting
+from nur_async.sim.nur.program import Steps
+from nur_async.sim.nur.streams import start_triggered_inventory
 from nur_async.wire.nur import gpio, notifications
+from nur_async.wire.nur.capabilities import Generation, counts_pins_from_one
 from nur_async.wire.nur.gpio import (
     Edge,
     PinConfig,
@@ -19,7 +24,8 @@ def input_changed(module: Module, pin: int, high: bool) -> None:
     config = module.pins[pin]
     listening = config.enabled and config.function is PinFunction.INPUT
     if listening and config.edge in (Edge.BOTH, Edge.RISING if high else Edge.FALLING):
-        _trigger(module, pin, high, config.action)
+        first_pin = 1 if counts_pins_from_one(module.model.capabilities) else 0
+        _trigger(module, first_pin + pin, high, config.action)
 
 
 def sensor_fired(module: Module, sensor: int, high: bool) -> None:
@@ -28,14 +34,18 @@ def sensor_fired(module: Module, sensor: int, high: bool) -> None:
 
 
 def _trigger(module: Module, source: int, high: bool, action: TriggerAction) -> None:
+    def scan_once() -> Steps[None]:
+        echo = yield from scan(module)
+        module.stop("scan", asked=False)
+        body = {"source": source, "tag": sighting(echo) if echo else None}
+        module.notify(notifications.TRIGGERED_READ, body, Status.OK if echo else Status.NO_TAG)
+
     if action is TriggerAction.NOTIFY:
         module.notify(notifications.IO_CHANGE, {"source": source, "high": high})
-    elif module.activity:
-        return
+    elif module.model.generation is Generation.NUR2:
+        return  # it takes the other two actions, and does nothing
     elif action is TriggerAction.SCAN_SINGLE:
-        found = module.reached()
-        body = {"source": source, "tag": sighting(found[0]) if found else None}
-        module.notify(notifications.TRIGGERED_READ, body, 0 if found else Status.NO_TAG)
+        module.start("scan", scan_once)
     elif action is TriggerAction.INVENTORY:
         start_triggered_inventory(module)
 
@@ -45,38 +55,47 @@ def level(module: Module, pin: int) -> bool:
     if not config.enabled:
         return False
     if config.function is PinFunction.RF_ON_INDICATOR:
-        return bool(module.sim.transmitting)
-    levels = module.sim._inputs if config.function is PinFunction.INPUT else module.outputs
+        return module.transmitting
+    levels = module.board.inputs if config.function is PinFunction.INPUT else module.outputs
     return levels.get(pin, False)
 
 
 def configure(module: Module, request: Fields) -> dict[int, PinConfig]:
-    if "pins" in request:
-        try:
-            pins = {pin: gpio.checked_pin(config) for pin, config in request["pins"].items()}
-        except ValueError:
-            raise Refusal(Status.BAD_PARAMETER) from None
-        if not pins or pins.keys() - module.pins:
-            raise Refusal(Status.BAD_PARAMETER)
-        module.pins.update(pins)
+    """The firmware keeps any function, edge and action, also those that mean nothing."""
+    if "pins" not in request:
+        return module.pins
+    pins = request["pins"]
+    if pins and not pins.keys() & module.pins:
+        raise Refusal(Status.BAD_PARAMETER)
+    if pins.keys() - module.pins or not (pins or module.model.modern):
+        raise Refusal(Status.BAD_LENGTH)
+    module.pins.update(pins)
     return module.pins
 
 
+def _odd_configuration(module: Module, payload: bytes) -> NoReturn:
+    names_a_pin = any(pin in module.pins for pin in set_bits(payload[0]))
+    raise Refusal(Status.BAD_LENGTH if names_a_pin else Status.BAD_PARAMETER)
+
+
 def get(module: Module, request: Fields) -> dict[int, PinState]:
-    if request["mask"] >> module.model.gpios:
+    if not (pins := [pin for pin in set_bits(request["mask"]) if pin in module.pins]):
         raise Refusal(Status.BAD_PARAMETER)
     return {
         pin: PinState(pin, module.pins[pin].enabled, module.pins[pin].function, level(module, pin))
-        for pin in set_bits(request["mask"])
+        for pin in pins
     }
 
 
 def set_levels(module: Module, request: Fields) -> dict[int, Fields]:
+    levels = request["levels"]
+    if levels.keys() - module.pins or not (levels or module.model.modern):
+        raise Refusal(Status.BAD_LENGTH)
     outputs = [p for p, c in module.pins.items() if c.enabled and c.function is PinFunction.OUTPUT]
-    if not request["levels"] or request["levels"].keys() - outputs:
+    if not levels or levels.keys() - outputs:
         raise Refusal(Status.BAD_PARAMETER)
-    module.outputs.update(request["levels"])
-    return {pin: {"pin": pin, "high": level(module, pin)} for pin in outputs}
+    module.outputs.update(levels)
+    return {pin: {"pin": pin, "high": high} for pin, high in levels.items()}
 
 
 def sensors(module: Module, request: Fields) -> dict[int, SensorConfig]:
@@ -97,3 +116,4 @@ HANDLERS: Handlers = {
     gpio.GET_SENSORS: sensors,
     gpio.SET_SENSORS: sensors,
 }
+ODD_HANDLERS: OddHandlers = {gpio.SET_GPIO_CONFIG.code: _odd_configuration}

@@ -1,211 +1,104 @@
-"""Inventories, streams and the tag buffer."""
+"""One-off inventories, and fetching what they found."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import NoReturn
 
-from nur_async.gen2 import Bank, Filter, FilterTarget, TagRead
-from nur_async.sim.field import Echo, flags_of, query
-from nur_async.sim.nur.module import Encoded, Handlers, Module, Refusal, mask_of, scaled, sighting
-from nur_async.sim.nur.rf import reflection
-from nur_async.sim.tag import Access, TagFault
-from nur_async.wire.nur import inventory, notifications
-from nur_async.wire.nur.capabilities import ModuleType
-from nur_async.wire.nur.frame import MAX_LENGTH, WITH_READ_DATA
+from nur_async.gen2 import Bank, FilterTarget, TagRead
+from nur_async.sim.field import Echo, flags_of
+from nur_async.sim.nur.module import (
+    Encoded,
+    Handlers,
+    Module,
+    NoReply,
+    OddHandlers,
+    Refusal,
+    Reread,
+    ignore_payload,
+    refuse_with,
+    sighting,
+)
+from nur_async.sim.nur.program import Steps, Wait
+from nur_async.sim.nur.rounds import (
+    BAD_BANK,
+    BAD_Q,
+    BAD_SESSION,
+    BAD_SHAPE,
+    Plan,
+    Round,
+    encode_records,
+    run_round,
+)
+from nur_async.wire.nur import inventory
+from nur_async.wire.nur.capabilities import Generation
 from nur_async.wire.nur.inventory import XTID_WITH_HEADER, InventorySummary, ReadKind
 from nur_async.wire.nur.layout import Fields
-from nur_async.wire.nur.notifications import Notification
-from nur_async.wire.nur.records import encode_record
-from nur_async.wire.nur.setup import OpFlag
 from nur_async.wire.nur.status import Status
 
-_MAX_RECORD_BYTES = MAX_LENGTH - notifications.RECORDS_START - 2
-_BAD_BANK, _BAD_MASK = 0x04, 0x08
-_ROUND_MS = 20
+_MAX_READ_WORDS = 32
+_SHORTEST_SELECTION_REQUEST = 12
+_EXTENDED_HEAD, _FILTER_HEAD = 9, 9  # bytes before the filters, and before a filter's mask
+_AS_STREAM, _AS_BEFORE = 0x01, 0x02
+_NO_PARAMETERS: Fields = {"filters": []}
+_SCAN_STEP_SECONDS = 0.02
 
 
-def _filter(fields: Fields) -> Filter:
-    select = mask_of(fields, _BAD_BANK, _BAD_MASK)
-    try:
-        return Filter(select, fields["action"], fields["target"])
-    except ValueError:
-        raise Refusal(Status.BAD_PARAMETER, _BAD_MASK) from None
+def _sweep(
+    module: Module, plan: Plan, antennas: tuple[int, ...], cancellable: bool
+) -> Steps[list[Round]]:
+    rounds = []
+    for antenna in antennas:
+        outcome = yield from run_round(module, plan, antenna, cancellable=cancellable)
+        rounds.append(outcome)
+        if outcome.cancelled or outcome.fault is Status.LOW_VOLTAGE:
+            break
+    return rounds
 
 
-class Plan:
-    """An inventory request's parameters, with the setup's where it gives none."""
-
-    def __init__(self, module: Module, request: Fields) -> None:
-        def given(name: str) -> Any:
-            value = request.get(name)
-            return module.setup[f"inventory_{name}"] if value is None else value
-
-        self.q, self.session, self.rounds, self.target = map(
-            given, ("q", "session", "rounds", "target")
-        )
-        self.state = request.get("select_state", 0)
-        self.filters = [_filter(fields) for fields in request.get("filters", ())]
-        if len(self.filters) > inventory.MAX_FILTERS:
-            raise Refusal(Status.BAD_PARAMETER, _BAD_MASK)
-        self.select = None
-        if block := request.get("select"):
-            invert = bool(block["flags"] & inventory.SELECT_INVERTED)
-            self.select = mask_of(block, _BAD_BANK, _BAD_MASK, invert)
-
-    def statistics(self, found: int) -> Fields:
-        q = self.q or min(found.bit_length() + 1, 15)
-        return {"rounds": self.rounds or 1, "collisions": min(found**2 >> q + 1, 0xFFFF), "q": q}
+def _summary(module: Module, plan: Plan, rounds: list[Round], found: int, status: int) -> Encoded:
+    if module.model.generation is Generation.L2 and any(each.overflowed for each in rounds):
+        status = Status.BUFFER_FULL_L2
+    statistics = plan.statistics(found, antennas=sum(not each.fault for each in rounds))
+    summary = InventorySummary(min(found, 0xFFFF), len(module.buffer), **statistics)
+    return Encoded(inventory.INVENTORY.response.build(summary), status=status)
 
 
-def _hop(module: Module) -> int:
-    channels, flags = module.frequencies_khz(), module.setup["op_flags"]
-    held = module.held_channel
-    module.channel = (module.channel + 1 if held is None else held) % len(channels)
-    khz = channels[module.channel]
-    if OpFlag.HOP_EVENTS in flags and held is None:
-        hop = notifications.FrequencyHop(module.setup["region"], module.channel, khz)
-        module.notify(notifications.HOP, hop)
-    autotune = module.setup.get("autotune")
-    if autotune and autotune.enabled and 0 not in module.tuned:
-        _autotune(module, khz, autotune.threshold_dbm if autotune.use_threshold else -math.inf)
-    return khz
+def _status_of(module: Module, rounds: list[Round]) -> Status:
+    """NUR2 and NUR3 tell only how the last antenna fared, and not even that every time."""
+    last, found = rounds[-1], any(each.added for each in rounds)
+    found_before, module.last_inventory_found = module.last_inventory_found, found
+    is_nur2 = module.model.generation is Generation.NUR2
+    if last.cancelled:
+        return Status.NOT_READY
+    if not module.model.modern or last.fault is Status.HARDWARE_FAULT or (found and not is_nur2):
+        return Status.OK
+    if last.fault:
+        return last.fault
+    return Status.OK if last.seen or (is_nur2 and found_before) else Status.NO_TAG
 
 
-def _autotune(module: Module, khz: int, threshold_dbm: float) -> None:
-    if reflection(module, 0, khz).dbm > threshold_dbm:
-        module.tuned |= {0}
-        if OpFlag.AUTOTUNE_EVENTS in module.setup["op_flags"]:
-            event = notifications.Autotuned(12, 23, reflection(module, 0, khz).dbm, 0, khz)
-            module.notify(notifications.AUTOTUNE, event)
-
-
-def _read_along(config: Fields, echo: Echo) -> bytes:
-    access = Access(echo.tag, None, echo.spare_db)
-    if config["kind"] & ~XTID_WITH_HEADER < ReadKind.EPC_AND_XTID:
-        return access.read(config["bank"], config["address"], config["words"])
-    return access.read(Bank.TID, 0 if config["kind"] & XTID_WITH_HEADER else 2, 0)[:64]
-
-
-def _run(module: Module, plan: Plan) -> list[TagRead]:
-    setup, config = module.setup, module.inventory_read
-    khz, flags = _hop(module), setup["op_flags"]
-    frequency = setup["link_frequency_hz"] if OpFlag.EXACT_LINK_FREQUENCY in flags else khz
-    phase, length = OpFlag.PHASE in flags, setup["inventory_epc_length"]
-    reached = module.reached(plan.select, setup["inventory_rssi_filter"])
-    answers = query(reached, module.now(), plan.session, plan.target, plan.state, plan.filters)
-    reads = []
-    for index, echo in enumerate(answers):
-        tag = echo.tag
-        epc, xpc, data = tag.epc, tag.xpc, None
-        if tag.read_protected:
-            epc = bytes(len(epc))
-        if length >= 0 and len(epc) != length:
-            continue
-        if config["on"]:
-            try:
-                data = _read_along(config, echo)
-            except TagFault:
-                if OpFlag.KEEP_EPC_ON_OVERRUN not in flags:
-                    continue
-                data = b""
-            if config["kind"] & ReadKind.DATA_ONLY:
-                epc, xpc, data = data, b"", b""
-        stamp = (khz + sum(epc) * 7) % 3600 if phase else index % _ROUND_MS
-        rssi = echo.rssi
-        reads.append(
-            TagRead(
-                epc,
-                rssi,
-                tag.antenna,
-                frequency,
-                tag.pc,
-                data,
-                0,
-                None,
-                scaled(rssi),
-                stamp,
-                module.channel,
-                xpc,
-            )
-        )
-    module.counters.update(tags_inventoried=len(reads), rf_on_ms=_ROUND_MS)
-    return reads
-
-
-def _frames(reads: Iterable[TagRead]) -> Iterator[list[bytes]]:
-    """Encoded records, in groups that each fit a frame. Always at least one group."""
-    group: list[bytes] = []
-    size = 0
-    for record in map(encode_record, reads):
-        if size + len(record) > _MAX_RECORD_BYTES:
-            yield group
-            group, size = [], 0
-        group.append(record)
-        size += len(record)
-    yield group
-
-
-def _flags(reads: list[TagRead]) -> int:
-    return WITH_READ_DATA if reads and reads[0].data is not None else 0
-
-
-def _stream(module: Module, plan: Plan, kind: Notification, seconds: Callable[[], float]) -> None:
-    started = module.now()
-
-    def each_round() -> None:
-        reads = _run(module, plan)
-        over = module.now() - started >= seconds() and not module.sim.faults.ignore_stop
-        if over:
-            module.stop(asked=False)
-        if reads or over or OpFlag.EMPTY_ROUNDS in module.setup["op_flags"]:
-            module.sim.reads_reported += len(reads)
-            groups = list(_frames(reads))
-            for group in groups:
-                stopped = {"stopped": over and group is groups[-1]}
-                header = notifications.ROUND_HEADER.build(plan.statistics(len(reads)) | stopped)
-                module.notify(kind, Encoded(header + b"".join(group), _flags(reads)))
-
-    module.enumerated.clear()
-    module.start(kind.name, each_round)
-
-
-def start_triggered_inventory(module: Module) -> None:
-    seconds = (module.setup["inventory_trigger_timeout_ms"] or 1000) / 1000
-    _stream(module, Plan(module, {}), notifications.INVENTORY, lambda: seconds)
-
-
-def start_stream(module: Module, request: Fields) -> None:
-    kind = notifications.INVENTORY_EX if "filters" in request else notifications.INVENTORY
-    _stream(module, Plan(module, request), kind, lambda: module.sim.stream_timeout)
-
-
-def stop_stream(module: Module, request: Fields) -> None:
-    module.stop(notifications.INVENTORY.name)
-
-
-def stop_stream_ex(module: Module, request: Fields) -> None:
-    module.stop(notifications.INVENTORY_EX.name)
-
-
-def run_inventory(module: Module, request: Fields) -> InventorySummary:
-    module.require_idle()
+def run_inventory(module: Module, request: Fields) -> Steps[Encoded]:
     plan = Plan(module, request)
-    if "filters" in request:
-        module.last_extended = request
-    reads, room = _run(module, plan), module.model.capabilities.tag_buffer_size or 0
-    if _flags(reads) != _flags(list(module.buffer.values())) and reads:
-        module.buffer.clear()  # one reply has one record layout
-    for read in reads:
-        if len(module.buffer) < room or (read.epc, read.data) in module.buffer:
-            module.buffer[read.epc, read.data] = read
-    found = min(len(reads), 0xFFFF)
-    return InventorySummary(found, len(module.buffer), **plan.statistics(found))
+    rounds = yield from _sweep(module, plan, module.antennas(), cancellable=module.model.modern)
+    found = sum(each.added for each in rounds)
+    return _summary(module, plan, rounds, found, _status_of(module, rounds))
 
 
-def run_again(module: Module, request: Fields) -> InventorySummary:
-    if module.last_extended is None:
-        raise Refusal(Status.BAD_PARAMETER, _BAD_MASK)
-    return run_inventory(module, module.last_extended)
+def run_extended(module: Module, request: Fields) -> Steps[Encoded]:
+    """NUR2 and NUR3 use the next antenna only, and hide every fault behind status 0."""
+    plan, modern = Plan(module, request), module.model.modern
+    module.last_extended = request
+    antennas = (module.next_antenna(),) if modern else module.antennas()
+    rounds = yield from _sweep(module, plan, antennas, cancellable=True)
+    if rounds[-1].fault is Status.LOW_VOLTAGE:
+        raise NoReply
+    if modern and rounds[-1].cancelled:
+        module.buffer.clear()
+    found = sum(each.seen if modern else each.added for each in rounds)
+    return _summary(module, plan, rounds, found, Status.OK)
+
+
+def run_again(module: Module, request: Fields) -> Steps[Encoded]:
+    return run_extended(module, module.last_extended or _NO_PARAMETERS)
 
 
 def clear_buffer(module: Module, request: Fields) -> None:
@@ -213,64 +106,131 @@ def clear_buffer(module: Module, request: Fields) -> None:
 
 
 def _fetch(module: Module, request: Fields) -> list[TagRead]:
-    """As many reads as fit one reply. Clearing removes only those."""
-    reads = list(module.buffer.values())
-    if not reads:
+    reads, modern = module.buffer.reads(), module.model.modern
+    if not reads and (modern or "index" not in request):
         raise Refusal(Status.NO_TAG)
-    if "index" in request:
+    if "index" in request and not (modern and request["index"] == 2**32 - 1):
         if request["index"] >= len(reads):
             raise Refusal(Status.BAD_PARAMETER)
         return [reads[request["index"]]]
-    reads = reads[: len(next(_frames(reads)))]
     if "clear" in request:
-        for read in reads:
-            del module.buffer[read.epc, read.data]
+        module.buffer.clear()
     return reads
 
 
 def fetch_tags(module: Module, request: Fields) -> Encoded:
-    reads = _fetch(module, request)
-    return Encoded(b"".join(map(encode_record, reads)), _flags(reads))
+    return encode_records(module, _fetch(module, request))
 
 
 def fetch_ids(module: Module, request: Fields) -> list[Fields]:
-    return [read._asdict() for read in _fetch(module, request)]
+    return [{"antenna": read.antenna, "epc": read.epc} for read in _fetch(module, request)]
 
 
-def scan_single(module: Module, request: Fields) -> Fields:
-    module.require_idle()
-    if not (found := module.reached()):
+def scan(module: Module, timeout_ms: int | None = None) -> Steps[Echo | None]:
+    """The strongest tag, as soon as there is one. A fault passes for an empty field."""
+    seconds = (timeout_ms or module.setup["scan_single_timeout_ms"]) / 1000
+    steps = math.ceil(seconds / _SCAN_STEP_SECONDS)
+    is_interrupted = module.host.listen() if module.model.modern else lambda: False
+    for _ in range(steps):
+        if not module.health.too_hot and (found := module.reached()):
+            return max(found, key=lambda echo: echo.spare_db)
+        yield Wait(seconds / steps, until=is_interrupted)
+        if is_interrupted():
+            break
+    return None
+
+
+def scan_single(module: Module, request: Fields) -> Steps[Fields]:
+    if not (echo := (yield from scan(module, request["timeout_ms"]))):
         raise Refusal(Status.NO_TAG)
-    return sighting(max(found, key=lambda echo: echo.spare_db))
+    return sighting(echo)
 
 
 def reset_to_target(module: Module, request: Fields) -> None:
-    module.require_idle()
+    session = FilterTarget(request["session"] & 3)
     for echo in module.reached():
-        flags_of(echo.tag).set(FilterTarget(request["session"]), request["to_a"], module.now())
+        flags_of(echo.tag).set(session, request["to_a"], module.now())
 
 
-def inventory_read(module: Module, request: Fields) -> Fields:
+def inventory_read(module: Module, request: Fields) -> Encoded:
     config: Fields = {name: request.get(name, old) for name, old in module.inventory_read.items()}
-    lacks_xtid = module.model.capabilities.module is ModuleType.NUR2_1W
-    if config["on"] and (
-        not config["words"] or (lacks_xtid and config["kind"] > ReadKind.DATA_ONLY)
-    ):
+    kind = config["kind"]
+    if config["bank"] >= len(Bank) or config["words"] > _MAX_READ_WORDS:
+        raise Refusal(Status.BAD_PARAMETER)
+    if module.model.modern:
+        is_sound = kind <= ReadKind.DATA_ONLY
+    elif kind & ~XTID_WITH_HEADER in (ReadKind.EPC_AND_XTID, ReadKind.XTID_ONLY):
+        is_sound, config = True, config | {"bank": 0, "address": 0, "words": 0}
+    else:
+        is_plain = kind & ~XTID_WITH_HEADER <= ReadKind.DATA_ONLY
+        is_sound = is_plain and bool(config["words"] or not (config["on"] or "kind" in request))
+    if not is_sound:
         raise Refusal(Status.BAD_PARAMETER)
     module.inventory_read = config
-    return config
+    shown = config | {"kind": kind & ~XTID_WITH_HEADER}
+    return Encoded(inventory.GET_INVENTORY_READ.response.build(shown))
+
+
+def _refuse_length(module: Module) -> NoReturn:
+    raise Refusal(Status.BAD_LENGTH if module.model.modern else Status.BAD_PARAMETER, BAD_SHAPE)
+
+
+def _odd_inventory(module: Module, payload: bytes) -> NoReturn:
+    _refuse_length(module)
+
+
+def _odd_selection(module: Module, payload: bytes) -> Reread:
+    """The firmware goes by the mask's length, and takes no notice of the block's size."""
+    if len(payload) < _SHORTEST_SELECTION_REQUEST:
+        _refuse_length(module)
+    q, session, _, size, bank = payload[:5]
+    if size != len(payload) - 4 and len(payload) - 4 <= 0xFF:
+        resized = payload[:3] + bytes([len(payload) - 4]) + payload[4:]
+        if inventory.INVENTORY_SELECT.fits(resized):
+            return Reread(resized)
+    is_bad_bank = bank >= len(Bank) or not (bank or module.model.modern)
+    problems = BAD_Q * (q > 15) | BAD_SESSION * (session > 3) | BAD_BANK * is_bad_bank
+    raise Refusal(Status.BAD_PARAMETER, problems | BAD_SHAPE)
+
+
+def _odd_extended(module: Module, payload: bytes) -> Reread:
+    """Unknown flags, and bytes behind the last filter, are ignored."""
+    flags = payload[0]
+    if flags & _AS_BEFORE and not flags & _AS_STREAM:
+        return Reread(inventory.INVENTORY_EX_AGAIN().payload)
+    if flags & _AS_BEFORE:
+        before = module.last_extended or {"q": 0, "session": 0, "rounds": 0}
+        defaults = {"transit_time_ms": 0, "target": 0, "select_state": 0, "filters": []}
+        return Reread(inventory.START_STREAM_EX.request.build({**defaults, **before, "flags": 1}))
+    if len(payload) == 1:
+        raise Refusal(Status.BAD_PARAMETER)
+    if len(payload) < _EXTENDED_HEAD:
+        _refuse_length(module)
+    if (count := payload[_EXTENDED_HEAD - 1]) > inventory.MAX_FILTERS:
+        raise Refusal(Status.BAD_PARAMETER, BAD_SHAPE)
+    end = _EXTENDED_HEAD
+    for _ in range(count):
+        end += _FILTER_HEAD
+        if end <= len(payload):
+            end += (payload[end - 1] + 7) // 8
+    if end > len(payload):
+        _refuse_length(module)
+    return Reread(bytes([flags & _AS_STREAM]) + payload[1:end])
+
+
+def _odd_reset_to_target(module: Module, payload: bytes) -> Reread:
+    if module.model.modern:
+        raise Refusal(Status.BAD_PARAMETER)
+    if len(payload) < 2:
+        raise Refusal(Status.BAD_LENGTH, 1)
+    return Reread(payload[:2])
 
 
 HANDLERS: Handlers = {
-    inventory.START_STREAM_DEFAULT: start_stream,
-    inventory.START_STREAM: start_stream,
-    inventory.START_STREAM_EX: start_stream,
-    inventory.STOP_STREAM: stop_stream,
-    inventory.STOP_STREAM_EX: stop_stream_ex,
     inventory.INVENTORY_DEFAULT: run_inventory,
     inventory.INVENTORY: run_inventory,
     inventory.INVENTORY_SELECT: run_inventory,
-    inventory.INVENTORY_EX: run_inventory,
+    inventory.INVENTORY_EX: run_extended,
     inventory.INVENTORY_EX_AGAIN: run_again,
     inventory.CLEAR_BUFFER: clear_buffer,
     inventory.FETCH_TAGS: fetch_tags,
@@ -284,4 +244,15 @@ HANDLERS: Handlers = {
     inventory.GET_INVENTORY_READ: inventory_read,
     inventory.SWITCH_INVENTORY_READ: inventory_read,
     inventory.SET_INVENTORY_READ: inventory_read,
+}
+ODD_HANDLERS: OddHandlers = {
+    inventory.CLEAR_BUFFER.code: ignore_payload,
+    inventory.FETCH_IDS.code: ignore_payload,
+    inventory.FETCH_TAGS.code: ignore_payload,
+    inventory.SCAN_SINGLE.code: refuse_with(Status.BAD_LENGTH, 1),
+    inventory.INVENTORY.code: _odd_inventory,
+    inventory.INVENTORY_SELECT.code: _odd_selection,
+    inventory.START_STREAM.code: _odd_selection,
+    inventory.RESET_TO_TARGET.code: _odd_reset_to_target,
+    inventory.INVENTORY_EX.code: _odd_extended,
 }

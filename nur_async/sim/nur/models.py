@@ -1,8 +1,13 @@
-"""What each simulated NUR model is and lacks."""
+"""What each simulated NUR model is and lacks.
 
-from dataclasses import dataclass
+The figures of `l2`, `nur2` and `nur3` are those of the published firmware named in `firmware`.
+No firmware of the first generation is published, so `nur05` follows the manual, and otherwise L2.
+"""
 
-from nur_async.gen2 import Target
+from collections.abc import Container, Mapping
+from dataclasses import dataclass, field, replace
+
+from nur_async.sim.nur import regions
 from nur_async.wire.nur import setup
 from nur_async.wire.nur.capabilities import (
     Capabilities,
@@ -22,12 +27,23 @@ class Model:
     name: str
     firmware: Version
     capabilities: Capabilities
-    antennas: int
-    regions: int
+    capabilities_size: int
+    """What the firmware puts in the reply's first field."""
+    regions: Mapping[int, RegionInfo]
     setup_flags: int
+    defaults: Fields
+    limits: Mapping[str, Container[int]]
+    """The values that the plain setup fields take."""
     missing_codes: frozenset[int]
-    gpios: int = 4
-    first_generation: bool = False
+    buffer_bytes: int
+    buffer_overhead: int
+    """What a tag takes in the buffer beside its EPC and data."""
+    power_caps: Mapping[int, int] = field(default_factory=dict)
+    """The strongest TX level of each region that has one."""
+    antennas: int = 4
+    gpios: int = 5
+    stored_antennas: int = 1
+    """How many antennas are enabled in the stored setup with which the simulator starts."""
 
     @property
     def features(self) -> Feature:
@@ -38,8 +54,37 @@ class Model:
         return generation_of(self.capabilities)
 
     @property
+    def first_generation(self) -> bool:
+        return self.generation is Generation.FIRST
+
+    @property
+    def modern(self) -> bool:
+        """NUR2 and NUR3 share most of their firmware."""
+        return self.generation in (Generation.NUR2, Generation.NUR3)
+
+    @property
     def sensors(self) -> int:
         return 2 if Feature.TAP_SENSOR in self.features else 0
+
+    @property
+    def ethernet(self) -> bool:
+        return not self.missing_codes & _NETWORK
+
+    def factory_setup(self) -> Fields:
+        values = setup.checked(self.defaults)
+        return {name: values[name] for name in setup.names_of(self.setup_flags)}
+
+    def with_ports(self, antennas: int) -> "Model":
+        return replace(
+            self,
+            antennas=antennas,
+            stored_antennas=min(self.stored_antennas, antennas),
+            capabilities=replace(self.capabilities, max_antennas=antennas),
+        )
+
+
+def _up_to(last: int, first: int = 0) -> range:
+    return range(first, last + 1)
 
 
 _BASIC = (
@@ -53,127 +98,188 @@ _BASIC = (
 )
 _SINCE_L2 = (
     _BASIC
-    | Feature.TUNING
-    | Feature.CHANNEL_SCAN
     | Feature.INVENTORY_READ
     | Feature.ANTENNA_POWER
     | Feature.POWER_OFFSET
     | Feature.FETCH_ONE
     | Feature.ANTENNA_MAP
-    | Feature.GEN2V2
 )
+_SINCE_NUR2 = _SINCE_L2 | Feature.RF_PROFILE | Feature.DIAGNOSTICS | Feature.PHASE
+_NEW_IN_NUR3 = Feature.SLEEP | Feature.PHASE_DIFFERENCE | Feature.GEN2X
 _TABLE_READER = Feature.BEEPER | Feature.LIGHT_SENSOR | Feature.TAP_SENSOR
-_SINCE_NUR2 = _SINCE_L2 | Feature.RF_PROFILE | Feature.DIAGNOSTICS | Feature.PHASE | Feature.SLEEP
-_NETWORK = {0x15, 0x16, 0x17, 0x18}
-_SENSORS = {0x12}
-_CUSTOM_READ_WRITE = {0x3C, 0x3D, 0x3E}
-_NEW_IN_L2 = {0x0B, 0x0C, 0x25, 0x2A, 0x40, 0x42, 0x43, 0x44, 0x62, 0x67, 0x79}
 
-MODELS = {
-    "nur2": Model(
-        "NUR2-1W",
-        Version(7, 8, "A"),
-        Capabilities(
-            _SINCE_NUR2,
-            30,
-            1,
-            1000,
-            30,
-            1187,
-            4,
-            4,
-            Chip.R2000,
-            ModuleType.NUR2_1W,
-            0x22,
-            1,
-            (2, 6, 6, 48),
-        ),
-        antennas=4,
-        regions=20,
-        setup_flags=0x7FFFFFFF,
-        missing_codes=frozenset(_SENSORS | _CUSTOM_READ_WRITE),
-    ),
-    "l2": Model(
-        "NUR05WL2",
-        Version(5, 10, "A"),
-        Capabilities(
-            _SINCE_L2 | _TABLE_READER,
-            27,
-            1,
-            500,
-            20,
-            696,
-            2,
-            4,
-            Chip.AS3993,
-            ModuleType.NUR05WL2,
-            0,
-            1,
-            (0, 0, 0, 0),
-        ),
-        antennas=2,
-        regions=16,
-        setup_flags=0x1FFFFFFF,
-        missing_codes=frozenset(_NETWORK),
-    ),
-    "nur05": Model(
-        "NUR05W",
-        Version(2, 4, "B"),
-        Capabilities(_BASIC, 27, 1, 500, 20, 300),
-        antennas=1,
-        regions=7,
-        setup_flags=0x3FFFF,
-        missing_codes=frozenset(_NETWORK | _SENSORS | _NEW_IN_L2),
-        first_generation=True,
-    ),
+_NETWORK = frozenset({0x15, 0x16})
+_SENSORS = frozenset({0x12})
+_BEYOND_A_BARE_MODULE = _NETWORK | _SENSORS | {0x55, 0x56}
+_GEN2X, _DIAGNOSTICS, _HOP_TABLES = 0x47, 0x2B, {0x29, 0x2A}
+_DROPPED_IN_NUR2 = {0x03, 0x3C, 0x3D, 0x3E, 0x40, 0x43}
+_NEW_IN_L2 = {0x0B, 0x0C, 0x17, 0x18, 0x25, 0x2A, 0x40, 0x41, 0x42, 0x43, 0x44, 0x45, 0x46}
+_RADIO_TOOLS_OF_L2 = {0x62, 0x63, 0x66, 0x67, 0x79}
+
+_L2_DEFAULTS: Fields = {
+    "link_frequency_hz": 256_000,
+    "rx_decoding": "miller_4",
+    "tx_level": 0,
+    "tx_modulation": "pr_ask",
+    "region": "eu",
+    "inventory_q": 0,
+    "inventory_session": 0,
+    "inventory_rounds": 0,
+    "antenna_mask": 1,
+    "scan_single_timeout_ms": 500,
+    "inventory_trigger_timeout_ms": 1000,
+    "selected_antenna": -1,
+    "op_flags": "external_output_0, external_output_1, external_output_2, external_output_3",
+    "inventory_target": "a",
+    "inventory_epc_length": -1,
+    "read_rssi_filter": (0, 0),
+    "write_rssi_filter": (0, 0),
+    "inventory_rssi_filter": (0, 0),
+    "read_timeout_ms": 500,
+    "write_timeout_ms": 1000,
+    "lock_timeout_ms": 1000,
+    "kill_timeout_ms": 1000,
+    "auto_period": "up_to_100_ms",
+    "antenna_power": (),
+    "power_offset": (),
+    "antenna_mask_ex": 1,
+    "autotune": (False, False, -10),
+    "antenna_power_ex": (),
+    "rx_sensitivity": "nominal",
+}
+_NUR2_DEFAULTS = _L2_DEFAULTS | {
+    "scan_single_timeout_ms": 3000,
+    "inventory_trigger_timeout_ms": 3000,
+    "op_flags": 0,
+    "read_timeout_ms": 1000,
+    "auto_period": "off",
+    "rf_profile": "nominal",
+    "sleep_after_ms": 500,
 }
 
-_REGIONS = {
-    Region.EU: RegionInfo(Region.EU, 865_700, 600, 4, 1500, "Europe"),
-    Region.FCC: RegionInfo(Region.FCC, 902_750, 500, 50, 383, "FCC"),
+_WRITING_TIMEOUTS = ("write_timeout_ms", "lock_timeout_ms", "kill_timeout_ms")
+_LINK_FREQUENCIES_HZ = (160_000, 256_000, 320_000)
+_L2_LIMITS: dict[str, Container[int]] = {
+    "link_frequency_hz": (*_LINK_FREQUENCIES_HZ, 640_000),
+    "rx_decoding": _up_to(3),
+    "inventory_q": _up_to(15),
+    "inventory_session": _up_to(3),
+    "inventory_rounds": _up_to(10),
+    "scan_single_timeout_ms": _up_to(500, first=1),
+    "inventory_trigger_timeout_ms": _up_to(60_000),
+    "inventory_target": _up_to(2),
+    "inventory_epc_length": (-1, *range(0, 63, 2)),
+    "read_timeout_ms": _up_to(1000, first=20),
+    **dict.fromkeys(_WRITING_TIMEOUTS, _up_to(2000, first=20)),
+    "auto_period": _up_to(3),
+    "rx_sensitivity": _up_to(2),
 }
+_NUR3_LIMITS = _L2_LIMITS | {
+    "tx_modulation": _up_to(1),
+    "scan_single_timeout_ms": _up_to(5000, first=1),
+    **dict.fromkeys(("read_timeout_ms", *_WRITING_TIMEOUTS), _up_to(2000)),
+    "auto_period": _up_to(6),
+    "rf_profile": _up_to(5),
+}
+_NUR2_LIMITS = _NUR3_LIMITS | {"link_frequency_hz": _LINK_FREQUENCIES_HZ, "rf_profile": _up_to(2)}
 
+_L2 = Model(
+    name="NUR05WL2",
+    firmware=Version(5, 16, "A"),
+    capabilities=Capabilities(
+        _SINCE_L2 | Feature.LINK_640_KHZ | Feature.TUNING | Feature.CHANNEL_SCAN | Feature.GEN2V2,
+        max_power_dbm=27,
+        power_step_db=1,
+        max_power_mw=500,
+        power_steps=20,
+        tag_buffer_size=610,
+        max_antennas=4,
+        max_gpios=5,
+        chip=Chip.AS3993,
+        module=ModuleType.NUR05WL2,
+        config_flags=0,
+        gen2v2_level=1,
+        secondary_chip_version=(0, 0, 0, 0),
+    ),
+    capabilities_size=40,
+    regions=regions.L2,
+    setup_flags=0x1FFFFFFF,
+    defaults=_L2_DEFAULTS,
+    limits=_L2_LIMITS,
+    missing_codes=_BEYOND_A_BARE_MODULE | {_DIAGNOSTICS, _GEN2X},
+    buffer_bytes=24_420,
+    buffer_overhead=26,
+    power_caps={Region.JAPAN_250_MW: 3},
+)
+_NUR2 = Model(
+    name="NUR2-1W",
+    firmware=Version(7, 12, "B"),
+    capabilities=Capabilities(
+        _SINCE_NUR2 | Feature.TUNING,
+        max_power_dbm=30,
+        power_step_db=1,
+        max_power_mw=1000,
+        power_steps=30,
+        tag_buffer_size=589,
+        max_antennas=4,
+        max_gpios=5,
+        chip=Chip.R2000,
+        module=ModuleType.NUR2_1W,
+        config_flags=0x20,
+        gen2v2_level=0,
+        secondary_chip_version=(2, 6, 6, 48),
+    ),
+    capabilities_size=56,
+    regions=regions.NUR2,
+    setup_flags=0x7FFFFFFF,
+    defaults=_NUR2_DEFAULTS,
+    limits=_NUR2_LIMITS,
+    missing_codes=_BEYOND_A_BARE_MODULE | _DROPPED_IN_NUR2 | {_GEN2X},
+    buffer_bytes=23_560,
+    buffer_overhead=28,
+    power_caps={Region.INDONESIA: 4},
+)
+_NUR3 = replace(
+    _NUR2,
+    name="NUR3MOD-1W",
+    firmware=Version(17, 1, "E"),
+    capabilities=replace(
+        _NUR2.capabilities,
+        features=_SINCE_NUR2 | _NEW_IN_NUR3 | Feature.LINK_640_KHZ | Feature.CHANNEL_SCAN,
+        chip=Chip.E710,
+        module=ModuleType.NUR3MOD_1W,
+        config_flags=0x20020,
+        secondary_chip_version=(2, 0, 0, 0),
+    ),
+    regions=regions.NUR3,
+    limits=_NUR3_LIMITS,
+    missing_codes=_BEYOND_A_BARE_MODULE | _DROPPED_IN_NUR2 | _HOP_TABLES,
+    power_caps={},
+)
+_NUR05 = replace(
+    _L2,
+    name="NUR05W",
+    firmware=Version(2, 4, "B"),
+    capabilities=Capabilities(_BASIC, 27, 1, 500, 20, tag_buffer_size=300),
+    regions=regions.FIRST,
+    setup_flags=0x3FFFF,
+    defaults=_L2_DEFAULTS | {"op_flags": 0},
+    limits=_L2_LIMITS | {"link_frequency_hz": _LINK_FREQUENCIES_HZ},
+    missing_codes=_L2.missing_codes | _NEW_IN_L2 | _RADIO_TOOLS_OF_L2,
+    buffer_bytes=12_000,
+    antennas=1,
+    gpios=4,
+)
 
-def region_info(region: Region) -> RegionInfo:
-    """Only the EU and North American channel plans are the real ones."""
-    return _REGIONS.get(region) or RegionInfo(region, 920_250, 500, 10, 400, region.name.title())
-
-
-def factory_setup(model: Model) -> Fields:
-    every_antenna = (1 << model.antennas) - 1
-    values = setup.checked(
-        {
-            "link_frequency_hz": 256_000,
-            "rx_decoding": "miller_4",
-            "tx_level": 0,
-            "tx_modulation": "pr_ask",
-            "region": "eu",
-            "inventory_q": 0,
-            "inventory_session": 0,
-            "inventory_rounds": 0,
-            "antenna_mask": every_antenna,
-            "scan_single_timeout_ms": 500,
-            "inventory_trigger_timeout_ms": 1000,
-            "selected_antenna": -1,
-            "op_flags": 0,
-            "inventory_target": Target.A,
-            "inventory_epc_length": -1,
-            "read_rssi_filter": (0, 0),
-            "write_rssi_filter": (0, 0),
-            "inventory_rssi_filter": (0, 0),
-            "read_timeout_ms": 500,
-            "write_timeout_ms": 1000,
-            "lock_timeout_ms": 1000,
-            "kill_timeout_ms": 1000,
-            "auto_period": "off",
-            "antenna_power": (),
-            "power_offset": (),
-            "antenna_mask_ex": every_antenna,
-            "autotune": (False, False, -10),
-            "antenna_power_ex": (),
-            "rx_sensitivity": "nominal",
-            "rf_profile": "nominal",
-            "sleep_after_ms": 0,
-        }
-    )
-    return {name: values[name] for name in setup.names_of(model.setup_flags)}
+BARE_MODULES = {"nur2": _NUR2, "nur3": _NUR3, "l2": _L2, "nur05": _NUR05}
+READERS = BARE_MODULES | {
+    "nur2": replace(_NUR2, stored_antennas=4, missing_codes=_NUR2.missing_codes - _NETWORK),
+    "nur3": replace(_NUR3, stored_antennas=4),
+    "l2": replace(
+        _L2,
+        stored_antennas=2,
+        missing_codes=_L2.missing_codes - _SENSORS,
+        capabilities=replace(_L2.capabilities, features=_L2.features | _TABLE_READER),
+    ),
+}
+"""The same modules as a test meets them: `nur2` in an Ethernet reader, `l2` in a table reader."""

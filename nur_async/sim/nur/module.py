@@ -1,25 +1,26 @@
-"""The state of a simulated NUR module, and the table of its command handlers."""
+"""The state of a simulated NUR module, and what its command handlers have in common."""
 
-from collections import Counter
+import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from ipaddress import IPv4Address
-from typing import Any, TypeAlias
+from dataclasses import dataclass
+from typing import Any, NoReturn, TypeAlias
 
-from nur_async.gen2 import Select, TagRead
+from nur_async.gen2 import Select
 from nur_async.sim.field import Echo, echoes
-from nur_async.sim.nur.models import Model, factory_setup, region_info
+from nur_async.sim.nur.board import Board, Surroundings
+from nur_async.sim.nur.buffer import TagBuffer
+from nur_async.sim.nur.health import Health
+from nur_async.sim.nur.host import Host
+from nur_async.sim.nur.program import Steps
+from nur_async.wire.nur.capabilities import Generation
 from nur_async.wire.nur.command import Command
-from nur_async.wire.nur.diagnostics import DiagnosticsConfig, DiagnosticsFlag
-from nur_async.wire.nur.gpio import PinConfig, PinFunction, SensorConfig, TriggerAction
 from nur_async.wire.nur.layout import Fields, set_bits
-from nur_async.wire.nur.network import NetworkSettings
+from nur_async.wire.nur.notifications import Notification
 from nur_async.wire.nur.rf import HopTable
-from nur_async.wire.nur.setup import BAUD_RATES, Region, RssiRange
+from nur_async.wire.nur.setup import Region, RssiRange
 from nur_async.wire.nur.status import Status
 
-_NOWHERE = IPv4Address(0)
-_EXAMPLE_ADDRESS = IPv4Address("192.0.2.10")
+_NUR2_HOP_TABLE = HopTable((888_000,), 1000, tari=1, lbt_threshold_dbm=0, max_tx_level=0)
 
 
 class Refusal(Exception):
@@ -32,110 +33,128 @@ class Refusal(Exception):
         """Seconds for which the reader tries before it answers."""
 
 
+class NoReply(Exception):
+    """Raised by a handler to leave a request unanswered."""
+
+
 @dataclass(frozen=True)
 class Encoded:
     """A handler's answer that is already bytes, with the header flags that go with it."""
 
     payload: bytes
     flags: int = 0
+    status: int = Status.OK
 
 
-def _factory_network() -> NetworkSettings:
-    mask, mac = IPv4Address("255.255.255.0"), bytes.fromhex("020000000001")
-    return NetworkSettings(
-        "simulator",
-        mask,
-        _NOWHERE,
-        False,
-        _NOWHERE,
-        4333,
-        False,
-        _NOWHERE,
-        0,
-        _EXAMPLE_ADDRESS,
-        mac,
-        1,
-    )
+@dataclass(frozen=True)
+class Reread:
+    """The answer to an odd request that the firmware takes as if it had this payload."""
 
-
-@dataclass
-class Flash:
-    """What survives a restart."""
-
-    setup: Fields
-    pins: dict[int, PinConfig]
-    sensors: dict[int, SensorConfig]
-    baud_rate: int = BAUD_RATES[0]
-    tuned: frozenset[int] = frozenset()
-    scratch: bytearray = field(default_factory=lambda: bytearray(b"\xff" * 512))
-    network: NetworkSettings = field(default_factory=_factory_network)
-
-    @classmethod
-    def from_factory(cls, model: Model) -> "Flash":
-        return cls(
-            factory_setup(model),
-            dict.fromkeys(range(model.gpios), PinConfig(PinFunction.INPUT, enabled=False)),
-            dict.fromkeys(range(model.sensors), SensorConfig(TriggerAction.NONE, enabled=False)),
-        )
+    payload: bytes
 
 
 class Module:
     """What a restart loses."""
 
-    def __init__(self, simulator: Any, model: Model, flash: Flash) -> None:
-        self.sim, self.model, self.flash = simulator, model, flash
+    def __init__(
+        self,
+        sim: Surroundings,
+        board: Board,
+        host: Host,
+        now: Callable[[], float],
+        has_just_booted: bool,
+    ) -> None:
+        self.sim, self.board, self.host, self.now = sim, board, host, now
+        self.model, self.flash = board.model, board.flash
+        self.health = Health(board, host, now, has_just_booted)
+        self.counters = self.health.counters
         self.load_stored()
-        self.baud_rate = flash.baud_rate
-        self.tuned = flash.tuned
+        self.baud_rate = self.flash.baud_rate
+        self.tuned = self.flash.tuned
+        self.title = self.flash.title
+        self.gen2x = self.flash.gen2x
+        self.hop_table = self.flash.hop_table
         self.outputs: dict[int, bool] = {}
-        self.hop_table: HopTable | None = None
         self.held_channel: int | None = None
         self.channel = 0
         self.carrier = False
         self.carrier_until: float | None = None
         self.inventory_read: Fields = {"on": False, "kind": 0, "bank": 0, "address": 0, "words": 0}
-        self.buffer: dict[tuple[bytes, bytes | None], TagRead] = {}
+        self.buffer = TagBuffer(self.model)
+        self.first_to_answer = 0
+        """Where in the field a round begins. It moves on when the buffer overflows."""
         self.last_extended: Fields | None = None
+        self.last_inventory_found = False
         self.enumerated: list[bytes] = []
-        self.activity: str | None = None
-        self.diagnostics = DiagnosticsConfig(DiagnosticsFlag(0), 0)
-        self.counters: Counter[str] = Counter()
-        self.started_at: float | None = None
+        self.activities: dict[str, Callable[[], Steps[None]]] = {}
+        """The continuous operations, each with what it does in one turn."""
+        self.resting_until = self.off_air_until = -math.inf
+        self.restarting = False
+        self._last_antenna = -1
 
     def load_stored(self) -> None:
         self.setup = dict(self.flash.setup)
         self.pins = dict(self.flash.pins)
         self.sensors = dict(self.flash.sensors)
 
-    def start(self, activity: str, each_round: Callable[[], None]) -> None:
-        """Begin a continuous operation. It replaces any other."""
+    def start(self, activity: str, turn: Callable[[], Steps[None]]) -> None:
+        """Begin a continuous operation. It takes turns with any others."""
+        self.activities[activity] = turn
 
-        def run() -> None:
-            if not self.sim._awaits_ack:
-                each_round()
+    def stop(self, *activities: str, asked: bool = True) -> None:
+        """End these continuous operations, or without names all."""
+        if not (asked and self.sim.faults.ignore_stop):
+            for activity in activities or list(self.activities):
+                self.activities.pop(activity, None)
 
-        self.activity = activity
-        self.sim._every("round", lambda: self.sim.interval, run)
+    def rest(self, until: float) -> None:
+        """Let continuous operations pause. Requests are still answered."""
+        self.resting_until = max(self.resting_until, until)
 
-    def stop(self, activity: str | None = None, *, asked: bool = True) -> None:
-        if activity in (None, self.activity) and not (asked and self.sim.faults.ignore_stop):
-            self.activity = None
-            self.sim._stop("round")
+    def notify(
+        self, kind: Notification, value: Any, status: int = 0, *, wants_ack: bool = True
+    ) -> None:
+        encoded = value if isinstance(value, Encoded) else Encoded(kind.layout.build(value))
+        body = bytes([kind.code, status]) + encoded.payload
+        self.host.queue(body, encoded.flags, wants_ack=wants_ack)
 
-    def now(self) -> float:
-        now: float = self.sim._now()
-        return now
+    @property
+    def transmitting(self) -> bool:
+        extended = self.carrier_until is not None and self.now() < self.carrier_until
+        return bool(self.activities) or self.carrier or extended
 
-    def notify(self, kind: Any, value: Any, status: int = 0) -> None:
-        self.sim._notify(kind, value, status)
+    def antennas(self) -> tuple[int, ...]:
+        """Those in use: the selected one, or else all that are enabled."""
+        selected: int = self.setup["selected_antenna"]
+        return set_bits(self.setup["antenna_mask"]) if selected < 0 else (selected,)
+
+    def next_antenna(self) -> int:
+        antennas = self.antennas()
+        self._last_antenna = next((a for a in antennas if a > self._last_antenna), antennas[0])
+        return self._last_antenna
+
+    def round_seconds(self) -> float:
+        """The time on one antenna. All in use together take the simulator's `interval`."""
+        return self.sim.interval / len(self.antennas())
+
+    def try_radio(self, antenna: int) -> Status:
+        """Why this antenna cannot transmit now, if so."""
+        if self.now() < self.off_air_until:
+            return Status.NOT_READY
+        return self.health.try_radio(antenna)
 
     def require_radio(self) -> None:
-        """Refuse a command that needs the air while the radio cannot transmit."""
-        self.require_idle()
+        """Refuse a command for one tag unless some antenna can transmit."""
+        for antenna in self.antennas():
+            if not (status := self.try_radio(antenna)):
+                return
+        raise Refusal(status)
 
-    def require_idle(self) -> None:
-        if self.activity or self.carrier:
-            raise Refusal(Status.NOT_READY)
+    def strongest_level(self) -> int:
+        """The region's cap on the power, as a TX level."""
+        if self.setup["region"] == Region.CUSTOM and self.hop_table:
+            return self.hop_table.max_tx_level or 0
+        return self.model.power_caps.get(self.setup["region"], 0)
 
     def power_dbm(self, antenna: int | None = None) -> int:
         levels = self.setup.get("antenna_power_ex")
@@ -143,28 +162,51 @@ class Module:
         if levels and antenna is not None and levels[antenna] >= 0:
             level = levels[antenna]
         limits = self.model.capabilities
-        return limits.max_power_dbm - level * limits.power_step_db
+        return limits.max_power_dbm - max(level, self.strongest_level()) * limits.power_step_db
 
     def reached(
         self, select: Select | None = None, rssi: RssiRange | None = None, antenna: int = -1
     ) -> list[Echo]:
-        selected = self.setup["selected_antenna"] if antenna < 0 else antenna
-        antennas = set_bits(self.setup["antenna_mask"]) if selected < 0 else (selected,)
-        found = echoes(self.sim.field, {a: self.power_dbm(a) for a in antennas}, select)
+        """The tags that answer on one antenna, or by default on any that is in use and sound."""
+        antennas = self.antennas() if antenna < 0 else (antenna,)
+        powers = {a: self.power_dbm(a) for a in antennas if not self.board.fault_at(a)}
+        found = echoes(self.sim.field, powers, select)
         if rssi and any(rssi):
             return [e for e in found if (rssi.min_dbm or -128) <= e.rssi <= rssi.max_dbm]
         return found
 
+    def custom_plan(self) -> HopTable | None:
+        """The hop table, of which NUR2 has one from the factory."""
+        is_nur2 = self.model.generation is Generation.NUR2
+        return self.hop_table or (_NUR2_HOP_TABLE if is_nur2 else None)
+
     def frequencies_khz(self) -> tuple[int, ...]:
-        if self.setup["region"] is Region.CUSTOM and self.hop_table:
-            return self.hop_table.frequencies_khz
-        plan = region_info(self.setup["region"])
+        if self.setup["region"] == Region.CUSTOM and (table := self.custom_plan()):
+            return table.frequencies_khz
+        plan = self.model.regions.get(self.setup["region"]) or self.model.regions[Region.EU]
         steps = range(plan.channel_count)
         return tuple(plan.base_frequency_khz + n * plan.channel_spacing_khz for n in steps)
 
 
 Handlers: TypeAlias = dict[Command[Any], Callable[[Module, Fields], Any]]
-"""A handler gets the request's fields, and returns what the response layout builds from."""
+"""A handler gets the request's fields, and returns what the response layout builds from.
+
+One that takes time is a generator, as `Steps` describes.
+"""
+OddHandler: TypeAlias = Callable[[Module, bytes], Encoded | Reread]
+OddHandlers: TypeAlias = dict[int, OddHandler]
+"""By opcode, what becomes of a payload that fits no declared form. The default is `BAD_LENGTH`."""
+
+
+def ignore_payload(module: Module, payload: bytes) -> Reread:
+    return Reread(b"")
+
+
+def refuse_with(status: Status, *detail: int) -> OddHandler:
+    def refuse(module: Module, payload: bytes) -> NoReturn:
+        raise Refusal(status, *detail)
+
+    return refuse
 
 
 def scaled(rssi: int) -> int:
@@ -177,11 +219,7 @@ def sighting(echo: Echo) -> Fields:
     return {"rssi": echo.rssi, "scaled_rssi": scaled(echo.rssi), "antenna": tag.antenna, "epc": epc}
 
 
-def mask_of(fields: Fields, bad_bank: int, bad_mask: int, invert: bool = False) -> Select:
-    """The selection in a request, refused with the detail bytes that its command uses."""
-    if fields["bank"] not in (1, 2, 3):
-        raise Refusal(Status.BAD_PARAMETER, bad_bank)
-    if not fields["bits"]:
-        raise Refusal(Status.BAD_PARAMETER, bad_mask)
+def selection_in(fields: Fields, invert: bool = False) -> Select:
+    """The mask in a request whose bank has been checked."""
     place = fields["bank"], fields["bit_address"]
-    return Select(*place, fields["mask"], bits=fields["bits"], invert=invert)
+    return Select(*place, fields["mask"], bits=fields["bits"] or None, invert=invert)

@@ -1,100 +1,226 @@
 """The module setup, regions, baud rate and storing."""
 
-from nur_async.sim.nur.models import region_info
-from nur_async.sim.nur.module import Handlers, Module, Refusal
+from typing import Any
+
+from nur_async.sim.nur import regions
+from nur_async.sim.nur.module import (
+    Encoded,
+    Handlers,
+    Module,
+    OddHandlers,
+    Refusal,
+    Reread,
+)
 from nur_async.wire.nur import setup
+from nur_async.wire.nur.capabilities import Generation
 from nur_async.wire.nur.layout import Fields
-from nur_async.wire.nur.setup import Region, RegionInfo, StoreGroup
+from nur_async.wire.nur.setup import Region, RegionInfo, RfProfile, RssiRange, StoreGroup
 from nur_async.wire.nur.status import Status
 
+_MASKS, _POWERS = setup.TWINS
+_FLAGS_SIZE = 4
+_EVERY_FIELD = setup.flags_of(setup.FIELD_NAMES)
+_EVERY_GROUP = 0x0F
+_LAST_ANTENNA = 31
+_L2_FAINTEST_DBM = -90
+_PROFILE_LINKS_HZ = {
+    RfProfile.ROBUST: 160_000,
+    RfProfile.NOMINAL: 256_000,
+    RfProfile.HIGH_SPEED: 320_000,
+    RfProfile.HIGH_SPEED_2: 640_000,
+}
+_LINK_PROFILES = {hz: profile for profile, hz in _PROFILE_LINKS_HZ.items()}
+# Both of a region's cap and a selected antenna depend on a field that comes later on the wire.
+_JUDGED_FIRST = ("region", *_MASKS)
+_GEN2X = 0x47
+_GEN2X_LIMITS = (range(3), range(4), range(4), range(4), range(4), range(2), range(1, 4))
 
-def _values(module: Module, flags: int) -> Fields:
-    return dict.fromkeys(setup.FIELD_NAMES) | module.setup | {"flags": flags}
+
+class _Refused(Exception):
+    """One field's value is refused. The request's other fields are still applied."""
 
 
-def _refuse(module: Module, flags: int, rejected: int) -> Refusal:
-    current = setup.GET_SETUP.response.build(_values(module, flags))[4:]
-    return Refusal(Status.BAD_PARAMETER, *(flags & ~rejected).to_bytes(4, "little"), *current)
+def _require(condition: object) -> None:
+    if not condition:
+        raise _Refused
 
 
-def _acceptable(module: Module, name: str, value: object, mask: int) -> bool:
+def _region(module: Module, region: Region) -> Region:
+    if region == Region.CUSTOM:
+        _require(module.model.generation is not Generation.NUR3)
+        return Region.CUSTOM if module.custom_plan() else Region.EU
+    _require(region in module.model.regions and module.model.regions[region].name != regions.GAP)
+    return region
+
+
+def _antenna_mask(module: Module, name: str, mask: int) -> int:
+    ports = mask & (1 << module.model.antennas) - 1
+    if module.model.modern:
+        _require(name == "antenna_mask_ex" or mask < 1 << 4)
+        return ports or 1
+    _require(ports)
+    return ports
+
+
+def _selected_antenna(module: Module, antenna: int) -> int:
+    _require(-1 <= antenna <= _LAST_ANTENNA)
+    _require(antenna < 0 or module.model.modern or module.setup["antenna_mask"] >> antenna & 1)
+    return antenna
+
+
+def _is_sound_range(module: Module, rssi: RssiRange) -> bool:
+    if module.model.modern:
+        return max(rssi) <= 0 and (rssi.min_dbm <= rssi.max_dbm or not rssi.min_dbm)
+    return _L2_FAINTEST_DBM <= rssi.min_dbm <= rssi.max_dbm
+
+
+def _judged(module: Module, name: str, value: Any) -> Any:
+    """What the firmware makes of a value, which may be another one. Raises `_Refused`."""
     model = module.model
-    try:
-        typed = setup.checked({name: value})[name]
-    except ValueError:
-        return False
+    levels = range(model.capabilities.power_steps)
     match name:
-        case "tx_level":
-            return bool(typed < model.capabilities.power_steps)
-        case "antenna_power" | "antenna_power_ex":
-            return bool(max(typed) < model.capabilities.power_steps)
         case "region":
-            return bool(module.hop_table if typed is Region.CUSTOM else typed < model.regions)
+            return _region(module, value)
         case "antenna_mask" | "antenna_mask_ex":
-            return not typed >> model.antennas
+            return _antenna_mask(module, name, value)
         case "selected_antenna":
-            return bool(typed < 0 or (typed < model.antennas and mask >> typed & 1))
-    return True
+            return _selected_antenna(module, value)
+        case "tx_level":
+            _require(value in levels)
+            return max(value, module.strongest_level())
+        case "antenna_power" | "antenna_power_ex":
+            _require(all(level == -1 or level in levels for level in value))
+        case "power_offset":
+            _require(model.modern or -1 <= value[0] <= 1)
+            return value[:1] * len(value)
+        case "read_rssi_filter" | "write_rssi_filter" | "inventory_rssi_filter":
+            _require(_is_sound_range(module, value))
+        case _ if name in model.limits:
+            _require(int(value) in model.limits[name])
+    return value
 
 
-def get_setup(module: Module, request: Fields) -> Fields:
+def _followers(module: Module, name: str, value: Any) -> Fields:
+    """The other fields that change with this one."""
+    match name:
+        case "antenna_mask" | "antenna_mask_ex":
+            return dict.fromkeys(_MASKS, value)
+        case "antenna_power":
+            return {"antenna_power_ex": value + module.setup["antenna_power_ex"][len(value) :]}
+        case "antenna_power_ex":
+            return {"antenna_power": value[:4]}
+        case "link_frequency_hz":
+            return {"rf_profile": _LINK_PROFILES[value]}
+        case "rf_profile" if value in _PROFILE_LINKS_HZ:
+            return {"link_frequency_hz": _PROFILE_LINKS_HZ[value]}
+        case "region" if not module.model.modern:
+            return {"tx_level": max(module.setup["tx_level"], module.strongest_level())}
+    return {}
+
+
+def _reply(module: Module, requested: int, accepted: int) -> Encoded:
+    """The accepted flags, and the present values of all the requested fields that exist."""
+    known = {"flags": requested & module.model.setup_flags}
+    values = setup.GET_SETUP.response.build(dict.fromkeys(setup.FIELD_NAMES) | module.setup | known)
+    status = Status.OK if accepted == requested else Status.BAD_PARAMETER
+    return Encoded(accepted.to_bytes(_FLAGS_SIZE, "little") + values[_FLAGS_SIZE:], status=status)
+
+
+def get_setup(module: Module, request: Fields) -> Encoded:
     flags = module.model.setup_flags if request["flags"] is None else request["flags"]
-    if unknown := flags & ~module.model.setup_flags:
-        raise _refuse(module, flags, unknown)
-    return _values(module, flags)
+    return _reply(module, flags, accepted=flags & module.model.setup_flags)
 
 
-def set_setup(module: Module, request: Fields) -> Fields:
-    flags, changes, values = request["flags"], setup.present(request), module.setup
-    rejected = flags & ~module.model.setup_flags
-    mask = changes.get("antenna_mask_ex") or changes.get("antenna_mask") or values["antenna_mask"]
-    for name, value in changes.items():
-        if name not in values or not _acceptable(module, name, value, mask):
-            rejected |= setup.flags_of([name])
+def _apply(module: Module, requested: int, changes: Fields) -> Encoded:
+    values = module.setup
+    # NUR2 and NUR3 overlook an unknown flag among others that they write.
+    accepted = requested if module.model.modern else requested & module.model.setup_flags
+    for name in sorted(changes, key=lambda name: name not in _JUDGED_FIRST):
+        try:
+            values[name] = _judged(module, name, changes[name])
+        except _Refused:
+            accepted &= ~setup.flags_of([name])
+            module.counters["setup_errors"] += 1
             continue
-        values[name] = value
-        if name.startswith("antenna_mask"):
-            values.update({twin: value for twin in setup.TWINS[0] if twin in values})
-        elif name == "antenna_power":
-            values["antenna_power_ex"] = value + values["antenna_power_ex"][4:]
-        elif name == "antenna_power_ex":
-            values["antenna_power"] = value[:4]
-    if (
-        values["selected_antenna"] >= 0
-        and not values["antenna_mask"] >> values["selected_antenna"] & 1
-    ):
+        followers = _followers(module, name, values[name])
+        values.update({other: value for other, value in followers.items() if other in values})
+    selected = values["selected_antenna"]
+    if selected >= 0 and not values["antenna_mask"] >> selected & 1:
         values["selected_antenna"] = -1
-    if rejected:
-        raise _refuse(module, flags, rejected)
-    return _values(module, flags)
+    return _reply(module, requested, accepted)
+
+
+def set_setup(module: Module, request: Fields) -> Encoded:
+    if request["flags"] & _EVERY_FIELD & ~module.model.setup_flags:
+        raise Refusal(Status.BAD_LENGTH)  # the value of a field that it lacks is left over
+    return _apply(module, request["flags"], setup.present(request))
+
+
+def _odd_setup(module: Module, payload: bytes) -> Encoded | Reread:
+    if len(payload) < _FLAGS_SIZE:
+        raise Refusal(Status.BAD_LENGTH)
+    if not (flags := int.from_bytes(payload[:_FLAGS_SIZE], "little")):
+        return Reread(b"")
+    known = (flags & module.model.setup_flags).to_bytes(_FLAGS_SIZE, "little")
+    if not setup.SET_SETUP.fits(known + payload[_FLAGS_SIZE:]):
+        raise Refusal(Status.BAD_LENGTH)
+    request = setup.SET_SETUP.parse_request(known + payload[_FLAGS_SIZE:])
+    return _apply(module, flags, setup.present(request))
 
 
 def get_region_info(module: Module, request: Fields) -> RegionInfo:
     region = module.setup["region"] if request["region"] is None else request["region"]
-    if region is Region.CUSTOM and (table := module.hop_table):
-        channels = table.frequencies_khz
-        return RegionInfo(region, channels[0], 0, len(channels), table.channel_time_ms, "Custom")
-    if region >= module.model.regions:
+    if region in module.model.regions:
+        return module.model.regions[region]
+    if region != Region.CUSTOM:
         raise Refusal(Status.BAD_PARAMETER)
-    return region_info(region)
+    if table := module.custom_plan():
+        first, *others = table.frequencies_khz
+        spacing = (others[0] - first) % 2**32 if others else 0
+        return RegionInfo(region, first, spacing, 1 + len(others), table.channel_time_ms, "Custom")
+    if module.model.modern:
+        return RegionInfo(region, 0, 0, 0, 0, regions.GAP)
+    return RegionInfo(region, 2**32 - 1, 0, 0xFF, 100, "Custom")
 
 
 def store_setup(module: Module, request: Fields) -> None:
-    groups, flash = request["groups"], module.flash
+    """NUR2 and NUR3 keep the operation flags with the radio's group, and L2 with their own."""
+    groups, flash, modern = request["groups"], module.flash, module.model.modern
+    changes: Fields = {}
+    stored = dict(module.setup if StoreGroup.RADIO in groups else flash.setup)
+    keeps_op_flags = (StoreGroup.RADIO if modern else StoreGroup.OP_FLAGS) in groups
+    stored["op_flags"] = (module.setup if keeps_op_flags else flash.setup)["op_flags"]
     if StoreGroup.RADIO in groups:
-        flash.setup = module.setup | {"op_flags": flash.setup["op_flags"]}
+        changes |= {"title": module.title, "hop_table": module.hop_table, "gen2x": module.gen2x}
     if StoreGroup.GPIO in groups:
-        flash.pins, flash.sensors = dict(module.pins), dict(module.sensors)
+        changes |= {"pins": dict(module.pins), "sensors": dict(module.sensors)}
     if StoreGroup.BAUD_RATE in groups:
-        flash.baud_rate = module.baud_rate
-    if StoreGroup.OP_FLAGS in groups:
-        flash.setup["op_flags"] = module.setup["op_flags"]
+        changes["baud_rate"] = module.baud_rate
+    flash.write("setup", always=modern and module.hop_table is not None, setup=stored, **changes)
 
 
 def baud_rate(module: Module, request: Fields) -> int:
     if "index" in request:
+        if request["index"] >= len(setup.BAUD_RATES):
+            raise Refusal(Status.BAD_PARAMETER)
         module.baud_rate = setup.BAUD_RATES[request["index"]]
     return module.baud_rate
+
+
+def _odd_baud_rate(module: Module, payload: bytes) -> Reread:
+    raise Refusal(Status.BAD_LENGTH if module.model.modern else Status.BAD_PARAMETER)
+
+
+def _gen2x(module: Module, payload: bytes) -> Encoded:
+    """NUR3 keeps these settings. They change nothing on the simulated air."""
+    if not payload:
+        return Encoded(module.gen2x)
+    if len(payload) != len(module.gen2x):
+        raise Refusal(Status.BAD_LENGTH)
+    if any(value not in limit for value, limit in zip(payload[2:], _GEN2X_LIMITS, strict=False)):
+        raise Refusal(Status.BAD_PARAMETER)
+    module.gen2x = payload
+    return Encoded(b"")
 
 
 HANDLERS: Handlers = {
@@ -104,4 +230,10 @@ HANDLERS: Handlers = {
     setup.STORE_SETUP: store_setup,
     setup.GET_BAUD_RATE: baud_rate,
     setup.SET_BAUD_RATE: baud_rate,
+}
+ODD_HANDLERS: OddHandlers = {
+    setup.SET_SETUP.code: _odd_setup,
+    setup.STORE_SETUP.code: lambda module, payload: Reread(bytes([_EVERY_GROUP])),
+    setup.SET_BAUD_RATE.code: _odd_baud_rate,
+    _GEN2X: _gen2x,
 }

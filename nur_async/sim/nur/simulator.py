@@ -1,48 +1,37 @@
-"""The simulated NUR reader's side of the link: frames, acknowledgements and dispatch."""
-
-import functools
-import operator
-from collections import deque
-from collections.abc import Callable
-from typing import Any
+"""A simulated NUR reader, as a test sees it."""
 
 from nur_async import _checks as check
-from nur_async.info import Stats
 from nur_async.sim.field import TagField
-from nur_async.sim.nur import access, gpio, inventory, rf, setup, system, watching
-from nur_async.sim.nur.models import MODELS
-from nur_async.sim.nur.module import Encoded, Flash, Module, Refusal
+from nur_async.sim.nur import firmware, gpio
+from nur_async.sim.nur.board import Board
+from nur_async.sim.nur.host import Host, Outlet
+from nur_async.sim.nur.line import Pacer, Request, RequestParser
+from nur_async.sim.nur.models import BARE_MODULES, READERS
+from nur_async.sim.nur.module import Module
+from nur_async.sim.nur.program import Runner
 from nur_async.sim.simulator import Simulator
-from nur_async.sim.tag import TagFault, WrongPassword
 from nur_async.wire.nur import frame, notifications
-from nur_async.wire.nur.catalog import forms_of, identify
-from nur_async.wire.nur.frame import Framer, encode_frame
+from nur_async.wire.nur.capabilities import Generation
 from nur_async.wire.nur.gpio import Sensor
-from nur_async.wire.nur.notifications import Notification
 from nur_async.wire.nur.status import Status
-from nur_async.wire.nur.system import ACK, BEEP
 
-HANDLERS = (
-    access.HANDLERS
-    | gpio.HANDLERS
-    | inventory.HANDLERS
-    | rf.HANDLERS
-    | setup.HANDLERS
-    | system.HANDLERS
-    | watching.HANDLERS
-)
-_BOOTLOADER_CODES = {0x01, 0x04, 0x09, 0x0B, 0x0C, 0x14, 0x1E}
-_HALF_FRAME_TIMEOUT = 1.0
-# How real firmware paces and bounds its resends is not published.
-_RESEND_INTERVAL = 0.2
-_MAX_RESENDS = 25
-_MAX_WAITING_NOTIFICATIONS = 512
-# The detail byte for a request of the wrong shape, where the manual gives one.
-_MALFORMED = {0x29: 0x20, 0x2A: 0x20, 0x31: 0x04, 0x32: 0x08, 0x33: 5, 0x34: 6, 0x36: 9, 0x3B: 0x08}
+_HALF_FRAME_SECONDS = 5.0  # L2 then forgets it. NUR2 and NUR3 wait for ever
+_MODERN_MAX_REQUEST_LENGTH = 4095
 
 
 class NurSimulator(Simulator):
-    """A Nordic ID reader. `model` is `nur2`, `l2` or `nur05`; `tags` is a count or a field."""
+    """A Nordic ID reader with the habits of its firmware. `tags` is a count or a field.
+
+    `model` is `nur2`, `nur3`, `l2` or `nur05`. A round over all the antennas in use takes
+    `interval` seconds, and a request that comes meanwhile may cost its tags.
+
+    The reader starts with several antennas enabled in its stored setup. With `factory` it is the
+    bare module with its factory settings, which enable antenna 0 only. `antenna_ports` gives it
+    fewer ports, and with `line_baud_rate` it sends no faster than such a serial line.
+
+    The last three options, which are also attributes, make a reader of other habits.
+    Raises `ValueError` for a bad argument.
+    """
 
     family = "nur"
 
@@ -54,159 +43,205 @@ class NurSimulator(Simulator):
         seed: int = 0,
         interval: float = 0.05,
         stream_timeout: float = 20.0,
+        factory: bool = False,
+        antenna_ports: int | None = None,
+        line_baud_rate: int | None = None,
+        asks_for_acks: bool = True,
+        reports_empty_rounds: bool = True,
+        ends_empty_rounds: bool = True,
     ) -> None:
-        if model not in MODELS:
-            raise ValueError(f"model must be one of {', '.join(MODELS)}, not {model!r}")
-        self._model = MODELS[model]
-        super().__init__(tags, seed, self._model.antennas, interval)
+        models = BARE_MODULES if factory else READERS
+        if not isinstance(model, str) or model not in models:
+            raise ValueError(f"model must be one of {', '.join(models)}, not {model!r}")
+        self._model = models[model]
+        if antenna_ports is not None:
+            ports = check.whole("antenna_ports", antenna_ports, 1, self._model.antennas)
+            self._model = self._model.with_ports(ports)
+        if line_baud_rate is not None:
+            check.whole("line_baud_rate", line_baud_rate, 300, 100_000_000)
+        super().__init__(tags, seed, self._model.stored_antennas, interval)
         self.stream_timeout = check.seconds("stream_timeout", stream_timeout)
         """Seconds after which the reader ends a stream by itself."""
+        self.asks_for_acks = asks_for_acks
+        """If false, the host's next ping does not turn acknowledgements on."""
+        self.reports_empty_rounds = reports_empty_rounds
+        """If false, an empty round gives no report, whatever the operation flags say."""
+        self.ends_empty_rounds = ends_empty_rounds
+        """If false, a stream in an empty field sends nothing at all, not even its own stop."""
         self.serial = f"SIM{seed:06d}"
         self.bootloader = False
         self.beeps = 0
-        self._flash = Flash.from_factory(self._model)
-        self._inputs: dict[int, bool] = {}
-        self._after_reply: Callable[[], None] | None = None
-        self._power_up()
+        self._board = Board(self._model)
+        self._line_baud_rate = line_baud_rate
+        self._runner: Runner | None = None
+        self._load_module(has_just_booted=False)
+
+    @property
+    def streaming(self) -> bool:
+        """Whether a continuous operation runs."""
+        return bool(self._module.activities)
 
     @property
     def transmitting(self) -> bool:
-        until = self._module.carrier_until
-        return self.streaming or self._module.carrier or (until is not None and self._now() < until)
+        return self._module.transmitting
 
     @property
     def power_dbm(self) -> int:
         return self._module.power_dbm()
 
+    @property
+    def flash_writes(self) -> list[str]:
+        """What the last 1,000 writes to flash were for, such as `"setup"` or `"diagnostics"`."""
+        return list(self._board.flash.writes)
+
     def set_input(self, pin: int, high: bool) -> None:
         check.whole("pin", pin, 0, self._model.gpios - 1)
-        if self._inputs.get(pin, False) != high:
-            self._inputs[pin] = high
-            gpio.input_changed(self._module, pin, high)
+        if self._board.inputs.get(pin, False) != high:
+            self._board.inputs[pin] = high
+            if self._is_awake:
+                gpio.input_changed(self._module, pin, high)
+                self._woken()
 
     def output(self, pin: int) -> bool:
         return gpio.level(self._module, check.whole("pin", pin, 0, self._model.gpios - 1))
 
     def fire_sensor(self, sensor: Sensor, high: bool = True) -> None:
         """Tap the reader or change its light. Only `l2` has sensors."""
-        gpio.sensor_fired(self._module, check.one_of("sensor", sensor, self._module.sensors), high)
+        number = check.one_of("sensor", sensor, self._module.sensors)
+        if self._is_awake:
+            gpio.sensor_fired(self._module, number, high)
+            self._woken()
 
     def notify(self, code: int, payload: bytes = b"", status: int = 0) -> None:
         """Send any notification, such as one that the simulator has no cause for."""
-        self._queue(bytes([code, status]) + payload, 0)
+        if self._is_awake:
+            self._module.host.queue(bytes([code, status]) + payload)
+            self._woken()
 
-    def _power_up(self) -> None:
-        self._module = Module(self, self._model, self._flash)
-        self._asks_for_acks = False
-        self._sequence = 0
+    def set_antenna_fault(self, antenna: int, on: bool = True) -> None:
+        """Pull an antenna's cable, or put it back. Raises `ValueError` unless `nur2` or `nur3`."""
+        self._require_monitors("set_antenna_fault")
+        check.whole("antenna", antenna, 0, self._model.antennas - 1)
+        bad_antennas = self._board.bad_antennas
+        (bad_antennas.add if on else bad_antennas.discard)(antenna)
+
+    def set_radio_fault(self, on: bool = True) -> None:
+        """Let the radio chip fail, or work again. Raises `ValueError` unless `nur2` or `nur3`."""
+        self._require_monitors("set_radio_fault")
+        self._set_fault(Status.HARDWARE_FAULT, on)
+
+    def set_power_fault(self, on: bool = True) -> None:
+        """Let the transmitter fall short of its power, which ends a stream unannounced.
+
+        Raises `ValueError` unless the model is `nur2`.
+        """
+        if self._model.generation is not Generation.NUR2:
+            raise ValueError("set_power_fault needs the model nur2")
+        self._set_fault(Status.LOW_VOLTAGE, on)
+
+    def set_temperature(self, celsius: int) -> None:
+        """The reader warns from 80 degrees and stops transmitting from 90.
+
+        It reads its thermometer every 10 s, and when it is asked for its diagnostics.
+        Raises `ValueError` unless the model is `nur2` or `nur3`.
+        """
+        self._require_monitors("set_temperature")
+        check.whole("celsius", celsius, -273, 999)
+        if self._runner:
+            self._module.health.skip_past_readings()
+        self._board.temperature_c = celsius
+        self._woken()
+
+    def dip_supply(self) -> None:
+        """Let the supply voltage dip once. `nur3` then ends its stream unannounced.
+
+        Raises `ValueError` unless the model is `nur2` or `nur3`.
+        """
+        self._require_monitors("dip_supply")
+        if self._model.generation is Generation.NUR3:
+            self._module.stop(asked=False)
+        if self._is_awake:
+            self._module.health.note_dip()
+            self._woken()
+
+    @property
+    def _is_awake(self) -> bool:
+        return self.connected and not self._hung
+
+    def _require_monitors(self, what: str) -> None:
+        if not self._model.modern:
+            raise ValueError(f"{what} needs the model nur2 or nur3")
+
+    def _set_fault(self, fault: Status, on: bool) -> None:
+        faults = self._board.radio_faults
+        (faults.add if on else faults.discard)(fault)
+
+    def _load_module(self, has_just_booted: bool) -> None:
+        outlet = Outlet(lambda data, kind: self._send(data, kind), self._seconds_until)
+        host = Host(self._model, outlet)
+        self._module = Module(self, self._board, host, self._timers.now, has_just_booted)
         self._new_connection()
 
+    def _power_up(self) -> None:
+        self._load_module(has_just_booted=True)
+
     def _new_connection(self) -> None:
-        self._framer = Framer(Stats(), frame.MAX_REQUEST_LENGTH)
-        self._unacknowledged: deque[bytes] = deque()
+        modern = self._model.modern
+        self._parser = RequestParser(
+            _MODERN_MAX_REQUEST_LENGTH if modern else frame.MAX_REQUEST_LENGTH
+        )
+        self._pacer = None
+        if self._line_baud_rate:
+            self._pacer = Pacer(self._line_baud_rate, self._timers, super()._write)
+        self._module.host.start_over()
+        if self._runner:
+            self._runner.finish()
+        self._runner = None
+        if self.connected:
+            self._module.health.start()
+            program = firmware.main(self._module, self._admit)
+            self._runner = Runner(program, self._timers, is_frozen=lambda: self._hung)
+            self._timers.after("start", 0, self._woken)
+
+    def _host_left(self) -> None:
+        # What the host sent last, such as a stop, is still carried out.
+        runner, self._runner = self._runner, None
+        module = self._module
+        if runner:
+            runner.finish(lambda: not self._hung and module.host.is_owed_a_reply())
+
+    def _woken(self) -> None:
+        if self._runner:
+            self._runner.poke()
 
     def _announce_boot(self) -> None:
-        self._notify(notifications.BOOT, "LOADER" if self.bootloader else "APP")
+        self._module.notify(notifications.BOOT, "LOADER" if self.bootloader else "APP")
 
     def _hears(self, baud_rate: int) -> bool:
         return baud_rate == self._module.baud_rate
 
     def _received(self, data: bytes) -> None:
-        if self._module.started_at is None:
-            self._module.started_at = self._now()
         self._module.counters["bytes_in"] += len(data)
-        self._take(self._framer.feed(data))
+        requests = self._parser.feed(data)
+        self._module.host.hear(data, self._parser.in_step)
         self._cancel("half_frame")
-        if self._framer.pending:
-            self._after(
-                "half_frame", _HALF_FRAME_TIMEOUT, lambda: self._take(self._framer.abandon())
-            )
+        if not (self._parser.in_step or self._model.modern):
+            self._after("half_frame", _HALF_FRAME_SECONDS, self._parser.forget)
+        self._take(requests)
+        self._woken()
 
-    def _take(self, requests: list[frame.Frame]) -> None:
-        for _, body in requests:
-            if self._hung:
-                return
-            if body[0] == ACK.code:
-                self._acknowledged()
-                continue
-            self.requests.append(body)
-            try:
-                status, answer = 0, self._run(body)
-            except Refusal as refusal:
-                status, answer = refusal.status, Encoded(refusal.detail)
-            reply = encode_frame(bytes([body[0], status]) + answer.payload, answer.flags)
-            self._module.counters["bytes_out"] += len(reply)
-            self._send(reply)
-            if after := self._after_reply:
-                self._after_reply = None
-                after()
+    def _take(self, requests: list[Request]) -> None:
+        self._module.host.take(requests)
 
-    def _run(self, body: bytes) -> Encoded:
-        if (status := self._refusal()) is not None:
-            raise Refusal(int(status))
-        code = body[0]
-        if not self._knows(code):
-            self._module.counters["invalid_commands"] += 1
-            raise Refusal(Status.UNKNOWN_COMMAND)
-        if not (found := identify(body)):
-            if code in _MALFORMED:
-                raise Refusal(Status.BAD_PARAMETER, _MALFORMED[code])
-            raise Refusal(Status.BAD_LENGTH)
-        command, request = found
-        if (broken := command.violations(request)) and command is not BEEP:  # it clamps instead
-            detail = functools.reduce(operator.or_, (limit.detail for limit in broken))
-            detail = broken[0].detail if "password" in request else detail  # a number, not flags
-            raise Refusal(Status.BAD_PARAMETER, *[detail] * bool(detail))
-        try:
-            value = HANDLERS[command](self._module, request)
-        except TagFault as fault:
-            raise Refusal(Status.TAG_ERROR, fault.code) from None
-        except WrongPassword:
-            raise Refusal(Status.ACCESS_FAILED) from None
-        return value if isinstance(value, Encoded) else Encoded(command.response.build(value))
+    def _admit(self, body: bytes) -> int | str | None:
+        self.requests.append(body)
+        return self._refusal()
 
-    def _knows(self, code: int) -> bool:
-        forms = forms_of(code)
-        if not forms or code in self._model.missing_codes:
-            return False
-        if self.bootloader:
-            return code in _BOOTLOADER_CODES
-        return forms[0].feature is None or forms[0].feature in self._model.features
+    def _write(self, data: bytes) -> None:
+        if self._pacer:
+            self._pacer.send(data)
+        else:
+            super()._write(data)
 
-    @property
-    def _awaits_ack(self) -> bool:
-        return bool(self._unacknowledged)
-
-    def _ask_for_acks(self, on: bool) -> None:
-        self._asks_for_acks = on
-        if not on:
-            self._unacknowledged.clear()
-            self._cancel("resend")
-
-    def _notify(self, kind: Notification, value: Any, status: int = 0) -> None:
-        encoded = value if isinstance(value, Encoded) else Encoded(kind.layout.build(value))
-        self._queue(bytes([kind.code, status]) + encoded.payload, encoded.flags)
-
-    def _queue(self, body: bytes, flags: int) -> None:
-        flags |= frame.NOTIFICATION
-        if not self._asks_for_acks or not self.connected:
-            self._send(encode_frame(body, flags), "notifications")
-            return
-        self._sequence = (self._sequence + 1) % frame.SEQUENCE_COUNT
-        flags |= frame.WANTS_ACK | self._sequence << frame.SEQUENCE_SHIFT
-        if len(self._unacknowledged) < _MAX_WAITING_NOTIFICATIONS:
-            self._unacknowledged.append(encode_frame(body, flags))
-            if len(self._unacknowledged) == 1:
-                self._offer(_MAX_RESENDS)
-
-    def _offer(self, resends_left: int) -> None:
-        self._send(self._unacknowledged[0], "notifications")
-        again = functools.partial(self._offer, resends_left - 1)
-        self._after("resend", _RESEND_INTERVAL, again if resends_left else self._acknowledged)
-
-    def _acknowledged(self) -> None:
-        self._cancel("resend")
-        if self._unacknowledged:
-            self._unacknowledged.popleft()
-        if self._unacknowledged:
-            self._offer(_MAX_RESENDS)
+    def _seconds_until(self, unsent_bytes: int) -> float:
+        return self._pacer.seconds_until(unsent_bytes) if self._pacer else 0.0

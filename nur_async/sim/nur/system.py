@@ -1,33 +1,44 @@
 """Identity, housekeeping, network settings and diagnostics."""
 
 from dataclasses import replace
+from typing import NoReturn
 
-from nur_async.sim.nur.module import Flash, Handlers, Module, Refusal
-from nur_async.wire.nur import diagnostics, network, notifications, system
-from nur_async.wire.nur.capabilities import Capabilities
-from nur_async.wire.nur.diagnostics import (
-    Condition,
-    Diagnostics,
-    DiagnosticsConfig,
-    DiagnosticsFlag,
+from nur_async.sim.nur.board import factory_pins, factory_sensors
+from nur_async.sim.nur.module import (
+    Encoded,
+    Handlers,
+    Module,
+    OddHandlers,
+    Refusal,
+    Reread,
+    ignore_payload,
+    refuse_with,
 )
-from nur_async.wire.nur.layout import Fields
+from nur_async.wire.nur import diagnostics, network, system
+from nur_async.wire.nur.capabilities import CAPABILITIES, Generation
+from nur_async.wire.nur.diagnostics import Diagnostics, DiagnosticsConfig
+from nur_async.wire.nur.layout import U32, Fields
 from nur_async.wire.nur.network import NetworkSettings
 from nur_async.wire.nur.status import Status
 from nur_async.wire.nur.system import MemoryMap, Mode, Version, Versions
 
-_BOOTLOADER = Version(2, 4, "C")
-_ROOM_TEMPERATURE_C = 31
+_BOOTLOADER = Version(2, 1, "A")
+_SECONDARY_CHIP = 2
+_TITLE_SIZE = system.MAX_TITLE_BYTES + 1
+_SCRATCH_HEAD = 9
+_REPORT, _CONFIG = 1, 2  # the first byte of a diagnostics request
 
 
 def ping(module: Module, request: Fields) -> str:
-    module.sim._ask_for_acks(bool((request["host_flags"] or 0) & system.ASK_FOR_ACKS))
+    is_asked = bool((request["host_flags"] or 0) & system.ASK_FOR_ACKS)
+    module.host.acknowledges = is_asked and module.sim.asks_for_acks
     return "OK"
 
 
 def reset(module: Module, request: Fields) -> None:
-    stop_all(module, request)
-    module.load_stored()
+    module.stop()
+    if module.model.first_generation:  # as the manual says. L2 keeps its present setup
+        module.load_stored()
 
 
 def stop_all(module: Module, request: Fields) -> None:
@@ -35,19 +46,29 @@ def stop_all(module: Module, request: Fields) -> None:
 
 
 def restart(module: Module, request: Fields) -> None:
-    module.sim._after_reply = module.sim.reboot
+    module.restarting = True
 
 
 def enter_bootloader(module: Module, request: Fields) -> None:
-    module.sim.bootloader = True
-    restart(module, request)
+    """It switches either way."""
+    module.sim.bootloader = not module.sim.bootloader
+    if module.model.generation is Generation.NUR2:
+        module.flash.write("bootloader", always=True)
+    module.restarting = True
 
 
 def factory_reset(module: Module, request: Fields) -> None:
-    factory = Flash.from_factory(module.model)
-    flash = module.flash
-    flash.setup, flash.pins, flash.sensors = factory.setup, factory.pins, factory.sensors
-    reset(module, request)
+    """The title, the hop table, the diagnostics settings and the scratch pages stay."""
+    model = module.model
+    module.flash.write(
+        "factory reset",
+        always=model.modern,
+        setup=model.factory_setup(),
+        pins=factory_pins(model),
+        sensors=factory_sensors(model),
+    )
+    module.stop()
+    module.load_stored()
 
 
 def get_mode(module: Module, request: Fields) -> Mode:
@@ -72,42 +93,41 @@ def get_info(module: Module, request: Fields) -> Fields:
         "firmware": model.firmware,
         "gpios": model.gpios,
         "sensors": model.sensors,
-        "regions": model.regions,
-        "antennas": model.antennas,
+        "regions": len(model.regions),
+        "antennas": module.setup["antenna_mask"].bit_count(),
         "max_antennas": None if model.first_generation else model.antennas,
     }
 
 
-def get_capabilities(module: Module, request: Fields) -> Capabilities:
-    return module.model.capabilities
+def get_capabilities(module: Module, request: Fields) -> Encoded:
+    payload = CAPABILITIES.build(module.model.capabilities)
+    return Encoded(U32.build(module.model.capabilities_size) + payload[U32.sizeof() :])
 
 
 def get_firmware_info(module: Module, request: Fields) -> str:
     model = module.model
-    if request["chip"] is None:
-        return f"<FWINFO>MODULE={model.name};TYPE=APP;VER={model.firmware}</FWINFO>"
-    version = model.capabilities.secondary_chip_version
-    if not version or not any(version):
-        raise Refusal(Status.UNKNOWN_COMMAND)
-    return f"<FWINFO>TYPE=RF;VER={'.'.join(map(str, version))}</FWINFO>"
+    kind, version = "APP", str(model.firmware)
+    if request["chip"] == _SECONDARY_CHIP and model.modern:
+        parts = model.capabilities.secondary_chip_version or ()
+        kind, version = "SEC_CHIP_APP", ".".join(map(str, parts))
+    return f"<FWINFO>MODULE={model.name};TYPE={kind};VER={version}</FWINFO>"
 
 
 def get_memory_map(module: Module, request: Fields) -> MemoryMap:
-    tags = module.model.capabilities.tag_buffer_size or 0
     return MemoryMap(
-        0,
-        0x8000,
-        0x8000,
-        0x8010,
-        0x8014,
-        1 << 19,
-        1 << 16,
-        1 << 16,
-        0x7F000,
-        1024,
-        900,
-        40_000,
-        tags,
+        bootloader_address=0,
+        application_address=0x8000,
+        vector_base=0x8000,
+        application_size_word=0x8010,
+        application_crc_word=0x8014,
+        flash_size=1 << 19,
+        sram_size=1 << 16,
+        stack_top=1 << 16,
+        settings_address=0x7F000,
+        settings_size=1024,
+        main_stack_usage=900,
+        used_sram=40_000,
+        tag_buffer_size=module.model.buffer_bytes,
     )
 
 
@@ -115,67 +135,97 @@ def beep(module: Module, request: Fields) -> None:
     module.sim.beeps += 1
 
 
-def _scratch(request: Fields) -> slice:
-    if request["offset"] + request["length"] > system.SCRATCH_PAGE_SIZE:
+def _scratch(module: Module, request: Fields) -> slice:
+    """NUR2 and NUR3 run on from the first page into the second."""
+    page, offset, length = request["page"], request["offset"], request["length"]
+    start, size = page * system.SCRATCH_PAGE_SIZE + offset, system.SCRATCH_PAGE_SIZE
+    end = len(module.flash.scratch) if module.model.modern else (page + 1) * size
+    if page > 1 or length > size or start + length > end:
         raise Refusal(Status.BAD_PARAMETER)
-    start = request["page"] * system.SCRATCH_PAGE_SIZE + request["offset"]
-    return slice(start, start + request["length"])
+    return slice(start, start + length)
 
 
 def read_scratch(module: Module, request: Fields) -> bytes:
-    return bytes(module.flash.scratch[_scratch(request)])
+    if not request["length"] and not module.model.modern:
+        raise Refusal(Status.BAD_PARAMETER)
+    return module.flash.scratch[_scratch(module, request)]
 
 
 def write_scratch(module: Module, request: Fields) -> None:
-    module.flash.scratch[_scratch(request)] = request["data"]
+    if not request["length"] and module.model.modern:
+        raise Refusal(Status.BAD_PARAMETER)
+    scratch = bytearray(module.flash.scratch)
+    scratch[_scratch(module, request)] = request["data"]
+    module.flash.write("scratch", always=module.model.modern, scratch=bytes(scratch))
 
 
-def get_title(module: Module, request: Fields) -> str:
-    return module.flash.network.title
+def _odd_scratch(module: Module, payload: bytes) -> NoReturn:
+    is_write_or_cut = len(payload) < _SCRATCH_HEAD or not payload[0]
+    is_length = is_write_or_cut and not module.model.modern
+    raise Refusal(Status.BAD_LENGTH if is_length else Status.BAD_PARAMETER)
 
 
-def set_title(module: Module, request: Fields) -> None:
-    if len(request["title"].encode()) > system.MAX_TITLE_BYTES:
-        raise Refusal(Status.BAD_LENGTH)
-    module.flash.network = replace(module.flash.network, title=request["title"])
+def get_title(module: Module, request: Fields) -> Encoded:
+    return Encoded(module.title.encode()[:_TITLE_SIZE].ljust(_TITLE_SIZE, b"\0"))
+
+
+def set_title(module: Module, request: Fields) -> Encoded:
+    """A bare NUR2 or NUR3 keeps it over a restart only if the setup is stored."""
+    title, model = request["title"].encode(), module.model
+    if len(title) > _TITLE_SIZE:
+        raise Refusal(Status.BAD_PARAMETER)
+    room = _TITLE_SIZE if model.modern else system.MAX_TITLE_BYTES
+    module.title = title[:room].decode(errors="ignore")
+    if model.ethernet or not model.modern:
+        module.flash.write("title", title=module.title)
+    return get_title(module, request)
+
+
+def _odd_title(module: Module, payload: bytes) -> Reread:
+    if module.model.modern or len(payload) > _TITLE_SIZE:
+        raise Refusal(Status.BAD_PARAMETER)
+    return Reread(b"")
 
 
 def get_network(module: Module, request: Fields) -> NetworkSettings:
-    return module.flash.network
+    return replace(module.flash.network, title=module.title)
 
 
 def set_network(module: Module, request: Fields) -> None:
     changes = {name: request[name] for name in NetworkSettings.__match_args__ if name in request}
-    module.flash.network = replace(module.flash.network, **changes)
-
-
-def _report(module: Module, conditions: Condition) -> Diagnostics:
-    uptime_ms = round(1000 * (module.now() - (module.started_at or 0))) % 2**32
-    counters = {name: module.counters[name] % 2**32 for name in diagnostics.COUNTERS}
-    rf_on_ms = module.counters["rf_on_ms"] % 2**32
-    return Diagnostics(conditions, uptime_ms, rf_on_ms, _ROOM_TEMPERATURE_C, **counters)
+    settings = replace(module.flash.network, **changes)
+    module.title = settings.title
+    module.flash.write("network", network=settings, title=settings.title)
 
 
 def get_diagnostics(module: Module, request: Fields) -> Diagnostics:
-    report = _report(module, Condition(0))
+    report = module.health.measure()
     if request["reset"]:
-        module.counters.clear()
+        module.health.reset_counters()
     return report
 
 
 def get_diagnostics_config(module: Module, request: Fields) -> DiagnosticsConfig:
-    return module.diagnostics
+    return module.flash.diagnostics
 
 
 def set_diagnostics_config(module: Module, request: Fields) -> None:
-    module.diagnostics = config = DiagnosticsConfig(request["flags"], request["interval"])
-    module.sim._stop("diagnostics")
-    if DiagnosticsFlag.PERIODIC_REPORT in config.flags and config.interval:
-        module.sim._every(
-            "diagnostics",
-            lambda: config.interval,
-            lambda: module.notify(notifications.DIAGNOSTICS, _report(module, Condition.PERIODIC)),
-        )
+    config = DiagnosticsConfig(request["flags"], max(request["interval"], 1))
+    module.flash.write("diagnostics", diagnostics=config)
+    module.health.restart_reports()
+
+
+def _odd_diagnostics(module: Module, payload: bytes) -> Reread:
+    if payload and payload[0] not in (_REPORT, _CONFIG):
+        raise Refusal(Status.BAD_PARAMETER)
+    if len(payload) != 1 + U32.sizeof() or payload[0] != _REPORT:
+        raise Refusal(Status.BAD_LENGTH)
+    return Reread(bytes([_REPORT]) + U32.build(payload[1] & 1))  # other flags are ignored
+
+
+def _odd_beep(module: Module, payload: bytes) -> Encoded:
+    beep(module, {})
+    return Encoded(b"")
 
 
 HANDLERS: Handlers = {
@@ -202,4 +252,21 @@ HANDLERS: Handlers = {
     diagnostics.TAKE_DIAGNOSTICS: get_diagnostics,
     diagnostics.GET_DIAGNOSTICS_CONFIG: get_diagnostics_config,
     diagnostics.SET_DIAGNOSTICS_CONFIG: set_diagnostics_config,
+}
+ODD_HANDLERS: OddHandlers = {
+    system.PING.code: ignore_payload,
+    system.RESET.code: ignore_payload,
+    system.GET_MODE.code: ignore_payload,
+    system.GET_MEMORY_MAP.code: ignore_payload,
+    system.GET_INFO.code: ignore_payload,
+    system.GET_CAPABILITIES.code: ignore_payload,
+    system.GET_VERSIONS.code: ignore_payload,
+    system.STOP_ALL.code: ignore_payload,
+    system.RESTART.code: ignore_payload,
+    system.GET_FIRMWARE_INFO.code: ignore_payload,
+    system.BEEP.code: _odd_beep,
+    system.FACTORY_RESET.code: refuse_with(Status.BAD_PARAMETER),
+    system.GET_TITLE.code: _odd_title,
+    system.READ_SCRATCH.code: _odd_scratch,
+    diagnostics.GET_DIAGNOSTICS.code: _odd_diagnostics,
 }

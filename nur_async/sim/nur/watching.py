@@ -2,92 +2,149 @@
 
 import contextlib
 import itertools
+from collections.abc import Callable
 
 from nur_async.gen2 import Bank, with_epc_length
-from nur_async.sim.nur.module import Handlers, Module, Refusal, mask_of, sighting
+from nur_async.sim.nur.module import (
+    Encoded,
+    Handlers,
+    Module,
+    OddHandlers,
+    Refusal,
+    Reread,
+    selection_in,
+    sighting,
+)
+from nur_async.sim.nur.program import Steps, Wait
+from nur_async.sim.nur.streams import STREAMS
 from nur_async.sim.tag import Access, TagFault
 from nur_async.wire.nur import chips, notifications, tracing
+from nur_async.wire.nur.capabilities import Generation
 from nur_async.wire.nur.layout import Fields
 from nur_async.wire.nur.status import Status
 
 _TIDS_REMEMBERED = 64
+_TRACKING = 0x45
+
+
+def _repeat(module: Module, activity: str, attempt: Callable[[], None]) -> None:
+    """Make an attempt each `interval`. A request puts it off, and nothing is lost."""
+
+    def turn() -> Steps[None]:
+        is_interrupted = module.host.listen()
+        yield Wait(module.sim.interval, until=is_interrupted)
+        if not is_interrupted():
+            attempt()
+
+    module.start(activity, turn)
 
 
 def _trace(module: Module, request: Fields) -> Fields | None:
-    found = module.reached(mask_of(request, bad_bank=3, bad_mask=2))
+    if request["bank"] not in (Bank.EPC, Bank.TID, Bank.USER):
+        raise Refusal(Status.BAD_PARAMETER)
+    found = module.reached(selection_in(request))
     without_epc = {"epc": b""} if request["flags"] & tracing.WITHOUT_EPC else {}
     return sighting(found[0]) | without_epc if found else None
 
 
 def trace(module: Module, request: Fields) -> Fields:
-    module.require_idle()
     if not (seen := _trace(module, request)):
         raise Refusal(Status.NO_TAG)
     return seen
 
 
 def start_trace(module: Module, request: Fields) -> None:
-    def each_round() -> None:
+    def attempt() -> None:
         seen = _trace(module, request)
         module.notify(notifications.TRACE, seen, 0 if seen else Status.NO_TAG)
 
     _trace(module, request)  # refuses a bad selection now
-    module.start("trace", each_round)
+    _repeat(module, "trace", attempt)
 
 
 def stop_trace(module: Module, request: Fields) -> None:
     module.stop("trace")
 
 
+def _odd_trace(module: Module, payload: bytes) -> Encoded:
+    if payload and not payload[0] & tracing.STOP:
+        raise Refusal(Status.BAD_LENGTH)
+    module.stop("trace")
+    return Encoded(b"")
+
+
 def _alarm(module: Module) -> bool:
-    return any(echo.tag.eas for echo in module.reached())
+    lacks_it = module.model.generation is Generation.NUR3
+    return not lacks_it and any(echo.tag.eas for echo in module.reached())
 
 
 def check_eas(module: Module, request: Fields) -> None:
-    module.require_idle()
+    if module.model.generation is Generation.NUR3:
+        raise Refusal(Status.NOT_READY)
     if not _alarm(module):
         raise Refusal(Status.NO_TAG)
+
+
+def _odd_eas_check(module: Module, payload: bytes) -> Reread:
+    if module.model.modern:
+        raise Refusal(Status.BAD_LENGTH)
+    return Reread(b"")
 
 
 def start_eas(module: Module, request: Fields) -> None:
     started = module.now()
 
-    def each_round() -> None:
-        flags = notifications.EAS_ALARM_FLAG * _alarm(module)
+    def attempt() -> None:
+        flags = notifications.EAS_ALARM_FLAG if _alarm(module) else 0
         if module.now() - started >= module.sim.stream_timeout:
             flags |= notifications.EAS_STOPPED_FLAG
-            module.stop(asked=False)
+            module.stop("eas", asked=False)
         if flags:
             module.notify(notifications.EAS, {"flags": flags})
 
-    module.start("eas", each_round)
+    _repeat(module, "eas", attempt)
 
 
 def stop_eas(module: Module, request: Fields) -> None:
     module.stop("eas")
 
 
-def _numbered_epc(request: Fields, tid: bytes, number: int) -> bytes:
-    """The manual does not say where the TID words go. Here they end the EPC, under the counter."""
+def _odd_eas_stream(module: Module, payload: bytes) -> Reread:
+    if len(payload) != 1:
+        raise Refusal(Status.BAD_LENGTH)
+    return Reread(b"\1")
+
+
+def _numbered_epc(request: Fields, number: int) -> bytes:
+    """The base with a big-endian counter in it. The TID is only reported."""
     size = 2 * request["epc_words"]
     spare = 8 * size - request["counter_address"] - request["counter_bits"]
     field = (1 << request["counter_bits"]) - 1 << spare
-    base = int.from_bytes(request["base_epc"][: size - len(tid)] + tid)
+    base = int.from_bytes(request["base_epc"][:size])
     return bytes((base & ~field | number << spare & field).to_bytes(size))
 
 
-def start_enumeration(module: Module, request: Fields) -> None:
-    if module.activity in (notifications.INVENTORY.name, notifications.INVENTORY_EX.name):
+def _check_enumeration(module: Module, request: Fields) -> None:
+    if module.activities.keys() & STREAMS:
         raise Refusal(Status.NOT_READY)
+    problems = 0
+    for limit in tracing.START_ENUMERATION.violations(request):
+        problems |= limit.detail
     if not module.setup["antenna_mask"] >> request["antenna"] & 1:
-        raise Refusal(Status.BAD_PARAMETER, 0x01)
+        problems |= 0x01
+    if problems:
+        raise Refusal(Status.BAD_PARAMETER, problems)
     if request["counter_address"] + request["counter_bits"] > 16 * request["epc_words"]:
         raise Refusal(Status.BAD_PARAMETER, 0x40)
+
+
+def start_enumeration(module: Module, request: Fields) -> None:
+    _check_enumeration(module, request)
     if request["reset"]:
         module.enumerated.clear()
     numbers = itertools.count(request["start"])
 
-    def each_round() -> None:
+    def attempt() -> None:
         for echo in module.reached(antenna=request["antenna"]):
             tag = Access(echo.tag, None, echo.spare_db)
             with contextlib.suppress(TagFault):
@@ -95,7 +152,7 @@ def start_enumeration(module: Module, request: Fields) -> None:
                 if tid in module.enumerated:
                     continue
                 tag.write(Bank.EPC, 1, with_epc_length(b"", bytes(2 * request["epc_words"])))
-                epc = _numbered_epc(request, tid, next(numbers))
+                epc = _numbered_epc(request, next(numbers))
                 tag.write(Bank.EPC, 2, epc)
                 module.enumerated[:] = [*module.enumerated, tid][-_TIDS_REMEMBERED:]
                 lengths = {"epc_length": len(epc), "tid_length": len(tid)}
@@ -104,11 +161,18 @@ def start_enumeration(module: Module, request: Fields) -> None:
                 )
                 return
 
-    module.start("enumeration", each_round)
+    _repeat(module, "enumeration", attempt)
 
 
 def stop_enumeration(module: Module, request: Fields) -> None:
     module.stop("enumeration")
+
+
+def _tracking(module: Module, payload: bytes) -> Encoded:
+    """Tag tracking is not simulated: it can be stopped, but not started."""
+    if payload:
+        raise Refusal(Status.BAD_PARAMETER)
+    return Encoded(b"")
 
 
 HANDLERS: Handlers = {
@@ -120,4 +184,10 @@ HANDLERS: Handlers = {
     chips.STOP_EAS: stop_eas,
     tracing.START_ENUMERATION: start_enumeration,
     tracing.STOP_ENUMERATION: stop_enumeration,
+}
+ODD_HANDLERS: OddHandlers = {
+    tracing.TRACE.code: _odd_trace,
+    chips.CHECK_EAS.code: _odd_eas_check,
+    chips.START_EAS.code: _odd_eas_stream,
+    _TRACKING: _tracking,
 }

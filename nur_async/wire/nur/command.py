@@ -7,6 +7,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import construct as c
 
 from nur_async import _checks as check
+from nur_async.errors import ProtocolError
 from nur_async.wire import USUAL_TIMEOUT
 from nur_async.wire.nur.capabilities import Feature
 from nur_async.wire.nur.frame import WITH_READ_DATA, Frame
@@ -60,6 +61,14 @@ class Command(Generic[T]):
             for name, limit in self.limits.items()
             if fields.get(name) is not None and int(fields[name]) not in limit.allowed
         ]
+
+    def fits(self, payload: bytes) -> bool:
+        """Whether a request's payload has exactly this form."""
+        try:
+            self.parse_request(payload)
+        except ProtocolError:
+            return False
+        return True
 
     def parse_request(self, payload: bytes) -> Fields:
         fields: Fields = parse(self.request, payload, f"the {self.name} request", strict=True)

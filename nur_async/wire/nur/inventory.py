@@ -48,7 +48,7 @@ XTID_WITH_HEADER = 0x80
 
 @dataclass(frozen=True)
 class XtidRead:
-    """Read each tag's extended TID, whatever its length, as it is inventoried. Not on NUR2."""
+    """Read each tag's extended TID, whatever its length, as it is inventoried. Only on L2."""
 
     with_header: bool = False
     data_only: bool = False
@@ -63,8 +63,8 @@ class InventorySummary:
     q: int
 
 
-def mask_fields(select: Select, most_bits: int = MAX_MASK_BITS) -> Fields:
-    check.whole("the mask's length in bits", select.bits, 1, most_bits)
+def mask_fields(select: Select, most_bits: int = MAX_MASK_BITS, least_bits: int = 1) -> Fields:
+    check.whole("the mask's length in bits", select.bits, least_bits, most_bits)
     return {name: getattr(select, name) for name in ("bank", "bit_address", "bits", "mask")}
 
 
@@ -78,7 +78,8 @@ def filter_fields(chosen: Filter) -> Fields:
     action = chosen.action
     if chosen.select.invert:  # the same action, with matching and other tags swapped
         action = FilterAction["_".join(reversed(action.name.split("_")))]
-    return mask_fields(chosen.select) | {"target": chosen.target, "action": action}
+    # Some sensor tags are told to measure by a Select with an empty mask.
+    return mask_fields(chosen.select, least_bits=0) | {"target": chosen.target, "action": action}
 
 
 BANK = "bank" / typed(U8, lambda value: Bank(value) if value < len(Bank) else value)
@@ -108,12 +109,12 @@ _SUMMARY = record(
 
 ROUND_LIMITS = {"q": between(0, 15, 0x01), "session": between(0, 3, 0x02), "rounds": between(0, 10)}
 _EXTENDED_LIMITS = ROUND_LIMITS | {"target": between(0, 2), "select_state": between(0, 3)}
-# The manual gives bit 2 both meanings.
 _PROBLEMS = by_flag(
     "Q is over 15",
     "the session is over 3",
-    "the bank or the parameters' length is wrong",
-    "a mask's length is wrong or there are over 8 filters",
+    "a mask's bank is wrong",
+    "the parameters' or a mask's length is wrong, or there are over 8 filters",
+    "the target is not A, B or AB",
 )
 
 
@@ -210,9 +211,10 @@ SET_INVENTORY_READ: Command[None] = Command(
     _READ_CONFIG,
     radio=True,
     feature=Feature.INVENTORY_READ,
+    explain=lambda _: "modules read at most 32 words along, L2 at least 1, and only L2 an XTID",
     limits={
         "kind": Limit((0, 1, 2, 3, 0x82, 0x83)),
-        "bank": between(1, 3),
-        "words": between(1, 32),
+        "bank": between(0, 3),
+        "words": between(0, 255),
     },
 )

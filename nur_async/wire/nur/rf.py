@@ -7,7 +7,6 @@ from enum import IntEnum
 import construct as c
 
 from nur_async import _checks as check
-from nur_async.wire.nur.capabilities import Feature
 from nur_async.wire.nur.command import Command, Limit, between
 from nur_async.wire.nur.layout import (
     I32,
@@ -28,7 +27,7 @@ BAND_CENTRES_KHZ = (850_000, 870_000, 890_000, 910_000, 930_000, 950_000)
 ALL_BANDS = -1
 RESUME_HOPPING = 0xFF
 HOP_FREQUENCIES_KHZ = range(840_000, 960_001, 25)
-_HOP_LINK_FREQUENCIES_HZ = (160_000, 256_000, 320_000)
+_HOP_LINK_FREQUENCIES_HZ = (160_000, 256_000, 320_000, 640_000)
 _FREQUENCY = between(840_000, 960_000)
 _ANTENNA = between(0, 31)
 
@@ -99,6 +98,7 @@ def hop_table_fields(table: HopTable) -> Fields:
     return vars(table) | {"channel_count": len(table.frequencies_khz)}
 
 
+# No command here asks for a capability: NUR2 scans channels and NUR3 tunes without listing it.
 _BAND_RESULT = c.Struct("i" / I32, "q" / I32, "reflected_dbm" / MILLI)
 _TUNE_LIMITS = {"depth": between(0, 3), "antenna": _ANTENNA, "good_enough_dbm": between(-127, 0)}
 
@@ -120,7 +120,6 @@ def _tune(name: str, band: Layout, response: Layout, limits: dict[str, Limit]) -
         timeout=25.0,
         repeatable=False,
         radio=True,
-        feature=Feature.TUNING,
         limits=_TUNE_LIMITS | limits,
     )
 
@@ -134,7 +133,10 @@ TUNE_ALL = _tune(
 TUNE_BAND = _tune(
     "tune_band",
     I32,
-    c.Struct("antenna" / U32, "band" / U32, "result" / _BAND_RESULT),
+    c.Select(  # NUR2 and NUR3 leave the antenna out
+        c.Struct("antenna" / U32, "band" / U32, "result" / _BAND_RESULT),
+        c.Struct("antenna" / c.Pass, "band" / U32, "result" / _BAND_RESULT),
+    ),
     {"band": between(0, len(BAND_CENTRES_KHZ) - 1)},
 )
 RESTORE_TUNING: Command[None] = Command(
@@ -142,7 +144,6 @@ RESTORE_TUNING: Command[None] = Command(
     0x66,
     c.Struct("source" / U32, c.Padding(12)),
     radio=True,
-    feature=Feature.TUNING,
     limits={"source": between(0, 2)},
 )
 SAVE_TUNING: Command[None] = Command(
@@ -151,7 +152,6 @@ SAVE_TUNING: Command[None] = Command(
     c.Struct("antenna_plus_one" / U32, c.Padding(4)),  # 0 saves every antenna
     timeout=5.0,
     radio=True,
-    feature=Feature.TUNING,
     limits={"antenna_plus_one": between(0, 4)},
 )
 EXTEND_CARRIER: Command[None] = Command(
@@ -195,7 +195,6 @@ SCAN_CHANNELS: Command[list[ChannelLevel]] = Command(
     ),
     timeout=10.0,
     radio=True,
-    feature=Feature.CHANNEL_SCAN,
     limits={"channel": between(0, 254)},
 )
 GET_ANTENNA_MAP: Command[dict[int, str]] = Command(
@@ -226,10 +225,10 @@ _HOP_PROBLEMS = by_flag(
     "the channel count is not 1 to 100",
     "the channel time is under 100 ms",
     "the silent time is over 1000 ms",
-    "the link frequency is not 160, 256 or 320 kHz",
+    "this model lacks the link frequency",
     "tari is not 1 or 2",
     "the frequency list does not match the channel count",
-    "a frequency is outside 840 to 960 MHz or not a multiple of 25 kHz",
+    "a frequency is repeated, outside 840 to 960 MHz or not a multiple of 25 kHz",
     "the LBT threshold is under -90 dBm or the TX level is over 19",
 )
 

@@ -203,7 +203,29 @@ def _rssi_range() -> Any:
     )
 
 
+class _AutotuneWithOtherBits(Autotune):
+    """Keeps the bits that have no known meaning, so that they are written back as they came."""
+
+    other_bits = 0
+
+
+def _decode_autotune(raw: Sequence[int]) -> Autotune:
+    mode, threshold_dbm = raw
+    value = Autotune(bool(mode & 1), bool(mode & 2), threshold_dbm)
+    if mode & ~3:
+        value = _AutotuneWithOtherBits(*value)
+        value.other_bits = mode & ~3
+    return value
+
+
+def _encode_autotune(value: Autotune) -> list[int]:
+    other_bits = value.other_bits if isinstance(value, _AutotuneWithOtherBits) else 0
+    return [value.enabled | value.use_threshold << 1 | other_bits, value.threshold_dbm]
+
+
 def _autotune(name: str, value: object) -> Autotune:
+    if isinstance(value, _AutotuneWithOtherBits):
+        return value
     is_triple = isinstance(value, list | tuple) and len(value) == 3
     parts = cast(Sequence[object], value)
     if not is_triple or any(switch not in (False, True) for switch in parts[:2]):
@@ -211,11 +233,7 @@ def _autotune(name: str, value: object) -> Autotune:
     return Autotune(bool(parts[0]), bool(parts[1]), check.whole(name, parts[2], *_SPANS[I8]))
 
 
-_AUTOTUNE = adapt(
-    c.Sequence(U8, I8),
-    lambda raw: Autotune(bool(raw[0] & 1), bool(raw[0] & 2), raw[1]),
-    lambda value: [value.enabled | value.use_threshold << 1, value.threshold_dbm],
-)
+_AUTOTUNE = adapt(c.Sequence(U8, I8), _decode_autotune, _encode_autotune)
 
 
 @dataclass(frozen=True)

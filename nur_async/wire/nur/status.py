@@ -80,7 +80,7 @@ _MEANINGS: dict[int, tuple[type[CommandError], str]] = {
     Status.NO_APPLICATION: (HardwareError, "the reader has no firmware; install one"),
     Status.GENERAL: (CommandError, "the reader failed without saying why; try again or restart it"),
     Status.RESEND: (NotReadyError, "the request keeps arriving damaged; check cable and baud rate"),
-    Status.BUFFER_FULL_L2: (CommandError, _BUFFER_FULL),
+    Status.BUFFER_FULL_L2: (CommandError, f"the inventory ended early: {_BUFFER_FULL}"),
     Status.BUFFER_FULL: (CommandError, _BUFFER_FULL),
     Status.NO_TAG: (NoTagError, f"no tag answered; {_CLOSER}"),
     Status.AIR_ERROR: (CommandError, f"the tag's answer was garbled; {_CLOSER}"),

@@ -1,0 +1,78 @@
+"""Firmware written as one sequential program, and what runs it on the event loop's timers.
+
+A real module does one thing at a time, and most of its habits follow from that. So the simulated
+one is a generator that yields whenever time must pass. It is no task, so none outlives a test.
+"""
+
+import math
+from collections.abc import Callable, Generator
+from typing import NamedTuple, TypeAlias, TypeVar
+
+from nur_async.sim.timers import Timers
+
+T = TypeVar("T")
+_TIMER = "firmware"
+
+
+class Wait(NamedTuple):
+    """Let `seconds` pass. `until` is asked whenever something happens, and may end the wait."""
+
+    seconds: float
+    until: Callable[[], bool] = lambda: False
+
+
+Steps: TypeAlias = Generator[Wait, None, T]
+"""A part of the program that takes time, and then gives a `T`."""
+
+
+class Runner:
+    """Runs a program for one connection. While `is_frozen`, a wait does not end."""
+
+    def __init__(self, program: Steps[None], timers: Timers, is_frozen: Callable[[], bool]) -> None:
+        self._program, self._timers, self._is_frozen = program, timers, is_frozen
+        self._wait = Wait(0.0)
+        self._expired = True
+        self._running = self._poked = False
+        self._unfinished: Callable[[], bool] | None = None
+
+    def poke(self) -> None:
+        """Something has happened that may end the present wait."""
+        if self._running:  # the program itself caused it
+            self._poked = True
+            return
+        if self._unfinished or self._is_frozen():
+            return
+        self._poked = True
+        while self._poked and not self._unfinished:
+            self._poked = False
+            if self._expired or self._wait.until():
+                self._timers.cancel(_TIMER)
+                self._step()
+                self._arm()
+        self._hurry()
+
+    def finish(self, unfinished: Callable[[], bool] = lambda: False) -> None:
+        """Run on without waiting for as long as `unfinished`, and then stop for good."""
+        self._unfinished = unfinished
+        self._timers.cancel(_TIMER)
+        if not self._running:
+            self._hurry()
+
+    def _step(self) -> None:
+        self._running, self._expired = True, False
+        try:
+            self._wait = next(self._program)
+        finally:
+            self._running = False
+
+    def _arm(self) -> None:
+        if not self._unfinished and self._wait.seconds < math.inf:
+            self._timers.after(_TIMER, self._wait.seconds, self._expire)
+
+    def _expire(self) -> None:
+        self._expired = True
+        self.poke()
+
+    def _hurry(self) -> None:
+        while self._unfinished and self._unfinished():
+            self._step()

@@ -1,0 +1,28 @@
+"""The simulator answers every exchange that was recorded from the emulated firmware."""
+
+import pytest
+
+from nur_async.sim import NurSimulator, SimTag
+from tests.support.vectors import vectors
+from tests.support.wire_host import WireHost
+
+
+def bare_module(model, tags):
+    """With the emulator's tags: a locked TID, 32 user words and no passwords."""
+    simulator = NurSimulator(0, model=model, factory=True)
+    for number in range(tags):
+        serial = number.to_bytes(8)
+        simulator.field.add(SimTag(b"\xe2\x80\0\0" + serial, tid=b"\xe2\x80\x11\x60" + serial))
+    return simulator
+
+
+@pytest.mark.parametrize("line", vectors("nur/firmware/replies.jsonl"))
+async def test_the_simulator_answers_as_the_firmware_did(line, monkeypatch):
+    monkeypatch.setattr("nur_async.sim.tag.BLOCK_WORDS", 1)  # as on the emulator's tags
+    host = WireHost(bare_module(line["model"], line["field"]["tags"]))
+    reply = await host.ask(*line["before"], line["request"])
+    if line.get("partial"):
+        assert reply[: len(line["reply"])] == line["reply"]
+        assert len(reply) // 2 == (line.get("size") or len(reply) // 2)
+    else:
+        assert reply == line["reply"]
