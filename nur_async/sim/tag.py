@@ -18,6 +18,7 @@ from nur_async.gen2 import (
 )
 
 BLOCK_WORDS = 4
+"""The usual size of a permalock block. Each chip has its own."""
 _TID_HEADER = bytes.fromhex("E28011052000")
 _made_up_tids = itertools.count()
 _AREAS = {Bank.EPC: LockArea.EPC, Bank.TID: LockArea.TID, Bank.USER: LockArea.USER}
@@ -73,7 +74,7 @@ class SimTag:
         access_password: Password = 0,
         kill_password: Password = 0,
         xpc: bytes | str = b"",
-        block_words: int = BLOCK_WORDS,
+        block_words: int | None = None,
     ) -> None:
         epc = check.word_data("epc", epc, MAX_EPC_WORDS, least=0)
         passwords = password_value(kill_password) << 32 | password_value(access_password)
@@ -90,6 +91,7 @@ class SimTag:
         self.xpc = xpc
         self.locks = dict.fromkeys(LockArea, LockState.OPEN)
         self.locks[LockArea.TID] = LockState.PERMANENTLY_LOCKED
+        block_words = BLOCK_WORDS if block_words is None else block_words
         self.block_words = check.whole("block_words", block_words, 1, 2**16)
         """The size of a permalock block in user memory."""
         self.permalocked_blocks: set[int] = set()

@@ -27,7 +27,8 @@ def test_stream_as_json_lines_csv_and_a_table(cli, sim, place):
     assert list(rows[0]) == list(TagRead._fields) and rows[0]["data"] == "E280"
     assert sim.power_dbm == 20 and not sim.transmitting
     (row,) = csv.DictReader(io.StringIO(cli("stream", place, "--count", 1, "--format", "csv").out))
-    assert row["epc"] == epc(sim.field[0]) and int(row["rssi"]) < 0
+    # A NUR reader goes on with the antenna after the one that the last stream ended at.
+    assert row["epc"] in map(epc, sim.field) and int(row["rssi"]) < 0
     sim.field.add("E200")
     table = cli("stream", place, "--duration", 0.3, "--format", "table").out
     assert table.split()[:7] == ["EPC", "GS1", "Reads", "RSSI", "Ant", "Seen", "Reads/s"]
@@ -106,7 +107,9 @@ def test_what_setup_shows_can_be_set_again(cli, module):
             "read_rssi_filter": [-70, 0],
         }
     ]
-    assert module._flash.setup["region"] == 1
+    assert module.flash_writes == ["setup"]
+    module.reboot()
+    assert cli("setup", "show", module.url, "region").rows == [{"region": "north_america"}]
 
 
 def test_gpio_configuration_and_tuning(cli, module):

@@ -26,7 +26,7 @@ _BAD_BLOCK, _BAD_LENGTH, _BAD_LOCK, _BAD_EXCHANGE, _BAD_GEN2V2 = 6, 7, 9, 12, 14
 
 def _refuse_on_nur3(module: Module) -> None:
     """It has the opcode and checks the parameters, but its radio lacks the command."""
-    if air.generation(module) is Generation.NUR3:
+    if module.model.generation is Generation.NUR3:
         raise Refusal(Status.NOT_READY)
 
 
@@ -60,7 +60,7 @@ def write(module: Module, request: Fields) -> Fields:
     try:
         _write(module, request, request["data"])
     except TagFault as fault:
-        if air.generation(module) is Generation.L2:  # it counts only whole blocks of a given size
+        if module.model.generation is Generation.L2:  # it counts only whole blocks of a given size
             block = request.get("block_words") or request["words"]
             raise Refusal(Status.TAG_ERROR, fault.code, fault.written // block * block) from None
         if fault.written and fault.code is TagErrorCode.MEMORY_OVERRUN:
@@ -86,7 +86,7 @@ def kill(module: Module, request: Fields) -> None:
         try:
             tag.kill(request["password"] or 0)
         except TagFault as fault:
-            if air.generation(module) is Generation.L2 and fault.code is TagErrorCode.OTHER:
+            if module.model.generation is Generation.L2 and fault.code is TagErrorCode.OTHER:
                 raise Refusal(Status.TAG_ERROR) from None
             raise
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from nur_async.gen2 import Select
 from nur_async.sim.nur.module import Module, Refusal
 from nur_async.sim.tag import Access, WrongPassword
-from nur_async.wire.nur.capabilities import Generation, generation_of
+from nur_async.wire.nur.capabilities import Generation
 from nur_async.wire.nur.layout import Fields
 from nur_async.wire.nur.status import Status
 
@@ -33,19 +33,14 @@ NXP = Attempt("write_timeout_ms", Status.WRITE_FAILED)
 MONZA = Attempt("write_timeout_ms", Status.NO_TAG)
 
 
-def generation(module: Module) -> Generation:
-    model = module.model
-    return Generation.FIRST if model.first_generation else generation_of(model.capabilities)
-
-
 def is_new(module: Module) -> bool:
     """NUR2 and NUR3 share their handling of tag commands."""
-    return generation(module) in _WORD_ADDRESSES
+    return module.model.generation in _WORD_ADDRESSES
 
 
 def word_address(module: Module, address: int) -> int:
     """What the firmware keeps of an address."""
-    return address % _WORD_ADDRESSES.get(generation(module), 2**64)
+    return address % _WORD_ADDRESSES.get(module.model.generation, 2**64)
 
 
 def selection(module: Module, fields: Fields | None) -> Select | None:
@@ -77,21 +72,21 @@ def opened(module: Module, request: Fields, attempt: Attempt) -> Iterator[Access
     try:
         tag = Access(echo.tag, password, echo.spare_db)
     except WrongPassword:
-        if generation(module) is Generation.L2:
+        if module.model.generation is Generation.L2:
             raise _no_answer(module, attempt, select) from None
         raise Refusal(Status.ACCESS_FAILED) from None
     try:
         yield tag
     except WrongPassword:
-        if generation(module) is Generation.FIRST:
+        if module.model.generation is Generation.FIRST:
             raise Refusal(Status.ACCESS_FAILED) from None
         raise _no_answer(module, attempt, select) from None
 
 
 def _no_answer(module: Module, attempt: Attempt, select: Select | None) -> Refusal:
     status = Status.SELECT_FAILED
-    if generation(module) is Generation.L2:
+    if module.model.generation is Generation.L2:
         status = attempt.l2_status
-    elif generation(module) is Generation.FIRST and not select:
+    elif module.model.generation is Generation.FIRST and not select:
         status = Status.NO_TAG
     return Refusal(status, after=module.setup.get(attempt.timeout, _OLDEST_TIMEOUT_MS) / 1000)
