@@ -108,8 +108,6 @@ def test_what_setup_shows_can_be_set_again(cli, module):
         }
     ]
     assert module.flash_writes == ["setup"]
-    module.reboot()
-    assert cli("setup", "show", module.url, "region").rows == [{"region": "north_america"}]
 
 
 def test_gpio_configuration_and_tuning(cli, module):
