@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import dataclasses
 import math
-from collections.abc import AsyncIterator, Collection, Iterable, Mapping
+from collections.abc import AsyncGenerator, Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -19,6 +19,7 @@ from nur_async.cli.watch_board import Board, Event, event_line
 from nur_async.cli.watch_sources import Opened, Sources, named_sources
 from nur_async.services.reader_config import ReaderConfig
 from nur_async.services.tracking import PortalConfig, PortalTracker, PresenceConfig, PresenceTracker
+from nur_async.services.tracking.feed import Tracker
 from nur_async.services.tracking.places import Place
 from nur_async.services.tracking.portal import relay_inputs
 
@@ -73,9 +74,9 @@ class _Site:
         self.zones = list(presence.zones or ())
         self._portals = [PortalTracker(config, name) for name, config in portals.items()]
 
-    async def events(self, opened: Opened, duration: float | None) -> AsyncIterator[list[Event]]:
+    async def events(self, opened: Opened, duration: float | None) -> AsyncGenerator[list[Event], None]:
         """For a recording, `duration` is in its own time."""
-        trackers = [self.presence, *self._portals]
+        trackers: list[Tracker[Event]] = [self.presence, *self._portals]
         heartbeat = min(tracker.heartbeat for tracker in trackers)
         last_second = math.inf if opened.stop or duration is None else duration
         relays = [

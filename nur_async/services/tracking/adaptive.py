@@ -31,6 +31,7 @@ _HEARTBEAT = 1 / 16
 # In units of `move_after`:
 _SETTLED_AFTER_RISE = 1.5
 _LONGEST_SETTLING = 5
+_LONGEST_BREAK = 2
 # In units of the tag's timeout:
 _LONGEST_SHADOW = 3
 
@@ -49,12 +50,12 @@ class _History:
 class _Signal:
     """How one antenna hears it."""
 
-    __slots__ = ("beside_home", "crest", "level", "wins")
+    __slots__ = ("beside_home", "crest", "latest_read", "level", "wins")
 
     def __init__(self, rssi: float) -> None:
         self.level = self.crest = rssi
         self.beside_home = -math.inf  # its level when the tag's home last heard the tag too
-        self.wins = 0
+        self.wins = self.latest_read = 0
 
 
 class _Departure(NamedTuple):
@@ -80,9 +81,11 @@ class AdaptiveRules:
             stay.notes = _History(spot.antenna.watch, self._recall_gap(stay))
         if spot.notes is None:
             spot.notes = _Signal(rssi)
-        elif stay.home.age >= spot.age:
-            spot.notes.beside_home = spot.notes.level
+        elif stay.home.notes.latest_read > spot.notes.latest_read:
+            heard_all_along = stay.airtime - spot.airtime <= _LONGEST_BREAK
+            spot.notes.beside_home = spot.notes.level if heard_all_along else -math.inf
         signal: _Signal = spot.notes
+        signal.latest_read = stay.reads
         self._adapt_timeout(stay, spot, rssi, gap)
         stay.weigh(spot, rssi, gap, self._lifetime)
         signal.level += _SMOOTHING * (rssi - signal.level)

@@ -12,7 +12,7 @@ from nur_async.services.tracking.stays import NO_RSSI, Spot, Stay
 
 OUTSIDE, INSIDE = "outside", "inside"
 
-_EVIDENCE_LIFETIME = 1.0
+_EVIDENCE_LIFETIME = 0.4
 # The centres must be further apart, as a share of the visit, than chance would put them. Chance
 # does more the more the RSSI swings, and all there is to a tag whose RSSI is steady.
 _SHARE_PER_SQUARED_DB = 0.006

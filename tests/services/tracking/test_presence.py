@@ -1,93 +1,14 @@
 import asyncio
-import sys
+import gc
 
 import pytest
 
 from nur_async import Bank, Batch, TagRead, open_reader
-from nur_async.services import Arrived, Departed, Moved, Presence
-from nur_async.services.tracking import PresenceTracker
+from nur_async.services import Arrived, Departed, Portal, Presence
+from nur_async.sim import NurSimulator
 from tests.support.clock import now, take, until
 from tests.support.rigs import served
-
-EPC = b"\x30\x34"
-
-
-class Scene:
-    """Ten batches a second from each reader, about one tag."""
-
-    def __init__(self):
-        self.tracker, self.clocks = PresenceTracker(), {}
-
-    def play(self, seconds, **heard):
-        """`heard` gives each running reader's RSSI by antenna."""
-        events = []
-        for _ in range(round(seconds * 10)):
-            for reader, levels in heard.items():
-                at = self.clocks[reader] = self.clocks.get(reader, 0) + 0.1
-                reads = [
-                    TagRead(EPC, rssi, antenna, received_at=at) for antenna, rssi in levels.items()
-                ]
-                events += self.tracker.update(Batch(reads, reader=reader, watched=at))
-        return events
-
-
-def places(events):
-    return [(type(event), event.reader, event.antenna) for event in events]
-
-
-def test_a_stay_with_its_count_peak_and_dwell():
-    scene = Scene()
-    (arrived,) = scene.play(1, a={0: -60}) + scene.play(1, a={0: -50}) + scene.play(2.9, a={})
-    (departed,) = scene.play(0.4, a={})
-    assert (type(arrived), arrived.reads, arrived.dwell) == (Arrived, 1, 0)
-    assert (type(departed), departed.reads, departed.peak_rssi) == (Departed, 20, -50)
-    assert departed.dwell == pytest.approx(1.9) and not scene.tracker.present()
-
-
-def test_two_antennas_that_hear_a_tag_about_equally_do_not_trade_it():
-    scene, events = Scene(), []
-    for _ in range(10):
-        events += scene.play(2, a={0: -51, 1: -49}) + scene.play(2, a={0: -49, 1: -51})
-    events += scene.play(0.5, a={0: -60, 1: -40}) + scene.play(2, a={0: -50, 1: -50})
-    assert places(events + scene.play(4, a={})) == [(Arrived, "a", 0), (Departed, "a", 0)]
-
-
-@pytest.mark.parametrize("old", [{0: -60}, {}])
-def test_a_tag_moves_to_an_antenna_that_leads_for_long_enough(old):
-    scene = Scene()
-    scene.play(1, a={0: -60})
-    assert not scene.play(0.9, a=old | {1: -50})
-    (moved,) = scene.play(5, a=old | {1: -50})
-    assert (type(moved), moved.from_antenna, moved.antenna) == (Moved, 0, 1)
-
-
-def test_without_rssi_only_silence_at_home_moves_a_tag():
-    scene = Scene()
-    assert places(scene.play(5, a={0: None, 1: None})) == [(Arrived, "a", 0)]
-    assert places(scene.play(2, a={1: None})) == [(Moved, "a", 1)]
-    assert scene.tracker.present()[0].peak_rssi is None
-
-
-def test_a_reader_that_is_down_keeps_its_tags_but_not_those_that_moved_on():
-    scene = Scene()
-    scene.play(1, a={0: -50})
-    assert not scene.play(60, b={})
-    events = scene.play(2, b={0: -50}) + scene.play(4, b={})
-    assert places(events) == [(Moved, "b", 0), (Departed, "b", 0)] and events[0].from_reader == "a"
-
-
-def test_one_stray_read_elsewhere_is_no_move_and_home_is_found_again():
-    scene = Scene()
-    events = scene.play(1, a={0: -50}) + scene.play(2, a={}) + scene.play(0.1, a={1: -70})
-    events += scene.play(2, a={}) + scene.play(5, a={0: -50}) + scene.play(4, a={})
-    assert places(events) == [(Arrived, "a", 0), (Departed, "a", 0)]
-
-
-def test_memory_follows_the_tags_present():
-    tracker = PresenceTracker()
-    tracker.update(Batch([TagRead(n.to_bytes(4)) for n in range(5000)]))
-    assert len(tracker.update(Batch([], watched=4))) == 5000
-    assert sys.getsizeof(tracker._ledger.stays) < 300
+from tests.support.site import EPC, kinds
 
 
 @pytest.fixture
@@ -107,29 +28,49 @@ async def test_departure_fires_in_a_silent_field(door, sim):
         assert 1.9 < now() - began < 2.8
 
 
-@pytest.mark.parametrize("blindness", ["unplug", "hang", "slow boot", "full buffer", "command"])
-async def test_nothing_departs_while_the_reader_is_not_watching(door, sim, blindness):
+@pytest.mark.parametrize("adaptive", [False, True])
+@pytest.mark.parametrize("blindness", ["unplug", "hang", "slow boot", "full buffer"])
+async def test_nothing_departs_while_the_reader_is_not_watching(door, sim, blindness, adaptive):
+    """The tags stay hidden for a moment afterwards, or their reads would cover for the clock."""
     async with door.inventory_stream(buffer=30) as stream:
-        events = Presence(stream, depart_after=1)
+        events = Presence(stream, depart_after=2, max_depart_after=2, adaptive=adaptive)
         await take(events, 3)
+        tags = list(sim.field)
         if blindness == "full buffer":
             await asyncio.sleep(30)
         waiting = asyncio.ensure_future(anext(events))
-        if blindness == "command":
-            async with door._link.operation():
-                await asyncio.sleep(4)
-        elif blindness == "slow boot":
+        if blindness == "slow boot":
             sim.reboot(downtime=4)
         elif blindness != "full buffer":
             getattr(sim, blindness)()
             await asyncio.sleep(30)
             sim.plug_in()
             sim.resume()
-        await asyncio.sleep(30)
-        assert not waiting.done()
-        gone = sim.field.remove(sim.field[0])
-        await until(waiting.done, within=2)
-        assert (type(waiting.result()), waiting.result().epc) == (Departed, gone.epc)
+        sim.field.clear()
+        stranger, reported = sim.field.add(EPC), sim.reads_reported
+        await until(lambda: sim.reads_reported > reported + 3)
+        for tag in tags:
+            sim.field.add(tag)
+        arrived = await asyncio.wait_for(waiting, 10)
+        assert (type(arrived), arrived.epc) == (Arrived, EPC)
+        sim.field.remove(stranger)
+        (departed,) = await take(events, within=3)
+        assert (type(departed), departed.epc) == (Departed, EPC)
+
+
+@pytest.mark.parametrize("adaptive", [False, True])
+@pytest.mark.parametrize("tags", [1, 2, 4])
+async def test_nothing_departs_while_four_antennas_take_a_second_each(tags, adaptive):
+    sim = NurSimulator(tags, interval=1)
+    async with open_reader(sim.url) as reader:
+        await reader.set_antennas([0, 1, 2, 3])
+        async with reader.inventory_stream() as stream:
+            events = Presence(stream, adaptive=adaptive)
+            assert kinds(await take(events, tags)) == [Arrived] * tags
+            with pytest.raises(TimeoutError):
+                await take(events, within=90)
+            sim.field.clear()
+            assert kinds(await take(events, tags, within=40)) == [Departed] * tags
 
 
 @pytest.mark.parametrize(("key", "count"), [("epc", 1), ("epc+data", 2)])
@@ -153,3 +94,92 @@ async def test_any_iterable_of_reads_will_do(no_task_is_left):
 
     found = [(type(event), event.reader) async for event in Presence(reads())]
     assert found == [(Arrived, "quiet"), (Arrived, "busy"), (Departed, "quiet"), (Departed, "busy")]
+
+
+async def slow_reads(count, antennas=(0,)):
+    for number in range(count):
+        await asyncio.sleep(1)
+        for antenna in antennas:
+            yield TagRead(number.to_bytes(2), -50, antenna)
+
+
+class SlowBatches:
+    """A source whose batches are a generator, which a cancellation would end."""
+
+    def __init__(self, reads):
+        self._reads = reads
+
+    async def batches(self, *, heartbeat=None):
+        began = now()
+        async for read in self._reads:
+            yield Batch([read], watched=now() - began)
+
+
+async def impatiently(events):
+    found = []
+    while True:
+        try:
+            async with asyncio.timeout(0.3):
+                found.append(await anext(events))
+        except TimeoutError:
+            continue
+        except StopAsyncIteration:
+            return found
+
+
+@pytest.mark.parametrize("wrap", [lambda reads: reads, SlowBatches])
+@pytest.mark.parametrize(
+    "service",
+    [
+        lambda source: Presence(source, depart_after=100),
+        lambda source: Portal(source, outside=[0], inside=[1]),
+    ],
+)
+async def test_two_impatient_consumers_lose_nothing(service, wrap, no_task_is_left):
+    events = service(wrap(slow_reads(20)))
+    one, other = await asyncio.gather(impatiently(events), impatiently(events))
+    assert sorted(int.from_bytes(event.epc) for event in one + other) == list(range(20))
+
+
+async def test_consumers_of_a_stream_take_turns_and_survive_timeouts(nur, module):
+    async with nur.inventory_stream() as stream:
+        events = Presence(stream)
+        consumers = asyncio.gather(impatiently(events), impatiently(events))
+        await asyncio.sleep(1)
+        for number in range(7):
+            module.field.add(number.to_bytes(2))
+        await asyncio.sleep(1)
+        await stream.stop()
+        one, other = await consumers
+    assert len({event.epc for event in one + other}) == 10 and min(len(one), len(other)) >= 4
+
+
+async def test_a_failing_source_first_gives_what_was_settling():
+    async def reads():
+        yield TagRead(EPC)
+        raise OSError("gone")
+
+    events = Presence(reads(), adaptive=True)
+    assert type(await anext(events)) is Arrived
+    with pytest.raises(OSError, match="gone"):
+        await anext(events)
+    assert [event async for event in events] == []
+
+
+@pytest.mark.parametrize("how", ["closed", "dropped"])
+async def test_nothing_runs_on_after_its_consumer_has_left(how, no_task_is_left):
+    events = Presence(slow_reads(100))
+    with pytest.raises(TimeoutError):
+        await take(events, within=0.5)
+    if how == "closed":
+        await events.aclose()
+        assert [event async for event in events] == []
+    else:
+        del events
+        gc.collect()
+        await asyncio.sleep(0.01)
+
+
+def test_what_is_no_source_is_refused():
+    with pytest.raises(ValueError, match=r"source must be .* not list"):
+        Presence([TagRead(EPC)])

@@ -1,0 +1,97 @@
+"""Readers whose antennas take their turns slowly."""
+
+import pytest
+
+from nur_async import Batch, TagRead
+from nur_async.services import Arrived, Departed, Moved, PresenceConfig, PresenceTracker
+from nur_async.services.tracking.clock import ReaderClock, Timers
+from tests.support.site import Site, kinds, places
+
+
+def laps(door, count, antennas, tags, rounds):
+    """`tags` gives the RSSI of each EPC by antenna. `rounds` is None if heartbeats fill in."""
+    events = []
+    for antenna in [*range(antennas)] * count:
+        door.now += door.tick
+        reads = [TagRead(epc, heard[antenna], antenna) for epc, heard in tags if antenna in heard]
+        events += door.tracker.update(Batch(reads, rounds=rounds, watched=door.now))
+    return events
+
+
+@pytest.mark.parametrize("adaptive", [False, True])
+@pytest.mark.parametrize("rounds", [None, 1])
+@pytest.mark.parametrize(
+    ("antennas", "used", "seconds"),
+    [(1, [0], 2), (2, [1], 2), (4, [0], 1), (4, [3], 2), (4, [0, 2], 1), (8, range(8), 1)],
+)
+def test_a_tag_waits_for_its_antennas_turn_and_no_longer(adaptive, rounds, antennas, used, seconds):
+    config = PresenceConfig(adaptive=adaptive, max_depart_after=3)
+    door = Site(PresenceTracker(config), seconds)
+    tags = [(bytes([antenna]), {antenna: -50}) for antenna in used]
+    assert kinds(laps(door, 6, antennas, tags, rounds)) == [Arrived] * len(tags)
+    assert kinds(laps(door, 2, antennas, [], rounds)) == [Departed] * len(tags)
+
+
+def test_many_empty_antennas_are_learnt_from_their_reports():
+    door, tags = Site(PresenceTracker(), 1), [(b"", {0: -50})]
+    laps(door, 2, 16, tags, rounds=1)
+    assert not laps(door, 5, 16, tags, rounds=1)
+
+
+@pytest.mark.parametrize("adaptive", [False, True])
+def test_a_slow_reader_still_sees_moves_and_invents_none(adaptive):
+    door = Site(PresenceTracker(PresenceConfig(adaptive=adaptive)), 1)
+    assert places(laps(door, 9, 4, [(b"", {0: -50, 2: -52})], 1)) == [(Arrived, None, 0)]
+    assert places(laps(door, 6, 4, [(b"", {0: -60, 2: -40})], 1)) == [(Moved, None, 2)]
+
+
+def test_a_place_settles_only_when_every_antenna_has_had_a_turn():
+    door = Site(PresenceTracker(PresenceConfig(adaptive=True)), 1)
+    assert places(laps(door, 2, 4, [(b"", {0: -65, 3: -40})], 1)) == [(Arrived, None, 3)]
+
+
+def lap_after(turns, rounds=None):
+    """Each character is a batch: an antenna's number, or a dot for an empty one."""
+    clock = ReaderClock(3)
+    for number, turn in enumerate(turns):
+        reads = [] if turn == "." else [TagRead(b"", antenna=int(turn))]
+        clock.advance(Batch(reads, rounds=rounds, watched=number / 8))
+    return clock.lap, clock.lapped
+
+
+@pytest.mark.parametrize(
+    ("turns", "rounds", "lap", "lapped"),
+    [
+        ("..", None, 4, 0),
+        ("0...", None, 4, 0),
+        ("0....", None, 4, 1),
+        ("012345", None, 6, 0),
+        ("00", None, 2, 1),
+        ("0.0", None, 3, 1),
+        ("0.0", 1, 2, 1),
+        ("0.......0", None, 4, 5),
+        ("0.......0", 1, 8, 4),
+        ("0" + "." * 40 + "0", 1, 32, 37),
+        ("0" + "0." * 8 + "0", 1, 2, 16),
+        ("0" + "0." * 7 + "0", 1, 1, 15),
+    ],
+)
+def test_the_lap_is_learnt(turns, rounds, lap, lapped):
+    assert lap_after(turns, rounds) == (lap, lapped)
+
+
+@pytest.mark.parametrize(("step", "rounds", "lapped"), [(3, None, 1), (2.9, None, 0), (3, 1, 0)])
+def test_a_heartbeat_that_covers_a_timeout_is_a_whole_lap(step, rounds, lapped):
+    clock = ReaderClock(3)
+    clock.advance(Batch([], watched=1))
+    clock.advance(Batch([], watched=1))
+    clock.advance(Batch([], rounds=rounds, watched=1 + step))
+    assert (clock.now, clock.lapped) == (1 + step, lapped and 2)
+
+
+def test_timers_are_due_in_the_slot_after_their_time():
+    timers = Timers(16)
+    slots = {item: timers.add(item, at) for item, at in {"c": 5, "a": 2, "b": 2.9, "x": 2}.items()}
+    timers.remove("x", slots["x"])
+    timers.remove("x", 99)
+    assert [list(timers.take_due(now)) for now in (2.9, 3, 5.9, 6)] == [[], ["a", "b"], [], ["c"]]
