@@ -74,7 +74,9 @@ class _Site:
         self.zones = list(presence.zones or ())
         self._portals = [PortalTracker(config, name) for name, config in portals.items()]
 
-    async def events(self, opened: Opened, duration: float | None) -> AsyncGenerator[list[Event], None]:
+    async def events(
+        self, opened: Opened, duration: float | None
+    ) -> AsyncGenerator[list[Event], None]:
         """For a recording, `duration` is in its own time."""
         trackers: list[Tracker[Event]] = [self.presence, *self._portals]
         heartbeat = min(tracker.heartbeat for tracker in trackers)
@@ -202,10 +204,11 @@ def watch(
     portals = {name: dataclasses.replace(portal, **shared) for name, portal in portals.items()}
 
     given = named_sources(sources or [], configured)
-    chosen_sources = Sources(given, configured, power, antennas, record, speed)
+    chosen_sources = Sources(given, configured, portals.values(), power, antennas, record, speed)
     if not (chosen_sources.are_recordings and None in given):  # a capture may name its reader
         groups = [*(presence.zones or {}).values()]
         groups += [side for portal in portals.values() for side in (portal.outside, portal.inside)]
+        groups += [[portal.trigger_reader] for portal in portals.values() if portal.trigger_reader]
         _check_readers((place for group in groups for place in group), [*given, *configured])
     run(
         _show(_Site(presence, portals), chosen_sources, chosen(style), count, duration),

@@ -3,16 +3,16 @@
 import contextlib
 import os
 import re
-from collections.abc import AsyncIterable, AsyncIterator, Awaitable, Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import AsyncIterable, AsyncIterator, Awaitable, Callable, Collection, Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
 from nur_async.client.reader import open_reader
 from nur_async.events import InputChanged
 from nur_async.services.fleet import Fleet
-from nur_async.services.reader_config import ReaderConfig
-from nur_async.services.tracking import Replay
+from nur_async.services.reader_config import ReaderConfig, apply_settings
+from nur_async.services.tracking import PortalConfig, Replay
 from nur_async.services.tracking.feed import BatchSource
 from nur_async.services.tracking.portal import lasting_inputs
 
@@ -33,6 +33,7 @@ class Sources:
 
     given: Mapping[str | None, str]
     configured: Mapping[str, ReaderConfig]
+    portals: Collection[PortalConfig]
     power: float | None
     antennas: list[int] | None
     record: Path | None
@@ -48,6 +49,9 @@ class Sources:
         is_set = self.power is not None or self.antennas or self.record
         if is_set and (self.are_recordings or not self.given):
             raise ValueError("--power, --antenna and --record are for readers given by URL")
+        is_vague = any(p.trigger_pin is not None and not p.trigger_reader for p in self.portals)
+        if is_vague and len(self.given or self.configured) > 1:
+            raise ValueError("say which reader has the trigger, as in --trigger READER:PIN")
         if self.record and len(self.given) > 1:
             raise ValueError("--record takes one reader, since a capture is one reader's")
 
@@ -63,20 +67,25 @@ class Sources:
         elif len(self.given) == 1:  # unlike a fleet, it fails at once if the URL is wrong
             ((name, url),) = self.given.items()
             async with open_reader(url, name=name, record=self.record) as reader:
-                if self.power is not None:
-                    await reader.set_power(self.power)
-                if self.antennas:
-                    await reader.set_antennas(self.antennas)
+                await apply_settings(self._config(name, url), reader)
                 inputs = reader.notifications(InputChanged)
                 async with reader.inventory_stream() as stream:
                     yield Opened(stream, {name: inputs}, stream.stop)
         else:
-            readers = {
-                str(name): ReaderConfig(url, power_dbm=self.power, antennas=self.antennas)
-                for name, url in self.given.items()
-            } or self.configured
+            readers = {str(name): self._config(name, url) for name, url in self.given.items()} or {
+                name: replace(config, inputs=sorted({*config.inputs, *self._trigger_pins(name)}))
+                for name, config in self.configured.items()
+            }
             async with Fleet(readers) as fleet:
                 yield Opened(fleet, {n: lasting_inputs(fleet[n]) for n in readers}, fleet.stop)
+
+    def _config(self, name: str | None, url: str) -> ReaderConfig:
+        pins = self._trigger_pins(name)
+        return ReaderConfig(url, power_dbm=self.power, antennas=self.antennas, inputs=pins)
+
+    def _trigger_pins(self, name: str | None) -> list[int]:
+        own = (portal for portal in self.portals if portal.trigger_reader in (None, name))
+        return sorted({portal.trigger_pin for portal in own if portal.trigger_pin is not None})
 
 
 def named_sources(texts: list[str], configured: Mapping[str, object]) -> dict[str | None, str]:

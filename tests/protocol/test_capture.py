@@ -85,6 +85,32 @@ def test_a_later_version_is_refused_by_name(tmp_path):
         list(read_capture(path))
 
 
+@pytest.mark.parametrize(
+    ("line", "problem"),
+    [
+        ('{"a": ' * 17 + "1" + "}" * 17, "is nested more than 16 deep"),
+        ('{"time": 1, "a": ' + "[" * 600 + "]" * 600 + "}", "is nested more than 16 deep"),
+        ("[" * 200_000, "is nested more than 16 deep"),
+        ('{"a": "' + "x" * 5_000_000 + '"}', "is longer than 1,048,576 characters"),
+    ],
+    ids=["just too deep", "too deep to print", "too deep to parse", "huge"],
+)
+def test_a_line_beyond_the_limits_is_refused_in_one_line(cli, tmp_path, line, problem):
+    header, *rest = VERSION_1.read_text().splitlines()
+    (path := tmp_path / "odd").write_text("\n".join([header, line, *rest]))
+    result = cli("decode", path)
+    assert result.err == f"nur: {path}: line 2 {problem}, and was skipped\n"
+    assert result.rows == cli("decode", VERSION_1).rows
+
+
+def test_decode_gives_reads_their_recorded_time(cli, tmp_path):
+    cli("stream", "sim://", "--count", 3, "--record", path := tmp_path / "door")
+    reports = [row for row in cli("decode", path).rows if row["fields"].get("tags")]
+    assert reports
+    for row in reports:
+        assert {tag["received_at"] for tag in row["fields"]["tags"]} == {row["time"]}
+
+
 def test_a_slow_disk_costs_entries_that_are_counted(tmp_path, monkeypatch):
     recorder = Recorder(path := tmp_path / "slow", "nur")
     monkeypatch.setattr(capture, "MAX_WAITING_LINES", 0)

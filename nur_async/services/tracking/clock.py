@@ -35,8 +35,8 @@ class RecordedBatch(Batch):
     inputs: Sequence[InputChanged] = ()
     """The inputs that changed since the batch before."""
     is_heartbeat = False
-    has_own_heartbeats = False
-    """The recording has those of the live run, so none need be made up before this batch."""
+    follows_silence = True
+    """A long gap before it was silence and no slow round, so heartbeats may be made up in it."""
 
 
 def recorded(batch: Batch, at: float, *, is_heartbeat: bool = False) -> RecordedBatch:

@@ -1,14 +1,24 @@
 """What presence and portals report, and its one JSON form."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from enum import StrEnum
+from functools import lru_cache
 from typing import Any
 
-from nur_async.services.gs1 import decode_epc
+from nur_async.services.gs1 import Gs1, decode_epc
 from nur_async.services.plain import plain, utc
 
 UNNAMED_READER = "reader"
 LAST_TIME = 253_402_300_799  # the year 9999, after which a time has no JSON form
+_GS1_FIELDS = tuple(declared.name for declared in fields(Gs1))
+
+# An event has four times, and the events of one batch share most of them.
+_utc = lru_cache(maxsize=256)(utc)
+
+
+def _gs1(epc: bytes, pc: int | None) -> dict[str, Any] | None:
+    found = decode_epc(epc, pc=pc)
+    return None if found is None else {name: getattr(found, name) for name in _GS1_FIELDS}
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,7 +35,7 @@ class Sighting:
     def as_json(self) -> dict[str, Any]:
         """The fields as JSON's types."""
         return {
-            "time": utc(self.time),
+            "time": _utc(self.time),
             "reader": self.reader or UNNAMED_READER,
             "antenna": self.antenna,
             "zone": self.zone,
@@ -48,6 +58,8 @@ class PresenceEvent:
     dwell: float
     """Seconds of watching from its first read to its latest."""
     zone: str | None = field(default=None, kw_only=True)
+    pc: int | None = field(default=None, kw_only=True)
+    """The PC word of its first read."""
     first: Sighting | None = field(default=None, kw_only=True)
     """The stay's first read."""
     last: Sighting | None = field(default=None, kw_only=True)
@@ -64,14 +76,15 @@ class PresenceEvent:
             "reader": self.reader or UNNAMED_READER,
             "antenna": self.antenna,
             "zone": self.zone,
-            "time": utc(self.time),
+            "time": _utc(self.time),
             "reads": self.reads,
             "peak_rssi": self.peak_rssi,
             "dwell": round(self.dwell, 3),
             "first": self.first and self.first.as_json(),
             "last": self.last and self.last.as_json(),
             "peak": self.peak and self.peak.as_json(),
-            "gs1": plain(decode_epc(self.epc)),
+            "pc": self.pc,
+            "gs1": _gs1(self.epc, self.pc),
         }
 
 
@@ -168,8 +181,8 @@ class Passage:
             "event": "passage",
             "portal": self.portal,
             "reader": self.reader or UNNAMED_READER,
-            "time": utc(self.time),
-            "opened_at": utc(self.opened_at),
+            "time": _utc(self.time),
+            "opened_at": _utc(self.opened_at),
             "direction": self.direction.value,
             "crossings": [crossed.as_json() for crossed in self.crossings],
         }

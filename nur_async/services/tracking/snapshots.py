@@ -15,6 +15,7 @@ VERSION = 1
 class Saved(NamedTuple):
     epc: bytes
     data: bytes | None
+    pc: int | None
     reader: str | None
     antenna: int | None
     reads: int
@@ -35,6 +36,7 @@ def _entry(stay: Stay) -> dict[str, Any]:
     return {
         "epc": plain(stay.epc),
         "data": plain(stay.data),
+        "pc": stay.pc,
         "reader": stay.home.antenna.watch.name,
         "antenna": stay.home.antenna.number,
         "reads": stay.reads,
@@ -61,6 +63,7 @@ def _saved(entry: Mapping[str, Any]) -> Saved:
     return Saved(
         epc=check.octets("epc", entry["epc"]),
         data=None if entry["data"] is None else check.octets("data", entry["data"]),
+        pc=_whole("pc", entry.get("pc"), 0),
         reader=_name("reader", entry["reader"]),
         antenna=_whole("antenna", entry["antenna"], 0),
         reads=check.whole("reads", entry["reads"], 1, 2**62),
@@ -89,7 +92,7 @@ def _name(name: str, value: object) -> str | None:
 
 
 def _whole(name: str, value: object, low: int) -> int | None:
-    return None if value is None else check.whole(name, value, low, 999)
+    return None if value is None else check.whole(name, value, low, 0xFFFF)
 
 
 def revive(saved: Saved, ledger: Ledger) -> Stay:
@@ -99,7 +102,7 @@ def revive(saved: Saved, ledger: Ledger) -> Stay:
         return ledger.antenna(ledger.watch(at.reader), at.antenna)
 
     stay = ledger.begin(saved.epc, saved.data, saved.first, Spot(antenna(saved), saved.dwell))
-    stay.arrived, stay.reads = True, saved.reads
+    stay.arrived, stay.reads, stay.pc = True, saved.reads, saved.pc
     stay.last = Spot(antenna(saved.last), saved.dwell)
     stay.last_at, stay.last_rssi = saved.last.time, saved.last.rssi or NO_RSSI
     stay.peak, stay.peak_rssi = saved.peak, saved.peak.rssi or NO_RSSI

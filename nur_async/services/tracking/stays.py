@@ -77,6 +77,7 @@ class Stay:
         "last_rssi",
         "lead",
         "notes",
+        "pc",
         "peak",
         "peak_rssi",
         "reads",
@@ -89,6 +90,7 @@ class Stay:
         self, epc: bytes, data: bytes | None, first: Sighting, spot: Spot, timeout: float
     ) -> None:
         self.epc, self.data, self.timeout = epc, data, timeout
+        self.pc: int | None = None
         self.first = self.peak = first
         self.last_at = first.time
         self.last_rssi = self.peak_rssi = first.rssi or NO_RSSI
@@ -147,6 +149,7 @@ class Stay:
             reader=spot.antenna.watch.name,
             antenna=spot.antenna.number,
             zone=spot.antenna.zone,
+            pc=self.pc,
             time=at,
             reads=self.reads,
             peak_rssi=peak.rssi if peak else None,
@@ -207,6 +210,7 @@ class Ledger:
             if stay is None:
                 first = antenna.sighting(read.received_at, rssi)
                 stay = self.begin(read.epc, read.data, first, Spot(antenna, 0.0))
+                stay.pc = read.pc
             spot = stay.spots.get(antenna) or _first_heard_at(stay, antenna)
             gap = spot.age + (now - spot.seen) - stay.age
             if gap > 0:

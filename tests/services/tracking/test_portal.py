@@ -3,6 +3,7 @@ import asyncio
 import pytest
 
 from nur_async import InputChanged, open_reader
+from nur_async.nur import Edge, PinConfig, PinFunction, TriggerAction
 from nur_async.services import (
     Crossed,
     Fleet,
@@ -17,6 +18,7 @@ from tests.support.clock import take
 from tests.support.site import EPC, EPOCH, Site
 
 OTHER = b"\1\2"
+BARRIER = PinConfig(PinFunction.INPUT, Edge.BOTH, TriggerAction.NOTIFY)
 
 
 def door(**options):
@@ -205,7 +207,7 @@ async def test_a_light_barrier_on_a_reader(module, in_a_fleet, no_task_is_left):
     async with Fleet({"door": reader}) if in_a_fleet else reader as opened:
         await asyncio.sleep(1)
         await reader.set_antennas([0, 1])
-        await reader.gpio.configure(0, "input", edge="both")
+        await reader.gpio.configure({0: BARRIER})
         if in_a_fleet:
             events = Portal(opened, **sides, trigger_reader="door")
         else:

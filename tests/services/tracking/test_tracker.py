@@ -61,12 +61,20 @@ def test_the_json_form():
         "first": first | {"rssi": -60},
         "last": last | {"rssi": None},
         "peak": first | {"rssi": -60},
+        "pc": None,
         "gs1": None,
         "from_reader": "a",
         "from_antenna": 0,
         "from_zone": "dock",
     }
     assert door.tracker.present()[0].as_json()["event"] == "present"
+
+
+@pytest.mark.parametrize(("pc", "gtin"), [(0x3000, "80614141123458"), (0x31AE, None)])
+def test_a_tag_whose_pc_says_iso_is_not_gs1(pc, gtin):
+    read = TagRead(bytes.fromhex("3074257BF7194E4000001A85"), pc=pc)
+    fields = PresenceTracker().update(Batch([read]))[0].as_json()
+    assert (fields["pc"], fields["gs1"] and fields["gs1"]["gtin"]) == (pc, gtin)
 
 
 def test_two_antennas_that_hear_a_tag_about_equally_do_not_trade_it():

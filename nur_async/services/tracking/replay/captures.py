@@ -23,7 +23,7 @@ _FAMILIES: dict[str, Callable[[str | None], Traffic]] = {
 _LONGEST_SILENCE = 60.0  # a running link is never quiet for longer, so the host's clock stepped
 _LONGEST_ANSWER = 2.0  # a reader that takes longer was hanging
 _SHORTEST_HEARTBEAT = 0.1
-_UNNOTED_SILENCE = 1.5  # a live run with heartbeats would have noted one by then
+_UNNOTED_SILENCE = 0.9  # a live run with heartbeats would have noted one by then
 _MAX_WAITING = 1000
 
 
@@ -56,6 +56,7 @@ class _Run:
         self.watched = self._stream_began = self._note = watched
         self._traffic = _FAMILIES[first["family"]](reader)
         self._has_notes = self._has_heartbeats = self._has_streamed = self._has_reads = False
+        self._lacks_heartbeats = False
         self._unnoted: tuple[Batch, float] | None = None
         self._inputs: list[InputChanged] = []
         self._polled: list[RecordedBatch] = []
@@ -92,9 +93,7 @@ class _Run:
         if isinstance(found, InputChanged):
             self._inputs = [*self._inputs[-_MAX_WAITING:], found]
         if not isinstance(found, Report):
-            least = _UNNOTED_SILENCE if self._has_notes else _SHORTEST_HEARTBEAT
-            if self._has_reads and not self._has_heartbeats and self._since_batch >= least:
-                yield self._by_traffic(Batch([], reader=self._reader), at, is_heartbeat=True)
+            yield from self._sign_of_life(at, is_report=False)
         elif found.streamed:
             self._has_streamed, self._unnoted = True, (found.batch, at)
             self._polled.clear()
@@ -124,6 +123,17 @@ class _Run:
             if not self._has_notes and (batch.tags or self._has_reads):
                 self._has_reads = True
                 yield self._by_traffic(batch, at)
+            elif not batch.tags:
+                yield from self._sign_of_life(at, is_report=True)
+
+    def _sign_of_life(self, at: float, is_report: bool) -> Iterator[RecordedBatch]:
+        """A heartbeat, for a run that asked for none."""
+        self._lacks_heartbeats |= self._has_notes and self._since_batch >= _UNNOTED_SILENCE
+        is_wanted = self._lacks_heartbeats if self._has_notes else self._has_reads
+        if is_wanted and not self._has_heartbeats and self._since_batch >= _SHORTEST_HEARTBEAT:
+            beat = self._by_traffic(Batch([], reader=self._reader), at, is_heartbeat=True)
+            beat.follows_silence = not is_report
+            yield beat
 
     def _noted(self, entry: dict[str, Any]) -> Iterator[RecordedBatch]:
         watched = check.seconds("watched", entry["watched"], 0, LAST_TIME)
@@ -148,6 +158,6 @@ class _Run:
 
     def _give(self, batch: Batch, at: float, is_heartbeat: bool) -> RecordedBatch:
         result = recorded(batch._replace(watched=self.watched), at, is_heartbeat=is_heartbeat)
-        result.has_own_heartbeats = self._has_heartbeats
+        result.follows_silence = not self._has_notes
         result.inputs, self._inputs = self._inputs, []
         return result

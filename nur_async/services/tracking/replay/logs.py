@@ -105,6 +105,10 @@ def _rssi(name: str, value: object) -> int:
     return check.whole(name, _whole(name, value), -128, 127)
 
 
+def _word(name: str, value: object) -> int:
+    return check.whole(name, _whole(name, value), 0, 0xFFFF)
+
+
 def _time(name: str, value: object) -> float:
     return check.number(name, _number(name, value), 0, LAST_TIME)
 
@@ -120,6 +124,8 @@ _PARSERS: dict[str, Callable[[str, object], Any]] = dict.fromkeys(TagRead._field
     "data": check.octets,
     "xpc": check.octets,
     "rssi": _rssi,
+    "pc": _word,
+    "antenna": _word,
     "reader": _text,
     "received_at": _time,
     "phase_deg": _number,

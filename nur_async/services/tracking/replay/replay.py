@@ -122,7 +122,7 @@ def _with_heartbeats(
         since = clocks.get(batch.reader, batch.watched)
         clocks[batch.reader] = batch.watched
         gap = batch.watched - since
-        if heartbeat and gap > _LONGEST_TURN and not batch.has_own_heartbeats:
+        if heartbeat and gap > _LONGEST_TURN and batch.follows_silence:
             yield from _made_up_heartbeats(batch, since, heartbeat)
         if heartbeat or not batch.is_heartbeat:
             yield batch
