@@ -12,7 +12,7 @@ from nur_async.services.tracking.stays import NO_RSSI, Spot, Stay
 
 OUTSIDE, INSIDE = "outside", "inside"
 
-_EVIDENCE_LIFETIME = 0.4
+_EVIDENCE_LIFETIME = 0.5
 # The centres must be further apart, as a share of the visit, than chance would put them. Chance
 # does more the more the RSSI swings, and all there is to a tag whose RSSI is steady.
 _SHARE_PER_SQUARED_DB = 0.006
@@ -20,7 +20,7 @@ _SMALLEST_SHARE, _LARGEST_SHARE = 0.075, 0.15
 _STEADY_DB = 2.7
 _READS_OF_CHANCE = 2  # any two reads are in some order
 # A side that has this many times the other's power at the wrong end shows that the tag turned.
-_TURNED_AT = 10
+_TURNED_AT = 7
 _EARLY_SECONDS = 0.5
 
 

@@ -225,7 +225,7 @@ def test_a_shaded_home_keeps_a_tag_that_others_hear_as_before(rssi, seconds):
     assert door.time_until(Moved, a={1: rssi}) == seconds
 
 
-@pytest.mark.parametrize(("away", "seconds"), [(2, 9.25), (2.125, 1.625)])
+@pytest.mark.parametrize(("away", "seconds"), [(2, 9.25), (2.125, 1.75)])
 def test_an_antenna_that_had_lost_the_tag_is_news_again(away, seconds):
     door = site()
     door.play(5, a={0: -50, 1: -50})

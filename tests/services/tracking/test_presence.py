@@ -61,7 +61,7 @@ async def test_nothing_departs_while_the_reader_is_not_watching(door, sim, blind
 @pytest.mark.parametrize("adaptive", [False, True])
 @pytest.mark.parametrize("tags", [1, 2, 4])
 async def test_nothing_departs_while_four_antennas_take_a_second_each(tags, adaptive):
-    sim = NurSimulator(tags, interval=1)
+    sim = NurSimulator(tags, interval=4)
     async with open_reader(sim.url) as reader:
         await reader.set_antennas([0, 1, 2, 3])
         async with reader.inventory_stream() as stream:
@@ -76,10 +76,11 @@ async def test_nothing_departs_while_four_antennas_take_a_second_each(tags, adap
 @pytest.mark.parametrize(("key", "count"), [("epc", 1), ("epc+data", 2)])
 async def test_twins_are_told_apart_by_their_data(door, sim, key, count):
     sim.field.clear()
-    for tid in ("E2000001", "E2000002"):
-        sim.field.add(EPC, tid=tid)
     async with door.inventory_stream(read=(Bank.TID, 0, 2)) as stream:
-        await asyncio.sleep(1)
+        for tid in ("E2000001", "E2000002"):  # in turn, since a NUR round reports an EPC once
+            twin = sim.field.add(EPC, tid=tid)
+            await asyncio.sleep(0.5)
+            sim.field.remove(twin)
         await stream.stop()
         assert len([event async for event in Presence(stream, key=key)]) == count
 
