@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from nur_async import _checks as check
 from nur_async.gen2 import Filter, FilterTarget, Select, SelectState, Target
-from nur_async.sim.tag import SimTag
+from nur_async.sim.tag import SimTag, made_up_tid
 
 MAX_TAGS = 100_000
 _COMPANY_PREFIX = 614141  # GS1's prefix for examples
@@ -40,15 +40,12 @@ class TagField:
         rng = random.Random(seed)
         self.noise = rng.random
         """Gives the next number from 0 to 1 by which a signal's strength varies."""
-        self._tags = [
-            SimTag(
-                # The index in the low digits keeps serials unique.
-                sgtin_96(812_345 + rng.randrange(5), rng.randrange(1, 10**4) * MAX_TAGS + index),
-                antenna=index % antennas,
-                min_power_dbm=round(rng.uniform(-4, 12), 1),
-            )
-            for index in range(check.whole("tags", count, 0, MAX_TAGS))
-        ]
+        self._tags: list[SimTag] = []
+        for index in range(check.whole("tags", count, 0, MAX_TAGS)):
+            # The index in the low digits keeps serials unique.
+            epc = sgtin_96(812_345 + rng.randrange(5), rng.randrange(1, 10**4) * MAX_TAGS + index)
+            power = round(rng.uniform(-4, 12), 1)
+            self.add(epc, tid=made_up_tid(epc), antenna=index % antennas, min_power_dbm=power)
 
     def __iter__(self) -> Iterator[SimTag]:
         return iter(list(self._tags))

@@ -12,13 +12,13 @@ def bare_module(model, tags):
     simulator = NurSimulator(0, model=model, factory=True)
     for number in range(tags):
         serial = number.to_bytes(8)
-        simulator.field.add(SimTag(b"\xe2\x80\0\0" + serial, tid=b"\xe2\x80\x11\x60" + serial))
+        epc, tid = b"\xe2\x80\0\0" + serial, b"\xe2\x80\x11\x60" + serial
+        simulator.field.add(SimTag(epc, tid=tid, block_words=1))
     return simulator
 
 
 @pytest.mark.parametrize("line", vectors("nur/firmware/replies.jsonl"))
-async def test_the_simulator_answers_as_the_firmware_did(line, monkeypatch):
-    monkeypatch.setattr("nur_async.sim.tag.BLOCK_WORDS", 1)  # as on the emulator's tags
+async def test_the_simulator_answers_as_the_firmware_did(line):
     host = WireHost(bare_module(line["model"], line["field"]["tags"]))
     reply = await host.ask(*line["before"], line["request"])
     if line.get("partial"):

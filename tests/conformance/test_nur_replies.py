@@ -49,7 +49,7 @@ SOME_TAGS = Select(Bank.EPC, 32, "30")
 QUIRKS = {
     "get_meta_buffer_xpc_removal_off": "XPC words are always split off, into TagRead.xpc",
     "inventory_status_0x1f": "a full buffer still holds tags, so the counts are read",
-    "permalock_read": "the words are big-endian on the wire, and the library does not swap them",
+    "permalock_read": "the library gives mask words, and the driver the blocks that they name",
     "read_tag_error_08": "Gen2's own code for a security timeout is a TagError too",
     "debug_message": "the library puts its own prefix before each line",
 }
@@ -254,7 +254,7 @@ def expectation(line):
         "inventory_status_0x1f": {"result": 0} | summary(nur.InventorySummary(25, 729, 1, 614, 3)),
         "permalock_read": {
             "result": 0,
-            "blocks": {96, 97, 98, 100, 103, 107, 108, 109, 112, 120, 122, 125},
+            "blocks": {96, 99, 101, 102, 103, 106, 107, 108, 119, 122, 125, 127},
         },
         "read_tag_error_08": {"result": TAG_ERROR_RESULTS[8]},
         "debug_message": {"data": ["line 4e", "second"], "event": "log"},

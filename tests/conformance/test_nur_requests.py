@@ -105,7 +105,7 @@ def permalock(r, a):
     span = Args(a.pLock or a)
     if not span.wMask:
         return r.tags.get_permalock(16 * span.startAddr, 16 * span.range, **a.whom())
-    bits = "".join(f"{word:016b}" for word in span.wMask)
+    bits = "".join(f"{word:016b}"[::-1] for word in span.wMask)
     return r.tags.permalock(
         [16 * span.startAddr + n for n, b in enumerate(bits) if b == "1"], **a.whom()
     )
@@ -359,7 +359,11 @@ NOTED = {
 
 
 async def assert_built(line, call, arguments):
-    wanted, simulator = bytes.fromhex(line["frame"]), ScriptedNur()
+    # Only an L2 is sent 64-bit addresses, which the others would cut short. It alone has
+    # sensors and EPC enumeration.
+    name = line["name"]
+    model = "l2" if name.endswith("64") or name.startswith(("sensors", "epc_enum")) else "nur2"
+    wanted, simulator = bytes.fromhex(line["frame"]), ScriptedNur(model=model)
     if arguments.epcBuffer:
         simulator.field.add(arguments.epcBuffer)
     async with NurReader(simulator.url) as reader:

@@ -77,9 +77,11 @@ async def test_the_c_library_gets_read_data_from_an_inventory_and_a_stream():
             events = queue.Queue()
             vendor.on_event(lambda kind, _: events.put(kind))
             assert vendor.StartInventoryStream(0, 0, 0) == 0
-            while events.get(timeout=10) != STREAM_EVENT:
-                pass
-            assert take(vendor) == wanted
+            seen = set()
+            while len(seen) < len(wanted):  # each antenna has its own report
+                if events.get(timeout=10) == STREAM_EVENT:
+                    seen.update(take(vendor))
+            assert sorted(seen) == wanted
 
     async with serve_tcp(sim) as url:
         await asyncio.to_thread(session, url)
@@ -127,7 +129,7 @@ async def test_the_driver_sees_what_the_c_library_changed():
 
 
 async def test_nurapy_connects_inventories_and_streams_over_a_pty():
-    sim = NurSimulator(5, model="l2", interval=0.005)
+    sim = NurSimulator(5, model="l2", interval=0.005, factory=True)
     wanted = [tag.epc for tag in sim.field]
 
     def session(path):

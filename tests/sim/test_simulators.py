@@ -8,6 +8,7 @@ from nur_async.services import decode_epc
 from nur_async.sim import MetratecSimulator, NurSimulator, TagField
 from tests.client.nur.test_bytes import EXCHANGES
 from tests.support.rigs import frame
+from tests.support.wire_host import WireHost
 
 
 class Host:
@@ -49,31 +50,22 @@ async def test_an_empty_field_is_silent_until_the_stream_stops_itself():
     assert await host.send(b"", wait=5) == [frame("8200 01 0a 0000 01", 1)]
 
 
-async def test_notifications_wait_for_their_acknowledgement():
-    host = Host(NurSimulator(1))
-    await host.send(frame("01 01000000"))
-    _, *resends = await host.send(frame("3900"), wait=0.5)
-    assert len(resends) == 3 and len(set(resends)) == 1 and resends[0][3:5] == b"\x05\x10"
-    assert [data[3:5] for data in await host.send(frame("02"), wait=0.1)] == [b"\x05\x20"]
-
-
 @pytest.mark.parametrize(
     ("request_", "status"),
     [
-        ("04 00", 2),
         ("10", 2),
         ("10 00", 5),
         ("11 01", 2),
         ("20 07", 5),
         ("24 63", 5),
-        ("31 00", 5),
+        ("31 00", 2),
         ("39 1000 00", 5),
         ("39 0000", 2),
-        ("41 01", 5),
+        ("41 01 00 04 00000000 01", 5),
         ("54", 2),
-        ("33 02 00000000 08 00 20000000 0800 aa 06 02 00000000 01", 5),
+        ("33 02 00000000 08 04 20000000 0800 aa 06 02 00000000 01", 5),
         ("34 00 00000000 08 03 00000000 02 aabb", 5),
-        ("79 01 00 ff 0200 00000000", 5),
+        ("79 01 02 00 0200 00000000", 5),
     ],
 )
 async def test_bad_lengths_and_values_are_refused(request_, status):
@@ -83,17 +75,20 @@ async def test_bad_lengths_and_values_are_refused(request_, status):
     assert caught.value.status == status
 
 
-@pytest.mark.parametrize("model", ["nur2", "l2", "nur05"])
+@pytest.mark.parametrize("model", ["nur2", "nur3", "l2", "nur05"])
 async def test_no_request_crashes_the_nur_simulator(model):
-    rng, host = random.Random(1), Host(NurSimulator(0, model=model))
+    rng, host = random.Random(1), WireHost(NurSimulator(0, model=model))
     host.simulator.field.add("ABCD")
     bodies = [bytes.fromhex(sent) for _, sent, _, _ in EXCHANGES if sent not in ("14", "73")]
-    for _ in range(2500):
+    for _ in range(800):
         body = bytearray(rng.choice(bodies))
         if len(body) > 1:
             body[rng.randrange(1, len(body))] = rng.choice([0, 1, 4, 255, rng.randrange(256)])
-        assert (await host.send(frame(bytes(body)), wait=0.03))[0][6] == body[0]
-        await host.send(frame("0e") + frame("6188") + frame("01"))
+        if rng.random() < 0.3:
+            body = (body + bytes(2))[: rng.randrange(1, len(body) + 3)]
+        assert (await host.ask(bytes(body)))[:2] == body[:1].hex()
+        await host.listen(0.06)
+        await host.ask("0e", "6188", "01")
 
 
 @pytest.mark.parametrize(

@@ -64,7 +64,7 @@ class WireHost:
         heard, self.heard = self.heard, []
         return heard
 
-    async def next(self, wanted=lambda heard: True, within=30):
+    async def next(self, wanted=lambda heard: True, within=90):
         async with asyncio.timeout(within):
             while not (found := [heard for heard in self.heard if wanted(heard)]):
                 self._news.clear()

@@ -1,11 +1,12 @@
 """`reader.gpio`: pins and sensors, numbered from 0."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from nur_async import _checks as check
 from nur_async.client.nur.link import NurLink
-from nur_async.errors import ProtocolError
+from nur_async.errors import ProtocolError, UnsupportedError
 from nur_async.wire.nur import gpio
+from nur_async.wire.nur.capabilities import Generation, generation_of
 from nur_async.wire.nur.gpio import PinConfig, PinState, Sensor, SensorConfig
 
 
@@ -22,12 +23,19 @@ class Gpio:
         return await self._link.call(gpio.GET_GPIO_CONFIG())
 
     async def configure(self, pins: Mapping[int, PinConfig]) -> None:
-        """Configure these pins and leave the others. It is restored after a reconnect."""
+        """Configure these pins and leave the others. It is restored after a reconnect.
+
+        Raises `UnsupportedError` if an input is to set off a scan or an inventory on NUR2, which
+        would take the setting and do nothing. No pin is changed then.
+        """
         chosen = {_pin(pin): gpio.checked_pin(config) for pin, config in pins.items()}
         if not chosen:
             raise ValueError("pins must not be empty")
         link = self._link
         async with link.operation(needs_radio=False):
+            self._require_actions(
+                c for c in chosen.values() if c.function is gpio.PinFunction.INPUT
+            )
             await link.send(gpio.SET_GPIO_CONFIG(pins=chosen))
             for pin, config in chosen.items():
                 link.wanted[f"pin {pin}"] = gpio.SET_GPIO_CONFIG(pins={pin: config})
@@ -54,10 +62,24 @@ class Gpio:
         }
 
     async def configure_sensors(self, sensors: Mapping[Sensor, SensorConfig]) -> None:
-        """Configure these sensors. It is restored after a reconnect."""
+        """Configure these sensors. It is restored after a reconnect.
+
+        Raises `UnsupportedError` without sensors, or for an action that the module ignores.
+        """
         chosen = {
             check.member("sensor", n, Sensor): gpio.checked_sensor(c) for n, c in sensors.items()
         }
         if not chosen:
             raise ValueError("sensors must not be empty")
+        self._require_actions(chosen.values())
         await self._link.call(gpio.SET_SENSORS(sensors=chosen), f"sensors {sorted(chosen)}")
+
+    def _require_actions(self, configs: Iterable[PinConfig | SensorConfig]) -> None:
+        if generation_of(self._link.capabilities) is not Generation.NUR2:
+            return
+        for config in configs:
+            if config.enabled and config.action > gpio.TriggerAction.NOTIFY:
+                raise UnsupportedError(
+                    f"{self._link.model} ignores the trigger action {config.action.name}; "
+                    "use NOTIFY, and start the inventory when InputChanged arrives"
+                )

@@ -60,7 +60,7 @@ class Rf:
         )
 
     async def save_tuning(self, antenna: int | None = None) -> None:
-        """Keep the present tuning of one antenna, or of all, over a restart."""
+        """Keep the present tuning of one antenna, or of all, over a restart. Only L2 does."""
         number = 0 if antenna is None else check.whole("antenna", antenna, 0, 3) + 1
         await self._link.call(rf.SAVE_TUNING(antenna_plus_one=number))
 

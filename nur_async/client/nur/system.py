@@ -1,13 +1,15 @@
 """`reader.system`: identity, restarts, diagnostics, storage and the network."""
 
+import contextlib
 from dataclasses import replace
 from ipaddress import IPv4Address
 
 from nur_async import _checks as check
 from nur_async.client.nur.link import NurLink
+from nur_async.errors import UnsupportedError
 from nur_async.info import ReaderInfo
 from nur_async.wire.nur import diagnostics, network, system
-from nur_async.wire.nur.capabilities import Capabilities
+from nur_async.wire.nur.capabilities import Capabilities, Generation, generation_of
 from nur_async.wire.nur.command import Request
 from nur_async.wire.nur.diagnostics import Diagnostics, DiagnosticsConfig, DiagnosticsFlag
 from nur_async.wire.nur.network import NetworkSettings
@@ -18,7 +20,11 @@ _SECONDARY_CHIP = 2
 
 
 def _title(title: str) -> str:
-    if not title.isprintable() or len(title.encode()) > system.MAX_TITLE_BYTES:
+    if (
+        not isinstance(title, str)
+        or not title.isprintable()
+        or len(title.encode()) > system.MAX_TITLE_BYTES
+    ):
         raise ValueError(f"title must be at most {system.MAX_TITLE_BYTES} bytes of printable text")
     return title
 
@@ -84,8 +90,15 @@ class System:
             await link.send(ping)
 
     async def reset(self) -> None:
-        """Go back to the stored setup. The driver forgets the setup that the application made."""
-        await self._reload(system.RESET())
+        """Go back to the stored setup. The driver forgets the setup that the application made.
+
+        Since L2 this takes a restart: its reset keeps the setup, and NUR2 and NUR3 have none.
+        """
+        if generation_of(self._link.capabilities) is not Generation.L2:
+            with contextlib.suppress(UnsupportedError):
+                await self._reload(system.RESET())
+                return
+        await self.restart(keep_settings=False)
 
     async def factory_reset(self) -> None:
         """Erase the stored setup. This may change the region, so check it before transmitting."""
@@ -132,11 +145,11 @@ class System:
         )
 
     async def get_title(self) -> str:
-        """An Ethernet reader's name."""
+        """The name that the reader's owner has given it."""
         return await self._link.call(system.GET_TITLE())
 
     async def set_title(self, title: str) -> None:
-        """Up to 31 bytes."""
+        """Up to 31 bytes. L2 writes it to flash; NUR2 and NUR3 keep it once the setup is stored."""
         await self._link.call(system.SET_TITLE(title=_title(title)))
 
     async def get_network(self) -> NetworkSettings:

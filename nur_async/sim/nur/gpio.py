@@ -1,9 +1,7 @@
 """Pins, sensors, and what they set off."""
 
-from typing import NoReturn
-
 from nur_async.sim.nur.inventory import scan
-from nur_async.sim.nur.module import Handlers, Module, OddHandlers, Refusal, sighting
+from nur_async.sim.nur.module import Handlers, Module, OddHandlers, Refusal, Reread, sighting
 from nur_async.sim.nur.program import Steps
 from nur_async.sim.nur.streams import start_triggered_inventory
 from nur_async.wire.nur import gpio, notifications
@@ -73,9 +71,18 @@ def configure(module: Module, request: Fields) -> dict[int, PinConfig]:
     return module.pins
 
 
-def _odd_configuration(module: Module, payload: bytes) -> NoReturn:
-    names_a_pin = any(pin in module.pins for pin in set_bits(payload[0]))
-    raise Refusal(Status.BAD_LENGTH if names_a_pin else Status.BAD_PARAMETER)
+def _without_absent_pins(module: Module, payload: bytes) -> Reread:
+    """The firmware expects no values for pins that it lacks."""
+    if not payload:
+        raise Refusal(Status.BAD_LENGTH)
+    return Reread(bytes([payload[0] & (1 << module.model.gpios) - 1]) + payload[1:])
+
+
+def _odd_configuration(module: Module, payload: bytes) -> Reread:
+    known = _without_absent_pins(module, payload)
+    if not known.payload[0]:
+        raise Refusal(Status.BAD_PARAMETER)
+    return known
 
 
 def get(module: Module, request: Fields) -> dict[int, PinState]:
@@ -116,4 +123,7 @@ HANDLERS: Handlers = {
     gpio.GET_SENSORS: sensors,
     gpio.SET_SENSORS: sensors,
 }
-ODD_HANDLERS: OddHandlers = {gpio.SET_GPIO_CONFIG.code: _odd_configuration}
+ODD_HANDLERS: OddHandlers = {
+    gpio.SET_GPIO_CONFIG.code: _odd_configuration,
+    gpio.SET_GPIO.code: _without_absent_pins,
+}

@@ -147,6 +147,8 @@ def scan_single(module: Module, request: Fields) -> Steps[Fields]:
 
 
 def reset_to_target(module: Module, request: Fields) -> None:
+    if request["session"] > 7 and module.model.modern:
+        raise Refusal(Status.BAD_PARAMETER)
     session = FilterTarget(request["session"] & 3)
     for echo in module.reached():
         flags_of(echo.tag).set(session, request["to_a"], module.now())
@@ -160,7 +162,7 @@ def inventory_read(module: Module, request: Fields) -> Encoded:
     if module.model.modern:
         is_sound = kind <= ReadKind.DATA_ONLY
     elif kind & ~XTID_WITH_HEADER in (ReadKind.EPC_AND_XTID, ReadKind.XTID_ONLY):
-        is_sound, config = True, config | {"bank": 0, "address": 0, "words": 0}
+        is_sound, config = True, module.inventory_read | {"on": config["on"], "kind": kind}
     else:
         is_plain = kind & ~XTID_WITH_HEADER <= ReadKind.DATA_ONLY
         is_sound = is_plain and bool(config["words"] or not (config["on"] or "kind" in request))

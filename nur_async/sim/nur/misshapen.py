@@ -1,12 +1,14 @@
 """What becomes of a command for one tag whose blocks have the wrong sizes."""
 
-from nur_async.sim.nur.module import Encoded, Module, OddHandler, OddHandlers, Refusal, Reread
+from nur_async.sim.nur.module import Module, OddHandler, OddHandlers, Refusal, Reread
 from nur_async.wire.nur import access, chips, custom, gen2v2
+from nur_async.wire.nur.catalog import forms_of
 from nur_async.wire.nur.status import Status
 
 _COMMON_SIZE = 5  # the flags and the password
 _SELECTED, _WIDE_SELECT = 0x02, 0x04
 _NO_COMMON_BLOCK, _BAD_SELECTION = 1, 2
+_MOST_BYTES_IGNORED = 16
 
 _Answer = tuple[Status, int]
 
@@ -24,49 +26,60 @@ def _block_start(payload: bytes) -> int | None:
     return _COMMON_SIZE + 1 + size if is_sound else None
 
 
-def _refusing(modern: _Answer, older_detail: int) -> OddHandler:
-    def refuse(module: Module, payload: bytes) -> Reread:
-        if len(payload) < _COMMON_SIZE and not module.model.modern:
+def _nearest_form(code: int, payload: bytes, start: int) -> bytes | None:
+    """The firmware reads the fields that it expects, whatever the request's length.
+
+    So bytes behind the block are ignored, and missing ones are made up, here as zeros.
+    """
+    sizes = [*range(len(payload) - 1, start - 1, -1)][:_MOST_BYTES_IGNORED]
+    if start < len(payload):
+        sizes.insert(0, start + 1 + payload[start])  # by the block's own size
+    for size in sizes:
+        resized = payload[:size].ljust(size, b"\0")
+        if any(form.fits(resized) for form in forms_of(code)):
+            return resized
+    return None
+
+
+def _handler(code: int, modern: _Answer, older_detail: int, *, is_strict: bool) -> OddHandler:
+    def handle(module: Module, payload: bytes) -> Reread:
+        is_modern = module.model.modern
+        if len(payload) < _COMMON_SIZE and not is_modern:
             raise Refusal(Status.BAD_PARAMETER, _NO_COMMON_BLOCK)
-        if len(payload) >= _COMMON_SIZE and _block_start(payload) is None:
+        payload = payload.ljust(_COMMON_SIZE, b"\0")
+        if (start := _block_start(payload)) is None:
             raise Refusal(Status.BAD_PARAMETER, _BAD_SELECTION)
-        raise Refusal(*(modern if module.model.modern else (Status.BAD_PARAMETER, older_detail)))
+        if code == access.KILL.code:  # it has no block
+            return Reread(payload[:start])
+        if not (nearest := _nearest_form(code, payload, start)):
+            raise Refusal(*(modern if is_modern else (Status.BAD_PARAMETER, older_detail)))
+        if is_modern and is_strict:
+            raise Refusal(*(modern if modern[0] is Status.BAD_LENGTH else [Status.BAD_LENGTH]))
+        return Reread(nearest)
 
-    return refuse
-
-
-_BAD_READ = _refusing((Status.BAD_PARAMETER, 5), 5)
-_BAD_WRITE = _refusing((Status.BAD_PARAMETER, 6), 6)
-_BAD_LOCK = _refusing((Status.BAD_PARAMETER, 9), 9)
-_BAD_NXP = _refusing((Status.BAD_LENGTH, 13), 6)
-
-
-def _write(module: Module, payload: bytes) -> Encoded | Reread:
-    """L2 does not notice that data is missing from a block that gives the right size."""
-    start = _block_start(payload) if len(payload) > _COMMON_SIZE else None
-    if start is not None and start < len(payload):
-        missing = start + 1 + payload[start] - len(payload)
-        if missing > 0 and access.WRITE.fits(payload + bytes(missing)):
-            if module.model.modern:
-                raise Refusal(Status.BAD_LENGTH)
-            return Reread(payload + bytes(missing))
-    return _BAD_WRITE(module, payload)
+    return handle
 
 
+# The command, NUR2's and NUR3's answer, L2's detail byte, and whether the former check the length.
+_RULES = (
+    (access.READ, (Status.BAD_PARAMETER, 5), 5, False),
+    (access.WRITE, (Status.BAD_PARAMETER, 6), 6, True),
+    (access.BLOCK_WRITE, (Status.BAD_PARAMETER, 6), 6, True),
+    (access.SIZED_BLOCK_WRITE, (Status.BAD_PARAMETER, 6), 6, True),
+    (access.BLOCK_ERASE, (Status.BAD_PARAMETER, 5), 5, False),
+    (access.LOCK, (Status.BAD_PARAMETER, 9), 9, False),
+    (access.KILL, (Status.BAD_PARAMETER, 9), 9, False),
+    (access.GET_PERMALOCK, (Status.BAD_PARAMETER, 9), 9, False),
+    (custom.CUSTOM_READ, (Status.BAD_PARAMETER, 5), 5, False),
+    (custom.CUSTOM_WRITE, (Status.BAD_PARAMETER, 6), 6, False),
+    (custom.CUSTOM_BLOCK_WRITE, (Status.BAD_PARAMETER, 6), 6, False),
+    (custom.CUSTOM_EXCHANGE, (Status.BAD_PARAMETER, 12), 6, False),
+    (gen2v2.UNTRACEABLE, (Status.BAD_LENGTH, 14), 5, False),
+    (chips.SET_READ_PROTECT, (Status.BAD_LENGTH, 13), 6, True),
+    (chips.SET_EAS, (Status.BAD_LENGTH, 13), 6, True),
+    (chips.GET_QT, (Status.BAD_PARAMETER, 11), 6, False),
+)
 ODD_HANDLERS: OddHandlers = {
-    access.READ.code: _BAD_READ,
-    access.WRITE.code: _write,
-    access.BLOCK_WRITE.code: _write,
-    access.SIZED_BLOCK_WRITE.code: _BAD_WRITE,
-    access.BLOCK_ERASE.code: _BAD_READ,
-    access.LOCK.code: _BAD_LOCK,
-    access.GET_PERMALOCK.code: _BAD_LOCK,
-    custom.CUSTOM_READ.code: _BAD_READ,
-    custom.CUSTOM_WRITE.code: _BAD_WRITE,
-    custom.CUSTOM_BLOCK_WRITE.code: _BAD_WRITE,
-    custom.CUSTOM_EXCHANGE.code: _refusing((Status.BAD_PARAMETER, 12), 6),
-    gen2v2.UNTRACEABLE.code: _refusing((Status.BAD_LENGTH, 14), 5),
-    chips.SET_READ_PROTECT.code: _BAD_NXP,
-    chips.SET_EAS.code: _BAD_NXP,
-    chips.GET_QT.code: _refusing((Status.BAD_PARAMETER, 11), 6),
+    command.code: _handler(command.code, modern, older_detail, is_strict=is_strict)
+    for command, modern, older_detail, is_strict in _RULES
 }

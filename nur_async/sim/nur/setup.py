@@ -28,8 +28,11 @@ _PROFILE_LINKS_HZ = {
     RfProfile.NOMINAL: 256_000,
     RfProfile.HIGH_SPEED: 320_000,
     RfProfile.HIGH_SPEED_2: 640_000,
+    RfProfile.FAST: 320_000,
+    RfProfile.AUTOMATIC: 256_000,
 }
-_LINK_PROFILES = {hz: profile for profile, hz in _PROFILE_LINKS_HZ.items()}
+_LINK_PROFILES = {hz: profile for profile, hz in reversed(_PROFILE_LINKS_HZ.items())}
+_SHORTEST_SLEEP_MS = 500
 # Both of a region's cap and a selected antenna depend on a field that comes later on the wire.
 _JUDGED_FIRST = ("region", *_MASKS)
 _GEN2X = 0x47
@@ -95,6 +98,8 @@ def _judged(module: Module, name: str, value: Any) -> Any:
             return value[:1] * len(value)
         case "read_rssi_filter" | "write_rssi_filter" | "inventory_rssi_filter":
             _require(_is_sound_range(module, value))
+        case "sleep_after_ms" if value:
+            return max(value, _SHORTEST_SLEEP_MS)
         case _ if name in model.limits:
             _require(int(value) in model.limits[name])
     return value
@@ -111,7 +116,7 @@ def _followers(module: Module, name: str, value: Any) -> Fields:
             return {"antenna_power": value[:4]}
         case "link_frequency_hz":
             return {"rf_profile": _LINK_PROFILES[value]}
-        case "rf_profile" if value in _PROFILE_LINKS_HZ:
+        case "rf_profile":
             return {"link_frequency_hz": _PROFILE_LINKS_HZ[value]}
         case "region" if not module.model.modern:
             return {"tx_level": max(module.setup["tx_level"], module.strongest_level())}

@@ -67,8 +67,11 @@ def factory_reset(module: Module, request: Fields) -> None:
         pins=factory_pins(model),
         sensors=factory_sensors(model),
     )
+    pins = module.pins
     module.stop()
     module.load_stored()
+    if model.modern:  # they keep the pins as they are until a restart
+        module.pins = pins
 
 
 def get_mode(module: Module, request: Fields) -> Mode:

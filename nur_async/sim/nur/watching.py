@@ -124,6 +124,13 @@ def _numbered_epc(request: Fields, number: int) -> bytes:
     return bytes((base & ~field | number << spare & field).to_bytes(size))
 
 
+def _as_written(module: Module, request: Fields, epc: bytes) -> bytes:
+    """L2 gets block writes wrong: the tag has only the end of the EPC that is reported."""
+    if request["block_words"] and module.model.generation is Generation.L2:
+        return epc[-2:].ljust(len(epc), b"\0")
+    return epc
+
+
 def _check_enumeration(module: Module, request: Fields) -> None:
     if module.activities.keys() & STREAMS:
         raise Refusal(Status.NOT_READY)
@@ -153,7 +160,7 @@ def start_enumeration(module: Module, request: Fields) -> None:
                     continue
                 tag.write(Bank.EPC, 1, with_epc_length(b"", bytes(2 * request["epc_words"])))
                 epc = _numbered_epc(request, next(numbers))
-                tag.write(Bank.EPC, 2, epc)
+                tag.write(Bank.EPC, 2, _as_written(module, request, epc))
                 module.enumerated[:] = [*module.enumerated, tid][-_TIDS_REMEMBERED:]
                 lengths = {"epc_length": len(epc), "tid_length": len(tid)}
                 module.notify(

@@ -140,7 +140,7 @@ GET_FIRMWARE_INFO: Command[str] = Command(
 )
 ENTER_BOOTLOADER: Command[None] = Command("enter_bootloader", 0x73, repeatable=False, radio=True)
 
-_SCRATCH_PLACE = ("page" / U8, "offset" / U8, "length" / U16, c.Padding(4))
+_SCRATCH_PLACE = ("page" / U8, "offset" / U8, "length" / U16, c.Const(0, U32))
 _SCRATCH_LIMITS = {
     "page": between(0, 1),
     "offset": between(0, SCRATCH_PAGE_SIZE - 1),
