@@ -86,7 +86,8 @@ async def main(
     """It never awaits, so the simulator's own rounds never run."""
     indexes = range(min(tags, _DISTINCT_TAGS) // size)
     if family == "nur":
-        simulator: Simulator = NurSimulator(0)
+        # Its own empty reports would wait for acknowledgements that `_serve` keeps from it.
+        simulator: Simulator = NurSimulator(0, asks_for_acks=False, reports_empty_rounds=False)
         reports = [_nur_report(index, size, ack, read) for index in indexes]
     else:
         simulator = MetratecSimulator(0)
@@ -100,9 +101,8 @@ async def main(
         print(os.ttyname(theirs), flush=True)
         _serve(simulator, ours, bursts, count, ack)
     with socket.create_server(("127.0.0.1", 0)) as server:
-        print(
-            f"{simulator.connector.url_prefix}tcp://127.0.0.1:{server.getsockname()[1]}", flush=True
-        )
+        prefix, port = simulator.connector.url_prefix, server.getsockname()[1]
+        print(f"{prefix}tcp://127.0.0.1:{port}", flush=True)
         while True:
             with server.accept()[0] as connection, contextlib.suppress(OSError):
                 connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)

@@ -5,6 +5,7 @@ from dataclasses import astuple
 from nur_async import Booted, InputChanged, SetupRejectedError, TagError, nur
 from nur_async.wire.nur.setup import FIELD_NAMES, flags_of
 
+PARTLY_REFUSED_SETUP = {"tx_level": 25, "inventory_q": 6}
 VENDOR_SETUP_NAMES = """
 linkFreq rxDecoding txLevel txModulation regionId inventoryQ inventorySession
 inventoryRounds antennaMask scanSingleTriggerTimeout inventoryTriggerTimeout selectedAntenna opFlags
@@ -147,8 +148,11 @@ def failure(error):
         }
     if isinstance(error, TagError):
         return {"result": TAG_ERROR_RESULTS[error.code]}
-    flags = {"error_flags": flags_of(error.fields)} if isinstance(error, SetupRejectedError) else {}
-    return {"result": error.status} | flags
+    if isinstance(error, SetupRejectedError):
+        # The library passes the mask on under this name, but it has the accepted fields.
+        accepted = PARTLY_REFUSED_SETUP.keys() - error.fields
+        return {"result": error.status, "error_flags": flags_of(accepted)}
+    return {"result": error.status}
 
 
 def notified(e):

@@ -18,6 +18,7 @@ from nur_async import (
 from nur_async.wire.nur.setup import FIELD_NAMES
 from tests.conformance.terms import (
     OUR_NAME,
+    PARTLY_REFUSED_SETUP,
     TAG_ERROR_RESULTS,
     authenticated,
     capabilities,
@@ -120,7 +121,7 @@ REPLIES = {
         lambda r, d: r.setup.get(*(OUR_NAME[name] for name in d["setup"])),
         lambda s: {"setup": {name: value for name, value in vars(s).items() if value is not None}},
     ),
-    "setup_set_partial": (lambda r, d: r.setup.set(tx_level=25, inventory_q=6), None),
+    "setup_set_partial": (lambda r, d: r.setup.set(**PARTLY_REFUSED_SETUP), None),
     "region_info": (
         lambda r, d: r.setup.region_info(),
         lambda i: {

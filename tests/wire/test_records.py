@@ -102,6 +102,6 @@ def test_phase_and_link_frequency_are_never_shown_as_what_they_replace():
 
 def test_a_read_is_immutable_and_shows_hex():
     tag = TagRead(b"\xab\xcd", -50)
-    assert repr(tag) == "TagRead(epc='ABCD', rssi=-50, received_at=0.0)"
+    assert repr(tag) == "TagRead(epc=bytes.fromhex('ABCD'), rssi=-50, received_at=0.0)"
     with pytest.raises(AttributeError):
         tag.rssi = 0

@@ -62,19 +62,15 @@ class Gpio:
         }
 
     async def configure_sensors(self, sensors: Mapping[Sensor, SensorConfig]) -> None:
-        """Configure these sensors. It is restored after a reconnect.
-
-        Raises `UnsupportedError` without sensors, or for an action that the module ignores.
-        """
+        """Configure these sensors. It is restored after a reconnect."""
         chosen = {
             check.member("sensor", n, Sensor): gpio.checked_sensor(c) for n, c in sensors.items()
         }
         if not chosen:
             raise ValueError("sensors must not be empty")
-        self._require_actions(chosen.values())
         await self._link.call(gpio.SET_SENSORS(sensors=chosen), f"sensors {sorted(chosen)}")
 
-    def _require_actions(self, configs: Iterable[PinConfig | SensorConfig]) -> None:
+    def _require_actions(self, configs: Iterable[PinConfig]) -> None:
         if generation_of(self._link.capabilities) is not Generation.NUR2:
             return
         for config in configs:

@@ -9,6 +9,7 @@ from nur_async.client.nur.jobs import EventJob
 from nur_async.client.nur.link import NurLink
 from nur_async.client.nur.setup import SetupCommands
 from nur_async.client.stream import Stream
+from nur_async.errors import SetupRejectedError
 from nur_async.wire.nur import rf, setup
 from nur_async.wire.nur.capabilities import Feature
 from nur_async.wire.nur.rf import (
@@ -20,6 +21,7 @@ from nur_async.wire.nur.rf import (
     TuningSource,
 )
 from nur_async.wire.nur.setup import Autotune, OpFlag, RfProfile
+from nur_async.wire.nur.status import Status
 
 
 class Rf:
@@ -91,11 +93,13 @@ class Rf:
     ) -> ReflectedPower:
         """What an antenna throws back, by default the selected one at the middle channel.
 
-        `with_frequency` uses a newer command whose reply names the frequency.
+        `with_frequency` uses a newer command whose reply names the frequency. Raises
+        `SetupRejectedError` if `antenna` is not enabled.
         """
         link = self._link
         command = rf.GET_REFLECTED_POWER_EX if with_frequency else rf.GET_REFLECTED_POWER
         request = command(frequency_khz=frequency_khz)
+        self._require_enabled(antenna)
         selection = None if antenna is None else setup.checked({"selected_antenna": antenna})
         async with link.operation():
             if selection:
@@ -105,6 +109,14 @@ class Rf:
                 await link.write_setup(selection, remember=False)
             measured = await link.send(request)
         return replace(measured, frequency_khz=measured.frequency_khz or frequency_khz)
+
+    def _require_enabled(self, antenna: int | None) -> None:
+        # NUR2 and NUR3 would not refuse the selection, but measure another antenna.
+        values = self._link.setup
+        mask = values.get("antenna_mask_ex") or values.get("antenna_mask")
+        if mask and isinstance(antenna, int) and antenna >= 0 and not mask >> antenna & 1:
+            message = f"antenna {antenna} is not enabled; enable it with set_antennas first"
+            raise SetupRejectedError(message, Status.BAD_PARAMETER, ("selected_antenna",))
 
     async def scan_channels(self, channel: int | None = None) -> list[ChannelLevel]:
         """Listen for other transmitters on every channel of the region, or on one."""

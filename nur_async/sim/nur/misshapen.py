@@ -7,7 +7,9 @@ from nur_async.wire.nur.status import Status
 
 _COMMON_SIZE = 5  # the flags and the password
 _SELECTED, _WIDE_SELECT = 0x02, 0x04
-_NO_COMMON_BLOCK, _BAD_SELECTION = 1, 2
+_NO_COMMON_BLOCK, _BAD_SELECTION, _BAD_DATA = 1, 2, 8
+_WRITES = (access.WRITE.code, access.BLOCK_WRITE.code, access.SIZED_BLOCK_WRITE.code)
+_WRITE_HEAD = 6  # the bank, the address and the word count
 _MOST_BYTES_IGNORED = 16
 
 _Answer = tuple[Status, int]
@@ -52,7 +54,10 @@ def _handler(code: int, modern: _Answer, older_detail: int, *, is_strict: bool) 
         if code == access.KILL.code:  # it has no block
             return Reread(payload[:start])
         if not (nearest := _nearest_form(code, payload, start)):
-            raise Refusal(*(modern if is_modern else (Status.BAD_PARAMETER, older_detail)))
+            if is_modern:
+                raise Refusal(*modern)
+            is_short_of_data = code in _WRITES and payload[start : start + 1] > bytes([_WRITE_HEAD])
+            raise Refusal(Status.BAD_PARAMETER, _BAD_DATA if is_short_of_data else older_detail)
         if is_modern and is_strict:
             raise Refusal(*(modern if modern[0] is Status.BAD_LENGTH else [Status.BAD_LENGTH]))
         return Reread(nearest)

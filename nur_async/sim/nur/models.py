@@ -272,7 +272,7 @@ _NUR05 = replace(
 )
 
 BARE_MODULES = {"nur2": _NUR2, "nur3": _NUR3, "l2": _L2, "nur05": _NUR05}
-READERS = BARE_MODULES | {
+MODELS = BARE_MODULES | {
     "nur2": replace(_NUR2, stored_antennas=4, missing_codes=_NUR2.missing_codes - _NETWORK),
     "nur3": replace(_NUR3, stored_antennas=4),
     "l2": replace(

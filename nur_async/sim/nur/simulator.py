@@ -6,7 +6,7 @@ from nur_async.sim.nur import firmware, gpio
 from nur_async.sim.nur.board import Board
 from nur_async.sim.nur.host import Host, Outlet
 from nur_async.sim.nur.line import Pacer, Request, RequestParser
-from nur_async.sim.nur.models import BARE_MODULES, READERS
+from nur_async.sim.nur.models import BARE_MODULES, MODELS
 from nur_async.sim.nur.module import Module
 from nur_async.sim.nur.program import Runner
 from nur_async.sim.simulator import Simulator
@@ -50,7 +50,7 @@ class NurSimulator(Simulator):
         reports_empty_rounds: bool = True,
         ends_empty_rounds: bool = True,
     ) -> None:
-        models = BARE_MODULES if factory else READERS
+        models = BARE_MODULES if factory else MODELS
         if not isinstance(model, str) or model not in models:
             raise ValueError(f"model must be one of {', '.join(models)}, not {model!r}")
         self._model = models[model]

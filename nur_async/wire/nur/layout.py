@@ -90,9 +90,10 @@ class Trailing(_Wrapper):
     def _parse(self, stream: Any, context: Any, path: str) -> Any:
         start = stream.tell()
         try:
-            return self.subcon._parsereport(stream, context, path)
+            return self.subcon._parsereport(stream, context, path)  # noqa: SLF001 - construct's protocol
         except c.StreamError:
-            if context._params.get("strict") and stream.tell() > start:
+            is_strict = context._params.get("strict")  # noqa: SLF001 - construct's protocol
+            if is_strict and stream.tell() > start:
                 raise
             stream.read()  # so that no later member is read from this one's remains
             return None
@@ -100,7 +101,7 @@ class Trailing(_Wrapper):
     def _build(self, obj: Any, stream: Any, context: Any, path: str) -> Any:
         if obj is None:
             return None
-        return self.subcon._build(obj, stream, context, path)
+        return self.subcon._build(obj, stream, context, path)  # noqa: SLF001 - construct's protocol
 
 
 def parse(layout: Layout, data: bytes, what: str, *, strict: bool = False, **context: Any) -> Any:

@@ -17,7 +17,7 @@ _META = (c.Struct(*_SIGNAL, *_SOURCE), c.Struct(*_SIGNAL, "data_length" / U8, *_
 RECORD = c.Prefixed(
     U8,
     c.IfThenElse(
-        c.this._params.with_data,
+        c.this._params.with_data,  # noqa: SLF001 - construct's protocol
         c.Struct(*_META[1].subcons, "epc_and_data" / REST),
         c.Struct(*_META[0].subcons, "epc_and_data" / REST),
     ),

@@ -65,3 +65,8 @@ async def test_a_trigger_action_that_nur2_ignores_is_unsupported(nur, action):
     else:
         await nur.gpio.configure(pins)
         assert (await nur.gpio.get_config())[1] == pins[1]
+
+
+async def test_an_antenna_that_is_not_enabled_is_not_measured_in_anothers_place(nur):
+    with pytest.raises(SetupRejectedError, match="antenna 2 is not enabled"):
+        await nur.rf.reflected_power(antenna=2)
