@@ -32,7 +32,9 @@ _ORIGINS = {
     "Subscription": "nur_async",
     "open_reader": "nur_async",
     "Fleet": "nur_async.services",
+    "Portal": "nur_async.services",
     "Presence": "nur_async.services",
+    "Replay": "nur_async.services",
     "discover": "nur_async.services",
 }
 

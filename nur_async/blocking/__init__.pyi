@@ -73,7 +73,7 @@ from nur_async.nur import (
     Versions,
     XtidRead,
 )
-from nur_async.services import FoundReader, Health, PresenceEvent, ReaderConfig
+from nur_async.services import Crossed, FoundReader, Health, Passage, PresenceEvent, ReaderConfig
 from os import PathLike
 from typing import (
     Any,
@@ -95,8 +95,10 @@ __all__ = [
     "Listener",
     "MetratecReader",
     "NurReader",
+    "Portal",
     "Presence",
     "Reader",
+    "Replay",
     "Stream",
     "Subscription",
     "discover",
@@ -148,7 +150,7 @@ class Listener(Items[NurReader]):
     def __exit__(self, *exc_info: object) -> None: ...
 
 class MetratecReader:
-    """A metraTec DeskID UHF, DwarfG2 or PulsarMX. It is used like a `NurReader`.
+    """A metraTec DeskID UHF, DwarfG2, DwarfG2 Mini or PulsarMX, used like a `NurReader`.
 
     It transmits only once it has a region. Its tag commands act on every tag that matches.
     """
@@ -186,9 +188,30 @@ class MetratecReader:
         """
     def __enter__(self) -> Self: ...
     def __exit__(self, *exc_info: object) -> None: ...
+    def single_out(self, tag: TagRead | Select | AnyTag | bytes | str) -> Select:
+        """A `Select` that names the one matching tag by its TID, to give as `tag=`.
+
+        It counts tags, not EPCs, and goes on naming the tag when that gets a new EPC. A chip with
+        no serial number of its own is named by its whole EPC instead.
+
+        Raises `NoTagError` or `SeveralTagsError`. It changes no tag, so it can be cancelled
+        freely. Like `inventory`, it empties a NUR reader's tag buffer.
+        """
+    def read_bank(
+        self,
+        bank: Bank | Literal["reserved", "epc", "tid", "user", "RESERVED", "EPC", "TID", "USER"],
+        *,
+        tag: TagRead | Select | AnyTag | bytes | str,
+        password: int | bytes | str | None = None,
+    ) -> bytes:
+        """A whole bank of unknown size, up to 65,536 words. It is empty if the tag has none.
+
+        The EPC bank starts with the CRC and the PC word, and includes the words after the EPC.
+        Raises as `read` does, and can be cancelled freely.
+        """
     def read(
         self,
-        bank: Bank,
+        bank: Bank | Literal["reserved", "epc", "tid", "user", "RESERVED", "EPC", "TID", "USER"],
         address: int,
         words: int,
         *,
@@ -201,7 +224,7 @@ class MetratecReader:
         """
     def write(
         self,
-        bank: Bank,
+        bank: Bank | Literal["reserved", "epc", "tid", "user", "RESERVED", "EPC", "TID", "USER"],
         address: int,
         data: bytes | str,
         *,
@@ -220,7 +243,12 @@ class MetratecReader:
         tag: TagRead | Select | AnyTag | bytes | str,
         password: int | bytes | str | None = None,
     ) -> None:
-        """Give a tag a new EPC, setting the length in its PC word and keeping the other bits."""
+        """Give a tag a new EPC, and set the length in its PC word.
+
+        The PC's other bits stay, except that a GS1 EPC clears the ISO toggle and its AFI. Raises
+        as `write` does. A metraTec reader would write to every tag that matches, so there several
+        raise `SeveralTagsError`.
+        """
     def set_access_password(
         self,
         new: int | bytes | str,
@@ -239,17 +267,27 @@ class MetratecReader:
         """`password` is the tag's access password."""
     def lock(
         self,
-        areas: LockArea,
-        state: LockState = LockState.SECURED,
+        areas: LockArea | str | Sequence[LockArea | str],
+        state: LockState
+        | Literal["open", "permanently_open", "secured", "permanently_locked"] = LockState.SECURED,
         *,
         tag: TagRead | Select | AnyTag | bytes | str,
         password: int | bytes | str | None = None,
     ) -> None:
-        """Put `areas` into `state`. `LockState.OPEN` unlocks; the permanent states are final."""
+        """Put `areas` into `state`. `LockState.OPEN` unlocks; the permanent states are final.
+
+        `SECURED` protects nothing while the tag's access password is zero, and logs a warning.
+        Raises `NoTagError`, `AccessDeniedError` or `TagError`.
+        After a cancellation the tag may or may not be locked.
+        """
     def kill(
         self, *, tag: TagRead | Select | AnyTag | bytes | str, password: int | bytes | str
     ) -> None:
-        """Silence a tag for ever. `password` is its kill password, which must not be zero."""
+        """Silence a tag for ever. `password` is its kill password, which must not be zero.
+
+        Raises `NoTagError`, `AccessDeniedError` or `TagError`. After a cancellation the tag may or
+        may not be dead.
+        """
     def open(self) -> None:
         """Connect, or raise `ConnectError` with the cause. Any task may then use the reader."""
     def close(self) -> None:
@@ -284,7 +322,13 @@ class MetratecReader:
         session: int | None = None,
         rounds: int | None = None,
         select: Select | None = None,
-        read: InventoryRead | tuple[Bank, int, int] | None = None,
+        read: InventoryRead
+        | tuple[
+            Bank | Literal["reserved", "epc", "tid", "user", "RESERVED", "EPC", "TID", "USER"],
+            int,
+            int,
+        ]
+        | None = None,
         filters: Sequence[Filter] = ...,
         target: Target | None = None,
         select_state: SelectState | None = None,
@@ -314,7 +358,13 @@ class MetratecReader:
         session: int | None = None,
         rounds: int | None = None,
         select: Select | None = None,
-        read: InventoryRead | tuple[Bank, int, int] | None = None,
+        read: InventoryRead
+        | tuple[
+            Bank | Literal["reserved", "epc", "tid", "user", "RESERVED", "EPC", "TID", "USER"],
+            int,
+            int,
+        ]
+        | None = None,
         buffer: int = 100000,
         overflow: Literal["pause", "drop_oldest"] = "pause",
         filters: Sequence[Filter] = ...,
@@ -337,7 +387,11 @@ class MetratecReader:
     def set_power(self, dbm: float) -> None:
         """Transmit at `dbm`, rounded down. `info` has the range."""
     def set_region(self, region: Region | str, *, ignore_antenna: bool = False) -> None:
-        """It must be the one where the reader stands. `ignore_antenna` skips PulsarMX's check."""
+        """It must be the one where the reader stands.
+
+        A PulsarMX checks its antenna, and `HardwareError` is raised if that reflects too much.
+        `ignore_antenna` skips the check.
+        """
     def set_antennas(self, antennas: Iterable[int]) -> None:
         """Use one port of a multiplexer, or the first few in turn."""
     def raw(self, line: str) -> list[str]:
@@ -388,9 +442,30 @@ class NurReader:
         """
     def __enter__(self) -> Self: ...
     def __exit__(self, *exc_info: object) -> None: ...
+    def single_out(self, tag: TagRead | Select | AnyTag | bytes | str) -> Select:
+        """A `Select` that names the one matching tag by its TID, to give as `tag=`.
+
+        It counts tags, not EPCs, and goes on naming the tag when that gets a new EPC. A chip with
+        no serial number of its own is named by its whole EPC instead.
+
+        Raises `NoTagError` or `SeveralTagsError`. It changes no tag, so it can be cancelled
+        freely. Like `inventory`, it empties a NUR reader's tag buffer.
+        """
+    def read_bank(
+        self,
+        bank: Bank | Literal["reserved", "epc", "tid", "user", "RESERVED", "EPC", "TID", "USER"],
+        *,
+        tag: TagRead | Select | AnyTag | bytes | str,
+        password: int | bytes | str | None = None,
+    ) -> bytes:
+        """A whole bank of unknown size, up to 65,536 words. It is empty if the tag has none.
+
+        The EPC bank starts with the CRC and the PC word, and includes the words after the EPC.
+        Raises as `read` does, and can be cancelled freely.
+        """
     def read(
         self,
-        bank: Bank,
+        bank: Bank | Literal["reserved", "epc", "tid", "user", "RESERVED", "EPC", "TID", "USER"],
         address: int,
         words: int,
         *,
@@ -403,7 +478,7 @@ class NurReader:
         """
     def write(
         self,
-        bank: Bank,
+        bank: Bank | Literal["reserved", "epc", "tid", "user", "RESERVED", "EPC", "TID", "USER"],
         address: int,
         data: bytes | str,
         *,
@@ -422,7 +497,12 @@ class NurReader:
         tag: TagRead | Select | AnyTag | bytes | str,
         password: int | bytes | str | None = None,
     ) -> None:
-        """Give a tag a new EPC, setting the length in its PC word and keeping the other bits."""
+        """Give a tag a new EPC, and set the length in its PC word.
+
+        The PC's other bits stay, except that a GS1 EPC clears the ISO toggle and its AFI. Raises
+        as `write` does. A metraTec reader would write to every tag that matches, so there several
+        raise `SeveralTagsError`.
+        """
     def set_access_password(
         self,
         new: int | bytes | str,
@@ -441,17 +521,27 @@ class NurReader:
         """`password` is the tag's access password."""
     def lock(
         self,
-        areas: LockArea,
-        state: LockState = LockState.SECURED,
+        areas: LockArea | str | Sequence[LockArea | str],
+        state: LockState
+        | Literal["open", "permanently_open", "secured", "permanently_locked"] = LockState.SECURED,
         *,
         tag: TagRead | Select | AnyTag | bytes | str,
         password: int | bytes | str | None = None,
     ) -> None:
-        """Put `areas` into `state`. `LockState.OPEN` unlocks; the permanent states are final."""
+        """Put `areas` into `state`. `LockState.OPEN` unlocks; the permanent states are final.
+
+        `SECURED` protects nothing while the tag's access password is zero, and logs a warning.
+        Raises `NoTagError`, `AccessDeniedError` or `TagError`.
+        After a cancellation the tag may or may not be locked.
+        """
     def kill(
         self, *, tag: TagRead | Select | AnyTag | bytes | str, password: int | bytes | str
     ) -> None:
-        """Silence a tag for ever. `password` is its kill password, which must not be zero."""
+        """Silence a tag for ever. `password` is its kill password, which must not be zero.
+
+        Raises `NoTagError`, `AccessDeniedError` or `TagError`. After a cancellation the tag may or
+        may not be dead.
+        """
     def open(self) -> None:
         """Connect, or raise `ConnectError` with the cause. Any task may then use the reader."""
     def close(self) -> None:
@@ -486,7 +576,13 @@ class NurReader:
         session: int | None = None,
         rounds: int | None = None,
         select: Select | None = None,
-        read: InventoryRead | tuple[Bank, int, int] | None = None,
+        read: InventoryRead
+        | tuple[
+            Bank | Literal["reserved", "epc", "tid", "user", "RESERVED", "EPC", "TID", "USER"],
+            int,
+            int,
+        ]
+        | None = None,
         filters: Sequence[Filter] = ...,
         target: Target | None = None,
         select_state: SelectState | None = None,
@@ -516,7 +612,13 @@ class NurReader:
         session: int | None = None,
         rounds: int | None = None,
         select: Select | None = None,
-        read: InventoryRead | tuple[Bank, int, int] | None = None,
+        read: InventoryRead
+        | tuple[
+            Bank | Literal["reserved", "epc", "tid", "user", "RESERVED", "EPC", "TID", "USER"],
+            int,
+            int,
+        ]
+        | None = None,
         buffer: int = 100000,
         overflow: Literal["pause", "drop_oldest"] = "pause",
         filters: Sequence[Filter] = ...,
@@ -609,7 +711,13 @@ class Reader(Protocol):
         session: int | None = None,
         rounds: int | None = None,
         select: Select | None = None,
-        read: InventoryRead | tuple[Bank, int, int] | None = None,
+        read: InventoryRead
+        | tuple[
+            Bank | Literal["reserved", "epc", "tid", "user", "RESERVED", "EPC", "TID", "USER"],
+            int,
+            int,
+        ]
+        | None = None,
     ) -> list[TagRead]:
         """The tags in the field now. An argument left out means the reader's own setting.
 
@@ -633,7 +741,13 @@ class Reader(Protocol):
         session: int | None = None,
         rounds: int | None = None,
         select: Select | None = None,
-        read: InventoryRead | tuple[Bank, int, int] | None = None,
+        read: InventoryRead
+        | tuple[
+            Bank | Literal["reserved", "epc", "tid", "user", "RESERVED", "EPC", "TID", "USER"],
+            int,
+            int,
+        ]
+        | None = None,
         buffer: int = ...,
         overflow: Literal["pause", "drop_oldest"] = ...,
     ) -> InventoryStream:
@@ -643,9 +757,30 @@ class Reader(Protocol):
             buffer: At this many unconsumed reads the radio stops until they are all taken.
             overflow: `"drop_oldest"` keeps the radio on instead, and counts `stats.drops`.
         """
+    def single_out(self, tag: TagRead | Select | AnyTag | bytes | str) -> Select:
+        """A `Select` that names the one matching tag by its TID, to give as `tag=`.
+
+        It counts tags, not EPCs, and goes on naming the tag when that gets a new EPC. A chip with
+        no serial number of its own is named by its whole EPC instead.
+
+        Raises `NoTagError` or `SeveralTagsError`. It changes no tag, so it can be cancelled
+        freely. Like `inventory`, it empties a NUR reader's tag buffer.
+        """
+    def read_bank(
+        self,
+        bank: Bank | Literal["reserved", "epc", "tid", "user", "RESERVED", "EPC", "TID", "USER"],
+        *,
+        tag: TagRead | Select | AnyTag | bytes | str,
+        password: int | bytes | str | None = None,
+    ) -> bytes:
+        """A whole bank of unknown size, up to 65,536 words. It is empty if the tag has none.
+
+        The EPC bank starts with the CRC and the PC word, and includes the words after the EPC.
+        Raises as `read` does, and can be cancelled freely.
+        """
     def read(
         self,
-        bank: Bank,
+        bank: Bank | Literal["reserved", "epc", "tid", "user", "RESERVED", "EPC", "TID", "USER"],
         address: int,
         words: int,
         *,
@@ -658,7 +793,7 @@ class Reader(Protocol):
         """
     def write(
         self,
-        bank: Bank,
+        bank: Bank | Literal["reserved", "epc", "tid", "user", "RESERVED", "EPC", "TID", "USER"],
         address: int,
         data: bytes | str,
         *,
@@ -677,7 +812,12 @@ class Reader(Protocol):
         tag: TagRead | Select | AnyTag | bytes | str,
         password: int | bytes | str | None = None,
     ) -> None:
-        """Give a tag a new EPC, setting the length in its PC word and keeping the other bits."""
+        """Give a tag a new EPC, and set the length in its PC word.
+
+        The PC's other bits stay, except that a GS1 EPC clears the ISO toggle and its AFI. Raises
+        as `write` does. A metraTec reader would write to every tag that matches, so there several
+        raise `SeveralTagsError`.
+        """
     def set_access_password(
         self,
         new: int | bytes | str,
@@ -696,17 +836,27 @@ class Reader(Protocol):
         """`password` is the tag's access password."""
     def lock(
         self,
-        areas: LockArea,
-        state: LockState = ...,
+        areas: LockArea | str | Sequence[LockArea | str],
+        state: LockState
+        | Literal["open", "permanently_open", "secured", "permanently_locked"] = ...,
         *,
         tag: TagRead | Select | AnyTag | bytes | str,
         password: int | bytes | str | None = None,
     ) -> None:
-        """Put `areas` into `state`. `LockState.OPEN` unlocks; the permanent states are final."""
+        """Put `areas` into `state`. `LockState.OPEN` unlocks; the permanent states are final.
+
+        `SECURED` protects nothing while the tag's access password is zero, and logs a warning.
+        Raises `NoTagError`, `AccessDeniedError` or `TagError`.
+        After a cancellation the tag may or may not be locked.
+        """
     def kill(
         self, *, tag: TagRead | Select | AnyTag | bytes | str, password: int | bytes | str
     ) -> None:
-        """Silence a tag for ever. `password` is its kill password, which must not be zero."""
+        """Silence a tag for ever. `password` is its kill password, which must not be zero.
+
+        Raises `NoTagError`, `AccessDeniedError` or `TagError`. After a cancellation the tag may or
+        may not be dead.
+        """
 
 class Stream(Items[_T], Generic[_T]):
     """A continuous operation. It runs through the reader's own stops and through reconnects.
@@ -756,12 +906,46 @@ class Fleet(Items[TagRead]):
         A slow consumer gets only the latest for each. It ends when the fleet has stopped.
         """
 
+class Portal(Items[Crossed | Passage]):
+    """`for crossed in Portal(stream, outside=[0], inside=[1])` gives one `Crossed` a visit.
+
+    The source is as for `Presence`, and `PortalConfig` explains the other arguments; a bad one
+    raises `ValueError`. Cancelling a wait for the next event loses nothing.
+
+    With `trigger_pin` it gives a `Passage` each time that input has been active, and nothing for
+    tags that are read at other times. A fleet and a replay bring their inputs along. With a
+    stream, pass `inputs=reader.notifications(InputChanged)`.
+    """
+    def __init__(
+        self,
+        source: _BatchSource | Items[TagRead],
+        *,
+        outside: Sequence[int | str | tuple[str, int]],
+        inside: Sequence[int | str | tuple[str, int]],
+        name: str | None = None,
+        depart_after: float = 3.0,
+        min_confidence: float = 0.5,
+        key: Literal["epc", "epc+data"] = "epc",
+        min_reads: int = 1,
+        min_rssi: float
+        | Mapping[int | str | tuple[str, int], float]
+        | Sequence[tuple[int | str | tuple[str, int], float]]
+        | None = None,
+        trigger_pin: int | None = None,
+        trigger_reader: str | None = None,
+        trigger_high: bool = True,
+        inputs: Items[Event] | None = None,
+    ) -> None: ...
+    def aclose(self) -> None:
+        """Stop taking reads. Loops end after the events that were already decided."""
+
 class Presence(Items[PresenceEvent]):
     """`for event in Presence(stream)` gives `Arrived`, `Moved` and `Departed`.
 
-    Give it an inventory stream or a fleet itself: those say when their readers were watching,
-    so that no outage or pause looks like a departure. Any other async iterable of reads works
-    too, by the clock alone. `PresenceConfig` explains the other arguments.
+    Give it an inventory stream, a fleet or a replay itself: those say when their readers were
+    watching, so that no outage or pause looks like a departure. Any other async iterable of reads
+    works too, by the clock alone. `PresenceConfig` explains the other arguments; a bad one raises
+    `ValueError`. Cancelling a wait for the next event loses nothing.
     """
     def __init__(
         self,
@@ -771,10 +955,40 @@ class Presence(Items[PresenceEvent]):
         move_after: float = 1.0,
         hysteresis_db: float = 3.0,
         key: Literal["epc", "epc+data"] = "epc",
-        **more: object,
+        adaptive: bool = False,
+        max_depart_after: float | None = None,
+        zones: Mapping[str, Sequence[int | str | tuple[str, int]]] | None = None,
+        min_reads: int = 1,
+        min_rssi: float
+        | Mapping[int | str | tuple[str, int], float]
+        | Sequence[tuple[int | str | tuple[str, int], float]]
+        | None = None,
     ) -> None: ...
+    def aclose(self) -> None:
+        """Stop taking reads. Loops end after the events that were already decided."""
     def present(self) -> list[PresenceEvent]:
         """The tags that have arrived and not departed."""
+
+class Replay(Items[TagRead]):
+    """`Presence(Replay("door.jsonl"))` gives the events of the run that was recorded.
+
+    `path` is a capture of either family, or the JSON lines or CSV of `nur stream`. A mapping of
+    readers' names to paths plays several together, like a fleet. `speed` is 1 for the recording's
+    own pace, and `None` for as fast as possible; the events are the same.
+
+    `for` gives each read once. Cancelling a wait loses nothing. A file that is missing raises
+    `OSError`, and one that is no recording `ValueError`. A damaged line is skipped with a warning.
+    """
+    def __init__(
+        self,
+        path: str | PathLike[str] | Mapping[str, str | PathLike[str]],
+        *,
+        speed: float | None = None,
+    ) -> None: ...
+    def __enter__(self) -> Self: ...
+    def __exit__(self, *exc_info: object) -> None: ...
+    def batches(self, *, heartbeat: float | None = None) -> Items[Batch]:
+        """The batches, as `InventoryStream.batches` gave them. Each call plays from the start."""
 
 @type_check_only
 class _Batches(Items[Batch]):
@@ -784,7 +998,11 @@ class _Batches(Items[Batch]):
 @type_check_only
 class _MetratecSetupCommands:
     def get_profile(self, slot: int | None = None) -> Profile:
-        """CFG PRP: one of the eight radio profiles, by default the first."""
+        """CFG PRP: a radio profile, by default the first.
+
+        Firmware 2 has eight. Firmware 3 is only known to have profile 0; if it refuses another
+        `slot`, this and the next three methods raise `UnsupportedError`.
+        """
     def set_profile(self, slot: int | None = None, **changes: int | bool) -> None:
         """CFG: change fields of `Profile` by name, in one profile or in all.
 
@@ -817,7 +1035,7 @@ class _MetratecSetupCommands:
     def set_epc_report(self, on: bool) -> None:
         """SET EPC: off nearly halves an inventory's bytes, but other results lose their EPC."""
     def set_rssi_report(self, on: bool) -> None:
-        """SET TRS: whether reads have an RSSI."""
+        """SET TRS: whether reads have an RSSI. A DwarfG2 Mini has none: `UnsupportedError`."""
 
 @type_check_only
 class _MetratecGpio:
@@ -885,7 +1103,7 @@ class _MetratecTags:
         """INV, with the tags that failed as well."""
     def read(
         self,
-        bank: Bank,
+        bank: Bank | Literal["reserved", "epc", "tid", "user", "RESERVED", "EPC", "TID", "USER"],
         address: int,
         words: int,
         *,
@@ -896,7 +1114,7 @@ class _MetratecTags:
         """RDT, of up to 56 words. With 0 the reader reads on to the end, and may add noise."""
     def write(
         self,
-        bank: Bank,
+        bank: Bank | Literal["reserved", "epc", "tid", "user", "RESERVED", "EPC", "TID", "USER"],
         address: int,
         data: bytes | str,
         *,
@@ -917,7 +1135,8 @@ class _MetratecTags:
     def lock(
         self,
         area: LockArea,
-        state: LockState = LockState.SECURED,
+        state: LockState
+        | Literal["open", "permanently_open", "secured", "permanently_locked"] = LockState.SECURED,
         *,
         tag: TagRead | Select | AnyTag | bytes | str,
         password: int | bytes | str | PasswordSlot | None = None,
@@ -944,14 +1163,18 @@ class _MetratecTags:
 
 @type_check_only
 class _MetratecContinuous:
-    """Each gives a stream of `TagResult`, by repeating its instruction with CNR."""
+    """Each gives a stream of `TagResult`, by repeating its instruction with CNR.
+
+    One that changes tags raises `NoTagError` at its start if a `TagRead` without a TID names a tag
+    that is away. To wait for a tag, give its EPC.
+    """
     def inventory(
         self, *, tag: TagRead | Select | AnyTag | bytes | str, single: bool = False
     ) -> Stream[TagResult]:
         """INV, with the tags that failed as well."""
     def read(
         self,
-        bank: Bank,
+        bank: Bank | Literal["reserved", "epc", "tid", "user", "RESERVED", "EPC", "TID", "USER"],
         address: int,
         words: int,
         *,
@@ -962,7 +1185,7 @@ class _MetratecContinuous:
         """RDT, of up to 56 words. With 0 the reader reads on to the end, and may add noise."""
     def write(
         self,
-        bank: Bank,
+        bank: Bank | Literal["reserved", "epc", "tid", "user", "RESERVED", "EPC", "TID", "USER"],
         address: int,
         data: bytes | str,
         *,
@@ -983,7 +1206,8 @@ class _MetratecContinuous:
     def lock(
         self,
         area: LockArea,
-        state: LockState = LockState.SECURED,
+        state: LockState
+        | Literal["open", "permanently_open", "secured", "permanently_locked"] = LockState.SECURED,
         *,
         tag: TagRead | Select | AnyTag | bytes | str,
         password: int | bytes | str | PasswordSlot | None = None,
@@ -1034,7 +1258,11 @@ class _NurGpio:
     def get_config(self) -> dict[int, PinConfig]:
         """The configuration of every pin that the reader has."""
     def configure(self, pins: Mapping[int, PinConfig]) -> None:
-        """Configure these pins and leave the others. It is restored after a reconnect."""
+        """Configure these pins and leave the others. It is restored after a reconnect.
+
+        Raises `UnsupportedError` if an input is to set off a scan or an inventory on NUR2, which
+        would take the setting and do nothing. No pin is changed then.
+        """
     def state(self, pin: int) -> PinState:
         """A pin's function and level."""
     def get(self, pin: int) -> bool:
@@ -1044,7 +1272,10 @@ class _NurGpio:
     def get_sensors(self) -> dict[Sensor, SensorConfig]:
         """The tap and light sensors of a table reader."""
     def configure_sensors(self, sensors: Mapping[Sensor, SensorConfig]) -> None:
-        """Configure these sensors. It is restored after a reconnect."""
+        """Configure these sensors. It is restored after a reconnect.
+
+        Raises `UnsupportedError` without sensors, or for an action that the module ignores.
+        """
 
 @type_check_only
 class _NurRf:
@@ -1061,7 +1292,7 @@ class _NurRf:
     def restore_tuning(self, source: TuningSource = TuningSource.USER) -> None:
         """Go back to a saved tuning."""
     def save_tuning(self, antenna: int | None = None) -> None:
-        """Keep the present tuning of one antenna, or of all, over a restart."""
+        """Keep the present tuning of one antenna, or of all, over a restart. Only L2 does."""
     def set_autotune(self, on: bool, *, threshold_dbm: int | None = None) -> None:
         """Let the reader tune by itself; with a threshold, only when more is reflected."""
     def set_profile(self, profile: RfProfile | str) -> None:
@@ -1117,7 +1348,10 @@ class _NurSystem:
     def set_acknowledgements(self, on: bool) -> None:
         """With them, the default, a damaged notification is sent again. Without, it is lost."""
     def reset(self) -> None:
-        """Go back to the stored setup. The driver forgets the setup that the application made."""
+        """Go back to the stored setup. The driver forgets the setup that the application made.
+
+        Since L2 this takes a restart: its reset keeps the setup, and NUR2 and NUR3 have none.
+        """
     def factory_reset(self) -> None:
         """Erase the stored setup. This may change the region, so check it before transmitting."""
     def restart(self, *, keep_settings: bool = True) -> None:
@@ -1136,9 +1370,9 @@ class _NurSystem:
     def write_scratch(self, page: int, offset: int, data: bytes | str) -> None:
         """They survive a restart."""
     def get_title(self) -> str:
-        """An Ethernet reader's name."""
+        """The name that the reader's owner has given it."""
     def set_title(self, title: str) -> None:
-        """Up to 31 bytes."""
+        """Up to 31 bytes. L2 writes it to flash; NUR2 and NUR3 keep it once the setup is stored."""
     def get_network(self) -> NetworkSettings:
         """An Ethernet reader's addresses and ports."""
     def set_network(self, settings: NetworkSettings) -> None:
@@ -1162,27 +1396,42 @@ class _NurBuffer:
         """Empty the buffer."""
     def get_read(self) -> InventoryRead | XtidRead | None:
         """What every inventory reads from each tag, or `None` if that is off."""
-    def set_read(self, read: InventoryRead | tuple[Bank, int, int] | XtidRead | None) -> None:
+    def set_read(
+        self,
+        read: InventoryRead
+        | tuple[
+            Bank | Literal["reserved", "epc", "tid", "user", "RESERVED", "EPC", "TID", "USER"],
+            int,
+            int,
+        ]
+        | XtidRead
+        | None,
+    ) -> None:
         """Make every inventory, triggered ones too, read this. `None` turns it off."""
     def resume_read(self) -> None:
         """Turn inventory + read on again, with the parameters that the reader still holds."""
 
 @type_check_only
 class _NurTags:
-    def reset_to_target(self, session: int, target: Target = Target.A) -> None:
+    def reset_to_target(
+        self, session: int, target: Target | Literal["a", "b", "ab", "A", "B", "AB"] = Target.A
+    ) -> None:
         """Put the inventoried flag of every tag in the field to A or B."""
     def read_all(
         self,
-        bank: Bank,
+        bank: Bank | Literal["reserved", "epc", "tid", "user", "RESERVED", "EPC", "TID", "USER"],
         address: int = 0,
         *,
         tag: TagRead | Select | AnyTag | bytes | str,
         password: int | bytes | str | None = None,
     ) -> bytes:
-        """A bank from `address` to its end, up to 255 words. Old firmware refuses this."""
+        """A bank from `address` to its end in one command, up to 255 words.
+
+        L2 and older modules refuse this with `CommandError`; `read_bank` works on every reader.
+        """
     def block_write(
         self,
-        bank: Bank,
+        bank: Bank | Literal["reserved", "epc", "tid", "user", "RESERVED", "EPC", "TID", "USER"],
         address: int,
         data: bytes | str,
         *,
@@ -1193,14 +1442,14 @@ class _NurTags:
         """`write` by Gen2's BlockWrite. `block_words` is the size on the air; 0 is all."""
     def block_erase(
         self,
-        bank: Bank,
+        bank: Bank | Literal["reserved", "epc", "tid", "user", "RESERVED", "EPC", "TID", "USER"],
         address: int,
         words: int,
         *,
         tag: TagRead | Select | AnyTag | bytes | str,
         password: int | bytes | str | None = None,
     ) -> None:
-        """Set words to zero by Gen2's BlockErase."""
+        """Set words to zero by Gen2's BlockErase. NUR2 and NUR3 raise `UnsupportedError`."""
     def get_permalock(
         self,
         first: int = 0,
@@ -1208,7 +1457,8 @@ class _NurTags:
         *,
         tag: TagRead | Select | AnyTag | bytes | str,
         password: int | bytes | str | None = None,
-        bank: Bank = Bank.USER,
+        bank: Bank
+        | Literal["reserved", "epc", "tid", "user", "RESERVED", "EPC", "TID", "USER"] = Bank.USER,
     ) -> frozenset[int]:
         """Which of `count` blocks from `first` are locked for ever. Each chip has its size."""
     def permalock(
@@ -1217,7 +1467,8 @@ class _NurTags:
         *,
         tag: TagRead | Select | AnyTag | bytes | str,
         password: int | bytes | str | None = None,
-        bank: Bank = Bank.USER,
+        bank: Bank
+        | Literal["reserved", "epc", "tid", "user", "RESERVED", "EPC", "TID", "USER"] = Bank.USER,
     ) -> None:
         """Lock these blocks against writing. This cannot be undone."""
     def trace(
@@ -1247,11 +1498,13 @@ class _NurTags:
         reset: bool = True,
         buffer: int = 100000,
     ) -> Stream[EpcEnumerated]:
-        """Overwrite the EPC of every tag that comes by with `base_epc`, TID words and a counter.
+        """Overwrite the EPC of every tag that comes by with `base_epc` and a counter. L2 only.
 
-        `counter_address` counts bits from the start of the EPC. The reader tells tags apart by
-        the last 64 TIDs that it read, which `reset` clears. After a pause or a reconnect the
-        counter goes on from the writes that were reported.
+        The counter is big-endian, and `counter_address` counts bits from the start of the EPC.
+        The TID words are only reported. The reader tells tags apart by the last 64 of them, which
+        `reset` clears. After a pause or a reconnect the counter goes on from the writes that were
+        reported. Leave `block_words` at 0: with 1 or 2 the firmware gives a tag another EPC than
+        it reports, and a warning is logged.
         """
 
 @type_check_only
@@ -1268,7 +1521,7 @@ class _NurCustom:
         command_bits: int = 16,
         bank_bits: int = 2,
     ) -> bytes:
-        """A Gen2 Read with another command code and bank field. NUR2 has only `exchange`."""
+        """A Gen2 Read with another command code and bank field. NUR2 and NUR3 lack it."""
     def write(
         self,
         command: int,
@@ -1294,10 +1547,14 @@ class _NurCustom:
         flags: ExchangeFlag = ...,
         timeout: float = 0.02,
     ) -> bytes:
-        """Send the first `bits` bits of `data` to the tag, and return its answer of `rx_bits`."""
+        """Send the first `bits` bits of `data` to the tag, and return its answer of `rx_bits`.
+
+        Known firmware takes a `timeout` of 0.02 to 0.1 s. NUR3 raises `UnsupportedError`.
+        """
 
 @type_check_only
 class _NurNxp:
+    """NUR3 cannot change a tag this way, and raises `UnsupportedError`. NUR2 needs a password."""
     def set_read_protect(
         self,
         on: bool,
@@ -1323,6 +1580,7 @@ class _NurNxp:
 
 @type_check_only
 class _NurMonza:
+    """NUR3 lacks these commands, and raises `UnsupportedError`."""
     def get_qt(
         self, *, tag: TagRead | Select | AnyTag | bytes | str, password: int | bytes | str = 0
     ) -> MonzaQt:
@@ -1347,9 +1605,9 @@ class _NurGen2v2:
         password: int | bytes | str,
         epc_words: int,
         hide_epc: bool = False,
-        tid: TidVisibility = TidVisibility.SHOW,
+        tid: TidVisibility | Literal["show", "hide_some", "hide_all"] = TidVisibility.SHOW,
         hide_user: bool = False,
-        range_policy: RangePolicy = RangePolicy.NORMAL,
+        range_policy: RangePolicy | Literal["normal", "toggle", "reduced"] = RangePolicy.NORMAL,
         u_bit: bool = False,
         attenuate: bool = False,
     ) -> None:
@@ -1381,7 +1639,7 @@ class _NurGen2v2:
         tag: TagRead | Select | AnyTag | bytes | str,
         password: int | bytes | str | None = None,
     ) -> BitString:
-        """Bits from the tag's response buffer."""
+        """Bits from the tag's response buffer. NUR3 raises `UnsupportedError`."""
 
 @type_check_only
 class _Pins(Protocol):
@@ -1421,5 +1679,5 @@ class _Pins(Protocol):
 
 @type_check_only
 class _BatchSource(Protocol):
-    """An inventory stream or a fleet."""
+    """An inventory stream, a fleet or a replay."""
     def batches(self, *, heartbeat: float | None = None) -> Items[Batch]: ...

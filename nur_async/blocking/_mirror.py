@@ -29,6 +29,9 @@ T = TypeVar("T")
 MAX_TAKEN = 1_000_000
 PROPERTIES = (property, functools.cached_property)
 FORWARDED_SPECIAL_METHODS = ("__contains__", "__getitem__", "__len__")
+# Changing threads costs far more than a read does, so reads come a batch at a time from the
+# sources whose `batches` shares its place with `async for`. A Replay's starts over.
+_READ_BY_BATCH = ("Fleet", "InventoryStream", "Tee")
 
 _twins: "weakref.WeakValueDictionary[int, Twin]" = weakref.WeakValueDictionary()
 _classes: dict[type, "type[Twin]"] = {}
@@ -184,8 +187,7 @@ class _Loop(Generic[T]):
     def __init__(self, source: Any, fetched: deque[T]) -> None:
         self._source, self._fetched = source, fetched
         self._iterator: AsyncIterator[Any] | None = None
-        # Changing threads costs far more than a read does, so reads come a batch at a time.
-        self._by_batch = hasattr(source, "batches")
+        self._by_batch = type(source).__name__ in _READ_BY_BATCH
 
     def __iter__(self) -> Self:
         return self

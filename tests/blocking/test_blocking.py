@@ -208,6 +208,16 @@ def test_presence_over_a_fleet_of_blocking_readers(module):
         assert len(presence.present()) == 3 and fleet["door"].get_power() == 30
 
 
+def test_a_replay_goes_on_where_it_was_left(module, tmp_path):
+    capture = tmp_path / "door.jsonl"
+    with blocking.open_reader(module.url, record=capture) as reader:
+        recorded = [read.epc for read in reader.inventory_stream().take(9)]
+    with blocking.Replay(capture) as whole, blocking.Replay(capture) as in_parts:
+        reads = list(whole)
+        assert [*in_parts.take(4), *in_parts] == reads
+    assert [read.epc for read in reads[:9]] == recorded
+
+
 def test_a_listener_hands_out_blocking_readers(module):
     with blocking.Listener("127.0.0.1", 0) as listener:
         blocking.run(dial, module, "127.0.0.1", listener.port)
