@@ -36,7 +36,7 @@ async def _measure(urls: list[str]) -> tuple[int, float, float]:
         source = _Timed(fleet)
 
         async def consume() -> int:
-            return len([event async for event in Presence(source)])
+            return len([event async for event in Presence(source, adaptive=True)])
 
         consuming = asyncio.create_task(consume())
         await asyncio.sleep(WARM_UP)
