@@ -2,12 +2,14 @@
 
 import asyncio
 import contextlib
+import itertools
 import json
 import sys
 import time
 
 from benchmarks.feed import notification_body
 from nur_async.sim import NurSimulator, serve_tcp
+from nur_async.wire.nur import frame
 
 TAGS, PERIOD = 100, 0.1
 _NEVER = 3600  # the simulators' own rounds would cost more than the reader under test
@@ -18,23 +20,26 @@ def clock_us() -> int:
     return time.monotonic_ns() // 1000 % 2**32
 
 
-async def _report(simulator: NurSimulator, number: int, readers: int) -> None:
-    """Sends ready-made reports. The first tag's frequency is the time of sending."""
-    body = bytearray(notification_body(number * TAGS, TAGS))
-    due = time.monotonic() + PERIOD * number / readers
-    while True:
-        due += PERIOD
-        await asyncio.sleep(due - time.monotonic())
-        if simulator.streaming:
-            body[_FIRST_FREQUENCY] = clock_us().to_bytes(4, "little")
-            simulator.reads_reported += TAGS
-            simulator.notify(body[0], bytes(body[2:]))
+class _Prebuilt(NurSimulator):
+    """Sends ready-made reports. Its first tag's frequency is the time of sending."""
+
+    async def report(self, number: int, readers: int) -> None:
+        body = bytearray(notification_body(number * TAGS, TAGS))
+        due = time.monotonic() + PERIOD * number / readers
+        for sequence in itertools.cycle(range(frame.SEQUENCE_COUNT)):
+            due += PERIOD
+            await asyncio.sleep(due - time.monotonic())
+            if self.streaming:
+                body[_FIRST_FREQUENCY] = clock_us().to_bytes(4, "little")
+                flags = frame.NOTIFICATION | frame.WANTS_ACK | sequence << frame.SEQUENCE_SHIFT
+                self.reads_reported += TAGS
+                self._write(frame.encode_frame(bytes(body), flags))
 
 
 async def main(readers: int) -> None:
     """Prints the URLs; then, after a line on stdin, how many reads were sent."""
-    simulators = [NurSimulator(0, interval=_NEVER) for _ in range(readers)]
-    tasks = [asyncio.create_task(_report(one, n, readers)) for n, one in enumerate(simulators)]
+    simulators = [_Prebuilt(0, interval=_NEVER) for _ in range(readers)]
+    tasks = [asyncio.create_task(one.report(n, readers)) for n, one in enumerate(simulators)]
     async with contextlib.AsyncExitStack() as stack:
         print(*[await stack.enter_async_context(serve_tcp(one)) for one in simulators], flush=True)
         await asyncio.to_thread(sys.stdin.readline)
