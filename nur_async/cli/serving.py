@@ -11,6 +11,7 @@ from nur_async.cli.output import write
 from nur_async.cli.publish import publish as publish
 from nur_async.cli.running import run, tell
 from nur_async.sim import MetratecSimulator, NurSimulator, Simulator, serve_pty, serve_tcp
+from nur_async.sim.door import named_scene
 from nur_async.sim.metratec.state import NAMES as METRATEC_MODELS
 from nur_async.sim.nur.models import MODELS as NUR_MODELS
 
@@ -32,18 +33,22 @@ def simulate(
     firmware: Annotated[
         str | None, typer.Option(help="metraTec: 3.15 (the default) or 2.1.")
     ] = None,
+    scene: Annotated[
+        str | None, typer.Option(metavar="NAME", help="door: pallets of --tags tags go in and out.")
+    ] = None,
 ) -> None:
     """Run a simulated reader. The first line of output is its URL."""
     if (tcp is not None) == pty:
         raise ValueError("give either --tcp HOST:PORT or --pty")
     simulator: Simulator
+    field = tags if scene is None else named_scene(scene, tags, seed)
     shared: dict[str, Any] = {"model": model, "seed": seed, "interval": interval}
     if model in NUR_MODELS and firmware is None:
         simulator = NurSimulator(
-            tags, **shared, stream_timeout=20 if stream_timeout is None else stream_timeout
+            field, **shared, stream_timeout=20 if stream_timeout is None else stream_timeout
         )
     elif model in METRATEC_MODELS and stream_timeout is None:
-        simulator = MetratecSimulator(tags, **shared, firmware=firmware or "3.15")
+        simulator = MetratecSimulator(field, **shared, firmware=firmware or "3.15")
     elif model in (*NUR_MODELS, *METRATEC_MODELS):
         raise ValueError("--firmware is for metraTec models, and --stream-timeout for NUR ones")
     else:

@@ -1,21 +1,26 @@
 """Simulated readers that speak the real bytes, for trying things and for testing applications."""
 
+from nur_async.sim.door import DoorScene, Trip
 from nur_async.sim.faults import Fault, Faults
 from nur_async.sim.field import TagField
 from nur_async.sim.metratec.simulator import MetratecSimulator
 from nur_async.sim.nur.simulator import NurSimulator
+from nur_async.sim.scene import Scene
 from nur_async.sim.serve import dial, serve_pty, serve_tcp
 from nur_async.sim.simulator import Simulator
 from nur_async.sim.tag import SimTag
 
 __all__ = [
+    "DoorScene",
     "Fault",
     "Faults",
     "MetratecSimulator",
     "NurSimulator",
+    "Scene",
     "SimTag",
     "Simulator",
     "TagField",
+    "Trip",
     "dial",
     "serve_pty",
     "serve_tcp",

@@ -77,6 +77,17 @@ class TagField:
     def clear(self) -> None:
         self._tags.clear()
 
+    def echoes(self, dbm: Mapping[int, float], select: Select | None = None) -> list[Echo]:
+        """For simulators: the matching tags that antennas sending at `dbm` reach."""
+        found = []
+        for tag in self._tags:
+            if tag.antenna in dbm and takes_part(tag, select):
+                spare = power_to_spare(tag, dbm[tag.antenna])
+                if spare >= 0:
+                    rssi = min(round(_FAINTEST_DBM + spare + 3 * self.noise()), _STRONGEST_DBM)
+                    found.append(Echo(tag, rssi, spare))
+        return found
+
 
 class Flags:
     """A tag's SL flag and the inventoried flags of its four sessions."""
@@ -114,17 +125,13 @@ def matches(tag: SimTag, select: Select) -> bool:
     return (found or not select.bits) != select.invert
 
 
-def echoes(field: TagField, dbm: Mapping[int, float], select: Select | None = None) -> list[Echo]:
-    """The matching tags that antennas sending at `dbm` reach."""
-    found, noise = [], field.noise
-    for tag in field:
-        if tag.killed or tag.antenna not in dbm or (select and not matches(tag, select)):
-            continue
-        spare = dbm[tag.antenna] - tag.min_power_dbm - _SHORT_RANGE_LOSS_DB * tag.short_range
-        if spare >= 0:
-            rssi = min(round(_FAINTEST_DBM + spare + 3 * noise()), _STRONGEST_DBM)
-            found.append(Echo(tag, rssi, spare))
-    return found
+def power_to_spare(tag: SimTag, dbm: float) -> float:
+    """By how many dB an antenna that sends at `dbm` exceeds what a tag in front of it needs."""
+    return dbm - tag.min_power_dbm - _SHORT_RANGE_LOSS_DB * tag.short_range
+
+
+def takes_part(tag: SimTag, select: Select | None) -> bool:
+    return not tag.killed and (select is None or matches(tag, select))
 
 
 def query(

@@ -10,6 +10,7 @@ from typing import ClassVar, NamedTuple, Protocol
 from nur_async import _checks as check
 from nur_async.sim.faults import Faults, Saboteur
 from nur_async.sim.field import TagField
+from nur_async.sim.scene import Scene
 from nur_async.sim.timers import Timers
 
 REQUESTS_KEPT = 1000
@@ -53,6 +54,8 @@ class Simulator(ABC):
         if not isinstance(tags, TagField):
             tags = TagField(tags, seed=seed, antennas=antennas)
         self.field = tags
+        if isinstance(tags, Scene):
+            tags.wire_to(self.set_input)
         self._saboteur = Saboteur(seed)
         self.faults: Faults = self._saboteur
         self.interval = check.seconds("interval", interval)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+from nur_async.sim.door import named_scene
 from nur_async.sim.memory import MemoryEndpoint
 from nur_async.sim.metratec.simulator import MetratecSimulator
 from nur_async.sim.metratec.state import NAMES as METRATEC_MODELS
@@ -22,6 +23,7 @@ _NUR_SWITCHES = ("factory", "asks_for_acks", "reports_empty_rounds", "ends_empty
 _SHARED: dict[str, Callable[[str], Any]] = {
     "tags": int,
     "model": str,
+    "scene": str,
     "seed": int,
     "interval": float,
 }
@@ -41,6 +43,9 @@ def endpoint(name: str, options: dict[str, Any], family: str) -> Endpoint:
         if running is None or running.family != family:
             raise ValueError("no such simulator runs in this process; try sim://?tags=10")
         return MemoryEndpoint(running)
+    if "scene" in options:
+        sizes = {key: options[key] for key in ("tags", "seed") if key in options}
+        options["tags"] = named_scene(options.pop("scene"), **sizes)
     if family == "metratec":
         return MemoryEndpoint(MetratecSimulator(**options))
     if options.get("model") in METRATEC_MODELS:

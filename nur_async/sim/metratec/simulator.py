@@ -5,6 +5,7 @@ from nur_async.sim.field import TagField
 from nur_async.sim.metratec import tags
 from nur_async.sim.metratec.settings import INPUTS, INSTRUCTIONS, OUTPUTS, set_region
 from nur_async.sim.metratec.state import FIRMWARES, NAMES, OK, Eeprom, Refusal, State, Words
+from nur_async.sim.scene import Scene
 from nur_async.sim.simulator import Simulator
 from nur_async.wire.metratec.lines import MAX_COMMAND_BYTES, encode_line, without_crc
 
@@ -69,6 +70,8 @@ class MetratecSimulator(Simulator):
 
     def _power_up(self) -> None:
         self._state = State(*self._identity)
+        if isinstance(self.field, Scene) and self.field.ports > 1:
+            self._state.multiplexed = self.field.ports
         self._new_connection()
 
     def _new_connection(self) -> None:

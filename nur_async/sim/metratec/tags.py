@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from nur_async.gen2 import Bank, LockState, lock_words, with_epc_length
-from nur_async.sim.field import Echo, TagField, echoes
+from nur_async.sim.field import Echo, TagField
 from nur_async.sim.metratec.settings import BANKS_BY_WORD
 from nur_async.sim.metratec.state import Refusal, State, Words
 from nur_async.sim.tag import Access, TagFault, WrongPassword
@@ -94,7 +94,7 @@ def run(state: State, field: TagField, command: TagCommand) -> tuple[list[str], 
     _forget_unpowered(state, field)
     lines, total, slots = [], 0, state.active_slots()
     for slot in slots:
-        found = echoes(field, {state.antenna: state.profiles[slot]["PWR"]}, state.mask)
+        found = field.echoes({state.antenna: state.profiles[slot]["PWR"]}, state.mask)
         if command.only_new:
             found = [echo for echo in found if echo.tag not in state.reported]
         if command.single and len(found) > 1:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any, NoReturn, TypeAlias
 
 from nur_async.gen2 import Select
-from nur_async.sim.field import Echo, echoes
+from nur_async.sim.field import Echo
 from nur_async.sim.nur.board import Board, Surroundings
 from nur_async.sim.nur.buffer import TagBuffer
 from nur_async.sim.nur.health import Health
@@ -170,7 +170,7 @@ class Module:
         """The tags that answer on one antenna, or by default on any that is in use and sound."""
         antennas = self.antennas() if antenna < 0 else (antenna,)
         powers = {a: self.power_dbm(a) for a in antennas if not self.board.fault_at(a)}
-        found = echoes(self.sim.field, powers, select)
+        found = self.sim.field.echoes(powers, select)
         if rssi and any(rssi):
             return [e for e in found if (rssi.min_dbm or -128) <= e.rssi <= rssi.max_dbm]
         return found

@@ -246,3 +246,21 @@ def test_a_home_that_fades_loses_the_tag_to_an_unchanged_antenna():
     door.play(5, a={0: -50, 1: -55})
     assert door.time_until(Moved, a={0: -70, 1: -55}) == 2.875
     assert places([door.event]) == [(Moved, "a", 1)]
+
+
+def test_settling_does_not_hold_back_a_departure():
+    door = site(move_after=4)
+    door.play(0.5, a={0: -50})
+    assert 3 <= door.time_until(Departed, a={}) <= 3.25
+
+
+def test_a_settled_tag_with_just_enough_reads_arrives_in_silence():
+    door = site(min_reads=2)
+    door.play(2 * TICK, a={0: -50})
+    assert door.time_until(Arrived, a={}) <= 1.625
+
+
+def test_within_a_zone_the_stronger_antenna_is_named():
+    door = site(zones={"dock": [0, 1]})
+    door.play(4, a={0: -50, 1: -60})
+    assert door.tracker.present()[0].antenna == 0

@@ -95,3 +95,9 @@ def test_timers_are_due_in_the_slot_after_their_time():
     timers.remove("x", slots["x"])
     timers.remove("x", 99)
     assert [list(timers.take_due(now)) for now in (2.9, 3, 5.9, 6)] == [[], ["a", "b"], [], ["c"]]
+
+
+def test_the_turn_that_counts_is_that_of_the_latest_read():
+    door = Site(PresenceTracker(PresenceConfig(move_after=100)), 1)
+    events = laps(door, 1, 4, [(b"", {0: -40, 3: -60})], 1)
+    assert kinds(events + laps(door, 5, 4, [(b"", {3: -60})], 1)) == [Arrived]
