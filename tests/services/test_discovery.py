@@ -7,7 +7,9 @@ from serial.tools import list_ports
 from zeroconf import ServiceInfo
 from zeroconf.asyncio import AsyncZeroconf
 
+from nur_async import NurReader, open_reader
 from nur_async.services import FoundReader, discover
+from nur_async.sim import serve_pty
 
 pytestmark = pytest.mark.real_time
 LOOPBACK = ["127.0.0.1"]
@@ -35,6 +37,18 @@ async def test_usb_readers_are_known_by_their_ids(monkeypatch):
         ("/dev/t3", None),
         ("/dev/t4", "nur"),
     ]
+
+
+@pytest.mark.skipif(os.name == "nt", reason="Windows has no ptys")
+async def test_the_url_of_an_ftdi_reader_works_at_its_million_baud(module, monkeypatch):
+    async with NurReader(module.url) as reader:
+        await reader.setup.set_baud_rate(1_000_000)
+    async with serve_pty(module, check_baud_rate=True) as path:
+        port = SimpleNamespace(device=path, vid=0x0403, pid=0x6015, description="")
+        monkeypatch.setattr(list_ports, "comports", lambda: [port])
+        (found,) = await discover(network=False)
+        async with open_reader(found.url) as reader:
+            assert await reader.setup.get_baud_rate() == 1_000_000
 
 
 async def test_ethernet_readers_are_found_by_mdns():

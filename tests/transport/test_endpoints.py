@@ -54,7 +54,7 @@ def test_urls(url, family, place):
         ("serial:///dev/x?baud=fast", "baud must be a number"),
         ("sim://?tag=3", "use tags, model"),
         ("sim://?tags=-1", "tags must be"),
-        ("sim://?model=l3", "nur2, l2, nur05"),
+        ("sim://?model=l3", "nur2, nur3, l2, nur05"),
         ("sim://?model=deskid", "metratec+sim://"),
         ("sim://gone", "no such simulator"),
         ("metratec+sim://?firmware=9", "2.1, 3.15"),

@@ -92,6 +92,7 @@ def test_the_rates_to_try():
 
 
 async def test_a_rate_is_kept_for_the_next_opening_unless_it_is_refused(line):
+    termios = pytest.importorskip("termios")
     endpoint = SerialEndpoint(line.path)
     async with connected(endpoint):
         await endpoint.set_baud_rate(230_400)
@@ -99,8 +100,6 @@ async def test_a_rate_is_kept_for_the_next_opening_unless_it_is_refused(line):
             await endpoint.set_baud_rate(2**40)
         assert endpoint.baud_rate == 230_400
     async with connected(endpoint):
-        import termios
-
         with open(line.path, "rb", buffering=0, opener=without_controlling) as tty:
             assert termios.tcgetattr(tty)[5] == termios.B230400
 
@@ -228,6 +227,17 @@ async def test_the_advice_for_a_busy_port_suits_the_system(line):
         with pytest.raises(ConnectError, match="is in use") as caught:
             await SerialEndpoint(line.path).connect(Recording(), 5)
     assert ("fuser" in str(caught.value)) != endpoints.ON_WINDOWS
+
+
+async def test_windows_says_that_a_port_is_busy_only_in_text(monkeypatch):
+    def refuse(self):
+        cause = "PermissionError(13, 'Access is denied.', None, 5)"
+        raise serial.SerialException(f"could not open port 'COM3': {cause}")
+
+    monkeypatch.setattr(endpoints, "ON_WINDOWS", True)
+    monkeypatch.setattr(serial.Serial, "open", refuse)
+    with pytest.raises(ConnectError, match=r"COM3 is in use; .* serial terminal"):
+        await SerialEndpoint("COM3").connect(Recording(), 5)
 
 
 @pytest.mark.parametrize("endpoint", [SerialEndpoint("./a\0b"), TcpEndpoint("localhost", 2**70)])
