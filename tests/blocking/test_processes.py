@@ -1,5 +1,6 @@
 """However a program ends, the radio of a reader on a serial port is left off."""
 
+import contextlib
 import os
 import signal
 import subprocess
@@ -10,7 +11,6 @@ import pytest
 
 from nur_async import blocking
 from nur_async.sim import serve_pty
-from tests.support.waiting import eventually
 
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(os.name == "nt", reason="it needs a pty")]
 
@@ -60,10 +60,17 @@ PROGRAMS = {
 }
 
 
+@contextlib.contextmanager
 def start(program, url):
     code = PRELUDE + textwrap.dedent(program)
     command = [sys.executable, "-W", "ignore:This process:DeprecationWarning", "-c", code, url]
-    return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen(command, **pipes, text=True, start_new_session=True) as process:
+        try:
+            yield process
+        finally:
+            if process.poll() is None:  # it hangs, and so may a child of its own
+                os.killpg(process.pid, signal.SIGKILL)
 
 
 @pytest.mark.parametrize("case", PROGRAMS)
@@ -71,7 +78,7 @@ def test_a_program_ends_quietly_with_the_radio_off(module, case):
     with blocking.run(serve_pty, module) as url, start(PROGRAMS[case], url) as process:
         out, err = process.communicate(timeout=60)
         assert (process.returncode, err) == (0, "") and out
-        eventually(lambda: not module.streaming)
+        assert not module.streaming
 
 
 def test_a_real_ctrl_c(module):
