@@ -1272,10 +1272,7 @@ class _NurGpio:
     def get_sensors(self) -> dict[Sensor, SensorConfig]:
         """The tap and light sensors of a table reader."""
     def configure_sensors(self, sensors: Mapping[Sensor, SensorConfig]) -> None:
-        """Configure these sensors. It is restored after a reconnect.
-
-        Raises `UnsupportedError` without sensors, or for an action that the module ignores.
-        """
+        """Configure these sensors. It is restored after a reconnect."""
 
 @type_check_only
 class _NurRf:
@@ -1308,7 +1305,8 @@ class _NurRf:
     ) -> ReflectedPower:
         """What an antenna throws back, by default the selected one at the middle channel.
 
-        `with_frequency` uses a newer command whose reply names the frequency.
+        `with_frequency` uses a newer command whose reply names the frequency. Raises
+        `SetupRejectedError` if `antenna` is not enabled.
         """
     def scan_channels(self, channel: int | None = None) -> list[ChannelLevel]:
         """Listen for other transmitters on every channel of the region, or on one."""
