@@ -1,11 +1,11 @@
 import asyncio
 import statistics
-from collections import Counter, defaultdict
+from collections import defaultdict
 
 import pytest
 
 from nur_async import Bank, UrlError, open_reader
-from nur_async.services import Arrived, Departed, Fleet, Portal, Presence, ReaderConfig
+from nur_async.services import Arrived, Departed, Fleet, Moved, Portal, Presence, ReaderConfig
 from nur_async.sim import DoorScene, NurSimulator, Scene
 from tests.support.clock import take
 from tests.support.site import EPC
@@ -48,16 +48,18 @@ async def test_the_light_barrier_groups_each_pallet():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(3))
-async def test_adaptive_presence_gives_each_pallets_tag_one_stay(seed):
-    scene = DoorScene(10, seed=seed)
-    found = await collect(
-        NurSimulator(scene, interval=0.2).url, 60, lambda s: Presence(s, adaptive=True)
-    )
-    for kind in (Arrived, Departed):
-        counts = Counter(event.epc for event in found if type(event) is kind)
-        assert {counts[epc] for number in range(4) for epc in scene.trip(number).epcs} == {1}
-    assert not any(type(event) is Departed and event.epc in scene.strays for event in found)
+async def test_adaptive_presence_follows_nine_tags_in_ten_through_the_door():
+    scene, stories = DoorScene(10), defaultdict(list)
+    url = NurSimulator(scene, interval=0.2).url
+    for event in await collect(url, 125, lambda s: Presence(s, adaptive=True, zones=SIDES)):
+        stories[event.epc].append((type(event), event.zone))
+    right = 0
+    for trip in map(scene.trip, range(8)):
+        origin, goal = SIDES if trip.direction == "in" else reversed(SIDES)
+        truth = [(Arrived, origin), (Moved, goal), (Departed, goal)]
+        right += sum(stories[epc] == truth for epc in trip.epcs)
+    assert right >= 72
+    assert not any(kind is Departed for epc in scene.strays for kind, _ in stories[epc])
 
 
 async def test_one_seed_gives_one_run():

@@ -23,6 +23,7 @@ _WEAK_DBM = -68
 _READS_TO_KNOW_GAPS = 10
 _SMOOTHING = 0.3  # the weight of the newest RSSI
 _READS_TO_MOVE = 2
+_UNRIVALLED = 20  # times the evidence of any other place
 
 # In units of `depart_after`:
 _LONGEST_TIMEOUT = 20
@@ -71,6 +72,7 @@ class AdaptiveRules:
         self._longest = config.max_depart_after or _LONGEST_TIMEOUT * config.depart_after
         self._lifetime = max(config.move_after, 0.001)
         self._move_after, self._hysteresis_db = config.move_after, config.hysteresis_db
+        self._ahead_at = 10 ** (config.hysteresis_db / 10)
         # Evidence counts both strength and number of reads, so the margin applies twice.
         self._lost_at = 10 ** (-2 * config.hysteresis_db / 10)
         self._departed: OrderedDict[object, _Departure] = OrderedDict()
@@ -105,16 +107,21 @@ class AdaptiveRules:
         return True
 
     def settling_left(self, stay: Stay) -> float | None:
-        # While some antenna hears the tag better than ever, it is still on its way.
+        # While some antenna hears the tag better than ever, it is still on its way, and where to
+        # is open unless one place is far ahead.
         history: _History = stay.notes
+        rose_at = 0.0 if _is_unrivalled(stay) else history.rose_at
         settled_at = min(
-            history.rose_at + _SETTLED_AFTER_RISE * self._move_after,
-            _LONGEST_SETTLING * self._move_after,
+            rose_at + _SETTLED_AFTER_RISE * self._move_after, _LONGEST_SETTLING * self._move_after
         )
         left = settled_at - stay.age - (stay.silence() if stay.lead.age == stay.age else 0)
         watch = history.first_watch
         unheard_antennas = watch is stay.lead.antenna.watch and history.first_turn > watch.lapped
         return left if left > 0 or (unheard_antennas and self._move_after) else None
+
+    def moved_at_last(self, stay: Stay) -> bool:
+        # A tag that passes quickly is gone before its home's evidence has faded.
+        return stay.lead.evidence(stay.airtime) > self._ahead_at * stay.home.evidence(stay.airtime)
 
     def restored(self, stay: Stay, timeout: float) -> None:
         stay.timeout = min(max(timeout, self._shortest), self._longest)
@@ -171,3 +178,10 @@ class AdaptiveRules:
         signal: _Signal = spot.notes
         louder = signal.level > min(home.notes.level, signal.beside_home) + self._hysteresis_db
         return bool(louder) or stay.age - home.age > _LONGEST_SHADOW * stay.timeout
+
+
+def _is_unrivalled(stay: Stay) -> bool:
+    lead = stay.lead
+    rivals = (s for s in stay.spots.values() if not s.antenna.shares_place_with(lead.antenna))
+    least = lead.evidence(stay.airtime) / _UNRIVALLED
+    return all(rival.evidence(stay.airtime) < least for rival in rivals)

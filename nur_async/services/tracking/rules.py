@@ -17,6 +17,9 @@ class Rules(Protocol):
     def settling_left(self, stay: Stay) -> float | None:
         """Seconds until the tag's place may have settled, or `None` if it has."""
 
+    def moved_at_last(self, stay: Stay) -> bool:
+        """Whether a stay that ends at its lead had moved there."""
+
     def restored(self, stay: Stay, timeout: float) -> None:
         """The stay comes from a snapshot, in which it had this timeout."""
 
@@ -76,6 +79,9 @@ class FixedRules:
 
     def settling_left(self, stay: Stay) -> float | None:
         return None
+
+    def moved_at_last(self, stay: Stay) -> bool:
+        return False
 
     def restored(self, stay: Stay, timeout: float) -> None:
         self.heard(stay, stay.home, stay.last_rssi, 0.0)

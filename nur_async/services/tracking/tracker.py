@@ -120,6 +120,8 @@ class PresenceTracker:
 
     def _depart(self, stay: Stay, at: float, events: list[PresenceEvent]) -> None:
         self._arrive(stay, events)
+        if self._rules.moved_at_last(stay):
+            self._make_home(stay, stay.lead, events)
         self._rules.ended(stay)
         self._ledger.end(stay)
         if stay.arrived:

@@ -159,9 +159,26 @@ def test_an_approaching_tag_arrives_when_it_has_stopped_rising(rising_for, arriv
     door = site(move_after=move_after)
     door.tick *= move_after
     for step in range(100):
-        if door.once(a={0: -120 + min(step, rising_for * 8)}):
+        rssi = -120 + min(step, rising_for * 8)
+        if door.once(a={0: rssi, 1: rssi - 12}):
             break
     assert 0 <= step * TICK - arrives <= 0.25
+
+
+@pytest.mark.parametrize(("behind", "zones"), [(14, None), (1, {"dock": [0, 1]})])
+def test_but_without_a_rival_it_does_not_wait_for_that(behind, zones):
+    door = site(zones=zones)
+    step = next(n for n in range(100) if door.once(a={0: n - 100, 1: n - 100 - behind}))
+    assert 0 <= step * TICK - 1.5 <= 0.25
+
+
+@pytest.mark.parametrize(("seconds", "moves"), [(0.875, []), (1.25, [Moved])])
+def test_a_tag_that_passes_quickly_moves_as_it_departs(seconds, moves):
+    door = site()
+    door.play(8, a={0: -50})
+    assert not door.play(seconds, a={1: -50})
+    events = door.play(4, a={})
+    assert kinds(events) == [*moves, Departed] and {event.antenna for event in events} == {1}
 
 
 def test_a_tag_that_leaves_while_settling_arrives_and_departs():
