@@ -8,6 +8,7 @@ from typing import Literal
 from nur_async import _checks as check
 from nur_async.sim.field import sgtin_96
 from nur_async.sim.scene import Scene
+from nur_async.sim.tag import SimTag
 
 # The door is at x = 0, and in is towards greater x. Each side's antennas look away from it.
 _ANTENNAS = {0: (-0.5, 1.5, -125), 1: (-0.5, -1.5, 125), 2: (0.5, 1.5, -55), 3: (0.5, -1.5, 55)}
@@ -48,6 +49,7 @@ class DoorScene(Scene):
         self._serials = seed % 10_000 * 10**7
         self._number: int | None = None
         self._trip: Trip | None = None
+        self._pallet: list[SimTag] = []
         self._beam_is_broken = False
         self.strays = tuple(
             self.move(sgtin_96(_STRAY_ITEM, self._serials + n), [(0, x, y)], min_power_dbm=6).epc
@@ -72,12 +74,12 @@ class DoorScene(Scene):
     def _advance(self, time: float) -> None:
         number = int(time // _SECONDS_APART)
         if self._trip is None or number != self._number:
-            for epc in self._trip.epcs if self._trip else ():
-                with contextlib.suppress(KeyError):  # the test may have taken it, or renamed it
-                    self.remove(epc)
+            self._unload()
             self._number, self._trip = number, self.trip(number)
             self._load(self._trip, random.Random(f"{self._seed} load {number}"))
         trip = self._trip
+        if time > trip.end:
+            self._unload()
         metres_from_door = _RUN_UP_METRES * abs(time - trip.crosses) / (trip.crosses - trip.start)
         if (metres_from_door < _PALLET_METRES / 2) != self._beam_is_broken:
             self._beam_is_broken = not self._beam_is_broken
@@ -88,7 +90,12 @@ class DoorScene(Scene):
         for epc in trip.epcs:
             x, y = (rng.uniform(-_PALLET_METRES / 2, _PALLET_METRES / 2) for _ in range(2))
             path = [(trip.start, x - far, y), (trip.end, x + far, y)]
-            self.move(epc, path, min_power_dbm=round(rng.uniform(4, 9), 1))
+            self._pallet.append(self.move(epc, path, min_power_dbm=round(rng.uniform(4, 9), 1)))
+
+    def _unload(self) -> None:
+        while self._pallet:
+            with contextlib.suppress(ValueError):  # a test may have taken it
+                self.remove(self._pallet.pop())
 
 
 SCENES = {"door": DoorScene}

@@ -48,17 +48,19 @@ async def test_the_light_barrier_groups_each_pallet():
 
 
 @pytest.mark.slow
-async def test_adaptive_presence_follows_nine_tags_in_ten_through_the_door():
+async def test_adaptive_presence_follows_the_pallets_through_the_door():
     scene, stories = DoorScene(10), defaultdict(list)
     url = NurSimulator(scene, interval=0.2).url
     for event in await collect(url, 125, lambda s: Presence(s, adaptive=True, zones=SIDES)):
         stories[event.epc].append((type(event), event.zone))
-    right = 0
+    right = moved = 0
     for trip in map(scene.trip, range(8)):
         origin, goal = SIDES if trip.direction == "in" else reversed(SIDES)
-        truth = [(Arrived, origin), (Moved, goal), (Departed, goal)]
-        right += sum(stories[epc] == truth for epc in trip.epcs)
-    assert right >= 72
+        for epc in trip.epcs:
+            first, *between, last = stories[epc]
+            right += (first, last) == ((Arrived, origin), (Departed, goal))
+            moved += between == [(Moved, goal)]
+    assert right >= 76 and moved >= 68  # of 80; a tag that the far side barely hears has no move
     assert not any(kind is Departed for epc in scene.strays for kind, _ in stories[epc])
 
 

@@ -92,8 +92,8 @@ class Feed(Generic[T]):
         """Stop taking reads. Loops end after the events that were already decided."""
         self._pump.ended = True
         await cancel_and_wait(*self._tasks)
-        if inspect.isasyncgen(self._pump.batches):
-            await self._pump.batches.aclose()
+        if close := getattr(self._pump.batches, "aclose", None):
+            await close()
 
     def __del__(self) -> None:
         with contextlib.suppress(RuntimeError, AttributeError):  # no loop, or never made

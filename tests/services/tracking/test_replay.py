@@ -180,6 +180,12 @@ async def test_warnings_are_bounded(tmp_path, caplog):
     assert len(caplog.messages) == 11 and "50 lines were skipped" in caplog.messages[-1]
 
 
+async def test_a_log_without_one_good_line_is_an_error(tmp_path):
+    path = log(tmp_path, Format.CSV, change=lambda text: text.replace("18000", "x"))
+    with pytest.raises(ValueError, match="holds no reads that can be used; 3 lines"):
+        await all_of(Replay(path))
+
+
 async def test_several_files_play_as_a_fleet(tmp_path):
     files = {
         name: log(tmp_path, Format.JSONL, [TagRead(EPC, received_at=at) for at in times], name)

@@ -41,7 +41,8 @@ class Replay:
     own pace, and `None` for as fast as possible; the events are the same.
 
     `async for` gives each read once. Cancelling a wait loses nothing. A file that is missing raises
-    `OSError`, and one that is no recording `ValueError`. A damaged line is skipped with a warning.
+    `OSError`, and one that is no recording `ValueError`. A damaged line is skipped with a warning,
+    and iterating raises `ValueError` if that leaves nothing.
     """
 
     def __init__(self, path: Path | Mapping[str, Path], *, speed: float | None = None) -> None:
@@ -95,9 +96,8 @@ def _parser_for(path: object) -> Parser:
                 return capture_batches
             if csv_header(line) or ('"epc"' in line and '"received_at"' in line):
                 return log_batches
-    raise ValueError(
-        printable(f"{path} is neither a capture nor the JSON lines or CSV of `nur stream`")
-    )
+    wanted = "the JSON lines or CSV of `nur stream`, which have epc and received_at"
+    raise ValueError(printable(f"{path} is neither a capture nor {wanted}"))
 
 
 def _warning_of_damage(parse: Parser, path: Path, name: str | None) -> Iterator[RecordedBatch]:
@@ -109,7 +109,12 @@ def _warning_of_damage(parse: Parser, path: Path, name: str | None) -> Iterator[
         if skipped <= _WARNINGS:
             log.warning("%s: line %d was skipped: %s", shown, number, printable(problem[:200]))
 
-    yield from parse(path, name, skip)
+    batches = parse(path, name, skip)
+    if (first := next(batches, None)) is not None:
+        yield first
+        yield from batches
+    elif skipped:
+        raise ValueError(f"{shown} holds no reads that can be used; {skipped} lines were skipped")
     if skipped > _WARNINGS:
         log.warning("%s: %d lines were skipped in all", shown, skipped)
 
