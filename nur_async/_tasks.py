@@ -2,10 +2,13 @@
 
 import asyncio
 import random
+from collections import deque
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import anyio
+
+from nur_async.errors import NurError
 
 FIRST_RETRY = 0.05
 LONGEST_RETRY = 5.0
@@ -42,9 +45,58 @@ class Signal:
         return True
 
 
+class Line:
+    """Tasks that wait for the same thing, and get it one at a time in the order of coming."""
+
+    def __init__(self, is_ready: Callable[[], object]) -> None:
+        self._is_ready = is_ready
+        self.waiting: deque[asyncio.Future[bool]] = deque()
+
+    def call_next(self) -> None:
+        """Wake the first in line, if there is something for it."""
+        if self.waiting and self._is_ready():
+            _release(self.waiting[0], True)
+
+    async def wait(self) -> None:
+        """Go to the back of the line. Other tasks run before it returns."""
+        loop = asyncio.get_running_loop()
+        ticket: asyncio.Future[bool] = loop.create_future()
+        self.waiting.append(ticket)
+        if self._is_ready():
+            loop.call_soon(self.call_next)
+        try:
+            await ticket
+        finally:
+            self.waiting.remove(ticket)
+            if self.waiting:
+                loop.call_soon(self.call_next)
+
+    async def take_turn(self) -> None:
+        """Return when there is something to take, and nobody who came earlier waits for it."""
+        if self.waiting:
+            await self.wait()
+        while not self._is_ready():
+            await self.wait()
+
+
+class WrongLoopError(NurError, RuntimeError):
+    """A reader was used from another event loop than the one that opened it."""
+
+
+def require_loop(owner: asyncio.AbstractEventLoop | None) -> None:
+    if owner is not None and owner is not asyncio.get_running_loop() and not owner.is_closed():
+        raise WrongLoopError(
+            "this reader was opened in another event loop; use it there, for example through "
+            "asyncio.run_coroutine_threadsafe, or use nur_async.blocking"
+        )
+
+
 def _release(waiter: asyncio.Future[bool], notified: bool) -> None:
     if not waiter.done():
-        waiter.set_result(notified)
+        try:  # noqa: SIM105 - suppress() costs too much for each report
+            waiter.set_result(notified)
+        except RuntimeError:  # its event loop was closed under it
+            pass
 
 
 def now() -> float:

@@ -55,3 +55,7 @@ class Stats:
     """Reads lost to `overflow="drop_oldest"` or to the reader's own buffer."""
     event_drops: int = 0
     """Events lost to a full `notifications()` queue."""
+    lost_rounds: int = 0
+    """Rounds of a NUR stream whose tags may have been lost, since a request could not wait."""
+    blind_seconds: float = 0.0
+    """Time in outages, each counted from when the reader was last heard."""

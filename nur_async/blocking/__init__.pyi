@@ -128,11 +128,23 @@ class InventoryStream(Stream[TagRead]):
         """Stop the radio. Loops over the stream end after what was already received."""
     def aclose(self) -> None:
         """Stop the radio and discard the backlog."""
+    def pause(self) -> None:
+        """Stop the radio until `resume`. Loops wait meanwhile, and watched time stands still."""
+    def resume(self) -> None:
+        """Let the radio run again after `pause`. It returns before the reader has started."""
     def batches(self, *, heartbeat: float | None = None) -> _Batches:
         """One `Batch` per notification. This is the faster way to iterate.
 
-        With `heartbeat`, a silent field gives an empty batch about that often, for as long as
-        the radio is on and the reader answers a ping.
+        With `heartbeat`, an empty field gives an empty batch about that often, for as long as
+        the reader shows that its radio is on.
+        """
+    def tee(
+        self, *, buffer: int = 100000, overflow: Literal["pause", "drop_oldest"] = "pause"
+    ) -> _Tee:
+        """A second source that gets every read from now on, beside this stream's own loop.
+
+        `buffer` and `overflow` are the tee's own: with `"pause"`, a full tee stops the radio
+        for all, and with `"drop_oldest"` it holds up nobody.
         """
 
 class Listener(Items[NurReader]):
@@ -174,6 +186,7 @@ class MetratecReader:
         connect_timeout: float = 5.0,
         keepalive: float = 5.0,
         record: str | PathLike[str] | None = None,
+        serial: str | None = None,
     ) -> None:
         """Nothing is opened until `with`. Raises `UrlError` for a malformed URL.
 
@@ -185,6 +198,7 @@ class MetratecReader:
             connect_timeout: Seconds to reach the reader, and again for its first answer.
             keepalive: Seconds of silence after which the reader is pinged.
             record: Append all traffic to this capture file, with passwords masked.
+            serial: Refuse any reader but the one with this serial number.
         """
     def __enter__(self) -> Self: ...
     def __exit__(self, *exc_info: object) -> None: ...
@@ -302,7 +316,14 @@ class MetratecReader:
     def info(self) -> ReaderInfo:
         """Identity, as read at the latest connect."""
     @property
-    def stats(self) -> Stats: ...
+    def stats(self) -> Stats:
+        """A copy of the counters, as they are now."""
+    @property
+    def unmet_settings(self) -> dict[str, str]:
+        """Each setting that the present reader has refused or cut down, with the reason in words.
+
+        A refused region or power keeps the radio off until another is set.
+        """
     @overload
     def notifications(self, *, buffer: int = ...) -> Subscription[Event]:
         """Events of these classes (or all) from now on. Past `buffer` the oldest are dropped.
@@ -330,8 +351,8 @@ class MetratecReader:
         ]
         | None = None,
         filters: Sequence[Filter] = ...,
-        target: Target | None = None,
-        select_state: SelectState | None = None,
+        target: Target | Literal["a", "b", "ab", "A", "B", "AB"] | None = None,
+        select_state: SelectState | Literal["all", "not_sl", "sl"] | None = None,
         transit_time: float | None = None,
         single: bool = False,
         only_new: bool = False,
@@ -368,8 +389,8 @@ class MetratecReader:
         buffer: int = 100000,
         overflow: Literal["pause", "drop_oldest"] = "pause",
         filters: Sequence[Filter] = ...,
-        target: Target | None = None,
-        select_state: SelectState | None = None,
+        target: Target | Literal["a", "b", "ab", "A", "B", "AB"] | None = None,
+        select_state: SelectState | Literal["all", "not_sl", "sl"] | None = None,
         transit_time: float | None = None,
         single: bool = False,
         only_new: bool = False,
@@ -428,6 +449,7 @@ class NurReader:
         connect_timeout: float = 5.0,
         keepalive: float = 5.0,
         record: str | PathLike[str] | None = None,
+        serial: str | None = None,
     ) -> None:
         """Nothing is opened until `with`. Raises `UrlError` for a malformed URL.
 
@@ -439,6 +461,7 @@ class NurReader:
             connect_timeout: Seconds to reach the reader, and again for its first answer.
             keepalive: Seconds of silence after which the reader is pinged.
             record: Append all traffic to this capture file, with passwords masked.
+            serial: Refuse any reader but the one with this serial number.
         """
     def __enter__(self) -> Self: ...
     def __exit__(self, *exc_info: object) -> None: ...
@@ -556,7 +579,14 @@ class NurReader:
     def info(self) -> ReaderInfo:
         """Identity, as read at the latest connect."""
     @property
-    def stats(self) -> Stats: ...
+    def stats(self) -> Stats:
+        """A copy of the counters, as they are now."""
+    @property
+    def unmet_settings(self) -> dict[str, str]:
+        """Each setting that the present reader has refused or cut down, with the reason in words.
+
+        A refused region or power keeps the radio off until another is set.
+        """
     @overload
     def notifications(self, *, buffer: int = ...) -> Subscription[Event]:
         """Events of these classes (or all) from now on. Past `buffer` the oldest are dropped.
@@ -584,8 +614,8 @@ class NurReader:
         ]
         | None = None,
         filters: Sequence[Filter] = ...,
-        target: Target | None = None,
-        select_state: SelectState | None = None,
+        target: Target | Literal["a", "b", "ab", "A", "B", "AB"] | None = None,
+        select_state: SelectState | Literal["all", "not_sl", "sl"] | None = None,
         transit_time: float | None = None,
         single: bool = False,
         only_new: bool = False,
@@ -622,8 +652,8 @@ class NurReader:
         buffer: int = 100000,
         overflow: Literal["pause", "drop_oldest"] = "pause",
         filters: Sequence[Filter] = ...,
-        target: Target | None = None,
-        select_state: SelectState | None = None,
+        target: Target | Literal["a", "b", "ab", "A", "B", "AB"] | None = None,
+        select_state: SelectState | Literal["all", "not_sl", "sl"] | None = None,
         transit_time: float | None = None,
         single: bool = False,
         only_new: bool = False,
@@ -641,8 +671,12 @@ class NurReader:
         """Check that the reader answers."""
     def get_power(self) -> int:
         """The transmit power in dBm."""
-    def set_power(self, dbm: float) -> None:
-        """Transmit at `dbm`, or at the step just below. `info` has the range."""
+    def set_power(self, dbm: float, *, antenna: int | None = None) -> None:
+        """Transmit at `dbm`, or at the step just below. `info` has the range.
+
+        With `antenna`, that antenna alone does, whatever the others use. A region's limit may
+        lower the power further, which causes a `ReaderWarning`.
+        """
     def get_region(self) -> NurRegion:
         """The region whose channels the reader uses."""
     def set_region(self, region: NurRegion | str) -> None:
@@ -650,7 +684,10 @@ class NurReader:
     def get_antennas(self) -> tuple[int, ...]:
         """The antennas that inventories use."""
     def set_antennas(self, antennas: Iterable[int]) -> None:
-        """Use these antennas in turn. They are numbered from 0."""
+        """Use these antennas in turn. They are numbered from 0.
+
+        Raises `SetupRejectedError`, and changes nothing, if the reader lacks one of them.
+        """
     def scan_single(self, timeout: float = 0.5) -> TagRead | None:
         """The one tag in front of the antenna, or `None` after `timeout` (0.05 to 0.5 s)."""
     def raw(self, code: int, payload: bytes | str = b"", *, timeout: float | None = None) -> bytes:
@@ -675,7 +712,8 @@ class Reader(Protocol):
     def info(self) -> ReaderInfo:
         """Identity, as read at the latest connect."""
     @property
-    def stats(self) -> Stats: ...
+    def stats(self) -> Stats:
+        """A copy of the counters, as they are now."""
     @property
     def gpio(self) -> _Pins: ...
     def open(self) -> None:
@@ -687,11 +725,18 @@ class Reader(Protocol):
     def get_power(self) -> int:
         """The transmit power in dBm."""
     def set_power(self, dbm: float) -> None:
-        """Transmit at `dbm`, or at the step just below. `info` has the range."""
+        """Transmit at `dbm`, or at the step just below. `info` has the range.
+
+        With `antenna`, that antenna alone does, whatever the others use. A region's limit may
+        lower the power further, which causes a `ReaderWarning`.
+        """
     def set_region(self, region: str) -> None:
         """It must be the one where the reader stands. The driver never changes it unasked."""
     def set_antennas(self, antennas: Iterable[int]) -> None:
-        """Use these antennas in turn. They are numbered from 0."""
+        """Use these antennas in turn. They are numbered from 0.
+
+        Raises `SetupRejectedError`, and changes nothing, if the reader lacks one of them.
+        """
     @overload
     def notifications(self, *, buffer: int = ...) -> Subscription[Event]:
         """Events of these classes (or all) from now on. Past `buffer` the oldest are dropped.
@@ -861,8 +906,10 @@ class Reader(Protocol):
 class Stream(Items[_T], Generic[_T]):
     """A continuous operation. It runs through the reader's own stops and through reconnects.
 
-    `with` starts the radio on entry and has stopped it on exit; inside it, cancelling a
-    wait for the next item loses nothing. A bare `for` stops it when the loop is left.
+    `with` starts the radio on entry and has stopped it on exit. A bare `for` stops
+    it when the loop is left. Cancelling a wait for the next item loses nothing, and several
+    tasks that take from one stream get the items in turn.
+
     Iterating raises `ConnectionLost` if the link is lost for good, and `StreamError` if the
     reader ignores a stop; either comes after the items that were already received.
     """
@@ -872,11 +919,16 @@ class Stream(Items[_T], Generic[_T]):
         """Stop the radio. Loops over the stream end after what was already received."""
     def aclose(self) -> None:
         """Stop the radio and discard the backlog."""
+    def pause(self) -> None:
+        """Stop the radio until `resume`. Loops wait meanwhile, and watched time stands still."""
+    def resume(self) -> None:
+        """Let the radio run again after `pause`. It returns before the reader has started."""
 
 class Subscription(Items[_E], Generic[_E]):
     """Events from the moment that it was made, for `for`. Cancelling loses none.
 
     It ends when the reader is closed, and raises `ConnectionLost` if the link is lost for good.
+    Several tasks that take from one subscription get the events in turn.
     """
     def __enter__(self) -> Self: ...
     def __exit__(self, *exc_info: object) -> None: ...
@@ -889,6 +941,9 @@ class Fleet(Items[TagRead]):
     Each read's `reader` is its name. Entering waits for no reader: one that is down, then or
     later, holds up no other and is retried for ever. A value is a URL, a `ReaderConfig`, or a
     reader that is not open yet.
+
+    Cancelling a wait for the next read loses nothing, and several tasks that take from one fleet
+    get the reads in turn.
     """
     def __init__(self, readers: Mapping[str, str | Reader | ReaderConfig]) -> None: ...
     def __enter__(self) -> Self: ...
@@ -897,13 +952,27 @@ class Fleet(Items[TagRead]):
         """The named reader, for commands."""
     def batches(self, *, heartbeat: float | None = None) -> Items[Batch]:
         """Every reader's batches, as `InventoryStream.batches` gives them."""
+    def tee(
+        self, *, buffer: int = 100000, overflow: Literal["pause", "drop_oldest"] = "pause"
+    ) -> _Tee:
+        """A second source that gets every read from now on, as `InventoryStream.tee` gives."""
     def stop(self) -> None:
         """Stop every radio. Loops over the fleet end after what was already received."""
-    def health(self) -> dict[str, Health]: ...
-    def health_changes(self) -> Items[Health]:
-        """Every reader's health now, then whenever it goes up, down or has a new error.
+    def pause(self, name: str | None = None) -> None:
+        """Turn off the named reader's radio, or every one, until `resume`.
 
-        A slow consumer gets only the latest for each. It ends when the fleet has stopped.
+        Its watched time stands still meanwhile, so no tag departs. Raises `KeyError` for an
+        unknown name.
+        """
+    def resume(self, name: str | None = None) -> None:
+        """Let the named reader, or every one, read again after `pause`."""
+    def health(self) -> dict[str, Health]:
+        """Every reader's state now, by its name."""
+    def health_changes(self) -> Items[Health]:
+        """Every reader's health now, then whenever it goes up or down, pauses or has a new error.
+
+        A slow consumer gets only the latest for each, and cancelling a wait loses nothing. It
+        ends when the fleet has stopped.
         """
 
 class Portal(Items[Crossed | Passage]):
@@ -992,8 +1061,25 @@ class Replay(Items[TagRead]):
 
 @type_check_only
 class _Batches(Items[Batch]):
-    """One `for` over a stream. Outside `with`, the stream ends when this is freed."""
+    """One `for`. Its `lease`, if it has one, ends a bare stream when the loop is freed."""
     def aclose(self) -> None: ...
+
+@type_check_only
+class _Tee(Items[TagRead]):
+    """Every read of a stream or a fleet, in a backlog of its own. It ends when its source does.
+
+    Cancelling a wait for the next read loses nothing. Closing or dropping the tee leaves the
+    source running.
+    """
+    def __enter__(self) -> Self: ...
+    def __exit__(self, *exc_info: object) -> None: ...
+    @property
+    def dropped(self) -> int:
+        """Reads that this tee has lost to `overflow="drop_oldest"`."""
+    def batches(self, *, heartbeat: float | None = None) -> _Batches:
+        """One `Batch` per notification, as `InventoryStream.batches` gives them."""
+    def aclose(self) -> None:
+        """Take no more reads, and discard the backlog."""
 
 @type_check_only
 class _MetratecSetupCommands:
@@ -1240,7 +1326,9 @@ class _NurSetupCommands:
         """Change fields of `Setup` by name, and return their new values. Enums may be names.
 
         Raises `SetupRejectedError` with the fields that the reader refused; it may have taken
-        the others. The driver sets them again after a reconnect or a reboot.
+        the others. A reader that takes less than was asked, such as a power above its region's
+        limit, causes a `ReaderWarning`. The driver sets the fields again after a reconnect or a
+        reboot, and keeps a power in dBm in case another model answers.
         """
     def set_op_flags(self, flags: OpFlag, on: bool = True) -> None:
         """Turn some operation flags on or off, and keep the rest."""
@@ -1384,10 +1472,7 @@ class _NurBuffer:
     def run_again(self) -> InventorySummary:
         """Repeat the last extended inventory, with the filters that the reader remembers."""
     def fetch(self, *, clear: bool = True, metadata: bool = True) -> list[TagRead]:
-        """The buffer's tags. Without `metadata` they have only EPC and antenna.
-
-        Without `clear`, only those that fit one reply come: about 320.
-        """
+        """The buffer's tags. Without `metadata` they have only EPC and antenna."""
     def fetch_one(self, index: int, *, metadata: bool = True) -> TagRead | None:
         """The tag at `index`, or `None` if the buffer is empty."""
     def clear(self) -> None:

@@ -7,10 +7,11 @@ from dataclasses import replace
 from typing import Any, ClassVar, Self, TypeVar, overload
 
 from nur_async import gen2
-from nur_async.client.link import Link, Options
 from nur_async.client.notifications import DEFAULT_QUEUE, Subscription
 from nur_async.client.options import InventoryOptions
-from nur_async.client.stream import DEFAULT_BUFFER, InventoryStream, Job, Overflow
+from nur_async.client.session.flow import Job
+from nur_async.client.session.link import Link, Options
+from nur_async.client.stream import DEFAULT_BUFFER, InventoryStream, Overflow
 from nur_async.client.tag_methods import TagMethods
 from nur_async.client.url import Address, parse_url
 from nur_async.errors import ConnectionLost
@@ -20,9 +21,9 @@ from nur_async.gen2 import (
     Filter,
     ReadOption,
     Select,
-    SelectState,
+    SelectStateLike,
     TagRead,
-    Target,
+    TargetLike,
 )
 from nur_async.info import ReaderInfo, Stats
 from nur_async.wire import USUAL_TIMEOUT
@@ -45,6 +46,7 @@ class BaseReader(TagMethods, ABC):
         connect_timeout: float = 5.0,
         keepalive: float = 5.0,
         record: str | os.PathLike[str] | None = None,
+        serial: str | None = None,
     ) -> None:
         """Nothing is opened until `async with`. Raises `UrlError` for a malformed URL.
 
@@ -56,9 +58,18 @@ class BaseReader(TagMethods, ABC):
             connect_timeout: Seconds to reach the reader, and again for its first answer.
             keepalive: Seconds of silence after which the reader is pinged.
             record: Append all traffic to this capture file, with passwords masked.
+            serial: Refuse any reader but the one with this serial number.
         """
         address = url if isinstance(url, Address) else parse_url(url, self._family)
-        options = Options(reconnect, name, timeout, connect_timeout, keepalive, record)
+        options = Options(
+            reconnect=reconnect,
+            name=name,
+            timeout=timeout,
+            connect_timeout=connect_timeout,
+            keepalive=keepalive,
+            record=record,
+            serial=address.options.get("serial") if serial is None else serial,
+        )
         self._set_up(address, options, address.options.get("region") if region is None else region)
 
     @abstractmethod
@@ -86,7 +97,7 @@ class BaseReader(TagMethods, ABC):
 
     async def close(self) -> None:
         """Stop the radio and release the port, in bounded time. Safe to call twice, or at once."""
-        await self._link.close()
+        await self._link.runner.close()
 
     @property
     def url(self) -> str:
@@ -109,7 +120,17 @@ class BaseReader(TagMethods, ABC):
 
     @property
     def stats(self) -> Stats:
-        return replace(self._link.stats)
+        """A copy of the counters, as they are now."""
+        link = self._link
+        return replace(link.stats, blind_seconds=link.stats.blind_seconds + link.blind_for)
+
+    @property
+    def unmet_settings(self) -> dict[str, str]:
+        """Each setting that the present reader has refused or cut down, with the reason in words.
+
+        A refused region or power keeps the radio off until another is set.
+        """
+        return self._link.shortfalls()
 
     @overload
     def notifications(self, *, buffer: int = ...) -> Subscription[Event]: ...
@@ -131,8 +152,8 @@ class BaseReader(TagMethods, ABC):
         select: Select | None = None,
         read: ReadOption | None = None,
         filters: Sequence[Filter] = (),
-        target: Target | None = None,
-        select_state: SelectState | None = None,
+        target: TargetLike | None = None,
+        select_state: SelectStateLike | None = None,
         transit_time: float | None = None,
         single: bool = False,
         only_new: bool = False,
@@ -152,9 +173,20 @@ class BaseReader(TagMethods, ABC):
             single: One slot, which is fastest for a lone tag. metraTec only, as is the next.
             only_new: Leave out the tags reported since the field came on.
         """
-        extended = (filters, target, select_state, transit_time, single, only_new)
         return await self._inventory(
-            InventoryOptions(q, session, rounds, select, gen2.read_option(read), *extended)
+            InventoryOptions(
+                q=q,
+                session=session,
+                rounds=rounds,
+                select=select,
+                read=gen2.read_option(read),
+                filters=filters,
+                target=target,
+                select_state=select_state,
+                transit_time=transit_time,
+                single=single,
+                only_new=only_new,
+            )
         )
 
     def inventory_stream(
@@ -168,8 +200,8 @@ class BaseReader(TagMethods, ABC):
         buffer: int = DEFAULT_BUFFER,
         overflow: Overflow = "pause",
         filters: Sequence[Filter] = (),
-        target: Target | None = None,
-        select_state: SelectState | None = None,
+        target: TargetLike | None = None,
+        select_state: SelectStateLike | None = None,
         transit_time: float | None = None,
         single: bool = False,
         only_new: bool = False,
@@ -180,6 +212,22 @@ class BaseReader(TagMethods, ABC):
             buffer: At this many unconsumed reads the radio stops until they are all taken.
             overflow: `"drop_oldest"` keeps the radio on instead, and counts `stats.drops`.
         """
-        extended = (filters, target, select_state, transit_time, single, only_new)
-        options = InventoryOptions(q, session, rounds, select, gen2.read_option(read), *extended)
-        return InventoryStream(self._link.radio, self._inventory_job(options), buffer, overflow)
+        options = InventoryOptions(
+            q=q,
+            session=session,
+            rounds=rounds,
+            select=select,
+            read=gen2.read_option(read),
+            filters=filters,
+            target=target,
+            select_state=select_state,
+            transit_time=transit_time,
+            single=single,
+            only_new=only_new,
+        )
+        return InventoryStream(self._link, self._inventory_job(options), buffer, overflow)
+
+
+def link_of(reader: BaseReader) -> Link[Any]:
+    """For the package's own use."""
+    return reader._link  # noqa: SLF001 - the one way in, so that `Reader` shows no internals

@@ -7,7 +7,8 @@ from collections import deque
 from typing import Any, Self
 
 from nur_async import _checks as check
-from nur_async._tasks import Signal, cancel_and_wait
+from nur_async._tasks import Line, Signal, cancel_and_wait
+from nur_async.client.base import link_of
 from nur_async.client.nur.reader import NurReader
 from nur_async.client.url import Address
 from nur_async.errors import ConnectError
@@ -37,6 +38,7 @@ class Listener:
         self._ready: deque[NurReader] = deque()
         self._connecting = 0
         self._changed = Signal()
+        self._takers = Line(lambda: self._ready or not self._socket)
         self._tasks: set[asyncio.Task[None]] = set()
         self._socket: socket.socket | None = None
 
@@ -57,7 +59,7 @@ class Listener:
     async def __aexit__(self, *exc_info: object) -> None:
         listening, self._socket = self._socket, None
         self._ready.clear()
-        self._changed.notify()
+        self._takers.call_next()
         try:
             await cancel_and_wait(*self._tasks)
         finally:
@@ -68,7 +70,7 @@ class Listener:
         return self
 
     async def __anext__(self) -> NurReader:
-        await self._changed.until(lambda: self._ready or not self._socket)
+        await self._takers.take_turn()
         if not self._ready:
             raise StopAsyncIteration
         self._changed.notify()
@@ -105,11 +107,12 @@ class Listener:
         finally:
             self._connecting -= 1
             self._changed.notify()
-        link = reader._link
+        link = link_of(reader)
         link.adoptable = True
         try:
             self._ready.append(reader)
-            await link.changed.until(lambda: link.events.ended)
+            self._takers.call_next()
+            await link.runner.changed.until(lambda: link.events.ended)
         finally:
             if reader in self._ready:
                 self._ready.remove(reader)

@@ -1,5 +1,7 @@
 """Handing events to any number of subscribers."""
 
+import asyncio
+import logging
 import time
 import weakref
 from collections import deque
@@ -7,33 +9,66 @@ from dataclasses import replace
 from typing import Any, Generic, Self, TypeVar, cast
 
 from nur_async import _checks as check
-from nur_async._tasks import Signal
+from nur_async._tasks import Line, now, require_loop
 from nur_async.errors import ConnectionLost
-from nur_async.events import ConnectionEvent, Event
+from nur_async.events import ConnectionEvent, Event, ReaderWarning
 from nur_async.info import Stats
 
 E = TypeVar("E", bound=Event)
 
 DEFAULT_QUEUE = 1000
+_REPEAT_WARNING_AFTER = 60.0
+_REMEMBERED_WARNINGS = 64
+
+log = logging.getLogger("nur_async.link")
+
+
+class _Mailbox:
+    """The hub's side of a subscription."""
+
+    def __init__(self, types: tuple[type[Event], ...], buffer: int) -> None:
+        self._types, self._buffer = types, buffer
+        self.queue: deque[Event] = deque()
+        self.ended = False
+        self.error: ConnectionLost | None = None
+        self.line = Line(self.has_news)
+
+    def has_news(self) -> bool:
+        return bool(self.queue) or self.ended
+
+    def wants(self, kind: type[Event], by_name_only: bool) -> bool:
+        return kind in self._types if by_name_only else issubclass(kind, self._types or Event)
+
+    def put(self, event: Event) -> bool:
+        """Whether there was room. If not, the oldest goes; connection events go last."""
+        queue = self.queue
+        queue.append(event)
+        self.line.call_next()
+        if len(queue) <= self._buffer:
+            return True
+        del queue[next((i for i, e in enumerate(queue) if not isinstance(e, ConnectionEvent)), 0)]
+        return False
+
+    def end(self, error: ConnectionLost | None) -> None:
+        if not self.ended:
+            self.ended, self.error = True, error
+            self.line.call_next()
 
 
 class Subscription(Generic[E]):
     """Events from the moment that it was made, for `async for`. Cancelling loses none.
 
     It ends when the reader is closed, and raises `ConnectionLost` if the link is lost for good.
+    Several tasks that take from one subscription get the events in turn.
     """
 
-    def __init__(self, hub: "Hub", types: tuple[type[E], ...], buffer: int) -> None:
-        self._hub, self._types, self._buffer = hub, types, buffer
-        self._queue: deque[Event] = deque()
-        self._ended = False
-        self._error: ConnectionLost | None = None
+    def __init__(self, hub: "Hub", mailbox: _Mailbox) -> None:
+        self._hub, self._mailbox = hub, mailbox
 
     def close(self) -> None:
         """Take no more events. Dropping the last reference does the same."""
-        self._hub.subscriptions.discard(self)
-        self._ended = True
-        self._hub.changed.notify()
+        self._hub.subscriptions.pop(self, None)
+        self._mailbox.end(None)
 
     async def __aenter__(self) -> Self:
         return self
@@ -45,58 +80,75 @@ class Subscription(Generic[E]):
         return self
 
     async def __anext__(self) -> E:
-        await self._hub.changed.until(lambda: self._queue or self._ended)
-        if self._queue:
-            return cast(E, self._queue.popleft())
-        error, self._error = self._error, None
+        mailbox = self._mailbox
+        require_loop(self._hub.loop)
+        await mailbox.line.take_turn()
+        if mailbox.queue:
+            return cast(E, mailbox.queue.popleft())
+        error, mailbox.error = mailbox.error, None
         raise error or StopAsyncIteration
-
-    def _wants(self, kind: type[Event], by_name_only: bool) -> bool:
-        return kind in self._types if by_name_only else issubclass(kind, self._types or Event)
-
-    def _put(self, event: Event) -> bool:
-        """Whether there was room. If not, the oldest goes; connection events go last."""
-        queue = self._queue
-        queue.append(event)
-        if len(queue) <= self._buffer:
-            return True
-        del queue[next((i for i, e in enumerate(queue) if not isinstance(e, ConnectionEvent)), 0)]
-        return False
 
 
 class Hub:
     def __init__(self, stats: Stats) -> None:
         self._stats = stats
-        self.subscriptions: weakref.WeakSet[Subscription[Any]] = weakref.WeakSet()
-        self.changed = Signal()
+        self.subscriptions: weakref.WeakKeyDictionary[Subscription[Any], _Mailbox]
+        self.subscriptions = weakref.WeakKeyDictionary()
+        self.loop: asyncio.AbstractEventLoop | None = None
         self.ended = False
         self._reason: str | None = None
 
     def subscribe(self, types: tuple[type[E], ...], buffer: int) -> Subscription[E]:
         if not all(isinstance(kind, type) and issubclass(kind, Event) for kind in types):
             raise ValueError(f"types must be subclasses of Event, not {types!r}")
-        subscription = Subscription(self, types, check.whole("buffer", buffer, 1, 10**7))
-        self.subscriptions.add(subscription)
+        mailbox = _Mailbox(types, check.whole("buffer", buffer, 1, 10**7))
+        subscription: Subscription[E] = Subscription(self, mailbox)
+        self.subscriptions[subscription] = mailbox
         if self.ended:
             self.end(self._reason)
         return subscription
 
+    @property
+    def has_subscribers(self) -> bool:
+        return bool(self.subscriptions)
+
     def wanted(self, kind: type[Event], by_name_only: bool = False) -> bool:
-        return bool(self.subscriptions) and any(
-            s._wants(kind, by_name_only) for s in self.subscriptions
-        )
+        return any(mailbox.wants(kind, by_name_only) for mailbox in self.subscriptions.values())
 
     def publish(self, event: Event, by_name_only: bool = False) -> None:
         if not event.received_at:
             event = replace(event, received_at=time.time())
-        for subscription in self.subscriptions:
-            if subscription._wants(type(event), by_name_only):
-                self._stats.event_drops += not subscription._put(event)
-        self.changed.notify()
+        for mailbox in list(self.subscriptions.values()):
+            if mailbox.wants(type(event), by_name_only) and not mailbox.put(event):
+                self._stats.event_drops += 1
+
+    def reopen(self) -> None:
+        self.ended = False
 
     def end(self, reason: str | None = None) -> None:
         """End every subscription; with a `reason`, by `ConnectionLost`."""
         self.ended, self._reason = True, reason
-        for subscription in list(self.subscriptions):
-            subscription._error = ConnectionLost(reason) if reason else None
-            subscription.close()
+        for mailbox in list(self.subscriptions.values()):
+            mailbox.end(ConnectionLost(reason) if reason else None)
+        self.subscriptions.clear()
+
+
+class Warnings:
+    """Logs and publishes each warning, but the same one only once a minute."""
+
+    def __init__(self, label: str, hub: Hub) -> None:
+        self._label, self._hub = label, hub
+        self._given_at: dict[str, float] = {}
+
+    def give(self, warning: ReaderWarning) -> None:
+        given_at = self._given_at.get(warning.message)
+        if given_at is not None and now() - given_at <= _REPEAT_WARNING_AFTER:
+            return
+        if len(self._given_at) >= _REMEMBERED_WARNINGS:
+            del self._given_at[next(iter(self._given_at))]
+        self._given_at[warning.message] = now()
+        log.warning("%s: %s", self._label, warning.message)
+        self._hub.publish(warning)
+
+    def forget(self) -> None:
+        self._given_at.clear()

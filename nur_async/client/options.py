@@ -5,7 +5,15 @@ from dataclasses import dataclass
 
 from nur_async import _checks as check
 from nur_async.errors import UnsupportedError
-from nur_async.gen2 import Filter, InventoryRead, Select, SelectState, Target
+from nur_async.gen2 import (
+    Filter,
+    InventoryRead,
+    Select,
+    SelectState,
+    SelectStateLike,
+    Target,
+    TargetLike,
+)
 
 _NOT_GIVEN = (None, ())
 
@@ -18,8 +26,8 @@ class InventoryOptions:
     select: Select | None = None
     read: InventoryRead | None = None
     filters: Sequence[Filter] = ()
-    target: Target | None = None
-    select_state: SelectState | None = None
+    target: TargetLike | None = None
+    select_state: SelectStateLike | None = None
     transit_time: float | None = None
     single: bool = False
     only_new: bool = False

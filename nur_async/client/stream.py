@@ -1,300 +1,332 @@
-"""The consumer's side of a continuous operation: a bounded backlog behind `async for`."""
+"""Streams as an application holds them."""
 
 import asyncio
 import contextlib
-from abc import ABC, abstractmethod
-from collections import deque
-from typing import TYPE_CHECKING, Any, Generic, Literal, Self, TypeAlias, TypeVar
+import logging
+import weakref
+from typing import Any, Generic, Self, TypeVar
 
 import anyio
 
 from nur_async import _checks as check
-from nur_async._tasks import Signal
-from nur_async.errors import NurError, StreamError
+from nur_async._tasks import now
+from nur_async.client.session.backlog import DEFAULT_BUFFER, Backlog, Overflow
+from nur_async.client.session.flow import Flow, Job
+from nur_async.client.session.link import Link
+from nur_async.client.session.outlets import Outlets
+from nur_async.errors import ConnectionLost, StreamError
 from nur_async.gen2 import Batch, TagRead
 
-if TYPE_CHECKING:
-    from nur_async.client.radio import Radio
+__all__ = ["DEFAULT_BUFFER", "Batches", "InventoryStream", "Overflow", "Stream", "Tee"]
 
 T = TypeVar("T")
-Overflow: TypeAlias = Literal["pause", "drop_oldest"]
 
-DEFAULT_BUFFER = 100_000
-# What may still arrive once the buffer is full: before the reader confirms the stop, and after.
-OVERRUN_BYTES = 32 << 20
-OVERRUN_BYTES_AFTER_STOP = 1 << 20
-_ENTRY_OVERHEAD_BYTES = 400
-# A consumer with a backlog lets other tasks run this often, looking at the clock every few items.
-_TURN_SECONDS = 0.002
-_ITEMS_PER_LOOK = 32
+_LEAVING_HOLD = 2.0
+"""The longest that a stream whose reads are discarded waits for the end of a round."""
+_LEFT = "this stream ended with its first loop; use `async with` to loop twice"
+
+log = logging.getLogger("nur_async.stream")
 
 
-class Job(ABC, Generic[T]):
-    """What a stream runs on the reader. `T` is what one report decodes to."""
+class _Loop:
+    """One `async for`. Its `lease`, if it has one, ends a bare stream when the loop is freed."""
 
-    code: object = None
-    """Tells the link which reports are this job's."""
-    timeout: float | None = None
-    """Start again after this long, in case the reader's own stop was missed."""
-    always_reports = False
-    """Even an empty field gives reports, so `timeout` counts from the last one."""
+    __slots__ = ("_backlog", "_lease", "_ready", "_source")
 
-    @abstractmethod
+    def __init__(self, source: object, backlog: Backlog[Any], lease: "_Lease | None") -> None:
+        self._source, self._backlog, self._lease = source, backlog, lease
+        self._ready = backlog.ready
+
+    def __aiter__(self) -> Self:
+        return self
+
+    async def aclose(self) -> None:
+        if self._lease:
+            await self._lease.give_back()
+
+
+class Items(_Loop, Generic[T]):
+    __slots__ = ()
+
+    async def __anext__(self) -> T:
+        ready: list[T] = self._ready
+        if not ready:
+            try:
+                await self._backlog.refill()
+            except BaseException:
+                del self  # a traceback would keep the loop alive, and so the radio on
+                raise
+        return ready.pop()
+
+
+class Batches(_Loop):
+    __slots__ = ()
+
+    async def __anext__(self) -> Batch:
+        try:
+            return await self._backlog.next_batch()
+        except BaseException:
+            del self  # as above
+            raise
+
+
+class _Control:
+    """Runs one flow on a link."""
+
+    def __init__(self, link: Link[Any], job: Job[Any], buffer: int, overflow: Overflow) -> None:
+        self._link, self._runner = link, link.runner
+        self.flow = Flow(job, buffer, overflow, link.stats, self._begin, self._changed)
+        self.entered = False
+
     async def start(self) -> None:
-        """Start it, having first told `Radio.on_unwind` how to undo each step."""
+        link, flow = self._link, self.flow
+        self._runner.check_loop()
+        if not link.up:
+            with contextlib.suppress(ConnectionLost):  # then it starts when the link is back
+                await self._runner.wait_until_up(link.timeout)
+        self._begin(flow)
+        await self._runner.changed.until(
+            lambda: flow.has_run or not (link.up and link.machine.wanted)
+        )
+        if not flow.has_run:
+            flow.own.raise_error()
+            if not (link.up or link.machine.will_recover):
+                raise ConnectionLost(self._runner.outage)
 
-    def inspect(self, report: Any) -> tuple[int, bool]:
-        """How many items a report holds, and whether the reader has stopped. It must be quick."""
-        return 1, False
+    async def stop(self, hurry: bool) -> None:
+        self._runner.check_loop()
+        try:
+            with anyio.CancelScope(shield=True):
+                if await self.pause(hurry):
+                    self.flow.end()
+                    await self._radio_off(hurry)  # ending may have left more to undo
+        finally:
+            self.flow.end()
 
-    @abstractmethod
-    def decode(self, report: Any, watched: float) -> T: ...
+    async def pause(self, hurry: bool = False) -> bool:
+        """Whether the reader has confirmed it."""
+        self._runner.check_loop()
+        self.flow.paused = True
+        self._changed(self.flow)
+        return await self._radio_off(hurry)
+
+    async def _radio_off(self, hurry: bool) -> bool:
+        link, flow = self._link, self.flow
+
+        def settled() -> bool:
+            return link.radio.is_rid_of(flow) or not flow.paused
+
+        if settled():
+            return True
+        deadline = now()
+        if hurry:
+            link.machine.hurry(deadline + min(_LEAVING_HOLD, link.timeout * 2 / 3))
+        else:
+            deadline = max(deadline, link.machine.hold_requests_until() or deadline)
+        confirmed = await self._runner.changed.until(settled, deadline + link.timeout)
+        if not confirmed:
+            log.warning("%s: the reader has not confirmed the stop yet", link.label)
+        return confirmed
+
+    def resume(self) -> None:
+        self._runner.check_loop()
+        self.flow.paused = False
+        self._changed(self.flow)
+
+    def check_loop(self) -> None:
+        self._runner.check_loop()
+
+    def leave(self) -> None:
+        """Nobody holds a loop over a bare stream any more."""
+        if not self.entered and self.flow.begun:
+            self.flow.abandon(self.flow.own, StreamError(_LEFT))
+
+    def _begin(self, flow: Flow) -> None:
+        link = self._link
+        self._runner.check_loop()
+        if flow.begun:
+            return
+        try:
+            if not (link.up or link.machine.will_recover):
+                raise ConnectionLost(f"{link.label} is not connected: {self._runner.outage}")
+            if link.radio.flow:
+                link.radio.flow.discard_abandoned()
+            link.radio.attach(flow)
+        except BaseException:
+            flow.end()
+            raise
+        flow.runs_in(asyncio.get_running_loop())
+        if link.settings.bar:
+            link.warn_of_shortfalls()
+
+    def _changed(self, flow: Flow) -> None:
+        if flow is self._link.radio.flow:
+            self._link.radio.reconsider()
+
+
+class _Lease:
+    """Shared by the loops over a bare stream, which ends when the last of them is freed."""
+
+    __slots__ = ("__weakref__", "_control")
+
+    def __init__(self, control: _Control) -> None:
+        self._control = control
+
+    async def give_back(self) -> None:
+        control = self._control
+        if not control.entered:
+            control.flow.own.discard()
+            if control.flow.ended:
+                await control.stop(hurry=True)
+
+    def __del__(self) -> None:
+        self._control.leave()
 
 
 class Stream(Generic[T]):
     """A continuous operation. It runs through the reader's own stops and through reconnects.
 
-    `async with` starts the radio on entry and has stopped it on exit; inside it, cancelling a
-    wait for the next item loses nothing. A bare `async for` stops it when the loop is left.
+    `async with` starts the radio on entry and has stopped it on exit. A bare `async for` stops
+    it when the loop is left. Cancelling a wait for the next item loses nothing, and several
+    tasks that take from one stream get the items in turn.
+
     Iterating raises `ConnectionLost` if the link is lost for good, and `StreamError` if the
     reader ignores a stop; either comes after the items that were already received.
     """
 
     def __init__(
         self,
-        radio: "Radio",
+        link: Link[Any],
         job: Job[Any],
         buffer: int = DEFAULT_BUFFER,
         overflow: Overflow = "pause",
     ) -> None:
-        if overflow not in ("pause", "drop_oldest"):
-            raise ValueError(f"overflow must be 'pause' or 'drop_oldest', not {overflow!r}")
-        self._radio, self._job, self._stats = radio, job, radio.stats
-        self._buffer, self._drop_oldest = (
-            check.whole("buffer", buffer, 1, 10**9),
-            overflow != "pause",
-        )
-        self._loop: asyncio.AbstractEventLoop
-        self._backlog: deque[tuple[Any, int, float]] = deque()
-        self._weight = 0
-        self._allowance = OVERRUN_BYTES
-        self._ready: list[T] = []  # reversed, as is _decoded
-        self._decoded: list[T] = []
-        self._arrived = Signal()
-        self._error: NurError | None = None
-        self._started = self._entered = self._ended = self._abandoned = self._full = False
-        self._turn_ends = self._watched = self._last_sign = 0.0
-        self._watching = False
-        self._heartbeat: float | None = None
+        self._control = _Control(link, job, buffer, overflow)
+        self._backlog: Backlog[T] = self._control.flow.own
+        self._lease: weakref.ref[_Lease] | None = None
 
     async def __aenter__(self) -> Self:
-        if self._started:
+        control = self._control
+        if control.entered or control.flow.begun or control.flow.ended:
             raise StreamError("a stream runs once; ask the reader for a new one")
-        self._entered = True
-        await self._start()
+        control.entered = True
+        try:
+            await control.start()
+        except BaseException:
+            self._backlog.discard()
+            control.flow.end()
+            raise
         return self
 
     async def __aexit__(self, *exc_info: object) -> None:
         await self.aclose()
 
-    def __aiter__(self) -> "_Items[T]":
-        return _Items(self)
+    def __aiter__(self) -> Items[T]:
+        return Items(self, self._backlog, self._share_lease())
 
     async def __anext__(self) -> T:
-        if not self._ready:
-            await self._refill()
-        return self._ready.pop()
+        ready = self._backlog.ready
+        if not ready:
+            await self._backlog.refill()
+        return ready.pop()
+
+    def __del__(self) -> None:
+        if hasattr(self, "_backlog") and not self._control.entered:  # its arguments may be bad
+            self._control.flow.abandon(self._backlog, None)
 
     async def stop(self) -> None:
         """Stop the radio. Loops over the stream end after what was already received."""
-        try:
-            with anyio.CancelScope(shield=True):
-                await self._radio.stop(self)
-        finally:
-            self._end()
+        await self._control.stop(hurry=False)
 
     async def aclose(self) -> None:
         """Stop the radio and discard the backlog."""
-        self._discard()
-        await self.stop()
+        self._control.check_loop()
+        self._backlog.discard()
+        await self._control.stop(hurry=True)
 
-    async def _start(self) -> None:
-        self._started, self._loop = True, asyncio.get_running_loop()
-        try:
-            await self._radio.begin(self)
-        except BaseException:
-            self._discard()
-            raise
+    async def pause(self) -> None:
+        """Stop the radio until `resume`. Loops wait meanwhile, and watched time stands still."""
+        await self._control.pause()
 
-    def _items(self, decoded: Any) -> list[T]:
-        items: list[T] = decoded
-        return items
+    async def resume(self) -> None:
+        """Let the radio run again after `pause`. It returns before the reader has started."""
+        self._control.resume()
 
-    async def _refill(self) -> None:
-        # Cancellation can only come before anything is taken, so nothing is lost to it.
-        while not self._ready:
-            if not self._decoded:
-                if not self._backlog or self._loop.time() >= self._turn_ends:
-                    await self._wait()
-                    continue
-                report, watched = self._take()
-                if report is not None:
-                    self._decoded = self._items(self._job.decode(report, watched))[::-1]
-            elif self._loop.time() >= self._turn_ends:
-                await self._wait()
-                continue
-            self._ready += self._decoded[-_ITEMS_PER_LOOK:]
-            del self._decoded[-_ITEMS_PER_LOOK:]
-
-    async def _wait(self) -> None:
-        """Let other tasks run, for as long as there is nothing to take."""
-        try:
-            if self._backlog or self._decoded:
-                await asyncio.sleep(0)
-            elif self._abandoned:
-                raise StreamError(
-                    "this stream ended with its first loop; use `async with` to loop twice"
-                )
-            elif self._ended:
-                error, self._error = self._error, None
-                raise error or StopAsyncIteration
-            elif self._started:
-                await self._arrived.wait()
-            else:
-                await self._start()
-        except asyncio.CancelledError:
-            if not self._entered:
-                self._discard()
-            raise
-        self._turn_ends = self._loop.time() + _TURN_SECONDS
-
-    def _take(self) -> tuple[Any, float]:
-        report, count, watched = self._backlog.popleft()
-        self._weight -= count or 1
-        if self._full and not self._backlog:
-            self._full, self._allowance = False, OVERRUN_BYTES
-            self._radio.changed.notify()
-        return report, watched
-
-    def _put(self, report: Any, count: int, size: int) -> None:
-        """Queue a report of `count` items, undecoded. `None` only says that time has passed."""
-        if self._ended:
-            return
-        self._alive()
-        self._backlog.append((report, count, self._watched))
-        self._weight += count or 1  # empty reports take memory too
-        self._arrived.notify()
-        if self._drop_oldest:
-            while self._weight > self._buffer and len(self._backlog) > 1:
-                self._stats.drops += self._backlog[0][1]
-                self._take()
-        elif self._full:
-            self._allowance -= size + _ENTRY_OVERHEAD_BYTES
-            if self._allowance < 0:
-                self._end(
-                    StreamError("the reader ignores the stop, and the stream's buffer is full")
-                )
-        elif self._weight >= self._buffer:
-            self._full = True
-            self._stats.pauses += 1
-            self._radio.changed.notify()
-
-    def _alive(self) -> None:
-        """The reader was just heard, so the time since its last sign counts as watched."""
-        now = self._loop.time()
-        if self._watching:
-            self._watched += now - self._last_sign
-        self._last_sign = now
-
-    def _radio_stopped(self) -> None:
-        self._alive()
-        self._watching = False
-        if self._full:
-            self._allowance = min(self._allowance, OVERRUN_BYTES_AFTER_STOP)
-
-    def _end(self, error: NurError | None = None) -> None:
-        if not self._ended:
-            self._ended, self._error = True, error
-            self._radio.detach(self)
-            self._arrived.notify()
-
-    def _discard(self) -> None:
-        self._end()
-        self._backlog.clear()
-        self._ready.clear()
-        self._decoded = []
-
-
-class _Loop(Generic[T]):
-    """One `async for` over a stream. Outside `async with`, the stream ends when this is freed."""
-
-    __slots__ = ("_ready", "_stream")
-
-    def __init__(self, stream: Stream[Any]) -> None:
-        self._stream = stream
-        self._ready: list[T] = stream._ready
-
-    def __aiter__(self) -> Self:
-        return self
-
-    async def aclose(self) -> None:
-        if not self._stream._entered:
-            await self._stream.aclose()
-
-    def __del__(self) -> None:
-        stream = self._stream
-        if stream._started and not stream._entered and not stream._ended:
-            stream._abandoned = True
-            with contextlib.suppress(RuntimeError):  # the event loop is closed
-                stream._loop.call_soon_threadsafe(stream._discard)
-
-
-class _Items(_Loop[T]):
-    __slots__ = ()
-
-    async def __anext__(self) -> T:
-        ready = self._ready
-        if not ready:
-            await self._stream._refill()
-        return ready.pop()
-
-
-class _Batches(_Loop[TagRead]):
-    __slots__ = ()
-
-    async def __anext__(self) -> Batch:
-        stream = self._stream
-        while not (self._ready or stream._decoded):
-            if not stream._backlog or stream._loop.time() >= stream._turn_ends:
-                await stream._wait()
-                continue
-            report, watched = stream._take()
-            if report is None:
-                return Batch([], reader=stream._radio.name, watched=watched)
-            batch: Batch = stream._job.decode(report, watched)
-            return batch
-        # What a loop over single reads left of its batch.
-        tags, stream._decoded = (stream._decoded + self._ready)[::-1], []
-        self._ready.clear()
-        return Batch(tags, reader=stream._radio.name)
+    def _share_lease(self) -> _Lease:
+        lease = self._lease() if self._lease else None
+        if lease is None:
+            lease = _Lease(self._control)
+            self._lease = weakref.ref(lease)
+        return lease
 
 
 class InventoryStream(Stream[TagRead]):
     """Every read, in order, never merged by EPC."""
 
-    def batches(self, *, heartbeat: float | None = None) -> _Batches:
+    def batches(self, *, heartbeat: float | None = None) -> Batches:
         """One `Batch` per notification. This is the faster way to iterate.
 
-        With `heartbeat`, a silent field gives an empty batch about that often, for as long as
-        the radio is on and the reader answers a ping.
+        With `heartbeat`, an empty field gives an empty batch about that often, for as long as
+        the reader shows that its radio is on.
         """
-        if heartbeat is not None:
-            self._set_heartbeat(heartbeat)
-        return _Batches(self)
+        ask_for_heartbeat(self._control.flow, self._backlog, heartbeat)
+        return Batches(self, self._backlog, self._share_lease())
 
-    def _set_heartbeat(self, heartbeat: float) -> None:
-        self._heartbeat = check.seconds("heartbeat", heartbeat)
-        self._radio.changed.notify()
+    def tee(self, *, buffer: int = DEFAULT_BUFFER, overflow: Overflow = "pause") -> "Tee":
+        """A second source that gets every read from now on, beside this stream's own loop.
 
-    def _items(self, decoded: Batch) -> list[TagRead]:
-        return decoded.tags
+        `buffer` and `overflow` are the tee's own: with `"pause"`, a full tee stops the radio
+        for all, and with `"drop_oldest"` it holds up nobody.
+        """
+        return Tee(self._control.flow, buffer, overflow)
+
+
+class Tee:
+    """Every read of a stream or a fleet, in a backlog of its own. It ends when its source does.
+
+    Cancelling a wait for the next read loses nothing. Closing or dropping the tee leaves the
+    source running.
+    """
+
+    def __init__(self, source: Outlets, buffer: int, overflow: Overflow) -> None:
+        self._source = source
+        self._backlog: Backlog[TagRead] = source.branch(buffer, overflow)
+
+    @property
+    def dropped(self) -> int:
+        """Reads that this tee has lost to `overflow="drop_oldest"`."""
+        return self._backlog.dropped
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *exc_info: object) -> None:
+        await self.aclose()
+
+    def __aiter__(self) -> Items[TagRead]:
+        return Items(self, self._backlog, None)
+
+    async def __anext__(self) -> TagRead:
+        ready = self._backlog.ready
+        if not ready:
+            await self._backlog.refill()
+        return ready.pop()
+
+    def __del__(self) -> None:
+        if hasattr(self, "_backlog"):
+            self._source.abandon(self._backlog, None)
+
+    def batches(self, *, heartbeat: float | None = None) -> Batches:
+        """One `Batch` per notification, as `InventoryStream.batches` gives them."""
+        ask_for_heartbeat(self._source, self._backlog, heartbeat)
+        return Batches(self, self._backlog, None)
+
+    async def aclose(self) -> None:
+        """Take no more reads, and discard the backlog."""
+        self._backlog.discard()
+
+
+def ask_for_heartbeat(source: Outlets, backlog: Backlog[Any], heartbeat: float | None) -> None:
+    if heartbeat is not None:
+        backlog.heartbeat = check.seconds("heartbeat", heartbeat)
+        source.needs_changed()

@@ -15,7 +15,7 @@ from nur_async.transport.serial import SerialEndpoint
 from nur_async.transport.tcp import TcpEndpoint
 
 TCP_PORTS = {"nur": 4333, "metratec": 10_001}
-_READER_OPTIONS = {"nur": ("region",), "metratec": ("region", "crc")}
+_READER_OPTIONS = {"nur": ("region", "serial"), "metratec": ("region", "serial", "crc")}
 _DEVICE = re.compile(r"[/.\\].*|COM\d+", re.IGNORECASE)
 _FORMS = "use a device such as /dev/ttyACM0 or COM3, tcp://HOST[:PORT], or sim://"
 

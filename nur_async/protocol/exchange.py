@@ -26,6 +26,8 @@ _MAX_RESENDS = 2
 _GRACE = 0.5  # for the reply to a cancelled request, before a barrier asks
 _MAX_UNSENT_BYTES = 65_536
 _FLUSH_SECONDS = 0.25
+MAX_LINE_DELAY = 60.0
+"""The most by which long frames on a slow line put off one deadline."""
 
 traffic_log = logging.getLogger("nur_async.traffic")
 
@@ -47,6 +49,8 @@ class Sent(NamedTuple, Generic[Q]):
     request: Q
     kind: Hashable
     deadline: float
+    line_time: float
+    """The value of `Exchanger._line_time` when it was sent."""
 
 
 class Exchanger(Receiver, ABC, Generic[Q, R]):
@@ -70,6 +74,8 @@ class Exchanger(Receiver, ABC, Generic[Q, R]):
         self._suspect = False
         self._awaited: Q | None = None
         self._reply: R | None = None
+        self._line_time = 0.0
+        """Seconds so far in which a long frame took up the line, so that no reply could come."""
         self.failure: ConnectionLost | None = None
         """Why requests fail at once, until `revive`."""
         self.last_heard = self._loop.time()
@@ -89,6 +95,13 @@ class Exchanger(Receiver, ABC, Generic[Q, R]):
     def _asks_for_resend(self, reply: R) -> bool:
         """Whether the reader says that it did not get the request, and so did not run it."""
 
+    def _must_hold(self) -> bool:
+        """Whether a request has to wait for `_good_moment`."""
+        return False
+
+    async def _good_moment(self) -> None:
+        """Return when the next request does least harm. It is then sent without another await."""
+
     @property
     def is_open(self) -> bool:
         return self._transport is not None and not self._transport.is_closing()
@@ -103,10 +116,14 @@ class Exchanger(Receiver, ABC, Generic[Q, R]):
         timeout = traits.timeout * self._timeout / USUAL_TIMEOUT
         retries, resends = int(traits.repeatable), _MAX_RESENDS
         async with self._turn:
-            await (self._await_stragglers() if insist else self._settle(traits.name))
+            if self._unanswered or self._suspect:
+                await (self._await_stragglers() if insist else self._settle(traits.name))
+            self._check()
+            if self._must_hold():  # before the `try`, since nothing has been sent yet
+                await self._good_moment()
             try:
                 while True:
-                    reply = await self._attempt(request, self._loop.time() + timeout)
+                    reply = await self._attempt(request, traits.kind, timeout)
                     if reply is None:
                         self._timed_out()
                         if not retries:
@@ -128,7 +145,7 @@ class Exchanger(Receiver, ABC, Generic[Q, R]):
     async def knock(self, request: Q, timeout: float) -> R | None:
         """Send at once and wait briefly, for a reader that may rightly stay silent."""
         async with self._turn:
-            return await self._attempt(request, self._loop.time() + timeout)
+            return await self._attempt(request, self._traits(request).kind, timeout)
 
     def distrust(self) -> None:
         """More of a reply may follow, so put a barrier before the next request."""
@@ -205,18 +222,27 @@ class Exchanger(Receiver, ABC, Generic[Q, R]):
                 break
         self._stats.late_replies += 1
 
-    async def _attempt(self, request: Q, deadline: float) -> R | None:
+    async def _attempt(self, request: Q, kind: Hashable, timeout: float) -> R | None:
         self._check()
-        self._unanswered.append(Sent(request, self._traits(request).kind, deadline))
+        if self._must_hold():
+            await self._good_moment()
+        sent = Sent(request, kind, self._loop.time() + timeout, self._line_time)
+        self._unanswered.append(sent)
         self._awaited, self._reply = request, None
         try:
             self.transmit(request)
-            await self._changed.until(lambda: self._reply is not None or self.failure, deadline)
+            while self._reply is None and not self.failure:
+                deadline = self._deadline_of(sent)
+                if not await self._changed.wait(deadline) and self._deadline_of(sent) == deadline:
+                    break
         finally:
             self._awaited = None
         if self._reply is None:
             self._check()
         return self._reply
+
+    def _deadline_of(self, sent: Sent[Q]) -> float:
+        return sent.deadline + min(self._line_time - sent.line_time, MAX_LINE_DELAY)
 
     async def _await_stragglers(self) -> None:
         if self._unanswered:
@@ -235,8 +261,9 @@ class Exchanger(Receiver, ABC, Generic[Q, R]):
                 self.abort(ConnectionLost("the reader has stopped answering"))
                 break
             # A cancelled command may still be running.
-            busy_until = max([self._loop.time(), *(sent.deadline for sent in self._unanswered)])
-            if await self._attempt(barrier, busy_until + self._timeout) is not None:
+            busy_for = max([0.0, *(sent.deadline - self._loop.time() for sent in self._unanswered)])
+            kind = self._traits(barrier).kind
+            if await self._attempt(barrier, kind, busy_for + self._timeout) is not None:
                 self._suspect = False
                 return
             self._timed_out()

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from nur_async.protocol.exchange import Exchanger, Rebooted, Traits
+from nur_async.protocol.rounds import Rounds
 from nur_async.wire.nur import system
 from nur_async.wire.nur.command import Request
 from nur_async.wire.nur.frame import (
@@ -17,38 +18,65 @@ from nur_async.wire.nur.frame import (
     Framer,
     encode_frame,
 )
-from nur_async.wire.nur.masking import mask_reply, mask_request
-from nur_async.wire.nur.notifications import BOOT
+from nur_async.wire.nur.masking import RecordMask, mask_reply, mask_request
+from nur_async.wire.nur.notifications import BOOT, INVENTORY, INVENTORY_EX, RECORDS_START
 from nur_async.wire.nur.status import Status
 
 HALF_FRAME_TIMEOUT = 5.0
 _HALF_FRAME_CHECK = 0.25
+_LONG_FRAME_BYTES = 512
+_SLOWEST_BYTES_PER_SECOND = 960  # 9600 baud
+# A reader sends a report 7 times, 0.5 s apart, and then ends its streams without a word.
+_LAST_REPEAT = 6
+_ACK_PATIENCE = 3.5
+_PULSE = 0.5
+_PULSE_LASTS = 25.0  # longer than any stream is silent
+_HOLD_SLICE = 0.1  # the end of a hold can come nearer while it lasts
 _ANY_COMMAND = 0x00  # an echo that answers whatever was asked
 _ACK = encode_frame(system.ACK().body)
+_ROUND_REPORTS = (INVENTORY.code, INVENTORY_EX.code)
 
 
 class NurProtocol(Exchanger[Request[Any], Frame]):
-    def __init__(self, *args: Any, on_notification: Callable[[Frame, float], None]) -> None:
+    def __init__(
+        self,
+        *args: Any,
+        on_notification: Callable[[Frame, float], None],
+        on_overdue_ack: Callable[[], None] = lambda: None,
+        rounds: Rounds | None = None,
+    ) -> None:
         super().__init__(*args)
-        self._on_notification = on_notification
+        self._on_notification, self._on_overdue_ack = on_notification, on_overdue_ack
+        self._rounds = rounds or Rounds(lambda: None, lambda *_: None)
         self._framer = Framer(self._stats)
+        self._records = RecordMask()
         self._last_acknowledged: Frame | None = None
+        self._repeats = self._acks_owed = 0
         self._last_byte_at = 0.0
         self._half_frame_timer: asyncio.TimerHandle | None = None
+        self._pulse: asyncio.TimerHandle | None = None
         self._damage_tapped = self._stats.discarded_bytes
         self.ping = system.PING(host_flags=system.ASK_FOR_ACKS)
         """Every ping also says whether the host wants to acknowledge."""
 
     def data_received(self, data: bytes) -> None:
-        self._dispatch(self._framer.feed(data))
+        frames = self._framer.feed(data)
+        self._dispatch(frames)
         if self._framer.pending:
-            self._last_byte_at = self._loop.time()
+            now = self._loop.time()
+            if not frames and self._framer.awaited_size >= _LONG_FRAME_BYTES:
+                taken = min(now - self._last_byte_at, len(data) / _SLOWEST_BYTES_PER_SECOND)
+                self._line_time += taken
+                self.last_heard = min(self.last_heard + taken, now)
+                self._rounds.line_busy(taken)
+            self._last_byte_at = now
             self._watch_half_frame()
 
     def connection_lost(self, exc: Exception | None) -> None:
-        if self._half_frame_timer:
-            self._half_frame_timer.cancel()
         self._dispatch(self._framer.abandon())
+        for timer in (self._half_frame_timer, self._pulse):
+            if timer:
+                timer.cancel()
         super().connection_lost(exc)
 
     def _watch_half_frame(self) -> None:
@@ -74,33 +102,92 @@ class NurProtocol(Exchanger[Request[Any], Frame]):
             flags, body = frame
             if tapped:
                 self._tap_frame(frame)
-            if flags & WANTS_ACK and not self._acknowledge(frame, tapped):
+            if flags & WANTS_ACK and not self._is_new(frame):
                 continue
             if flags & NOTIFICATION:
                 self._on_notification(frame, received_at)
-                if body[0] == BOOT.code:
+                if self._rounds.is_busy and body[0] in _ROUND_REPORTS:
+                    self._round_reported(frame)
+                elif body[0] == BOOT.code:
                     self._last_acknowledged = None
                     self.interrupt(Rebooted("the reader rebooted"))
             elif len(body) > 1:
                 self._replied(frame)
         if frames:
             self.last_heard = self._loop.time()
+            if self._acks_owed and not self._rounds.moment_has_come:
+                self._acknowledge()
+            if not self._pulse:
+                self._beat(self.last_heard)
 
-    def _acknowledge(self, frame: Frame, tapped: bool) -> bool:
-        """Whether the frame is new."""
-        self.write(_ACK)
-        if tapped:
-            self._tap("out", frame=_ACK.hex().upper())
+    def _is_new(self, frame: Frame) -> bool:
+        """Note that a frame wants an ACK, and say whether it is more than a resend."""
         last, self._last_acknowledged = self._last_acknowledged, frame
         if frame == last:
+            # Copies that came together get one ACK, since L2 drops its round for a second.
+            self._acks_owed = self._acks_owed or 1
             self._stats.duplicates += 1
+            self._repeats += 1
+            if self._repeats == _LAST_REPEAT:
+                self._on_overdue_ack()
             return False
+        self._acks_owed += 1
+        self._repeats = 0
         if last:
-            step = (frame.flags >> SEQUENCE_SHIFT) - (last.flags >> SEQUENCE_SHIFT)
-            self._stats.missed += max(step % SEQUENCE_COUNT - 1, 0)
+            step = (
+                (frame.flags >> SEQUENCE_SHIFT) - (last.flags >> SEQUENCE_SHIFT)
+            ) % SEQUENCE_COUNT
+            if step > 1:
+                self._stats.missed += step - 1
         return True
 
+    def _acknowledge(self, request: bytes = b"") -> None:
+        """Send the ACKs that are owed, after `request` and in the same write."""
+        count, self._acks_owed = self._acks_owed, 0
+        self.write(request + _ACK * count)
+        if count and not request and self._tapped:
+            self._tap_acks(count)
+
+    def _tap_acks(self, count: int) -> None:
+        for _ in range(count):
+            self._tap("out", frame=_ACK.hex().upper())
+
+    def _beat(self, due: float) -> None:
+        """Notice that this process stood still for so long that the reader may have given up.
+
+        The resends would show it too, but a serial port's buffer may not hold them all.
+        """
+        now = self._loop.time()
+        if now - due >= _ACK_PATIENCE - _PULSE and self._last_acknowledged:
+            self._on_overdue_ack()
+        self._pulse = None
+        if now - self.last_heard < _PULSE_LASTS and self.is_open:
+            self._pulse = self._loop.call_at(now + _PULSE, self._beat, now + _PULSE)
+
+    def _round_reported(self, frame: Frame) -> None:
+        self._rounds.reported(
+            has_tags=len(frame.body) > RECORDS_START, awaits_ack=bool(frame.flags & WANTS_ACK)
+        )
+        self._changed.notify()
+
+    def _must_hold(self) -> bool:
+        return self._rounds.must_hold(self._loop.time())
+
+    async def _good_moment(self) -> None:
+        rounds = self._rounds
+        rounds.hold()
+        try:
+            while not self.failure and rounds.must_hold(now := self._loop.time()):
+                await self._changed.wait(min(rounds.hold_until() or now, now + _HOLD_SLICE))
+            self._check()
+        except BaseException:
+            rounds.abandon_hold()
+            if self._acks_owed:
+                self._acknowledge()
+            raise
+
     def _replied(self, frame: Frame) -> None:
+        self._rounds.replied(self._loop.time())
         kind = None if frame.code == _ANY_COMMAND else frame.code
         asked = self._oldest(kind)
         echo = asked.payload[: asked.command.echoed] if asked and kind else b""
@@ -110,7 +197,7 @@ class NurProtocol(Exchanger[Request[Any], Frame]):
             self._stats.late_replies += 1
 
     def _tap_frame(self, frame: Frame) -> None:
-        body = frame.body
+        body = self._records.mask(frame)
         if not frame.flags & NOTIFICATION:
             # With several unanswered, the reply might belong to a later one.
             asked = self._oldest(frame.code) if len(self._unanswered) == 1 else None
@@ -119,12 +206,15 @@ class NurProtocol(Exchanger[Request[Any], Frame]):
         self._tap("in", frame=encode_frame(body, frame.flags).hex().upper(), **masked)
 
     def transmit(self, request: Request[Any]) -> None:
-        body = request.body
-        self.write(encode_frame(body))
+        body, acks = request.body, self._acks_owed
+        self._records.note_request(body)
+        self._rounds.sending(self._loop.time())
+        self._acknowledge(encode_frame(body))
         if self._tapped:
             shown = mask_request(body)
             masked = {"masked": True} if shown != body else {}
             self._tap("out", frame=encode_frame(shown).hex().upper(), **masked)
+            self._tap_acks(acks)
 
     def _traits(self, request: Request[Any]) -> Traits:
         command = request.command

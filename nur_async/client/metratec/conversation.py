@@ -4,8 +4,9 @@ import contextlib
 from collections.abc import AsyncIterator, Iterator
 
 from nur_async._text import printable
-from nur_async.client.link import KNOCK_SECONDS, Link, Options
 from nur_async.client.metratec.retry import FoundRebooted, again_after_reboot
+from nur_async.client.session.link import KNOCK_SECONDS, Link, Options
+from nur_async.client.session.settings import REGION
 from nur_async.client.url import Address
 from nur_async.errors import (
     CommandError,
@@ -21,7 +22,6 @@ from nur_async.protocol.metratec import ONE_PROFILE_TIMEOUT, MetratecProtocol, R
 from nur_async.wire.metratec import commands, replies
 from nur_async.wire.metratec.codes import code_error, error_code
 from nur_async.wire.metratec.commands import (
-    Region,
     Reply,
     Request,
 )
@@ -31,11 +31,10 @@ _LINE_FEED_SECONDS = 0.1
 
 
 class Conversation(Link[MetratecProtocol]):
-    """The half of a metraTec link that remembers no settings but the region."""
+    """The half of a metraTec link that restores no settings."""
 
-    def __init__(self, address: Address, options: Options, region: Region | None) -> None:
+    def __init__(self, address: Address, options: Options) -> None:
         super().__init__(address, options)
-        self.region = region
         self.asleep = False
         self.several_profiles = False
         self._region_is_refused = False
@@ -56,7 +55,7 @@ class Conversation(Link[MetratecProtocol]):
                 yield
         except ConnectionLost as error:
             did_nothing = unrepeatable_before in (None, self._unrepeatable_requests)
-            may_retry = did_nothing and self.will_reconnect
+            may_retry = did_nothing and self.machine.will_recover
             if may_retry and isinstance(self.protocol.failure, RebootedUnannounced):
                 raise FoundRebooted(str(error)) from error
             raise
@@ -81,7 +80,7 @@ class Conversation(Link[MetratecProtocol]):
             return reply
         if code == "NSS" and self._region_is_refused:
             reply = "ARH"
-        elif code == "NSS" and self.region and self.up:
+        elif code == "NSS" and REGION in self.settings.wishes and self.up:
             raise self._rebooted()
         raise code_error(request.name, reply, self.model)
 
@@ -165,7 +164,7 @@ class Conversation(Link[MetratecProtocol]):
         return False
 
     async def prove_alive(self) -> None:
-        await self.radio.make_way(needs_radio=True)
+        await self.radio.undo()
         if self.asleep:
             await self.wake()
             await self.standby()

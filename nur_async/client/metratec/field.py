@@ -8,7 +8,7 @@ them: so the field is cut after a write to the EPC.
 import asyncio
 from collections.abc import Awaitable, Callable
 
-from nur_async.client.radio import Radio
+from nur_async.client.session.radio import Radio
 from nur_async.wire.metratec.commands import FIELD_OFF, FIELD_ON, Request
 
 _POWER_DOWN_SECONDS = 0.01  # Gen2 asks for at least 1 ms
@@ -35,8 +35,8 @@ class Field:
 
     def begin_holding(self) -> None:
         """Call it before a stream's other changes, so that it is undone after them."""
-        self._holder = self._radio.stream
-        self._radio.on_unwind("held", self._release_if_ended)
+        self._holder = self._radio.flow
+        self._radio.undo_later("held", self._release_if_ended)
 
     async def hold(self, key: str, request: Request) -> None:
         self.held[key] = request
@@ -45,7 +45,7 @@ class Field:
     def stream_ending(self) -> None:
         """A stream that ends during a pause has no undo step left, so give it one."""
         if self.held:
-            self._radio.on_unwind("held", self._release_if_ended)
+            self._radio.undo_later("held", self._release_if_ended)
 
     async def release(self) -> None:
         for key in reversed(list(self.held)):
@@ -59,10 +59,10 @@ class Field:
             await self._power_tags_anew()
         if request.changes_epc:
             self._crc_is_stale = True
-            self._radio.on_unwind("stale CRC", self._after_epc_write)
+            self._radio.undo_later("stale CRC", self._after_epc_write)
 
     async def _release_if_ended(self) -> None:
-        if self._radio.stream is None or self._radio.stream is not self._holder:
+        if self._radio.flow is None or self._radio.flow is not self._holder:
             await self.release()
 
     async def _after_epc_write(self) -> None:

@@ -1,15 +1,13 @@
 """A link to a metraTec reader: its handshake and its settings."""
 
 import contextlib
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
-from nur_async.client.link import Options
 from nur_async.client.metratec.conversation import Conversation, is_refusal
 from nur_async.client.metratec.field import Field
 from nur_async.client.metratec.retry import again_after_reboot
-from nur_async.client.radio import Radio
-from nur_async.client.stream import Stream
+from nur_async.client.session.link import Options
+from nur_async.client.session.settings import ANTENNAS, POWER, REGION
 from nur_async.client.url import Address
 from nur_async.errors import (
     CommandError,
@@ -34,7 +32,7 @@ from nur_async.wire.metratec.rounds import Shape
 
 _FIRST_NEW_FIRMWARE = (3, 0)
 # A model may lack these. Each other resting setting is needed to act on the right tags.
-_DISPENSABLE = ("epc", "rssi", "tag timeout", "field", "antenna report", "antenna")
+_DISPENSABLE = ("epc", "rssi", "tag timeout", "field", "antenna report", ANTENNAS)
 _RESTING = {
     "end of frame": commands.END_OF_FRAME_ON,
     "verbosity": USUAL_VERBOSITY,
@@ -47,38 +45,45 @@ _RESTING = {
 }
 
 
-class _Radio(Radio):
-    """It says when a stream ends, since some settings outlast the stream's pauses."""
+INPUT_EVENTS = "input events"
+_UNTIL_CLOSE = ("access password", "kill password")
 
-    on_stream_end: Callable[[], None]
 
-    def detach(self, stream: Stream[Any]) -> None:
-        if self.stream is stream:
-            self.on_stream_end()
-        super().detach(stream)
+class RegionWish(NamedTuple):
+    region: Region
+    ignore_antenna: bool = False
+
+
+class ProfileWish(NamedTuple):
+    """A CFG instruction, whose form depends on the firmware."""
+
+    key: str
+    value: str = ""
+    slot: int | None = None
+
+    @property
+    def name(self) -> str:
+        what = POWER if self.key == "PWR" else f"CFG {self.key}"
+        return what if self.slot is None else f"{what}: profile {self.slot}"
 
 
 class MetratecLink(Conversation):
     def __init__(
         self, address: Address, options: Options, region: Region | None, crc: bool
     ) -> None:
-        super().__init__(address, options, region)
+        super().__init__(address, options)
+        if region:
+            self.settings.wish_from_creation(REGION, RegionWish(region))
         self.revision: Revision | None = None
         self.limits: Model | None = None
         self.shape = Shape(reader=self.name)
         self.multiplexed = 0
-        # What the application has set, to restore after a reconnect or a reboot.
-        self.ignore_antenna = False
         self.crc = crc
-        self.input_events: set[int] = set()
-        self.wanted: dict[str, Request] = {}
         self._resting = dict(_RESTING)
         self.lacking: set[str] = set()
         """The keys of the resting settings that the present reader refused."""
         self._found_multiplexing = 0
-        self.radio = radio = _Radio(self)
-        self.field = Field(radio, self.confirm, self.resting)
-        radio.on_stream_end = self.field.stream_ending
+        self.field = Field(self.radio, self.confirm, self.resting)
 
     @property
     def is_new(self) -> bool:
@@ -102,8 +107,26 @@ class MetratecLink(Conversation):
         if request == FIELD_ON:
             await self._require_region()
         await self.confirm(request)
-        self.wanted.pop(key, None)
-        self.wanted[key] = request
+        self.settings.wish(key, request)
+
+    async def change_profile(self, wish: ProfileWish) -> None:
+        """The same for a CFG instruction."""
+        await self._send_profile(wish)
+        self.settings.wish(wish.name, wish)
+
+    async def change_region(self, wish: RegionWish) -> None:
+        await self.send_region(*wish)
+        self.settings.wish(REGION, wish)
+
+    def in_slot(self, instruction: str, slot: int | None) -> str:
+        """The instruction for one profile, or with `None` for all, as this firmware takes it."""
+        if self.is_new and not slot:
+            return instruction
+        return f"{instruction} ALL" if slot is None else f"{instruction} {slot:d}"
+
+    @property
+    def input_events(self) -> list[int]:
+        return [pin for pin in (0, 1) if self.settings.in_force(f"{INPUT_EVENTS}: {pin}")]
 
     @again_after_reboot
     async def configure(self, key: str, request: Request) -> None:
@@ -113,9 +136,10 @@ class MetratecLink(Conversation):
 
     def resting(self, key: str) -> Request:
         """What a setting is while nothing has borrowed it."""
-        if key == "power saving" and key not in self.wanted:
+        if key == "power saving" and not self.settings.in_force(key):
             return commands.switch("SRI SPM", bool(self.limits and self.limits.saves_power))
-        if request := self.wanted.get(key) or self._resting.get(key):
+        request: Request | None = self.settings.in_force(key) or self._resting.get(key)
+        if request:
             return request
         raise UnsupportedError(f"{self.model} does not support setting {key}")
 
@@ -125,7 +149,7 @@ class MetratecLink(Conversation):
             await self._require_region()
         resting = self.resting(key)
         if request != resting and key not in self.field.held:
-            self.radio.on_unwind(key, lambda: self.confirm(resting))
+            self.radio.undo_later(key, lambda: self.confirm(resting))
         # A mask is always sent: were the reader's not as believed, other tags would be hit.
         if request != resting or key == "mask":
             await self.confirm(request)
@@ -160,8 +184,9 @@ class MetratecLink(Conversation):
 
     async def _require_region(self) -> None:
         """The field stays off until the reader takes the region that it refused at connect."""
-        if self.region and self._region_is_refused:
-            await self.send_region(self.region, self.ignore_antenna)
+        self.require_radio()
+        if self._region_is_refused:
+            await self.send_region(*self.settings.wishes[REGION])
             await self.confirm(self.resting("field"))
 
     async def send_input_events(self, pin: int, on: bool) -> None:
@@ -173,8 +198,7 @@ class MetratecLink(Conversation):
         await self.confirm(Request(f"SEC EDGE {pin} {'BOTH' if on else 'NONE'}"))
 
     def forget_settings(self) -> None:
-        self.wanted = {}
-        self.input_events = set()
+        self.settings.forget(*(name for name in self.settings.wishes if name != REGION))
         self.shape = Shape(reader=self.name)
         self.multiplexed = self._found_multiplexing = 0
         self.several_profiles = False
@@ -186,15 +210,16 @@ class MetratecLink(Conversation):
         await self.confirm(commands.END_OF_FRAME_ON)
         await self._identify()
         await self._optional(Request("HBT OFF"))
-        await self._restore_region()
+        self._region_is_refused = False
+        await self.apply_settings([REGION])
         await self._learn_search_settings()
         await self._learn_multiplexing()
         await self._restore_settings()
 
     async def _identify(self) -> None:
-        self.revision = revision = await self.ask_revision()
-        self.limits = limits = replies.model_named(revision.name)
-        self.info = ReaderInfo(
+        revision = await self.ask_revision()
+        limits = replies.model_named(revision.name)
+        info = ReaderInfo(
             "metratec",
             revision.name,
             serial=await self._optional(Request("RSN")),
@@ -203,13 +228,47 @@ class MetratecLink(Conversation):
             min_power_dbm=limits.min_power_dbm if limits else None,
             max_power_dbm=limits.max_power_dbm if limits else None,
         )
+        if not self.identified(info):  # what was learnt of the other reader does not hold
+            self._resting, self._found_multiplexing = dict(_RESTING), 0
+        self.revision, self.limits = revision, limits
 
-    async def _restore_region(self) -> None:
-        self._region_is_refused = False
-        if not self.region:
-            return
+    async def apply(self, name: str, wish: Any) -> str | None:
+        if isinstance(wish, RegionWish):
+            await self._restore_region(wish)
+        elif isinstance(wish, ProfileWish):
+            return await self._restore_profile(wish)
+        elif name.startswith(INPUT_EVENTS):
+            await self.send_input_events(int(name[-1]), True)
+        elif name in ("epc", "rssi") and name in self.lacking:
+            pass  # the reader has no such report, which `shape` allows for
+        else:
+            if wish == FIELD_ON:
+                self.require_radio()
+            if not (wish == FIELD_ON and self._region_is_refused):
+                await self.confirm(wish)
+        return None
+
+    def wish_order(self, name: str) -> int:
+        return 1 if name == "field" else 0  # only at the power that was asked for
+
+    async def _restore_profile(self, wish: ProfileWish) -> str | None:
+        highest = self.limits.max_power_dbm if self.limits else None
+        if wish.key != "PWR" or highest is None or int(wish.value) <= highest:
+            await self._send_profile(wish)
+            return None
+        await self._send_profile(wish._replace(value=str(highest)))
+        return (
+            f"{self.model} has lowered the power from {wish.value} dBm to {highest} dBm, "
+            "which is its maximum"
+        )
+
+    async def _send_profile(self, wish: ProfileWish) -> None:
+        instruction = f"CFG {wish.key} {wish.value}".rstrip()
+        await self.confirm(Request(self.in_slot(instruction, wish.slot)))
+
+    async def _restore_region(self, wish: RegionWish) -> None:
         try:
-            await self.send_region(self.region, self.ignore_antenna)
+            await self.send_region(*wish)
         except HardwareError as error:
             if error.status != "ARH":
                 raise
@@ -235,8 +294,8 @@ class MetratecLink(Conversation):
         A reader that stays on one port is left alone: SAP MAN would change its output pins.
         """
         self._resting.pop("antenna report", None)
-        self._resting.pop("antenna", None)
-        if "antenna" in self.wanted or not self.is_new:
+        self._resting.pop(ANTENNAS, None)
+        if ANTENNAS in self.settings.wishes or not self.is_new:
             return
         count = None
         if reply := await self._optional(Request("RAP")):
@@ -246,7 +305,7 @@ class MetratecLink(Conversation):
         self._found_multiplexing = count or self._found_multiplexing
         if self._found_multiplexing:
             self._resting["antenna report"] = Request("SAP ARP ON")
-            self._resting["antenna"] = Request(f"SAP AUT {self._found_multiplexing} 0")
+            self._resting[ANTENNAS] = Request(f"SAP AUT {self._found_multiplexing} 0")
         elif count is None:
             await self._optional(Request("SAP AUT OFF"))
 
@@ -259,17 +318,15 @@ class MetratecLink(Conversation):
             elif key != "end of frame":
                 await self.confirm(request)
         self.lacking = lacking
-        for key, request in self.wanted.items():
-            is_missing_report = key in ("epc", "rssi") and key in lacking
-            if not (is_missing_report or (key == "field" and self._region_is_refused)):
-                await self.confirm(request)
-        for pin in self.input_events:
-            await self.send_input_events(pin, True)
+        await self.apply_settings([name for name in self.settings.wishes if name != REGION])
         self.shape = self.shape._replace(
             with_epc=self._reports("epc"), with_rssi=self._reports("rssi")
         )
-        if "antenna" not in self.wanted:
-            self.multiplexed = 0 if "antenna" in lacking else self._found_multiplexing
+        if ports := self.settings.in_force(ANTENNAS):
+            _, mode, number, *_ = ports.text.split()
+            self.multiplexed = int(number) if mode == "AUT" else 0
+        else:
+            self.multiplexed = 0 if ANTENNAS in lacking else self._found_multiplexing
 
     def _reports(self, key: str) -> bool:
         return key not in self.lacking and self.resting(key) == _RESTING[key]
@@ -281,8 +338,12 @@ class MetratecLink(Conversation):
         if not self.asleep:
             await self.field.release()
             for key in ("mask", "access password", "kill password", "field"):
-                if key in self.wanted:
+                if key in self.settings.wishes:
                     await self.confirm(_RESTING[key])
+
+    async def finish(self) -> None:
+        self.settings.forget(*_UNTIL_CLOSE)
+        await super().finish()
 
     def last_words(self) -> None:
         self.protocol.transmit(commands.BREAK)
@@ -291,8 +352,7 @@ class MetratecLink(Conversation):
 
     def _round(self, text: str, found: int, received_at: float) -> None:
         if sink := self.radio.sink:
-            self.stats.reads += found
-            sink._put((text, found, received_at, self.shape), found, len(text))
+            sink.job.receive((text, found, received_at, self.shape))
 
     def _event(self, event: Event) -> None:
         if isinstance(event, ReaderWarning):
@@ -302,4 +362,4 @@ class MetratecLink(Conversation):
 
     def _ended(self) -> None:
         if sink := self.radio.sink:
-            sink._end()
+            sink.end()

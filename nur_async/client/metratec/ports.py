@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from nur_async.client.metratec.link import MetratecLink
 from nur_async.client.metratec.runs import run
+from nur_async.client.session.settings import ANTENNAS
 from nur_async.gen2 import TagRead, TagSelector
 from nur_async.wire.metratec import commands
 from nur_async.wire.metratec.commands import Request
@@ -56,7 +57,7 @@ async def run_at(link: MetratecLink, ports: list[Port], request: Request) -> lis
     results = []
     for port in ports:
         if port.antenna is not None:
-            await link.borrow("antenna", Request(f"SAP MAN {port.antenna:d}"))
+            await link.borrow(ANTENNAS, Request(f"SAP MAN {port.antenna:d}"))
         results += await run(link, request, port.antenna)
     return results
 

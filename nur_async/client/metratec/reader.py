@@ -5,15 +5,15 @@ from collections.abc import Iterable
 
 from nur_async import _checks as check
 from nur_async.client.base import BaseReader
-from nur_async.client.link import Options
 from nur_async.client.metratec.access import MetratecAccess
-from nur_async.client.metratec.link import MetratecLink
+from nur_async.client.metratec.link import MetratecLink, RegionWish
 from nur_async.client.metratec.retry import again_after_reboot
 from nur_async.client.metratec.runs import InventoryJob, run_inventory
 from nur_async.client.metratec.setup import SetupCommands
 from nur_async.client.metratec.system import Gpio, Rf, System
 from nur_async.client.metratec.tags import Continuous, Tags
 from nur_async.client.options import InventoryOptions
+from nur_async.client.session.link import Options
 from nur_async.client.url import Address
 from nur_async.errors import UnsupportedError, UrlError
 from nur_async.gen2 import TagRead
@@ -92,8 +92,7 @@ class MetratecReader(BaseReader):
         """
         link, chosen = self._link, _region(region)
         async with link.operation():
-            await link.send_region(chosen, ignore_antenna)
-            link.region, link.ignore_antenna = chosen, ignore_antenna
+            await link.change_region(RegionWish(chosen, ignore_antenna))
 
     async def set_antennas(self, antennas: Iterable[int]) -> None:
         """Use one port of a multiplexer, or the first few in turn."""

@@ -1,5 +1,6 @@
 """Running a tag command, once or continuously, with settings that last only as long as it does."""
 
+import asyncio
 import time
 from collections.abc import Mapping
 from typing import TypeAlias, TypeVar
@@ -8,7 +9,9 @@ from nur_async import gen2
 from nur_async.client.metratec.link import MetratecLink
 from nur_async.client.metratec.retry import again_after_reboot
 from nur_async.client.options import InventoryOptions
-from nur_async.client.stream import Job
+from nur_async.client.session.flow import Job
+from nur_async.client.session.machine import Cadence
+from nur_async.client.session.radio import STREAM
 from nur_async.errors import ProtocolError, UnsupportedError
 from nur_async.events import ReaderWarning
 from nur_async.gen2 import Batch, Password, TagRead, TagSelector
@@ -107,6 +110,7 @@ class Plan:
             self.request = commands.read(read.bank, read.address, read.words, options.single)
         else:
             self.request = commands.inventory(options.single, options.only_new)
+        self._read = read
         self._data_only = bool(read and read.data_only)
         self._shapes: dict[Shape, Shape] = {}
 
@@ -123,7 +127,7 @@ class Plan:
             for code in ("TMT", "TOE"):
                 if f"{code}\r" in text:
                     self._link.warn(ReaderWarning(str(code_error(self.request.name, code)), code))
-        return tags
+        return gen2.with_origin(tags, self._read)
 
 
 @again_after_reboot
@@ -139,8 +143,6 @@ async def run_inventory(link: MetratecLink, options: InventoryOptions) -> list[T
 
 
 class _ContinuousJob(Job[T]):
-    always_reports = True
-
     def __init__(
         self,
         link: MetratecLink,
@@ -156,6 +158,7 @@ class _ContinuousJob(Job[T]):
 
     async def start(self) -> None:
         link = self._link
+        self._now = asyncio.get_running_loop().time
         await link.wake()
         if self._holds_field:
             link.field.begin_holding()
@@ -164,9 +167,20 @@ class _ContinuousJob(Job[T]):
         else:
             await borrow_all(link, self._loans)
         await link.field.prepare_for(self._request)
-        link.radio.on_unwind("stream", link.stop_repeating)
+        link.radio.undo_later(STREAM, link.stop_repeating)
         await link.send(self._request)
-        self.timeout = link.protocol.tag_timeout
+        self.cadence = Cadence(longest_silence=link.protocol.tag_timeout)
+
+    def receive(self, report: Round) -> bool:
+        link = self._link
+        text, found, received_at, _ = report
+        link.stats.reads += found
+        watched = link.machine.round_ended(self._now(), not found, False)
+        link.deliver(report, found, len(text), watched, received_at)
+        return True
+
+    def ended(self) -> None:
+        self._link.field.stream_ending()
 
 
 class InventoryJob(_ContinuousJob[Batch]):

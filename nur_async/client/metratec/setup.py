@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import AsyncIterator
 
 from nur_async import _checks as check
-from nur_async.client.metratec.link import MetratecLink
+from nur_async.client.metratec.link import MetratecLink, ProfileWish
 from nur_async.client.metratec.retry import again_after_reboot
 from nur_async.client.metratec.runs import AnyPassword
 from nur_async.errors import CommandError, UnsupportedError
@@ -33,7 +33,7 @@ class SetupCommands:
         link = self._link
         _check_slot(slot)
         async with self._on_profile(slot):
-            request = Request(self._in_slot("CFG PRP", slot or 0), Reply.BLOCK)
+            request = Request(self._link.in_slot("CFG PRP", slot or 0), Reply.BLOCK)
             await link.check_for_reboot()
             await link.borrow("end of frame", commands.END_OF_FRAME_ON)
             reply = await link.send(request)
@@ -53,8 +53,7 @@ class SetupCommands:
         _check_slot(slot)
         async with self._on_profile(slot):
             for key, value in words:
-                request = Request(self._in_slot(f"CFG {key} {value}", slot))
-                await link.change(self._in_slot(key, slot), request)
+                await link.change_profile(ProfileWish(key, value, slot))
                 if (key, value) == ("PRO", "ON") and (slot or not link.is_new):
                     link.several_profiles = True
 
@@ -63,7 +62,7 @@ class SetupCommands:
         """CFG SPE: keep a profile in the EEPROM. The reader does not load it by itself."""
         check.whole("slot", slot, 0, LAST_SLOT)
         async with self._on_profile(slot):
-            await self._link.confirm(Request(self._in_slot("CFG SPE", slot)))
+            await self._link.confirm(Request(self._link.in_slot("CFG SPE", slot)))
 
     @again_after_reboot
     async def load_profile(self, slot: int) -> None:
@@ -71,8 +70,7 @@ class SetupCommands:
         link = self._link
         check.whole("slot", slot, 0, LAST_SLOT)
         async with self._on_profile(slot):
-            request = Request(self._in_slot("CFG LPE", slot))
-            await link.change(request.text, request)
+            await link.change_profile(ProfileWish("LPE", slot=slot))
             if slot > 0:
                 link.several_profiles = True
 
@@ -129,12 +127,6 @@ class SetupCommands:
         """SET TRS: whether reads have an RSSI. A DwarfG2 Mini has none: `UnsupportedError`."""
         await self._reshape("rssi", commands.switch("SET TRS", on), with_rssi=bool(on))
 
-    def _in_slot(self, instruction: str, slot: int | None) -> str:
-        """The instruction for one profile, or with `None` for all, as this firmware takes it."""
-        if self._link.is_new and not slot:
-            return instruction
-        return f"{instruction} ALL" if slot is None else f"{instruction} {slot:d}"
-
     @contextlib.asynccontextmanager
     async def _on_profile(self, slot: int | None) -> AsyncIterator[None]:
         """An operation that says so plainly if firmware 3 refuses the slot."""
@@ -159,10 +151,10 @@ class SetupCommands:
             if key in link.lacking:
                 if any(shape.values()):
                     raise UnsupportedError(f"{link.model} does not support {request.name}")
-                link.wanted[key] = request
+                link.settings.wish(key, request)
                 return
             # Noted first and repeated on unwind, so that reader and parser agree after any failure.
-            link.wanted[key] = request
+            link.settings.wish(key, request)
             link.shape = link.shape._replace(**shape)  # type: ignore[arg-type]
-            link.radio.on_unwind(key, lambda: link.confirm(request))
+            link.radio.undo_later(key, lambda: link.confirm(request))
             await link.confirm(request)

@@ -1,8 +1,9 @@
 """`reader.system`, `reader.rf` and `reader.gpio` of a metraTec reader."""
 
 from nur_async import _checks as check
-from nur_async.client.metratec.link import MetratecLink
+from nur_async.client.metratec.link import INPUT_EVENTS, MetratecLink
 from nur_async.client.metratec.retry import again_after_reboot
+from nur_async.client.session.settings import ANTENNAS
 from nur_async.errors import UnsupportedError
 from nur_async.wire.metratec import commands, replies
 from nur_async.wire.metratec.commands import FIELD_OFF, FIELD_ON, Request
@@ -135,7 +136,7 @@ class Rf:
         """SAP MAN: stay on one port of the multiplexer."""
         link, request = self._link, commands.number("SAP MAN", "antenna", antenna, 0, _LAST_ANTENNA)
         async with link.operation():
-            await link.change("antenna", request)
+            await link.change(ANTENNAS, request)
             link.multiplexed, link.shape = 0, link.shape._replace(antenna=antenna)
 
     @again_after_reboot
@@ -146,7 +147,7 @@ class Rf:
         request = Request(f"SAP AUT {count:d} {check.milliseconds('delay', delay, 0, 1)}")
         async with link.operation():
             await link.change("antenna report", Request("SAP ARP ON"))
-            await link.change("antenna", request)
+            await link.change(ANTENNAS, request)
             link.multiplexed, link.shape = count, link.shape._replace(antenna=None)
 
     async def set_multiplexer_outputs(self, outputs: int) -> None:
@@ -183,4 +184,7 @@ class Gpio:
         check.whole("pin", pin, 0, 1)
         async with link.operation():
             await link.send_input_events(pin, on)
-            link.input_events = link.input_events | {pin} if on else link.input_events - {pin}
+            if on:
+                link.settings.wish(f"{INPUT_EVENTS}: {pin}", True)
+            else:
+                link.settings.forget(f"{INPUT_EVENTS}: {pin}")

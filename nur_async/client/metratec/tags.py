@@ -169,5 +169,5 @@ class Continuous(_TagCommands[Stream[TagResult]]):
     def _run(self, request: Request, tag: TagSelector, loans: Loans) -> Stream[TagResult]:
         link, until_found = self._link, self._until_found
         if isinstance(tag, TagRead):
-            return Stream(link.radio, _OneReadsJob(link, request, tag, loans, until_found))
-        return Stream(link.radio, ResultJob(link, request, loans, until_found))
+            return Stream(link, _OneReadsJob(link, request, tag, loans, until_found))
+        return Stream(link, ResultJob(link, request, loans, until_found))

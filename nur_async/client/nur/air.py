@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 from nur_async import gen2
 from nur_async.client import identify
 from nur_async.client.access import read_until_end, spans, whole_read, write_in_pieces
-from nur_async.client.nur.census import Census, antennas_in_use, borrow_setup
+from nur_async.client.nur.census import Census
 from nur_async.client.nur.limits import require_addresses, require_words
 from nur_async.client.nur.link import NurLink
 from nur_async.errors import (
@@ -167,14 +167,14 @@ async def find(link: NurLink, tag: TagSelector) -> Select | None:
     def look() -> Awaitable[Select]:
         return identify.selection_for_read(tag, read, find_pc, access.MAX_MASK_BITS)
 
-    antennas = antennas_in_use(link)
+    antennas = link.antennas_in_use
     if len(antennas) > 1 and tag.antenna in antennas:
-        await borrow_setup(link, "selected_antenna", tag.antenna)
+        await link.borrow_setup({"selected_antenna": tag.antenna})
         with contextlib.suppress(NoTagError):
             select = await look()
             await read(Bank.EPC, 1, 1, select)
             return select
-        await borrow_setup(link, "selected_antenna", -1)
+        await link.borrow_setup({"selected_antenna": -1})
     return await look()
 
 

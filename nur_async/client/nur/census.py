@@ -7,8 +7,6 @@ inventory + read of the data alone, where the data takes the EPC's place.
 Everything here runs inside an operation, whose end undoes what was borrowed.
 """
 
-from typing import Any
-
 from nur_async import gen2
 from nur_async.client import identify
 from nur_async.client.nur.link import NurLink
@@ -17,7 +15,7 @@ from nur_async.wire.nur import inventory, setup
 from nur_async.wire.nur.capabilities import Feature
 from nur_async.wire.nur.command import Request
 from nur_async.wire.nur.frame import WITH_READ_DATA
-from nur_async.wire.nur.layout import Fields, set_bits
+from nur_async.wire.nur.layout import Fields
 from nur_async.wire.nur.records import Meaning, decode_records
 from nur_async.wire.nur.status import Status
 
@@ -27,25 +25,6 @@ _NO_REPORT_FILTERS = {
     "inventory_epc_length": -1,
 }
 _FILTER_BYTES = inventory.MAX_MASK_BITS // 8
-
-
-def antennas_in_use(link: NurLink) -> tuple[int, ...]:
-    selected = link.setup.get("selected_antenna", -1)
-    if selected >= 0:
-        return (selected,)
-    return set_bits(link.setup.get("antenna_mask_ex") or link.setup.get("antenna_mask") or 1)
-
-
-async def borrow_setup(link: NurLink, name: str, value: Any) -> None:
-    """Change a setup field until the operation ends. The link goes on knowing the lasting value."""
-
-    def setting(to: Any) -> Request[Fields]:
-        fields = dict.fromkeys(setup.FIELD_NAMES) | {name: to}
-        return setup.SET_SETUP(**fields, flags=setup.flags_of([name]))
-
-    restore = setting(link.setup[name])
-    link.radio.on_unwind(f"borrowed {name}", lambda: link.send(restore))
-    await link.send(setting(value))
 
 
 class Census:
@@ -60,7 +39,7 @@ class Census:
         link = self._link
         for name, neutral in _NO_REPORT_FILTERS.items():
             if link.setup.get(name, neutral) != neutral:
-                await borrow_setup(link, name, neutral)
+                await link.borrow_setup({name: neutral})
         if self._can_read:
             self._lasting_read = await link.send(inventory.GET_INVENTORY_READ())
             if self._lasting_read["on"]:  # it hides the tags that lack that memory
@@ -90,7 +69,7 @@ class Census:
             filters=filters,
         )
         await link.send(inventory.CLEAR_BUFFER())
-        for _ in antennas_in_use(link):  # NUR2 and NUR3 take the next antenna at each call
+        for _ in link.antennas_in_use:  # NUR2 and NUR3 take the next antenna at each call
             await link.exchange(request, Status.NO_TAG, Status.BUFFER_FULL, Status.BUFFER_FULL_L2)
         frame = await link.exchange(inventory.TAKE_TAGS(), Status.NO_TAG)
         if frame.status:
@@ -107,7 +86,7 @@ class Census:
         return await identify.count_tids(read_tids, len(known) // 2) if self._can_read else 0
 
     async def _borrow_read(self, request: Request[None]) -> None:
-        self._link.radio.on_unwind("borrowed read", self._restore_read)
+        self._link.radio.undo_later("borrowed read", self._restore_read)
         await self._link.send(request)
 
     async def _restore_read(self) -> None:

@@ -49,7 +49,7 @@ class Nxp:
             notifications.EAS,
             lambda event: [event] if event.alarm else [],
         )
-        return Stream(self._link.radio, job, buffer, overflow)
+        return Stream(self._link, job, buffer, overflow)
 
 
 class Monza:

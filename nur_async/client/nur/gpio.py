@@ -3,11 +3,13 @@
 from collections.abc import Iterable, Mapping
 
 from nur_async import _checks as check
-from nur_async.client.nur.link import NurLink
+from nur_async.client.nur.link import NurLink, Resend
 from nur_async.errors import ProtocolError, UnsupportedError
 from nur_async.wire.nur import gpio
 from nur_async.wire.nur.capabilities import Generation, generation_of
 from nur_async.wire.nur.gpio import PinConfig, PinState, Sensor, SensorConfig
+
+_SCANS = (gpio.TriggerAction.SCAN_SINGLE, gpio.TriggerAction.INVENTORY)
 
 
 def _pin(pin: int) -> int:
@@ -38,7 +40,8 @@ class Gpio:
             )
             await link.send(gpio.SET_GPIO_CONFIG(pins=chosen))
             for pin, config in chosen.items():
-                link.wanted[f"pin {pin}"] = gpio.SET_GPIO_CONFIG(pins={pin: config})
+                request = gpio.SET_GPIO_CONFIG(pins={pin: config})
+                link.settings.wish(f"pin {pin}", Resend(request, transmits=config.action in _SCANS))
 
     async def state(self, pin: int) -> PinState:
         """A pin's function and level."""

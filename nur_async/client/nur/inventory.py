@@ -1,128 +1,45 @@
-"""Inventories on a NUR reader: once, as a stream, and step by step through its buffer."""
+"""Inventories on a NUR reader: once, and step by step through its buffer."""
 
 import logging
 import time
 from typing import Any
 
-from nur_async import _checks as check
 from nur_async import gen2
-from nur_async.client.nur.jobs import MISSED_STOP_TIMEOUT, start_until_unwound
-from nur_async.client.nur.link import READ_OFF, NurLink
+from nur_async.client.nur.conversation import READ_OFF
+from nur_async.client.nur.limits import require_addresses
+from nur_async.client.nur.link import READ, NurLink
+from nur_async.client.nur.plan import Plan, read_request
 from nur_async.client.options import InventoryOptions
-from nur_async.client.stream import Job
+from nur_async.events import ReaderWarning
 from nur_async.gen2 import (
-    Bank,
-    Batch,
-    Filter,
-    FilterTarget,
     InventoryRead,
     ReadOption,
-    SelectState,
     TagRead,
 )
-from nur_async.wire.nur import inventory, notifications
+from nur_async.wire.nur import inventory
+from nur_async.wire.nur.capabilities import Generation, generation_of
 from nur_async.wire.nur.command import Request
-from nur_async.wire.nur.frame import MAX_LENGTH, Frame
+from nur_async.wire.nur.frame import Frame
 from nur_async.wire.nur.inventory import XTID_WITH_HEADER, InventorySummary, ReadKind, XtidRead
-from nur_async.wire.nur.layout import Fields
-from nur_async.wire.nur.notifications import RECORDS_START, Arrival, decode_batch
-from nur_async.wire.nur.records import MAX_RECORD_SIZE, count_records
-from nur_async.wire.nur.status import Status
+from nur_async.wire.nur.notifications import Arrival
+from nur_async.wire.nur.records import MAX_RECORD_SIZE
+from nur_async.wire.nur.status import Status, status_error
 
 _MAX_FETCHES = 64
+_OLD_FRAME_LIMIT = 8191
+"""Headers give this as the longest frame, so an old module may cut a fetch off there."""
+_FULL = (Status.BUFFER_FULL, Status.BUFFER_FULL_L2)
+_RADIO_FAULTS = (Status.HARDWARE_FAULT, Status.BAD_ANTENNA, Status.LOW_VOLTAGE, Status.TOO_HOT)
+_ONE_ANTENNA_A_CALL = (Generation.NUR2, Generation.NUR3)
+_SUMMARY_BYTES = 8
+_BUFFER_IS_FULL = ReaderWarning(
+    "the reader's tag buffer is full, so further tags may be missing; a stream in session 2 "
+    "reads any number",
+    Status.BUFFER_FULL,
+)
 _NOTHING_FOUND = InventorySummary(0, 0, 0, 0, 0)
 
 log = logging.getLogger("nur_async.inventory")
-
-
-def read_request(read: InventoryRead | XtidRead) -> Request[None]:
-    kind = ReadKind.DATA_ONLY if read.data_only else ReadKind.EPC_AND_DATA
-    if isinstance(read, InventoryRead):
-        return inventory.SET_INVENTORY_READ(on=True, kind=kind, **vars(read))
-    # The firmware finds the place itself, but checks that these three are valid.
-    xtid = kind | ReadKind.EPC_AND_XTID | XTID_WITH_HEADER * read.with_header
-    return inventory.SET_INVENTORY_READ(on=True, kind=xtid, bank=Bank.TID, address=1, words=1)
-
-
-class Plan:
-    """The requests for a set of options. Making one raises for whatever cannot be sent."""
-
-    def __init__(self, link: NurLink, options: InventoryOptions) -> None:
-        options.refuse(link.model, "single", "only_new")
-        self._link, self._options = link, options
-        self.extended = bool(options.given("filters", "target", "select_state", "transit_time"))
-        self._read = options.read and read_request(options.read)
-        if self._read:
-            link.require(self._read.command.feature, "inventory + read")
-        self._fields = self._extended_fields() if self.extended else {}
-        if options.select and not self.extended:
-            self._fields = {"select": inventory.select_fields(options.select)}
-
-    def request(self, stream: bool) -> Request[Any]:
-        options = self._options
-        if not self._fields and not options.given("q", "session", "rounds"):
-            return inventory.START_STREAM_DEFAULT() if stream else inventory.INVENTORY_DEFAULT()
-        fields = {"select": None} | self._fields
-        for name in ("q", "session", "rounds", "target"):
-            value = getattr(options, name)
-            fields[name] = self._link.setup.get(f"inventory_{name}", 0) if value is None else value
-        if self.extended:
-            return (inventory.START_STREAM_EX if stream else inventory.INVENTORY_EX)(**fields)
-        if stream:
-            return inventory.START_STREAM(**fields)
-        return (inventory.INVENTORY_SELECT if options.select else inventory.INVENTORY)(**fields)
-
-    async def prepare(self) -> None:
-        if self._read:
-            link = self._link
-            link.radio.on_unwind("read", self._restore_read)
-            await link.configure_read(self._read)
-
-    async def _restore_read(self) -> None:
-        link = self._link
-        if link.capabilities or link.wanted_read is not READ_OFF:
-            await link.configure_read(link.wanted_read)
-        else:  # a first-generation module, which may well refuse it
-            await link.protocol.exchange(READ_OFF)
-            link.meaning = link.meaning._replace(data_only=False)
-
-    def _extended_fields(self) -> Fields:
-        options = self._options
-        filters = [*([Filter(options.select)] if options.select else []), *options.filters]
-        check.whole("the number of filters", len(filters), 0, inventory.MAX_FILTERS)
-        uses_sl = any(chosen.target is FilterTarget.SL for chosen in filters)
-        usual = SelectState.SL if uses_sl else SelectState.ALL
-        return {
-            "filters": [inventory.filter_fields(chosen) for chosen in filters],
-            "select_state": usual if options.select_state is None else options.select_state,
-            "transit_time_ms": round(1000 * (options.transit_time or 0)),
-        }
-
-
-class InventoryJob(Job[Batch]):
-    timeout = MISSED_STOP_TIMEOUT
-
-    def __init__(self, link: NurLink, options: InventoryOptions) -> None:
-        self._link, self._stats, self._plan = link, link.stats, Plan(link, options)
-        extended = self._plan.extended
-        self.code = (notifications.INVENTORY_EX if extended else notifications.INVENTORY).code
-        self._stop = inventory.STOP_STREAM_EX() if extended else inventory.STOP_STREAM()
-
-    async def start(self) -> None:
-        await self._plan.prepare()
-        await start_until_unwound(self._link, self._plan.request(stream=True), self._stop)
-
-    def inspect(self, report: Arrival) -> tuple[int, bool]:
-        body = report[0][1]
-        count = count_records(body[RECORDS_START:])
-        self._stats.reads += count
-        return count, len(body) > 2 and body[2] != 0
-
-    def decode(self, report: Arrival, watched: float) -> Batch:
-        batch, intact = decode_batch(report, watched)
-        if not intact:
-            self._stats.malformed += 1
-        return batch
 
 
 def _records(link: NurLink, frame: Frame) -> list[TagRead]:
@@ -138,13 +55,43 @@ def _records(link: NurLink, frame: Frame) -> list[TagRead]:
     return tags
 
 
+async def _run_once(link: NurLink, request: Request[InventorySummary]) -> InventorySummary:
+    frame = await link.exchange(request, Status.NO_TAG, *_FULL, *_RADIO_FAULTS)
+    summary = _NOTHING_FOUND
+    if len(frame.payload) >= _SUMMARY_BYTES or not frame.status:
+        summary = request.command.parse_reply(frame)
+    if frame.status in _RADIO_FAULTS:
+        # The status is the last antenna's alone, and the others may have found tags.
+        error = status_error(request.command.name, frame.status)
+        if not summary.tags_found:
+            raise error
+        link.warn(ReaderWarning(str(error), error.status))
+    if frame.status in _FULL or _is_full(link, summary):
+        link.warn(_BUFFER_IS_FULL)
+    return summary
+
+
 async def _run(link: NurLink, request: Request[InventorySummary]) -> InventorySummary:
-    frame = await link.exchange(request, Status.NO_TAG, Status.BUFFER_FULL)
-    if frame.status == Status.BUFFER_FULL:
-        log.warning("%s: the reader's tag buffer is full; a stream has no such limit", link.label)
-    return (
-        request.command.parse_reply(frame) if frame.payload or not frame.status else _NOTHING_FOUND
+    """An inventory on every antenna that is in use."""
+    is_extended = request.command.code == inventory.INVENTORY_EX.code
+    calls = 1
+    if is_extended and generation_of(link.capabilities) in _ONE_ANTENNA_A_CALL:
+        calls = max(len(link.antennas_in_use), 1)
+    runs = [await _run_once(link, request) for _ in range(calls)]
+    if is_extended and not any(run.rounds for run in runs):  # its status hides faults
+        await link.health.check()
+    return InventorySummary(
+        tags_found=sum(run.tags_found for run in runs),
+        tags_in_buffer=max(run.tags_in_buffer for run in runs),
+        rounds=sum(run.rounds for run in runs),
+        collisions=sum(run.collisions for run in runs),
+        q=runs[-1].q,
     )
+
+
+def _is_full(link: NurLink, summary: InventorySummary) -> bool:
+    size = link.capabilities and link.capabilities.tag_buffer_size
+    return bool(size and summary.tags_in_buffer >= size)
 
 
 async def _take_all(link: NurLink, request: Request[Any]) -> list[TagRead]:
@@ -152,7 +99,7 @@ async def _take_all(link: NurLink, request: Request[Any]) -> list[TagRead]:
     for _ in range(_MAX_FETCHES):
         frame = await link.exchange(request, Status.NO_TAG)
         tags += _records(link, frame)
-        if len(frame.body) + 2 + MAX_RECORD_SIZE <= MAX_LENGTH:  # another record would have fitted
+        if not 0 <= _OLD_FRAME_LIMIT - len(frame.body) < MAX_RECORD_SIZE + 2:
             break
     return tags
 
@@ -164,8 +111,10 @@ async def run_inventory(link: NurLink, options: InventoryOptions) -> list[TagRea
         await link.send(inventory.CLEAR_BUFFER())
         summary = await _run(link, plan.request(stream=False))
         tags = await _take_all(link, inventory.TAKE_TAGS())
-    full = link.capabilities and summary.tags_in_buffer == link.capabilities.tag_buffer_size
-    if (missing := (summary.tags_found if full else summary.tags_in_buffer) - len(tags)) > 0:
+    # Over several calls a tag is found more than once, so only a single call's count tells.
+    overflowed = _is_full(link, summary) and not plan.extended
+    found = summary.tags_found if overflowed else summary.tags_in_buffer
+    if (missing := found - len(tags)) > 0:
         link.stats.drops += missing
         log.warning("%s: %d tags were found but not delivered; use a stream", link.label, missing)
     return tags
@@ -191,10 +140,7 @@ class Buffer:
             return await _run(self._link, inventory.INVENTORY_EX_AGAIN())
 
     async def fetch(self, *, clear: bool = True, metadata: bool = True) -> list[TagRead]:
-        """The buffer's tags. Without `metadata` they have only EPC and antenna.
-
-        Without `clear`, only those that fit one reply come: about 320.
-        """
+        """The buffer's tags. Without `metadata` they have only EPC and antenna."""
         keep = inventory.FETCH_TAGS if metadata else inventory.FETCH_IDS
         take = inventory.TAKE_TAGS if metadata else inventory.TAKE_IDS
         async with self._link.operation():
@@ -226,11 +172,12 @@ class Buffer:
     async def set_read(self, read: ReadOption | XtidRead | None) -> None:
         """Make every inventory, triggered ones too, read this. `None` turns it off."""
         chosen = read if isinstance(read, XtidRead) else gen2.read_option(read)
+        require_addresses(self._link, chosen)
         request = read_request(chosen) if chosen else READ_OFF
         self._link.require(request.command.feature, "inventory + read")
         async with self._link.operation():
             await self._link.configure_read(request)
-            self._link.wanted_read = request
+            self._link.settings.wish(READ, request)
 
     async def resume_read(self) -> None:
         """Turn inventory + read on again, with the parameters that the reader still holds."""
@@ -239,5 +186,6 @@ class Buffer:
         async with link.operation():
             await link.send(inventory.SWITCH_INVENTORY_READ(on=True))
             held = await link.send(inventory.GET_INVENTORY_READ())
-            link.wanted_read = inventory.SET_INVENTORY_READ(**held)
-            await link.configure_read(link.wanted_read)
+            request = inventory.SET_INVENTORY_READ(**held)
+            await link.configure_read(request)
+            link.settings.wish(READ, request)

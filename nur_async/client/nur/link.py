@@ -1,306 +1,312 @@
-"""A link to a NUR reader: its handshake, its settings, and sending commands."""
+"""A link to a NUR reader: its handshake, what it restores, and what the reader sends unasked."""
 
 import asyncio
 import contextlib
+import itertools
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
-from nur_async._text import printable
-from nur_async.client.link import KNOCK_SECONDS, Link, Options
+from nur_async._tasks import now
+from nur_async.client.nur import empty_rounds, wishes
+from nur_async.client.nur.conversation import (
+    FIRST_GENERATION,
+    READ_OFF,
+    Conversation,
+    setup_request,
+)
+from nur_async.client.nur.health import Health
+from nur_async.client.session.link import KNOCK_SECONDS, Options
+from nur_async.client.session.settings import ANTENNAS, POWER, REGION
 from nur_async.client.url import Address
 from nur_async.errors import (
     CommandError,
     ConnectError,
-    NotReadyError,
+    ConnectionLost,
     ProtocolError,
-    SetupRejectedError,
     UnsupportedError,
 )
-from nur_async.events import ReaderWarning
+from nur_async.events import Event, ReaderWarning
 from nur_async.info import ReaderInfo
 from nur_async.protocol.nur import NurProtocol
-from nur_async.wire.nur import access, inventory, rf, setup, system
-from nur_async.wire.nur.capabilities import Capabilities, Feature
+from nur_async.protocol.rounds import Rounds
+from nur_async.wire.nur import notifications, rf, setup, system
+from nur_async.wire.nur.capabilities import Feature, counts_pins_from_one
 from nur_async.wire.nur.command import Request
-from nur_async.wire.nur.frame import WANTS_ACK, Frame
-from nur_async.wire.nur.layout import Fields
-from nur_async.wire.nur.notifications import (
-    Arrival,
-    RawNotification,
-    decode_event,
-    notification_for,
-)
-from nur_async.wire.nur.records import Meaning
-from nur_async.wire.nur.setup import OpFlag
+from nur_async.wire.nur.frame import Frame
+from nur_async.wire.nur.notifications import Arrival, RawNotification
 from nur_async.wire.nur.status import Status, status_error
 
 T = TypeVar("T")
 
-READ_OFF = inventory.SWITCH_INVENTORY_READ(on=False)
+READ, HOP_TABLE, BAUD_RATE = "inventory + read", "hop table", "baud rate"
+# The region uses the hop table and caps the power. Pins come late, since they can start a scan.
+_RANKS = {HOP_TABLE: -4, REGION: -3, POWER: -2, ANTENNAS: -1, BAUD_RATE: 2}
+_LATE = 1
 _STOP_ALL_SECONDS = 0.25  # some firmware does not answer it
-_OLDEST_SETUP_FLAGS = 0x1FFF
-# Modules that cannot be asked for their capabilities all send 27 dBm down to 8.
-_FIRST_GENERATION = Capabilities(Feature(0), 27, 1, 500, 20)
-_NOT_SUPPORTED = bytes([Status.BAD_PARAMETER, access.NOT_SUPPORTED])
+_OTHER_RATE_SECONDS = 0.25
+_RESTART_WITHIN = 0.3
+_HEALTH_CODES = (notifications.LOG.code, notifications.DIAGNOSTICS.code)
+_ROUND_CODES = (notifications.INVENTORY.code, notifications.INVENTORY_EX.code)
+_LOST_ROUND = ReaderWarning(
+    "a request could not wait for the end of a round, so that round's tags may be lost; "
+    "stats.lost_rounds counts these"
+)
 
 
-class NurLink(Link[NurProtocol]):
+class Resend(NamedTuple):
+    """A wish that is restored by sending its request again."""
+
+    request: Request[Any]
+    held: Request[Any] | None = None
+    """For a request that writes flash: it is sent only if this does not read the same back."""
+    transmits: bool = False
+    """It lets the reader turn its radio on by itself."""
+
+
+class NurLink(Conversation):
     def __init__(self, address: Address, options: Options) -> None:
         super().__init__(address, options)
-        self.capabilities: Capabilities | None = None
-        self.power_scale = _FIRST_GENERATION
-        self.setup: Fields = {}
-        """Every field that this reader has, with its value as last seen."""
-        self.meaning = Meaning(self.name)
+        self.setup_wishes = wishes.SetupWishes(self)
+        self.health = Health(self)
+        self.rounds = self._new_rounds()
         self.ping = system.PING(host_flags=system.ASK_FOR_ACKS)
         self.carrier_extended = False
-        # What the application has set, to restore after a reconnect or a reboot.
-        self.wanted_setup: Fields = {}
-        self.wanted_hop_table: Request[Any] | None = None
-        self.wanted: dict[str, Request[Any]] = {}
-        self.wanted_read: Request[Any] = READ_OFF
-        self.wanted_baud_rate: int | None = None
-        self._knocks = self._acknowledging = 0
-        self._carrier_used = False
-
-    @property
-    def model(self) -> str:
-        return printable(self.info.model) if self.info else "this reader"
+        self.was_acknowledging = False
+        """The latest stream report asked for an ACK."""
+        self._rates: Iterator[tuple[int, float]] | None = None
+        self._repaired: dict[str, tuple[Resend, bytes]] = {}
+        """What the reader made of a wish that lives in flash, since it may round a value."""
+        self._known_rates: tuple[int, ...] = ()
 
     def new_protocol(self, *shared: Any) -> NurProtocol:
-        return NurProtocol(*shared, on_notification=self._notified)
+        self._rates, self.rounds = None, self._new_rounds()
+        return NurProtocol(
+            *shared,
+            on_notification=self._notified,
+            on_overdue_ack=self._restart_after_stall,
+            rounds=self.rounds,
+        )
 
-    async def call(self, request: Request[T], remember_as: str | None = None) -> T:
-        """One command as a whole operation."""
-        self.require(request.command.feature, request.command.name)
-        async with self.operation(request.command.radio):
+    async def call(
+        self, request: Request[T], remember_as: str | None = None, wish: Resend | None = None
+    ) -> T:
+        """One command as a whole operation. With `remember_as`, it is restored after a reboot."""
+        command = request.command
+        self.require(command.feature, command.name)
+        async with self.operation(command.radio):
             value = await self.send(request)
             if remember_as:
-                self.wanted.pop(remember_as, None)
-                self.wanted[remember_as] = request
+                self.settings.wish(remember_as, wish or Resend(request))
             return value
 
-    async def send(self, request: Request[T]) -> T:
-        """One command inside an operation."""
-        return request.command.parse_reply(await self.exchange(request))
+    @property
+    def wanted_read(self) -> Request[Any]:
+        """What inventory + read is while no inventory has borrowed it."""
+        wish: Request[Any] = self.settings.in_force(READ) or READ_OFF
+        return wish
 
-    async def exchange(self, request: Request[Any], *accepted: int) -> Frame:
-        """The reply's frame. A failure raises, unless its status is `accepted`."""
-        command = request.command
-        self._carrier_used |= command is rf.START_CARRIER
-        frame = await self.protocol.exchange(request)
-        if not frame.status or frame.status in accepted:
-            return frame
-        about_a_tag = command.explain is access.ACCESS_PROBLEMS
-        if frame.status == Status.UNKNOWN_COMMAND or (
-            about_a_tag and frame.body[1:] == _NOT_SUPPORTED
-        ):
-            raise UnsupportedError(f"{self.model} does not support {command.name}")
-        raise status_error(command.name, frame.status, frame.payload, command.explain)
+    def forget_settings(self, *, but: tuple[str, ...] = ()) -> None:
+        self.settings.forget(*(name for name in self.settings.wishes if name not in but))
 
-    def require(self, feature: Feature | None, what: str, certain: bool = False) -> None:
-        """A reader that cannot list its features may try, unless its refusal would be silent."""
-        known = self.capabilities or (_FIRST_GENERATION if certain and self.info else None)
-        if feature and known and feature not in known.features:
-            raise UnsupportedError(f"{self.model} does not support {what}")
+    async def setup_was_reset(self) -> None:
+        """The reader has gone back to a stored setup. What the URL asks for still holds."""
+        self.forget_settings(but=(READ, HOP_TABLE, BAUD_RATE))
+        await self.reload_setup()
+        await self.apply_settings([REGION])
 
-    async def read_setup(self, flags: int | None = None) -> Fields:
-        values = setup.present(await self.send(setup.GET_SETUP(flags=flags)))
-        self._note_setup(values)
-        return values
+    async def change_baud_rate(self, baud_rate: int) -> None:
+        endpoint = self.address.endpoint
+        self._known_rates = tuple(dict.fromkeys((baud_rate, *self._known_rates)))
+        try:
+            await self.send(setup.SET_BAUD_RATE(index=setup.BAUD_RATES.index(baud_rate)))
+        except asyncio.CancelledError:
+            self.radio.undo_later(BAUD_RATE, lambda: endpoint.set_baud_rate(baud_rate))
+            raise
+        await endpoint.set_baud_rate(baud_rate)
 
-    async def write_setup(self, changes: Fields, remember: bool = True) -> Fields:
-        """Change fields inside an operation, and remember those that the reader took."""
-        request = setup.SET_SETUP(
-            **dict.fromkeys(setup.FIELD_NAMES) | changes, flags=setup.flags_of(changes)
-        )
-        frame = await self.exchange(request, Status.BAD_PARAMETER)
-        if not frame.status:
-            values = changes | setup.present(request.command.parse_reply(frame))
-            self._remember_setup(changes if remember else {})
-            self._note_setup(values)
-            return values
-        rejected, values = tuple(changes), {}
-        if len(frame.payload) >= 4:
-            rejected, values = setup.parse_rejection(request.payload, frame.payload)
-        self._remember_setup(
-            {n: v for n, v in changes.items() if n not in rejected and values.get(n) == v}
-        )
-        self._note_setup(values)
-        refused = ", ".join(
-            f"{name}={getattr(v := changes.get(name), 'name', v)}" for name in rejected
-        )
-        message = (
-            f"{self.model} refused {refused or 'the setup'}; check the values against this model"
-        )
-        raise SetupRejectedError(message, Status.BAD_PARAMETER, rejected)
+    def round_was_lost(self) -> None:
+        self.stats.lost_rounds += 1
+        # Once is enough for a reader on which every silence ends like this.
+        if not self.machine.reader_is_quiet:
+            self.warn(_LOST_ROUND)
 
-    async def configure_read(self, request: Request[Any]) -> None:
-        """Send an inventory + read setting, and note what it does to records."""
-        await self.send(request)
-        fields = request.command.parse_request(request.payload)
-        data_only = fields["on"] and fields.get("kind", 0) & inventory.ReadKind.DATA_ONLY
-        self.meaning = self.meaning._replace(data_only=bool(data_only))
-
-    def forget_settings(self) -> None:
-        self.wanted_setup, self.wanted, self.wanted_hop_table = {}, {}, None
-        self.wanted_read, self.wanted_baud_rate = READ_OFF, None
+    # Connecting
 
     async def knock(self) -> bool:
-        # The reader may have kept the application's baud rate, or lost it.
-        endpoint = self.address.endpoint
-        if self.wanted_baud_rate and endpoint.baud_rate:
-            await endpoint.set_baud_rate(
-                (endpoint.baud_rate, self.wanted_baud_rate)[self._knocks % 2]
-            )
-        elif endpoint.baud_rate:
-            await endpoint.set_baud_rate(endpoint.baud_rate)
+        endpoint, patience = self.address.endpoint, KNOCK_SECONDS
+        if endpoint.baud_rates:
+            self._rates = self._rates or self._rates_to_try()
+            rate, patience = next(self._rates)
+            try:
+                await endpoint.set_baud_rate(rate)
+            except ConnectionLost:  # this adapter lacks the rate
+                if len(endpoint.baud_rates) == 1 or not self.protocol.is_open:
+                    raise
+                return False
         self.protocol.ping = self.ping
-        reply = await self.protocol.knock(self.ping, min(KNOCK_SECONDS, self.timeout))
-        self._knocks += reply is None
-        if reply and reply.status == Status.NOT_READY:
+        reply = await self.protocol.knock(self.ping, min(patience, self.timeout))
+        if reply is None:
+            return False
+        if endpoint.baud_rate:
+            self._known_rates = tuple(dict.fromkeys((endpoint.baud_rate, *self._known_rates)))
+        self._rates = None
+        if reply.status == Status.NOT_READY:
             raise status_error("ping", reply.status)
-        return reply is not None
+        return True
 
     async def handshake(self) -> None:
         await self._stop_all()
-        versions = await self._optional(system.GET_VERSIONS())
-        mode = versions.mode if versions else await self._optional(system.GET_MODE())
+        self.health, self.was_acknowledging = Health(self), False
+        same_reader = await self._identify()
+        if self.carrier_used:
+            await self.protocol.exchange(rf.STOP_CARRIER())
+        if same_reader and self.lent:
+            await self.optional(setup_request(self.lent))
+        self.lent = {}
+        await self.reload_setup()
+        await self._clear_leftovers()
+        await self.apply_settings()
+
+    async def apply(self, name: str, wish: Any) -> str | None:
+        if name in wishes.NAMES:
+            return await self.setup_wishes.apply(name, wish)
+        if name == READ:
+            await self.configure_read(wish)
+        elif name == BAUD_RATE:
+            await self.change_baud_rate(wish)
+        else:
+            await self._resend(name, wish)
+        return None
+
+    def wish_order(self, name: str) -> int:
+        return _RANKS.get(name, 0 if name in wishes.NAMES else _LATE)
+
+    async def prove_alive(self) -> None:
+        await self.protocol.exchange(self.ping)
+
+    async def check_health(self) -> None:
+        await self.health.check()
+
+    async def refresh(self) -> None:
+        await self.prove_alive()
+        await self.reload_setup()
+        await self.apply_settings([name for name in self.settings.wishes if name != BAUD_RATE])
+
+    async def farewell(self) -> None:
+        if self.carrier_extended:
+            await self.protocol.exchange(rf.EXTEND_CARRIER(on=0))
+        await self._stop_all()
+
+    def last_words(self) -> None:
+        self.protocol.transmit(system.STOP_ALL())
+        if self.carrier_used:
+            self.protocol.transmit(rf.STOP_CARRIER())
+        if self.lent:
+            self.protocol.transmit(setup_request(self.lent))
+        # NUR2 and NUR3 take no request while they wait for the ACK of a report.
+        self.protocol.transmit(system.ACK())
+
+    def _rates_to_try(self) -> Iterator[tuple[int, float]]:
+        """Each with the seconds to wait there. Rates at which the reader has been come first."""
+        likeliest, *others = dict.fromkeys((*self._known_rates, *self.address.endpoint.baud_rates))
+        tries = [(likeliest, KNOCK_SECONDS), *((rate, _OTHER_RATE_SECONDS) for rate in others)]
+        return itertools.cycle(tries)
+
+    async def _stop_all(self) -> None:
+        await self.protocol.knock(system.STOP_ALL(), min(_STOP_ALL_SECONDS, self.timeout))
+
+    async def _identify(self) -> bool:
+        versions = await self.optional(system.GET_VERSIONS())
+        mode = versions.mode if versions else await self.optional(system.GET_MODE())
         if mode is system.Mode.BOOTLOADER:
             raise ConnectError(
                 f"{self.label} is in bootloader mode; power-cycle it, and if it stays so, "
                 "install its firmware with Nordic ID's tools"
             )
-        self.capabilities = capabilities = await self._optional(system.GET_CAPABILITIES())
+        capabilities = await self.optional(system.GET_CAPABILITIES())
         usable = capabilities and capabilities.power_steps > 0 and capabilities.power_step_db > 0
-        self.power_scale = scale = capabilities if capabilities and usable else _FIRST_GENERATION
-        reply = await self._optional(system.GET_INFO())
-        self.info = replace(
+        scale = capabilities if capabilities and usable else FIRST_GENERATION
+        reply = await self.optional(system.GET_INFO())
+        info = replace(
             system.reader_info(reply) if reply else ReaderInfo("nur", "NUR"),
             max_power_dbm=scale.max_power_dbm,
             min_power_dbm=scale.max_power_dbm - (scale.power_steps - 1) * scale.power_step_db,
         )
-        await self._restore(fresh=True)
+        same_reader = self.identified(info)
+        self.capabilities, self.power_scale = capabilities, scale
+        self.meaning = self.meaning._replace(
+            pins_from_one=counts_pins_from_one(capabilities), data_only=False
+        )
+        return same_reader
 
-    async def prove_alive(self) -> None:
-        await self.protocol.exchange(self.ping)
-
-    async def refresh(self) -> None:
-        await self.prove_alive()
-        await self._restore(fresh=False)
-
-    async def farewell(self) -> None:
-        if self.carrier_extended:
-            await self.send(rf.EXTEND_CARRIER(on=0))
-        await self._stop_all()
-
-    def last_words(self) -> None:
-        self.protocol.transmit(system.STOP_ALL())
-        if self._carrier_used:
-            self.protocol.transmit(rf.STOP_CARRIER())
-
-    async def reload_setup(self) -> None:
-        self.setup = {}
-        try:
-            await self.read_setup()
-        except (CommandError, ProtocolError, UnsupportedError):
-            await self.read_setup(_OLDEST_SETUP_FLAGS)
-
-    async def _stop_all(self) -> None:
-        await self.protocol.knock(system.STOP_ALL(), min(_STOP_ALL_SECONDS, self.timeout))
-
-    async def _optional(self, request: Request[T]) -> T | None:
-        try:
-            return await self.send(request)
-        except NotReadyError:
-            raise
-        except (CommandError, UnsupportedError, ProtocolError):
-            return None
-
-    async def _restore(self, fresh: bool) -> None:
-        if fresh and self._carrier_used:
-            await self._optional(rf.STOP_CARRIER())
-        if fresh:
-            await self.reload_setup()
-        if self.wanted_hop_table:  # before the region that uses it
-            await self.send(self.wanted_hop_table)
-        if self.wanted_setup:
-            await self.write_setup(dict(self.wanted_setup))
-        for request in self.wanted.values():
-            await self.send(request)
-        if self.wanted_read is not READ_OFF:
-            await self.configure_read(self.wanted_read)
-        elif fresh and Feature.INVENTORY_READ in self.power_scale.features:
-            # A program that died may have left it on, which hides tags that lack the memory.
+    async def _clear_leftovers(self) -> None:
+        """Undo what a program that died in mid-stream has left."""
+        if leftover := empty_rounds.undo_leftover(self.setup):
+            await self.try_setup(leftover)
+        # Inventory + read hides the tags that lack the memory.
+        if Feature.INVENTORY_READ in self.power_scale.features:
             with contextlib.suppress(CommandError, UnsupportedError):
                 await self.configure_read(READ_OFF)
-        if fresh and self.wanted_baud_rate:
-            await self.change_baud_rate(self.wanted_baud_rate)
 
-    async def change_baud_rate(self, baud_rate: int) -> None:
-        before, self.wanted_baud_rate = (
-            self.wanted_baud_rate,
-            baud_rate,
-        )  # it may take effect unheard
-        try:
-            await self.send(setup.SET_BAUD_RATE(index=setup.BAUD_RATES.index(baud_rate)))
-        except (CommandError, UnsupportedError):
-            self.wanted_baud_rate = before
-            raise
-        except asyncio.CancelledError:
-            self.radio.on_unwind(
-                "baud rate", lambda: self.address.endpoint.set_baud_rate(baud_rate)
-            )
-            raise
-        await self.address.endpoint.set_baud_rate(baud_rate)
+    async def _resend(self, name: str, wish: Resend) -> None:
+        if wish.transmits:
+            self.require_radio()
+        if wish.held:
+            held = (await self.protocol.exchange(wish.held)).payload
+            as_asked = wish.request.payload.removeprefix(wish.held.payload)
+            if held == as_asked or (wish, held) == self._repaired.get(name):
+                return
+        await self.send(wish.request)
+        if wish.held:
+            self._repaired[name] = wish, (await self.protocol.exchange(wish.held)).payload
 
-    def _remember_setup(self, changes: Fields) -> None:
-        for twins in setup.TWINS:
-            if changes.keys() & twins:
-                self.wanted_setup = {n: v for n, v in self.wanted_setup.items() if n not in twins}
-        self.wanted_setup |= changes
-        # The reader would refuse a selected antenna that a later mask has left out.
-        mask, selected = (
-            self.wanted_setup.get("antenna_mask_ex") or self.wanted_setup.get("antenna_mask"),
-            self.wanted_setup.get("selected_antenna", -1),
-        )
-        if mask and selected >= 0 and not mask >> selected & 1:
-            del self.wanted_setup["selected_antenna"]
+    # What comes unasked
 
-    def _note_setup(self, values: Fields) -> None:
-        self.setup |= values
-        flags = self.setup.get("op_flags", 0)
-        self.meaning = self.meaning._replace(
-            phase=bool(flags & (OpFlag.PHASE | OpFlag.PHASE_DIFFERENCE)),
-            link_frequency=bool(flags & OpFlag.EXACT_LINK_FREQUENCY),
-        )
+    def _new_rounds(self) -> Rounds:
+        machine = self.machine
+        return Rounds(machine.hold_requests_until, self._round_was_cut, machine.line_busy)
+
+    def _round_was_cut(self, asked_at: float, was_running: bool) -> None:
+        self.round_was_lost()
+        if self.machine.round_cut(asked_at, now(), was_running):
+            self.health.stream_died()
+        self.beat()
+        self.runner.changed.notify()
+
+    def _restart_after_stall(self) -> None:
+        self.machine.doubt(now(), within=_RESTART_WITHIN)
+        self.runner.changed.notify()
 
     def _notified(self, frame: Frame, received_at: float) -> None:
+        # Arrival(...) would cost a tenth of a small report's time.
         arrival = tuple.__new__(Arrival, (frame, received_at, self.meaning))
-        body, sink = frame.body, self.radio.sink
-        taken = sink is not None and sink._job.code == body[0]
-        if sink and taken:
-            count, stopped = sink._job.inspect(arrival)
-            sink._put(arrival, count, len(body))
-            if stopped:
-                self.radio.reader_stopped()
-            was_acknowledging, self._acknowledging = self._acknowledging, frame[0] & WANTS_ACK
-            if was_acknowledging and not self._acknowledging:  # as after a reboot
-                self.radio.suspect_reboot()
-            if body[1:2] not in (b"\0", b"\x20", b""):
-                self.warn(ReaderWarning(str(status_error("stream", body[1])), Status(body[1])))
-        if self.events.subscriptions:
-            self._publish(arrival, taken)
+        code, sink = frame.body[0], self.radio.sink
+        if sink is not None and sink.job.code == code:
+            if sink.job.receive(arrival) and self.events.has_subscribers:
+                self._publish(arrival, taken=True)
+        elif code in _ROUND_CODES and not self.up:
+            pass  # from the stream that the handshake is stopping
+        elif code in _HEALTH_CODES:
+            event = self._decoded(arrival, taken=False)
+            self.events.publish(event)
+            self.health.notice(event)
+        elif self.events.has_subscribers:
+            self._publish(arrival, taken=False)
 
     def _publish(self, arrival: Arrival, taken: bool) -> None:
-        frame = arrival.frame
-        if self.events.wanted(notification_for(frame.code).event, taken) or not taken:
-            try:
-                event = decode_event(arrival)
-            except ProtocolError:
-                self.stats.malformed += not taken
-                status = frame.status if len(frame.body) > 1 else 0
-                event = RawNotification(
-                    frame.code, status, frame.payload, received_at=arrival.received_at
-                )
-            self.events.publish(event, taken)
+        kind = notifications.notification_for(arrival.frame.code).event
+        if not taken or self.events.wanted(kind, by_name_only=True):
+            self.events.publish(self._decoded(arrival, taken), by_name_only=taken)
+
+    def _decoded(self, arrival: Arrival, taken: bool) -> Event:
+        try:
+            return notifications.decode_event(arrival)
+        except ProtocolError:
+            if not taken:  # else its stream counts it
+                self.stats.malformed += 1
+            frame = arrival.frame
+            status = frame.status if len(frame.body) > 1 else 0
+            return RawNotification(
+                frame.code, status, frame.payload, received_at=arrival.received_at
+            )

@@ -1,22 +1,23 @@
 """`NurReader`."""
 
-import math
 from collections.abc import Iterable
 
 from nur_async import _checks as check
 from nur_async.client.base import BaseReader
-from nur_async.client.link import Options
 from nur_async.client.nur.access import NurAccess
 from nur_async.client.nur.chips import Gen2v2, Monza, Nxp
 from nur_async.client.nur.custom import Custom
 from nur_async.client.nur.gpio import Gpio
-from nur_async.client.nur.inventory import Buffer, InventoryJob, run_inventory
+from nur_async.client.nur.inventory import Buffer, run_inventory
 from nur_async.client.nur.link import NurLink
 from nur_async.client.nur.rf import Rf
 from nur_async.client.nur.setup import SetupCommands
+from nur_async.client.nur.streaming import InventoryJob
 from nur_async.client.nur.system import System
 from nur_async.client.nur.tags import Tags, sight
 from nur_async.client.options import InventoryOptions
+from nur_async.client.session.link import Options
+from nur_async.client.session.settings import REGION
 from nur_async.client.url import Address
 from nur_async.errors import ProtocolError
 from nur_async.gen2 import TagRead
@@ -45,7 +46,7 @@ class NurReader(BaseReader):
     def _set_up(self, address: Address, options: Options, region: int | str | None) -> None:
         self._link = link = NurLink(address, options)
         if region is not None:
-            link.wanted_setup = setup.checked({"region": region})
+            link.settings.wish_from_creation(REGION, setup.checked_region(region))
         self._access = NurAccess(link)
         self.setup = SetupCommands(link)
         self.gpio = Gpio(link)
@@ -69,14 +70,22 @@ class NurReader(BaseReader):
 
     async def get_power(self) -> int:
         """The transmit power in dBm."""
-        scale, level = self._link.power_scale, _known((await self.setup.get("tx_level")).tx_level)
-        return scale.max_power_dbm - level * scale.power_step_db
+        level = _known((await self.setup.get("tx_level")).tx_level)
+        return self._link.setup_wishes.dbm_of(level)
 
-    async def set_power(self, dbm: float) -> None:
-        """Transmit at `dbm`, or at the step just below. `info` has the range."""
-        scale, info = self._link.power_scale, self.info
-        check.number("dbm", dbm, _known(info.min_power_dbm), scale.max_power_dbm, "dBm")
-        await self.setup.set(tx_level=math.ceil((scale.max_power_dbm - dbm) / scale.power_step_db))
+    async def set_power(self, dbm: float, *, antenna: int | None = None) -> None:
+        """Transmit at `dbm`, or at the step just below. `info` has the range.
+
+        With `antenna`, that antenna alone does, whatever the others use. A region's limit may
+        lower the power further, which causes a `ReaderWarning`.
+        """
+        link, info = self._link, self.info
+        check.number("dbm", dbm, _known(info.min_power_dbm), _known(info.max_power_dbm), "dBm")
+        if antenna is not None:
+            ports = link.capabilities and link.capabilities.max_antennas
+            check.whole("antenna", antenna, 0, (ports or 32) - 1)
+        async with link.operation():
+            await link.setup_wishes.set_power(dbm, antenna)
 
     async def get_region(self) -> Region:
         """The region whose channels the reader uses."""
@@ -88,17 +97,27 @@ class NurReader(BaseReader):
 
     async def get_antennas(self) -> tuple[int, ...]:
         """The antennas that inventories use."""
-        values = await self.setup.get("selected_antenna", self._mask_field)
+        values = await self.setup.get("selected_antenna", self._link.mask_field)
         selected = _known(values.selected_antenna)
-        return set_bits(_known(getattr(values, self._mask_field))) if selected < 0 else (selected,)
+        return (
+            set_bits(_known(getattr(values, self._link.mask_field)))
+            if selected < 0
+            else (selected,)
+        )
 
     async def set_antennas(self, antennas: Iterable[int]) -> None:
-        """Use these antennas in turn. They are numbered from 0."""
-        last = 31 if self._mask_field == "antenna_mask_ex" else 7
+        """Use these antennas in turn. They are numbered from 0.
+
+        Raises `SetupRejectedError`, and changes nothing, if the reader lacks one of them.
+        """
+        last = 31 if self._link.mask_field == "antenna_mask_ex" else 7
         mask = sum({1 << check.whole("antennas", antenna, 0, last) for antenna in antennas})
         if not mask:
             raise ValueError("antennas must not be empty")
-        await self.setup.set(selected_antenna=-1, **{self._mask_field: mask})
+        link = self._link
+        async with link.operation():
+            changes = {"selected_antenna": -1, link.mask_field: mask}
+            await link.setup_wishes.change(changes, exactly=[link.mask_field])
 
     async def scan_single(self, timeout: float = 0.5) -> TagRead | None:
         """The one tag in front of the antenna, or `None` after `timeout` (0.05 to 0.5 s)."""
@@ -133,10 +152,6 @@ class NurReader(BaseReader):
             if code == setup.SET_SETUP.code and len(payload) > 4:  # it may change what records mean
                 await link.reload_setup()
             return reply
-
-    @property
-    def _mask_field(self) -> str:
-        return "antenna_mask_ex" if "antenna_mask_ex" in self._link.setup else "antenna_mask"
 
     async def _inventory(self, options: InventoryOptions) -> list[TagRead]:
         return await run_inventory(self._link, options)

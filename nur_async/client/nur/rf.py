@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from nur_async import _checks as check
 from nur_async.client.nur.jobs import EventJob
-from nur_async.client.nur.link import NurLink
+from nur_async.client.nur.link import HOP_TABLE, NurLink, Resend
 from nur_async.client.nur.setup import SetupCommands
 from nur_async.client.stream import Stream
 from nur_async.errors import SetupRejectedError
@@ -103,10 +103,7 @@ class Rf:
         selection = None if antenna is None else setup.checked({"selected_antenna": antenna})
         async with link.operation():
             if selection:
-                before = {"selected_antenna": link.setup["selected_antenna"]}
-                link.wanted_setup |= before  # in case the link drops in between
-                link.radio.on_unwind("antenna", lambda: link.write_setup(before))
-                await link.write_setup(selection, remember=False)
+                await link.borrow_setup(selection)
             measured = await link.send(request)
         return replace(measured, frequency_khz=measured.frequency_khz or frequency_khz)
 
@@ -137,7 +134,7 @@ class Rf:
         """Key the transmitter for the length of the block. For shielded test benches only."""
         start = rf.START_CARRIER(channel=channel)
         job = EventJob[None](self._link, lambda: start, rf.STOP_CARRIER(), timeout=None)
-        async with Stream[None](self._link.radio, job):
+        async with Stream[None](self._link, job):
             yield
 
     async def hold_channel(self, channel: int | None) -> None:
@@ -158,4 +155,5 @@ class Rf:
         request = command(**fields)
         async with self._link.operation():
             await self._link.send(request)
-            self._link.wanted_hop_table = request
+            held = (rf.GET_HOP_TABLE_EX if command is rf.SET_HOP_TABLE_EX else rf.GET_HOP_TABLE)()
+            self._link.settings.wish(HOP_TABLE, Resend(request, held))

@@ -1,10 +1,7 @@
 """`reader.setup`: the module's settings. Changes last until a restart, unless stored."""
 
-from collections.abc import Iterable
-
 from nur_async import _checks as check
-from nur_async.client.nur.link import NurLink
-from nur_async.errors import UnsupportedError
+from nur_async.client.nur.link import BAUD_RATE, NurLink
 from nur_async.wire.nur import setup
 from nur_async.wire.nur.setup import OpFlag, Region, RegionInfo, Setup, StoreGroup
 
@@ -19,28 +16,31 @@ class SetupCommands:
         """The named fields, or all that this reader has."""
         flags = setup.flags_of(names)
         async with self._link.operation(needs_radio=False):
-            self._require(names)
+            self._link.require_fields(names)
             return Setup(**await self._link.read_setup(flags or None))
 
     async def set(self, **changes: object) -> Setup:
         """Change fields of `Setup` by name, and return their new values. Enums may be names.
 
         Raises `SetupRejectedError` with the fields that the reader refused; it may have taken
-        the others. The driver sets them again after a reconnect or a reboot.
+        the others. A reader that takes less than was asked, such as a power above its region's
+        limit, causes a `ReaderWarning`. The driver sets the fields again after a reconnect or a
+        reboot, and keeps a power in dBm in case another model answers.
         """
         values = setup.checked(changes)
         if not values:
             raise ValueError("give at least one setup field, as in set(tx_level=3)")
-        self._require(values)
+        if self._link.up:  # before a stream pauses for nothing
+            self._link.require_fields(values)
         async with self._link.operation():
-            return Setup(**await self._link.write_setup(values))
+            return Setup(**await self._link.setup_wishes.change(values))
 
     async def set_op_flags(self, flags: OpFlag, on: bool = True) -> None:
         """Turn some operation flags on or off, and keep the rest."""
         flags = check.flags("flags", flags, OpFlag, 32)
         async with self._link.operation():
             before = int((await self._link.read_setup(setup.flags_of(["op_flags"])))["op_flags"])
-            await self._link.write_setup(
+            await self._link.setup_wishes.change(
                 {"op_flags": OpFlag(before | flags if on else before & ~int(flags))}
             )
 
@@ -52,7 +52,7 @@ class SetupCommands:
 
     async def region_info(self, region: Region | str | None = None) -> RegionInfo:
         """The channel plan of a region, by default of the one in use."""
-        chosen = None if region is None else check.member("region", region, Region)
+        chosen = None if region is None else setup.checked_region(region)
         return await self._link.call(setup.GET_REGION_INFO(region=chosen))
 
     async def get_baud_rate(self) -> int:
@@ -64,9 +64,4 @@ class SetupCommands:
         check.one_of("baud_rate", baud_rate, sorted(setup.BAUD_RATES))
         async with self._link.operation():
             await self._link.change_baud_rate(baud_rate)
-
-    def _require(self, names: Iterable[str]) -> None:
-        if self._link.up and (lacking := [name for name in names if name not in self._link.setup]):
-            raise UnsupportedError(
-                f"{self._link.model} does not have the setting {', '.join(lacking)}"
-            )
+            self._link.settings.wish(BAUD_RATE, baud_rate)

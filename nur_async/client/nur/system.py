@@ -5,7 +5,7 @@ from dataclasses import replace
 from ipaddress import IPv4Address
 
 from nur_async import _checks as check
-from nur_async.client.nur.link import NurLink
+from nur_async.client.nur.link import NurLink, Resend
 from nur_async.errors import UnsupportedError
 from nur_async.info import ReaderInfo
 from nur_async.wire.nur import diagnostics, network, system
@@ -87,6 +87,7 @@ class System:
         link, ping = self._link, system.PING(host_flags=system.ASK_FOR_ACKS * bool(on))
         async with link.operation():
             link.ping = link.protocol.ping = ping
+            link.was_acknowledging = False
             await link.send(ping)
 
     async def reset(self) -> None:
@@ -130,7 +131,8 @@ class System:
             flags=check.flags("flags", flags, DiagnosticsFlag, 32),
             interval=check.whole("interval", interval, 0, 2**32 - 1),
         )
-        await self._link.call(request, "diagnostics")
+        wish = Resend(request, held=diagnostics.GET_DIAGNOSTICS_CONFIG())  # setting it writes flash
+        await self._link.call(request, "diagnostics", wish)
 
     async def read_scratch(self, page: int, offset: int = 0, length: int | None = None) -> bytes:
         """Bytes from one of the two 256-byte pages that the reader keeps for its user."""
@@ -170,5 +172,4 @@ class System:
         link = self._link
         async with link.operation():
             await link.send(request)
-            link.wanted_setup, link.wanted = {}, {}
-            await link.reload_setup()
+            await link.setup_was_reset()

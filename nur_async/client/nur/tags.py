@@ -163,7 +163,7 @@ class Tags:
         start = tracing.START_TRACE(**_trace_fields(self._link, tag, flags))
         stop = tracing.STOP_TRACE(**_trace_fields(self._link, tag, tracing.STOP))
         job = EventJob[TagTraced](self._link, lambda: start, stop, notifications.TRACE)
-        return Stream(self._link.radio, job, buffer, overflow)
+        return Stream(self._link, job, buffer, overflow)
 
     def enumerate_epcs(
         self,
@@ -215,7 +215,7 @@ class Tags:
         job = EventJob[EpcEnumerated](
             self._link, request, stop, notifications.ENUMERATION, timeout=None
         )
-        return Stream(self._link.radio, job, buffer)
+        return Stream(self._link, job, buffer)
 
 
 def _block_span(first: int, last: int, bank: BankLike) -> Fields:

@@ -12,6 +12,7 @@ from nur_async.sim.nur.program import Runner
 from nur_async.sim.simulator import Simulator
 from nur_async.wire.nur import frame, notifications
 from nur_async.wire.nur.capabilities import Generation
+from nur_async.wire.nur.diagnostics import GET_DIAGNOSTICS
 from nur_async.wire.nur.gpio import Sensor
 from nur_async.wire.nur.status import Status
 
@@ -235,7 +236,9 @@ class NurSimulator(Simulator):
 
     def _admit(self, body: bytes) -> int | str | None:
         self.requests.append(body)
-        return self._refusal()
+        # The driver asks this by itself during a stream, and a planned refusal is not for that.
+        is_health_check = self.streaming and body == GET_DIAGNOSTICS().body
+        return None if is_health_check else self._refusal()
 
     def _write(self, data: bytes) -> None:
         if self._pacer:

@@ -128,6 +128,8 @@ def set_mask(select: Select | None) -> Request:
         return Request("SET MSK OFF")
     if select.invert:
         raise UnsupportedError("metraTec readers cannot invert a selection")
+    if not select.bits:
+        raise UnsupportedError("metraTec readers cannot send an empty mask")
     if select.bits > MAX_MASK_BITS:
         raise UnsupportedError(
             f"metraTec readers take masks of up to {MAX_MASK_BITS} bits, not {select.bits}; "

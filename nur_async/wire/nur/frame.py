@@ -82,6 +82,11 @@ class Framer:
         """Whether the start of a frame waits for its end."""
         return bool(self._held)
 
+    @property
+    def awaited_size(self) -> int:
+        """The bytes of the whole frame that is pending, as far as its header tells."""
+        return self._needed if self._held else 0
+
     def feed(self, data: bytes) -> list[Frame]:
         if self._held:
             self._held += data

@@ -9,7 +9,7 @@ import construct as c
 
 from nur_async.errors import ProtocolError
 from nur_async.events import Booted, Event, InputChanged
-from nur_async.gen2 import Batch, TagRead
+from nur_async.gen2 import Batch, TagRead, with_origin
 from nur_async.wire.nur.diagnostics import REPORT, Diagnostics
 from nur_async.wire.nur.frame import WITH_READ_DATA, Frame
 from nur_async.wire.nur.gpio import LAST_PIN
@@ -158,9 +158,10 @@ class Arrival(NamedTuple):
 
     def records(self, start: int) -> tuple[list[TagRead], bool]:
         flags, body = self.frame
-        return decode_records(
+        tags, intact = decode_records(
             body[start:], flags & WITH_READ_DATA != 0, self.received_at, self.meaning
         )
+        return with_origin(tags, self.meaning.read), intact
 
 
 class Notification(NamedTuple):

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import construct as c
 
-from nur_async.gen2 import MAX_EPC_WORDS, PC_HAS_XPC, XPC_HAS_SECOND_WORD, TagRead
+from nur_async.gen2 import MAX_EPC_WORDS, PC_HAS_XPC, XPC_HAS_SECOND_WORD, InventoryRead, TagRead
 from nur_async.wire.nur.layout import I8, REST, U8, U16, U32, fast_format, fast_offset
 
 _SIGNAL = ("rssi" / I8, "scaled_rssi" / U8, "timestamp_ms" / U16, "frequency_khz" / U32)
@@ -45,6 +45,8 @@ class Meaning(NamedTuple):
     """The frequency's place holds the exact link frequency."""
     data_only: bool = False
     """The EPC's place holds the read data."""
+    read: InventoryRead | None = None
+    """What inventory + read takes from each tag."""
     pins_from_one: bool = False
     """The first pin is 1 in notifications, as on L2."""
 

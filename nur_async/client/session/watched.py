@@ -1,0 +1,47 @@
+"""The clock that counts the seconds in which a stream's radio is known to have run.
+
+Only the reader's own word moves it. A report says that a round has ended, but not that the time
+since the last report was all that round: the reader may have hung, or this process. So a long gap
+counts only once rounds of about that length are the habit. To count too little merely makes a
+departure late, while to count too much makes tags depart that never left.
+"""
+
+from collections import deque
+
+ALWAYS_BELIEVED = 0.25
+"""A gap of up to this many seconds counts whole."""
+_REMEMBERED_ROUNDS = 16
+
+
+class WatchedClock:
+    def __init__(self) -> None:
+        self.seconds = 0.0
+        self.last_sign = 0.0
+        """When the present round began, as far as the host can tell."""
+        self._gaps: deque[float] = deque(maxlen=_REMEMBERED_ROUNDS)
+
+    @property
+    def longest_round(self) -> float | None:
+        """Among the latest rounds; `None` before the first has ended."""
+        return max(self._gaps, default=None)
+
+    def round_ended(self, now: float) -> None:
+        gap = counted = now - self.last_sign
+        if gap > ALWAYS_BELIEVED and self._gaps:
+            usual = min(sorted(self._gaps)[-2:])  # the longest may itself have been a hang
+            if gap > 2 * usual:
+                counted = usual
+        self._gaps.append(gap)
+        self.seconds += counted
+        self.last_sign = now
+
+    def count_until(self, moment: float) -> None:
+        """The radio ran until then, although no round was reported."""
+        self.seconds += max(moment - self.last_sign, 0.0)
+
+    def forget_rounds(self) -> None:
+        self._gaps.clear()
+
+    def skip_to(self, now: float) -> None:
+        """Nothing since the last sign counts."""
+        self.last_sign = now
