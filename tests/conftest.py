@@ -7,6 +7,7 @@ from hypothesis import HealthCheck, settings
 
 from nur_async import NurReader, open_reader
 from nur_async.sim import NurSimulator
+from tests.support.bench import open_bench
 from tests.support.cli import cli, place  # noqa: F401 - fixtures
 from tests.support.clock import VirtualLoop
 from tests.support.rigs import SIMULATORS, ScriptedNur, served
@@ -91,8 +92,8 @@ async def reader(url):
 
 
 @pytest.fixture
-def module():
-    return NurSimulator(3)
+def module(request):
+    return NurSimulator(3, model=getattr(request, "param", "nur2"))
 
 
 @pytest.fixture
@@ -110,3 +111,10 @@ def script():
 async def scripted(script, no_task_is_left):
     async with NurReader(script.url) as reader:
         yield reader
+
+
+@pytest.fixture
+async def bench(request):
+    """A NUR module with its surroundings, as `benches` has chosen it."""
+    async with open_bench(*request.param) as bench:
+        yield bench

@@ -8,20 +8,21 @@ import random
 import pytest
 
 from nur_async import Bank, ConnectionEvent, Disconnected, NoTagError, NurError, Select, open_reader
+from nur_async.sim import field
 from tests.support.rigs import SIMULATORS, served
 
 
-async def storm(family, link, seed, seconds):
+async def storm(family, link, seed, seconds, monkeypatch):
     rng, sim = random.Random(seed), SIMULATORS[family](4, seed=seed, interval=0.2)
     fixed, streamed = list(sim.field), sim.field.add("AA000000")
     bank = streamed.memory[Bank.EPC]
-    real_matches = streamed._matches
+    real_matches = field.matches
 
-    def matches(select):  # each report of this tag carries the number of reports before it
+    def matches(tag, select):  # each report of this tag carries the number of reports before it
         bank[5:8] = sim.reads_reported.to_bytes(3)
-        return real_matches(select)
+        return real_matches(tag, select)
 
-    streamed._matches = matches
+    monkeypatch.setattr(field, "matches", matches)
     numbers, outcomes, log = [], {"answered": 0, "failed": 0, "cancelled": 0}, []
 
     async def caller(tag):
@@ -93,7 +94,7 @@ def spare_unnumbered(sim):
     pick = sim.faults._pick
 
     def picked(kind):
-        fault, numbered = pick(kind), getattr(sim, "_asks_for_acks", False)
+        fault, numbered = pick(kind), sim.family == "nur" and sim._module.host.acknowledges
         unnumbered = kind == "notifications" and sim.streaming and not numbered
         return None if unnumbered and fault in ("repeat", "drop") else fault
 
@@ -113,13 +114,13 @@ def judge(sim, stats, numbers, outcomes, log, fixed):
 
 
 @pytest.mark.parametrize("seed", range(int(os.environ.get("NUR_CHAOS_SEEDS", 2))))
-async def test_ten_minutes_in_process(family, seed, no_task_is_left):
-    result = await storm(family, "memory", seed, 600)
+async def test_ten_minutes_in_process(family, seed, no_task_is_left, monkeypatch):
+    result = await storm(family, "memory", seed, 600, monkeypatch)
     judge(*result)
     assert all(result[3].values())
 
 
 @pytest.mark.io
 @pytest.mark.parametrize("over", ["tcp", "pty"])
-async def test_over_real_links(family, over, no_task_is_left):
-    judge(*await storm(family, over, 1, 90))
+async def test_over_real_links(family, over, no_task_is_left, monkeypatch):
+    judge(*await storm(family, over, 1, 90, monkeypatch))

@@ -31,6 +31,12 @@ def epcs(tags):
     return [tag.epc for tag in tags]
 
 
+def at_one_antenna(sim):
+    """So that they come in one report on each family."""
+    for tag in sim.field:
+        tag.antenna = 0
+
+
 async def test_identity_and_power(reader, sim):
     assert isinstance(reader, Reader) and reader.connected
     assert (reader.info.family, reader.info.serial) == (sim.family, sim.serial)
@@ -152,6 +158,7 @@ async def test_passwords_locks_and_kill(reader, sim):
 
 
 async def test_a_stream_gives_every_read_in_order_and_stops_on_exit(reader, sim):
+    at_one_antenna(sim)
     async with reader.inventory_stream() as stream:
         assert sim.streaming
         assert epcs(await take(stream, 10)) == (epcs(sim.field) * 4)[:10]
@@ -217,6 +224,7 @@ async def test_a_slow_consumer_loses_nothing(reader, sim):
 
 
 async def test_drop_oldest_keeps_the_radio_on_and_counts(reader, sim):
+    at_one_antenna(sim)
     async with reader.inventory_stream(buffer=10, overflow="drop_oldest") as stream:
         await until(lambda: reader.stats.reads > 60)
         assert sim.streaming

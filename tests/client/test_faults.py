@@ -18,6 +18,7 @@ from nur_async import (
     StreamError,
     open_reader,
 )
+from nur_async.client.session.states import RadioState
 from tests.support.clock import now, take, until
 from tests.support.rigs import open_descriptors, served
 
@@ -187,8 +188,8 @@ async def cancelled_after(turns, work, by):
             done.append(True)
 
     task = asyncio.create_task(run())
-    for _ in range(turns):
-        await asyncio.sleep(0)
+    for turn in range(turns):
+        await asyncio.sleep(0.01 if turn % 30 == 29 else 0)  # a stop waits for the end of a round
     (task if by == "asyncio" else scope).cancel()
     await asyncio.wait([task])
     assert task.cancelled() or task.result() is None
@@ -211,7 +212,7 @@ async def test_cancelling_at_any_await_leaves_the_reader_usable(reader, sim, wha
 
     for turns in itertools.count():
         finished = await cancelled_after(turns, work, by)
-        await until(lambda: not reader._link.radio.busy, within=5)
+        await until(lambda: reader._link.machine.radio is RadioState.OFF, within=5)
         assert not sim.transmitting
         assert [read.data for read in await reader.inventory()] == [None] * 4
         if finished:
@@ -291,10 +292,10 @@ async def test_close_stops_the_radio_even_if_replies_are_lost(reader, sim):
 
 
 async def test_a_reader_that_ignores_the_stop_ends_the_stream(reader, sim, monkeypatch):
-    monkeypatch.setattr("nur_async.client.stream.OVERRUN_BYTES_AFTER_STOP", 10_000)
+    monkeypatch.setattr("nur_async.client.session.backlog.OVERRUN_BYTES_AFTER_STOP", 10_000)
     sim.faults.ignore_stop = True
     async with reader.inventory_stream(buffer=10) as stream:
-        await until(lambda: stream._ended)
+        await until(lambda: stream._backlog.ended)
         got = []
         with pytest.raises(StreamError, match="ignores the stop"):
             async for tag in stream:

@@ -1,6 +1,7 @@
 """An event loop whose clock moves only while nothing else happens."""
 
 import asyncio
+import functools
 import math
 import selectors
 import time
@@ -37,6 +38,12 @@ class VirtualLoop(asyncio.SelectorEventLoop):
 
     def time(self):
         return self._clock.now
+
+    def use_real_time(self):
+        """From now on, for a test that finds only at its start that it has another process."""
+        offset = self._clock.now - time.monotonic()
+        self.time = lambda: time.monotonic() + offset
+        self._clock.select = functools.partial(selectors.DefaultSelector.select, self._clock)
 
     async def shutdown_default_executor(self, *timeout):
         self._clock.speed = 1  # it waits for a thread of its own

@@ -101,7 +101,8 @@ def test_long_false_starts_cost_no_more_than_short_ones(chunk, monkeypatch):
     for module in (framing, crc):
         monkeypatch.setattr(module, "crc_hqx", lambda d, c: summed.append(len(d)) or real(d, c))
     good = bytes(range(250)) * 60
-    data = false_header(65_000) * 12_000 + frame(good) + bytes(66_000)
+    # Of so many false starts, one may well pass a 16-bit CRC. With this length none does.
+    data = false_header(65_001) * 12_000 + frame(good) + bytes(66_000)
     found, stats, _ = run(*(data[at : at + chunk] for at in range(0, len(data), chunk)))
     assert (found, stats.crc_errors) == ([Frame(0, good)], 12_000)
     assert sum(summed) < 3 * len(data)

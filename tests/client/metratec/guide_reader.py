@@ -2,7 +2,10 @@
 
 import asyncio
 import contextlib
+import itertools
 from dataclasses import dataclass, field
+
+SERIALS = itertools.count()
 
 
 def crc(text):
@@ -19,6 +22,7 @@ class Tag:
     epc: str
     ports: tuple = (0,)
     user: str = "0000"
+    tid: str = field(default_factory=lambda: f"E2801105{next(SERIALS):016X}")
     reported: bool = False
     wrong_crc: bool = False
     changes: list = field(default_factory=list)
@@ -26,6 +30,8 @@ class Tag:
 
 class GuideReader:
     """`answers` maps the start of a command to the line that it gets instead of being run."""
+
+    mask_pc = None
 
     def __init__(self, *tags, revision="PULSAR_MX      01000315", answers=()):
         self.tags, self.revision, self.answers = list(tags), revision, dict(answers)
@@ -126,9 +132,11 @@ class GuideReader:
             case ["SRI", on]:
                 self._switch_field(on == "ON")
             case ["SET", "MSK", "OFF"]:
-                self.mask = ""
+                self.mask, self.mask_pc = "", None
+            case ["SET", "MSK", "EPC", mask, "10"]:
+                self.mask, self.mask_pc = mask[4:], mask[:4]
             case ["SET", "MSK", "EPC", mask, "20"]:
-                self.mask = mask
+                self.mask, self.mask_pc = mask, None
             case ["CFG", "PWR", dbm]:
                 self.power = int(dbm)
             case ["CFG", "SPE" | "LPE" | "PRP", _, *_]:
@@ -170,6 +178,7 @@ class GuideReader:
             tag
             for tag in self.tags
             if self.port in tag.ports and tag.epc.startswith(self.mask) and not tag.wrong_crc
+            if self.mask_pc in (None, f"{len(tag.epc) // 4 << 11:04X}")
             if not (tag.reported and "ONT" in words)
         ]
         lines = []
@@ -187,6 +196,8 @@ class GuideReader:
                 return tag.epc
             case ["RDT", "EPC", "1", "1"]:
                 return f"{len(tag.epc) // 4 << 11:04X}"
+            case ["RDT", "TID", "0", count]:
+                return tag.tid[: 4 * int(count, 16)]
             case ["RDT", "USR", "0", "1"]:
                 return tag.user
             case ["WDT", "EPC", "1", data]:

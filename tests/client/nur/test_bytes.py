@@ -194,12 +194,6 @@ EXCHANGES = [
     (lambda r: r.buffer.run(), "31", f"3100 {COUNTS}", SUMMARY),
     (lambda r: r.buffer.run(session=2), "31 00 02 00", f"3100 {COUNTS}", SUMMARY),
     (lambda r: r.inventory(q=4, select=TID), "32 040000 09 02 00 08000000 0c e280", "3220", []),
-    (
-        lambda r: r.inventory(select=Select(Bank.USER, 2**32, "80", bits=1, invert=True)),
-        "32 000000 0c 03 03 0000000001000000 01 80",
-        "3220",
-        [],
-    ),
     (lambda r: enter(r.inventory_stream()), "39 00", "3900", None),
     (
         lambda r: enter(r.inventory_stream(rounds=3, select=TID)),
@@ -401,10 +395,18 @@ def timeless(value):
     ("call", "sent", "reply", "result"), EXCHANGES, ids=[e[1][:14] for e in EXCHANGES]
 )
 async def test_command(scripted, script, call, sent, reply, result):
+    await scripted.set_antennas([0])  # an extended inventory is sent once for each
     script.received = b""
     script.answer(int(sent[:2], 16), frame(reply))
     assert timeless(await call(scripted)) == result
     assert frame(sent) in script.received
+
+
+async def test_a_64_bit_selection_on_an_l2():
+    script = ScriptedNur(model="l2")
+    async with NurReader(script.url) as reader:
+        await reader.inventory(select=Select(Bank.USER, 2**32, "80", bits=1, invert=True))
+    assert frame("32 000000 0c 03 03 0000000001000000 01 80") in script.received
 
 
 async def test_64_bit_addresses_on_an_l2():

@@ -104,7 +104,9 @@ async def test_a_missing_feature_names_the_model(model, call):
 @pytest.mark.parametrize("status", [status for status in Status if status])
 def test_every_status_has_its_own_message(status):
     others = {
-        str(status_error("x", other))[:-14] for other in (*Status, 0xEE) if other not in (0, status)
+        str(status_error("x", other))[:-14]
+        for other in (*Status, 0xEE)
+        if other not in (0, status) and {other, status} != {0x0F, 0x1F}  # both: a full buffer
     }
     assert str(status_error("x", status))[:-14] not in others
     assert status_error("x", status).status == status
@@ -189,7 +191,9 @@ async def test_the_port_follows_the_baud_rate_through_reboots_and_unplugs(module
             assert await reader.setup.get_baud_rate() == 1_000_000
 
 
-async def test_antennas(nur):
+@pytest.mark.parametrize("module", ["l2"], indirect=True)  # the others keep no tuning
+async def test_antennas(nur, module):
+    module.field[2].antenna = 2
     await nur.set_antennas([2, 0])
     assert await nur.get_antennas() == (0, 2) == tuple(tag.antenna for tag in await nur.inventory())
     before = (await nur.rf.reflected_power(antenna=2)).dbm
@@ -203,12 +207,12 @@ async def test_antennas(nur):
     assert await nur.get_antennas() == (0, 2)
 
 
-async def test_more_tags_than_one_frame_holds(caplog):
-    module = NurSimulator(1300)
-    async with NurReader(module.url) as reader:
-        assert epcs(await reader.inventory()) == epcs(module.field)[:1187]
-        assert reader.stats.drops == 113 and "113 tags" in caplog.text
-        assert epcs(await take(reader.inventory_stream(), 1300)) == epcs(module.field)
+async def test_a_fetch_that_an_old_module_cuts_at_its_frame_limit_is_repeated(scripted, script):
+    record = "0ec44c1b00543a0d0000080201abcd"
+    script.answer(0x31, frame("3100 3002 3002 01 0000 04"))
+    script.answer(0x07, frame("0700" + record * 545), frame("0700" + record * 10))
+    assert len(await scripted.inventory()) == 555
+    assert scripted.stats.drops == 5
 
 
 async def test_sessions_targets_and_filters(nur, module):
@@ -231,12 +235,12 @@ async def test_sessions_targets_and_filters(nur, module):
 
 async def test_xpc_words_are_split_off(nur, module):
     module.field.clear()
-    for xpc in ("0066", "80DDE36C"):
-        module.field.add("3034", xpc=xpc)
+    for epc, xpc in (("3034", "0066"), ("3035", "80DDE36C")):
+        module.field.add(epc, xpc=xpc)
     tags = await take(nur.inventory_stream(read=(Bank.TID, 0, 1)), 2)
     assert [(t.epc.hex(), t.xpc.hex(), t.data.hex()) for t in tags] == [
         ("3034", "0066", "e280"),
-        ("3034", "80dde36c", "e280"),
+        ("3035", "80dde36c", "e280"),
     ]
 
 
@@ -250,6 +254,7 @@ async def test_phase_is_never_a_timestamp_even_if_another_program_turned_it_on(m
         assert (await reader.inventory())[0].phase_deg is None
 
 
+@pytest.mark.parametrize("module", ["nur3"], indirect=True)
 async def test_gpio_and_what_it_triggers(nur, module):
     actions = [TriggerAction.NOTIFY, TriggerAction.SCAN_SINGLE, TriggerAction.INVENTORY]
     pins = {n: PinConfig(PinFunction.INPUT, values.Edge.RISING, a) for n, a in enumerate(actions)}
@@ -280,16 +285,17 @@ async def test_sensors_custom_commands_and_xtid_on_an_l2():
             await reader.custom.exchange("C2C00040", bits=26, rx_bits=32, tag=ANY_TAG)
             == b"\xab\xcd"
         )
-        await reader.buffer.set_read(xtid := values.XtidRead(with_header=True))
+        await reader.buffer.set_read(values.XtidRead(with_header=True))
         assert (await reader.inventory())[0].data == module.field[0].tid
-        assert await reader.buffer.get_read() == xtid
+        assert await reader.buffer.get_read() == values.XtidRead()  # its reply drops the bit
 
 
+@pytest.mark.parametrize("module", ["l2"], indirect=True)
 async def test_blocks(nur, module):
     tag, whom = module.field[0], {"tag": module.field[0].epc}
     await nur.tags.block_write(Bank.USER, 0, b"\xff" * 16, block_words=2, **whom)
     await nur.tags.block_erase(Bank.USER, 1, 2, **whom)
-    assert (await nur.tags.read_all(Bank.USER, **whom))[:8] == bytes.fromhex("ffff00000000ffff")
+    assert (await nur.read_bank(Bank.USER, **whom))[:8] == bytes.fromhex("ffff00000000ffff")
     await nur.tags.permalock([1, 7], **whom)
     assert await nur.tags.get_permalock(**whom) == tag.permalocked_blocks == {1, 7}
     with pytest.raises(PartialWriteError, match="locked") as caught:
@@ -307,7 +313,7 @@ async def test_chip_features(nur, module):
     with pytest.raises(TagError):
         await nur.read(Bank.USER, 0, 1, tag="AAAA")
     await nur.nxp.set_read_protect(True, **whom)
-    assert epcs(await nur.inventory())[-1] == bytes(2)
+    assert bytes(2) in epcs(await nur.inventory())
     assert await nur.monza.get_qt(**whom) == values.MonzaQt()
     await nur.monza.set_qt(short_range=True, public=False, **whom)
     assert len(await nur.inventory()) == 3

@@ -37,17 +37,22 @@ async def test_the_readers_own_stop_is_followed_by_the_same_start(nur, module):
     assert batches[-1].watched == pytest.approx(61, abs=0.2)
 
 
-async def test_a_missed_stop_is_made_up_for(nur, module):
-    tag = module.field[0]
-    module.field.clear()
-    await nur.system.set_acknowledgements(False)
-    module.faults.inject("drop", on="notifications")
+async def test_a_stream_that_has_stopped_unheard_is_started_again(nur, module):
     async with nur.inventory_stream() as stream:
+        await asyncio.sleep(1)
+        module._module.stop(asked=False)
+        began, tag = now(), module.field.add("AAAA")
+        while (await anext(stream)).epc != tag.epc:
+            pass
+        assert now() - began == pytest.approx(4, abs=0.1) and nur.stats.restarts == 1
+
+
+async def test_a_trace_whose_stop_was_missed_is_started_again(nur, module):
+    async with nur.tags.trace_stream(module.field[0].epc):
         began = now()
-        await until(lambda: not module.streaming)
-        module.field.add(tag)
-        await take(stream)
-        assert now() - began == pytest.approx(21, abs=0.2)
+        module._module.stop(asked=False)
+        await until(lambda: module.streaming)
+        assert now() - began == pytest.approx(21, abs=0.1)
 
 
 async def test_a_reboot_that_went_unheard_shows_in_the_missing_ack_requests(nur, module):
@@ -147,7 +152,7 @@ async def test_a_stream_runs_once(nur):
 async def test_a_streams_reports_reach_only_subscribers_that_name_them(nur, module):
     everything, reports = nur.notifications(), nur.notifications(InventoryReport)
     async with nur.inventory_stream():
-        assert len((await take(reports))[0].tags) == 3
+        assert len((await take(reports))[0].tags) == 1
         module.notify(0x9F)
         assert await take(everything) == [RawNotification(0x9F, 0, b"")]
 
@@ -182,7 +187,8 @@ async def test_eas_stream_outlasts_the_readers_stop(nur, module):
     async with nur.nxp.eas_stream() as stream:
         await asyncio.sleep(20.5)
         assert nur.stats.restarts == 1 and not await nur.nxp.eas_alarm()
-        await nur.nxp.set_eas(True, tag=module.field[0].epc)
+        tag = module.field.add("AAAA", access_password=7)
+        await nur.nxp.set_eas(True, tag=tag.epc, password=7)
         assert (await take(stream))[0].alarm
 
 
@@ -196,4 +202,4 @@ async def test_enumeration_goes_on_counting_after_a_pause():
             done += await take(stream)
     tags = list(module.field)[::2]  # those at antenna 0
     assert [e.epc for e in done] == [t.epc for t in tags]
-    assert [t.epc[6:] for t in tags] == [bytes([0, 7 + n]) + t.tid[8:] for n, t in enumerate(tags)]
+    assert [t.epc[6:] for t in tags] == [bytes([0, 7 + n]) + b"\xaa" * 4 for n in range(2)]
