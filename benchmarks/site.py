@@ -13,6 +13,7 @@ from nur_async.wire.nur import frame
 
 TAGS, PERIOD = 100, 0.1
 _NEVER = 3600  # the simulators' own rounds would cost more than the reader under test
+_ACK = frame.encode_frame(b"\x02")
 _FIRST_FREQUENCY = slice(12, 16)
 
 
@@ -22,6 +23,11 @@ def clock_us() -> int:
 
 class _Prebuilt(NurSimulator):
     """Sends ready-made reports. Its first tag's frequency is the time of sending."""
+
+    def _received(self, data: bytes) -> None:
+        # After an acknowledgement it would answer a stop only at the end of its endless round.
+        if requests := data.replace(_ACK, b""):
+            super()._received(requests)
 
     async def report(self, number: int, readers: int) -> None:
         body = bytearray(notification_body(number * TAGS, TAGS))

@@ -49,6 +49,7 @@ async def test_nothing_departs_while_the_reader_is_not_watching(door, sim, blind
         sim.field.clear()
         stranger, reported = sim.field.add(EPC), sim.reads_reported
         await until(lambda: sim.reads_reported > reported + 3)
+        await asyncio.sleep(0.5)
         for tag in tags:
             sim.field.add(tag)
         arrived = await asyncio.wait_for(waiting, 10)
