@@ -9,11 +9,10 @@ import time
 
 from benchmarks.feed import notification_body
 from nur_async.sim import NurSimulator, serve_tcp
-from nur_async.wire.nur import frame
+from nur_async.sim.nur.line import Request
+from nur_async.wire.nur import frame, inventory, system
 
 TAGS, PERIOD = 100, 0.1
-_NEVER = 3600  # the simulators' own rounds would cost more than the reader under test
-_ACK = frame.encode_frame(b"\x02")
 _FIRST_FREQUENCY = slice(12, 16)
 
 
@@ -24,10 +23,17 @@ def clock_us() -> int:
 class _Prebuilt(NurSimulator):
     """Sends ready-made reports. Its first tag's frequency is the time of sending."""
 
-    def _received(self, data: bytes) -> None:
-        # After an acknowledgement it would answer a stop only at the end of its endless round.
-        if requests := data.replace(_ACK, b""):
-            super()._received(requests)
+    _is_reporting = False
+
+    def _take(self, requests: list[Request]) -> None:
+        # The simulator's own rounds would cost more than the driver that is being measured.
+        for request in requests:
+            if request.code == inventory.STOP_STREAM.code:
+                self._is_reporting = len(request.body) > 1  # the same code with arguments starts
+                self._write(frame.encode_frame(bytes([request.code, 0])))
+            else:
+                self._is_reporting &= request.code != system.STOP_ALL.code
+                super()._take([request])
 
     async def report(self, number: int, readers: int) -> None:
         body = bytearray(notification_body(number * TAGS, TAGS))
@@ -35,7 +41,7 @@ class _Prebuilt(NurSimulator):
         for sequence in itertools.cycle(range(frame.SEQUENCE_COUNT)):
             due += PERIOD
             await asyncio.sleep(due - time.monotonic())
-            if self.streaming:
+            if self._is_reporting:
                 body[_FIRST_FREQUENCY] = clock_us().to_bytes(4, "little")
                 flags = frame.NOTIFICATION | frame.WANTS_ACK | sequence << frame.SEQUENCE_SHIFT
                 self.reads_reported += TAGS
@@ -44,7 +50,7 @@ class _Prebuilt(NurSimulator):
 
 async def main(readers: int) -> None:
     """Prints the URLs; then, after a line on stdin, how many reads were sent."""
-    simulators = [_Prebuilt(0, interval=_NEVER) for _ in range(readers)]
+    simulators = [_Prebuilt(0) for _ in range(readers)]
     tasks = [asyncio.create_task(one.report(n, readers)) for n, one in enumerate(simulators)]
     async with contextlib.AsyncExitStack() as stack:
         print(*[await stack.enter_async_context(serve_tcp(one)) for one in simulators], flush=True)

@@ -6,7 +6,7 @@ import pytest
 from nur_async import Bank, Batch, TagRead, open_reader
 from nur_async.services import Arrived, Departed, Portal, Presence
 from nur_async.sim import NurSimulator
-from tests.support.clock import now, take, until
+from tests.support.clock import now, take
 from tests.support.rigs import served
 from tests.support.site import EPC, kinds
 
@@ -33,29 +33,29 @@ async def test_departure_fires_in_a_silent_field(door, sim):
 async def test_nothing_departs_while_the_reader_is_not_watching(door, sim, blindness, adaptive):
     """The tags stay hidden for a moment afterwards, or their reads would cover for the clock."""
     async with door.inventory_stream(buffer=30) as stream:
-        events = Presence(stream, depart_after=2, max_depart_after=2, adaptive=adaptive)
+        events = Presence(stream, depart_after=4, max_depart_after=4, adaptive=adaptive)
         await take(events, 3)
         tags = list(sim.field)
         if blindness == "full buffer":
             await asyncio.sleep(30)
         waiting = asyncio.ensure_future(anext(events))
         if blindness == "slow boot":
-            sim.reboot(downtime=4)
+            sim.reboot(downtime=6)
         elif blindness != "full buffer":
             getattr(sim, blindness)()
             await asyncio.sleep(30)
             sim.plug_in()
             sim.resume()
         sim.field.clear()
-        stranger, reported = sim.field.add(EPC), sim.reads_reported
-        await until(lambda: sim.reads_reported > reported + 3)
-        await asyncio.sleep(0.5)
+        stranger = sim.field.add(EPC)
+        arrived = await asyncio.wait_for(waiting, 20)
+        assert (type(arrived), arrived.epc) == (Arrived, EPC)
+        with pytest.raises(TimeoutError):
+            await take(events, within=0.5)
         for tag in tags:
             sim.field.add(tag)
-        arrived = await asyncio.wait_for(waiting, 10)
-        assert (type(arrived), arrived.epc) == (Arrived, EPC)
         sim.field.remove(stranger)
-        (departed,) = await take(events, within=3)
+        (departed,) = await take(events, within=6)
         assert (type(departed), departed.epc) == (Departed, EPC)
 
 
