@@ -39,10 +39,11 @@ class Request(NamedTuple):
 class Hook:
     """Answers as `script` says, and then with 204. It can be stopped and started again."""
 
-    def __init__(self, *script):
+    def __init__(self, *script, tls=None):
+        self._tls = tls
         self.port, self.script = free_port(), deque(script)
         """A status, a status with a header line, None to hang up, or a function of the body."""
-        self.url = f"http://127.0.0.1:{self.port}/hook"
+        self.url = f"{'https' if tls else 'http'}://127.0.0.1:{self.port}/hook"
         self.requests, self.accepted = [], []
         self._tasks = set()
 
@@ -51,7 +52,9 @@ class Hook:
         return [event for body in self.accepted for event in body["events"]]
 
     async def __aenter__(self):
-        self._server = await asyncio.start_server(self._serve, "127.0.0.1", self.port)
+        self._server = await asyncio.start_server(
+            self._serve, "127.0.0.1", self.port, ssl=self._tls
+        )
         return self
 
     async def __aexit__(self, *_):

@@ -60,7 +60,6 @@ def _load_identity(context: ssl.SSLContext, cert_file: str, key_file: str | None
 def explained(error: BaseException) -> str:
     """The text of a connection's error, with the remedy if Python's strictness is the cause."""
     text = str(error) or type(error).__name__
-    cause = getattr(error, "certificate_error", error)  # aiohttp wraps it
-    if getattr(cause, "verify_code", None) in _STRICT_CODES:
+    if getattr(error, "verify_code", None) in _STRICT_CODES:
         return f"{text}. {_STRICT_REMEDY}"
     return text

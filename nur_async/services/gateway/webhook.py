@@ -101,8 +101,10 @@ class Webhook(Destination):
                 return answer.status, answer.headers.get("Retry-After", "")
         except TimeoutError:
             raise TryLater(f"no answer in {self._config.timeout:g} s") from None
-        except aiohttp.ClientConnectorError:
-            raise
+        except aiohttp.ClientConnectorCertificateError as error:
+            raise error.certificate_error from None
+        except aiohttp.ClientConnectorError as error:
+            raise error.os_error from None
         except aiohttp.ClientError as error:  # the text of the others may quote the whole URL
             raise TryLater(f"the request failed ({type(error).__name__})") from None
 

@@ -80,7 +80,7 @@ async def test_presence_events_and_retained_statuses(kind):
     assert set(arrived) == {
         *("version", "gateway", "id", "event", "epc", "data", "reader", "antenna", "time"),
         *("reads", "peak_rssi", "dwell", "gs1"),
-        *("zone", "first", "last", "peak"),
+        *("zone", "first", "last", "peak", "pc"),
     }
     assert (arrived["event"], departed["event"], arrived["reader"]) == (
         "arrived",

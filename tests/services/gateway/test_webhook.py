@@ -1,9 +1,11 @@
 import asyncio
 import logging
+import ssl
 import time
 from email.utils import formatdate
 
 import pytest
+import trustme
 
 from nur_async.services import GatewayConfig, MqttConfig, ReaderConfig, WebhookConfig
 from nur_async.services.gateway.messages import message_of
@@ -92,6 +94,21 @@ async def test_a_silent_server_times_out_and_no_secret_is_logged(monkeypatch, ca
         webhook = await post(url, 1, timeout=0.3)
     assert "no answer in 0.3 s" in caplog.text and "the request failed" in caplog.text
     assert "hunter2" not in caplog.text + repr(vars(webhook)) + repr(WebhookConfig(url))
+
+
+@pytest.mark.parametrize("trusted", [True, False])
+async def test_https_verifies_the_server(tmp_path, trusted):
+    asyncio.get_running_loop().set_debug(False)  # or the server logs a refused handshake
+    authority, context = trustme.CA(), ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    authority.issue_cert("127.0.0.1").configure_cert(context)
+    authority.cert_pem.write_to_path(ca_file := str(tmp_path / "ca.pem"))
+    async with Hook(tls=context) as hook:
+        config = WebhookConfig(hook.url, ca_file=ca_file if trusted else None, flush_timeout=0)
+        async with Webhook(config) as webhook:
+            webhook.outbox.put(message_of(read(1), "g"))
+            await until(lambda: webhook.published or webhook.error)
+    assert len(hook.events) == trusted
+    assert trusted or "CERTIFICATE_VERIFY_FAILED" in webhook.error
 
 
 def test_a_token_that_no_header_can_carry_is_refused_unquoted(monkeypatch):

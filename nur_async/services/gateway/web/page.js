@@ -90,12 +90,13 @@ function showTags() {
     .filter((tag) => joined(tag.epc, meaning(tag.gs1), place(tag)).toLowerCase().includes(wanted))
     .sort((a, b) => a.epc.localeCompare(b.epc));  // by strength, rows would jump about
   const cut = latest.in_view > latest.tags.length && `the strongest ${latest.tags.length} shown`;
-  put(document, "#tag-count", joined(number(latest.in_view), cut, `${number(latest.present)} present`));
+  const present = `${number(latest.present)} present`;
+  put(document, "#tag-count", joined(`${number(latest.in_view)} read`, cut, present));
   rows(byId("tags"), "tag-row", tags, (row, tag) => {
     put(row, ".epc", tag.epc || "(empty EPC)");
     put(row, ".rssi", tag.rssi === null ? "" : `${tag.rssi} dBm`);
     put(row, ".meaning", meaning(tag.gs1));
-    put(row, ".place", joined(place(tag), `${tag.reads_per_second}/s`));
+    put(row, ".place", joined(place(tag), `${tag.reads_per_second} reads/s`));
     Object.assign(row.querySelector("meter"), { hidden: tag.rssi === null, value: tag.rssi ?? 0 });
   });
 }
