@@ -28,3 +28,20 @@ def open_text(path: str | os.PathLike[str], errors: str = "strict") -> TextIO:
     """Open a file as any editor may have saved it: with a BOM, in UTF-16, with CRLF."""
     binary = open(path, "rb")  # noqa: SIM115 - the wrapper owns it
     return io.TextIOWrapper(binary, sniff_encoding(binary.peek(4)[:4]), errors)
+
+
+def decode_any(data: bytes) -> str:
+    """The text of a file in any usual encoding, for a caller that needs only its ASCII exact.
+
+    No code page can be told from another, but all usual ones agree on ASCII.
+    """
+    encoding = sniff_encoding(data[:4])
+    if encoding == "utf-8-sig" and b"\0" in data[:1024]:  # UTF-16 that starts in another script
+        little_endian = data[1:1024:2].count(0) > data[:1024:2].count(0)
+        encoding = "utf-16-le" if little_endian else "utf-16-be"
+    try:
+        return data.decode(encoding)
+    except UnicodeDecodeError:
+        if encoding != "utf-8-sig":
+            return data.decode(encoding, "replace")
+        return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")

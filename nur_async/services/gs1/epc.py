@@ -6,7 +6,7 @@ from typing import Any
 
 from nur_async import _checks as check
 from nur_async._text import printable
-from nur_async.gen2 import TagRead
+from nur_async.gen2 import PC_ISO_TOGGLE, TagRead
 from nur_async.services.gs1 import barcodes, classic
 from nur_async.services.gs1.bits import BitReader
 from nur_async.services.gs1.elements import check_digit
@@ -20,8 +20,6 @@ from nur_async.services.gs1.identity import (
 )
 from nur_async.services.gs1.keys import KEYS
 
-PC_ISO_TOGGLE = 0x0100
-"""Set in the PC word of a tag whose identifier follows an ISO standard instead of GS1's."""
 GS1_FIELDS = (
     "scheme",
     "filter",

@@ -17,7 +17,8 @@ _COUNTRIES = (
 )
 _COMPOUNDS = (
     "com.au net.au org.au co.at com.bd co.bd com.br net.br co.nz com.ng com.pk co.in com.in co.il "
-    "co.jp co.za co.kr com.es com.lk co.th co.tt com.tt com.tr biz.tr com.ua co.uk co.zm com.zm com.cn org.cn net.cn gov.cn"
+    "co.jp co.za co.kr com.es com.lk co.th co.tt com.tt com.tr biz.tr com.ua co.uk co.zm com.zm "
+    "com.cn org.cn net.cn gov.cn"
 )
 # Seven-bit codes that are no character of GS1's stand for common starts and ends of names.
 # Those below 4 take seven more bits.

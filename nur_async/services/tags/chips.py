@@ -1,0 +1,162 @@
+"""Chips by the numbers in their TIDs, after GS1's public list of mask designers."""
+
+from typing import NamedTuple
+
+MAKERS = {
+    0x001: "Impinj",
+    0x002: "Texas Instruments",
+    0x003: "Alien Technology",
+    0x004: "Intelleflex",
+    0x005: "Atmel",
+    0x006: "NXP Semiconductors",
+    0x007: "ST Microelectronics",
+    0x008: "EP Microelectronics",
+    0x009: "Motorola",
+    0x00A: "Sentech",
+    0x00B: "EM Microelectronic",
+    0x00C: "Renesas Technology",
+    0x00D: "Mstar",
+    0x00E: "Tyco International",
+    0x00F: "Quanray Electronics",
+    0x010: "Fujitsu",
+    0x011: "LSIS",
+    0x012: "CAEN RFID",
+    0x013: "Productivity Engineering",
+    0x014: "Federal Electric",
+    0x015: "ON Semiconductor",
+    0x016: "Ramtron",
+    0x017: "Tego",
+    0x018: "Ceitec",
+    0x019: "CPA Wernher von Braun",
+    0x01A: "TransCore",
+    0x01B: "Nationz",
+    0x01C: "Invengo",
+    0x01D: "Kiloway",
+    0x01E: "Longjing Microelectronics",
+    0x01F: "Chipus Microelectronics",
+    0x020: "ORIDAO",
+    0x021: "Maintag",
+    0x022: "Yangzhou Daoyuan Microelectronics",
+    0x023: "Gate Elektronik",
+    0x024: "RFMicron",
+    0x025: "RST-Invent",
+    0x026: "Crystone Technology",
+    0x027: "Shanghai Fudan Microelectronics Group",
+    0x028: "Farsens",
+    0x029: "Giesecke & Devrient",
+    0x02A: "AWID",
+    0x02B: "Unitec Semicondutores",
+    0x02C: "Q-Free",
+    0x02D: "Valid",
+    0x02E: "Fraunhofer IPMS",
+    0x02F: "ams",
+    0x030: "Angstrem",
+    0x031: "Honeywell",
+    0x032: "Huada Semiconductor",
+    0x033: "Lapis Technology",
+    0x034: "PJSC Mikron",
+    0x035: "Hangzhou Landa Microelectronics",
+    0x036: "Nanjing NARI Micro-Electronic Technology",
+    0x037: "Southwest Integrated Circuit design",
+    0x038: "Silictec",
+    0x039: "Nation RFID",
+    0x03A: "Asygn",
+    0x03B: "Suzhou HCTech Technology",
+    0x03C: "AXEM Technology",
+    0x03D: "Guangzhou Syschip Technology",
+    0x03E: "MaxWave Microelectronics",
+    0x03F: "IDRO",
+    0x040: "Shanxi Zhongshuo Microelectronics",
+    0x041: "Beijing Smartchip Microelectronics Technology",
+    0x042: "Shanghai Yilian Internet of Things",
+    0x043: "T-Head Semiconductor",
+    0x044: "P&M Information Technology (Shenzhen)",
+    0x045: "Brompton Technologies",
+    0x046: "Along Star Technology (Hangzhou)",
+    0x047: "3ALogics",
+    0x048: "Onecent Technology (Singapore)",
+    0x049: "Silicon Craft Technology",
+    0x04A: "Huada Evercore",
+    0x04B: "Shanghai MintSilicon Microelectronics",
+}
+"""By mask designer identifier."""
+
+
+class Model(NamedTuple):
+    """The sizes are the words that a reader could read from each bank of a real tag."""
+
+    name: str
+    tid_words: int | None = None
+    epc_words: int | None = None
+    user_words: int | None = None
+
+
+def _all_of(first: int, last: int, name: str) -> dict[int, Model]:
+    """For makers who number each variant of a chip."""
+    return dict.fromkeys(range(first, last + 1), Model(name))
+
+
+MODELS = {
+    0x001: {
+        0x100: Model("Monza 4D"),
+        0x105: Model("Monza 4QT", 12, 10, 32),
+        0x10C: Model("Monza 4E", 6, 33, 8),
+        0x114: Model("Monza 4i"),
+        0x130: Model("Monza 5"),
+        0x140: Model("Monza X-2K"),
+        0x150: Model("Monza X-8K"),
+        0x160: Model("Monza R6"),
+        0x170: Model("Monza R6-P", 6, 10, 2),
+        0x171: Model("Monza R6-A or R6-B"),
+        0x190: Model("M750", 9, 8, 2),
+        0x191: Model("M730"),
+    },
+    0x003: {
+        0x411: Model("Higgs 2"),
+        0x412: Model("Higgs 3", 12, 8, 32),
+        0x414: Model("Higgs 4"),
+        0x811: Model("Higgs EC", 21, 10, 8),
+        0x813: Model("Higgs 10", 14, 8, 2),
+        0x821: Model("Higgs 9", 20, 8, 43),
+    },
+    0x006: {
+        0x001: Model("UCODE G2"),
+        0x003: Model("UCODE G2XM"),
+        0x004: Model("UCODE G2XL"),
+        0x806: Model("UCODE G2iL"),
+        0x807: Model("UCODE G2iL+"),
+        0x80A: Model("UCODE G2iM"),
+        0x80B: Model("UCODE G2iM+"),
+        0x810: Model("UCODE 7"),
+        0x811: Model("UCODE 7m"),
+        0x812: Model("UCODE 7xm"),
+        0x894: Model("UCODE 8", 6, 10, 0),
+        0x994: Model("UCODE 8m"),
+        0x995: Model("UCODE 9", 6, 8, 0),
+        0xC12: Model("UCODE DNA Track"),
+        0xD12: Model("UCODE 7xm"),
+        0xD92: Model("UCODE 7xm+"),
+        0xF12: Model("UCODE 7xm-2k", 6, 30, 128),
+        0xF92: Model("UCODE DNA"),
+    },
+    0x007: {0x240: Model("XRAG2")},
+    0x00B: {
+        **_all_of(0x000, 0x003, "EM4324"),
+        **_all_of(0x040, 0x04F, "EM4325"),
+        **_all_of(0x080, 0x08F, "EM4124"),
+        **_all_of(0x0A0, 0x0A7, "EM4423"),
+        **_all_of(0x0C0, 0x0C7, "EM4126"),
+        **_all_of(0x100, 0x107, "EM4227"),
+        **_all_of(0x110, 0x11F, "EM4425"),
+        **_all_of(0x120, 0x123, "EM4152"),
+    },
+    0x00F: {0x336: Model("Qstar-73 GB", 6, 10, 32)},
+    0x01D: {
+        0x012: Model("KX2005X", 12, 128, 0),
+        0x016: Model("KX2005X-BL", 12, 128, 82),
+        0x211: Model("KX2005XB-L/T", 12, 128, 88),
+    },
+    0x027: {0x882: Model("FM13UF0051E", 6, 10, 2)},
+    0x031: _all_of(0x000, 0x00F, "IT70"),
+}
+"""By mask designer identifier, then by tag model number."""

@@ -1,0 +1,262 @@
+"""Counting stock, and comparing it with a list."""
+
+import asyncio
+import contextlib
+import math
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterable
+from dataclasses import dataclass, replace
+from typing import Literal, TypeAlias
+
+from nur_async import _checks as check
+from nur_async._tasks import cancel_and_wait
+from nur_async.client.reader import Reader
+from nur_async.errors import ConnectionLost
+from nur_async.gen2 import Bank, Select, TagRead
+from nur_async.services.gs1 import decode_epc
+from nur_async.services.tags.lists import ListRow, object_key
+from nur_async.services.tags.survey import survey
+
+MAX_COUNTED_TAGS = 1_000_000
+_SURVEY_PAUSE = 0.05
+_TURN_SECONDS = 0.5
+_ISO_TOGGLE_SET = Select(Bank.EPC, 23, b"\x80", bits=1)
+
+Status: TypeAlias = Literal["found", "missing", "unexpected"]
+
+
+@dataclass(frozen=True, slots=True)
+class CountedTag:
+    """A tag that was read, or one on the list that was not."""
+
+    status: Status | None
+    """`None` without a list."""
+    epc: bytes | None
+    gtin: str | None = None
+    serial: str | None = None
+    sscc: str | None = None
+    uri: str | None = None
+    tid: bytes | None = None
+    reads: int = 0
+    peak_rssi: int | None = None
+    antennas: tuple[int, ...] = ()
+    row: int | None = None
+    """Its row in the list."""
+
+
+@dataclass(frozen=True, slots=True)
+class GtinTotal:
+    """How many tags of one product were read. The last four fields are `None` without a list."""
+
+    gtin: str | None
+    """`None` for the total of all tags that have no GTIN."""
+    count: int
+    expected: int | None = None
+    found: int | None = None
+    missing: int | None = None
+    unexpected: int | None = None
+
+
+@dataclass(frozen=True)
+class StockCount:
+    """The result of `count_tags`."""
+
+    tags: list[CountedTag]
+    """Those read, by EPC, and then the missing ones in the list's order."""
+    totals: list[GtinTotal]
+    """By GTIN. A list's quantities show as missing only here, since they name no tags."""
+
+
+@dataclass(slots=True)
+class _Seen:
+    first: TagRead
+    antennas: set[int]
+    reads: int = 0
+    peak_rssi: int | None = None
+
+
+class _Tally:
+    def __init__(self) -> None:
+        self.seen: dict[tuple[bytes, bytes], _Seen] = {}
+        self._iso_epcs: set[bytes] = set()
+
+    async def note_iso_tags(self, reader: Reader) -> None:
+        """A metraTec reader reports no PC word, but it can select by one."""
+        if reader.info.family == "metratec":
+            self._iso_epcs |= {read.epc for read in await reader.inventory(select=_ISO_TOGGLE_SET)}
+
+    def add(self, read: TagRead, tid: bytes | None = None) -> None:
+        if (seen := self.seen.get(key := (read.epc, tid or b""))) is None:
+            if len(self.seen) == MAX_COUNTED_TAGS:
+                raise ValueError(f"a count holds at most {MAX_COUNTED_TAGS:,} tags; count in parts")
+            seen = self.seen[key] = _Seen(read, set())
+        seen.reads += 1
+        if read.antenna is not None:
+            seen.antennas.add(read.antenna)
+        if read.rssi is not None and (seen.peak_rssi is None or read.rssi > seen.peak_rssi):
+            seen.peak_rssi = read.rssi
+
+    def tags(self) -> list[tuple[CountedTag, Hashable]]:
+        """Each tag, with what it would be matched to a list by."""
+        with_tid = {epc for epc, tid in self.seen if tid}
+        tags: list[tuple[CountedTag, Hashable]] = []
+        for (epc, tid), seen in sorted(self.seen.items(), key=lambda item: item[0]):
+            if not tid and epc in with_tid:
+                continue  # the same tag, in a moment when its TID could not be read
+            tag = CountedTag(
+                None,
+                epc,
+                tid=tid or None,
+                reads=seen.reads,
+                peak_rssi=seen.peak_rssi,
+                antennas=tuple(sorted(seen.antennas)),
+            )
+            if gs1 := None if epc in self._iso_epcs else decode_epc(seen.first):
+                tag = replace(tag, gtin=gs1.gtin, serial=gs1.serial, sscc=gs1.sscc, uri=gs1.uri)
+            tags.append((tag, object_key(gs1) if gs1 else epc))
+        return tags
+
+
+async def count_tags(
+    reader: Reader,
+    duration: float,
+    *,
+    expected: Iterable[ListRow] | None = None,
+    select: Select | Iterable[Select] | None = None,
+    by_tid: bool = False,
+    stop: asyncio.Event | None = None,
+    progress: Callable[[int], None] | None = None,
+) -> StockCount:
+    """Read for `duration` seconds, and compare what answered with `expected`, from `read_list`.
+
+    Tags are told apart by their EPCs. `by_tid` also tells apart those that share one, but reads
+    several times more slowly. Several selections mean any of them. `progress` gets the number of
+    tags so far whenever it grows.
+
+    Setting `stop` ends the count early with what it has; cancelling stops the radio and gives no
+    result. Raises what the reader's streams raise, or `ValueError` past 1,000,000 tags.
+    """
+    check.seconds("duration", duration)
+    rows = None if expected is None else list(expected)
+    if not all(isinstance(row, ListRow) for row in rows or ()):
+        raise ValueError("expected must be the rows that read_list gives")
+    selects: list[Select | None] = [select] if isinstance(select, Select) else list(select or ())
+    if not all(isinstance(each, Select) for each in selects):
+        raise ValueError("select must be a Select, or a list of them")
+    tally, stop = _Tally(), stop or asyncio.Event()
+
+    def take(reads: Iterable[tuple[TagRead, bytes | None]]) -> None:
+        before = len(tally.seen)
+        for read, tid in reads:
+            tally.add(read, tid)
+        if progress and len(tally.seen) > before:
+            progress(len(tally.seen))
+
+    await tally.note_iso_tags(reader)
+    await (_survey_for if by_tid else _stream_in_turns)(
+        reader, selects or [None], duration, stop, take
+    )
+    await tally.note_iso_tags(reader)
+    if rows is None:
+        tags = [tag for tag, _ in tally.tags()]
+        counts = Counter(tag.gtin for tag in tags)
+        return StockCount(tags, [GtinTotal(gtin, counts[gtin]) for gtin in _in_order(counts)])
+    return _compared(tally.tags(), rows)
+
+
+_Take: TypeAlias = Callable[[Iterable[tuple[TagRead, bytes | None]]], None]
+
+
+async def _wait(stop: asyncio.Event, seconds: float) -> None:
+    with contextlib.suppress(TimeoutError):
+        await asyncio.wait_for(stop.wait(), seconds)
+
+
+async def _survey_for(
+    reader: Reader, selects: list[Select | None], duration: float, stop: asyncio.Event, take: _Take
+) -> None:
+    clock = asyncio.get_running_loop().time
+    end = clock() + duration
+    while clock() < end and not stop.is_set():
+        for select in selects:
+            take(await survey(reader, select))
+        await _wait(stop, _SURVEY_PAUSE)
+
+
+async def _stream_in_turns(
+    reader: Reader, selects: list[Select | None], duration: float, stop: asyncio.Event, take: _Take
+) -> None:
+    """Both families take one selection at a time, so several share the time equally."""
+    rounds = math.ceil(duration / len(selects) / _TURN_SECONDS) if len(selects) > 1 else 1
+    for _ in range(rounds):
+        for select in selects:
+            if stop.is_set():
+                return
+            await _stream_for(reader, select, duration / rounds / len(selects), stop, take)
+
+
+async def _stream_for(
+    reader: Reader, select: Select | None, duration: float, stop: asyncio.Event, take: _Take
+) -> None:
+    async with reader.inventory_stream(select=select) as stream:
+
+        async def end_in_time() -> None:
+            await _wait(stop, duration)
+            await stream.stop()
+
+        timer = asyncio.create_task(end_in_time())
+        try:
+            async for batch in stream.batches():
+                take((read, None) for read in batch.tags)
+        finally:
+            await cancel_and_wait(timer)
+    # A list of missing tags would be a lie if the reader was away.
+    if not reader.connected:
+        raise ConnectionLost("the link to the reader was lost during the count; count again")
+
+
+def _in_order(gtins: Iterable[str | None]) -> list[str | None]:
+    return sorted(gtins, key=lambda gtin: (gtin is None, gtin))
+
+
+def _compared(read: list[tuple[CountedTag, Hashable]], rows: list[ListRow]) -> StockCount:
+    unseen = {object_key(row): row for row in rows if row.is_one_tag}
+    # An EPC in hex is also found on a tag for which it has no GS1 meaning.
+    keys_by_epc = {row.epc: key for key, row in unseen.items() if row.epc}
+    quantities: Counter[str | None] = Counter()
+    for row in rows:
+        if not row.is_one_tag:
+            quantities[row.gtin] += row.quantity
+    tags = []
+    for tag, key in read:
+        if listed := unseen.pop(keys_by_epc.get(tag.epc or b"", key), None):
+            tags.append(replace(tag, status="found", row=listed.row))
+        elif quantities.get(tag.gtin):
+            quantities[tag.gtin] -= 1
+            tags.append(replace(tag, status="found"))
+        else:
+            tags.append(replace(tag, status="unexpected"))
+    tags += [
+        CountedTag("missing", row.epc, row.gtin, row.serial, row.sscc, row.uri, row=row.row)
+        for row in unseen.values()
+    ]
+    return StockCount(tags, _totals(tags, quantities))
+
+
+def _totals(tags: list[CountedTag], lacking: Counter[str | None]) -> list[GtinTotal]:
+    counts = Counter((tag.gtin, tag.status) for tag in tags)
+    totals = []
+    for gtin in _in_order({tag.gtin for tag in tags} | lacking.keys()):
+        found, unexpected = counts[gtin, "found"], counts[gtin, "unexpected"]
+        missing = counts[gtin, "missing"] + lacking[gtin]
+        totals.append(
+            GtinTotal(
+                gtin,
+                count=found + unexpected,
+                expected=found + missing,
+                found=found,
+                missing=missing,
+                unexpected=unexpected,
+            )
+        )
+    return totals

@@ -1,0 +1,263 @@
+"""Working through a list of EPCs, one tag at a time, so that a crash loses and repeats nothing.
+
+A process can stop between sending a write and noting its result, and then only the tag knows what
+it holds. So each EPC is tied to a TID in the log before the write, and is untied only when that
+tag has been read and does not hold it. Until then no other tag gets that EPC.
+"""
+
+import asyncio
+import contextlib
+import heapq
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+from nur_async.client.reader import Reader
+from nur_async.errors import (
+    AccessDeniedError,
+    CommandError,
+    CommandTimeout,
+    ConnectionLost,
+    HardwareError,
+    NoTagError,
+    NotReadyError,
+    ProtocolError,
+    SeveralTagsError,
+    TagError,
+    TagErrorCode,
+)
+from nur_async.services.plain import plain
+from nur_async.services.tags.encode_log import EncodedTag, EncodeLog
+from nur_async.services.tags.label import Label, Protection
+from nur_async.services.tags.station import NewTag, Station
+
+_LOOK_PAUSE = 0.1
+# A label on its way to the antenna can be read before it can be written.
+_WRITE_TRIES, _WRITE_PAUSE = 4, 0.25
+_LINK_FAULTS, _LINK_PAUSE = 5, 1.0
+_LINK_ERRORS = (ConnectionLost, CommandTimeout, ProtocolError, NotReadyError)
+_READER_ERRORS = (HardwareError, NotReadyError)
+
+Kind: TypeAlias = Literal["waiting", "several", "encoded", "refused", "unfinished", "retrying"]
+
+
+@dataclass(frozen=True)
+class EncodeProgress:
+    """What `encode_tags` has just done, or is waiting for."""
+
+    kind: Kind
+    message: str
+    """The same as a sentence for the operator."""
+    done: int
+    total: int
+    row: int | None = None
+    epc: bytes | None = None
+    tid: bytes | None = None
+
+
+def _is_locked(error: CommandError) -> bool:
+    codes = (TagErrorCode.MEMORY_LOCKED, TagErrorCode.NO_PRIVILEGE)
+    return isinstance(error, AccessDeniedError) or (
+        isinstance(error, TagError) and error.code in codes
+    )
+
+
+class EncodeJob:
+    def __init__(
+        self,
+        reader: Reader,
+        rows: dict[bytes, int],
+        log: EncodeLog,
+        protection: Protection,
+        progress: Callable[[EncodeProgress], None] | None,
+    ) -> None:
+        self._reader, self._rows, self._log = reader, rows, log
+        self._protection, self._progress = protection, progress
+        self._station = Station(reader, log)
+        self._places = {epc: place for place, epc in enumerate(rows)}
+        self._queue = [(place, epc) for epc, place in self._places.items()]  # sorted, so a heap
+        self._seen_alone: NewTag | None = None
+        self._last_message = ""
+
+    async def run(self, timeout: float | None) -> None:
+        for entry in self._log.unfinished.values():
+            self._report_unfinished(entry, "the job stopped while writing it")
+        clock = asyncio.get_running_loop().time
+        faults, done, since = 0, len(self._log.done), clock()
+        while len(self._log.done) < len(self._rows):
+            if len(self._log.done) > done:
+                done, since = len(self._log.done), clock()
+            if timeout is not None and clock() - since > timeout:
+                raise NoTagError(
+                    f"no tag was encoded for {timeout:g} s; {done} of {len(self._rows)} are done"
+                )
+            try:
+                pause, faults = await self._step(), 0
+            except _LINK_ERRORS as error:
+                if (faults := faults + 1) == _LINK_FAULTS:
+                    raise
+                self._report("retrying", f"{error}; trying again")
+                pause = _LINK_PAUSE
+            await asyncio.sleep(pause)
+
+    async def _step(self) -> float:
+        """Look once and act on it. Returns the seconds to pause."""
+        tags = await self._station.look()
+        earlier, self._seen_alone = self._seen_alone, None
+        for tag in tags:
+            # These need not be alone, and come first: each shows where a listed EPC already is.
+            if tag.tid and (tag.tid in self._log.unfinished or self._is_free(tag.epc)):
+                await self._handle(tag, tag.tid)
+                return 0
+            if tag.anonymous:
+                self._refuse_anonymous(tag)
+                return 0
+        if (following := self._next_free()) is None:
+            self._report_only_unfinished_left()
+        elif not tags:
+            self._report("waiting", f"waiting for a tag for row {self._rows[following]}", following)
+        elif len(tags) > 1:
+            self._report("several", f"{len(tags)} new tags are in view; leave only one")
+        elif tags[0] != earlier:  # one look can miss a second tag, so it takes two that agree
+            self._seen_alone = tags[0]
+            return 0
+        elif tags[0].tid is None:
+            self._report("waiting", "a new tag is too weak to give its TID; move it closer")
+        else:
+            await self._handle(tags[0], tags[0].tid)
+            return 0
+        return _LOOK_PAUSE
+
+    def _is_free(self, epc: bytes) -> bool:
+        return epc in self._rows and epc not in self._log.tids
+
+    def _next_free(self) -> bytes | None:
+        while self._queue and not self._is_free(self._queue[0][1]):
+            heapq.heappop(self._queue)
+        return self._queue[0][1] if self._queue else None
+
+    async def _handle(self, tag: NewTag, tid: bytes) -> None:
+        label = Label(self._reader, tid, self._protection)
+        if (entry := self._log.unfinished.get(tid) or await self._begin(tag, tid, label)) is None:
+            return
+        try:
+            await self._finish_with_patience(entry, label)
+        except _READER_ERRORS:
+            raise
+        except SeveralTagsError:
+            self._station.set_aside(tag)
+            self._report_unfinished(entry, "another tag in view has the same TID")
+        except CommandError as error:
+            await self._give_up(tag, entry, label, error)
+        else:
+            self._log.finish(entry)
+            message = f"row {entry.row}: {plain(entry.epc)} is on tag {plain(tid)}"
+            self._report("encoded", message, entry.epc, tid)
+
+    async def _begin(self, tag: NewTag, tid: bytes, label: Label) -> EncodedTag | None:
+        """Tie an EPC to the tag, unless reading shows that the tag is unfit."""
+        if earlier := self._log.done.get(tid):
+            self._refuse(tag, f"it has the TID of row {earlier.row}'s tag, but another EPC")
+            return None
+        if self._is_free(tag.epc):
+            return self._log.begin(self._rows[tag.epc], tag.epc, tid, tag.epc)
+        epc = self._next_free()
+        assert epc
+        try:
+            await self._reader.single_out(label.select)
+            reason = await label.unfit_for(epc)
+        except _READER_ERRORS:
+            raise
+        except NoTagError:
+            self._report("waiting", "a new tag answers only now and then; move it closer")
+            return None
+        except SeveralTagsError:
+            reason = "another tag in view has the same TID"
+        except CommandError as error:
+            reason = str(error)
+        if reason:
+            self._refuse(tag, reason)
+            return None
+        return self._log.begin(self._rows[epc], epc, tid, tag.epc)
+
+    async def _finish_with_patience(self, entry: EncodedTag, label: Label) -> None:
+        for tries_left in reversed(range(_WRITE_TRIES)):
+            try:
+                await label.finish(entry.epc)
+                return
+            except (*_READER_ERRORS, SeveralTagsError):
+                raise
+            except CommandError as error:
+                if _is_locked(error) or not tries_left:
+                    raise
+            await asyncio.sleep(_WRITE_PAUSE)
+
+    async def _give_up(
+        self, tag: NewTag, entry: EncodedTag, label: Label, error: CommandError
+    ) -> None:
+        reason = f"it is locked ({error})" if _is_locked(error) else f"it is too weak ({error})"
+        try:
+            held = await self._take_back(entry, label)
+        except _READER_ERRORS:
+            raise
+        except CommandError:
+            self._station.set_aside(tag)
+            self._report_unfinished(entry, "it could not be read back")
+            return
+        if held.startswith(entry.epc):  # with zeros after it, it would mean the same
+            self._station.set_aside(tag)
+            self._report_unfinished(entry, reason)
+            return
+        self._log.fail(entry, reason)
+        heapq.heappush(self._queue, (self._places[entry.epc], entry.epc))
+        # Half a write can leave another row's EPC. Then the next look is to tie that one.
+        if not self._is_free(held):
+            self._refuse(tag, reason)
+
+    async def _take_back(self, entry: EncodedTag, label: Label) -> bytes:
+        """Undo the write on a tag that would not be protected. Returns the EPC that it holds."""
+        held = await label.read_epc()
+        if held != entry.epc or not entry.old_epc or entry.old_epc in self._rows:
+            return held
+        with contextlib.suppress(TagError, AccessDeniedError):
+            await label.write_epc(entry.old_epc)
+        return await label.read_epc()
+
+    def _refuse_anonymous(self, tag: NewTag) -> None:
+        if self._is_free(tag.epc):
+            raise ValueError(
+                f"a tag with no serial number in its TID already holds the EPC of row "
+                f"{self._rows[tag.epc]}; destroy the tag, or take that row out of the list"
+            )
+        self._refuse(tag, "its TID has no serial number, so the log could not tell it from others")
+
+    def _refuse(self, tag: NewTag, reason: str) -> None:
+        self._station.set_aside(tag)
+        message = (
+            f"tag {plain(tag.name)} was not encoded: {reason}. Take it away; no number is lost"
+        )
+        self._report("refused", message, self._next_free(), tag.tid)
+
+    def _report_unfinished(self, entry: EncodedTag, reason: str) -> None:
+        message = (
+            f"tag {plain(entry.tid)} is unfinished: {reason}. It may hold row {entry.row}'s EPC, "
+            "which is kept for it; present it again"
+        )
+        self._report("unfinished", message, entry.epc, entry.tid)
+
+    def _report_only_unfinished_left(self) -> None:
+        entry = next(iter(self._log.unfinished.values()))
+        message = (
+            f"waiting for the unfinished tag {plain(entry.tid)} of row {entry.row}; "
+            "present it again, or if it is destroyed, release its TID"
+        )
+        self._report("waiting", message, entry.epc, entry.tid)
+
+    def _report(
+        self, kind: Kind, message: str, epc: bytes | None = None, tid: bytes | None = None
+    ) -> None:
+        if self._progress and (message != self._last_message or kind == "refused"):
+            self._last_message = message
+            done, total = len(self._log.done), len(self._rows)
+            row = self._rows[epc] if epc else None
+            self._progress(EncodeProgress(kind, message, done, total, row, epc, tid))

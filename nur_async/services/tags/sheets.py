@@ -1,0 +1,178 @@
+"""Cells from files that spreadsheets save, and workbooks whose text stays text."""
+
+import contextlib
+import csv
+import io
+import json
+import os
+import re
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
+from types import ModuleType
+from typing import Any, NamedTuple, TypeAlias
+
+from nur_async._text import decode_any, printable
+from nur_async.services.plain import plain
+
+MAX_FILE_BYTES = 64 * 2**20
+MAX_UNPACKED_BYTES = 512 * 2**20
+MAX_SHEET_ROWS = 1_048_575
+"""What a workbook's sheet holds below its header."""
+_SEPARATORS = ",;\t|"
+_ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_WIDEST_COLUMN = 60
+
+Row: TypeAlias = tuple[int, Sequence[object]]
+"""The number that a spreadsheet shows for the row, and its cells."""
+
+
+class Sheet(NamedTuple):
+    name: str
+    """A workbook's name for it, or for a text file the separator that it is read with."""
+    rows: Callable[[], Iterator[Row]]
+    is_text: bool
+
+
+def _openpyxl() -> ModuleType:
+    try:
+        import openpyxl
+    except ImportError:
+        raise ValueError("xlsx files need openpyxl: pip install 'nur-async[xlsx]'") from None
+    return openpyxl
+
+
+@contextlib.contextmanager
+def open_sheets(path: str | os.PathLike[str]) -> Iterator[list[Sheet]]:
+    """A workbook's visible sheets, or one reading of a text file for each usual separator."""
+    with open(path, "rb") as file:
+        data = file.read(MAX_FILE_BYTES + 1)
+    if len(data) > MAX_FILE_BYTES:
+        raise ValueError(f"it is larger than the limit of {MAX_FILE_BYTES >> 20} MB; split it")
+    if data.startswith(_OLD_EXCEL):
+        raise ValueError("it is an xls file, or has a password; save it as plain xlsx or CSV")
+    if not data.startswith(_ZIP):
+        text = decode_any(data)
+        yield [_text_sheet(text, separator) for separator in _SEPARATORS]
+        return
+    # openpyxl warns of styles and extensions that it drops, which are no part of a list.
+    with warnings.catch_warnings(action="ignore"), contextlib.closing(_workbook(data)) as book:
+        yield [_book_sheet(sheet) for sheet in book.worksheets if sheet.sheet_state == "visible"]
+
+
+def _text_sheet(text: str, separator: str) -> Sheet:
+    def rows() -> Iterator[Row]:
+        lines, number = io.StringIO(text, newline=""), 0
+        try:
+            for number, cells in enumerate(
+                csv.reader(lines, delimiter=separator, skipinitialspace=True), 1
+            ):
+                yield number, cells
+        except csv.Error as error:
+            raise ValueError(f"row {number + 1}: {error}; is a quote left open?") from None
+
+    return Sheet(separator, rows, is_text=True)
+
+
+def _workbook(data: bytes) -> Any:
+    import zipfile
+
+    openpyxl = _openpyxl()
+    with _damage_named(), zipfile.ZipFile(io.BytesIO(data)) as archive:
+        unpacked = sum(member.file_size for member in archive.infolist())
+    if unpacked > MAX_UNPACKED_BYTES:
+        raise ValueError(f"it unpacks to more than the limit of {MAX_UNPACKED_BYTES >> 20} MB")
+    with _damage_named():
+        return openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+
+
+@contextlib.contextmanager
+def _damage_named() -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # openpyxl lets out whatever its parsers trip over
+        raise ValueError(f"it is damaged, or not an xlsx file ({error})") from None
+
+
+def _book_sheet(sheet: Any) -> Sheet:
+    def rows() -> Iterator[Row]:
+        sheet.reset_dimensions()  # some programs state a size that is too small
+        with _damage_named():
+            for number, cells in enumerate(sheet.iter_rows(), 1):
+                yield number, [_shown(cell) for cell in cells]
+
+    return Sheet(sheet.title, rows, is_text=False)
+
+
+def _shown(cell: Any) -> object:
+    """The value, but with the leading zeros that a format such as `0000` shows."""
+    value = cell.value
+    if type(value) is int and 0 <= value < 10**15 and re.fullmatch("00+", cell.number_format):
+        return str(value).zfill(len(cell.number_format))
+    return value
+
+
+class XlsxWriter:
+    """Takes rows one at a time. The file appears, whole, when the `with` block ends."""
+
+    def __init__(self, path: str | os.PathLike[str], columns: Sequence[str]) -> None:
+        self._path, self._columns = Path(path), columns
+        self._draft = self._path.with_name(f"{self._path.name}.{os.getpid()}.part")
+        self._book = _openpyxl().Workbook(write_only=True)
+        self._sheet = self._book.create_sheet("Tags")
+        self._sheet.freeze_panes = "A2"
+        self.count = 0
+
+    def __enter__(self) -> "XlsxWriter":
+        if self._path.is_dir():
+            raise ValueError(f"{self._path} is a folder, not a file")
+        self._draft.touch()  # so that a bad path shows before the work, not after it
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        try:
+            # Rows are kept even after an error, but an older file is not replaced with nothing.
+            if self.count or kind is None:
+                if not self.count:
+                    self._start({})
+                self._book.save(self._draft)
+                self._draft.replace(self._path)
+        finally:
+            self._draft.unlink(missing_ok=True)
+
+    def add(self, rows: Iterable[Any]) -> None:
+        for row in map(plain, rows):
+            if self.count == MAX_SHEET_ROWS:
+                raise ValueError(f"{self._path} is full: a sheet holds {MAX_SHEET_ROWS:,} rows")
+            if not self.count:
+                self._start(row)
+            self._sheet.append([self._cell(row.get(column)) for column in self._columns])
+            self.count += 1
+
+    def _start(self, first: dict[str, Any]) -> None:
+        from openpyxl.utils import get_column_letter
+
+        for place, column in enumerate(self._columns, 1):
+            width = min(max(len(column), len(str(first.get(column)))) + 3, _WIDEST_COLUMN)
+            self._sheet.column_dimensions[get_column_letter(place)].width = width
+        self._sheet.append([self._cell(column) for column in self._columns])
+
+    def _cell(self, value: Any) -> Any:
+        from openpyxl.cell import WriteOnlyCell
+
+        if not isinstance(value, str | list | dict):
+            return value
+        text = value if isinstance(value, str) else json.dumps(value)
+        cell = WriteOnlyCell(self._sheet, printable(text))
+        cell.data_type, cell.number_format = "s", "@"  # never a formula, and text when edited too
+        return cell
+
+
+def write_xlsx(path: str | os.PathLike[str], rows: Iterable[Any], columns: Sequence[str]) -> None:
+    """Save these `columns` of records or dicts, such as reads, as a workbook.
+
+    EPCs, GTINs and serials go into text cells, where a spreadsheet cannot round them. Raises
+    `OSError`, or `ValueError` past 1,048,575 rows or without the `xlsx` extra.
+    """
+    with XlsxWriter(path, columns) as writer:
+        writer.add(rows)

@@ -1,0 +1,146 @@
+import datetime
+
+import openpyxl
+import pytest
+
+from nur_async import TagRead
+from nur_async.services import ListRow, read_list, with_epcs, write_xlsx
+from nur_async.services.tags import lists
+
+GTIN = "00614141123452"
+TWO = [(GTIN, "1"), (GTIN, "22")]
+PLAIN = f"gtin,serial\n{GTIN},1\n{GTIN},22\n"
+
+
+@pytest.fixture
+def saved(tmp_path):
+    def save(content, encoding="utf-8", **sheets):
+        if isinstance(content, str):
+            (path := tmp_path / "list.csv").write_bytes(content.encode(encoding))
+            return path
+        book = openpyxl.Workbook()
+        for sheet, rows in [(book.active, content)] + [
+            (book.create_sheet(name), rows) for name, rows in sheets.items()
+        ]:
+            for row in rows:
+                sheet.append(row)
+        book.save(path := tmp_path / "list.xlsx")
+        return path
+
+    return save
+
+
+def pairs(path, **options):
+    return [(row.gtin, row.serial) for row in read_list(path, **options)]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
+@pytest.mark.parametrize("separator", ",;\t|")
+def test_any_usual_encoding_and_separator(saved, encoding, separator):
+    text = "€ Lieferung März\r\n\r\n" + PLAIN.replace(",", separator).replace("\n", "\r\n")
+    assert pairs(saved(text, encoding)) == TWO
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        f"sep=;\n Serial Number ;Note;GTIN\n1;a, b;{GTIN}\n;;\n22;;{GTIN}",
+        f"EPC\n\ngtin,serial\r{GTIN},1\r{GTIN},22\r",
+        'gtin,serial\n614141123452,1\n"0 614141 123452", 22\xa0\n',
+        f'gtin,serial\n="{GTIN}",="1"\n\'{GTIN},\'22\n',
+        f"gtin,serial\n{GTIN}.0,1\ngtin,serial\n{GTIN},22\n",
+        f'gtin,serial,note\n{GTIN},1,"two\nlines"\n{GTIN},22,\n',
+        [["Delivery 7"], [], ["GTIN", "Serial"], [614141123452, 1], [None], [GTIN, 22.0]],
+    ],
+)
+def test_what_spreadsheets_do_to_a_list_is_undone(saved, content):
+    assert pairs(saved(content)) == TWO
+
+
+def test_a_number_keeps_the_zeros_that_its_format_shows(saved):
+    book = openpyxl.load_workbook(path := saved([["gtin", "serial"], [GTIN, 7]]))
+    book.active["B2"].number_format = "000"
+    book.save(path)
+    assert pairs(path) == [(GTIN, "007")]
+
+
+def test_a_workbook_with_several_lists_needs_its_sheet_named(saved):
+    path = saved([["Notes"]], March=[["gtin", "serial"], *TWO], April=[["epc"], ["AAAA"]])
+    with pytest.raises(ValueError, match="'March', 'April' each hold a list"):
+        read_list(path)
+    assert pairs(path, sheet="March") == TWO
+
+
+def test_each_kind_of_row_gets_its_epc(saved):
+    text = (
+        "epc,gtin,serial,sscc\n,80614141123458,6789,\n,,,106141412345678908\n"
+        "3e14 0000,,,\nurn:epc:id:giai:0614141.5678,,,\nurn:epc:tag:gid-96:31415.271828.1414,,,"
+    )
+    rows = with_epcs(read_list(saved(text)), prefix_length=7, filter=3)
+    assert [(row.row, row.epc.hex().upper()) for row in rows] == [
+        (2, "3074257BF7194E4000001A85"),
+        (3, "3174257BF4499602D2000000"),
+        (4, "3E140000"),
+        (5, "3474257BF40000000000162E"),
+        (6, "350007AB70425D4000000586"),
+    ]
+
+
+def test_products_come_with_quantities_but_cannot_be_encoded(saved):
+    rows = read_list(saved(f"EAN;Qty\n{GTIN};12\n"))
+    assert rows == [ListRow(2, gtin=GTIN, quantity=12)]
+    with pytest.raises(ValueError, match="row 2: the serial is missing"):
+        with_epcs(rows, prefix_length=7)
+
+
+@pytest.mark.parametrize(
+    ("content", "reason"),
+    [
+        ("Title\n\nepc\nAAAA\n3.0083E+23\n", "row 5: epc: a spreadsheet has rounded it to 3.0083E"),
+        ("epc\n3,0083E+23\n", "row 2: a spreadsheet has rounded it"),
+        (f"gtin;serial\n6,14141E+11;1\n{GTIN};1E+11", r"row 2: gtin: .*rounded.*1 more.*: 3\)"),
+        ([["epc"], [3.0083e23]], "row 2: epc: a spreadsheet has rounded it"),
+        ([["sscc"], [106141412345678908]], "row 2: sscc: a spreadsheet has rounded it"),
+        ("sscc\n106141412345678000", "wrong check digit.*probably rounded"),
+        ([["epc"], [1234]], "may have lost zeros"),
+        ([["gtin", "serial"], [GTIN, datetime.date(2027, 1, 2)]], "has turned it into 2027-01-02"),
+        (f'gtin,serial\n{GTIN},"6,789"', "looks like a formatted number"),
+        (f"gtin,serial\n{GTIN},6,789", "more cells than the header"),
+        (f'gtin,serial,note\n{GTIN},1,"a\n{GTIN},2,b\n{GTIN},3\n', "a quote is left open"),
+        (f'gtin,serial,note\n{GTIN},1,"a\n{GTIN},2,"b"\n', "a quote is left open"),
+        ("gtin,serial\n00614141123453,1", "row 2: gtin: .* wrong check digit: 3 should be 2"),
+        (f"gtin,serial\n{GTIN},\n", "row 2: serial is empty"),
+        (PLAIN + "614141123452,1", "row 4: it repeats row 2"),
+        ("epc\n3074257BF7194E4000001A85\n3034257BF7194E4000001A850000", "repeats row 2"),
+        (f"epc,gtin\n3074257BF7194E4000001A85,{GTIN}", "its gtin cell differs"),
+        ("epc,EPC\nAAAA,BBBB", "two columns are named epc"),
+        ("AAAA\nBBBB", "name the columns gtin and serial"),
+        ("epc\n\x1b[2J", "must be hex"),
+        ("PK\x03\x04 and no more", "damaged, or not an xlsx file"),
+        ("", "is a header"),
+    ],
+)
+def test_a_refusal_names_the_row_and_the_cause(saved, content, reason):
+    with pytest.raises(ValueError, match=rf"list\.\w+: .*{reason}"):
+        read_list(saved(content))
+
+
+@pytest.mark.parametrize("limit", [3, pytest.param(None, marks=pytest.mark.slow)])
+def test_a_list_may_be_as_long_as_the_limit_and_no_longer(saved, monkeypatch, limit):
+    monkeypatch.setattr(lists, "MAX_LIST_ROWS", limit := limit or lists.MAX_LIST_ROWS)
+    text = "gtin,serial\n" + "".join(f"{GTIN},{number}\n" for number in range(limit))
+    assert len(read_list(saved(text))) == limit
+    with pytest.raises(ValueError, match=f"more than the limit of {limit:,} rows"):
+        read_list(saved(text + f"{GTIN},X\n"))
+
+
+def test_a_workbook_keeps_epcs_and_formulas_as_text(tmp_path):
+    reads = [TagRead(bytes.fromhex("300833000000000000000001"), -50, reader="=1+1\x07")]
+    write_xlsx(path := tmp_path / "reads.xlsx", reads, ("epc", "rssi", "reader"))
+    assert [(cell.value, cell.data_type) for cell in openpyxl.load_workbook(path).active[2]] == [
+        ("300833000000000000000001", "s"),
+        (-50, "n"),
+        ("=1+1\\x07", "s"),
+    ]
+    assert [row.epc for row in read_list(path)] == [reads[0].epc]
+    assert list(tmp_path.iterdir()) == [path]
