@@ -9,6 +9,7 @@ from typing import Annotated, Any, NamedTuple
 import typer
 from typer.core import TyperGroup
 
+from nur_async.cli.repeats import refuse_repeats
 from nur_async.cli.running import tell
 from nur_async.errors import NurError
 
@@ -23,6 +24,11 @@ class _Entry(NamedTuple):
 _COMMANDS = {
     "stream": _Entry("reading", "stream", "Show every read until Ctrl-C."),
     "inventory": _Entry("reading", "inventory", "List the tags in the field now."),
+    "watch": _Entry("watch", "watch", "Show arrivals, moves, departures and crossings."),
+    "count": _Entry("stock", "count", "Count the tags in view, and compare them with a list."),
+    "tag": _Entry("inspection", "tag", "Show one tag whole: chip, meaning and every bank."),
+    "epc": _Entry("epcs", "epc", "Convert any form of an EPC to all the others."),
+    "encode": _Entry("stock", "encode", "Put each EPC of a list on a tag of its own."),
     "info": _Entry("devices", "info", "Show what the reader is, and its power and region."),
     "read": _Entry("tags", "read", "Read a tag's memory."),
     "write": _Entry("tags", "write", "Write to a tag's memory."),
@@ -105,6 +111,7 @@ class _LoadedOnUse(Mapping[str, Any]):
         module = importlib.import_module(f"nur_async.cli.{entry.module}")
         command = _as_command(name, getattr(module, entry.function))
         _add_verbose(command)
+        refuse_repeats(command)
         return command
 
     def __iter__(self) -> Iterator[str]:

@@ -55,12 +55,16 @@ async def live(
             screen.print(render(None))
 
 
-def gs1_text(epc: bytes) -> str:
-    if not (found := decode_epc(epc)):
+def gs1_text(tag: TagRead) -> str:
+    if not (found := decode_epc(tag)):
         return "not GS1"
     if found.gtin:
         return printable(f"{found.gtin} {found.serial}")
-    return printable(f"SSCC {found.sscc}" if found.sscc else found.uri.removeprefix("urn:epc:id:"))
+    if found.sscc:
+        return f"SSCC {found.sscc}"
+    if found.uri.startswith("urn:"):
+        return printable(found.uri.removeprefix("urn:epc:id:"))
+    return printable(found.element_string or "")
 
 
 @dataclass
@@ -131,7 +135,7 @@ class TagTable:
             tag, age = row.last, max(wall - row.last.received_at, 0)
             table.add_row(
                 Text(tag.epc.hex().upper() or "(empty)", "cyan"),
-                Text(gs1_text(tag.epc), no_wrap=True),
+                Text(gs1_text(tag), no_wrap=True),
                 str(row.reads),
                 "-" if tag.rssi is None else str(tag.rssi),
                 "-" if tag.antenna is None else str(tag.antenna),

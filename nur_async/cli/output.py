@@ -1,6 +1,7 @@
 """Rows as a table, JSON lines or CSV."""
 
 import asyncio
+import contextlib
 import csv
 import io
 import json
@@ -11,17 +12,26 @@ import threading
 from collections.abc import Iterable, Sequence
 from concurrent.futures import Future
 from enum import StrEnum
-from typing import Any
+from pathlib import Path
+from typing import Annotated, Any
 
+import typer
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
 from nur_async._text import printable
 from nur_async.services.plain import plain
+from nur_async.services.tags.sheets import XlsxWriter
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
 _UNLIMITED_WIDTH = 10_000
+
+
+Xlsx = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", help="Also save as a workbook, in which EPCs stay text."),
+]
 
 
 class Format(StrEnum):
@@ -32,6 +42,12 @@ class Format(StrEnum):
 
 def chosen(wanted: Format | None) -> Format:
     return wanted or (Format.TABLE if sys.stdout.isatty() else Format.JSONL)
+
+
+def workbook(
+    path: Path | None, columns: Sequence[str]
+) -> contextlib.AbstractContextManager[XlsxWriter | None]:
+    return XlsxWriter(path, columns) if path else contextlib.nullcontext()
 
 
 def console() -> Console:

@@ -3,17 +3,21 @@
 import contextlib
 import math
 from collections.abc import AsyncIterable, AsyncIterator, Callable
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from nur_async.cli import arguments as args
+from nur_async.cli import selecting
 from nur_async.cli.live import SignalBar, TagTable, gs1_text, live
-from nur_async.cli.output import Format, Lines, chosen, emit, show_rows
+from nur_async.cli.output import Format, Lines, Xlsx, chosen, emit, show_rows, workbook
 from nur_async.cli.running import after, end_with_pipe, run, tell
 from nur_async.client.nur.reader import NurReader
+from nur_async.client.reader import Reader
 from nur_async.client.stream import Stream
-from nur_async.gen2 import TagRead, selection
+from nur_async.gen2 import Bank, InventoryRead, TagRead, selection
+from nur_async.services.gs1.epc import GS1_FIELDS, decode_epc, gs1_fields
 
 Q = Annotated[int | None, typer.Option("--q", help="2**Q slots a round.")]
 Session = Annotated[int | None, typer.Option(help="The Gen2 session, 0 to 3.")]
@@ -21,38 +25,66 @@ Rounds = Annotated[int | None, typer.Option(help="Rounds an inventory.")]
 Antennas = Annotated[
     list[int] | None, typer.Option("--antenna", help="Use this one; may be repeated.")
 ]
-Only = Annotated[
-    str | None,
-    typer.Option("--select", help="Only EPCs that start with this hex, or BANK:BIT:HEX."),
-]
 Read = Annotated[
     str | None,
     typer.Option("--read", metavar="BANK:ADDRESS:WORDS", help="Read this from each tag too."),
 ]
+WithGs1 = Annotated[
+    bool, typer.Option("--gs1", help="Add the GTIN, the serial and the other GS1 fields.")
+]
+
+
+class _Rows:
+    """Makes reads into rows of output."""
+
+    def __init__(self, with_gs1: bool) -> None:
+        self._with_gs1, self._data_is_pc = with_gs1, False
+        self.columns = (*TagRead._fields, *GS1_FIELDS) if with_gs1 else TagRead._fields
+
+    def read_option(self, reader: Reader, asked: InventoryRead | None) -> InventoryRead | None:
+        """A metraTec reader reports no PC word, which says whether an EPC is GS1's at all."""
+        self._data_is_pc = self._with_gs1 and not asked and reader.info.family == "metratec"
+        return InventoryRead(Bank.EPC, 1, 1) if self._data_is_pc else asked
+
+    def reads(self, tags: list[TagRead]) -> list[TagRead]:
+        if not self._data_is_pc:
+            return tags
+        return [tag._replace(pc=int.from_bytes(tag.data or b""), data=None) for tag in tags]
+
+    def of(self, tags: list[TagRead]) -> list[Any]:
+        if not self._with_gs1:
+            return tags
+        return [tag._asdict() | gs1_fields(decode_epc(tag)) for tag in tags]
 
 
 async def _follow(
-    stream: Stream[Any],
+    stream: Stream[Any] | selecting.Reads,
     groups: AsyncIterable[list[TagRead]],
     display: TagTable | SignalBar,
+    *,
+    rows: _Rows,
     style: Format,
     count: int | None,
     duration: float | None,
+    xlsx: Path | None = None,
 ) -> None:
-    lines, left = Lines(style, TagRead._fields), count or math.inf
+    lines, left = Lines(style, rows.columns), count or math.inf
     end_with_pipe()
     async with contextlib.AsyncExitStack() as stack:
+        book = stack.enter_context(workbook(xlsx, rows.columns))
         await stack.enter_async_context(stream)
         await stack.enter_async_context(after(duration, stream.stop))
         if style is Format.TABLE:
             await stack.enter_async_context(live(display.render))
         await emit(lines.header())
         async for tags in groups:
-            tags = tags[: int(min(left, len(tags)))]
+            tags = rows.reads(tags[: int(min(left, len(tags)))])
+            if book:
+                book.add(rows.of(tags))
             if style is Format.TABLE:
                 display.add(tags)
             else:
-                await emit(lines.text(tags))
+                await emit(lines.text(rows.of(tags)))
             if (left := left - len(tags)) <= 0:
                 break
 
@@ -74,22 +106,37 @@ def stream(
     q: Q = None,
     session: Session = None,
     rounds: Rounds = None,
-    select: Only = None,
+    select: args.Selects = None,
     read: Read = None,
+    gs1: WithGs1 = False,
+    xlsx: Xlsx = None,
     record: args.Record = None,
 ) -> None:
     """Show every read until Ctrl-C."""
-    mask, along = args.select(select), args.read(read)
+    masks, along, rows = args.selects(select), args.read(read), _Rows(gs1)
 
     async def main() -> None:
         async with args.connect(url, record, power) as reader:
             if antennas:
                 await reader.set_antennas(antennas)
-            reads = reader.inventory_stream(
-                q=q, session=session, rounds=rounds, select=mask, read=along
+            reads = selecting.Reads(
+                reader,
+                masks,
+                q=q,
+                session=session,
+                rounds=rounds,
+                read=rows.read_option(reader, along),
             )
-            groups = _each(reads.batches(), lambda batch: batch.tags)
-            await _follow(reads, groups, TagTable(reader), chosen(style), count, duration)
+            await _follow(
+                reads,
+                reads,
+                TagTable(reader),
+                rows=rows,
+                style=chosen(style),
+                count=count,
+                duration=duration,
+                xlsx=xlsx,
+            )
 
     run(main(), endless=True)
 
@@ -102,27 +149,37 @@ def inventory(
     q: Q = None,
     session: Session = None,
     rounds: Rounds = None,
-    select: Only = None,
+    select: args.Selects = None,
     read: Read = None,
+    gs1: WithGs1 = False,
+    xlsx: Xlsx = None,
     record: args.Record = None,
 ) -> None:
     """List the tags in the field now."""
-    mask, along = args.select(select), args.read(read)
+    masks, along, rows = args.selects(select), args.read(read), _Rows(gs1)
 
     async def main() -> list[TagRead]:
         async with args.connect(url, record, power) as reader:
             if antennas:
                 await reader.set_antennas(antennas)
-            return await reader.inventory(
-                q=q, session=session, rounds=rounds, select=mask, read=along
+            return await selecting.inventory(
+                reader,
+                masks,
+                q=q,
+                session=session,
+                rounds=rounds,
+                read=rows.read_option(reader, along),
             )
 
-    tags = run(main())
+    with workbook(xlsx, rows.columns) as book:
+        tags = rows.reads(run(main()))
+        if book:
+            book.add(rows.of(tags))
     if chosen(style) is Format.TABLE:
-        rows = [tag._asdict() | {"gs1": gs1_text(tag.epc)} for tag in tags]
-        show_rows(style, rows, ("epc", "gs1", "rssi", "antenna", "data"))
+        shown = [tag._asdict() | {"gs1": gs1_text(tag)} for tag in tags]
+        show_rows(style, shown, ("epc", "gs1", "rssi", "antenna", "data"))
     else:
-        show_rows(style, tags, TagRead._fields)
+        show_rows(style, rows.of(tags), rows.columns)
     if not tags:
         tell("no tags found")
 
@@ -149,6 +206,14 @@ def locate(
             else:
                 source = reader.inventory_stream(select=mask)
                 groups = _each(source, lambda read: [read])
-            await _follow(source, groups, SignalBar(epc), chosen(style), count, duration)
+            await _follow(
+                source,
+                groups,
+                SignalBar(epc),
+                rows=_Rows(with_gs1=False),
+                style=chosen(style),
+                count=count,
+                duration=duration,
+            )
 
     run(main(), endless=True)
