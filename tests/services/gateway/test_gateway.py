@@ -48,7 +48,7 @@ async def walk(*sims):
         sim.field.remove(tag)
 
 
-@pytest.mark.parametrize("publish", ["presence", "reads"])
+@pytest.mark.parametrize("publish", ["presence", pytest.param("reads", marks=pytest.mark.slow)])
 async def test_zones_and_crossings_are_published(publish):
     async with Hook() as hook:
         yard, hall, config = two_sides(hook, publish)
@@ -63,6 +63,7 @@ async def test_zones_and_crossings_are_published(publish):
         assert not moves and len(of_kind(hook, "read")) == yard.reads_reported + hall.reads_reported
 
 
+@pytest.mark.slow
 async def test_a_light_barrier_gives_a_passage():
     async with Hook() as hook:
         yard, hall, config = two_sides(hook, trigger_pin=2, trigger_reader="hall")

@@ -379,6 +379,7 @@ def tls_settings(folder):
 
 @needs_mosquitto
 @pytest.mark.parametrize("scheme", ["mqtts", "ws", "wss"])
+@pytest.mark.slow
 async def test_each_transport_delivers_in_order(tmp_path, pki, monkeypatch, scheme):
     monkeypatch.setenv("NUR_TLS_KEY_PASSWORD", "sesame")
     settings, files = {
@@ -409,6 +410,7 @@ def test_a_key_without_its_certificate_is_refused(pki):
 
 @needs_mosquitto
 @pytest.mark.parametrize("remedy", [None, "option", "extension"])
+@pytest.mark.slow
 async def test_a_ca_that_new_pythons_refuse_is_explained(tmp_path, monkeypatch, caplog, remedy):
     usual = ssl.create_default_context
 

@@ -103,6 +103,7 @@ async def test_what_a_power_cut_leaves_has_all_that_is_a_second_old(path, tmp_pa
         assert numbers(await drain(outbox)) == list(range(20))
 
 
+@pytest.mark.slow
 async def test_past_the_bound_only_the_destination_that_is_away_loses(path, monkeypatch, caplog):
     monkeypatch.setattr(spool_module, "_READ_AHEAD", 500)
     monkeypatch.setattr("nur_async.services.gateway.spool_file._SPARE_BYTES", 200_000)
@@ -151,6 +152,7 @@ async def test_on_a_full_disk_memory_is_bounded_and_losses_are_counted(path, mon
     assert outbox.dropped == 3000
 
 
+@pytest.mark.slow
 async def test_a_disk_that_hangs_does_not_hold_up_the_readers_for_long(path, monkeypatch):
     monkeypatch.setattr(spool_module, "_MAX_UNSAVED", 100)
     monkeypatch.setattr(spool_module, "_DISK_TIMEOUT", 0.2)

@@ -86,6 +86,7 @@ async def test_a_batch_that_is_too_large_is_halved():
     assert numbers(hook.events) == list(range(12))
 
 
+@pytest.mark.slow
 async def test_a_silent_server_times_out_and_no_secret_is_logged(monkeypatch, caplog):
     caplog.set_level(logging.DEBUG, "nur_async")
     monkeypatch.setenv("NUR_WEBHOOK_TOKEN", "hunter2")
