@@ -2,12 +2,14 @@
 
 import functools
 import random
+import tempfile
 import time
 import warnings
 from collections.abc import Callable
+from pathlib import Path
 
 from benchmarks.harness import compare, show, target
-from nur_async.services import decode_epc
+from nur_async.services import decode_epc, read_list, with_epcs
 from nur_async.sim.field import sgtin_96
 
 with warnings.catch_warnings(action="ignore"):
@@ -50,7 +52,24 @@ def _against_epcpy(products: int) -> float:
     return ours / theirs
 
 
+def _checking(rows: int) -> float:
+    """Reading a list and making its EPCs, as `nur encode` does before it starts."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "list.csv")
+        path.write_text("gtin,serial\n" + "".join(f"614141123452,{n}\n" for n in range(rows)))
+        began = time.process_time()
+        assert len(with_epcs(read_list(path), prefix_length=7)) == rows
+        return time.process_time() - began
+
+
 def main() -> None:
     assert _ours(sgtin_96(1, 2)) == _epcpy(sgtin_96(1, 2))
     target("time against epcpy, with 1,000 products", _against_epcpy(1_000), most=0.1)
     show("time against epcpy, each tag a new product", f"{_against_epcpy(1_000_000):.2f}")
+    short, long = compare(
+        {
+            f"a row of a list of {rows:,}": (rows, functools.partial(_checking, rows))
+            for rows in (10_000, 100_000)
+        }
+    ).values()
+    target("cost a row at 100,000 rows against 10,000", long / short, most=1.5)

@@ -33,7 +33,7 @@ from nur_async.services.tags.station import NewTag, Station
 
 _LOOK_PAUSE = 0.1
 # A label on its way to the antenna can be read before it can be written.
-_WRITE_TRIES, _WRITE_PAUSE = 4, 0.25
+_PATIENCE_SECONDS, _WRITE_PAUSE = 1.0, 0.25
 _LINK_FAULTS, _LINK_PAUSE = 5, 1.0
 _LINK_ERRORS = (ConnectionLost, CommandTimeout, ProtocolError, NotReadyError)
 _READER_ERRORS = (HardwareError, NotReadyError)
@@ -181,14 +181,16 @@ class EncodeJob:
         return self._log.begin(self._rows[epc], epc, tid, tag.epc)
 
     async def _finish_with_patience(self, entry: EncodedTag, label: Label) -> None:
-        for tries_left in reversed(range(_WRITE_TRIES)):
+        clock = asyncio.get_running_loop().time
+        end = clock() + _PATIENCE_SECONDS
+        while True:
             try:
                 await label.finish(entry.epc)
                 return
             except (*_READER_ERRORS, SeveralTagsError):
                 raise
             except CommandError as error:
-                if _is_locked(error) or not tries_left:
+                if _is_locked(error) or clock() >= end:
                     raise
             await asyncio.sleep(_WRITE_PAUSE)
 
