@@ -36,8 +36,10 @@ def decode_any(data: bytes) -> str:
     No code page can be told from another, but all usual ones agree on ASCII.
     """
     encoding = sniff_encoding(data[:4])
-    if encoding == "utf-8-sig" and b"\0" in data[:1024]:  # UTF-16 that starts in another script
-        little_endian = data[1:1024:2].count(0) > data[:1024:2].count(0)
+    start = data[:1024]
+    if encoding == "utf-8-sig" and start.count(0) > len(start) / 8:
+        # UTF-16 without a BOM, which starts in another script.
+        little_endian = start[1::2].count(0) > start[::2].count(0)
         encoding = "utf-16-le" if little_endian else "utf-16-be"
     try:
         return data.decode(encoding)

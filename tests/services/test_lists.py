@@ -45,6 +45,7 @@ def test_any_usual_encoding_and_separator(saved, encoding, separator):
     "content",
     [
         f"sep=;\n Serial Number ;Note;GTIN\n1;a, b;{GTIN}\n;;\n22;;{GTIN}",
+        f"gtin,serial,note\n{GTIN},1,a\0b\n{GTIN},22,",
         f"EPC\n\ngtin,serial\r{GTIN},1\r{GTIN},22\r",
         'gtin,serial\n614141123452,1\n"0 614141 123452", 22\xa0\n',
         f'gtin,serial\n="{GTIN}",="1"\n\'{GTIN},\'22\n',
