@@ -55,8 +55,8 @@ async def live(
             screen.print(render(None))
 
 
-def gs1_text(tag: TagRead) -> str:
-    if not (found := decode_epc(tag)):
+def gs1_text(tag: TagRead | bytes, pc: int | None = None) -> str:
+    if not (found := decode_epc(tag, pc=pc)):
         return "not GS1"
     if found.gtin:
         return printable(f"{found.gtin} {found.serial}")

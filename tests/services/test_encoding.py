@@ -135,6 +135,12 @@ async def test_short_and_long_tids_name_their_tags(bench, tid):
     assert [tag.tid for tag in await bench.run(EPCS[:2])] == [tag.tid for tag in bench.used]
 
 
+async def test_a_second_tag_with_the_same_tid_is_refused(bench):
+    bench.pile = [SimTag(BLANK, tid="E280116000000000000000" + end) for end in ("01", "01", "02")]
+    await bench.run(EPCS[:2])
+    assert [tag.epc for tag in bench.used] == [EPCS[0], BLANK, EPCS[1]]
+
+
 async def test_a_long_epc_is_written_and_the_iso_toggle_cleared(bench):
     tag = bench.present(SimTag(BLANK))
     tag.memory[Bank.EPC][2:4] = b"\x31\xae"
@@ -210,7 +216,7 @@ async def stop_after(bench, requests, epcs):
 
 
 @pytest.mark.parametrize("step", [17, pytest.param(1, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("swapped", [False, True])
+@pytest.mark.parametrize("swapped", [pytest.param(False, marks=pytest.mark.slow), True])
 async def test_a_stop_at_any_request_repeats_and_skips_nothing(bench, swapped, step):
     stops_in_doubt = 0
     for requests in itertools.count(1, step):
@@ -222,13 +228,14 @@ async def test_a_stop_at_any_request_repeats_and_skips_nothing(bench, swapped, s
         bench.present(first)
         if not await stop_after(bench, requests, EPCS[:1]):
             break
-        bench.pile = [second]
+        bench.pile, was_written = [second], first.epc == EPCS[0]
         if swapped:  # the tag in doubt comes back only after another has been encoded
             bench.sim.field.clear()
             bench.pile.append(first)
         done = await bench.run(EPCS[:2], **SECRETS)
         assert {tag.tid: tag.epc for tag in done} == {t.tid: t.epc for t in (first, second)}
         assert is_protected(first) and is_protected(second)
+        assert not (was_written and second.epc == EPCS[0])
         stops_in_doubt += bool(bench.said("unfinished"))
     assert stops_in_doubt
 

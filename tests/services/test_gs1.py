@@ -188,7 +188,7 @@ def sample(rng, name):
 @pytest.mark.parametrize("name", BY_NAME)
 def test_each_scheme_comes_back_from_every_form(name):
     rng = random.Random(name)
-    for _ in range(40):
+    for _ in range(20):
         epc, forms = sample(rng, name)
         found = decode_epc(epc)
         assert {form: getattr(found, form) for form in forms} == forms

@@ -61,7 +61,12 @@ def _serial(tid: bytes) -> bytes | None:
     if not tid[1] & _EXTENDED:
         # No standard covers these. Their makers put the serial straight after the model.
         return tid[4:_USUAL_END] if len(tid) >= 8 else None
-    if len(tid) < 6 or not (size := tid[4] >> 5):
+    end = stated_serial_end(tid)
+    return tid[6:end] if end and len(tid) >= end else None
+
+
+def stated_serial_end(tid: bytes) -> int | None:
+    """The byte at which the serial number ends, if an XTID header says so."""
+    if len(tid) < 6 or tid[0] != _GS1_CLASS or not tid[1] & _EXTENDED or not tid[4] >> 5:
         return None
-    end = 6 + 2 * (2 + size)
-    return tid[6:end] if len(tid) >= end else None
+    return 6 + 2 * (2 + (tid[4] >> 5))
