@@ -6,7 +6,7 @@ import time
 from collections.abc import AsyncIterator
 
 from benchmarks.harness import percentile, process, show, target
-from benchmarks.site import TAGS, clock_us
+from benchmarks.site import PERIOD, TAGS, clock_us
 from nur_async import Batch
 from nur_async.services import Fleet, Presence
 
@@ -51,7 +51,8 @@ async def _measure(urls: list[str]) -> tuple[int, float, float]:
         await fleet.stop()
         assert await consuming == len(urls) * TAGS, "each tag arrives once, and none departs"
     label = f"{len(urls)} readers"
-    show(f"{label}: reads a second", f"{reads / SECONDS:.0f}")
+    # A process that falls behind uses less CPU, so the share of a core means nothing without this.
+    target(f"{label}: reads a second", reads / SECONDS, least=0.98 * len(urls) * TAGS / PERIOD)
     show(f"{label}: CPU a read", f"{1e6 * cpu / reads:.2f} us")
     show(
         f"{label}: latency, median and p99",
