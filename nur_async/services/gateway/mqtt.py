@@ -167,9 +167,13 @@ class _Window:
             self._moved_at = at
         elif at - self._moved_at > _STUCK_SECONDS:
             raise ConnectionError(f"the broker acknowledged nothing for {_STUCK_SECONDS:g} s")
-        for message in self._outbox.take(min(self._size - len(self._events), _SEND_AT_ONCE)):
-            number = self._connection.publish(f"{root}/{message.subtopic}", message.payload)
-            self._events.append((number, at))
+        messages = self._outbox.take(min(self._size - len(self._events), _SEND_AT_ONCE))
+        if not messages:
+            return
+        with self._connection.in_one_go():
+            for message in messages:
+                number = self._connection.publish(f"{root}/{message.subtopic}", message.payload)
+                self._events.append((number, at))
 
     def collect(self) -> bool:
         """Pass acknowledgements on to the outbox, in order. Returns whether none is missing."""

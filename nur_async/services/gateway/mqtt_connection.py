@@ -9,7 +9,7 @@ import contextlib
 import os
 import socket
 import ssl
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import anyio
@@ -59,6 +59,15 @@ class Connection:
         self._after_writing()
         return number
 
+    @contextlib.contextmanager
+    def in_one_go(self) -> Iterator[None]:
+        """Let the block's packets share segments, where the system can. paho sends each alone."""
+        self._cork(True)
+        try:
+            yield
+        finally:
+            self._cork(False)
+
     def subscribe(self, filters: list[str]) -> None:
         self.subscribing = True
         self._client.subscribe([(topic, 0) for topic in filters])
@@ -83,8 +92,9 @@ class Connection:
             raise ConnectionError("the broker closed the connection")
         # paho closes its socket at any error. A duplicate keeps the watched number from reuse.
         with socket.socket(fileno=socket.dup(original.fileno())) as watched:
+            self._watched = watched
             watched.setblocking(False)
-            jobs = (self._read(watched), self._write(watched), self._keep_alive())
+            jobs = (self._read(), self._write(), self._keep_alive())
             tasks = [asyncio.create_task(job) for job in jobs]
             for task in tasks:
                 task.add_done_callback(self._job_ended)
@@ -93,19 +103,19 @@ class Connection:
             finally:
                 await cancel_and_wait(*tasks)
 
-    async def _read(self, watched: socket.socket) -> None:
+    async def _read(self) -> None:
         while stream := self._client.socket():
             # TLS may hold decrypted bytes that the system knows nothing of.
             if not (hasattr(stream, "pending") and stream.pending()):
-                await anyio.wait_readable(watched)
+                await anyio.wait_readable(self._watched)
             self._client.loop_read()
             self._after_writing()
             self._changed.notify()
 
-    async def _write(self, watched: socket.socket) -> None:
+    async def _write(self) -> None:
         while self._client.socket():
             if self._client.want_write():
-                await anyio.wait_writable(watched)
+                await anyio.wait_writable(self._watched)
                 self._client.loop_write()
             else:
                 await self._unwritten.wait()
@@ -115,6 +125,10 @@ class Connection:
             await asyncio.sleep(_KEEPALIVE_CHECK)
             self._client.loop_misc()
             self._after_writing()
+
+    def _cork(self, on: bool) -> None:
+        if hasattr(socket, "TCP_CORK"):
+            self._watched.setsockopt(socket.IPPROTO_TCP, socket.TCP_CORK, on)
 
     def _after_writing(self) -> None:
         if self._client.want_write():
