@@ -41,8 +41,7 @@ class Outbox:
         self.delivered = self.dropped = self.refused = 0
         self.spooled = 0
         """Events behind those held here."""
-        self.durable = False
-        """Whether what is pending outlives the process."""
+        self.to_spool: Callable[[list[Message]], None] | None = None
         self.on_progress: Callable[[], None] = lambda: None
         self.on_refusal: Callable[[bytes, str], None] = lambda body, reason: None
         self._limit = limit
@@ -52,6 +51,11 @@ class Outbox:
             log, "%s is falling behind: %d events wait, the oldest for %.0f s", _REMIND_BEHIND_EVERY
         )
         self._warn_full = Reminder(log, "the %s buffer is full: %d events dropped so far")
+
+    @property
+    def durable(self) -> bool:
+        """Whether what is pending outlives the process."""
+        return self.to_spool is not None
 
     @property
     def waiting(self) -> int:
@@ -78,6 +82,9 @@ class Outbox:
 
     def put(self, message: Message) -> None:
         """Add an event, and past the limit drop the oldest that waits."""
+        if self.to_spool:  # it numbers all that is held here
+            self.to_spool([message])
+            return
         self._waiting.append(message)
         if len(self._waiting) > self._limit:
             self._waiting.popleft()

@@ -87,7 +87,7 @@ class Spool:
         self._saved_end = self._unsaved_from = contents.end
         self._feeds = [_Feed(box, contents.positions[box.name]) for box in self._outboxes]
         for outbox in self._outboxes:
-            outbox.durable = True
+            outbox.to_spool = self.append
             outbox.on_progress, outbox.on_refusal = self._changed.notify, self._keep_refused
         for name, count in contents.owed_to_absent.items():
             log.warning("the spool keeps %d events for %s, which is not configured", count, name)

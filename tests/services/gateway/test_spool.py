@@ -75,6 +75,13 @@ async def test_each_destination_goes_on_where_it_was(path):
     assert query(path, "PRAGMA user_version") == [(1,)]
 
 
+async def test_what_an_application_publishes_itself_is_kept_too(path):
+    async with opened(path) as (_, outbox):
+        outbox.put(*messages(7, 8))
+    async with opened(path) as (_, outbox):
+        assert numbers(await drain(outbox)) == [7]
+
+
 async def test_commits_are_grouped_off_the_loop_and_come_before_sending(path, monkeypatch):
     commits, commit = [], SpoolFile.commit
 
