@@ -8,6 +8,7 @@ import select
 import socket
 import sys
 import threading
+import time
 import tty
 
 from nur_async import TagRead
@@ -16,6 +17,8 @@ from nur_async.sim.field import sgtin_96
 from nur_async.wire.nur import frame
 from nur_async.wire.nur.records import encode_record
 
+_ACK = frame.encode_frame(b"\x02")
+_PING, _PONG = frame.encode_frame(b"\x01\x01\0\0\0"), frame.encode_frame(b"\x01\0OK")
 _BURST_BYTES = 32_768
 _DISTINCT_TAGS = 200_000  # the vendor's library would merge tags that it already holds
 
@@ -56,21 +59,27 @@ class _Port:
 
 
 def _serve(
-    simulator: Simulator, descriptor: int, bursts: list[bytes], count: int, ack: bool
+    simulator: Simulator, descriptor: int, bursts: list[bytes], count: int, ack: bool, rate: float
 ) -> None:
     port, sent, may_send = _Port(descriptor), 0, True
+    next_at = time.monotonic()
     simulator.connector.attach(port)
     while True:
         due = simulator.streaming and sent < count and may_send
         if due and (ack or not select.select([descriptor], [], [], 0)[0]):
+            if rate:
+                next_at = max(next_at + 1 / rate, time.monotonic() - 1)
+                time.sleep(max(next_at - time.monotonic(), 0))
             port.write(bursts[sent % len(bursts)])
             sent, may_send = sent + 1, not ack
         elif data := os.read(descriptor, 4096):
             may_send = True
             if b"\x59\x0e" in data:  # a stop-all begins each session, even on a pty
                 sent = 0
-            if data != frame.encode_frame(b"\x02"):
-                simulator.connector.feed(port, data)
+            if data == _PING:  # so that a round trip measures the host, not the simulator
+                port.write(_PONG)
+            elif requests := data.removesuffix(_ACK):
+                simulator.connector.feed(port, requests)
         else:
             return
 
@@ -82,9 +91,13 @@ async def main(
     ack: bool = False,
     read: bool = False,
     pty: bool = False,
+    rate: float = 0.0,
 ) -> None:
-    """It never awaits, so the simulator's own rounds never run."""
-    indexes = range(min(tags, _DISTINCT_TAGS) // size)
+    """It never awaits, so the simulator's own rounds never run.
+
+    With a `size` of 0, `tags` counts empty reports. `rate` paces the reports, a second.
+    """
+    indexes = range(min(tags, _DISTINCT_TAGS) // max(size, 1))
     if family == "nur":
         # Its own empty reports would wait for acknowledgements that `_serve` keeps from it.
         simulator: Simulator = NurSimulator(0, asks_for_acks=False, reports_empty_rounds=False)
@@ -99,14 +112,14 @@ async def main(
         ours, theirs = os.openpty()
         tty.setraw(theirs)
         print(os.ttyname(theirs), flush=True)
-        _serve(simulator, ours, bursts, count, ack)
+        _serve(simulator, ours, bursts, count, ack, rate)
     with socket.create_server(("127.0.0.1", 0)) as server:
         prefix, port = simulator.connector.url_prefix, server.getsockname()[1]
         print(f"{prefix}tcp://127.0.0.1:{port}", flush=True)
         while True:
             with server.accept()[0] as connection, contextlib.suppress(OSError):
                 connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-                _serve(simulator, connection.fileno(), bursts, count, ack)
+                _serve(simulator, connection.fileno(), bursts, count, ack, rate)
 
 
 if __name__ == "__main__":

@@ -19,20 +19,18 @@ from tests.support.vendor import STREAM_EVENT, Tag, Vendor, vendor_library
 TAGS = 200_000
 FEW_TAGS = 20_000
 PINGS = 2000
-IDLE_SECONDS = 20
+IDLE_SECONDS, IDLE_RATE = 20, 50
 _TAG = struct.Struct("<HbxIHxBB64s71x")
 
 
 def _unpacked(vendor: Vendor) -> list[tuple[Any, ...]]:
-    """The same tuples by `struct`, which is quicker than reading ctypes fields."""
+    """A tuple a tag by `struct`, which is the quickest way to use the library from Python."""
     array, count = vendor.take_array()
     rows = _TAG.iter_unpack(memoryview(array).cast("B")[: count * ctypes.sizeof(Tag)])
     return [(epc[:size], rssi, ant, khz, pc, ms) for ms, rssi, khz, pc, ant, size, epc in rows]
 
 
-def vendor_cpu(
-    url: str, tags: int, take: Callable[[Vendor], list[Any]] = Vendor.take_tags
-) -> float:
+def vendor_cpu(url: str, tags: int, take: Callable[[Vendor], list[Any]] = _unpacked) -> float:
     seen, done = [0], threading.Event()
     with vendor_library(url) as vendor:
 
@@ -45,7 +43,11 @@ def vendor_cpu(
         vendor.on_event(on_event)
         began = time.process_time()
         vendor.StartInventoryStream(0, 0, 0)
-        assert done.wait(120), f"the library delivered {seen[0]} of {tags} tags"
+        # Far ahead of its callback, the library loses some tags. They count as delivered.
+        before = -1
+        while not done.wait(0.5) and seen[0] > before:
+            before = seen[0]
+        assert seen[0] > tags / 2, f"the library delivered {seen[0]} of {tags} tags"
         return time.process_time() - began
 
 
@@ -96,50 +98,72 @@ def _vendor_pings(url: str) -> float:
 
 async def _idle_percent(url: str) -> float:
     async with NurReader(url) as reader, reader.inventory_stream():
-        began = time.process_time()
+        frames, began = reader.stats.frames, time.process_time()
         await asyncio.sleep(IDLE_SECONDS)
-        return 100 * (time.process_time() - began) / IDLE_SECONDS
+        spent = time.process_time() - began
+        assert reader.stats.frames - frames >= 0.98 * IDLE_RATE * IDLE_SECONDS
+        return 100 * spent / IDLE_SECONDS
 
 
-def main() -> None:
+def _against_the_library(label: str, least: tuple[float, float] | None, **options: Any) -> None:
+    with feed(**options) as url:
+        batches, each, vendor = compare(_contenders(url, options["tags"], label)).values()
+    for name, own, bound in zip(
+        ("batches()", "async for tag"), (batches, each), least or (None, None), strict=True
+    ):
+        if bound is None:
+            show(f"{label}: {name}, times as fast", f"{vendor / own:.2f}")
+        else:
+            target(f"{label}: {name}, times as fast", vendor / own, least=bound)
+
+
+def _against_slower_peers() -> None:
     with feed(tags=TAGS) as url, feed(tags=FEW_TAGS) as short:
-        peers = {
-            "100 tags: vendor library, unpacked by struct": (
-                TAGS,
-                lambda: vendor_cpu(url, TAGS, _unpacked),
-            ),
-            "100 tags: nurapy": (FEW_TAGS, lambda: nurapy_cpu(short, FEW_TAGS)),
-        }
-        batches, each, vendor, unpacked, nurapy = compare(
-            _contenders(url, TAGS, "100 tags") | peers
+        own, by_ctypes, nurapy = compare(
+            {
+                "batches()": (TAGS, lambda: asyncio.run(driver_cpu(url, TAGS, True))),
+                "vendor library, by ctypes' fields": (
+                    TAGS,
+                    lambda: vendor_cpu(url, TAGS, Vendor.take_tags),
+                ),
+                "nurapy": (FEW_TAGS, lambda: nurapy_cpu(short, FEW_TAGS)),
+            }
         ).values()
-    target("batches() against the vendor library", vendor / batches, least=1.25)
-    target("batches() against nurapy", nurapy / batches, least=40)
-    target("async for tag against the vendor library", vendor / each, least=0.85)
-    target("async for tag against nurapy", nurapy / each, least=25)
-    show("batches() against the library unpacked by struct", f"{unpacked / batches:.2f}")
-    feeds: dict[str, dict[str, Any]] = {
-        "acknowledged": {"tags": TAGS, "ack": True},
-        "10 tags": {"tags": TAGS // 2, "size": 10},
-        "1 tag": {"tags": FEW_TAGS, "size": 1},
-        "inventory + read": {"tags": TAGS, "read": True},
-        "pty": {"tags": TAGS, "pty": True},
-    }
-    for label, options in feeds.items():
-        with feed(**options) as url:
-            contenders = _contenders(url, options["tags"], label)
-            if "read" in options:  # the vendor's library overruns its tag table on this feed
-                contenders.popitem()
-            compare(contenders)
+    show("batches() against ctypes' fields", f"{by_ctypes / own:.2f}")
+    target("batches() against nurapy", nurapy / own, least=40)
+
+
+def _read_data() -> None:
+    with feed(tags=TAGS, read=True) as url:
+        contenders = _contenders(url, TAGS, "inventory + read")
+        contenders.popitem()  # the vendor's library overruns its tag table on this feed
+        compare(contenders)
+
+
+def _round_trips() -> None:
     with feed(tags=0) as url:
-        compare(
+        own, vendor = compare(
             {
                 "ping round trip, by the wall clock": (PINGS, lambda: asyncio.run(_pings(url))),
                 "the same by the vendor library": (PINGS, lambda: _vendor_pings(url)),
             }
-        )
-        target(
-            "idle CPU in percent, streaming an empty field",
-            asyncio.run(_idle_percent(url)),
-            most=0.5,
-        )
+        ).values()
+    target("a ping, times as fast", vendor / own, least=0.9)
+
+
+def _idle() -> None:
+    with feed(tags=IDLE_RATE * IDLE_SECONDS * 2, size=0, ack=True, rate=IDLE_RATE) as url:
+        percent = asyncio.run(_idle_percent(url))
+    target(f"CPU in percent, {IDLE_RATE} empty reports a second", percent, most=1)
+
+
+def main() -> None:
+    _against_the_library("100 tags", (1.5, 1.1), tags=TAGS)
+    _against_the_library("100 tags, acknowledged", None, tags=TAGS, ack=True)
+    _against_the_library("100 tags, pty", None, tags=TAGS, pty=True)
+    _against_the_library("5 tags, acknowledged", (1.1, 1.1), tags=FEW_TAGS, size=5, ack=True)
+    _against_the_library("1 tag", (0.9, 0.9), tags=FEW_TAGS, size=1)
+    _against_slower_peers()
+    _read_data()
+    _round_trips()
+    _idle()
