@@ -18,7 +18,6 @@ from nur_async.wire.nur import frame
 from nur_async.wire.nur.records import encode_record
 
 _ACK = frame.encode_frame(b"\x02")
-_PING, _PONG = frame.encode_frame(b"\x01\x01\0\0\0"), frame.encode_frame(b"\x01\0OK")
 _BURST_BYTES = 32_768
 _DISTINCT_TAGS = 200_000  # the vendor's library would merge tags that it already holds
 
@@ -76,9 +75,7 @@ def _serve(
             may_send = True
             if b"\x59\x0e" in data:  # a stop-all begins each session, even on a pty
                 sent = 0
-            if data == _PING:  # so that a round trip measures the host, not the simulator
-                port.write(_PONG)
-            elif requests := data.removesuffix(_ACK):
+            if requests := data.removesuffix(_ACK):
                 simulator.connector.feed(port, requests)
         else:
             return

@@ -52,31 +52,33 @@ class Line:
         self._is_ready = is_ready
         self.waiting: deque[asyncio.Future[bool]] = deque()
 
-    def call_next(self) -> None:
+    def call_next(self, known_ready: bool = False) -> None:
         """Wake the first in line, if there is something for it."""
-        if self.waiting and self._is_ready():
+        if self.waiting and (known_ready or self._is_ready()):
             _release(self.waiting[0], True)
 
-    async def wait(self) -> None:
-        """Go to the back of the line. Other tasks run before it returns."""
-        loop = asyncio.get_running_loop()
-        ticket: asyncio.Future[bool] = loop.create_future()
+    def join(self, loop: asyncio.AbstractEventLoop) -> asyncio.Future[bool]:
+        """Go to the back of the line. Await the ticket, and then `leave` whatever happens."""
+        ticket: asyncio.Future[bool] = asyncio.Future(loop=loop)
         self.waiting.append(ticket)
         if self._is_ready():
             loop.call_soon(self.call_next)
-        try:
-            await ticket
-        finally:
-            self.waiting.remove(ticket)
-            if self.waiting:
-                loop.call_soon(self.call_next)
+        return ticket
+
+    def leave(self, ticket: asyncio.Future[bool]) -> None:
+        self.waiting.remove(ticket)
+        if self.waiting:
+            ticket.get_loop().call_soon(self.call_next)
 
     async def take_turn(self) -> None:
         """Return when there is something to take, and nobody who came earlier waits for it."""
-        if self.waiting:
-            await self.wait()
-        while not self._is_ready():
-            await self.wait()
+        must_wait = bool(self.waiting)
+        while must_wait or not self._is_ready():
+            ticket, must_wait = self.join(asyncio.get_running_loop()), False
+            try:
+                await ticket
+            finally:
+                self.leave(ticket)
 
 
 class WrongLoopError(NurError, RuntimeError):

@@ -96,6 +96,8 @@ class Hub:
         self.subscriptions = weakref.WeakKeyDictionary()
         self.loop: asyncio.AbstractEventLoop | None = None
         self.ended = False
+        self.named: set[type[Event]] = set()
+        """Each class that a subscriber has ever named. It is quick to ask for each report."""
         self._reason: str | None = None
 
     def subscribe(self, types: tuple[type[E], ...], buffer: int) -> Subscription[E]:
@@ -104,13 +106,10 @@ class Hub:
         mailbox = _Mailbox(types, check.whole("buffer", buffer, 1, 10**7))
         subscription: Subscription[E] = Subscription(self, mailbox)
         self.subscriptions[subscription] = mailbox
+        self.named.update(types)
         if self.ended:
             self.end(self._reason)
         return subscription
-
-    @property
-    def has_subscribers(self) -> bool:
-        return bool(self.subscriptions)
 
     def wanted(self, kind: type[Event], by_name_only: bool = False) -> bool:
         return any(mailbox.wants(kind, by_name_only) for mailbox in self.subscriptions.values())

@@ -31,11 +31,10 @@ log = logging.getLogger("nur_async.stream")
 class _Loop:
     """One `async for`. Its `lease`, if it has one, ends a bare stream when the loop is freed."""
 
-    __slots__ = ("_backlog", "_lease", "_ready", "_source")
+    __slots__ = ("_backlog", "_lease", "_source")
 
     def __init__(self, source: object, backlog: Backlog[Any], lease: "_Lease | None") -> None:
         self._source, self._backlog, self._lease = source, backlog, lease
-        self._ready = backlog.ready
 
     def __aiter__(self) -> Self:
         return self
@@ -49,7 +48,7 @@ class Items(_Loop, Generic[T]):
     __slots__ = ()
 
     async def __anext__(self) -> T:
-        ready: list[T] = self._ready
+        ready: list[T] = self._backlog.ready
         if not ready:
             try:
                 await self._backlog.refill()
@@ -63,6 +62,8 @@ class Batches(_Loop):
     __slots__ = ()
 
     async def __anext__(self) -> Batch:
+        if ready := self._backlog.ready_batches:
+            return ready.pop()
         try:
             return await self._backlog.next_batch()
         except BaseException:

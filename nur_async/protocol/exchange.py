@@ -10,6 +10,7 @@ import logging
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable
+from dataclasses import dataclass
 from typing import Generic, NamedTuple, TypeVar, cast
 
 from nur_async._tasks import Signal
@@ -45,7 +46,8 @@ class Traits(NamedTuple):
     repeatable: bool
 
 
-class Sent(NamedTuple, Generic[Q]):
+@dataclass(slots=True)
+class Sent(Generic[Q]):
     request: Q
     kind: Hashable
     deadline: float
@@ -209,7 +211,10 @@ class Exchanger(Receiver, ABC, Generic[Q, R]):
 
     def _oldest(self, kind: Hashable | None) -> Q | None:
         """The request that a reply of `kind` (or with `None`, of any kind) would answer."""
-        return next((s.request for s in self._unanswered if kind in (None, s.kind)), None)
+        for sent in self._unanswered:
+            if kind is None or kind == sent.kind:
+                return sent.request
+        return None
 
     def _answer(self, kind: Hashable | None, reply: R) -> None:
         for index, sent in enumerate(self._unanswered):

@@ -3,12 +3,13 @@
 import asyncio
 import time
 from collections.abc import Callable, Iterable
+from functools import lru_cache
 from typing import Any
 
 from nur_async.protocol.exchange import Exchanger, Rebooted, Traits
 from nur_async.protocol.rounds import Rounds
 from nur_async.wire.nur import system
-from nur_async.wire.nur.command import Request
+from nur_async.wire.nur.command import Command, Request
 from nur_async.wire.nur.frame import (
     NOTIFICATION,
     SEQUENCE_COUNT,
@@ -24,6 +25,7 @@ from nur_async.wire.nur.status import Status
 
 HALF_FRAME_TIMEOUT = 5.0
 _HALF_FRAME_CHECK = 0.25
+_SHORTEST_BURST = 8
 _LONG_FRAME_BYTES = 512
 _SLOWEST_BYTES_PER_SECOND = 960  # 9600 baud
 # A reader sends a report 7 times, 0.5 s apart, and then ends its streams without a word.
@@ -37,15 +39,23 @@ _ACK = encode_frame(system.ACK().body)
 _ROUND_REPORTS = (INVENTORY.code, INVENTORY_EX.code)
 
 
+@lru_cache(maxsize=256)
+def _traits_of(command: Command[Any]) -> Traits:
+    return Traits(command.name, command.code, command.timeout, command.repeatable)
+
+
 class NurProtocol(Exchanger[Request[Any], Frame]):
     def __init__(
         self,
         *args: Any,
         on_notification: Callable[[Frame, float], None],
+        on_burst: Callable[[list[Frame], float], bool] = lambda frames, at: False,
         on_overdue_ack: Callable[[], None] = lambda: None,
         rounds: Rounds | None = None,
     ) -> None:
+        """`on_burst` is offered many frames at once, and says whether it has taken them all."""
         super().__init__(*args)
+        self._on_burst = on_burst
         self._on_notification, self._on_overdue_ack = on_notification, on_overdue_ack
         self._rounds = rounds or Rounds(lambda: None, lambda *_: None)
         self._framer = Framer(self._stats)
@@ -98,7 +108,9 @@ class NurProtocol(Exchanger[Request[Any], Frame]):
         if tapped and (damage := self._stats.discarded_bytes - self._damage_tapped):
             self._damage_tapped += damage
             self._tap("in", damaged_bytes=damage)  # not the bytes, which cannot be masked
-        for frame in frames:
+        is_burst = len(frames) >= _SHORTEST_BURST and not (tapped or self._rounds.is_busy)
+        one_by_one = [] if is_burst and self._on_burst(frames, received_at) else frames
+        for frame in one_by_one:
             flags, body = frame
             if tapped:
                 self._tap_frame(frame)
@@ -116,7 +128,7 @@ class NurProtocol(Exchanger[Request[Any], Frame]):
         if frames:
             self.last_heard = self._loop.time()
             if self._acks_owed and not self._rounds.moment_has_come:
-                self._acknowledge()
+                self._acknowledge(tapped)
             if not self._pulse:
                 self._beat(self.last_heard)
 
@@ -134,23 +146,18 @@ class NurProtocol(Exchanger[Request[Any], Frame]):
         self._acks_owed += 1
         self._repeats = 0
         if last:
-            step = (
-                (frame.flags >> SEQUENCE_SHIFT) - (last.flags >> SEQUENCE_SHIFT)
-            ) % SEQUENCE_COUNT
-            if step > 1:
-                self._stats.missed += step - 1
+            step = (frame.flags >> SEQUENCE_SHIFT) - (last.flags >> SEQUENCE_SHIFT)
+            if step % SEQUENCE_COUNT > 1:
+                self._stats.missed += step % SEQUENCE_COUNT - 1
         return True
 
-    def _acknowledge(self, request: bytes = b"") -> None:
+    def _acknowledge(self, tapped: bool, request: bytes = b"") -> None:
         """Send the ACKs that are owed, after `request` and in the same write."""
         count, self._acks_owed = self._acks_owed, 0
         self.write(request + _ACK * count)
-        if count and not request and self._tapped:
-            self._tap_acks(count)
-
-    def _tap_acks(self, count: int) -> None:
-        for _ in range(count):
-            self._tap("out", frame=_ACK.hex().upper())
+        if tapped:
+            for _ in range(count):
+                self._tap("out", frame=_ACK.hex().upper())
 
     def _beat(self, due: float) -> None:
         """Notice that this process stood still for so long that the reader may have given up.
@@ -171,7 +178,8 @@ class NurProtocol(Exchanger[Request[Any], Frame]):
         self._changed.notify()
 
     def _must_hold(self) -> bool:
-        return self._rounds.must_hold(self._loop.time())
+        rounds = self._rounds
+        return rounds.hold_until() is not None and rounds.must_hold(self._loop.time())
 
     async def _good_moment(self) -> None:
         rounds = self._rounds
@@ -183,15 +191,17 @@ class NurProtocol(Exchanger[Request[Any], Frame]):
         except BaseException:
             rounds.abandon_hold()
             if self._acks_owed:
-                self._acknowledge()
+                self._acknowledge(self._tapped)
             raise
 
     def _replied(self, frame: Frame) -> None:
-        self._rounds.replied(self._loop.time())
-        kind = None if frame.code == _ANY_COMMAND else frame.code
+        if self._rounds.is_busy:
+            self._rounds.replied(self._loop.time())
+        code = frame.code
+        kind = None if code == _ANY_COMMAND else code
         asked = self._oldest(kind)
         echo = asked.payload[: asked.command.echoed] if asked and kind else b""
-        if frame.status or frame.payload.startswith(echo):
+        if not echo or frame.status or frame.payload.startswith(echo):
             self._answer(kind, frame)
         else:
             self._stats.late_replies += 1
@@ -206,19 +216,17 @@ class NurProtocol(Exchanger[Request[Any], Frame]):
         self._tap("in", frame=encode_frame(body, frame.flags).hex().upper(), **masked)
 
     def transmit(self, request: Request[Any]) -> None:
-        body, acks = request.body, self._acks_owed
+        body, tapped = request.body, self._tapped
         self._records.note_request(body)
         self._rounds.sending(self._loop.time())
-        self._acknowledge(encode_frame(body))
-        if self._tapped:
+        if tapped:
             shown = mask_request(body)
             masked = {"masked": True} if shown != body else {}
             self._tap("out", frame=encode_frame(shown).hex().upper(), **masked)
-            self._tap_acks(acks)
+        self._acknowledge(tapped, encode_frame(body))
 
     def _traits(self, request: Request[Any]) -> Traits:
-        command = request.command
-        return Traits(command.name, command.code, command.timeout, command.repeatable)
+        return _traits_of(request.command)
 
     def _barriers(self) -> Iterable[Request[Any]]:
         yield self.ping

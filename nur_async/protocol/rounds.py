@@ -83,6 +83,8 @@ class Rounds:
             self._rests_until, self._sent_in_rest = now + _REST_SECONDS, 0
         elif self.hold_until() is None:
             self._rests_until = -math.inf
+            if not self.is_busy:
+                return
         elif now < self._rests_until + _CLOCK_SLACK:
             self._rests_until = now + _REST_SECONDS
             self._sent_in_rest += 1

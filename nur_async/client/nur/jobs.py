@@ -69,7 +69,8 @@ class EventJob(NurJob[list[T]]):
     ) -> None:
         super().__init__(link, stop)
         self._start, self._items = start, items
-        self.code = notification and notification.code
+        if notification:
+            self.code, self.event = notification.code, notification.event
         self.cadence = Cadence(longest_run=timeout or math.inf)
         self.reports = 0
 

@@ -84,6 +84,7 @@ class NurLink(Conversation):
         return NurProtocol(
             *shared,
             on_notification=self._notified,
+            on_burst=self._burst,
             on_overdue_ack=self._restart_after_stall,
             rounds=self.rounds,
         )
@@ -278,12 +279,18 @@ class NurLink(Conversation):
         self.machine.doubt(now(), within=_RESTART_WITHIN)
         self.runner.changed.notify()
 
+    def _burst(self, frames: list[Frame], received_at: float) -> bool:
+        sink = self.radio.sink
+        if sink is None or sink.job.event in self.events.named:
+            return False
+        return sink.job.receive_burst(frames, received_at)
+
     def _notified(self, frame: Frame, received_at: float) -> None:
         # Arrival(...) would cost a tenth of a small report's time.
         arrival = tuple.__new__(Arrival, (frame, received_at, self.meaning))
         code, sink = frame.body[0], self.radio.sink
         if sink is not None and sink.job.code == code:
-            if sink.job.receive(arrival) and self.events.has_subscribers:
+            if sink.job.receive(arrival) and sink.job.event in self.events.named:
                 self._publish(arrival, taken=True)
         elif code in _ROUND_CODES and not self.up:
             pass  # from the stream that the handshake is stopping
@@ -291,7 +298,7 @@ class NurLink(Conversation):
             event = self._decoded(arrival, taken=False)
             self.events.publish(event)
             self.health.notice(event)
-        elif self.events.has_subscribers:
+        elif self.events.subscriptions:
             self._publish(arrival, taken=False)
 
     def _publish(self, arrival: Arrival, taken: bool) -> None:

@@ -9,6 +9,7 @@ import contextlib
 import math
 
 from nur_async.client.nur import empty_rounds
+from nur_async.client.nur.burst import ROUND, ReportBurst
 from nur_async.client.nur.health import CHECK_EVERY
 from nur_async.client.nur.jobs import NurJob
 from nur_async.client.nur.link import NurLink
@@ -19,9 +20,9 @@ from nur_async.client.session.radio import STREAM
 from nur_async.errors import SetupRejectedError
 from nur_async.gen2 import Batch
 from nur_async.wire.nur import inventory, notifications
-from nur_async.wire.nur.frame import WANTS_ACK, Frame
-from nur_async.wire.nur.notifications import RECORDS_START, Arrival, decode_batch
-from nur_async.wire.nur.records import count_records
+from nur_async.wire.nur.frame import WANTS_ACK, WITH_READ_DATA, Frame
+from nur_async.wire.nur.notifications import RECORDS_START, Arrival, InventoryReport, decode_batch
+from nur_async.wire.nur.records import Meaning, count_records, decode_alike
 from nur_async.wire.nur.setup import OpFlag
 
 # Offsets in a report's body.
@@ -29,6 +30,8 @@ _STATUS, _STOPPED, _ROUNDS = 1, 2, 3
 
 
 class InventoryJob(NurJob[Batch]):
+    event = InventoryReport
+
     def __init__(self, link: NurLink, options: InventoryOptions) -> None:
         self._plan = Plan(link, options)
         extended = self._plan.extended
@@ -36,6 +39,7 @@ class InventoryJob(NurJob[Batch]):
         self.code = (notifications.INVENTORY_EX if extended else notifications.INVENTORY).code
         self._stats = link.stats
         self._hides_empty_rounds = True
+        self._plain_meaning: Meaning | None = None
         self._last_was_stray = False
 
     async def start(self) -> None:
@@ -45,6 +49,7 @@ class InventoryJob(NurJob[Batch]):
             await self._ask_for_empty_rounds()
             # Starting does not empty the buffer, which an earlier inventory may have filled.
             await link.send(inventory.CLEAR_BUFFER())
+        self._plain_meaning = link.meaning if _is_plain(link.meaning) else None
         check_every = CHECK_EVERY if link.health.can_be_asked else math.inf
         self.cadence = Cadence(fragile_rounds=True, check_every=check_every)
         await self._run_until_undone(self._plan.request(stream=True))
@@ -52,8 +57,8 @@ class InventoryJob(NurJob[Batch]):
     def receive(self, report: Arrival) -> bool:
         link, frame = self._link, report.frame
         flags, body = frame
-        awaits_ack = flags & WANTS_ACK != 0
-        if len(body) > RECORDS_START:
+        size, awaits_ack = len(body), flags & WANTS_ACK != 0
+        if size > RECORDS_START:
             count = count_records(body[RECORDS_START:])
             self._stats.reads += count
             self._last_was_stray = False
@@ -62,18 +67,39 @@ class InventoryJob(NurJob[Batch]):
                 self._note_acknowledging(frame)
         else:
             count, watched = 0, self._empty_report(frame)
-            is_plain = len(body) == RECORDS_START and not (body[_STATUS] or body[_STOPPED])
+            is_plain = size == RECORDS_START and not (body[_STATUS] or body[_STOPPED])
             if is_plain and self._hides_empty_rounds:
                 link.beat()
                 return False
-        link.deliver(report, count, len(body), watched, report.received_at)
-        if len(body) > _STOPPED and body[_STOPPED]:
+        link.deliver(report, count, size, watched, report.received_at)
+        if size > _STOPPED and body[_STOPPED]:
             self._reader_stopped()
-        if len(body) > _STATUS and body[_STATUS]:
+        if size > _STATUS and body[_STATUS]:
             self._note_status(frame)
         return True
 
+    def receive_burst(self, reports: list[Frame], received_at: float) -> bool:
+        link, sink = self._link, self._link.radio.sink
+        if link.was_acknowledging or not sink:
+            return False
+        burst = ReportBurst.of(reports, self.code, received_at, link.meaning)
+        if burst is None or not sink.has_room_for(burst.count):
+            return False
+        self._stats.reads += burst.count
+        watched = self._machine.round_ended(self._now(), False, False)
+        link.deliver(burst, burst.count, 0, watched, received_at)
+        return True
+
     def decode(self, report: Arrival, watched: float) -> Batch:
+        (flags, body), received_at, meaning = report
+        if meaning is self._plain_meaning and len(body) > RECORDS_START:
+            # The usual case skips the four calls that `decode_batch` takes to get here.
+            with_data = flags & WITH_READ_DATA != 0
+            tags = decode_alike(body[RECORDS_START:], with_data, received_at, meaning.reader)
+            if tags is not None:
+                stopped, rounds, collisions, q = ROUND.unpack_from(body)
+                values = (tags, rounds, collisions, q, stopped != 0, meaning.reader, watched)
+                return tuple.__new__(Batch, values)
         batch, intact = decode_batch(report, watched)
         if not intact:
             self._stats.malformed += 1
@@ -108,3 +134,7 @@ class InventoryJob(NurJob[Batch]):
                 link.runner.changed.notify()
             return machine.clock.seconds
         return machine.round_ended(self._now(), not body[_STOPPED], awaits_ack)
+
+
+def _is_plain(meaning: Meaning) -> bool:
+    return not (meaning.phase or meaning.link_frequency or meaning.data_only or meaning.read)

@@ -25,9 +25,21 @@ _TURN_SECONDS = 0.002
 _ITEMS_PER_LOOK = 32
 
 
+class Burst:
+    """Many reports as one entry, which decodes faster than they would one by one."""
+
+    __slots__ = ()
+
+    def items(self) -> list[Any]:
+        raise NotImplementedError
+
+    def batches(self, watched: float) -> list[Batch]:
+        raise NotImplementedError
+
+
 class Producer(Protocol):
     def demand(self) -> None:
-        """A consumer is about to wait. It may raise, and then the consumer does."""
+        """A consumer waits for the first time in its event loop. It may raise, and then the consumer does."""
 
     def changed(self) -> None:
         """A backlog has filled, drained or ended."""
@@ -54,12 +66,16 @@ class Backlog(Generic[T]):
         self._error: NurError | None = None
         self._error_repeats = False
         self._line = Line(self._has_news)
+        self._loop: asyncio.AbstractEventLoop | None = None
         self._clock: Callable[[], float] = float
         self._turn_ends = 0.0
-        self._decoded: list[T] = []
-        self._batch: Batch | None = None
+        # What has been decoded waits in these lists, last first. A consumer pops from a `ready`
+        # one, which holds only as much as may be taken without a look at the clock.
         self.ready: list[T] = []
-        """The next few items, last first, for a consumer to `pop`. `_decoded` has the rest."""
+        self.ready_batches: list[Batch] = []
+        self._items: list[T] = []
+        self._batches: list[Batch] = []
+        self._items_came_in = Batch([])
         self.full = self.ended = False
         self.has_consumer = False
         self.dropped = 0
@@ -75,10 +91,13 @@ class Backlog(Generic[T]):
         self._reports.append((report, count, watched))
         self._weight += count or 1  # empty reports take memory too
         self.watched = watched
-        if self._line.waiting:
-            self._line.call_next()
+        self._line.call_next(known_ready=True)
         if self._weight >= self._limit or self.full:
             self._overflow(size)
+
+    def has_room_for(self, count: int) -> bool:
+        # To drop the oldest, reports have to be kept apart.
+        return not self._drop_oldest and self._weight + count < self._limit
 
     def source_stopped(self) -> None:
         if self.full:
@@ -93,9 +112,8 @@ class Backlog(Generic[T]):
 
     def discard(self, complaint: NurError | None = None) -> None:
         """End it and drop what is queued. Whoever still comes gets the `complaint`."""
-        self._reports.clear()
-        self.ready.clear()
-        self._decoded = []
+        for queue in (self._reports, self.ready, self.ready_batches, self._items, self._batches):
+            queue.clear()
         self.end()
         if complaint:
             self._error, self._error_repeats = complaint, True
@@ -106,25 +124,46 @@ class Backlog(Generic[T]):
         """Return with something in `ready`, or raise what ends the iteration."""
         ready, line = self.ready, self._line
         while not ready:
-            if line.waiting or not self._may_go_on():
-                await self._wait()
-            while not (ready or self._decoded) and self._reports:
-                self._decode_next()
+            woken = False
+            while not self._may_take(woken):
+                ticket = self._join_line()
+                try:
+                    woken = await ticket
+                finally:
+                    line.leave(ticket)
+            while not (ready or self._items) and self._has_more():
+                self._decode_items()
             count = 1 if line.waiting else _ITEMS_PER_LOOK
-            ready += self._decoded[-count:]
-            del self._decoded[-count:]
+            ready += self._items[-count:]
+            del self._items[-count:]
 
     async def next_batch(self) -> Batch:
-        if self._line.waiting or not self._may_go_on():
-            await self._wait()
-        if self.ready or self._decoded:  # what a loop over single reads left of its batch
-            assert self._batch
-            rest: list[Any] = (self._decoded + self.ready)[::-1]
-            self._decoded = []
+        """For when `ready_batches` is empty."""
+        # The wait is written out here and in `refill`, since a coroutine more costs a tenth of
+        # a small report's time.
+        woken = False
+        while not self._may_take(woken):
+            ticket = self._join_line()
+            try:
+                woken = await ticket
+            finally:
+                self._line.leave(ticket)
+        if self.ready or self._items:  # what a loop over single reads left of its batch
+            rest: list[Any] = (self._items + self.ready)[::-1]
+            self._items = []
             self.ready.clear()
-            return self._batch._replace(tags=rest)
-        batch: Batch = self._take_decoded()
-        return batch
+            return self._items_came_in._replace(tags=rest)
+        if not (self.ready_batches or self._batches):
+            report, watched = self._take()
+            if not isinstance(report, Burst):
+                batch: Batch = report if type(report) is Batch else self._decode(report, watched)
+                return batch
+            self._batches = report.batches(watched)[::-1]
+        if not self.ready_batches:
+            count = 1 if self._line.waiting else _ITEMS_PER_LOOK // len(self._batches[-1].tags) or 1
+            self.ready_batches += self._batches[-count:]
+            del self._batches[-count:]
+        return self.ready_batches.pop()
 
     def raise_error(self) -> None:
         """Raise the error that ended it, if no consumer has had it yet."""
@@ -133,40 +172,54 @@ class Backlog(Generic[T]):
                 self._error = None
             raise error
 
-    def _may_go_on(self) -> bool:
-        return bool(self._reports or self._decoded) and self._clock() < self._turn_ends
+    def _has_more(self) -> object:
+        return self._reports or self._items or self._batches or self.ready or self.ready_batches
 
-    def _has_news(self) -> bool:
-        return bool(self._reports or self._decoded or self.ready or self.ended)
+    def _has_news(self) -> object:
+        return self.ended or self._has_more()
 
-    async def _wait(self) -> None:
-        """Let other tasks run, and return when there is something to take."""
-        self.has_consumer = True
-        if not self.ended:
-            self._producer.demand()
-        while True:
-            await self._line.wait()
-            if self._reports or self._decoded or self.ready:
-                break
-            if self.ended:
+    def _may_take(self, woken: bool) -> bool:
+        """False if the consumer has to wait first, if only to let other tasks run."""
+        if not (self._reports or self._has_more()):
+            if woken and self.ended:
                 self.raise_error()
                 raise StopAsyncIteration
-        self._clock = asyncio.get_running_loop().time
-        self._turn_ends = self._clock() + _TURN_SECONDS
+            return False
+        if woken:
+            self._turn_ends = self._clock() + _TURN_SECONDS
+            return True
+        return not self._line.waiting and self._clock() < self._turn_ends
 
-    def _decode_next(self) -> None:
-        decoded = self._take_decoded()
+    def _join_line(self) -> asyncio.Future[bool]:
+        loop = asyncio.get_running_loop()
+        if loop is not self._loop:
+            self.has_consumer = True
+            if not self.ended:
+                self._producer.demand()
+            self._loop, self._clock = loop, loop.time
+        return self._line.join(loop)
+
+    def _decode_items(self) -> None:
+        if batches := self.ready_batches or self._batches:
+            decoded: Any = batches.pop()
+        else:
+            report, watched = self._take()
+            if isinstance(report, Burst):
+                tags = report.items()
+                decoded = Batch(tags, reader=tags[0].reader, watched=watched)
+            else:
+                decoded = report if type(report) is Batch else self._decode(report, watched)
         if type(decoded) is Batch:
-            self._batch, decoded = decoded, decoded.tags
-        self._decoded = decoded[::-1]
+            self._items_came_in, decoded = decoded, decoded.tags
+        self._items = decoded[::-1]
 
-    def _take_decoded(self) -> Any:
+    def _take(self) -> tuple[Any, float]:
         report, count, watched = self._reports.popleft()
         self._weight -= count or 1
         if self.full and not self._reports:
             self.full, self._allowance = False, OVERRUN_BYTES
             self._producer.changed()
-        return report if type(report) is Batch else self._decode(report, watched)
+        return report, watched
 
     def _overflow(self, size: int) -> None:
         if self._drop_oldest:

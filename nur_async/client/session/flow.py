@@ -7,6 +7,7 @@ from typing import Any, Generic, TypeVar
 from nur_async.client.session.backlog import Overflow
 from nur_async.client.session.machine import Cadence
 from nur_async.client.session.outlets import Outlets
+from nur_async.events import Event
 from nur_async.info import Stats
 
 T = TypeVar("T")
@@ -17,6 +18,8 @@ class Job(ABC, Generic[T]):
 
     code: object = None
     """Tells the link which reports are this job's."""
+    event: type[Event] | None = None
+    """What its reports are to a subscriber."""
     cadence = Cadence()
     """It is read after each start."""
 
@@ -27,6 +30,10 @@ class Job(ABC, Generic[T]):
     @abstractmethod
     def receive(self, report: Any) -> bool:
         """Take a report as it arrives, quickly. False if the application is not to know of it."""
+
+    def receive_burst(self, reports: list[Any], received_at: float) -> bool:
+        """Take many reports at once. False if they have to come one by one."""
+        return False
 
     def ended(self) -> None:
         """The stream has ended, whether or not the reader runs it just now."""

@@ -45,6 +45,10 @@ class Outlets(ABC):
     def heartbeat(self) -> float | None:
         return min((b.heartbeat for b in self._open if b.heartbeat), default=None)
 
+    def has_room_for(self, count: int) -> bool:
+        """Whether a `Burst` of so many items may be put."""
+        return len(self._open) == 1 and self._open[0].has_room_for(count)
+
     def branch(self, buffer: int, overflow: Overflow) -> Backlog[Any]:
         backlog: Backlog[Any] = Backlog(self, self._decode, buffer, overflow)
         if self.ended:

@@ -25,6 +25,8 @@ MAX_LENGTH = 0xFFFF  # headers say 8,191, but one frame carries the whole tag bu
 HEADER = c.Struct("start" / U8, "length" / U16, "flags" / U16, "check" / U8)
 _HEADER = struct.Struct(fast_format(HEADER))
 _HEADER_SIZE = _HEADER.size
+_FEWEST_REPEATS = 8
+_REMEMBERED_HEADERS = 512
 
 
 class Frame(NamedTuple):
@@ -61,6 +63,24 @@ def encode_frame(body: bytes, flags: int = 0) -> bytes:
     return header + body + crc_hqx(body, INITIAL).to_bytes(2, "little")
 
 
+def _repeats(data: bytes, start: int, end: int, flags: int) -> list[Frame]:
+    """The rest of `data` in one pass, if it is all intact frames with the header at `start`.
+
+    A host that has fallen behind a stream of small reports finds hundreds of them at once.
+    """
+    size, header = end - start, data[start : start + _HEADER_SIZE]
+    count = (len(data) - end) // size
+    layout = f"<{_HEADER_SIZE}s{size - _HEADER_SIZE - 2}sH"
+    rows = struct.iter_unpack(layout, data[end : end + count * size])
+    new = tuple.__new__
+    frames = [
+        new(Frame, (flags, body))
+        for head, body, crc in rows
+        if head == header and crc_hqx(body, INITIAL) == crc
+    ]
+    return frames if len(frames) == count else []
+
+
 class Framer:
     """Finds frames in a byte stream, however it is cut up, and counts damage in `stats`.
 
@@ -73,14 +93,13 @@ class Framer:
         self._max_length = max_length
         self._held = bytearray()
         self._needed = 0
+        self.pending = False
+        """Whether the start of a frame waits for its end."""
         self._failed_until = 0
         """The end of the furthest span whose CRC has failed."""
         self._span_crc = SpanCrc()
-
-    @property
-    def pending(self) -> bool:
-        """Whether the start of a frame waits for its end."""
-        return bool(self._held)
+        self._headers: dict[bytes, tuple[int, int]] = {}
+        """The size and flags that each header stands for."""
 
     @property
     def awaited_size(self) -> int:
@@ -93,6 +112,13 @@ class Framer:
             if len(self._held) < self._needed:
                 return []
             data = bytes(self._held)
+        elif known := self._headers.get(data[:_HEADER_SIZE]):
+            # Nearly always one whole frame comes, under a header that has come before.
+            size, flags = known
+            body = data[_HEADER_SIZE:-2]
+            if len(data) == size and crc_hqx(body, INITIAL) == data[-2] | data[-1] << 8:
+                self._stats.frames += 1
+                return [tuple.__new__(Frame, (flags, body))]
         return self._scan(data, final=False)
 
     def abandon(self) -> list[Frame]:
@@ -118,7 +144,7 @@ class Framer:
     def _scan(self, data: bytes, final: bool) -> list[Frame]:
         frames = []
         stats, size, used = self._stats, len(data), 0
-        at = data.find(START)
+        at, may_repeat = data.find(START), True
         while at >= 0:
             end = at + _HEADER_SIZE
             plausible = True
@@ -135,6 +161,12 @@ class Framer:
                     if crc_hqx(body, INITIAL) == data[end - 2] | data[end - 1] << 8:
                         # Frame(...) would cost a tenth of a small report's time.
                         frames.append(tuple.__new__(Frame, (flags, body)))
+                        if end - at == size:
+                            self._remember_header(data, flags)
+                        elif may_repeat and size - end >= _FEWEST_REPEATS * (end - at):
+                            repeats, may_repeat = _repeats(data, at, end, flags), False
+                            frames += repeats
+                            end += len(repeats) * (end - at)
                         used += end - at
                         at = data.find(START, end)
                         continue
@@ -153,7 +185,13 @@ class Framer:
         stats.discarded_bytes += size - used - len(self._held)
         return frames
 
+    def _remember_header(self, frame: bytes, flags: int) -> None:
+        if len(self._headers) >= _REMEMBERED_HEADERS:
+            self._headers.clear()
+        self._headers[frame[:_HEADER_SIZE]] = len(frame), flags
+
     def _hold(self, data: bytes, start: int) -> None:
         self._held = bytearray(data[start:])
+        self.pending = start < len(data)
         self._failed_until = max(self._failed_until - start, 0)
         self._span_crc.cut(start)

@@ -69,7 +69,7 @@ def decode_records(
 ) -> tuple[list[TagRead], bool]:
     """The reads in `data`, and whether all were intact. A bad record costs only itself."""
     if data and not (meaning.phase or meaning.link_frequency or meaning.data_only):
-        tags = _decode_alike(data, with_data, received_at, meaning.reader)
+        tags = decode_alike(data, with_data, received_at, meaning.reader)
         if tags is not None:
             return tags, True
     return _decode_each(data, with_data, received_at, meaning)
@@ -84,17 +84,30 @@ def _unpacker(with_data: bool, length: int, data_length: int) -> struct.Struct |
     return struct.Struct(f"<x{_FORMATS[with_data][1:]}{tail}")
 
 
-def _decode_alike(
-    data: bytes, with_data: bool, at: float, reader: str | None
-) -> list[TagRead] | None:
-    """The usual case in one pass: records of one size, without XPC words. Else `None`."""
+def records_are_plain(data: bytes, with_data: bool) -> bool:
+    """Whether these are intact records of one size and one length of data, without XPC words."""
+    return _common_unpacker(data, with_data) is not None
+
+
+def _common_unpacker(data: bytes, with_data: bool) -> struct.Struct | None:
     size = data[0] + 1
     count, rest = divmod(len(data), size)
     if rest or size <= _STRUCTS[with_data].size or data[::size].count(size - 1) != count:
         return None
     data_length = data[_DATA_LENGTH_AT] if with_data else 0
-    unpacker = _unpacker(with_data, size - 1, data_length)
-    if not unpacker or data[_PC_HIGH_AT[with_data] :: size].translate(None, _PC_HIGH_WITHOUT_XPC):
+    if with_data and data[_DATA_LENGTH_AT::size].count(data_length) != count:
+        return None
+    if data[_PC_HIGH_AT[with_data] :: size].translate(None, _PC_HIGH_WITHOUT_XPC):
+        return None
+    return _unpacker(with_data, size - 1, data_length)
+
+
+def decode_alike(
+    data: bytes, with_data: bool, at: float, reader: str | None
+) -> list[TagRead] | None:
+    """The usual case in one pass: plain records. Else `None`."""
+    unpacker = _common_unpacker(data, with_data)
+    if not unpacker:
         return None
     new, kind, rows = tuple.__new__, TagRead, unpacker.iter_unpack(data)
     if not with_data:
@@ -102,8 +115,6 @@ def _decode_alike(
             new(kind, (epc, rssi, ant, khz, pc, None, at, reader, scaled, ms, ch, None, None, None))
             for rssi, scaled, ms, khz, pc, ch, ant, epc in rows
         ]
-    if data[_DATA_LENGTH_AT::size].count(data_length) != count:
-        return None
     return [
         new(kind, (epc, rssi, ant, khz, pc, read, at, reader, scaled, ms, ch, None, None, None))
         for rssi, scaled, ms, khz, _, pc, ch, ant, epc, read in rows
