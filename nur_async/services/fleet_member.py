@@ -1,6 +1,7 @@
 """Keeping one reader of a fleet open and streaming, and saying how it is."""
 
 import asyncio
+import contextlib
 import logging
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable
@@ -173,15 +174,13 @@ class Member:
 
     async def _await_remedy(self) -> None:
         async with self.reader.notifications(SettingChanged, Connected) as events:
-            try:
+            with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(_RETRY_REFUSED_AFTER):
-                    async for event in events:
-                        self._give_way_to(event)
-                        break
-            except TimeoutError:
-                pass
+                    self._give_way_to(await anext(events, None))
+        async for event in events:  # one call can make several settings
+            self._give_way_to(event)
 
-    def _give_way_to(self, event: Event) -> None:
+    def _give_way_to(self, event: Event | None) -> None:
         """What the application sets itself takes the place of what the configuration says."""
         if isinstance(event, SettingChanged):
             config = self._config

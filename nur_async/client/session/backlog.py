@@ -39,7 +39,7 @@ class Burst:
 
 class Producer(Protocol):
     def demand(self) -> None:
-        """A consumer waits for the first time in its event loop. It may raise, and then the consumer does."""
+        """A consumer waits for the first time in its event loop. It may raise."""
 
     def changed(self) -> None:
         """A backlog has filled, drained or ended."""

@@ -296,7 +296,7 @@ class Link(ABC, Generic[P]):
 
     async def _start_recording(self, path: str | os.PathLike[str]) -> None:
         def start() -> None:
-            self.recorder = Recorder(path, self.address.family)
+            self.recorder = Recorder(path, self.address.family, self.name)
 
         starting = asyncio.get_running_loop().run_in_executor(None, start)
         try:

@@ -18,7 +18,7 @@ async def turns(count):
         await asyncio.sleep(0)
 
 
-async def test_close_at_any_point_of_open_leaves_it_closed(url, sim):
+async def test_close_at_any_point_of_open_leaves_it_closed(url, sim, link):
     reader, opened = open_reader(url), False
     for count in itertools.count(0, 3):
         opening = asyncio.create_task(reader.open())
@@ -32,12 +32,14 @@ async def test_close_at_any_point_of_open_leaves_it_closed(url, sim):
             await anext(reader.inventory_stream())
         if opened:
             break
-        await until(lambda: not sim.connected or "/" in url[-8:], within=2)
+        await until(lambda: link == "pty" or not sim.connected, within=2)
     async with reader:
         assert await reader.inventory()
 
 
-@pytest.mark.parametrize("order", itertools.product(["open", "close"], repeat=4), ids="-".join)
+@pytest.mark.parametrize(
+    "order", list(itertools.product(["open", "close"], repeat=4)), ids="-".join
+)
 @pytest.mark.parametrize("apart", [0, 1, 7])
 async def test_any_order_of_calls_ends_as_the_last_one_says(sim, order, apart, no_task_is_left):
     reader, calls = open_reader(sim.url), []

@@ -141,7 +141,7 @@ async def test_a_configuration_that_is_refused_at_once_can_be_mended_too(config,
 )
 async def test_the_urls_region_outlasts_a_reset(model, reset):
     async with NurReader(f"sim://?model={model}&region=fcc") as reader:
-        await reader.set_region("india")
+        await reader.set_region("china")
         await reader.set_power(20)
         await reset(reader.system)
         assert await reader.get_region() is Region.FCC and await reader.get_power() > 20

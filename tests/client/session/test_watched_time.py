@@ -112,7 +112,7 @@ async def test_without_acks_a_round_that_may_be_lost_is_counted_and_told():
     sim = NurSimulator(3, asks_for_acks=False)
     async with NurReader(sim.url) as reader, reader.inventory_stream():
         warnings = reader.notifications(ReaderWarning)
-        await asyncio.sleep(60)
+        await asyncio.sleep(65)
         assert reader.stats.lost_rounds == 0
         await reader.ping()
         assert reader.stats.lost_rounds == 1 and "round" in (await take(warnings))[0].message
