@@ -7,7 +7,7 @@ import sys
 
 from benchmarks.harness import missed
 
-NAMES = ("nur", "metratec", "fleet", "presence", "soak")
+NAMES = ("nur", "metratec", "fleet", "presence", "gs1", "mqtt", "backlog", "gateways", "soak")
 
 
 def main(names: list[str]) -> int:

@@ -11,7 +11,7 @@ from nur_async.client.metratec.reader import MetratecReader
 from nur_async.client.notifications import Subscription
 from nur_async.client.nur.reader import NurReader
 from nur_async.client.reader import Reader, open_reader
-from nur_async.client.stream import InventoryStream, Stream
+from nur_async.client.stream import InventoryStream, Stream, Tee
 from nur_async.errors import (
     AccessDeniedError,
     CommandError,
@@ -108,6 +108,7 @@ __all__ = [
     "TagRead",
     "TagSelector",
     "Target",
+    "Tee",
     "UnsupportedError",
     "UrlError",
     "open_reader",

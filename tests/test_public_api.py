@@ -19,9 +19,10 @@ MODULES = (
     "nur_async.metratec",
     "nur_async.services",
     "nur_async.sim",
+    "nur_async.blocking",
 )
 # Only the driver makes these, so their constructors are not public.
-HANDED_OUT = ("Stream", "InventoryStream", "Subscription", "Reader", "Simulator")
+HANDED_OUT = ("Stream", "InventoryStream", "Tee", "Items", "Subscription", "Reader", "Simulator")
 
 
 def public_names():

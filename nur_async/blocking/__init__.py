@@ -29,6 +29,7 @@ _ORIGINS = {
     "NurReader": "nur_async",
     "Reader": "nur_async",
     "Stream": "nur_async",
+    "Tee": "nur_async",
     "Subscription": "nur_async",
     "open_reader": "nur_async",
     "Fleet": "nur_async.services",

@@ -101,6 +101,7 @@ __all__ = [
     "Replay",
     "Stream",
     "Subscription",
+    "Tee",
     "discover",
     "open_reader",
     "run",
@@ -140,7 +141,7 @@ class InventoryStream(Stream[TagRead]):
         """
     def tee(
         self, *, buffer: int = 100000, overflow: Literal["pause", "drop_oldest"] = "pause"
-    ) -> _Tee:
+    ) -> Tee:
         """A second source that gets every read from now on, beside this stream's own loop.
 
         `buffer` and `overflow` are the tee's own: with `"pause"`, a full tee stops the radio
@@ -924,6 +925,22 @@ class Stream(Items[_T], Generic[_T]):
     def resume(self) -> None:
         """Let the radio run again after `pause`. It returns before the reader has started."""
 
+class Tee(Items[TagRead]):
+    """Every read of a stream or a fleet, in a backlog of its own. It ends when its source does.
+
+    Cancelling a wait for the next read loses nothing. Closing or dropping the tee leaves the
+    source running.
+    """
+    def __enter__(self) -> Self: ...
+    def __exit__(self, *exc_info: object) -> None: ...
+    @property
+    def dropped(self) -> int:
+        """Reads that this tee has lost to `overflow="drop_oldest"`."""
+    def batches(self, *, heartbeat: float | None = None) -> _Batches:
+        """One `Batch` per notification, as `InventoryStream.batches` gives them."""
+    def aclose(self) -> None:
+        """Take no more reads, and discard the backlog."""
+
 class Subscription(Items[_E], Generic[_E]):
     """Events from the moment that it was made, for `for`. Cancelling loses none.
 
@@ -954,7 +971,7 @@ class Fleet(Items[TagRead]):
         """Every reader's batches, as `InventoryStream.batches` gives them."""
     def tee(
         self, *, buffer: int = 100000, overflow: Literal["pause", "drop_oldest"] = "pause"
-    ) -> _Tee:
+    ) -> Tee:
         """A second source that gets every read from now on, as `InventoryStream.tee` gives."""
     def stop(self) -> None:
         """Stop every radio. Loops over the fleet end after what was already received."""
@@ -1046,7 +1063,8 @@ class Replay(Items[TagRead]):
     own pace, and `None` for as fast as possible; the events are the same.
 
     `for` gives each read once. Cancelling a wait loses nothing. A file that is missing raises
-    `OSError`, and one that is no recording `ValueError`. A damaged line is skipped with a warning.
+    `OSError`, and one that is no recording `ValueError`. A damaged line is skipped with a warning,
+    and iterating raises `ValueError` if that leaves nothing.
     """
     def __init__(
         self,
@@ -1063,23 +1081,6 @@ class Replay(Items[TagRead]):
 class _Batches(Items[Batch]):
     """One `for`. Its `lease`, if it has one, ends a bare stream when the loop is freed."""
     def aclose(self) -> None: ...
-
-@type_check_only
-class _Tee(Items[TagRead]):
-    """Every read of a stream or a fleet, in a backlog of its own. It ends when its source does.
-
-    Cancelling a wait for the next read loses nothing. Closing or dropping the tee leaves the
-    source running.
-    """
-    def __enter__(self) -> Self: ...
-    def __exit__(self, *exc_info: object) -> None: ...
-    @property
-    def dropped(self) -> int:
-        """Reads that this tee has lost to `overflow="drop_oldest"`."""
-    def batches(self, *, heartbeat: float | None = None) -> _Batches:
-        """One `Batch` per notification, as `InventoryStream.batches` gives them."""
-    def aclose(self) -> None:
-        """Take no more reads, and discard the backlog."""
 
 @type_check_only
 class _MetratecSetupCommands:

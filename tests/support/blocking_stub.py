@@ -23,7 +23,7 @@ from nur_async.blocking._mirror import documentation, in_plain_words, members, n
 
 STUB = Path(blocking.__file__).with_suffix(".pyi")
 PUBLIC_MODULES = ("nur_async", "nur_async.nur", "nur_async.metratec", "nur_async.services")
-HANDED_OUT = ("InventoryStream", "Reader", "Stream", "Subscription")  # no public constructor
+HANDED_OUT = ("Tee", "InventoryStream", "Reader", "Stream", "Subscription")  # no public constructor
 HEADER = """\
 # Written by `python -m tests.support.blocking_stub`. Change the async API, not this file.
 # ruff: noqa
