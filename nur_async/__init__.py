@@ -5,13 +5,9 @@ The public names are those that this package and its modules `nur`, `metratec`, 
 """
 
 import logging
+from typing import TYPE_CHECKING
 
-from nur_async.client.listener import Listener
-from nur_async.client.metratec.reader import MetratecReader
-from nur_async.client.notifications import Subscription
-from nur_async.client.nur.reader import NurReader
-from nur_async.client.reader import Reader, open_reader
-from nur_async.client.stream import InventoryStream, Stream, Tee
+from nur_async._lazy import load_on_use
 from nur_async.errors import (
     AccessDeniedError,
     CommandError,
@@ -59,6 +55,26 @@ from nur_async.gen2 import (
     Target,
 )
 from nur_async.info import ReaderInfo, Stats
+
+if TYPE_CHECKING:
+    from nur_async.client.listener import Listener
+    from nur_async.client.metratec.reader import MetratecReader
+    from nur_async.client.notifications import Subscription
+    from nur_async.client.nur.reader import NurReader
+    from nur_async.client.reader import Reader, open_reader
+    from nur_async.client.stream import InventoryStream, Stream, Tee
+else:
+    __getattr__, __dir__ = load_on_use(
+        globals(),
+        {
+            "client.listener": ["Listener"],
+            "client.metratec.reader": ["MetratecReader"],
+            "client.notifications": ["Subscription"],
+            "client.nur.reader": ["NurReader"],
+            "client.reader": ["Reader", "open_reader"],
+            "client.stream": ["InventoryStream", "Stream", "Tee"],
+        },
+    )
 
 __all__ = [
     "ANY_TAG",

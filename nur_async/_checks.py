@@ -6,7 +6,7 @@ import operator
 import re
 from collections.abc import Collection
 from enum import Enum, IntEnum, IntFlag
-from typing import Self, TypeVar
+from typing import Any, Self, TypeVar
 
 E = TypeVar("E", bound=Enum)
 F = TypeVar("F", bound=IntFlag)
@@ -38,6 +38,22 @@ def one_of(name: str, value: object, allowed: Collection[int]) -> int:
     else:
         wanted = "one of " + ", ".join(map(str, allowed))
     raise ValueError(f"{name} must be {wanted}, not {value!r}")
+
+
+def kind(name: str, value: object, wanted: Any, words: str) -> None:
+    """Refuse a value that is no instance of `wanted`. It is not quoted, as it may be a secret."""
+    if not isinstance(value, wanted):
+        raise ValueError(f"{name} must be {words}, not {type(value).__name__}")
+
+
+def known(what: str, name: str, names: Collection[str]) -> None:
+    """Refuse a name that is not among `names`, and suggest the one that was probably meant."""
+    if name not in names:
+        import difflib
+
+        like = [n for n in names if n.startswith(name)] or difflib.get_close_matches(name, names, 1)
+        hint = f"did you mean {like[0]}?" if like else f"there are {', '.join(names)}"
+        raise ValueError(f"there is no {what} {name!r}; {hint}")
 
 
 def whole(name: str, value: object, low: int, high: int) -> int:

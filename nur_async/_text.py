@@ -3,6 +3,7 @@
 import codecs
 import io
 import os
+import sys
 from typing import TextIO
 
 
@@ -11,6 +12,12 @@ def printable(text: str) -> str:
     if text.isprintable():
         return text
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def missing_extra(purpose: str, extra: str, *packages: str) -> str:
+    """The message for an optional dependency, with a command that works without a clone."""
+    python = f'"{sys.executable}"' if " " in sys.executable else sys.executable
+    return f"{purpose} needs the extra [{extra}]: {python} -m pip install {' '.join(packages)}"
 
 
 def sniff_encoding(start: bytes) -> str:

@@ -1,58 +1,78 @@
-"""The live displays: the table of tags, and the signal bar."""
+"""Keeping a picture on the terminal up to date, and the picture of one tag's signal."""
 
 import asyncio
 import contextlib
 import time
-from collections import OrderedDict, deque
 from collections.abc import AsyncIterator, Callable, Iterable
-from dataclasses import dataclass, field
-from itertools import islice
 
-from rich.console import Group, RenderableType
+from rich.console import RenderableType
 from rich.live import Live
 from rich.progress_bar import ProgressBar
 from rich.table import Table
-from rich.text import Text
 
 from nur_async._tasks import cancel_and_wait
 from nur_async._text import printable
-from nur_async.cli.output import console
-from nur_async.client.reader import Reader
+from nur_async.cli.keys import keyboard
+from nur_async.cli.output import as_text, console, emit, write
+from nur_async.cli.running import afterwards
 from nur_async.gen2 import TagRead
 from nur_async.services.gs1 import decode_epc
 
-MAX_ROWS = 10_000
-_REFRESH_SECONDS = 0.2
-_RATE_SECONDS = 2.0
-_STALE_SECONDS = 2.0
+REFRESH_SECONDS = 0.2
+_KEY_POLLS_A_REFRESH = 5
+_PIPE_REFRESH_SECONDS = 1.0
 _WEAKEST_DBM, _STRONGEST_DBM = -80, -30
+
+Render = Callable[[int | None], RenderableType]
+"""Gets the free height, or `None` for the whole picture."""
 
 
 @contextlib.asynccontextmanager
 async def live(
-    render: Callable[[int | None], RenderableType],
+    render: Render, press: Callable[[str], None] = lambda key: None, *, repeat: bool = False
 ) -> AsyncIterator[None]:
-    """Redraw while the block runs, and leave the last picture. `render` gets the free height."""
-    screen = console()
+    """Redraw while the block runs. The whole picture follows once the reader is closed.
 
-    async def redraw(display: Live) -> None:
-        while True:
-            display.update(render(screen.height - 1), refresh=True)
-            await asyncio.sleep(_REFRESH_SECONDS)
+    `press` gets each key but `q`, which cancels the command. Off a terminal there is only the last
+    picture, unless `repeat` asks for one each second.
+    """
+    screen, command = console(), asyncio.current_task()
+    assert command
 
+    async def redraw() -> None:
+        with keyboard() as pressed, Live(console=screen, auto_refresh=False, transient=True) as on:
+            while True:
+                on.update(render(screen.height - 1), refresh=True)
+                for _ in range(_KEY_POLLS_A_REFRESH):
+                    keys = pressed()
+                    if "q" in keys and not command.cancelling():
+                        command.cancel()
+                    for key in keys:
+                        press(key)
+                    await asyncio.sleep(0 if keys else REFRESH_SECONDS / _KEY_POLLS_A_REFRESH)
+
+    async def print_again() -> None:
+        try:
+            while repeat:
+                await asyncio.sleep(_PIPE_REFRESH_SECONDS)
+                await emit(as_text(render(None)) + "\n")
+        except BrokenPipeError:
+            if not command.cancelling():
+                command.cancel()
+
+    def leave_picture() -> None:
+        with contextlib.suppress(OSError):  # the terminal or the pipe may be gone
+            write(as_text(render(None)))
+
+    afterwards(leave_picture)
+    task = asyncio.create_task(redraw() if screen.is_terminal else print_again())
     try:
-        if not screen.is_terminal:
-            yield
-            return
-        with Live(console=screen, auto_refresh=False, transient=True) as display:
-            task = asyncio.create_task(redraw(display))
-            try:
-                yield
-            finally:
-                await cancel_and_wait(task)
+        yield
     finally:
-        with contextlib.suppress(OSError):  # the terminal may be gone
-            screen.print(render(None))
+        await cancel_and_wait(task)
+        error = None if task.cancelled() else task.exception()
+        if error and not isinstance(error, OSError):
+            raise error
 
 
 def gs1_text(tag: TagRead | bytes, pc: int | None = None) -> str:
@@ -67,96 +87,6 @@ def gs1_text(tag: TagRead | bytes, pc: int | None = None) -> str:
     return printable(found.element_string or "")
 
 
-@dataclass
-class _Rate:
-    """Reads a second, over the last few samples of a counter."""
-
-    samples: deque[tuple[float, int]] = field(
-        default_factory=lambda: deque([(time.monotonic(), 0)], 16)
-    )
-
-    def at(self, now: float, count: int) -> float:
-        self.samples.append((now, count))
-        while len(self.samples) > 2 and now - self.samples[0][0] > _RATE_SECONDS:
-            self.samples.popleft()
-        then, before = self.samples[0]
-        return (count - before) / max(now - then, _REFRESH_SECONDS)
-
-
-@dataclass
-class _Row:
-    last: TagRead
-    order: int
-    reads: int = 0
-    rate: _Rate = field(default_factory=_Rate)
-
-
-class TagTable:
-    def __init__(self, reader: Reader) -> None:
-        self._reader = reader
-        self._rows: OrderedDict[tuple[bytes, bytes | None], _Row] = OrderedDict()
-        self._reads = self._tags = 0
-        self._rate = _Rate()
-        self._with_data = False
-
-    def add(self, tags: Iterable[TagRead]) -> None:
-        for tag in tags:
-            key = tag.epc, tag.data
-            if (row := self._rows.get(key)) is None:
-                row = self._rows[key] = _Row(tag, self._tags)
-                self._tags += 1
-                self._with_data |= tag.data is not None
-                if len(self._rows) > MAX_ROWS:
-                    self._rows.popitem(last=False)
-            self._rows.move_to_end(key)
-            row.last, row.reads, self._reads = tag, row.reads + 1, self._reads + 1
-
-    def render(self, height: int | None) -> RenderableType:
-        now, wall = time.monotonic(), time.time()
-        room = len(self._rows) if height is None else max(height - 2, 1)
-        # In order of arrival, to keep still; but when rows are short, tags in view come first.
-        rows = sorted(
-            self._rows.values(),
-            key=lambda r: (
-                wall - r.last.received_at > _STALE_SECONDS and len(self._rows) > room,
-                r.order,
-            ),
-        )
-        table = Table(box=None, pad_edge=False, padding=(0, 1, 0, 0), header_style="bold")
-        # A usual EPC is never folded: when the terminal is narrow, the other columns give way.
-        usual = all(len(row.last.epc) <= 16 for row in islice(rows, room))
-        table.add_column("EPC", overflow="fold", no_wrap=usual)
-        table.add_column("GS1", overflow="ellipsis")
-        for header in ("Reads", "RSSI", "Ant", "Seen", "Reads/s"):
-            table.add_column(header, justify="right", no_wrap=True)
-        if self._with_data:
-            table.add_column("Data", overflow="fold")
-        for row in islice(rows, room):
-            tag, age = row.last, max(wall - row.last.received_at, 0)
-            table.add_row(
-                Text(tag.epc.hex().upper() or "(empty)", "cyan"),
-                Text(gs1_text(tag), no_wrap=True),
-                str(row.reads),
-                "-" if tag.rssi is None else str(tag.rssi),
-                "-" if tag.antenna is None else str(tag.antenna),
-                f"{age:.1f}s" if age < 100 else f"{age / 60:.0f}m",
-                f"{row.rate.at(now, row.reads):.0f}",
-                *[(tag.data or b"").hex().upper()] * self._with_data,
-                style="dim" if age > _STALE_SECONDS else None,
-            )
-        summary = Text(
-            f"{printable(self._reader.info.model)}: {self._tags} tags, {self._reads} reads, "
-            f"{self._rate.at(now, self._reads):.0f} reads/s",
-            "bold",
-            no_wrap=True,
-        )
-        if len(rows) > room:
-            summary.append(f" ({len(rows) - room} not shown)")
-        if height is not None and not self._reader.connected:
-            summary.append("  link down, reconnecting", "red")
-        return Group(table, summary)
-
-
 class SignalBar:
     def __init__(self, epc: bytes) -> None:
         self._epc = epc
@@ -165,6 +95,9 @@ class SignalBar:
     def add(self, tags: Iterable[TagRead]) -> None:
         for tag in tags:
             self._last = tag
+
+    def press(self, key: str) -> None:
+        """There is nothing to sort or scroll."""
 
     def render(self, height: int | None) -> RenderableType:
         tag = self._last

@@ -3,26 +3,30 @@
 import asyncio
 import contextlib
 import csv
+import errno
 import io
 import json
 import os
 import select
+import stat
 import sys
 import threading
 from collections.abc import Iterable, Sequence
 from concurrent.futures import Future
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
-from rich.console import Console
-from rich.table import Table
-from rich.text import Text
 
 from nur_async._text import printable
 from nur_async.services.plain import plain
-from nur_async.services.tags.sheets import XlsxWriter
+
+if TYPE_CHECKING:  # these are imported on use, since they are slow to load
+    from rich.console import Console, RenderableType
+    from rich.table import Table
+
+    from nur_async.services.tags.sheets import XlsxWriter
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
 _UNLIMITED_WIDTH = 10_000
@@ -46,11 +50,21 @@ def chosen(wanted: Format | None) -> Format:
 
 def workbook(
     path: Path | None, columns: Sequence[str]
-) -> contextlib.AbstractContextManager[XlsxWriter | None]:
-    return XlsxWriter(path, columns) if path else contextlib.nullcontext()
+) -> "contextlib.AbstractContextManager[XlsxWriter | None]":
+    if not path:
+        return contextlib.nullcontext()
+    from nur_async.services.tags.sheets import XlsxWriter
+
+    return XlsxWriter(path, columns)
 
 
-def console() -> Console:
+def is_pipe() -> bool:
+    return stat.S_ISFIFO(os.fstat(sys.stdout.fileno()).st_mode)
+
+
+def console() -> "Console":
+    from rich.console import Console
+
     return Console(width=None if sys.stdout.isatty() else _UNLIMITED_WIDTH, highlight=False)
 
 
@@ -71,7 +85,12 @@ def cell(value: Any) -> str:
     return printable(str(value))
 
 
-def table(headers: Sequence[str], rows: Iterable[Sequence[Any]], show_header: bool = True) -> Table:
+def table(
+    headers: Sequence[str], rows: Iterable[Sequence[Any]], show_header: bool = True
+) -> "Table":
+    from rich.table import Table
+    from rich.text import Text
+
     shown = Table(box=None, pad_edge=False, header_style="bold", show_header=show_header)
     for header in headers:
         shown.add_column(header, overflow="fold")
@@ -114,12 +133,20 @@ def _csv(rows: Iterable[Sequence[str]]) -> str:
 
 def write(text: str) -> None:
     """Straight to the descriptor: a thread stuck in `sys.stdout` would hold its lock at exit."""
+    if sys.platform == "win32" and sys.stdout.isatty():
+        # A console would show bytes in its code page. Python's stream hands it Unicode.
+        print(text, end="", flush=True)
+        return
     data, out = memoryview(text.encode()), sys.stdout.fileno()
     while data:
         try:
             data = data[os.write(out, data) :]
         except BlockingIOError:
             select.select([], [out], [])
+        except OSError as error:
+            if sys.platform == "win32" and error.errno == errno.EINVAL:  # its word for EPIPE
+                raise BrokenPipeError(errno.EPIPE, "the output was closed") from None
+            raise
 
 
 async def emit(text: str) -> None:
@@ -142,11 +169,18 @@ async def emit(text: str) -> None:
     await asyncio.wrap_future(written)
 
 
-def _print(shown: Table) -> None:
+def as_text(picture: "RenderableType") -> str:
+    """Lines as they are to be written. A `str` is taken as it is, and never as markup."""
+    if isinstance(picture, str):
+        return f"{picture}\n"
     screen = console()
     with screen.capture() as captured:
-        screen.print(shown)
-    write("".join(line.rstrip() + "\n" for line in captured.get().splitlines()))
+        screen.print(picture)
+    return "".join(line.rstrip() + "\n" for line in captured.get().splitlines())
+
+
+def _print(shown: "Table") -> None:
+    write(as_text(shown))
 
 
 def show_rows(wanted: Format | None, rows: Sequence[Any], columns: Sequence[str]) -> None:

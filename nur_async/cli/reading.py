@@ -10,9 +10,10 @@ import typer
 
 from nur_async.cli import arguments as args
 from nur_async.cli import selecting
-from nur_async.cli.live import SignalBar, TagTable, gs1_text, live
-from nur_async.cli.output import Format, Lines, Xlsx, chosen, emit, show_rows, workbook
+from nur_async.cli.live import SignalBar, gs1_text, live
+from nur_async.cli.output import Format, Lines, Xlsx, chosen, emit, is_pipe, show_rows, workbook
 from nur_async.cli.running import after, end_with_pipe, run, tell
+from nur_async.cli.tag_table import TagTable
 from nur_async.client.nur.reader import NurReader
 from nur_async.client.reader import Reader
 from nur_async.client.stream import Stream
@@ -75,7 +76,9 @@ async def _follow(
         await stack.enter_async_context(stream)
         await stack.enter_async_context(after(duration, stream.stop))
         if style is Format.TABLE:
-            await stack.enter_async_context(live(display.render))
+            # Without pictures on the way, the other end of a pipe would wait for ever.
+            repeat = is_pipe() and count is None and duration is None
+            await stack.enter_async_context(live(display.render, display.press, repeat=repeat))
         await emit(lines.header())
         async for tags in groups:
             tags = rows.reads(tags[: int(min(left, len(tags)))])

@@ -4,9 +4,10 @@ import asyncio
 import contextlib
 import os
 import signal
+import socket
 import stat
 import sys
-from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterator
 from typing import Any, TypeVar
 
 import typer
@@ -17,13 +18,42 @@ from nur_async._text import printable
 T = TypeVar("T")
 
 _SIGNALS = [
-    getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)
+    getattr(signal, name)
+    for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGBREAK")
+    if hasattr(signal, name)
 ]
+_afterwards: list[Callable[[], None]] = []
 
 
 def tell(message: str) -> None:
     with contextlib.suppress(OSError):
         print(f"nur: {printable(message)}", file=sys.stderr, flush=True)
+
+
+def afterwards(job: Callable[[], None]) -> None:
+    """Leave slow or blocking work until `run` has stopped the radio and closed the reader."""
+    _afterwards.append(job)
+
+
+@contextlib.contextmanager
+def _catching_signals(handle: Callable[[int], None]) -> Iterator[None]:
+    """Call `handle` in the running loop. asyncio's own way does not exist on Windows."""
+    loop = asyncio.get_running_loop()
+
+    def caught(number: int, _: object) -> None:
+        loop.call_soon_threadsafe(handle, number)
+
+    with contextlib.ExitStack() as stack:
+        # Python runs a handler only once the loop's `select` returns, which this makes it do.
+        waking, woken = map(stack.enter_context, socket.socketpair())
+        waking.setblocking(False)
+        loop.add_reader(woken, woken.recv, 1024)
+        stack.callback(loop.remove_reader, woken)
+        stack.callback(signal.set_wakeup_fd, signal.set_wakeup_fd(waking.fileno()))
+        for number in _SIGNALS:
+            if number.name != "SIGHUP" or signal.getsignal(number) is not signal.SIG_IGN:  # nohup
+                stack.callback(signal.signal, number, signal.signal(number, caught))
+        yield
 
 
 def run(
@@ -39,7 +69,7 @@ def run(
     caught: list[int] = []
 
     async def main() -> T:
-        loop, task = asyncio.get_running_loop(), asyncio.current_task()
+        task = asyncio.current_task()
         assert task
 
         def interrupted(number: int) -> None:
@@ -47,15 +77,8 @@ def run(
                 caught.append(number)
                 (on_signal or task.cancel)()
 
-        for number in _SIGNALS:
-            if signal.getsignal(number) is not signal.SIG_IGN or number != getattr(
-                signal, "SIGHUP", 0
-            ):
-                with contextlib.suppress(
-                    NotImplementedError
-                ):  # Windows, where asyncio takes Ctrl-C
-                    loop.add_signal_handler(number, interrupted, number)
-        return await work
+        with _catching_signals(interrupted):
+            return await work
 
     try:
         # Windows' usual loop cannot watch sockets in the way that the MQTT client needs.
@@ -66,6 +89,9 @@ def run(
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         raise typer.Exit(0) from None
+    finally:
+        while _afterwards:
+            _afterwards.pop()()
 
 
 def end_with_pipe() -> None:

@@ -3,12 +3,14 @@
 import random
 from collections import deque
 from enum import StrEnum
-from typing import Literal
+from typing import Literal, TypedDict, Unpack
 
 from nur_async import _checks as check
 
 
 class Fault(StrEnum):
+    """A kind of damage to one frame, for `Faults.inject`."""
+
     SPLIT = "split"
     """The frame arrives in two pieces, a moment apart."""
     CORRUPT = "corrupt"
@@ -18,6 +20,20 @@ class Fault(StrEnum):
     """The frame, and so all behind it, is late by `Faults.delay_seconds`."""
     REPEAT = "repeat"
     """The frame arrives twice in a row."""
+
+
+class Chances(TypedDict, total=False):
+    """The keywords of `Faults.randomize`."""
+
+    split: float
+    corrupt: float
+    drop: float
+    delay: float
+    repeat: float
+
+
+def _count(count: int) -> int:
+    return check.whole("count", count, 0, 1_000_000)
 
 
 class Faults:
@@ -42,9 +58,9 @@ class Faults:
         """Do `fault` to the next `count` frames of this kind."""
         if on not in ("replies", "notifications", "any"):
             raise ValueError(f"on must be replies, notifications or any, not {on!r}")
-        self._planned += [(check.member("fault", fault, Fault), on)] * count
+        self._planned += [(check.member("fault", fault, Fault), on)] * _count(count)
 
-    def randomize(self, **chances: float) -> None:
+    def randomize(self, **chances: Unpack[Chances]) -> None:
         """Give each frame a chance of each fault, as in `randomize(drop=0.01, split=0.2)`."""
         self._chances = {
             check.member("fault", name, Fault): check.number(name, chance, 0, 1)
@@ -53,9 +69,11 @@ class Faults:
 
     def refuse(self, status: int | str, count: int = 1) -> None:
         """Answer the next `count` commands with this status or code instead of running them."""
-        self._refusals.extend([status] * count)
+        check.kind("status", status, int | str, "a number or a code")
+        self._refusals.extend([status] * _count(count))
 
     def clear(self) -> None:
+        """Drop every fault and refusal that is planned."""
         self.ignore_stop = False
         self._planned, self._chances = [], {}
         self._refusals.clear()

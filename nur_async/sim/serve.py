@@ -3,10 +3,12 @@
 import asyncio
 import contextlib
 import os
+import sys
 import tempfile
 from collections.abc import AsyncIterator
 from typing import cast
 
+from nur_async.errors import UnsupportedError
 from nur_async.sim.simulator import Simulator
 
 # Beyond this a host that has stopped reading loses frames, as it would with a real reader.
@@ -125,10 +127,13 @@ class _PtyPort:
 
 @contextlib.asynccontextmanager
 async def serve_pty(simulator: Simulator, *, check_baud_rate: bool = False) -> AsyncIterator[str]:
-    """Be a serial port for the length of the block, and give the URL. Not on Windows.
+    """Be a serial port for the length of the block, and give the URL.
 
-    With `check_baud_rate`, a host at the wrong rate is not understood.
+    With `check_baud_rate`, a host at the wrong rate is not understood. Raises `UnsupportedError`
+    on Windows.
     """
+    if sys.platform == "win32":
+        raise UnsupportedError("Windows has no ptys; serve on TCP, as with --tcp 127.0.0.1:4333")
     with tempfile.TemporaryDirectory(prefix="nur-sim-") as folder:
         path = os.path.join(folder, "tty")
         port = _PtyPort(simulator, path, check_baud_rate)

@@ -89,6 +89,7 @@ class Simulator(ABC):
 
     @property
     def connected(self) -> bool:
+        """Whether a host is attached."""
         return self._port is not None
 
     @property
@@ -103,7 +104,8 @@ class Simulator(ABC):
 
     @property
     @abstractmethod
-    def power_dbm(self) -> int: ...
+    def power_dbm(self) -> int:
+        """The transmit power that is set now."""
 
     @abstractmethod
     def set_input(self, pin: int, high: bool) -> None:
@@ -115,6 +117,7 @@ class Simulator(ABC):
 
     def reboot(self, downtime: float = 0.05, *, announce: bool = True) -> None:
         """Lose all that was not stored, stay deaf for `downtime`, then tell the host."""
+        check.seconds("downtime", downtime, 0)
 
         def come_up() -> None:
             self._hung = False
@@ -133,6 +136,7 @@ class Simulator(ABC):
         self._hung = True
 
     def resume(self) -> None:
+        """Answer again after `hang`."""
         self._hung = False
         self._woken()
 
@@ -148,6 +152,7 @@ class Simulator(ABC):
         self.disconnect()
 
     def plug_in(self) -> None:
+        """Take connections again after `unplug`."""
         self._plugged = True
         for callback in self.connector.on_plug:
             callback()

@@ -29,13 +29,15 @@ class SerialEndpoint(Endpoint):
             self.baud_rates = USUAL_BAUD_RATES
             self.silence_hint = (
                 "check the port and the reader's power, "
-                "and add ?baud= to a serial:// URL if it runs at an unusual rate"
+                "and add ?baud= to a serial:// URL if it runs at an unusual rate; "
+                "a metraTec reader's URL starts with metratec+"
             )
         else:
             self.baud_rates = (baud_rate,)
             self.silence_hint = (
                 f"check the port and that the reader runs at {baud_rate} baud, "
-                "or leave ?baud= out to try the usual rates"
+                "or leave ?baud= out to try the usual rates; "
+                "a metraTec reader's URL starts with metratec+"
             )
         self.baud_rate = self.baud_rates[0]
 

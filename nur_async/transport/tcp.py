@@ -13,7 +13,10 @@ def host_and_port(host: str, port: int) -> str:
 
 
 class TcpEndpoint(Endpoint):
-    silence_hint = "check the port number, and that no other host is connected to the reader"
+    silence_hint = (
+        "check the port number, and that no other host is connected to the reader; "
+        "a metraTec reader's URL starts with metratec+tcp://, and a NUR reader's with tcp://"
+    )
 
     def __init__(self, host: str, port: int) -> None:
         self._host, self._port = host, port

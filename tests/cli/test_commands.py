@@ -7,7 +7,7 @@ import pytest
 from rich.console import Console
 
 from nur_async import LockArea, LockState, ReaderInfo, TagRead
-from nur_async.cli.live import TagTable
+from nur_async.cli.tag_table import TagTable
 from nur_async.sim import NurSimulator
 from nur_async.sim.field import sgtin_96
 from tests.support.broker import free_port

@@ -262,7 +262,9 @@ class Stub:
 
         signature, annotations = inspect.signature(function), hints(function)
         result = annotations["return"]
-        if inspect.isasyncgenfunction(getattr(function, "__wrapped__", None)):
+        if hasattr(function, "__wrapped__") and inspect.isasyncgenfunction(
+            inspect.unwrap(function)
+        ):
             result = contextlib.AbstractAsyncContextManager[typing.get_args(result)[0]]
         parameters = []
         for name, parameter in signature.parameters.items():

@@ -5,14 +5,19 @@ import os
 from binascii import crc_hqx
 from collections import defaultdict, deque
 
+import pytest
+
 from nur_async.sim import MetratecSimulator, NurSimulator, serve_pty, serve_tcp
 
 SIMULATORS = {"nur": NurSimulator, "metratec": MetratecSimulator}
+needs_posix = pytest.mark.skipif(os.name == "nt", reason="Windows has no ptys and no POSIX signals")
 
 
 @contextlib.asynccontextmanager
 async def served(simulator, link, **options):
     """The URL of `simulator` over `link`, with the region that a metraTec reader needs."""
+    if link == "pty" and os.name == "nt":
+        pytest.skip("Windows has no ptys")
     query = "?region=etsi&crc=on" if simulator.family == "metratec" else ""
     if link == "memory":
         yield simulator.url + query
@@ -37,6 +42,8 @@ def frame(body, flags=0):
 
 
 def open_descriptors():
+    if os.name == "nt":
+        return pytest.importorskip("psutil").Process().num_handles()
     return len(os.listdir("/dev/fd"))
 
 
