@@ -1,0 +1,129 @@
+"""`@typed` refuses an argument that its annotation has no room for, with a `ValueError`.
+
+It judges the kind alone, and generously: hex text passes for bytes, a name for an enum, any number
+for a switch. What a value may be is left to the function, with the help of `_checks`.
+"""
+
+import functools
+import inspect
+import numbers
+import os
+import types
+import typing
+from collections import abc
+from collections.abc import Callable
+from enum import Enum, Flag
+from typing import Any, NamedTuple, TypeVar, cast
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+class _Kind(NamedTuple):
+    words: str
+    fits: Callable[[Any], bool]
+
+
+def _instances(words: str, *classes: type) -> _Kind:
+    return _Kind(words, lambda value: isinstance(value, classes))
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, numbers.Real) or hasattr(value, "__float__")  # as NumPy's have
+
+
+_ANYTHING = _Kind("anything", lambda value: True)
+_SIMPLE: dict[object, _Kind] = {
+    Any: _ANYTHING,
+    object: _ANYTHING,
+    None: _instances("None", types.NoneType),
+    types.NoneType: _instances("None", types.NoneType),
+    bool: _Kind("True or False", _is_number),
+    int: _Kind("a whole number", lambda value: hasattr(value, "__index__")),
+    float: _Kind("a number", _is_number),
+    str: _instances("text", str),
+    bytes: _instances("bytes", bytes, bytearray, memoryview, str),
+    os.PathLike: _instances("a path", os.PathLike),
+    abc.Callable: _Kind("a function", callable),
+    abc.Mapping: _instances("a dict", abc.Mapping),
+    abc.AsyncIterable: _instances("an async iterable", abc.AsyncIterable),
+}
+_COLLECTIONS = (abc.Iterable, abc.Collection, abc.Sequence, list, tuple, set, frozenset)
+
+
+def _kind_of(hint: Any) -> _Kind:
+    origin, arguments = typing.get_origin(hint) or hint, typing.get_args(hint)
+    if origin in (typing.Union, types.UnionType):
+        return _any_of([_kind_of(argument) for argument in arguments])
+    if origin is typing.Literal:
+        return _any_of([_kind_of(type(argument)) for argument in arguments])
+    if origin in _SIMPLE:
+        return _SIMPLE[origin]
+    if origin in _COLLECTIONS:
+        return _Kind("a list", lambda v: isinstance(v, abc.Iterable) and not isinstance(v, str))
+    if not isinstance(origin, type):  # a type variable, or a name that only type checkers import
+        return _ANYTHING
+    return _class_kind(origin)
+
+
+def _any_of(kinds: list[_Kind]) -> _Kind:
+    words = " or ".join(dict.fromkeys(kind.words for kind in kinds))
+    return _Kind(words, lambda value: any(kind.fits(value) for kind in kinds))
+
+
+def _class_kind(kind: type) -> _Kind:
+    words = f"{'an' if kind.__name__[0] in 'AEIOU' else 'a'} {kind.__name__}"
+    if typing.Protocol in cast(tuple[object, ...], kind.__bases__):
+        # A test's stand-in may have only the members that it needs.
+        members = [name for name in vars(kind) if not name.startswith("_")]
+        return _Kind(words, lambda value: any(hasattr(value, name) for name in members))
+    if issubclass(kind, Flag):
+        return _instances(words, kind, int, str, list, tuple)
+    if issubclass(kind, Enum):
+        return _instances(words, kind, int, str)
+    if issubclass(kind, tuple):
+        return _instances(words, tuple, list)
+    return _instances(words, kind)
+
+
+class _Checker:
+    """Reads the annotations at the first call, so that importing costs nothing."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+
+    @functools.cached_property
+    def _parameters(self) -> dict[str, tuple[_Kind, object]]:
+        found = {}
+        for name, parameter in inspect.signature(self._function).parameters.items():
+            if parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD):
+                break
+            hint = Any if parameter.annotation is parameter.empty else parameter.annotation
+            found[name] = _kind_of(hint), parameter.default
+        return found
+
+    def check(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        parameters = self._parameters
+        for name, value in (*zip(parameters, args, strict=False), *kwargs.items()):
+            kind, default = parameters.get(name, (_ANYTHING, None))
+            if value is not default and not kind.fits(value):
+                # The value is not quoted, since it may be a password.
+                raise ValueError(f"{name} must be {kind.words}, not {type(value).__name__}")
+
+
+def typed(function: F) -> F:
+    """Check each call of a function or a method, or the constructor of a dataclass."""
+    if isinstance(function, type):
+        function.__init__ = typed(function.__init__)  # type: ignore[misc]
+        return cast(F, function)
+    check = _Checker(function).check
+
+    def call(*args: Any, **kwargs: Any) -> Any:
+        check(args, kwargs)
+        return function(*args, **kwargs)
+
+    async def call_and_wait(*args: Any, **kwargs: Any) -> Any:
+        check(args, kwargs)
+        return await function(*args, **kwargs)
+
+    is_async = inspect.iscoroutinefunction(function)
+    return cast(F, functools.wraps(function)(call_and_wait if is_async else call))

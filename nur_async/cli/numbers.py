@@ -1,0 +1,57 @@
+"""Numbers as people type them: with a unit, with a decimal comma, or counted from 1."""
+
+import math
+import re
+
+from nur_async.info import ReaderInfo
+
+_WITH_UNIT = re.compile(r"\s*([+-]?\d+(?:[.,]\d+)?)\s*([a-z%]*)\s*", re.IGNORECASE)
+_MILLIWATTS = {"mw": 1, "w": 1000}
+_SECONDS = {"ms": 0.001, "s": 1, "sec": 1, "m": 60, "min": 60, "h": 3600}
+_USUAL_MILLIWATTS = (50, 4000)
+
+
+def _in_dbm(milliwatts: float) -> str:
+    return f"{milliwatts:g} mW is {round(10 * math.log10(milliwatts))} dBm"
+
+
+def advice(text: str, unit: str | None) -> str | None:
+    """What to write in place of a `text` that is no number. `unit` is an option's metavar."""
+    if not (found := _WITH_UNIT.fullmatch(text.replace("\u2212", "-"))):
+        return None
+    number, typed = float(found[1].replace(",", ".")), found[2].lower()
+    if unit == "DBM" and typed in _MILLIWATTS and number > 0:
+        return f"it is in dBm, and {_in_dbm(number * _MILLIWATTS[typed])}"
+    if unit == "DBM" and typed not in ("", "db", "dbm"):
+        return "it is in dBm, such as 20; `nur info` shows the reader's range"
+    if unit == "S" and typed in _SECONDS:
+        return f"it is in seconds, so write {number * _SECONDS[typed]:g}"
+    if typed:
+        return "write the number without a unit"
+    if "\u2212" in text:
+        return "type a plain minus sign"
+    return "write a decimal point, and no comma" if "," in text else None
+
+
+def check_power(name: str, dbm: object, info: ReaderInfo) -> None:
+    """Raises a `ValueError` that gives the reader's range, and the likely mistake."""
+    low, high = info.min_power_dbm, info.max_power_dbm
+    if not isinstance(dbm, int | float):
+        hint = advice(str(dbm), "DBM")
+        raise ValueError(f"{name} must be a number, not {dbm!r}" + (f"; {hint}" if hint else ""))
+    if low is None or high is None or low <= dbm <= high:
+        return
+    message = f"{name} must be from {low} to {high} dBm on {info.model}, not {dbm:g}"
+    if _USUAL_MILLIWATTS[0] <= dbm <= _USUAL_MILLIWATTS[1]:
+        message += f"; if that was milliwatts, {_in_dbm(dbm)}"
+    raise ValueError(message)
+
+
+def check_antennas(name: str, antennas: object, info: ReaderInfo) -> None:
+    """Raises a `ValueError` for a number that is no port of the reader."""
+    ports = info.max_antennas
+    for antenna in antennas if isinstance(antennas, list) else [antennas]:
+        if ports and isinstance(antenna, int) and not 0 <= antenna < ports:
+            has = f"ports 0 to {ports - 1}" if ports > 1 else "only port 0"
+            hint = f", so the last is {ports - 1}" if antenna == ports > 1 else ""
+            raise ValueError(f"{name} {antenna}: {info.model} has {has}; they count from 0{hint}")
