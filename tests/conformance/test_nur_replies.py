@@ -280,6 +280,8 @@ async def event_of(reader, script, data):
 @pytest.mark.parametrize("line", vectors("nur/vendor-decodes.jsonl"))
 async def test_what_the_vendors_libraries_decoded(line, scripted, script):
     data, wanted = bytes.fromhex(line["frame"]), expectation(line)
+    if line["name"].startswith("inventory_ex"):  # it is sent once for each antenna in use
+        await scripted.set_antennas([0])
     if data[3] & 1:
         event = await event_of(scripted, script, data)
         assert notified(event) == wanted["data"]
