@@ -1,5 +1,26 @@
 """The values and events that only NUR readers have."""
 
+from nur_async.wire.nur.accessory import (
+    AccessoryConfig,
+    AccessoryFlag,
+    AccessoryHardware,
+    AccessorySensor,
+    AccessoryVersion,
+    Battery,
+    Led,
+    SensorFilter,
+    SensorKind,
+    SensorMode,
+)
+from nur_async.wire.nur.accessory_events import (
+    AccessoryEvent,
+    BarcodeRead,
+    SensorPlugged,
+    SensorRange,
+    SensorZones,
+    TriggerChanged,
+    UnknownAccessoryEvent,
+)
 from nur_async.wire.nur.capabilities import Capabilities, Chip, Feature, ModuleType
 from nur_async.wire.nur.chips import MonzaQt
 from nur_async.wire.nur.custom import ExchangeFlag
@@ -9,7 +30,9 @@ from nur_async.wire.nur.diagnostics import (
     DiagnosticsConfig,
     DiagnosticsFlag,
 )
+from nur_async.wire.nur.firmware import FirmwareInfo
 from nur_async.wire.nur.gen2v2 import BitString, RangePolicy, TidVisibility
+from nur_async.wire.nur.gen2x import Gen2xConfig, Gen2xFlag, Gen2xMode
 from nur_async.wire.nur.gpio import (
     Edge,
     PinConfig,
@@ -33,6 +56,7 @@ from nur_async.wire.nur.notifications import (
     RawNotification,
     TagTraced,
     TrackingReport,
+    TrackingScan,
     TriggeredRead,
     WlanNetwork,
 )
@@ -62,9 +86,17 @@ from nur_async.wire.nur.status import Status
 from nur_async.wire.nur.system import MemoryMap, Mode, Version, Versions
 
 __all__ = [
+    "AccessoryConfig",
+    "AccessoryEvent",
+    "AccessoryFlag",
+    "AccessoryHardware",
+    "AccessorySensor",
+    "AccessoryVersion",
     "AutoPeriod",
     "Autotune",
     "Autotuned",
+    "BarcodeRead",
+    "Battery",
     "BitString",
     "Capabilities",
     "ChannelLevel",
@@ -79,12 +111,17 @@ __all__ = [
     "ExchangeFlag",
     "ExternalInput",
     "Feature",
+    "FirmwareInfo",
     "FirmwareLog",
     "FrequencyHop",
+    "Gen2xConfig",
+    "Gen2xFlag",
+    "Gen2xMode",
     "GeneralNotification",
     "HopTable",
     "InventoryReport",
     "InventorySummary",
+    "Led",
     "MemoryMap",
     "Mode",
     "Modulation",
@@ -106,17 +143,26 @@ __all__ = [
     "RxSensitivity",
     "Sensor",
     "SensorConfig",
+    "SensorFilter",
+    "SensorKind",
+    "SensorMode",
+    "SensorPlugged",
+    "SensorRange",
+    "SensorZones",
     "Setup",
     "Status",
     "StoreGroup",
     "TagTraced",
     "TidVisibility",
     "TrackingReport",
+    "TrackingScan",
     "TriggerAction",
+    "TriggerChanged",
     "TriggeredRead",
     "TuneDepth",
     "TuneResult",
     "TuningSource",
+    "UnknownAccessoryEvent",
     "Version",
     "Versions",
     "WlanNetwork",

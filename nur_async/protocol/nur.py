@@ -6,9 +6,11 @@ from collections.abc import Callable, Iterable
 from functools import lru_cache
 from typing import Any
 
+from nur_async.protocol.barcode import BarcodeWatch
 from nur_async.protocol.exchange import Exchanger, Rebooted, Traits
 from nur_async.protocol.rounds import Rounds
 from nur_async.wire.nur import system
+from nur_async.wire.nur.accessory import CANCEL_BARCODE
 from nur_async.wire.nur.command import Command, Request
 from nur_async.wire.nur.frame import (
     NOTIFICATION,
@@ -52,12 +54,14 @@ class NurProtocol(Exchanger[Request[Any], Frame]):
         on_burst: Callable[[list[Frame], float], bool] = lambda frames, at: False,
         on_overdue_ack: Callable[[], None] = lambda: None,
         rounds: Rounds | None = None,
+        barcode: BarcodeWatch | None = None,
     ) -> None:
         """`on_burst` is offered many frames at once, and says whether it has taken them all."""
         super().__init__(*args)
         self._on_burst = on_burst
         self._on_notification, self._on_overdue_ack = on_notification, on_overdue_ack
         self._rounds = rounds or Rounds(lambda: None, lambda *_: None)
+        self._barcode = barcode or BarcodeWatch()
         self._framer = Framer(self._stats)
         self._records = RecordMask()
         self._last_acknowledged: Frame | None = None
@@ -89,6 +93,15 @@ class NurProtocol(Exchanger[Request[Any], Frame]):
                 timer.cancel()
         super().connection_lost(exc)
 
+    def end_barcode_read(self) -> None:
+        """Cancel a barcode read if one may still run. Without a connection, the next one will."""
+        if self._barcode.is_open and self.is_open and self._barcode.close(self._loop.time()):
+            self.write(CANCEL_BARCODE)
+            if self._tapped:
+                self._tap("out", barcode_cancel=True)
+            if self._acks_owed:
+                self._acknowledge(self._tapped)
+
     def _watch_half_frame(self) -> None:
         if not self._half_frame_timer:
             self._half_frame_timer = self._loop.call_later(
@@ -117,6 +130,8 @@ class NurProtocol(Exchanger[Request[Any], Frame]):
             if flags & WANTS_ACK and not self._is_new(frame):
                 continue
             if flags & NOTIFICATION:
+                if self._barcode.is_open:
+                    frame = self._barcode.notified(frame)
                 self._on_notification(frame, received_at)
                 if self._rounds.is_busy and body[0] in _ROUND_REPORTS:
                     self._round_reported(frame)
@@ -127,7 +142,7 @@ class NurProtocol(Exchanger[Request[Any], Frame]):
                 self._replied(frame)
         if frames:
             self.last_heard = self._loop.time()
-            if self._acks_owed and not self._rounds.moment_has_come:
+            if self._acks_owed and not (self._rounds.moment_has_come or self._barcode.is_open):
                 self._acknowledge(tapped)
             if not self._pulse:
                 self._beat(self.last_heard)
@@ -197,6 +212,8 @@ class NurProtocol(Exchanger[Request[Any], Frame]):
     def _replied(self, frame: Frame) -> None:
         if self._rounds.is_busy:
             self._rounds.replied(self._loop.time())
+        if self._barcode.is_open:
+            self._barcode.replied(frame)
         code = frame.code
         kind = None if code == _ANY_COMMAND else code
         asked = self._oldest(kind)
@@ -217,8 +234,12 @@ class NurProtocol(Exchanger[Request[Any], Frame]):
 
     def transmit(self, request: Request[Any]) -> None:
         body, tapped = request.body, self._tapped
+        if self._barcode.is_open:
+            self.end_barcode_read()
+        now = self._loop.time()
+        self._barcode.sending(body, now)
         self._records.note_request(body)
-        self._rounds.sending(self._loop.time())
+        self._rounds.sending(now)
         if tapped:
             shown = mask_request(body)
             masked = {"masked": True} if shown != body else {}

@@ -10,15 +10,19 @@ from hypothesis import strategies as st
 from nur_async import ProtocolError, Stats
 from nur_async.services.plain import plain
 from nur_async.wire.metratec import lines, profile, replies, rounds
-from nur_async.wire.nur import masking, setup
+from nur_async.wire.nur import broadcast, firmware, masking, setup
 from nur_async.wire.nur.catalog import COMMANDS
 from nur_async.wire.nur.describe import Describer
 from nur_async.wire.nur.frame import Frame, Framer
 from nur_async.wire.nur.notifications import Arrival, decode_batch, decode_event
 from nur_async.wire.nur.status import status_error
 from tests.client.nur.test_bytes import EXCHANGES, NOTIFICATIONS
+from tests.support.more_bytes import MORE_EXCHANGES
+from tests.support.udp import announcement, with_check
 
-GOOD = [bytes.fromhex(text) for _, *bodies, _ in EXCHANGES for text in bodies]
+GOOD = [
+    bytes.fromhex(text) for _, *bodies, _ in EXCHANGES + MORE_EXCHANGES for text in bodies if text
+]
 GOOD += [bytes.fromhex(text) for text, _ in NOTIFICATIONS]
 
 
@@ -55,6 +59,17 @@ def test_every_path_that_takes_a_whole_frame(body, flags):
     for direction in (None, "request", "reply"):
         assert plain(Describer().describe(frame, direction))["code"] == body[0]
     assert masking.mask_request(body)[0] == masking.mask_reply(body, None)[0] == body[0]
+
+
+@given(mutated([announcement()[:-1]]) | st.binary(max_size=200))
+def test_the_answer_to_a_udp_query(data):
+    survives(broadcast.parse_announcement, data)
+    survives(broadcast.parse_announcement, with_check(data))
+
+
+@given(mutated([b"<FWINFO>MODULE=NURv2,NUR2-1W;TYPE=APP;VER=7.12-B;DATE=Mar  8 2024</FWINFO>"]))
+def test_a_firmware_marker(data):
+    assert all(info.modules and info.kind and info.version for info in firmware.markers_in(data))
 
 
 @given(st.lists(st.binary(max_size=700) | st.just(b"A" * 600)))

@@ -104,9 +104,14 @@ async def _take_all(link: NurLink, request: Request[Any]) -> list[TagRead]:
     return tags
 
 
-async def run_inventory(link: NurLink, options: InventoryOptions) -> list[TagRead]:
+async def run_inventory(
+    link: NurLink, options: InventoryOptions, antenna: int | None = None
+) -> list[TagRead]:
+    """On the antennas in use, or on one that is enabled."""
     plan = Plan(link, options)
     async with link.operation():
+        if antenna is not None:
+            await link.borrow_setup({"selected_antenna": antenna})
         await plan.prepare()
         await link.send(inventory.CLEAR_BUFFER())
         summary = await _run(link, plan.request(stream=False))

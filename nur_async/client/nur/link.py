@@ -28,9 +28,11 @@ from nur_async.errors import (
 )
 from nur_async.events import Event, ReaderWarning
 from nur_async.info import ReaderInfo
+from nur_async.protocol.barcode import BarcodeWatch
 from nur_async.protocol.nur import NurProtocol
 from nur_async.protocol.rounds import Rounds
 from nur_async.wire.nur import notifications, rf, setup, system
+from nur_async.wire.nur.accessory_events import trigger_in
 from nur_async.wire.nur.capabilities import Feature, counts_pins_from_one
 from nur_async.wire.nur.command import Request
 from nur_async.wire.nur.frame import Frame
@@ -70,6 +72,7 @@ class NurLink(Conversation):
         self.setup_wishes = wishes.SetupWishes(self)
         self.health = Health(self)
         self.rounds = self._new_rounds()
+        self.barcode = BarcodeWatch()
         self.ping = system.PING(host_flags=system.ASK_FOR_ACKS)
         self.carrier_extended = False
         self.was_acknowledging = False
@@ -87,6 +90,7 @@ class NurLink(Conversation):
             on_burst=self._burst,
             on_overdue_ack=self._restart_after_stall,
             rounds=self.rounds,
+            barcode=self.barcode,
         )
 
     async def call(
@@ -223,7 +227,7 @@ class NurLink(Conversation):
         if mode is system.Mode.BOOTLOADER:
             raise ConnectError(
                 f"{self.label} is in bootloader mode; power-cycle it, and if it stays so, "
-                "install its firmware with Nordic ID's tools"
+                "install its application with `nur firmware URL FILE`"
             )
         capabilities = await self.optional(system.GET_CAPABILITIES())
         usable = capabilities and capabilities.power_steps > 0 and capabilities.power_step_db > 0
@@ -300,11 +304,16 @@ class NurLink(Conversation):
             self.health.notice(event)
         elif self.events.subscriptions:
             self._publish(arrival, taken=False)
+        if frame is self.barcode.result:
+            self.runner.changed.notify()
 
     def _publish(self, arrival: Arrival, taken: bool) -> None:
         kind = notifications.notification_for(arrival.frame.code).event
         if not taken or self.events.wanted(kind, by_name_only=True):
-            self.events.publish(self._decoded(arrival, taken), by_name_only=taken)
+            event = self._decoded(arrival, taken)
+            self.events.publish(event, by_name_only=taken)
+            if trigger := trigger_in(event):
+                self.events.publish(trigger, by_name_only=True)
 
     def _decoded(self, arrival: Arrival, taken: bool) -> Event:
         try:

@@ -48,15 +48,19 @@ class Plan:
         options = self._options
         if not self._fields and not options.given("q", "session", "rounds"):
             return inventory.START_STREAM_DEFAULT() if stream else inventory.INVENTORY_DEFAULT()
-        fields = {"select": None} | self._fields
-        for name in ("q", "session", "rounds", "target"):
-            value = getattr(options, name)
-            fields[name] = self._link.setup.get(f"inventory_{name}", 0) if value is None else value
+        fields = {"select": None} | self._fields | self._round_fields()
         if self.extended:
             return (inventory.START_STREAM_EX if stream else inventory.INVENTORY_EX)(**fields)
         if stream:
             return inventory.START_STREAM(**fields)
         return (inventory.INVENTORY_SELECT if options.select else inventory.INVENTORY)(**fields)
+
+    def tracking_request(self, sweep: Fields) -> Request[None]:
+        if not (self._fields or self._options.given("q", "session", "rounds")):
+            return inventory.START_TRACKING(**sweep)
+        return inventory.START_TRACKING_EX(
+            **sweep, **self._extended_fields(), **self._round_fields()
+        )
 
     async def prepare(self) -> None:
         if self._read:
@@ -71,6 +75,13 @@ class Plan:
         else:  # a first-generation module, which may well refuse it
             await link.protocol.exchange(READ_OFF)
             link.meaning = link.meaning._replace(data_only=False)
+
+    def _round_fields(self) -> Fields:
+        fields = {}
+        for name in ("q", "session", "rounds", "target"):
+            value = getattr(self._options, name)
+            fields[name] = self._link.setup.get(f"inventory_{name}", 0) if value is None else value
+        return fields
 
     def _extended_fields(self) -> Fields:
         options = self._options

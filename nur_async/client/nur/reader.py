@@ -5,8 +5,11 @@ from collections.abc import Iterable
 from nur_async import _checks as check
 from nur_async.client.base import BaseReader
 from nur_async.client.nur.access import NurAccess
+from nur_async.client.nur.accessory import Accessory
+from nur_async.client.nur.antennas import Antenna, numbers_of
 from nur_async.client.nur.chips import Gen2v2, Monza, Nxp
 from nur_async.client.nur.custom import Custom
+from nur_async.client.nur.gen2x import Gen2x
 from nur_async.client.nur.gpio import Gpio
 from nur_async.client.nur.inventory import Buffer, run_inventory
 from nur_async.client.nur.link import NurLink
@@ -58,6 +61,8 @@ class NurReader(BaseReader):
         self.nxp = Nxp(link)
         self.monza = Monza(link)
         self.gen2v2 = Gen2v2(link)
+        self.gen2x = Gen2x(link)
+        self.accessory = Accessory(link)
 
     @property
     def capabilities(self) -> Capabilities | None:
@@ -73,19 +78,22 @@ class NurReader(BaseReader):
         level = _known((await self.setup.get("tx_level")).tx_level)
         return self._link.setup_wishes.dbm_of(level)
 
-    async def set_power(self, dbm: float, *, antenna: int | None = None) -> None:
+    async def set_power(self, dbm: float, *, antenna: Antenna | None = None) -> None:
         """Transmit at `dbm`, or at the step just below. `info` has the range.
 
-        With `antenna`, that antenna alone does, whatever the others use. A region's limit may
-        lower the power further, which causes a `ReaderWarning`.
+        With `antenna`, a number or a name, that antenna alone does, whatever the others use. A
+        region's limit may lower the power further, which causes a `ReaderWarning`.
         """
         link, info = self._link, self.info
         check.number("dbm", dbm, _known(info.min_power_dbm), _known(info.max_power_dbm), "dBm")
+        numbers: list[int | None] = [None]
         if antenna is not None:
             ports = link.capabilities and link.capabilities.max_antennas
-            check.whole("antenna", antenna, 0, (ports or 32) - 1)
+            named = await numbers_of(link, [antenna], "antenna")
+            numbers = [check.whole("antenna", number, 0, (ports or 32) - 1) for number in named]
         async with link.operation():
-            await link.setup_wishes.set_power(dbm, antenna)
+            for number in numbers:
+                await link.setup_wishes.set_power(dbm, number)
 
     async def get_region(self) -> Region:
         """The region whose channels the reader uses."""
@@ -105,13 +113,15 @@ class NurReader(BaseReader):
             else (selected,)
         )
 
-    async def set_antennas(self, antennas: Iterable[int]) -> None:
-        """Use these antennas in turn. They are numbered from 0.
+    async def set_antennas(self, antennas: Iterable[Antenna]) -> None:
+        """Use these antennas in turn. Each is a number from 0, or a name of `rf.antenna_map`.
 
-        Raises `SetupRejectedError`, and changes nothing, if the reader lacks one of them.
+        Raises `SetupRejectedError` if the reader lacks one of the numbers, and `ValueError` for
+        a name that it does not have. Nothing is changed then.
         """
+        numbers = await numbers_of(self._link, antennas)
         last = 31 if self._link.mask_field == "antenna_mask_ex" else 7
-        mask = sum({1 << check.whole("antennas", antenna, 0, last) for antenna in antennas})
+        mask = sum({1 << check.whole("antennas", number, 0, last) for number in numbers})
         if not mask:
             raise ValueError("antennas must not be empty")
         link = self._link

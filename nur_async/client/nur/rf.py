@@ -5,6 +5,7 @@ from contextlib import asynccontextmanager
 from dataclasses import replace
 
 from nur_async import _checks as check
+from nur_async.client.nur.antennas import Antenna, number_of, numbers_of
 from nur_async.client.nur.jobs import EventJob
 from nur_async.client.nur.link import HOP_TABLE, NurLink, Resend
 from nur_async.client.nur.setup import SetupCommands
@@ -30,7 +31,7 @@ class Rf:
 
     async def tune(
         self,
-        antenna: int = 0,
+        antenna: Antenna = 0,
         *,
         band: int | None = None,
         depth: TuneDepth = TuneDepth.WIDE,
@@ -38,6 +39,7 @@ class Rf:
         good_enough_dbm: int = -100,
     ) -> list[TuneResult]:
         """Match the radio to an antenna, in up to 20 s. Bands 0 to 5 are 850 to 950 MHz."""
+        antenna = await number_of(self._link, antenna)
         fields = {
             "depth": check.member("depth", depth, TuneDepth),
             "antenna": antenna,
@@ -61,9 +63,11 @@ class Rf:
             rf.RESTORE_TUNING(source=check.member("source", source, TuningSource))
         )
 
-    async def save_tuning(self, antenna: int | None = None) -> None:
+    async def save_tuning(self, antenna: Antenna | None = None) -> None:
         """Keep the present tuning of one antenna, or of all, over a restart. Only L2 does."""
-        number = 0 if antenna is None else check.whole("antenna", antenna, 0, 3) + 1
+        number = 0
+        if antenna is not None:
+            number = check.whole("antenna", await number_of(self._link, antenna), 0, 3) + 1
         await self._link.call(rf.SAVE_TUNING(antenna_plus_one=number))
 
     async def set_autotune(self, on: bool, *, threshold_dbm: int | None = None) -> None:
@@ -88,7 +92,7 @@ class Rf:
         self,
         frequency_khz: int | None = None,
         *,
-        antenna: int | None = None,
+        antenna: Antenna | None = None,
         with_frequency: bool = False,
     ) -> ReflectedPower:
         """What an antenna throws back, by default the selected one at the middle channel.
@@ -99,6 +103,7 @@ class Rf:
         link = self._link
         command = rf.GET_REFLECTED_POWER_EX if with_frequency else rf.GET_REFLECTED_POWER
         request = command(frequency_khz=frequency_khz)
+        antenna = None if antenna is None else await number_of(link, antenna)
         self._require_enabled(antenna)
         selection = None if antenna is None else setup.checked({"selected_antenna": antenna})
         async with link.operation():
@@ -122,6 +127,14 @@ class Rf:
     async def antenna_map(self) -> dict[int, str]:
         """The name of each antenna, by its number."""
         return await self._link.call(rf.GET_ANTENNA_MAP())
+
+    async def antenna_numbers(self, *antennas: Antenna) -> tuple[int, ...]:
+        """The numbers of these antennas, as reads have them. Case does not matter in a name.
+
+        `"Beam1"` also stands for `"Beam1.X"` and `"Beam1.Y"`. Raises `ValueError` for a name that
+        the reader does not have, and `UnsupportedError` if it names none.
+        """
+        return tuple(await numbers_of(self._link, antennas))
 
     async def extend_carrier(self, on: bool) -> None:
         """Keep tags powered between commands, for one channel time."""

@@ -1,6 +1,7 @@
 """`reader.setup`: the module's settings. Changes last until a restart, unless stored."""
 
 from nur_async import _checks as check
+from nur_async.client.nur.antennas import with_numbers
 from nur_async.client.nur.link import BAUD_RATE, NurLink
 from nur_async.wire.nur import setup
 from nur_async.wire.nur.setup import OpFlag, Region, RegionInfo, Setup, StoreGroup
@@ -25,9 +26,10 @@ class SetupCommands:
         Raises `SetupRejectedError` with the fields that the reader refused; it may have taken
         the others. A reader that takes less than was asked, such as a power above its region's
         limit, causes a `ReaderWarning`. The driver sets the fields again after a reconnect or a
-        reboot, and keeps a power in dBm in case another model answers.
+        reboot, and keeps a power in dBm in case another model answers. `selected_antenna` may be
+        an antenna's name, and an antenna mask a name or a list of names.
         """
-        values = setup.checked(changes)
+        values = setup.checked(await with_numbers(self._link, changes))
         if not values:
             raise ValueError("give at least one setup field, as in set(tx_level=3)")
         if self._link.up:  # before a stream pauses for nothing

@@ -2,22 +2,36 @@
 
 import logging
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from nur_async import _checks as check
 from nur_async import gen2
 from nur_async.client.nur import air
+from nur_async.client.nur.antennas import Antenna
 from nur_async.client.nur.jobs import EventJob
 from nur_async.client.nur.limits import require_addresses
 from nur_async.client.nur.link import NurLink
+from nur_async.client.nur.sweeps import EnumerationJob, TrackingJob
+from nur_async.client.options import InventoryOptions
 from nur_async.client.stream import DEFAULT_BUFFER, Overflow, Stream
-from nur_async.gen2 import Bank, BankLike, Password, TagRead, TagSelector, Target, TargetLike
+from nur_async.gen2 import (
+    Bank,
+    BankLike,
+    Filter,
+    Password,
+    Select,
+    SelectStateLike,
+    TagRead,
+    TagSelector,
+    Target,
+    TargetLike,
+)
 from nur_async.wire.nur import access, inventory, notifications, tracing
 from nur_async.wire.nur.access import BLOCKS_PER_PERMALOCK_WORD as PER_WORD
 from nur_async.wire.nur.command import Request
 from nur_async.wire.nur.layout import Fields
-from nur_async.wire.nur.notifications import Arrival, EpcEnumerated, TagTraced
+from nur_async.wire.nur.notifications import Arrival, EpcEnumerated, TagTraced, TrackingReport
 from nur_async.wire.nur.status import Status
 
 _MAX_ERASE_WORDS = 255
@@ -174,7 +188,7 @@ class Tags:
         start: int = 0,
         tid_address: int = 4,
         tid_words: int = 2,
-        antenna: int = 0,
+        antenna: Antenna = 0,
         block_words: int = 0,
         reset: bool = True,
         buffer: int = DEFAULT_BUFFER,
@@ -191,7 +205,7 @@ class Tags:
         check.whole("counter_bits", counter_bits, 1, 64)
         check.whole("counter_address", counter_address, 0, 8 * len(epc) - counter_bits)
         fields: dict[str, Any] = {
-            "antenna": antenna,
+            "antenna": 0 if isinstance(antenna, str) else antenna,
             "tid_address": tid_address,
             "tid_words": tid_words,
             "block_words": block_words,
@@ -200,22 +214,51 @@ class Tags:
             "counter_bits": counter_bits,
             "base_epc": epc,
         }
-        first = tracing.START_ENUMERATION(start=start, reset=reset, **fields)
+        tracing.START_ENUMERATION(start=start, reset=reset, **fields)  # refuses a bad value now
         if block_words:
             log.warning("enumerate_epcs: tags will not get the reported EPCs; use block_words=0")
 
-        def request() -> Request[None]:
-            if not job.reports:
-                return first
-            return tracing.START_ENUMERATION(
-                start=(start + job.reports) % 2**64, reset=False, **fields
-            )
-
-        stop = tracing.STOP_ENUMERATION()
-        job = EventJob[EpcEnumerated](
-            self._link, request, stop, notifications.ENUMERATION, timeout=None
-        )
+        job = EnumerationJob(self._link, fields | {"start": start, "reset": reset}, antenna)
         return Stream(self._link, job, buffer)
+
+    def tracking_stream(
+        self,
+        *,
+        group_size: int = 1,
+        new_tags: int = 0,
+        q: int | None = None,
+        session: int | None = None,
+        rounds: int | None = None,
+        select: Select | None = None,
+        filters: Sequence[Filter] = (),
+        target: TargetLike | None = None,
+        select_state: SelectStateLike | None = None,
+        transit_time: float | None = None,
+        buffer: int = DEFAULT_BUFFER,
+        overflow: Overflow = "pause",
+    ) -> Stream[TrackingReport]:
+        """The reader's tag tracking, which sweeps over the enabled antennas again and again.
+
+        It reads `group_size` antennas at a time and gives one report for each group. A group is
+        read again, up to 11 times, while it yields more than `new_tags` new tags. The other
+        arguments are those of `inventory_stream`, but `buffer` counts reports. The start and end
+        of each group come to `notifications` as `TrackingScan`.
+        """
+        sweep = {
+            "group_mask": (1 << check.whole("group_size", group_size, 1, 32)) - 1,
+            "new_tags": check.whole("new_tags", new_tags, 0, 255),
+        }
+        options = InventoryOptions(
+            q=q,
+            session=session,
+            rounds=rounds,
+            select=select,
+            filters=filters,
+            target=target,
+            select_state=select_state,
+            transit_time=transit_time,
+        )
+        return Stream(self._link, TrackingJob(self._link, sweep, options), buffer, overflow)
 
 
 def _block_span(first: int, last: int, bank: BankLike) -> Fields:

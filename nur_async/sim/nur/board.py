@@ -6,6 +6,7 @@ from typing import Protocol
 
 from nur_async.sim.faults import Faults
 from nur_async.sim.field import TagField
+from nur_async.sim.nur.handheld import Controller
 from nur_async.sim.nur.models import Model
 from nur_async.wire.nur.diagnostics import DiagnosticsConfig, DiagnosticsFlag
 from nur_async.wire.nur.gpio import PinConfig, PinFunction, SensorConfig, TriggerAction
@@ -55,6 +56,8 @@ class Surroundings(Protocol):
 
     def reboot(self) -> None: ...
 
+    def unplug(self) -> None: ...
+
 
 def factory_pins(model: Model) -> dict[int, PinConfig]:
     function = PinFunction.OUTPUT if model.modern else PinFunction.INPUT
@@ -80,6 +83,11 @@ class Flash:
     diagnostics: DiagnosticsConfig = _FACTORY_DIAGNOSTICS
     hop_table: HopTable | None = None
     gen2x: bytes = _FACTORY_GEN2X
+    pages: dict[int, bytes] = field(default_factory=dict)
+    """What an update has written of the application."""
+    has_application: bool = True
+    starts_application: bool = False
+    """An update has been validated, so that the next start leaves the bootloader."""
     writes: list[str] = field(default_factory=list)
 
     def write(self, cause: str, *, always: bool = False, **values: object) -> None:
@@ -91,10 +99,10 @@ class Flash:
 
 
 class Board:
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, handheld: Controller | None = None) -> None:
         setup = model.factory_setup()
         setup |= {name: (1 << model.stored_antennas) - 1 for name in TWINS[0] if name in setup}
-        self.model = model
+        self.model, self.handheld = model, handheld
         self.flash = Flash(setup, factory_pins(model), factory_sensors(model))
         self.inputs: dict[int, bool] = {}
         self.temperature_c = _ROOM_TEMPERATURE_C

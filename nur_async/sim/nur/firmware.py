@@ -6,6 +6,8 @@ from typing import Any
 
 from nur_async.sim.nur import (
     access,
+    accessory,
+    bootloader,
     gpio,
     inventory,
     misshapen,
@@ -13,6 +15,7 @@ from nur_async.sim.nur import (
     setup,
     streams,
     system,
+    tracking,
     watching,
 )
 from nur_async.sim.nur.health import SOON
@@ -31,21 +34,26 @@ from nur_async.sim.nur.program import Steps, Wait
 from nur_async.sim.tag import TagFault, WrongPassword
 from nur_async.wire.nur.catalog import forms_of, identify
 from nur_async.wire.nur.command import Command
+from nur_async.wire.nur.firmware import VALIDATE_APPLICATION, WRITE_PAGE
 from nur_async.wire.nur.layout import Fields
 from nur_async.wire.nur.status import Status
 from nur_async.wire.nur.system import ACK
 
 HANDLERS: Handlers = {
     **access.HANDLERS,
+    **accessory.HANDLERS,
+    **bootloader.HANDLERS,
     **gpio.HANDLERS,
     **inventory.HANDLERS,
     **rf.HANDLERS,
     **setup.HANDLERS,
     **streams.HANDLERS,
     **system.HANDLERS,
+    **tracking.HANDLERS,
     **watching.HANDLERS,
 }
 ODD_HANDLERS: OddHandlers = {
+    **accessory.ODD_HANDLERS,
     **gpio.ODD_HANDLERS,
     **inventory.ODD_HANDLERS,
     **misshapen.ODD_HANDLERS,
@@ -56,7 +64,7 @@ ODD_HANDLERS: OddHandlers = {
 }
 
 _REST_AFTER_A_REQUEST = 0.05
-_BOOTLOADER_CODES = {0x01, 0x04, 0x08, 0x09, 0x0B, 0x0C, 0x0E, 0x14, 0x1E, 0x20, 0x73}
+_BOOTLOADER_CODES = {0x01, 0x04, 0x08, 0x09, 0x0B, 0x0C, 0x0E, 0x14, 0x1E, 0x20, 0x71, 0x73, 0x74}
 _BAD_LENGTH = refuse_with(Status.BAD_LENGTH)
 
 Admit = Callable[[bytes], int | str | None]
@@ -106,8 +114,10 @@ def _serve(module: Module, request: Request, admit: Admit) -> Steps[None]:
         module.host.reply(None)
         return
     module.host.reply(bytes([request.code, answer.status]) + answer.payload, answer.flags)
-    if module.restarting:
+    if module.restarting or module.leaving:
         module.sim.reboot()
+        if module.leaving:
+            module.sim.unplug()
         yield Wait(0.0)  # never ends: another module has taken this one's place
 
 
@@ -165,6 +175,8 @@ def _run(module: Module, body: bytes) -> Steps[Encoded]:
 def _knows(module: Module, code: int) -> bool:
     if module.sim.bootloader:
         return code in _BOOTLOADER_CODES and code not in module.model.missing_codes
+    if code in (WRITE_PAGE.code, VALIDATE_APPLICATION.code):  # no radio chip's update is simulated
+        return False
     is_handled = code in ODD_HANDLERS or any(form in HANDLERS for form in forms_of(code))
     return is_handled and code not in module.model.missing_codes
 

@@ -25,7 +25,10 @@ from nur_async.wire.nur.system import Version
 @dataclass(frozen=True)
 class Model:
     name: str
+    module_name: str
+    """The name by which firmware files know it."""
     firmware: Version
+    bootloader: Version
     capabilities: Capabilities
     capabilities_size: int
     """What the firmware puts in the reply's first field."""
@@ -110,7 +113,8 @@ _TABLE_READER = Feature.BEEPER | Feature.LIGHT_SENSOR | Feature.TAP_SENSOR
 
 _NETWORK = frozenset({0x15, 0x16})
 _SENSORS = frozenset({0x12})
-_BEYOND_A_BARE_MODULE = _NETWORK | _SENSORS | {0x55, 0x56}
+_ACCESSORIES = frozenset({0x55})
+_BEYOND_A_BARE_MODULE = _NETWORK | _SENSORS | _ACCESSORIES | {0x56}
 _GEN2X, _DIAGNOSTICS, _HOP_TABLES = 0x47, 0x2B, {0x29, 0x2A}
 _DROPPED_IN_NUR2 = {0x03, 0x3C, 0x3D, 0x3E, 0x40, 0x43}
 _NEW_IN_L2 = {0x0B, 0x0C, 0x17, 0x18, 0x25, 0x2A, 0x40, 0x41, 0x42, 0x43, 0x44, 0x45, 0x46}
@@ -185,7 +189,9 @@ _NUR2_LIMITS = _NUR3_LIMITS | {"link_frequency_hz": _LINK_FREQUENCIES_HZ, "rf_pr
 
 _L2 = Model(
     name="NUR05WL2",
+    module_name="NUR-05WL2",
     firmware=Version(5, 16, "A"),
+    bootloader=Version(1, 5, "A"),
     capabilities=Capabilities(
         _SINCE_L2 | Feature.LINK_640_KHZ | Feature.TUNING | Feature.CHANNEL_SCAN | Feature.GEN2V2,
         max_power_dbm=27,
@@ -213,7 +219,9 @@ _L2 = Model(
 )
 _NUR2 = Model(
     name="NUR2-1W",
+    module_name="NUR2-1W",
     firmware=Version(7, 12, "B"),
+    bootloader=Version(2, 1, "A"),
     capabilities=Capabilities(
         _SINCE_NUR2 | Feature.TUNING,
         max_power_dbm=30,
@@ -242,6 +250,7 @@ _NUR2 = Model(
 _NUR3 = replace(
     _NUR2,
     name="NUR3MOD-1W",
+    module_name="NURV3-1W",
     firmware=Version(17, 1, "E"),
     capabilities=replace(
         _NUR2.capabilities,
@@ -259,6 +268,7 @@ _NUR3 = replace(
 _NUR05 = replace(
     _L2,
     name="NUR05W",
+    module_name="NUR-05W",
     firmware=Version(2, 4, "B"),
     capabilities=Capabilities(_BASIC, 27, 1, 500, 20, tag_buffer_size=300),
     regions=regions.FIRST,
@@ -271,8 +281,13 @@ _NUR05 = replace(
     gpios=4,
 )
 
+_HANDHELD = replace(_NUR2, missing_codes=_NUR2.missing_codes - _ACCESSORIES)
+
+HANDHELDS = dict.fromkeys(("exa21", "exa31", "exa51", "exa81"), _HANDHELD)
+"""Each simulated one holds a NUR2, whatever module the real one has."""
 BARE_MODULES = {"nur2": _NUR2, "nur3": _NUR3, "l2": _L2, "nur05": _NUR05}
 MODELS = BARE_MODULES | {
+    **HANDHELDS,
     "nur2": replace(_NUR2, stored_antennas=4, missing_codes=_NUR2.missing_codes - _NETWORK),
     "nur3": replace(_NUR3, stored_antennas=4),
     "l2": replace(

@@ -84,12 +84,13 @@ class Module:
         self.first_to_answer = 0
         """Where in the field a round begins. It moves on when the buffer overflows."""
         self.last_extended: Fields | None = None
+        self.last_tracking: Fields | None = None
         self.last_inventory_found = False
         self.enumerated: list[bytes] = []
         self.activities: dict[str, Callable[[], Steps[None]]] = {}
         """The continuous operations, each with what it does in one turn."""
         self.resting_until = self.off_air_until = -math.inf
-        self.restarting = False
+        self.restarting = self.leaving = False
         self._last_antenna = -1
 
     def load_stored(self) -> None:

@@ -11,7 +11,7 @@ from nur_async.sim.nur.module import (
     Refusal,
     Reread,
 )
-from nur_async.wire.nur import setup
+from nur_async.wire.nur import gen2x, setup
 from nur_async.wire.nur.capabilities import Generation
 from nur_async.wire.nur.layout import Fields
 from nur_async.wire.nur.setup import Region, RegionInfo, RfProfile, RssiRange, StoreGroup
@@ -35,8 +35,6 @@ _LINK_PROFILES = {hz: profile for profile, hz in reversed(_PROFILE_LINKS_HZ.item
 _SHORTEST_SLEEP_MS = 500
 # Both of a region's cap and a selected antenna depend on a field that comes later on the wire.
 _JUDGED_FIRST = ("region", *_MASKS)
-_GEN2X = 0x47
-_GEN2X_LIMITS = (range(3), range(4), range(4), range(4), range(4), range(2), range(1, 4))
 
 
 class _Refused(Exception):
@@ -216,16 +214,11 @@ def _odd_baud_rate(module: Module, payload: bytes) -> Reread:
     raise Refusal(Status.BAD_LENGTH if module.model.modern else Status.BAD_PARAMETER)
 
 
-def _gen2x(module: Module, payload: bytes) -> Encoded:
+def set_gen2x(module: Module, request: Fields) -> None:
     """NUR3 keeps these settings. They change nothing on the simulated air."""
-    if not payload:
-        return Encoded(module.gen2x)
-    if len(payload) != len(module.gen2x):
-        raise Refusal(Status.BAD_LENGTH)
-    if any(value not in limit for value, limit in zip(payload[2:], _GEN2X_LIMITS, strict=False)):
+    if gen2x.SET_GEN2X.violations(request):
         raise Refusal(Status.BAD_PARAMETER)
-    module.gen2x = payload
-    return Encoded(b"")
+    module.gen2x = gen2x.SET_GEN2X(**request).payload
 
 
 HANDLERS: Handlers = {
@@ -235,10 +228,11 @@ HANDLERS: Handlers = {
     setup.STORE_SETUP: store_setup,
     setup.GET_BAUD_RATE: baud_rate,
     setup.SET_BAUD_RATE: baud_rate,
+    gen2x.GET_GEN2X: lambda module, request: Encoded(module.gen2x),
+    gen2x.SET_GEN2X: set_gen2x,
 }
 ODD_HANDLERS: OddHandlers = {
     setup.SET_SETUP.code: _odd_setup,
     setup.STORE_SETUP.code: lambda module, payload: Reread(bytes([_EVERY_GROUP])),
     setup.SET_BAUD_RATE.code: _odd_baud_rate,
-    _GEN2X: _gen2x,
 }

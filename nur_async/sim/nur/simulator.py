@@ -4,9 +4,10 @@ from nur_async import _checks as check
 from nur_async.sim.field import TagField
 from nur_async.sim.nur import firmware, gpio
 from nur_async.sim.nur.board import Board
+from nur_async.sim.nur.handheld import Controller, SimHandheld
 from nur_async.sim.nur.host import Host, Outlet
 from nur_async.sim.nur.line import Pacer, Request, RequestParser
-from nur_async.sim.nur.models import BARE_MODULES, MODELS
+from nur_async.sim.nur.models import BARE_MODULES, HANDHELDS, MODELS
 from nur_async.sim.nur.module import Module
 from nur_async.sim.nur.program import Runner
 from nur_async.sim.simulator import Simulator
@@ -23,8 +24,9 @@ _MODERN_MAX_REQUEST_LENGTH = 4095
 class NurSimulator(Simulator):
     """A Nordic ID reader with the habits of its firmware. `tags` is a count or a field.
 
-    `model` is `nur2`, `nur3`, `l2` or `nur05`. A round over all the antennas in use takes
-    `interval` seconds, and a request that comes meanwhile may cost its tags.
+    `model` is `nur2`, `nur3`, `l2` or `nur05`, or one of the handhelds `exa21`, `exa31`, `exa51`
+    and `exa81`. A round over all the antennas in use takes `interval` seconds, and a request that
+    comes meanwhile may cost its tags.
 
     The reader starts with several antennas enabled in its stored setup. With `factory` it is the
     bare module with its factory settings, which enable antenna 0 only. `antenna_ports` gives it
@@ -51,7 +53,7 @@ class NurSimulator(Simulator):
         reports_empty_rounds: bool = True,
         ends_empty_rounds: bool = True,
     ) -> None:
-        models = BARE_MODULES if factory else MODELS
+        models = BARE_MODULES | HANDHELDS if factory else MODELS
         if not isinstance(model, str) or model not in models:
             raise ValueError(f"model must be one of {', '.join(models)}, not {model!r}")
         self._model = models[model]
@@ -72,7 +74,8 @@ class NurSimulator(Simulator):
         self.serial = f"SIM{seed:06d}"
         self.bootloader = False
         self.beeps = 0
-        self._board = Board(self._model)
+        handheld = Controller(model, self._timers, self._send_own) if model in HANDHELDS else None
+        self._board = Board(self._model, handheld)
         self._line_baud_rate = line_baud_rate
         self._runner: Runner | None = None
         self._load_module(has_just_booted=False)
@@ -89,6 +92,13 @@ class NurSimulator(Simulator):
     @property
     def power_dbm(self) -> int:
         return self._module.power_dbm()
+
+    @property
+    def handheld(self) -> SimHandheld:
+        """The trigger, imager and sensors. Raises `AttributeError` unless it is a handheld."""
+        if self._board.handheld is None:
+            raise AttributeError(f"handheld needs one of the models {', '.join(HANDHELDS)}")
+        return self._board.handheld
 
     @property
     def flash_writes(self) -> list[str]:
@@ -183,7 +193,17 @@ class NurSimulator(Simulator):
         self._module = Module(self, self._board, host, self._timers.now, has_just_booted)
         self._new_connection()
 
+    def _send_own(self, body: bytes) -> None:
+        """A handheld's controller does not go through the module, and asks for no ACK."""
+        if self._is_awake:
+            self._send(frame.encode_frame(body, frame.NOTIFICATION), "notifications")
+
     def _power_up(self) -> None:
+        flash, handheld = self._board.flash, self._board.handheld
+        if flash.starts_application:
+            self.bootloader = flash.starts_application = False
+        if handheld:
+            handheld.power_up()
         self._load_module(has_just_booted=True)
 
     def _new_connection(self) -> None:
@@ -222,6 +242,8 @@ class NurSimulator(Simulator):
         return baud_rate == self._module.baud_rate
 
     def _received(self, data: bytes) -> None:
+        if self._board.handheld and not (data := self._board.handheld.pass_on(data)):
+            return
         self._module.counters["bytes_in"] += len(data)
         requests = self._parser.feed(data)
         self._module.host.hear(data, self._parser.in_step)

@@ -22,7 +22,7 @@ from nur_async.wire.nur.network import NetworkSettings
 from nur_async.wire.nur.status import Status
 from nur_async.wire.nur.system import MemoryMap, Mode, Version, Versions
 
-_BOOTLOADER = Version(2, 1, "A")
+_ERASED = Version(0xFF, 0xFF, "\xff")
 _SECONDARY_CHIP = 2
 _TITLE_SIZE = system.MAX_TITLE_BYTES + 1
 _SCRATCH_HEAD = 9
@@ -50,8 +50,8 @@ def restart(module: Module, request: Fields) -> None:
 
 
 def enter_bootloader(module: Module, request: Fields) -> None:
-    """It switches either way."""
-    module.sim.bootloader = not module.sim.bootloader
+    """It switches either way, and succeeds even if there is no application to start."""
+    module.sim.bootloader = not (module.sim.bootloader and module.flash.has_application)
     if module.model.generation is Generation.NUR2:
         module.flash.write("bootloader", always=True)
     module.restarting = True
@@ -79,9 +79,11 @@ def get_mode(module: Module, request: Fields) -> Mode:
 
 
 def get_versions(module: Module, request: Fields) -> Versions:
+    model = module.model
     if module.sim.bootloader:
-        return Versions(Mode.BOOTLOADER, _BOOTLOADER, module.model.firmware)
-    return Versions(Mode.APPLICATION, module.model.firmware, _BOOTLOADER)
+        application = model.firmware if module.flash.has_application else _ERASED
+        return Versions(Mode.BOOTLOADER, model.bootloader, application)
+    return Versions(Mode.APPLICATION, model.firmware, model.bootloader)
 
 
 def get_info(module: Module, request: Fields) -> Fields:
@@ -110,10 +112,12 @@ def get_capabilities(module: Module, request: Fields) -> Encoded:
 def get_firmware_info(module: Module, request: Fields) -> str:
     model = module.model
     kind, version = "APP", str(model.firmware)
-    if request["chip"] == _SECONDARY_CHIP and model.modern:
+    if module.sim.bootloader:
+        kind, version = "LOADER", str(model.bootloader)
+    elif request["chip"] == _SECONDARY_CHIP and model.modern:
         parts = model.capabilities.secondary_chip_version or ()
         kind, version = "SEC_CHIP_APP", ".".join(map(str, parts))
-    return f"<FWINFO>MODULE={model.name};TYPE={kind};VER={version}</FWINFO>"
+    return f"<FWINFO>MODULE={model.module_name};TYPE={kind};VER={version}</FWINFO>"
 
 
 def get_memory_map(module: Module, request: Fields) -> MemoryMap:

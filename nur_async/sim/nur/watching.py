@@ -24,7 +24,6 @@ from nur_async.wire.nur.layout import Fields
 from nur_async.wire.nur.status import Status
 
 _TIDS_REMEMBERED = 64
-_TRACKING = 0x45
 
 
 def _repeat(module: Module, activity: str, attempt: Callable[[], None]) -> None:
@@ -175,13 +174,6 @@ def stop_enumeration(module: Module, request: Fields) -> None:
     module.stop("enumeration")
 
 
-def _tracking(module: Module, payload: bytes) -> Encoded:
-    """Tag tracking is not simulated: it can be stopped, but not started."""
-    if payload:
-        raise Refusal(Status.BAD_PARAMETER)
-    return Encoded(b"")
-
-
 HANDLERS: Handlers = {
     tracing.TRACE: trace,
     tracing.START_TRACE: start_trace,
@@ -196,5 +188,4 @@ ODD_HANDLERS: OddHandlers = {
     tracing.TRACE.code: _odd_trace,
     chips.CHECK_EAS.code: _odd_eas_check,
     chips.START_EAS.code: _odd_eas_stream,
-    _TRACKING: _tracking,
 }

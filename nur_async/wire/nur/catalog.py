@@ -6,10 +6,13 @@ from typing import Any
 from nur_async.errors import ProtocolError
 from nur_async.wire.nur import (
     access,
+    accessory,
     chips,
     custom,
     diagnostics,
+    firmware,
     gen2v2,
+    gen2x,
     gpio,
     inventory,
     network,
@@ -34,6 +37,9 @@ _SUBJECTS = (
     gen2v2,
     network,
     diagnostics,
+    accessory,
+    gen2x,
+    firmware,
 )
 
 COMMANDS: tuple[Command[Any], ...] = tuple(

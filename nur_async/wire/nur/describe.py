@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any, Literal
 
 from nur_async.errors import ProtocolError
-from nur_async.wire.nur import inventory, setup
+from nur_async.wire.nur import accessory, gen2x, inventory, setup
 from nur_async.wire.nur.catalog import forms_of, identify
 from nur_async.wire.nur.command import Command
 from nur_async.wire.nur.frame import NOTIFICATION, Frame
@@ -67,6 +67,10 @@ class Describer:
         forms = [asked[0]] if asked else forms_of(frame.code)
         if not forms:
             return None
+        if not asked and frame.code == accessory.CODE:  # only its request tells what it means
+            is_reply = lenient or not frame.status
+            head = {"kind": "reply", "name": "accessory", "status": frame.status}
+            return head | {"fields": {"data": frame.payload}} if is_reply else None
         head = {"kind": "reply", "name": forms[0].name, "status": frame.status}
         if frame.status:
             if not lenient and (frame.payload or frame.status not in list(Status)):
@@ -83,7 +87,10 @@ class Describer:
                     value = Arrival(frame).records(2)[0]
                 if asked and has_secret_data(*asked) and not self._show_passwords:
                     value = MASKED if isinstance(value, bytes) else value
-                return head | {"name": command.name, "fields": _named(command, value)}
+                fields = _named(command, value)
+                if "password" in fields and not self._show_passwords:
+                    fields["password"] = MASKED
+                return head | {"name": command.name, "fields": fields}
         return None
 
     def _notification(self, frame: Frame) -> Fields:
@@ -118,6 +125,8 @@ def _plausible(command: Command[Any], fields: Fields) -> bool:
 def _failure(frame: Frame) -> Fields:
     if frame.code == setup.SET_SETUP.code and len(frame.payload) >= 4:
         return {"rejected": setup.names_of(int.from_bytes(frame.payload[:4], "little"))}
+    if frame.code == gen2x.SET_GEN2X.code and frame.payload:  # a request, taken for a reply
+        return {"detail": MASKED}
     written = status_error("", frame.status, frame.payload).words_written
     return {"detail": frame.payload} | ({} if written is None else {"words_written": written})
 
@@ -133,5 +142,7 @@ def _named(command: Command[Any], value: Any) -> Fields:
     if isinstance(value, dict):
         return {str(key): item for key, item in value.items() if not str(key).startswith("_")}
     if isinstance(value, list):
+        if command is accessory.LIST_SENSORS:
+            return {"sensors": value}
         return {"tags" if command.name.startswith("fetch") else "channels": value}
     return {"data" if isinstance(value, bytes) or value == MASKED else "value": value}

@@ -139,16 +139,17 @@ def _start(
     return Command(name, code, request, radio=True, limits=limits, explain=_PROBLEMS)
 
 
+_EXTENDED = (
+    *_ROUND,
+    "transit_time_ms" / U16,
+    "target" / typed(U8, Target),
+    "select_state" / typed(U8, lambda value: SelectState(value) if value in (0, 2, 3) else value),
+    "filters" / c.PrefixedArray(U8, _FILTER),
+)
+
+
 def _extended(flags: int) -> Layout:
-    return c.Struct(
-        "flags" / c.Const(flags, U8),
-        *_ROUND,
-        "transit_time_ms" / U16,
-        "target" / typed(U8, Target),
-        "select_state"
-        / typed(U8, lambda value: SelectState(value) if value in (0, 2, 3) else value),
-        "filters" / c.PrefixedArray(U8, _FILTER),
-    )
+    return c.Struct("flags" / c.Const(flags, U8), *_EXTENDED)
 
 
 INVENTORY_DEFAULT = _once("inventory", 0x31, c.Struct())
@@ -165,6 +166,12 @@ START_STREAM = _start("start_stream", 0x39, c.Struct(*_ROUND, "select" / Trailin
 STOP_STREAM: Command[None] = Command("stop_stream", 0x39, radio=True)
 STOP_STREAM_EX: Command[None] = Command("stop_stream_ex", 0x3B, radio=True)
 START_STREAM_EX = _start("start_stream_ex", 0x3B, _extended(1), _EXTENDED_LIMITS)
+
+_SWEEP = ("group_mask" / U32, "new_tags" / U8)
+START_TRACKING = _start("start_tracking", 0x45, c.Struct(*_SWEEP), {})
+START_TRACKING_EX = _start("start_tracking", 0x45, c.Struct(*_SWEEP, *_EXTENDED), _EXTENDED_LIMITS)
+TRACK_AGAIN: Command[None] = Command("track_again", 0x45, c.Struct(c.Const(1, U8)), radio=True)
+STOP_TRACKING: Command[None] = Command("stop_tracking", 0x45, radio=True)
 
 SCAN_SINGLE: Command[Fields] = Command(
     "scan_single",

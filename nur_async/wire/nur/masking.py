@@ -3,7 +3,7 @@
 from typing import Any
 
 from nur_async.gen2 import Bank
-from nur_async.wire.nur import access, custom, inventory, notifications
+from nur_async.wire.nur import access, custom, gen2x, inventory, notifications
 from nur_async.wire.nur.catalog import forms_of, identify
 from nur_async.wire.nur.command import Command
 from nur_async.wire.nur.frame import NOTIFICATION, WITH_READ_DATA, Frame
@@ -42,6 +42,8 @@ def mask_request(body: bytes) -> bytes:
 
 def mask_reply(body: bytes, request: bytes | None) -> bytes:
     """`body` with zeros for its data, unless `request` shows that it holds no password."""
+    if body[0] == gen2x.GET_GEN2X.code:  # reading the settings gives the PIN back
+        return body[: 2 + gen2x.PIN_OFFSET].ljust(len(body), b"\0")
     if body[1:2] != b"\0" or (forms_of(body[0]) and body[0] not in _MAY_RETURN_PASSWORDS):
         return body
     found = identify(request) if request else None

@@ -10,6 +10,7 @@ import construct as c
 from nur_async.errors import ProtocolError
 from nur_async.events import Booted, Event, InputChanged
 from nur_async.gen2 import Batch, TagRead, with_origin
+from nur_async.wire.nur import accessory_events
 from nur_async.wire.nur.diagnostics import REPORT, Diagnostics
 from nur_async.wire.nur.frame import WITH_READ_DATA, Frame
 from nur_async.wire.nur.gpio import LAST_PIN
@@ -27,9 +28,11 @@ from nur_async.wire.nur.layout import (
     fixed_text,
     parse,
     record,
+    set_bits,
     text,
     typed,
 )
+from nur_async.wire.nur.raw_event import RawNotification as RawNotification
 from nur_async.wire.nur.records import RECORDS, Meaning, decode_records
 from nur_async.wire.nur.setup import Region
 from nur_async.wire.nur.tracing import SIGHTING
@@ -52,11 +55,45 @@ class InventoryReport(Event):
 
 @dataclass(frozen=True)
 class TrackingReport(Event):
-    """Reads from an area reader's tag tracking. The meaning of `header` is not published."""
+    """The reads of one group of antennas in tag tracking. `stopped` marks the end of a sweep."""
 
     tags: tuple[TagRead, ...]
     stopped: bool
     header: bytes
+    """The bytes from which the properties come."""
+
+    @property
+    def rounds(self) -> int:
+        """How many inventory rounds the group had."""
+        return int(TRACKING_HEADER.parse(self.header).rounds)
+
+    @property
+    def collisions(self) -> int:
+        """How often several tags answered at once."""
+        return int(TRACKING_HEADER.parse(self.header).collisions)
+
+    @property
+    def q(self) -> int:
+        """The Q of the last round."""
+        return int(TRACKING_HEADER.parse(self.header).q)
+
+    @property
+    def antennas(self) -> tuple[int, ...]:
+        """The antennas of this group."""
+        return set_bits(TRACKING_HEADER.parse(self.header).scanned_mask)
+
+    @property
+    def enabled_antennas(self) -> tuple[int, ...]:
+        """All the antennas that a sweep goes through."""
+        return set_bits(TRACKING_HEADER.parse(self.header).enabled_mask)
+
+
+@dataclass(frozen=True)
+class TrackingScan(Event):
+    """Tag tracking has `begun` to read a group of antennas, or else has finished it."""
+
+    begun: bool
+    antennas: tuple[int, ...]
 
 
 @dataclass(frozen=True)
@@ -121,15 +158,6 @@ class WlanNetwork(Event):
 
 
 @dataclass(frozen=True)
-class RawNotification(Event):
-    """A notification whose layout is unknown, or that did not fit its layout."""
-
-    code: int
-    status: int
-    data: bytes
-
-
-@dataclass(frozen=True)
 class ExternalInput(RawNotification):
     """An Ethernet reader's external input changed."""
 
@@ -180,7 +208,9 @@ class Notification(NamedTuple):
 ROUND_HEADER = c.Struct("stopped" / U8, "rounds" / U8, "collisions" / U16, "q" / U8)
 _ROUND_HEADER = struct.Struct(fast_format(ROUND_HEADER))
 RECORDS_START = 2 + _ROUND_HEADER.size
-_TRACKING_HEADER_SIZE = 13
+TRACKING_HEADER = c.Struct(*ROUND_HEADER.subcons, "scanned_mask" / U32, "enabled_mask" / U32)
+TRACKING_SCAN = c.Struct("begun" / FLAG, "mask" / U32, c.Terminated)
+_TRACKING_HEADER_SIZE = TRACKING_HEADER.sizeof()
 
 
 def decode_batch(arrival: Arrival, watched: float = 0.0) -> tuple[Batch, bool]:
@@ -218,6 +248,17 @@ def _source(value: int, meaning: Meaning) -> dict[str, Any]:
     return {"pin": value & ~SENSOR_SOURCE, "sensor": bool(value & SENSOR_SOURCE)}
 
 
+def _tracking(fields: Any, arrival: Arrival) -> Event:
+    if "begun" in fields:
+        return TrackingScan(fields.begun, set_bits(fields.mask))
+    tags = tuple(arrival.records(2 + _TRACKING_HEADER_SIZE)[0])
+    return TrackingReport(tags, bool(fields.header[0]), fields.header)
+
+
+def _accessory(event: accessory_events.AccessoryEvent, arrival: Arrival) -> Event:
+    return replace(event, status=arrival.frame.status, data=arrival.frame.payload)
+
+
 BOOT = Notification(
     "boot", 0x80, Booted, text(REST), lambda mode, _: Booted(mode.startswith("LOADER"))
 )
@@ -233,10 +274,8 @@ TRACKING = Notification(
     "tracking",
     0x83,
     TrackingReport,
-    c.Struct("header" / c.Bytes(_TRACKING_HEADER_SIZE), "tags" / RECORDS),
-    lambda f, a: TrackingReport(
-        tuple(a.records(2 + _TRACKING_HEADER_SIZE)[0]), bool(f.header[0]), f.header
-    ),
+    c.Select(TRACKING_SCAN, c.Struct("header" / c.Bytes(_TRACKING_HEADER_SIZE), "tags" / RECORDS)),
+    _tracking,
 )
 TRACE = Notification(
     "trace",
@@ -323,6 +362,13 @@ WLAN = Notification(
     ),
 )
 DIAGNOSTICS = Notification("diagnostics", 0x8F, Diagnostics, REPORT)
+ACCESSORY = Notification(
+    "accessory",
+    accessory_events.CODE,
+    accessory_events.AccessoryEvent,
+    accessory_events.READING,
+    _accessory,
+)
 
 _BY_CODE = {
     value.code: value for value in list(globals().values()) if isinstance(value, Notification)

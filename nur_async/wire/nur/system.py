@@ -71,7 +71,7 @@ class MemoryMap:
 
 _CHAR = adapt(U8, chr, ord)
 _MODE = adapt(_CHAR, Mode, str)
-_VERSION = adapt(c.Sequence(U8, U8, _CHAR), lambda parts: Version(*parts), list)
+VERSION = adapt(c.Sequence(U8, U8, _CHAR), lambda parts: Version(*parts), list)
 
 _INFO = c.Struct(
     # The oldest modules send a zero byte for the magic, and no second serial.
@@ -81,7 +81,7 @@ _INFO = c.Struct(
     "model" / SHORT_TEXT,
     "fcc_id" / SHORT_TEXT,
     "hardware" / SHORT_TEXT,
-    "firmware" / _VERSION,
+    "firmware" / VERSION,
     "gpios" / Trailing(U8),
     "sensors" / Trailing(U8),
     "regions" / Trailing(U8),
@@ -108,7 +108,7 @@ GET_CAPABILITIES: Command[Capabilities] = Command("get_capabilities", 0x0B, resp
 GET_VERSIONS: Command[Versions] = Command(
     "get_versions",
     0x0C,
-    response=record(Versions, "mode" / _MODE, "running" / _VERSION, "other" / Trailing(_VERSION)),
+    response=record(Versions, "mode" / _MODE, "running" / VERSION, "other" / Trailing(VERSION)),
 )
 BEEP: Command[None] = Command(
     "beep",

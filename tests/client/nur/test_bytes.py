@@ -22,6 +22,7 @@ from nur_async import (
     nur,
 )
 from nur_async.wire.nur.catalog import COMMANDS, identify
+from tests.support.more_bytes import ACCESSORY_EXCHANGES, MORE_EXCHANGES, MORE_NOTIFICATIONS
 from tests.support.rigs import ScriptedNur, enter, frame
 
 T = {"tag": "ABCD"}
@@ -371,6 +372,7 @@ NOTIFICATIONS = [
     (f"8f00 {REPORT}", DIAGNOSTICS),
     ("9f05 ee", nur.RawNotification(0x9F, 5, b"\xee")),
     ("8100 01", nur.RawNotification(0x81, 0, b"\1")),  # too short for its layout
+    *MORE_NOTIFICATIONS,
 ]
 
 
@@ -402,6 +404,18 @@ async def test_command(scripted, script, call, sent, reply, result):
     assert frame(sent) in script.received
 
 
+@pytest.mark.parametrize("exchange", MORE_EXCHANGES, ids=[e[1][:14] for e in MORE_EXCHANGES])
+async def test_command_of_a_handheld_or_a_nur3(exchange):
+    call, sent, reply, result = exchange
+    script = ScriptedNur(model="exa81" if exchange in ACCESSORY_EXCHANGES else "nur3")
+    async with NurReader(script.url) as reader:
+        await reader.set_antennas([0])
+        if reply:
+            script.answer(int(sent[:2], 16), frame(reply))
+        assert await call(reader) == result
+    assert frame(sent) in script.received
+
+
 async def test_a_64_bit_selection_on_an_l2():
     script = ScriptedNur(model="l2")
     async with NurReader(script.url) as reader:
@@ -420,7 +434,7 @@ async def test_64_bit_addresses_on_an_l2():
 
 
 def test_no_command_is_left_out():
-    tested = {identify(bytes.fromhex(sent))[0] for _, sent, _, _ in EXCHANGES}
+    tested = {identify(bytes.fromhex(sent))[0] for _, sent, _, _ in EXCHANGES + MORE_EXCHANGES}
     assert [command.name for command in COMMANDS if command not in tested] == ["ack"]
 
 

@@ -1,0 +1,47 @@
+"""An Ethernet reader's side of the UDP query, on loopback, made without the driver's layouts."""
+
+import asyncio
+import contextlib
+import socket
+
+
+def with_check(data):
+    return data + bytes([(len(data) + sum(data)) % 256])
+
+
+def announcement(title=b"Dock", address="127.0.0.1", mac=1, port=4333, size=140):
+    data = bytearray(145)
+    fields = {
+        0: bytes([0xFE, 0x02, 0xA1, 1, size]),
+        5: title,
+        37: socket.inet_aton(address),
+        53: bytes([2, 0, 0, 0, 0, mac]),
+        63: port.to_bytes(2),
+        85: b"\x07\x0cB",
+        88: b"K1",
+        120: b"AR85",
+        144: b"\4",
+    }
+    for offset, value in fields.items():
+        data[offset : offset + len(value)] = value
+    return with_check(bytes(data[: 5 + size]))
+
+
+@contextlib.asynccontextmanager
+async def responder(*answers):
+    """Gives its address with the port, and the list of the queries that came."""
+    queries = []
+
+    class Responder(asyncio.DatagramProtocol):
+        def datagram_received(self, data, sender):
+            queries.append(data)
+            for answer in answers:
+                transport.sendto(answer, sender)
+
+    loop = asyncio.get_running_loop()
+    transport, _ = await loop.create_datagram_endpoint(Responder, ("127.0.0.1", 0))
+    try:
+        yield f"127.0.0.1:{transport.get_extra_info('sockname')[1]}", queries
+    finally:
+        transport.abort()
+        await asyncio.sleep(0)
