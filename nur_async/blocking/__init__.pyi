@@ -38,6 +38,12 @@ from nur_async.client.url import Address
 from nur_async.gen2 import AnyTag
 from nur_async.metratec import DirectCommand, PasswordSlot, Profile, Region, Revision, TagResult
 from nur_async.nur import (
+    AccessoryConfig,
+    AccessoryEvent,
+    AccessoryFlag,
+    AccessorySensor,
+    AccessoryVersion,
+    Battery,
     BitString,
     Capabilities,
     ChannelLevel,
@@ -47,8 +53,12 @@ from nur_async.nur import (
     EasAlarm,
     EpcEnumerated,
     ExchangeFlag,
+    Gen2xConfig,
+    Gen2xFlag,
+    Gen2xMode,
     HopTable,
     InventorySummary,
+    Led,
     MemoryMap,
     Mode,
     MonzaQt,
@@ -63,10 +73,17 @@ from nur_async.nur import (
     RfProfile,
     Sensor,
     SensorConfig,
+    SensorFilter,
+    SensorMode,
+    SensorPlugged,
+    SensorRange,
+    SensorZones,
     Setup,
     StoreGroup,
     TagTraced,
     TidVisibility,
+    TrackingReport,
+    TriggerChanged,
     TuneDepth,
     TuneResult,
     TuningSource,
@@ -118,8 +135,20 @@ def discover(
     usb: bool = True,
     network: bool = True,
     interfaces: Sequence[str] | None = None,
+    addresses: Sequence[str] | None = None,
+    mdns: bool = True,
 ) -> list[FoundReader]:
-    """Listen for `timeout` seconds, on the interfaces with these addresses or on all."""
+    """The readers on USB, and those that answer on the network within `timeout` seconds.
+
+    What a reader on the network says of itself is not checked. Raises `UnsupportedError` if mDNS
+    is wanted and its extra is missing, and `ConnectError` if one of `interfaces` cannot be used.
+
+    Args:
+        interfaces: Ask only on the interfaces that have these addresses.
+        addresses: Send the UDP query to these IPv4 addresses, each with `:PORT` or without, and
+            broadcast nothing. mDNS is then used only if `interfaces` are given too.
+        mdns: Without it only the UDP query is sent, which needs no extra.
+    """
 
 class InventoryStream(Stream[TagRead]):
     """Every read, in order, never merged by EPC."""
@@ -439,6 +468,8 @@ class NurReader:
     nxp: _NurNxp
     monza: _NurMonza
     gen2v2: _NurGen2v2
+    gen2x: _NurGen2x
+    accessory: _NurAccessory
     def __init__(
         self,
         url: str | PathLike[str] | Address,
@@ -672,11 +703,11 @@ class NurReader:
         """Check that the reader answers."""
     def get_power(self) -> int:
         """The transmit power in dBm."""
-    def set_power(self, dbm: float, *, antenna: int | None = None) -> None:
+    def set_power(self, dbm: float, *, antenna: int | str | None = None) -> None:
         """Transmit at `dbm`, or at the step just below. `info` has the range.
 
-        With `antenna`, that antenna alone does, whatever the others use. A region's limit may
-        lower the power further, which causes a `ReaderWarning`.
+        With `antenna`, a number or a name, that antenna alone does, whatever the others use. A
+        region's limit may lower the power further, which causes a `ReaderWarning`.
         """
     def get_region(self) -> NurRegion:
         """The region whose channels the reader uses."""
@@ -684,10 +715,11 @@ class NurReader:
         """It must be the one where the reader stands. The driver never changes it unasked."""
     def get_antennas(self) -> tuple[int, ...]:
         """The antennas that inventories use."""
-    def set_antennas(self, antennas: Iterable[int]) -> None:
-        """Use these antennas in turn. They are numbered from 0.
+    def set_antennas(self, antennas: Iterable[int | str]) -> None:
+        """Use these antennas in turn. Each is a number from 0, or a name of `rf.antenna_map`.
 
-        Raises `SetupRejectedError`, and changes nothing, if the reader lacks one of them.
+        Raises `SetupRejectedError` if the reader lacks one of the numbers, and `ValueError` for
+        a name that it does not have. Nothing is changed then.
         """
     def scan_single(self, timeout: float = 0.5) -> TagRead | None:
         """The one tag in front of the antenna, or `None` after `timeout` (0.05 to 0.5 s)."""
@@ -728,15 +760,16 @@ class Reader(Protocol):
     def set_power(self, dbm: float) -> None:
         """Transmit at `dbm`, or at the step just below. `info` has the range.
 
-        With `antenna`, that antenna alone does, whatever the others use. A region's limit may
-        lower the power further, which causes a `ReaderWarning`.
+        With `antenna`, a number or a name, that antenna alone does, whatever the others use. A
+        region's limit may lower the power further, which causes a `ReaderWarning`.
         """
     def set_region(self, region: str) -> None:
         """It must be the one where the reader stands. The driver never changes it unasked."""
     def set_antennas(self, antennas: Iterable[int]) -> None:
-        """Use these antennas in turn. They are numbered from 0.
+        """Use these antennas in turn. Each is a number from 0, or a name of `rf.antenna_map`.
 
-        Raises `SetupRejectedError`, and changes nothing, if the reader lacks one of them.
+        Raises `SetupRejectedError` if the reader lacks one of the numbers, and `ValueError` for
+        a name that it does not have. Nothing is changed then.
         """
     @overload
     def notifications(self, *, buffer: int = ...) -> Subscription[Event]:
@@ -1329,7 +1362,8 @@ class _NurSetupCommands:
         Raises `SetupRejectedError` with the fields that the reader refused; it may have taken
         the others. A reader that takes less than was asked, such as a power above its region's
         limit, causes a `ReaderWarning`. The driver sets the fields again after a reconnect or a
-        reboot, and keeps a power in dBm in case another model answers.
+        reboot, and keeps a power in dBm in case another model answers. `selected_antenna` may be
+        an antenna's name, and an antenna mask a name or a list of names.
         """
     def set_op_flags(self, flags: OpFlag, on: bool = True) -> None:
         """Turn some operation flags on or off, and keep the rest."""
@@ -1367,7 +1401,7 @@ class _NurGpio:
 class _NurRf:
     def tune(
         self,
-        antenna: int = 0,
+        antenna: int | str = 0,
         *,
         band: int | None = None,
         depth: TuneDepth = TuneDepth.WIDE,
@@ -1377,7 +1411,7 @@ class _NurRf:
         """Match the radio to an antenna, in up to 20 s. Bands 0 to 5 are 850 to 950 MHz."""
     def restore_tuning(self, source: TuningSource = TuningSource.USER) -> None:
         """Go back to a saved tuning."""
-    def save_tuning(self, antenna: int | None = None) -> None:
+    def save_tuning(self, antenna: int | str | None = None) -> None:
         """Keep the present tuning of one antenna, or of all, over a restart. Only L2 does."""
     def set_autotune(self, on: bool, *, threshold_dbm: int | None = None) -> None:
         """Let the reader tune by itself; with a threshold, only when more is reflected."""
@@ -1389,7 +1423,7 @@ class _NurRf:
         self,
         frequency_khz: int | None = None,
         *,
-        antenna: int | None = None,
+        antenna: int | str | None = None,
         with_frequency: bool = False,
     ) -> ReflectedPower:
         """What an antenna throws back, by default the selected one at the middle channel.
@@ -1401,6 +1435,12 @@ class _NurRf:
         """Listen for other transmitters on every channel of the region, or on one."""
     def antenna_map(self) -> dict[int, str]:
         """The name of each antenna, by its number."""
+    def antenna_numbers(self, *antennas: int | str) -> tuple[int, ...]:
+        """The numbers of these antennas, as reads have them. Case does not matter in a name.
+
+        `"Beam1"` also stands for `"Beam1.X"` and `"Beam1.Y"`. Raises `ValueError` for a name that
+        the reader does not have, and `UnsupportedError` if it names none.
+        """
     def extend_carrier(self, on: bool) -> None:
         """Keep tags powered between commands, for one channel time."""
     def continuous_carrier(self, channel: int) -> AbstractContextManager[None]:
@@ -1577,7 +1617,7 @@ class _NurTags:
         start: int = 0,
         tid_address: int = 4,
         tid_words: int = 2,
-        antenna: int = 0,
+        antenna: int | str = 0,
         block_words: int = 0,
         reset: bool = True,
         buffer: int = 100000,
@@ -1589,6 +1629,29 @@ class _NurTags:
         `reset` clears. After a pause or a reconnect the counter goes on from the writes that were
         reported. Leave `block_words` at 0: with 1 or 2 the firmware gives a tag another EPC than
         it reports, and a warning is logged.
+        """
+    def tracking_stream(
+        self,
+        *,
+        group_size: int = 1,
+        new_tags: int = 0,
+        q: int | None = None,
+        session: int | None = None,
+        rounds: int | None = None,
+        select: Select | None = None,
+        filters: Sequence[Filter] = ...,
+        target: Target | Literal["a", "b", "ab", "A", "B", "AB"] | None = None,
+        select_state: SelectState | Literal["all", "not_sl", "sl"] | None = None,
+        transit_time: float | None = None,
+        buffer: int = 100000,
+        overflow: Literal["pause", "drop_oldest"] = "pause",
+    ) -> Stream[TrackingReport]:
+        """The reader's tag tracking, which sweeps over the enabled antennas again and again.
+
+        It reads `group_size` antennas at a time and gives one report for each group. A group is
+        read again, up to 11 times, while it yields more than `new_tags` new tags. The other
+        arguments are those of `inventory_stream`, but `buffer` counts reports. The start and end
+        of each group come to `notifications` as `TrackingScan`.
         """
 
 @type_check_only
@@ -1724,6 +1787,126 @@ class _NurGen2v2:
         password: int | bytes | str | None = None,
     ) -> BitString:
         """Bits from the tag's response buffer. NUR3 raises `UnsupportedError`."""
+
+@type_check_only
+class _NurGen2x:
+    """Both methods raise `UnsupportedError` unless the reader has `Feature.GEN2X`."""
+    def get(self) -> Gen2xConfig:
+        """The present settings."""
+    def set(
+        self,
+        *,
+        flags: Gen2xFlag | int | str | None = None,
+        mode: Gen2xMode | int | str | None = None,
+        code_type: int | None = None,
+        collision_id: int | None = None,
+        protection: int | None = None,
+        id_type: int | None = None,
+        crypto: int | None = None,
+        application_id_size: int | None = None,
+        application_id: int | None = None,
+        pin: int | bytes | str | None = None,
+    ) -> Gen2xConfig:
+        """Change these fields of `Gen2xConfig`, keep the others, and return them all.
+
+        The driver sets them again after a reconnect or a restart. `setup.store` writes them to
+        the reader's flash, the PIN included. Raises `ValueError` for a bad value.
+        """
+
+@type_check_only
+class _NurAccessory:
+    """A reader that lacks the part raises `UnsupportedError`. `is_present` tells beforehand."""
+    def sensors(self) -> list[AccessorySensor]:
+        """The sensors that are there now.
+
+        Raises `UnsupportedError` on an EXA31 or EXA51, without asking it: they have none, and the
+        question corrupts their Bluetooth name.
+        """
+    def get_sensor(self, source: int) -> AccessorySensor:
+        """One sensor's kind and mode."""
+    def set_sensor(self, source: int, mode: SensorMode | int | str) -> None:
+        """Choose what a sensor sends; 0 is nothing. It is restored after a reconnect."""
+    def get_sensor_filter(self, source: int) -> SensorFilter:
+        """When a sensor reports a change."""
+    def set_sensor_filter(self, source: int, filter: SensorFilter) -> None:
+        """Choose when a sensor reports a change. It is restored after a reconnect."""
+    def set_sensor_frequency(self, source: int, frequency_hz: int) -> None:
+        """How often a sensor with zones measures. It is restored after a reconnect."""
+    def read_sensor(self, source: int) -> AccessoryEvent:
+        """A sensor's value now: a `SensorRange`, or the `SensorZones` of one that has zones."""
+    def sensor_events(
+        self, *, buffer: int = 1000
+    ) -> Subscription[SensorPlugged | SensorRange | SensorZones]:
+        """Sensors' values, and their coming and going. Past `buffer` the oldest are dropped."""
+    def is_present(self) -> bool:
+        """Whether the reader has accessories at all. No capability bit tells, so it is asked."""
+    def version(self) -> AccessoryVersion:
+        """The firmware of the handheld's own controller."""
+    def model(self) -> str:
+        """The handheld's model. `reader.info` has that of the module inside it."""
+    def connection(self) -> str:
+        """How the handheld says that it is connected, such as `"USB"`."""
+    def health(self) -> dict[str, str]:
+        """The handheld's own list of its parts and their states."""
+    def battery(self) -> Battery:
+        """The battery's charge, voltage, current and capacity."""
+    def battery_voltage_mv(self) -> int:
+        """The battery's voltage alone."""
+    def get_config(self) -> AccessoryConfig:
+        """The handheld's name, switches and hardware. An early one raises `UnsupportedError`."""
+    def configure(
+        self,
+        *,
+        flags: AccessoryFlag | int | str | None = None,
+        name: str | None = None,
+        barcode_timeout_ms: int | None = None,
+        rfid_timeout_ms: int | None = None,
+        max_tags: int | None = None,
+    ) -> AccessoryConfig:
+        """Change these fields, keep the others, and return them all. The handheld stores them."""
+    def triggers(self, *, buffer: int = 1000) -> Subscription[TriggerChanged]:
+        """Each press and release of the trigger from now on. Past `buffer` the oldest go."""
+    def read_barcode(self, timeout: float = 5.0) -> str | None:
+        """The next barcode, or `None` after `timeout` (0.5 to 20 s) or a cancellation.
+
+        The handheld takes nothing meanwhile, so a stream pauses, other calls wait and keep-alives
+        rest. `cancel_barcode` and the trigger end the read early. So does cancelling this call,
+        closing the reader or losing the link; the last two raise `ConnectionLost`.
+        """
+    def cancel_barcode(self) -> None:
+        """Make each `read_barcode` that runs or waits give `None`. With none, nothing is sent."""
+    def beep(self, duration: float = 0.2) -> None:
+        """Sound the handheld's beeper for up to 5 s. It returns at once."""
+    def set_led(self, mode: Led | int | str) -> None:
+        """Turn the LED on or off, or let it blink. It is not restored after a restart."""
+    def vibrate(self, duration: float = 0.2, *, times: int = 1) -> None:
+        """Vibrate `times` times for `duration` each, and for 2 s in all at most."""
+    def get_wireless_charging(self) -> bool:
+        """Whether the handheld charges a phone that lies on it."""
+    def set_wireless_charging(self, on: bool) -> None:
+        """Raises `NotReadyError` if the handheld refuses."""
+    def aim_imager(self, on: bool) -> None:
+        """Turn the imager's aiming light on or off."""
+    def power_imager(self, on: bool) -> None:
+        """Turn the imager's supply on or off."""
+    def trigger_imager(self, on: bool = True) -> None:
+        """Pull the imager's own trigger, or let it go. To get a barcode, use `read_barcode`."""
+    def imager_command(self, command: bytes) -> bytes:
+        """Send the imager one of its own commands, from ESC to CR, and return its answer."""
+    def save_imager(self) -> None:
+        """Make the imager keep what `imager_command` has changed."""
+    def get_keyboard_format(self, which: int) -> str:
+        """One of the formats in which the handheld types as a keyboard, by the vendor's number."""
+    def set_keyboard_format(self, which: int, text: str) -> None:
+        """Change one of those formats."""
+    def forget_pairings(self) -> None:
+        """Forget every Bluetooth device that the handheld is paired with."""
+    def restart(self) -> None:
+        """Restart the whole handheld, and return when it is ready. Settings are restored."""
+    def restart_to_update(self) -> None:
+        """Restart into the mode in which the vendor's app updates the handheld. The link drops."""
+    def power_off(self) -> None:
+        """Turn the handheld off. The link drops."""
 
 @type_check_only
 class _Pins(Protocol):

@@ -3,6 +3,7 @@
 import contextlib
 import math
 import os
+import re
 import sys
 from collections.abc import AsyncIterator
 from pathlib import Path
@@ -49,6 +50,10 @@ Record = Annotated[
     Path | None, typer.Option(metavar="FILE", help="Append all traffic to a capture.")
 ]
 Power = Annotated[float | None, typer.Option(metavar="DBM", help="Transmit power.")]
+Antennas = Annotated[
+    list[str] | None,
+    typer.Option("--antenna", metavar="N|NAME", help="Use this antenna; may be repeated."),
+]
 Count = Annotated[int | None, typer.Option(metavar="N", min=1, help="Stop after this many.")]
 Duration = Annotated[
     float | None,
@@ -97,6 +102,25 @@ def integer(name: str, text: str) -> int:
         return int(text, 16 if text.strip().lower().startswith("0x") else 10)
     except ValueError:
         raise ValueError(f"{name} must be a whole number, not {text!r}") from None
+
+
+def antennas(texts: list[str] | None) -> list[int | str] | None:
+    """Each `--antenna` as a number, or else as a name."""
+    if not texts:
+        return None
+    return [int(text) if re.fullmatch(r"\s*[+-]?[0-9]{1,9}\s*", text) else text for text in texts]
+
+
+async def use_antennas(reader: NurReader | MetratecReader, texts: list[str] | None) -> None:
+    if not (chosen := antennas(texts)):
+        return
+    numbers = [antenna for antenna in chosen if isinstance(antenna, int)]
+    if isinstance(reader, NurReader):
+        await reader.set_antennas(chosen)
+    elif len(numbers) == len(chosen):
+        await reader.set_antennas(numbers)
+    else:
+        raise ValueError("--antenna must be a number, since metraTec readers name no antennas")
 
 
 def bank(text: str) -> Bank:

@@ -1,6 +1,7 @@
 """`nur info`, `nur events`, `nur antennas` and `nur discover`."""
 
 import contextlib
+import functools
 import re
 from typing import Annotated, Any
 
@@ -78,6 +79,7 @@ def antennas(
         bool, typer.Option("--tune", help="Tune each antenna; up to 20 s each.")
     ] = False,
     save: Annotated[bool, typer.Option("--save", help="Keep the tuning over a restart.")] = False,
+    only: args.Antennas = None,
     style: args.Style = None,
     record: args.Record = None,
 ) -> None:
@@ -88,7 +90,9 @@ def antennas(
     async def main() -> list[dict[str, Any]]:
         async with args.connect(url, record) as reader:
             if isinstance(reader, NurReader):
-                return await _measure(reader, tune, save)
+                return await _measure(reader, args.antennas(only), tune, save)
+            if only:
+                raise UnsupportedError("a metraTec reader measures only the port that it is on")
             if tune:
                 raise UnsupportedError("metraTec readers cannot tune an antenna")
             return [{"reflected_dbm": round(await reader.rf.reflected_power_dbm(), 1)}]
@@ -96,7 +100,9 @@ def antennas(
     show_rows(style, run(main()), ("antenna", "name", "reflected_dbm", "tuned_dbm"))
 
 
-async def _measure(reader: NurReader, tune: bool, save: bool) -> list[dict[str, Any]]:
+async def _measure(
+    reader: NurReader, only: list[int | str] | None, tune: bool, save: bool
+) -> list[dict[str, Any]]:
     async def reflected(antenna: int) -> float:
         return round((await reader.rf.reflected_power(antenna=antenna)).dbm, 1)
 
@@ -105,7 +111,7 @@ async def _measure(reader: NurReader, tune: bool, save: bool) -> list[dict[str, 
         names = await reader.rf.antenna_map()
     columns = (*Progress.get_default_columns()[:2], TimeElapsedColumn())
     with Progress(*columns, console=screen, transient=True, disable=not screen.is_terminal) as bar:
-        numbers = await reader.get_antennas()
+        numbers = await (reader.rf.antenna_numbers(*only) if only else reader.get_antennas())
         task = bar.add_task("", total=len(numbers))
         for antenna in numbers:
             doing = f"{'tuning' if tune else 'measuring'} antenna {antenna}"
@@ -126,22 +132,33 @@ async def _measure(reader: NurReader, tune: bool, save: bool) -> list[dict[str, 
 
 
 def discover(
-    timeout: Annotated[float, typer.Option(metavar="S", help="How long to listen for mDNS.")] = 2.0,
+    timeout: Annotated[float, typer.Option(metavar="S", help="How long to listen.")] = 2.0,
     interfaces: Annotated[
         list[str] | None,
         typer.Option(
             "--interface", metavar="ADDRESS", help="Ask only on the interface with this address."
         ),
     ] = None,
+    addresses: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--address",
+            metavar="ADDRESS[:PORT]",
+            help="Send the UDP query here and not to everyone; may be repeated.",
+        ),
+    ] = None,
     network: Annotated[bool, typer.Option(help="Look on the network as well as on USB.")] = True,
     style: args.Style = None,
 ) -> None:
     """Find readers on USB and on the local network."""
+    look = functools.partial(
+        discovery.discover, timeout, network=network, interfaces=interfaces, addresses=addresses
+    )
     try:
-        found = run(discovery.discover(timeout, network=network, interfaces=interfaces))
+        found = run(look())
     except UnsupportedError as error:
-        tell(f"looking on USB only; {error}")
-        found = run(discovery.discover(network=False))
+        tell(f"looking without mDNS; {error}")
+        found = run(look(mdns=False))
     show_rows(style, found, ("url", "family", "via", "description"))
     if not found:
         tell("no readers found")

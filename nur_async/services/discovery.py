@@ -1,16 +1,20 @@
-"""Finding readers: on USB by their ids, and on the network by mDNS. No reader is opened."""
+"""Finding readers: on USB by their ids, and on the network by mDNS and UDP. None is opened."""
 
 import asyncio
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from nur_async import _checks as check
+from nur_async._tasks import cancel_and_wait
+from nur_async._text import printable
 from nur_async.errors import ConnectError, UnsupportedError
+from nur_async.services import udp_query
 from nur_async.transport import serial
 from nur_async.transport.tcp import host_and_port
 
 MDNS_SERVICE = "_nur._tcp.local."
 _MAX_SERVICES = 1024
+_USUAL_PORT = 4333
 _FTDI = 0x0403
 _FAMILIES: dict[tuple[int, int], str | None] = {
     (0x04E6, 0x0112): "nur",
@@ -29,7 +33,7 @@ class FoundReader:
     family: str | None
     """`None` for a plain USB serial adapter, which may be a reader of either family or none."""
     via: str
-    """`"usb"` or `"mdns"`."""
+    """`"usb"`, `"mdns"` or `"udp"`."""
     description: str
 
 
@@ -39,11 +43,58 @@ async def discover(
     usb: bool = True,
     network: bool = True,
     interfaces: Sequence[str] | None = None,
+    addresses: Sequence[str] | None = None,
+    mdns: bool = True,
 ) -> list[FoundReader]:
-    """Listen for `timeout` seconds, on the interfaces with these addresses or on all."""
+    """The readers on USB, and those that answer on the network within `timeout` seconds.
+
+    What a reader on the network says of itself is not checked. Raises `UnsupportedError` if mDNS
+    is wanted and its extra is missing, and `ConnectError` if one of `interfaces` cannot be used.
+
+    Args:
+        interfaces: Ask only on the interfaces that have these addresses.
+        addresses: Send the UDP query to these IPv4 addresses, each with `:PORT` or without, and
+            broadcast nothing. mDNS is then used only if `interfaces` are given too.
+        mdns: Without it only the UDP query is sent, which needs no extra.
+    """
     check.seconds("timeout", timeout)
+    if isinstance(interfaces, str):
+        raise ValueError(f"interfaces must be a list of addresses, not {interfaces!r}")
+    routes = None if addresses is None else udp_query.routes_to(addresses)
     found = await asyncio.to_thread(_on_usb) if usb else []
-    return found + (await _on_network(timeout, interfaces) if network else [])
+    if not network:
+        return found
+    uses_mdns = mdns and (routes is None or bool(interfaces))
+    if uses_mdns:
+        _require_zeroconf()
+    is_chosen = routes is not None or bool(interfaces)
+    if routes is None:
+        routes = udp_query.broadcast_routes(interfaces)
+    asking = asyncio.create_task(udp_query.ask(routes, timeout, strict=is_chosen))
+    try:
+        found += await _by_mdns(timeout, interfaces) if uses_mdns else []
+        answers = await asking
+    finally:
+        await cancel_and_wait(asking)
+    known = {reader.url for reader in found}
+    return found + [reader for reader in map(_answered, answers) if reader.url not in known]
+
+
+def _answered(answer: udp_query.Answer) -> FoundReader:
+    reader, address = answer.reader, answer.reader.address
+    is_usable = not (address.is_unspecified or address.is_multicast or address.is_reserved)
+    host = str(address) if is_usable else answer.sender
+    details = {
+        "model": reader.model,
+        "serial": reader.serial,
+        "firmware": reader.firmware,
+        "mac": reader.mac.hex(":").upper(),
+        "dials": reader.client_mode and f"{reader.host}:{reader.host_port}",
+        "sender": host != answer.sender and answer.sender,
+    }
+    words = [reader.title, *(f"{key}={value}" for key, value in details.items() if value)]
+    url = f"tcp://{host_and_port(host, reader.port or _USUAL_PORT)}"
+    return FoundReader(url, "nur", "udp", printable(" ".join(words).strip()))
 
 
 def _on_usb() -> list[FoundReader]:
@@ -58,12 +109,17 @@ def _on_usb() -> list[FoundReader]:
     return found
 
 
-async def _on_network(timeout: float, interfaces: Sequence[str] | None) -> list[FoundReader]:
+def _require_zeroconf() -> None:
     try:
-        from zeroconf import InterfaceChoice, IPVersion
-        from zeroconf.asyncio import AsyncServiceBrowser, AsyncZeroconf
+        import zeroconf.asyncio  # noqa: F401 - only to see that it is there
     except ImportError:
-        raise UnsupportedError("mDNS needs an extra: pip install '.[discovery]'") from None
+        raise UnsupportedError("mDNS needs an extra: pip install 'nur-async[discovery]'") from None
+
+
+async def _by_mdns(timeout: float, interfaces: Sequence[str] | None) -> list[FoundReader]:
+    from zeroconf import InterfaceChoice, IPVersion
+    from zeroconf.asyncio import AsyncServiceBrowser, AsyncZeroconf
+
     names: set[str] = set()
 
     def seen(name: str, **_: object) -> None:
@@ -88,6 +144,6 @@ async def _on_network(timeout: float, interfaces: Sequence[str] | None) -> list[
         if service and not isinstance(service, BaseException) and service.parsed_addresses():
             details = (f"{key}={value}" for key, value in service.decoded_properties.items())
             description = " ".join([service.name.removesuffix(f".{MDNS_SERVICE}"), *details])
-            place = host_and_port(service.parsed_addresses()[0], service.port or 4333)
+            place = host_and_port(service.parsed_addresses()[0], service.port or _USUAL_PORT)
             found.append(FoundReader(f"tcp://{place}", "nur", "mdns", description))
     return found

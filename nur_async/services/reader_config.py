@@ -3,10 +3,11 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, cast
 
 from nur_async import _checks as check
 from nur_async.client.metratec.reader import MetratecReader
+from nur_async.client.nur.antennas import fields_with_names
 from nur_async.client.nur.reader import NurReader
 from nur_async.client.options import InventoryOptions
 from nur_async.client.reader import Reader, open_reader
@@ -34,7 +35,8 @@ class ReaderConfig:
     url: str | Reader
     region: str | None = None
     power_dbm: float | None = None
-    antennas: Sequence[int] | None = None
+    antennas: Sequence[int | str] | None = None
+    """Numbers, or on NUR also the names that the reader gives them."""
     q: int | None = None
     session: int | None = None
     rounds: int | None = None
@@ -43,7 +45,9 @@ class ReaderConfig:
     buffer: int = DEFAULT_BUFFER
     overflow: Overflow = "pause"
     _: KW_ONLY
-    antenna_power_dbm: Mapping[int, float] | None = None
+    antenna_power_dbm: (
+        Mapping[int, float] | Mapping[str, float] | Mapping[int | str, float] | None
+    ) = None
     """The power of the antennas that differ from `power_dbm`. NUR only, as are the next three."""
     min_rssi: int | None = None
     """The reader leaves out weaker reads, in dBm."""
@@ -73,7 +77,12 @@ class ReaderConfig:
         if self.power_dbm is not None:
             _check_power("power_dbm", self.power_dbm)
         if self.antennas is not None:
-            _check_numbers("antennas", self.antennas, _LAST_ANTENNA)
+            if not isinstance(self.antennas, list | tuple | range):
+                raise ValueError(
+                    f"antennas must be a list of numbers or names, not {self.antennas!r}"
+                )
+            for antenna in self.antennas:
+                _check_antenna("antennas", antenna)
             if not self.antennas:
                 raise ValueError("antennas must not be empty")
         if self.target is not None:
@@ -89,7 +98,7 @@ class ReaderConfig:
         if not isinstance(powers := self.antenna_power_dbm, Mapping | None):
             raise ValueError(f"antenna_power_dbm must map antennas to dBm, not {powers!r}")
         for antenna, dbm in (powers or {}).items():
-            check.whole("an antenna of antenna_power_dbm", antenna, 0, _LAST_ANTENNA)
+            _check_antenna("an antenna of antenna_power_dbm", antenna)
             _check_power("antenna_power_dbm", dbm)
 
     def _check_rssi(self) -> None:
@@ -113,6 +122,12 @@ class ReaderConfig:
 
 def _check_power(name: str, dbm: object) -> None:
     check.number(name, dbm, -10, 40, "dBm")
+
+
+def _check_antenna(name: str, antenna: object) -> None:
+    """Only the reader knows its names. A number in quotes is a slip, and no name."""
+    if not (isinstance(antenna, str) and any(map(str.isalpha, antenna))):
+        check.whole(name, antenna, 0, _LAST_ANTENNA)
 
 
 def _check_numbers(name: str, numbers: object, highest: int) -> None:
@@ -146,8 +161,10 @@ def make_reader(config: ReaderConfig, name: str) -> Reader:
 
 
 def _check_for_nur(config: ReaderConfig) -> None:
+    fields = config.setup or {}
+    named = fields_with_names(fields)
     try:
-        nur_setup.checked(config.setup or {})
+        nur_setup.checked({name: value for name, value in fields.items() if name not in named})
     except ValueError as error:
         raise ValueError(f"setup: {error}") from None
     if config.region is not None and "region" in (config.setup or {}):
@@ -161,6 +178,8 @@ def _check_for_metratec(config: ReaderConfig) -> None:
         if getattr(config, key) is not None:
             hint = "; presence has a min_rssi for any reader" if key == "min_rssi" else ""
             raise UnsupportedError(f"metraTec readers have no {key}{hint}")
+    if any(isinstance(antenna, str) for antenna in config.antennas or ()):
+        raise ValueError("antennas must be numbers, since metraTec readers name none")
     _check_numbers("inputs", config.inputs, _LAST_METRATEC_INPUT)
     try:
         for key, value in (config.setup or {}).items():
@@ -178,8 +197,8 @@ async def apply_settings(config: ReaderConfig, reader: Reader) -> None:
         await _set_up_metratec(config, reader)
     if config.power_dbm is not None:
         await reader.set_power(config.power_dbm)
-    if config.antennas is not None:
-        await reader.set_antennas(config.antennas)
+    if config.antennas is not None:  # `make_reader` has refused names where they do not work
+        await reader.set_antennas(cast(Sequence[int], config.antennas))
     if isinstance(reader, NurReader):
         for antenna, dbm in (config.antenna_power_dbm or {}).items():
             await reader.set_power(dbm, antenna=antenna)

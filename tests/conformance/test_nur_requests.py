@@ -28,7 +28,7 @@ EXCHANGE_FLAGS = (
 )
 # Requests with no typed method, which go through raw(), and why.
 RAW = {
-    "enter_bootloader": "firmware update is out of scope",
+    "enter_bootloader": "only an update sends it, as test_more_frames.py shows",
     "ping_no_parameter": "a bare ping would turn acknowledgements off",
     "ping_request": "a bare ping would turn acknowledgements off",
     "imaginary_command_request": "the command does not exist",

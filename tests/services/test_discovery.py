@@ -1,5 +1,7 @@
+import asyncio
 import os
 import socket
+import sys
 from types import SimpleNamespace
 
 import pytest
@@ -8,11 +10,14 @@ from zeroconf import ServiceInfo
 from zeroconf.asyncio import AsyncZeroconf
 
 from nur_async import NurReader, open_reader
-from nur_async.services import FoundReader, discover
+from nur_async.cli import running
+from nur_async.services import FoundReader, discover, udp_query
 from nur_async.sim import serve_pty
+from tests.support.udp import announcement, responder, with_check
 
 pytestmark = pytest.mark.real_time
 LOOPBACK = ["127.0.0.1"]
+DETAILS = "model=AR85 serial=K1 firmware=7.12-B mac=02:00:00:00:00:"
 
 
 async def test_usb_readers_are_known_by_their_ids(monkeypatch):
@@ -62,3 +67,67 @@ async def test_ethernet_readers_are_found_by_mdns():
         await announced
     ours = [each for each in found if each.description.startswith(f"{name} ")]
     assert ours == [FoundReader("tcp://127.0.0.1:4333", "nur", "mdns", f"{name} TYPE=S")]
+
+
+async def found_by_udp(*datagrams, **options):
+    async with responder(*datagrams) as (address, queries):
+        found = await discover(0.1, usb=False, addresses=[address], **options)
+    assert queries == [bytes.fromhex("ff02a1" + "00" * 18 + "0100ba")]
+    return found
+
+
+async def test_ethernet_readers_are_found_by_udp_and_told_apart_by_mac():
+    other = announcement(mac=2, address="192.0.2.7", port=4400, title=b"Far")
+    assert await found_by_udp(announcement(), announcement(), other) == [
+        FoundReader("tcp://127.0.0.1:4333", "nur", "udp", f"Dock {DETAILS}01"),
+        FoundReader("tcp://192.0.2.7:4400", "nur", "udp", f"Far {DETAILS}02 sender=127.0.0.1"),
+    ]
+
+
+async def test_what_is_no_whole_answer_is_ignored():
+    good = announcement()
+    bad = [
+        b"\0",
+        good[:-1] + bytes([good[-1] ^ 1]),
+        with_check(good[:60]),
+        with_check(good[:3] + b"\4" + good[4:-1]),
+        with_check(b"\xff" + good[1:-1]),
+        bytes(60_000),
+    ]
+    assert [each.url for each in await found_by_udp(*bad, announcement(mac=2, port=1))] == [
+        "tcp://127.0.0.1:1"
+    ]
+
+
+async def test_an_answer_stays_text_and_names_a_usable_host():
+    lying = announcement(title=b"\x1b[2J\xff", address="255.255.255.255", port=0, size=60)
+    (found,) = await found_by_udp(lying)
+    assert found.url == "tcp://127.0.0.1:4333"
+    assert found.description == "\\x1b[2J\ufffd mac=02:00:00:00:00:01"
+
+
+async def test_the_answers_are_bounded(monkeypatch):
+    monkeypatch.setattr(udp_query, "MAX_READERS", 3)
+    assert len(await found_by_udp(*(announcement(mac=n) for n in range(9)))) == 3
+
+
+@pytest.mark.parametrize("addresses", ["127.0.0.1", ["reader"], ["127.0.0.1:0"], ["::1"], [7]])
+def test_a_bad_address_is_refused(addresses):
+    with pytest.raises(ValueError, match="addresses must be"):
+        udp_query.routes_to(addresses)
+
+
+def test_each_interface_but_loopback_has_a_broadcast_planned():
+    routes = udp_query.broadcast_routes(["127.0.0.1", "192.0.2.1", "::1"])  # nothing is sent
+    assert routes == [("192.0.2.1", "255.255.255.255", 4331)]
+
+
+async def test_the_command_finds_by_udp_without_the_extra(cli, monkeypatch):
+    monkeypatch.setattr(list_ports, "comports", list)
+    monkeypatch.setitem(sys.modules, "zeroconf.asyncio", None)
+    monkeypatch.setattr(running, "_SIGNALS", [])  # only the main thread can take them
+    async with responder(announcement()) as (address, _):
+        words = ("--interface", LOOPBACK[0], "--address", address, "--timeout", 0.1)
+        result = await asyncio.to_thread(cli, "discover", *words)
+    assert [row["via"] for row in result.rows] == ["udp"]
+    assert "looking without mDNS" in result.err

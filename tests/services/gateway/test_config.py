@@ -78,7 +78,7 @@ def test_version_1_loads_however_it_was_saved(tmp_path, encoding, newline):
         ('region = "etsi"', "target = 'b'", "readers.desk.target"),
         ('region = "etsi"', "setup = { rf_profile = 1 }", "'rf_profile' is not a profile field"),
         ("power_dbm = 24", "setup = { tx_levle = 1 }", "door-1.setup: 'tx_levle' is not a setup"),
-        ("power_dbm = 24", "antenna_power_dbm = { a = 1 }", "readers.door-1.antenna_power_dbm"),
+        ("power_dbm = 24", "antenna_power_dbm = { -1 = 1 }", "readers.door-1.antenna_power_dbm"),
         ("power_dbm = 24", "min_rssi = -40\nmax_rssi = -50", "readers.door-1.max_rssi"),
         ("[presence]", "[webhook]\nurl = 'ftp://h/hunter2'\n[presence]", "webhook.url"),
         ("[presence]", "[webhook]\ntoken = 'hunter2'\n[presence]", "set NUR_WEBHOOK_TOKEN"),

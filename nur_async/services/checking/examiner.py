@@ -1,0 +1,225 @@
+"""The steps of a check that both families have."""
+
+import asyncio
+import contextlib
+import itertools
+import statistics
+from abc import ABC, abstractmethod
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, ClassVar, Generic, TypeAlias, TypeVar
+
+from nur_async._tasks import now
+from nur_async.client.metratec.reader import MetratecReader
+from nur_async.client.nur.reader import NurReader
+from nur_async.errors import CommandError, ConnectionLost, NurError, UnsupportedError
+from nur_async.events import ReaderWarning
+from nur_async.gen2 import Bank, Batch, TagRead
+from nur_async.services.checking.findings import Finding, Verdict, count_of, finding, milliseconds
+
+R = TypeVar("R", NurReader, MetratecReader)
+Outcome: TypeAlias = tuple[Verdict, str]
+Trial: TypeAlias = Callable[[Any], Awaitable[Outcome]]
+"""Gets the examiner, and tries one assumption."""
+
+NEEDS_A_TAG = Verdict.UNTRIED, "it needs a tag in the field"
+_PINGS = 20
+_MOST_BATCHES = 10_000
+_MOST_TAGS_TRIED = 3
+_TROUBLE = {
+    "crc_errors": "damaged frame",
+    "framing_errors": "broken frame",
+    "timeouts": "missing answer",
+    "missed": "missing report",
+    "retries": "repeated request",
+}
+
+
+class Examiner(ABC, Generic[R]):
+    """Checks one open reader. It only reads, and whatever it borrows is put back."""
+
+    trials: ClassVar[Mapping[str, Trial]]
+    untriable: ClassVar[Mapping[str, str]]
+    """The open assumptions that a harmless check cannot try, each with the reason."""
+    stream_options: ClassVar[Mapping[str, Any]] = {}
+
+    def __init__(
+        self, reader: R, region: str | None, duration: float, tell: Callable[[Finding], None]
+    ) -> None:
+        self.reader: R = reader
+        self.region, self.duration, self._tell = region, duration, tell
+        self.can_transmit = True
+        self.tags: dict[bytes, TagRead] = {}
+        self.readable_tag: TagRead | None = None
+        self.has_streamed = False
+        self._faults: set[object] = set()
+        self._stats_at_start = reader.stats
+
+    async def run(self) -> None:
+        """Raises `ConnectionLost`, after what is known of its cause has been noted."""
+        try:
+            await self._check_installation()
+        except ConnectionLost:
+            self._note_line_trouble()
+            raise
+        if not self._note_line_trouble():
+            self.note("line", Verdict.OK, "nothing was damaged or lost on the link")
+        await self._try_assumptions()
+
+    async def _check_installation(self) -> None:
+        async with self.reader.notifications(ReaderWarning) as warnings:
+            await self._step("link", self._check_link)
+            await self._step("region", self.check_region)
+            await self._step("power", self.check_power)
+            if self.can_transmit:
+                await self._step("antennas", self.check_antennas)
+            if self.can_transmit:
+                await self._step("stream", self._check_stream)
+                await self._step("tag reads", self._check_tags)
+            else:
+                self.note("tag reads", Verdict.UNTRIED, "the reader does not transmit")
+            await self._step("reader", self.check_health)
+        async for warning in warnings:  # those that came before it was closed
+            self._note_warning(warning)
+
+    @abstractmethod
+    async def check_region(self) -> None: ...
+
+    @abstractmethod
+    async def check_power(self) -> None: ...
+
+    @abstractmethod
+    async def check_antennas(self) -> None: ...
+
+    async def check_health(self) -> None:
+        """Temperature, supply and the reader's own counters."""
+
+    def note(
+        self, subject: str, verdict: Verdict, message: str, seconds: float | None = None
+    ) -> None:
+        self._tell(finding(subject, verdict, message, seconds))
+
+    def note_fault(self, subject: str, message: str, status: object) -> None:
+        """The reader's own warning of the same fault is then left out."""
+        self._faults.add(status)
+        self.note(subject, Verdict.FAULT, message)
+
+    def has_noted(self, status: object) -> bool:
+        return status in self._faults
+
+    def note_antenna(self, subject: str, tags: Sequence[TagRead], reflection: str) -> None:
+        self.tags |= {tag.epc: tag for tag in tags}
+        if not tags:
+            advice = "hold a tag in front of it, and check its cable"
+            self.note(subject, Verdict.WARNING, f"it reads no tag{reflection}; {advice}")
+            return
+        levels = [tag.rssi for tag in tags if tag.rssi is not None]
+        strongest = f", the strongest at {max(levels)} dBm" if levels else ""
+        count = count_of(len({tag.epc for tag in tags}), "tag")
+        self.note(subject, Verdict.OK, f"it reads {count}{strongest}{reflection}")
+
+    @contextlib.asynccontextmanager
+    async def streaming(self) -> AsyncIterator[None]:
+        async with self.reader.inventory_stream(overflow="drop_oldest", **self.stream_options):
+            yield
+
+    def verdict_on(self, warning: ReaderWarning) -> Verdict:
+        return Verdict.WARNING if warning.status is None else Verdict.FAULT
+
+    async def _step(self, subject: str, step: Callable[[], Awaitable[None]]) -> None:
+        try:
+            await step()
+        except ConnectionLost:
+            raise
+        except NurError as error:
+            self.note_fault(subject, str(error), getattr(error, "status", None))
+
+    async def _check_link(self) -> None:
+        times = []
+        for _ in range(_PINGS):
+            began = now()
+            await self.reader.ping()
+            times.append(now() - began)
+        info, usual = self.reader.info, statistics.median(times)
+        who = f"{info.model} (serial number {info.serial or 'unknown'}, firmware {info.firmware})"
+        self.note("link", Verdict.OK, f"{who} answers in {milliseconds(usual)}", usual)
+
+    async def _check_stream(self) -> None:
+        reader, reads, times = self.reader, 0, list[float]()
+        async with reader.inventory_stream(**self.stream_options) as stream:
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(self.duration):
+                    async for batch in stream.batches():
+                        reads += len(batch.tags)
+                        self._keep_some(batch, times)
+        self.has_streamed = True
+        if not reads:
+            verdict = Verdict.FAULT if self.tags else Verdict.WARNING
+            why = ", although an inventory found tags" if self.tags else ""
+            self.note("stream", verdict, f"no read in {self.duration:g} s{why}")
+            return
+        message, usual = f"{count_of(reads, 'read')} in {self.duration:g} s", None
+        if gaps := list(_gaps(times)):
+            usual = statistics.median(gaps)
+            message += f"; reads come every {milliseconds(usual)}"
+            message += f", and the longest wait was {milliseconds(max(gaps))}"
+        self.note("stream", Verdict.OK, message, usual)
+
+    def _keep_some(self, batch: Batch, times: list[float]) -> None:
+        if batch.tags and len(times) < _MOST_BATCHES:
+            times.append(batch.watched)
+            self.tags.setdefault(batch.tags[0].epc, batch.tags[0])
+
+    async def _check_tags(self) -> None:
+        if not self.tags:
+            advice = "hold a tag near an antenna and check again"
+            self.note("tag reads", Verdict.WARNING, f"no tag was found; {advice}")
+            return
+        problem = None
+        by_strength = sorted(self.tags.values(), key=lambda tag: -(tag.rssi or 0))
+        for tag in by_strength[:_MOST_TAGS_TRIED]:
+            try:
+                tid = await self.reader.read(Bank.TID, 0, 2, tag=tag)
+            except CommandError as error:
+                problem = error
+            else:
+                self.readable_tag = tag
+                read = f"tag {tag.epc.hex().upper()} has a TID that starts {tid.hex().upper()}"
+                self.note("tag reads", Verdict.OK, read)
+                return
+        self.note("tag reads", Verdict.FAULT, f"tags are found, but none can be read: {problem}")
+
+    def _note_warning(self, warning: ReaderWarning) -> None:
+        if warning.status is None or not self.has_noted(warning.status):
+            self._faults.add(warning.status)
+            self.note("reader", self.verdict_on(warning), warning.message)
+
+    def _note_line_trouble(self) -> bool:
+        before, after = self._stats_at_start, self.reader.stats
+        grown = {name: getattr(after, name) - getattr(before, name) for name in _TROUBLE}
+        if trouble := [count_of(count, _TROUBLE[name]) for name, count in grown.items() if count]:
+            advice = "check the cable, the network and the baud rate"
+            self.note("line", Verdict.FAULT, f"the link is unsound: {', '.join(trouble)}; {advice}")
+        return bool(trouble)
+
+    async def _try_assumptions(self) -> None:
+        for subject, trial in self.trials.items():
+            try:
+                outcome = await trial(self)
+            except ConnectionLost:
+                raise
+            except UnsupportedError as error:
+                outcome = Verdict.UNTRIED, str(error)
+            except NurError as error:  # after a fault it says nothing about the assumption
+                outcome = Verdict.UNTRIED if self._faults - {None} else Verdict.DIFFERS, str(error)
+            self._tell(replace(finding(subject, *outcome), assumption=True))
+        for subject, reason in self.untriable.items():
+            self._tell(Finding(subject, Verdict.UNTRIED, reason, assumption=True))
+
+
+def _gaps(times: Sequence[float]) -> Iterator[float]:
+    return (later - earlier for earlier, later in itertools.pairwise(times))
+
+
+def either(holds: object, as_assumed: str, otherwise: str) -> Outcome:
+    return (Verdict.OK, as_assumed) if holds else (Verdict.DIFFERS, otherwise)

@@ -1,0 +1,156 @@
+"""Checking a NUR reader."""
+
+import contextlib
+import math
+import statistics
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any, ClassVar
+
+from nur_async._tasks import now
+from nur_async.client.nur.inventory import run_inventory
+from nur_async.client.nur.reader import NurReader
+from nur_async.client.options import InventoryOptions
+from nur_async.errors import CommandError, HardwareError, NotReadyError, UnsupportedError
+from nur_async.events import ReaderWarning
+from nur_async.gen2 import TagRead
+from nur_async.services.checking import nur_trials
+from nur_async.services.checking.examiner import Examiner
+from nur_async.services.checking.findings import Verdict, count_of, milliseconds
+from nur_async.wire.nur.diagnostics import Condition, Diagnostics
+from nur_async.wire.nur.setup import Region, checked_region
+from nur_async.wire.nur.status import Status
+
+_INVENTORIES = 3
+_HIGH_REFLECTION_DBM = -2.0
+_LOW_POWER_DB = 15
+"""This far below the maximum, the range is less than a fifth."""
+_NOT_FAULTS = (None, Status.BUFFER_FULL)
+_RADIO_FAULT = "the radio has a fault; power-cycle the reader, and have it serviced if this repeats"
+
+
+class NurExaminer(Examiner[NurReader]):
+    trials = nur_trials.TRIALS
+    untriable = nur_trials.UNTRIABLE
+    # In the other sessions the tags would stay silent for the application that comes next.
+    stream_options: ClassVar[Mapping[str, Any]] = MappingProxyType({"session": 0})
+
+    async def check_region(self) -> None:
+        region = await self.reader.get_region()
+        message = f"the region is {region.name}"
+        with contextlib.suppress(CommandError, UnsupportedError):
+            plan = await self.reader.setup.region_info()
+            channels = count_of(plan.channel_count, "channel")
+            message += f", with {channels} from {plan.base_frequency_khz / 1000:g} MHz"
+        if self.region is not None and checked_region(self.region) != region:
+            self.can_transmit = False  # it may be against the law here
+            advice = "set it with `nur setup set URL region=NAME --store`"
+            self.note("region", Verdict.FAULT, f"{message}, not {self.region}; {advice}")
+        elif region is Region.CUSTOM:
+            self.note("region", Verdict.WARNING, f"{message}; make sure that they are legal here")
+        else:
+            self.note("region", Verdict.OK, f"{message}; it must be where the reader stands")
+
+    async def check_power(self) -> None:
+        reader, link = self.reader, nur_trials.link_to(self.reader)
+        dbm, highest = await reader.get_power(), link.power_scale.max_power_dbm
+        message = f"the power is {dbm} dBm, of at most {highest}"
+        levels = link.setup.get("antenna_power_ex") or link.setup.get("antenna_power", ())
+        powers = dict.fromkeys(link.antennas_in_use, dbm)
+        for antenna in powers.keys() & range(len(levels)):
+            if levels[antenna] >= 0:
+                powers[antenna] = link.setup_wishes.dbm_of(levels[antenna])
+                message += f"; antenna {antenna} has its own {powers[antenna]} dBm"
+        if min(powers.values(), default=dbm) <= highest - _LOW_POWER_DB:
+            self.note("power", Verdict.WARNING, f"{message}; so low, it reaches only near tags")
+        else:
+            self.note("power", Verdict.OK, message)
+        self._check_filters(link.setup)
+
+    async def check_antennas(self) -> None:
+        reader, names, working = self.reader, {}, 0
+        with contextlib.suppress(CommandError, UnsupportedError):
+            names = await reader.rf.antenna_map()
+        in_use = await reader.get_antennas()
+        for antenna in in_use:
+            working += await self._check_antenna(antenna, names.get(antenna))
+        self.can_transmit = bool(working)
+        if unused := [str(n) for n in range(reader.info.max_antennas or 0) if n not in in_use]:
+            message = f"not in use, and so not tried: {', '.join(unused)}"
+            self.note("other antennas", Verdict.UNTRIED, message)
+
+    async def check_health(self) -> None:
+        if (report := await self._diagnostics()) is None:
+            return
+        heat = "" if report.temperature_c is None else f" at {report.temperature_c} degrees Celsius"
+        advice = "cool it or lower the power"
+        if Condition.TOO_HOT in report.conditions:
+            message = f"the reader is too hot to transmit{heat}; {advice}"
+            self.note_fault("temperature", message, Status.TOO_HOT)
+        elif Condition.HOT in report.conditions:
+            message = f"the reader is hot{heat}, and reads more slowly; {advice}"
+            self.note_fault("temperature", message, Status.TOO_HOT)
+        elif heat:
+            self.note("temperature", Verdict.OK, f"the reader is{heat}")
+        if Condition.LOW_VOLTAGE in report.conditions:
+            message = "the supply voltage has been too low; strengthen the supply"
+            self.note_fault("supply", message, Status.LOW_VOLTAGE)
+
+    def verdict_on(self, warning: ReaderWarning) -> Verdict:
+        return Verdict.WARNING if warning.status in _NOT_FAULTS else Verdict.FAULT
+
+    def _check_filters(self, setup: Mapping[str, Any]) -> None:
+        if any(levels := setup.get("inventory_rssi_filter", ())):
+            message = f"inventory_rssi_filter is {levels[0]},{levels[1]}, which hides other tags"
+            self.note("filters", Verdict.WARNING, message)
+        if (length := setup.get("inventory_epc_length", -1)) >= 0:
+            message = f"inventory_epc_length is {length} bytes, which hides other tags"
+            self.note("filters", Verdict.WARNING, message)
+
+    async def _check_antenna(self, antenna: int, name: str | None) -> bool:
+        """Whether it transmits. It is tried alone, since a status is the last antenna's only."""
+        subject = f"antenna {antenna} ({name})" if name else f"antenna {antenna}"
+        before = await self._diagnostics()
+        try:
+            tags, times = await self._inventories(antenna)
+        except NotReadyError:
+            message = "the reader is busy, or rests for its region's duty cycle"
+            self.note(subject, Verdict.WARNING, message)
+            return False
+        except HardwareError as error:
+            self.note_fault(subject, str(error).removeprefix("inventory: "), error.status)
+            return False
+        after = await self._diagnostics()
+        if before and after and (after.hardware_errors or 0) > (before.hardware_errors or 0):
+            self.note_fault(subject, _RADIO_FAULT, Status.HARDWARE_FAULT)  # its status was 0
+            return False
+        self.note_antenna(subject, tags, await self._reflection(antenna, has_tags=bool(tags)))
+        usual, found = statistics.median(times), count_of(len({tag.epc for tag in tags}), "tag")
+        message = f"an inventory of {found} on antenna {antenna} takes {milliseconds(usual)}"
+        self.note("round time", Verdict.OK, message, usual)
+        return True
+
+    async def _inventories(self, antenna: int) -> tuple[list[TagRead], list[float]]:
+        link, tags, times = nur_trials.link_to(self.reader), [], []
+        only = None if link.antennas_in_use == (antenna,) else antenna
+        for _ in range(_INVENTORIES):
+            began = now()
+            tags += await run_inventory(link, InventoryOptions(session=0), only)
+            times.append(now() - began)
+        return tags, times
+
+    async def _reflection(self, antenna: int, has_tags: bool) -> str:
+        try:
+            dbm = (await self.reader.rf.reflected_power(antenna=antenna)).dbm
+        except (CommandError, UnsupportedError):
+            return ""
+        if not math.isfinite(dbm):
+            return ""
+        is_open = dbm > _HIGH_REFLECTION_DBM and not has_tags
+        return f", and reflects {dbm:.1f} dBm" + (", as a missing antenna does" if is_open else "")
+
+    async def _diagnostics(self) -> Diagnostics | None:
+        try:
+            return await self.reader.system.diagnostics()
+        except UnsupportedError:
+            return None
