@@ -12,7 +12,7 @@ from nur_async._text import printable
 from nur_async.client.nur.flashing import FlashingLink
 from nur_async.client.session.link import Options
 from nur_async.client.url import family_of, parse_url
-from nur_async.errors import ConnectError, NurError, UnsupportedError
+from nur_async.errors import NurError, UnsupportedError
 from nur_async.wire import USUAL_TIMEOUT
 from nur_async.wire.nur import firmware
 from nur_async.wire.nur.firmware import FirmwareInfo
@@ -118,11 +118,13 @@ async def update_firmware(
     if not isinstance(file, FirmwareFile):
         file = await asyncio.to_thread(read_firmware, file)
     async with _connected(url, connect_timeout, record, serial) as link:
-        before = await _installed(link)
-        file.require_fit(before)
+        file.require_fit(await _installed(link))
         await link.switch_to(Mode.BOOTLOADER)
-        if not link.running or link.running.modules[0] not in file.info.modules:
-            raise ConnectError(f"another module answers at {link.label}; nothing was written to it")
+        try:  # an interrupted update could not be run again if the bootloader's word refused it
+            file.require_fit(await _installed(link))
+        except FirmwareFileError:
+            await link.switch_to(Mode.APPLICATION)
+            raise
         try:
             await link.write_application(file.data, progress or (lambda written, total: None))
             await link.switch_to(Mode.APPLICATION)

@@ -142,6 +142,14 @@ def test_a_ported_l2_takes_only_6_x(mode):
         FirmwareFile(image(L2, version="5.16-A")).require_fit(installed)
 
 
+async def test_a_bootloader_that_names_no_module_is_left_again():
+    script = ScriptedNur()
+    script.answer(0x1E, *map(frame, [b"\x1e\0" + image("NUR2-1W", size=0), "1e08", "1e01"]))
+    with pytest.raises(FirmwareFileError, match="does not name its module"):
+        await update_firmware(script.url, FirmwareFile(image()))
+    assert not script.bootloader and script.flash_writes == ["bootloader"] * 2
+
+
 async def test_a_page_gets_five_tries():
     script = ScriptedNur()
     script.answer(0x71, frame("710c"), b"", frame("710c"), frame("710c"))
