@@ -102,7 +102,7 @@ def _table(tags: list[PresenceEvent]) -> Table:
     for tag in tags:
         table.add_row(
             Text(tag.epc.hex().upper() or "(empty)", "cyan"),
-            Text(gs1_text(tag.epc), no_wrap=True),
+            Text(gs1_text(tag.epc, tag.pc), no_wrap=True),
             Text(printable(place_text(tag.reader, tag.antenna, tag.zone)), no_wrap=True),
             str(tag.reads),
             "-" if tag.peak_rssi is None else str(tag.peak_rssi),
