@@ -48,7 +48,7 @@ def test_as_csv_and_as_lines_for_people(cli, walk):
     lines = cli("watch", f"door={walk}", *SIDES, "--format", "table", "--min-reads", 2).out
     assert sorted(line.split(" ", 1)[1] for line in lines.splitlines()) == [
         "arrived  3034 at door:0",
-        "crossed  3034 in, confidence 0.77",
+        "crossed  3034 in, confidence 0.72",
         "departed 3034 from door:1, after 7.9 s",
         "moved    3034 door:0 > door:1",
     ]
@@ -106,3 +106,10 @@ def test_the_board_fits_its_terminal_and_text_stays_text():
     lines = screen.file.getvalue().splitlines()
     assert lines[0] == r"50 present, 50 arrived | [red]\x1b[2J 50, hall 0 (39 not shown)"
     assert len(lines) == 20 and "\x1b" not in screen.file.getvalue()
+
+
+def test_the_board_does_not_take_an_iso_tag_for_gs1():
+    tracker, screen = PresenceTracker(), Console(file=io.StringIO(), width=100)
+    tracker.update(Batch([TagRead(bytes.fromhex("3034257BF7194E4000001A85"), pc=0x31A1)]))
+    screen.print(Board(tracker.present, []).render(20))
+    assert "not GS1" in screen.file.getvalue()

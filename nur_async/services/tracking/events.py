@@ -140,7 +140,10 @@ class SideEvidence:
 
 @dataclass(frozen=True, kw_only=True)
 class Crossed(PresenceEvent):
-    """A tag's visit to a portal has ended. `reader` and `antenna` are those of its last read."""
+    """A tag has left a portal, or has gone through it and come to rest within range.
+
+    `reader` and `antenna` are those of its last read.
+    """
 
     portal: str | None
     direction: Direction

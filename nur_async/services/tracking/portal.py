@@ -13,13 +13,20 @@ from nur_async.events import Event, InputChanged
 from nur_async.gen2 import Batch
 from nur_async.services.tracking.clock import RecordedBatch
 from nur_async.services.tracking.config import Key, PortalConfig
-from nur_async.services.tracking.direction import INSIDE, OUTSIDE, judge, note_read
+from nur_async.services.tracking.direction import (
+    INSIDE,
+    OUTSIDE,
+    judge,
+    note_read,
+    seconds_at_rest,
+    shorten_rest,
+)
 from nur_async.services.tracking.events import Crossed, Direction, Passage
 from nur_async.services.tracking.feed import Feed, Source
 from nur_async.services.tracking.passages import Span, Spans
 from nur_async.services.tracking.places import Place, RssiLimits, group_of_each_place
 from nur_async.services.tracking.replay.replay import Replay
-from nur_async.services.tracking.stays import Ledger, Stay, Watch
+from nur_async.services.tracking.stays import Ledger, Spot, Stay, Watch
 
 MAX_CROSSINGS = 10_000
 """A passage with this many is reported and goes on as another, in case the input is stuck."""
@@ -27,6 +34,7 @@ _RESUBSCRIBE_SECONDS = 0.1
 # In units of `depart_after`:
 _HEARTBEAT = 1 / 16
 _LONGEST_WAIT_FOR_TAGS = 3
+_REST = 3
 
 log = logging.getLogger("nur_async.portal")
 
@@ -78,6 +86,7 @@ class PortalTracker:
                 self._end(stay, events)
             else:
                 self._ledger.wait_for_end(stay)
+                self._notice_rest(stay, events)
         waiting = self._spans.waiting
         while waiting and self._is_complete(waiting[0], watch, events):
             events.append(self._passage(waiting.popleft()))
@@ -93,13 +102,34 @@ class PortalTracker:
         self._spans.waiting.clear()
         return events
 
+    def _notice_rest(self, stay: Stay, events: list[Crossed | Passage]) -> None:
+        """A tag that is put down within range has crossed, though its visit may last for days."""
+        config = self._config
+        if seconds_at_rest(stay) < _REST * config.depart_after or stay.reads < config.min_reads:
+            return
+        if judge(stay, config.min_confidence).direction == Direction.UNKNOWN:
+            shorten_rest(stay, config.depart_after)
+        elif config.trigger_pin is None:  # with a trigger, its passage ends it
+            self._end(stay, events)
+            self._begin_sequel(stay)
+
+    def _begin_sequel(self, stay: Stay) -> None:
+        """The rest of a visit that has been reported. It gives an event only if it crosses."""
+        antenna = stay.last.antenna
+        first, spot = antenna.sighting(stay.last_at, stay.last_rssi), Spot(antenna, 0.0)
+        sequel = self._ledger.begin(stay.epc, stay.data, first, spot)
+        sequel.pc, sequel.arrived, sequel.reads, spot.best = stay.pc, True, 1, stay.last_rssi
+        note_read(sequel, spot, stay.last_rssi, 0.0)
+
     def _end(self, stay: Stay, events: list[Crossed | Passage]) -> None:
         self._ledger.end(stay)
         if stay.reads < self._config.min_reads:
             return
-        verdict = judge(stay, self._config.min_confidence)._asdict()
+        verdict = judge(stay, self._config.min_confidence)
+        if stay.arrived and verdict.direction == Direction.UNKNOWN:
+            return
         at = max(self._time, stay.last_at)
-        crossed = stay.event(Crossed, stay.last, at, portal=self._name, **verdict)
+        crossed = stay.event(Crossed, stay.last, at, portal=self._name, **verdict._asdict())
         if self._config.trigger_pin is None:
             events.append(crossed)
         elif span := self._spans.owner(stay):

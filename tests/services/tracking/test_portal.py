@@ -44,23 +44,24 @@ def test_one_crossing_a_visit_with_its_evidence(way, direction, rssi):
     sides = [SideEvidence(8, rssi, pytest.approx(centre)) for centre in (0.4375, 1.4375)]
     assert [crossed.outside, crossed.inside] == [sides[port] for port in way]
     assert (crossed.direction, crossed.portal, crossed.antenna) == (direction, "gate", way[1])
-    assert crossed.confidence == pytest.approx(0.7805, abs=1e-4) and crossed.time > EPOCH + 5
+    assert crossed.confidence == pytest.approx(0.7273, abs=1e-4) and crossed.time > EPOCH + 5
     assert (
         crossed.as_json().items()
         >= {
             "event": "crossed",
             "portal": "gate",
             "direction": direction,
-            "confidence": 0.78,
+            "confidence": 0.727,
             "zone": "inside" if direction == "in" else "outside",
         }.items()
     )
     assert crossed.as_json()["outside" if direction == "in" else "inside"]["reads"] == 8
 
 
-def test_sides_may_be_different_readers_and_other_antennas_are_ignored():
+@pytest.mark.parametrize("elsewhere", [-30, None])
+def test_sides_may_be_different_readers_and_other_antennas_are_ignored(elsewhere):
     site = door(outside=["a"], inside=[("b", 1)])
-    site.play(1, a={3: -50}, b={0: -30}, c={1: -30})
+    site.play(1, a={3: -50}, b={0: elsewhere}, c={1: -30})
     site.play(1, a={}, b={0: -30, 1: -50}, c={1: -30})
     (crossed,) = site.play(4, a={}, b={0: -30}, c={1: -30})
     assert (crossed.direction, crossed.reads) == ("in", 16)
@@ -91,7 +92,13 @@ def test_a_few_reads_are_in_some_order_by_chance(each, direction):
 
 @pytest.mark.parametrize(
     ("swing", "expected"),
-    [(0, ("unknown", 0.4)), (3, ("in", 0.57)), (4, ("in", 0.51)), (6, ("unknown", 0.4))],
+    [
+        (0, ("unknown", 0.34)),
+        (2.75, ("unknown", 0.49)),
+        (3, ("in", 0.53)),
+        (4, ("in", 0.51)),
+        (6, ("unknown", 0.4)),
+    ],
 )
 def test_a_slight_order_counts_only_for_a_tag_that_is_carried_calmly(swing, expected):
     site = door()
@@ -99,6 +106,49 @@ def test_a_slight_order_counts_only_for_a_tag_that_is_carried_calmly(swing, expe
         level = -50 + (swing if step % 2 else -swing)
         site.once(a={port: level for port, heard in enumerate((step < 72, step >= 8)) if heard})
     assert verdict(site) == expected
+
+
+def test_one_faint_read_from_the_far_side_is_no_turning_back():
+    site = door()
+    site.once(a={1: -70})
+    site.play(0.75, a={})
+    walk(site, 0, 0, 1, 1)
+    assert verdict(site)[0] == "in"
+
+
+OUT_THERE, IN_HERE = {0: -50, 1: -62}, {0: -62, 1: -50}
+
+
+def directions(events):
+    return [crossed.direction for crossed in events]
+
+
+@pytest.mark.parametrize("resting", [IN_HERE, {1: -50}])
+def test_a_tag_that_is_put_down_in_range_has_crossed_and_says_so_once(resting):
+    site = door()
+    site.play(3, a=OUT_THERE)
+    assert 9 <= site.time_until(Crossed, a=resting) <= 13 and site.event.direction == "in"
+    assert not site.play(100, a=resting) + site.play(9, a={}) + site.tracker.finish()
+
+
+def test_and_it_can_go_out_again():
+    site = door()
+    events = site.play(3, a=OUT_THERE) + site.play(300, a=IN_HERE) + site.play(2, a=OUT_THERE)
+    assert directions(events + site.play(4, a={})) == ["in", "out"]
+
+
+def test_a_tag_that_waited_where_both_sides_hear_it_still_crosses():
+    site = door()
+    assert not site.play(300, a=OUT_THERE) + site.play(2, a=IN_HERE)
+    (crossed,) = site.play(4, a={})
+    assert (crossed.direction, crossed.reads, crossed.dwell) == ("in", 4832, 301.875)
+
+
+def test_a_resting_stray_is_one_visit_whatever_the_far_side_hears():
+    site, events = door(), []
+    for heard in (OUT_THERE, {0: -50}, OUT_THERE, {0: -50}, {}):
+        events += site.play(20, a=heard)
+    assert directions(events) == ["unknown"]
 
 
 def test_a_still_tag_that_both_sides_hear():
@@ -110,7 +160,7 @@ def test_a_still_tag_that_both_sides_hear():
 def test_the_options_that_filter():
     site = door(min_confidence=0.8)
     walk(site, 0, 1)
-    assert verdict(site) == ("unknown", 0.78)
+    assert verdict(site) == ("unknown", 0.73)
     site = door(min_rssi={"inside": -49})
     walk(site, 0, 1)
     assert site.tracker.finish()[0].inside == SideEvidence(0, None, None)
