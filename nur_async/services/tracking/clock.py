@@ -4,8 +4,8 @@ Time is `Batch.watched`, which stands still while the reader is paused or out of
 with the reads. So neither an outage, a backlog nor a step of the host's clock is taken for silence.
 
 A reader serves its antennas in turn and reports after each, so silence only counts once every
-antenna has had a turn. No batch says how many there are: that is learnt from how many batches
-pass until an antenna reports again.
+antenna has had a turn. An antenna that reports again proves that. In an empty field it takes as
+many batches as used to pass between two reports of one antenna.
 """
 
 import heapq
@@ -77,7 +77,11 @@ class ReaderClock:
             self._reports_empty_turns = True
         elif step >= self._timeout:  # no turn without tags is that long
             self.lapped = self.turn - 1
-        self.lapped = max(self.lapped, self.turn - self.lap)
+        # Empty turns may be far quicker than the others, and then go unreported. So the count
+        # that was learnt says nothing about a cycle in which more antennas have tags to read.
+        is_quick = step * _MOST_ANTENNAS < self._timeout
+        turns = _MOST_ANTENNAS if batch.tags or is_quick else self.lap
+        self.lapped = max(self.lapped, self.turn - turns)
 
     def wall_time(self, batch: Batch) -> float:
         """The host's time for the latest batch.

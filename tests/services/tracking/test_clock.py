@@ -32,6 +32,19 @@ def test_a_tag_waits_for_its_antennas_turn_and_no_longer(adaptive, rounds, anten
     assert kinds(laps(door, 2, antennas, [], rounds)) == [Departed] * len(tags)
 
 
+@pytest.mark.parametrize("quick_empty_turns", [0, 4])
+def test_a_load_that_slows_the_other_antennas_makes_no_tag_depart(quick_empty_turns):
+    """A NUR stream hides quick empty turns, and a metraTec one gives each as a batch."""
+    tracker, events, now = PresenceTracker(), [], 0
+    idle = [(0.01, 0), *[(0.01, None)] * quick_empty_turns]
+    loaded = [*idle, (1.5, 5), (1.5, 6), (1.5, 7), *idle[1:2]]
+    for seconds, antenna in idle * 10 + loaded * 3:
+        now += seconds
+        reads = [] if antenna is None else [TagRead(bytes([antenna]), -50, antenna)]
+        events += tracker.update(Batch(reads, watched=now))
+    assert kinds(events) == [Arrived] * 4
+
+
 def test_many_empty_antennas_are_learnt_from_their_reports():
     door, tags = Site(PresenceTracker(), 1), [(b"", {0: -50})]
     laps(door, 2, 16, tags, rounds=1)
@@ -69,11 +82,11 @@ def lap_after(turns, rounds=None):
         ("00", None, 2, 1),
         ("0.0", None, 3, 1),
         ("0.0", 1, 2, 1),
-        ("0.......0", None, 4, 5),
+        ("0.......0", None, 4, 4),
         ("0.......0", 1, 8, 4),
         ("0" + "." * 40 + "0", 1, 32, 37),
         ("0" + "0." * 8 + "0", 1, 2, 16),
-        ("0" + "0." * 7 + "0", 1, 1, 15),
+        ("0" + "0." * 7 + "0", 1, 1, 14),
     ],
 )
 def test_the_lap_is_learnt(turns, rounds, lap, lapped):
