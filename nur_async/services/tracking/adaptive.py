@@ -13,7 +13,7 @@ MAX_REMEMBERED = 10_000
 
 # A tag that was silent for so long may well be again.
 _TIMEOUT_IN_GAPS = 5
-_GAP_LIFETIME = 30.0
+_GAP_LIFETIME = 15.0
 # A still tag's RSSI at one antenna is steady. One that has just dropped is being carried away.
 _FADED_DB = 5
 _CREST_DB_A_SECOND = 0.5

@@ -3,9 +3,7 @@
 from typing import Protocol
 
 from nur_async.services.tracking.config import PresenceConfig
-from nur_async.services.tracking.stays import NO_RSSI, Spot, Stay
-
-_SMOOTHING = 0.5  # the weight of the newest RSSI
+from nur_async.services.tracking.stays import NO_RSSI, SMOOTHING, Spot, Stay
 
 
 class Rules(Protocol):
@@ -30,16 +28,16 @@ class Rules(Protocol):
 class _Contest:
     """How one antenna stands against the tag's home."""
 
-    __slots__ = ("home_reads", "leading_since", "level")
+    __slots__ = ("home_reads", "leading_since")
 
-    def __init__(self, level: float, now: float, home_reads: int) -> None:
-        self.level, self.leading_since, self.home_reads = level, now, home_reads
+    def __init__(self, now: float, home_reads: int) -> None:
+        self.leading_since, self.home_reads = now, home_reads
 
 
 class FixedRules:
     """Every tag has one timeout, and moves to a place that has led for `move_after`.
 
-    A stay's notes count its reads in its home zone.
+    A stay's notes count its reads outside its home zone.
     """
 
     def __init__(self, config: PresenceConfig) -> None:
@@ -51,20 +49,22 @@ class FixedRules:
         if stay.notes is None:
             stay.notes = 0
         if spot.notes is None or self._was_lost(spot):
-            spot.notes = _Contest(rssi, now, stay.notes)
+            spot.level, spot.notes = rssi, _Contest(now, stay.reads - 1 - stay.notes)
         here: _Contest = spot.notes
-        here.level += _SMOOTHING * (rssi - here.level)
+        spot.level += SMOOTHING * (rssi - spot.level)
+        stay.rests_at = spot.antenna if spot is home is stay.last and stay.arrived else None
         if spot is home or spot.antenna.shares_place_with(home.antenna):
-            stay.notes += 1
             better = spot is not home and (
-                here.level > home.notes.level or stay.age - home.age > self._config.move_after
+                spot.level > home.level or stay.age - home.age > self._config.move_after
             )
             if stay.lead is not spot:
                 stay.follow(spot)
             return better
         # It leads while it is clearly stronger, or while the tag's home does not hear the tag.
-        heard_at_home, here.home_reads = here.home_reads != stay.notes, stay.notes
-        stronger = rssi != NO_RSSI and here.level > home.notes.level + self._config.hysteresis_db
+        stay.notes += 1
+        home_reads = stay.reads - stay.notes
+        heard_at_home, here.home_reads = here.home_reads != home_reads, home_reads
+        stronger = rssi != NO_RSSI and spot.level > home.level + self._config.hysteresis_db
         if heard_at_home and not stronger:
             here.leading_since = now
             return False

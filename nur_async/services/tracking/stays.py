@@ -16,6 +16,7 @@ from nur_async.services.tracking.places import Place, least_rssi, look_up
 E = TypeVar("E", bound=PresenceEvent)
 
 NO_RSSI = -128
+SMOOTHING = 0.5  # the weight of the newest RSSI in `Spot.level`
 _LONGEST_STEP = 0.25  # in units of the evidence's lifetime
 
 
@@ -46,7 +47,7 @@ class Antenna:
 class Spot:
     """One tag at one antenna."""
 
-    __slots__ = ("age", "airtime", "antenna", "best", "notes", "power", "seen", "turn")
+    __slots__ = ("age", "airtime", "antenna", "best", "level", "notes", "power", "seen", "turn")
 
     def __init__(self, antenna: Antenna, age: float) -> None:
         self.antenna = antenna
@@ -54,6 +55,7 @@ class Spot:
         self.age, self.seen, self.turn = age, antenna.watch.now, antenna.watch.turn
         self.best = NO_RSSI
         self.power = self.airtime = 0.0
+        self.level = 0.0  # its smoothed RSSI, under fixed rules
         self.notes: Any = None  # for the rules that are in use
 
     def evidence(self, airtime: float) -> float:
@@ -81,6 +83,7 @@ class Stay:
         "peak",
         "peak_rssi",
         "reads",
+        "rests_at",
         "slot",
         "spots",
         "timeout",
@@ -102,6 +105,7 @@ class Stay:
         self.airtime = 0.0  # like `age`, but it all but stands still while the tag is silent
         self.reads = self.slot = 0
         self.arrived = False
+        self.rests_at: Antenna | None = None  # while set, the rules need not see its reads there
         self.notes: Any = None  # for the rules that are in use
 
     def weigh(self, spot: Spot, rssi: int, gap: float, lifetime: float) -> float:
@@ -195,12 +199,13 @@ class Ledger:
         return watch.antennas[number]
 
     def enter(self, watch: Watch, batch: Batch) -> Iterator[tuple[Stay, Spot, int, float]]:
-        """Each read that counts: its stay, its spot, its RSSI and the silence that it ended.
+        """Each read that the rules must see: its stay, spot and RSSI, and the silence it ended.
 
         The spot still tells of its previous read, until the next is asked for.
         """
         watch.advance(batch)
         stays, antennas, by_data, now = self.stays, watch.antennas, self._by_data, watch.now
+        turn, long_ago = watch.turn, now - self._config.depart_after
         for read in batch.tags:
             antenna = antennas.get(read.antenna) or self.antenna(watch, read.antenna)
             if (read.rssi or 0) < antenna.least_rssi:  # no limit stops a read without RSSI
@@ -211,6 +216,16 @@ class Ledger:
                 first = antenna.sighting(read.received_at, rssi)
                 stay = self.begin(read.epc, read.data, first, Spot(antenna, 0.0))
                 stay.pc = read.pc
+            elif stay.rests_at is antenna:
+                spot = stay.last
+                if rssi <= spot.best and spot.seen >= long_ago:
+                    # Most reads are of this kind. What follows does the same at twice the cost.
+                    stay.age = spot.age = spot.age + (now - spot.seen)
+                    stay.reads += 1
+                    stay.last_at, stay.last_rssi = read.received_at, rssi
+                    spot.seen, spot.turn = now, turn
+                    spot.level += SMOOTHING * (rssi - spot.level)
+                    continue
             spot = stay.spots.get(antenna) or _first_heard_at(stay, antenna)
             gap = spot.age + (now - spot.seen) - stay.age
             if gap > 0:
@@ -222,7 +237,7 @@ class Ledger:
             if rssi > stay.peak_rssi:
                 stay.peak_rssi, stay.peak = rssi, antenna.sighting(read.received_at, rssi)
             yield stay, spot, rssi, gap
-            spot.age, spot.seen, spot.turn = stay.age, now, watch.turn
+            spot.age, spot.seen, spot.turn = stay.age, now, turn
             if rssi > spot.best:
                 spot.best = rssi
 

@@ -45,11 +45,11 @@ def test_the_longest_timeout_is_twenty_times_the_shortest():
     assert timeout(door) == 10
 
 
-def test_an_old_gap_is_forgotten_over_half_a_minute():
+def test_an_old_gap_is_forgotten_over_fifteen_seconds():
     door = site()
     door.once(a={0: -50})
     read_after(door, 2.5)
-    door.play(30, a={0: -50})
+    door.play(15, a={0: -50})
     assert timeout(door) == pytest.approx(12.5 / 2.71828, 1e-4)
 
 
@@ -112,7 +112,7 @@ def test_an_earlier_long_gap_outlasts_a_short_absence():
     read_after(door, 20)
     door.once(a={0: -60})
     assert Departed in kinds(read_after(door, 4))
-    assert timeout(door) == pytest.approx(100 * 2.71828 ** (-4.125 / 30), 1e-4)
+    assert timeout(door) == pytest.approx(100 * 2.71828 ** (-4.125 / 15), 1e-4)
 
 
 def test_gaps_belong_to_one_tag_only():

@@ -32,7 +32,7 @@ def test_a_restart_repeats_no_arrival_and_forgets_no_departure(adaptive):
 
 @pytest.mark.parametrize(
     ("options", "seconds", "after_a_read"),
-    [({}, 10, 9.96), ({"max_depart_after": 5}, 5, 4.98), ({"depart_after": 11}, 11, 11)],
+    [({}, 10, 9.917), ({"max_depart_after": 5}, 5, 4.959), ({"depart_after": 11}, 11, 11)],
 )
 def test_an_adaptive_timeout_is_kept_within_the_new_bounds(options, seconds, after_a_read):
     door = Site(PresenceTracker(PresenceConfig(adaptive=True, key="epc+data", **options)))
@@ -85,3 +85,11 @@ def test_a_bad_snapshot_restores_nothing(snapshot, message):
     with pytest.raises(ValueError, match=message):
         tracker.restore(snapshot)
     assert not tracker.present()
+
+
+def test_a_restored_tag_without_rssi_is_last_seen_where_it_is_read():
+    door = Site(PresenceTracker())
+    door.play(2, a={0: None, 1: None})
+    door = restarted(door, PresenceConfig())
+    door.once(a={0: None})
+    assert door.tracker.present()[0].last.antenna == 0
