@@ -38,6 +38,9 @@ def publish(
     mqtt: Annotated[str | None, _option("URL", "mqtt://HOST[:PORT], mqtts, ws or wss.")] = None,
     webhook: Annotated[str | None, _option("URL", "POST batches of events here.")] = None,
     webhook_format: Annotated[str | None, _option("F", "events (the default) or epcis.")] = None,
+    resend_refused: Annotated[
+        bool, typer.Option("--resend-refused", help="First send again what the webhook refused.")
+    ] = False,
     spool: Annotated[Path | None, _option("PATH", "Keep events and presence in this file.")] = None,
     spool_max_mb: Annotated[float | None, _option("MB", "Its size bound; 1000 by default.")] = None,
     http: Annotated[str | None, _option("HOST:PORT", "Serve a page, metrics and an API.")] = None,
@@ -73,7 +76,7 @@ def publish(
         raise ValueError(_USAGE)
     has_broker = bool(mqtt or base.mqtt)
     for_broker = _given(url=mqtt, topic=topic)
-    for_webhook = _given(url=webhook, format=webhook_format)
+    for_webhook = _given(url=webhook, format=webhook_format, resend_refused=resend_refused or None)
     if has_broker:
         for_broker |= _given(gateway=gateway, buffer=buffer, ca_file=ca_file)
     if webhook or base.webhook:
@@ -150,6 +153,8 @@ def _sum_up(config: GatewayConfig, service: Gateway) -> None:
             line += f" by {name}"
         if destination.refused:
             line += f"; {destination.refused} were refused"
+            if config.spool:
+                line += ", which --resend-refused sends again"
         if destination.pending:
             line += f"; {destination.pending} wait in the spool"
         tell(line)

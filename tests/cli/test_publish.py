@@ -40,6 +40,8 @@ def test_check_says_what_would_run_and_touches_nothing(cli, tmp_path):
         ("--http 127.0.0.1:0 --spool a.db", "spool needs mqtt or webhook"),
         (f"{HOOK} --spool none/a.db", "spool must be a file in a folder that exists"),
         (f"{HOOK} --spool-max-mb 5", "needs --spool"),
+        (f"{HOOK} --resend-refused", "resend_refused needs a spool"),
+        ("--http 127.0.0.1:0 --resend-refused", "needs --webhook"),
         (f"{HOOK} --topic site", "needs --mqtt"),
         (f"{HOOK} --webhook-format xml", "format must be"),
         ("--webhook http://me:hunter2@127.0.0.1", "set NUR_WEBHOOK_TOKEN"),

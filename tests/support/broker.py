@@ -34,10 +34,18 @@ asyncio.run(main(*sys.argv[1:]))
 """
 
 
+_given_ports = set()
+
+
 def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    """Never the same twice, since a test may count on nobody listening there."""
+    while True:
+        with socket.socket() as probe:
+            probe.bind(("127.0.0.1", 0))
+            port = probe.getsockname()[1]
+        if port not in _given_ports:
+            _given_ports.add(port)
+            return port
 
 
 @contextlib.asynccontextmanager
@@ -192,3 +200,7 @@ async def subscribed(port, **options):
         finally:
             task.cancel()
             await asyncio.gather(task, return_exceptions=True)
+
+
+def payloads(got, leaf):
+    return [payload for topic, payload, _ in got if topic.endswith(leaf)]

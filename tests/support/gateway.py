@@ -12,6 +12,10 @@ from nur_async.services import Gateway
 from tests.support.broker import free_port
 from tests.support.clock import until
 
+STEADY = 1.0
+"""A timeout that a busy machine does not outlast. A round in which this process stalls may miss a
+tag, and still count as a quarter of a second of watching."""
+
 
 def read(number):
     return TagRead(number.to_bytes(4), reader="door", received_at=1_800_000_000.5)

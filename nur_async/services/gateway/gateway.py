@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import logging
 import os
 from collections.abc import AsyncIterator, Coroutine, Sequence
 from dataclasses import replace
@@ -16,6 +17,7 @@ from nur_async.services.gateway.destination import Destination
 from nur_async.services.gateway.messages import Publishable, message_of
 from nur_async.services.gateway.mqtt import MqttPublisher
 from nur_async.services.gateway.pipeline import Pipeline
+from nur_async.services.gateway.refusals import HOW_TO_RESEND
 from nur_async.services.gateway.report import Report
 from nur_async.services.gateway.spool import Spool
 from nur_async.services.gateway.webhook import Webhook, require_gateway_extra
@@ -24,6 +26,8 @@ from nur_async.services.tracking.portal import lasting_inputs, relay_inputs
 
 if TYPE_CHECKING:
     from nur_async.services.gateway.web.server import Server
+
+log = logging.getLogger("nur_async.spool")
 
 
 class Gateway:
@@ -73,6 +77,7 @@ class Gateway:
             raise StreamError("a gateway runs once; make a new one")
         self._has_run = True
         async with self._spool or contextlib.nullcontext():
+            await self._attend_to_set_aside()
             self._emit(self._pipeline.restore())
             async with self._server or contextlib.nullcontext(), self._delivering():
                 try:
@@ -80,6 +85,15 @@ class Gateway:
                 finally:
                     self._emit(self._pipeline.finish())
                     self._publish_statuses()
+
+    async def _attend_to_set_aside(self) -> None:
+        if not (self._spool and self._spool.set_aside):
+            return
+        if self._config.webhook and self._config.webhook.resend_refused:
+            await self._spool.resend()
+        else:
+            count = self._spool.set_aside
+            log.warning("the spool keeps %d events that were refused; %s", count, HOW_TO_RESEND)
 
     def _new_server(self) -> "Server | None":
         if not (self._config.http and self._activity):
@@ -174,6 +188,8 @@ def _check_outlets(config: GatewayConfig) -> None:
         raise ValueError("there is nowhere to publish: give mqtt, webhook or http")
     if config.spool and not has_destination:
         raise ValueError("spool needs mqtt or webhook, whose events it keeps")
+    if config.webhook and config.webhook.resend_refused and not config.spool:
+        raise ValueError("resend_refused needs a spool, which is where refused events are kept")
     files = {
         f"readers.{name}.record": reader.record
         for name, reader in config.readers.items()

@@ -54,7 +54,8 @@ class MqttConfig:
 class WebhookConfig:
     """A URL that gets batches of events by POST. A bad value raises a `ValueError` that names it.
 
-    A bearer token comes from `NUR_WEBHOOK_TOKEN`. The last seven fields are as in `MqttConfig`.
+    A bearer token comes from `NUR_WEBHOOK_TOKEN`. The fields from `buffer` to
+    `strict_certificates` are as in `MqttConfig`.
     """
 
     url: str = field(repr=False)  # many services put a secret into the path
@@ -69,6 +70,8 @@ class WebhookConfig:
     cert_file: str | None = None
     key_file: str | None = None
     strict_certificates: bool = True
+    resend_refused: bool = False
+    """At the start, send again what the spool has set aside."""
 
     def __post_init__(self) -> None:
         secure = webhook_origin(self.url).startswith("https:")
@@ -76,6 +79,8 @@ class WebhookConfig:
             raise ValueError(f"format must be 'events' or 'epcis', not {self.format!r}")
         check.whole("batch", self.batch, 1, 2000)
         check.seconds("timeout", self.timeout, 0.01, 3600)
+        if not isinstance(self.resend_refused, bool):
+            raise ValueError(f"resend_refused must be true or false, not {self.resend_refused!r}")
         _check_shared(self, secure, "an https://")
 
 
@@ -146,7 +151,9 @@ class Broker(NamedTuple):
 
 
 def broker_of(url: object) -> Broker:
-    parts = _split(url, f"{USERNAME_VARIABLE} and {PASSWORD_VARIABLE}")
+    if isinstance(url, str) and "@" in url:
+        raise _credentials_error(f"{USERNAME_VARIABLE} and {PASSWORD_VARIABLE}")
+    parts = _split(url)
     if parts and parts.hostname and parts.scheme in _BROKER_PORTS and not parts.query:
         websocket = parts.scheme in ("ws", "wss")
         if websocket or not parts.path.strip("/"):
@@ -164,18 +171,23 @@ def broker_of(url: object) -> Broker:
 
 def webhook_origin(url: object) -> str:
     """The URL without its path and query, which is all that is safe to show."""
-    parts = _split(url, WEBHOOK_TOKEN_VARIABLE)
+    parts = _split(url)
+    # Some services have an @ in the path. A password with a slash in it leaves no usable port.
+    if isinstance(url, str) and "@" in (parts.netloc if parts else url):
+        raise _credentials_error(WEBHOOK_TOKEN_VARIABLE)
     if not parts or parts.scheme not in ("http", "https"):
         raise ValueError("url must be http://HOST[:PORT][/PATH] or https://HOST[:PORT][/PATH]")
     return f"{parts.scheme}://{parts.netloc}"
 
 
-def _split(url: object, credentials: str) -> SplitResult | None:
+def _credentials_error(variables: str) -> ValueError:
+    return ValueError(f"url must not hold credentials; set {variables}")
+
+
+def _split(url: object) -> SplitResult | None:
     """`None` unless it has a host and a usable port. No error quotes it: it may hold a secret."""
     if not isinstance(url, str):
         return None
-    if "@" in url:
-        raise ValueError(f"url must not hold credentials; set {credentials}")
     with contextlib.suppress(ValueError):
         parts = urlsplit(url := url.strip())
         if parts.hostname and parts.port != 0 and url.isprintable() and " " not in url:

@@ -1,5 +1,6 @@
 """One destination's events, from when they are made until it has acknowledged them."""
 
+import itertools
 import logging
 import time
 from collections import deque
@@ -17,14 +18,20 @@ _REMIND_BEHIND_EVERY = 60.0
 class Reminder:
     """A warning about a state that lasts, logged at most once in `every` seconds."""
 
-    def __init__(self, log: logging.Logger, text: str, every: float = _REMIND_EVERY) -> None:
-        self._log, self._text, self._every = log, text, every
+    def __init__(
+        self,
+        log: logging.Logger,
+        text: str,
+        every: float = _REMIND_EVERY,
+        level: int = logging.WARNING,
+    ) -> None:
+        self._log, self._text, self._every, self._level = log, text, every, level
         self._next = 0.0
 
     def __call__(self, *values: object) -> None:
         if time.monotonic() >= self._next:
             self._next = time.monotonic() + self._every
-            self._log.warning(self._text, *values)
+            self._log.log(self._level, self._text, *values)
 
 
 class Outbox:
@@ -32,6 +39,9 @@ class Outbox:
 
     Without a spool, `put` fills it and `limit` bounds it. A spool instead keeps it topped up with
     `refill`, and counts the rest in `spooled`. A destination cannot tell the difference.
+
+    Refused events that a spool sends again go ahead of those that wait, being older. They are
+    counted apart, since the spool has given them no numbers.
     """
 
     def __init__(self, name: str, limit: int, log: logging.Logger) -> None:
@@ -41,12 +51,16 @@ class Outbox:
         self.delivered = self.dropped = self.refused = 0
         self.spooled = 0
         """Events behind those held here."""
+        self.owed_again = 0
+        """Refused events that are still to be sent again, those in the spool included."""
         self.to_spool: Callable[[list[Message]], None] | None = None
         self.on_progress: Callable[[], None] = lambda: None
-        self.on_refusal: Callable[[bytes, str], None] = lambda body, reason: None
+        self.on_refusal: Callable[[list[Message], str], None] = lambda batch, reason: None
         self._limit = limit
         self._waiting: deque[Message] = deque()
+        self._again: deque[Message] = deque()
         self._sent: deque[Message] = deque()
+        self._sent_again = False  # which of the two queues they were taken from
         self._warn_behind = Reminder(
             log, "%s is falling behind: %d events wait, the oldest for %.0f s", _REMIND_BEHIND_EVERY
         )
@@ -59,8 +73,12 @@ class Outbox:
 
     @property
     def waiting(self) -> int:
-        """Events that `take` can give now."""
         return len(self._waiting)
+
+    @property
+    def can_send(self) -> bool:
+        """Whether some event is unacknowledged, or `take` would give one."""
+        return bool(self._sent or (self._again if self.owed_again else self._waiting))
 
     @property
     def unacknowledged(self) -> int:
@@ -68,11 +86,15 @@ class Outbox:
 
     @property
     def held(self) -> int:
-        return len(self._waiting) + len(self._sent)
+        return len(self._waiting) + (0 if self._sent_again else len(self._sent))
+
+    @property
+    def held_again(self) -> int:
+        return len(self._again) + (len(self._sent) if self._sent_again else 0)
 
     @property
     def pending(self) -> int:
-        return self.held + self.spooled
+        return self.held + self.spooled + self.owed_again
 
     @property
     def oldest_age(self) -> float:
@@ -104,15 +126,28 @@ class Outbox:
         self._waiting += messages
         self.changed.notify()
 
+    def expect_again(self, count: int) -> None:
+        """Hold back what waits until `refill_again` has given that many, and they are settled."""
+        self.owed_again = count
+        self.changed.notify()
+
+    def refill_again(self, messages: list[Message]) -> None:
+        self._again += messages
+        self.changed.notify()
+
     def take(self, most: int) -> list[Message]:
         """The next events to send. They stay here until `acknowledge` or `refuse`."""
-        taken = [self._waiting.popleft() for _ in range(min(most, len(self._waiting)))]
+        if not self._sent:
+            self._sent_again = self.owed_again > 0
+        queue = self._again if self._sent_again else self._waiting
+        taken = [queue.popleft() for _ in range(min(most, len(queue)))]
         self._sent += taken
         return taken
 
     def take_back(self) -> None:
         """Make what was sent but not acknowledged the next to send."""
-        self._waiting.extendleft(reversed(self._sent))
+        queue = self._again if self._sent_again else self._waiting
+        queue.extendleft(reversed(self._sent))
         self._sent.clear()
 
     def acknowledge(self, count: int) -> None:
@@ -120,15 +155,16 @@ class Outbox:
         self.delivered += count
         self._settle(count)
 
-    def refuse(self, count: int, body: bytes, reason: str) -> None:
-        """The first `count` of the sent events, sent as `body`, will never be accepted."""
+    def refuse(self, count: int, reason: str) -> None:
+        """The first `count` of the sent events were refused for good."""
         self.refused += count
-        self.on_refusal(body, reason)
+        self.on_refusal(list(itertools.islice(self._sent, count)), reason)
         self._settle(count)
 
     def abandon(self) -> None:
         """Give up on what is pending, unless a spool keeps it."""
         self.take_back()
+        self.owed_again = 0  # they are still set aside
         if not self.durable:
             self.dropped += len(self._waiting)
             self._waiting.clear()
@@ -136,4 +172,6 @@ class Outbox:
     def _settle(self, count: int) -> None:
         for _ in range(count):
             self._sent.popleft()
+        if self._sent_again:
+            self.owed_again -= count
         self.on_progress()

@@ -89,7 +89,12 @@ def _destination(name: str, destination: Destination) -> dict[str, Any]:
 
 
 def _spool(spool: Spool) -> dict[str, Any]:
-    return {"used_bytes": spool.used_bytes, "limit_bytes": spool.limit_bytes, "error": spool.error}
+    return {
+        "used_bytes": spool.used_bytes,
+        "limit_bytes": spool.limit_bytes,
+        "set_aside": spool.set_aside,
+        "error": spool.error,
+    }
 
 
 def _tag(heard: Heard) -> dict[str, Any]:

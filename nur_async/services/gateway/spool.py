@@ -18,6 +18,7 @@ from nur_async.services.gateway.errors import SpoolError
 from nur_async.services.gateway.messages import Message
 from nur_async.services.gateway.options import SpoolConfig
 from nur_async.services.gateway.outbox import Outbox, Reminder
+from nur_async.services.gateway.refusals import MAX_UNSAVED_BATCHES, Refusals
 from nur_async.services.gateway.spool_changes import Changes, Run
 
 T = TypeVar("T")
@@ -28,7 +29,6 @@ _ACKNOWLEDGEMENTS_EVERY = 1.0  # losing these only causes repeats
 _RETRY_EVERY = 1.0
 _READ_AHEAD = 2000
 _MAX_UNSAVED = 100_000
-_MAX_UNSAVED_REFUSALS = 100
 _DISK_TIMEOUT = 5.0
 
 log = logging.getLogger("nur_async.spool")
@@ -62,7 +62,7 @@ class Spool:
         self._saved_end = 0  # lower only if events were let go of without being saved
         self._present: dict[str, Any] = {}
         self._presence_version: int | None = None
-        self._refused: list[tuple[bytes, str]] = []
+        self._committing = False
         self._saved_positions: dict[str, int] = {}
         self._committed_at = self._read_failed_at = -_RETRY_EVERY
         self._warn_dropped = Reminder(log, "the spool had no room: %s has lost %d events so far")
@@ -75,6 +75,11 @@ class Spool:
     def limit_bytes(self) -> int:
         return self._file.limit_bytes
 
+    @property
+    def set_aside(self) -> int:
+        """How many refused events it keeps."""
+        return self._refusals.events
+
     async def __aenter__(self) -> Self:
         self._thread = ThreadPoolExecutor(1, "nur_async spool")
         try:
@@ -86,9 +91,11 @@ class Spool:
         self.presence = contents.presence
         self._saved_end = self._unsaved_from = contents.end
         self._feeds = [_Feed(box, contents.positions[box.name]) for box in self._outboxes]
+        webhook = next((box for box in self._outboxes if box.name == "webhook"), None)
+        self._refusals = Refusals(webhook, self._file.set_aside)
         for outbox in self._outboxes:
             outbox.to_spool = self.append
-            outbox.on_progress, outbox.on_refusal = self._changed.notify, self._keep_refused
+            outbox.on_progress, outbox.on_refusal = self._note_progress, self._refusals.keep
         for name, count in contents.owed_to_absent.items():
             log.warning("the spool keeps %d events for %s, which is not configured", count, name)
         self._count_spooled()
@@ -104,6 +111,7 @@ class Spool:
         finally:
             self._task.cancel()
             closed = self._release()
+            self._refusals.give_up_unsaved()
             for feed in self._feeds:
                 if lost := self._end - max(feed.position, self._saved_end):
                     feed.outbox.dropped += lost
@@ -125,6 +133,16 @@ class Spool:
     def replace_presence(self, entries: dict[str, Any], version: int) -> None:
         self._present, self._presence_version = entries, version
         self._changed.notify()
+
+    async def resend(self) -> int:
+        """Have all that is set aside sent again. Returns how many events that is."""
+        refusals = self._refusals
+        await self._changed.until(  # for the latest refusals to be in the file
+            lambda: self.error or not (self._committing or refusals.has_changes),
+            now() + 2 * _COMMIT_EVERY,
+        )
+        self._changed.notify()
+        return refusals.begin_resend()
 
     async def room(self) -> None:
         """Wait a while for a disk that is so slow that more events would have to be dropped."""
@@ -156,10 +174,9 @@ class Spool:
     def _in_thread(self, work: Callable[..., T], *arguments: object) -> asyncio.Future[T]:
         return asyncio.get_running_loop().run_in_executor(self._thread, work, *arguments)
 
-    def _keep_refused(self, body: bytes, reason: str) -> None:
-        self._refused.append((body, reason))
-        if self.error:
-            del self._refused[:-_MAX_UNSAVED_REFUSALS]
+    def _note_progress(self) -> None:
+        self._refusals.note_progress()
+        self._changed.notify()
 
     async def _run(self) -> None:
         while not self._closing:
@@ -169,7 +186,10 @@ class Spool:
             for feed in self._feeds:
                 if self._is_hungry(feed):
                     await self._top_up(feed)
-            if not self._closing and not any(map(self._is_hungry, self._feeds)):
+            if self._refusals.wants_rows:
+                await self._resend_more()
+            has_work = self._refusals.wants_rows or any(map(self._is_hungry, self._feeds))
+            if not (self._closing or has_work):
                 await self._changed.wait(self._commit_due())
             else:
                 await asyncio.sleep(0)
@@ -178,9 +198,10 @@ class Spool:
     def _commit_due(self) -> float | None:
         if self.error:
             return self._committed_at + _RETRY_EVERY
-        if len(self._unsaved) >= _COMMIT_EARLY_AT or len(self._refused) >= _MAX_UNSAVED_REFUSALS:
+        refusals = self._refusals
+        if len(self._unsaved) >= _COMMIT_EARLY_AT or len(refusals.unsaved) >= MAX_UNSAVED_BATCHES:
             return self._committed_at
-        if self._unsaved or self._present or self._refused or self._presence_version:
+        if self._unsaved or self._present or refusals.has_changes or self._presence_version:
             return self._committed_at + _COMMIT_EVERY
         if self._positions() != self._saved_positions:
             return self._committed_at + _ACKNOWLEDGEMENTS_EVERY
@@ -197,9 +218,10 @@ class Spool:
             positions=positions,
             present=self._present,
             presence_version=self._presence_version,
-            refused=self._refused,
         )
-        end, self._present, self._presence_version, self._refused = self._end, {}, None, []
+        self._refusals.hand_over(changes)
+        end, self._present, self._presence_version = self._end, {}, None
+        self._committing = True
         try:
             oldest = await self._in_thread(self._file.commit, changes)
         except SpoolError as error:
@@ -207,7 +229,9 @@ class Spool:
             self._fail(error)
         else:
             self._saved_positions = positions
+            self._refusals.saved(self._file.set_aside)
             self._saved(end, oldest)
+        self._committing = False
         self._changed.notify()
 
     def _saved(self, end: int, oldest: int) -> None:
@@ -221,7 +245,7 @@ class Spool:
         last = min((feed.position for feed in self._feeds), default=end)
         for feed in self._feeds:
             if feed.position == last:
-                feed.outbox.check_lag(self.used_bytes / self.limit_bytes, time.time())
+                feed.outbox.check_lag(self._file.share_used, time.time())
             self._skip_to(feed, oldest)
 
     def _take_back(self, changes: Changes) -> None:
@@ -230,7 +254,7 @@ class Spool:
             self._presence_version = changes.presence_version
         if len(self._present) > _MAX_UNSAVED:  # a restart then repeats these departures
             self._present = {key: entry for key, entry in self._present.items() if entry}
-        self._refused = (changes.refused + self._refused)[-_MAX_UNSAVED_REFUSALS:]
+        self._refusals.take_back(changes)
 
     def _fail(self, error: SpoolError) -> None:
         if str(error) != self.error:
@@ -276,6 +300,16 @@ class Spool:
             with contextlib.suppress(SpoolError):  # the sound rows go out all the same
                 await self._in_thread(self._file.quarantine, first)
         return runs
+
+    async def _resend_more(self) -> None:
+        span = self._refusals.to_read
+        assert span
+        try:
+            rows = await self._in_thread(self._file.read_set_aside, *span, _READ_AHEAD)
+        except SpoolError as error:
+            log.error("%s; the other refused events stay set aside", error)
+            rows = []
+        self._refusals.resend(rows)
 
     def _skip_to(self, feed: _Feed, number: int) -> None:
         """Count the events before `number` as dropped, if the outbox has not got them yet."""

@@ -25,6 +25,29 @@ class Run(NamedTuple):
     messages: list[Message]
 
 
+class Refused(NamedTuple):
+    """A batch that is to be set aside."""
+
+    reason: str
+    messages: list[Message]
+
+
+class SetAsideRow(NamedTuple):
+    id: int
+    messages: list[Message] | None
+    """`None` if the row is damaged."""
+
+
+class Tally(NamedTuple):
+    """What is set aside."""
+
+    events: int
+    size: int
+    last_id: int
+    evicted: int
+    """The events that had to make room since the file was opened."""
+
+
 @dataclass
 class Changes:
     """What one commit writes."""
@@ -35,4 +58,6 @@ class Changes:
     """Presence entries by key. `None` removes one."""
     presence_version: int | None = None
     """If given, `present` replaces all that was stored."""
-    refused: list[tuple[bytes, str]] = field(default_factory=list)
+    refused: list[Refused] = field(default_factory=list)
+    resent_ids: list[int] = field(default_factory=list)
+    """The rows that are set aside no longer."""

@@ -1,25 +1,23 @@
 """The spool's SQLite file. Every method blocks, so `Spool` calls them in a thread.
 
-Events are numbered in the order in which they were made. A row holds a run of them, compressed:
-that spares the SD card, zlib's checksum shows damage that SQLite would not notice, and a commit
-needs few statements, each of which must win the interpreter back from the event loop.
+Events are numbered in the order in which they were made, and a row holds a run of them.
 """
 
 import contextlib
 import json
 import os
+import shutil
 import sqlite3
-import time
-import zlib
 from collections.abc import Iterator
 from typing import Any
 
 from nur_async._text import printable
+from nur_async.services.gateway import spool_set_aside
 from nur_async.services.gateway.errors import SpoolError
 from nur_async.services.gateway.messages import Message
 from nur_async.services.gateway.options import SpoolConfig
-from nur_async.services.gateway.spool_changes import Changes, Contents, Run
-from nur_async.services.plain import utc
+from nur_async.services.gateway.spool_changes import Changes, Contents, Run, SetAsideRow, Tally
+from nur_async.services.gateway.spool_rows import packed, unpacked
 
 VERSION = 1
 _APPLICATION_ID = int.from_bytes(b"NURs")
@@ -27,6 +25,9 @@ _PAGE_BYTES = 4096
 _EVENTS_PER_ROW = 500
 _SET_ASIDE_SHARE = 0.25
 _SPARE_BYTES = 16 * _PAGE_BYTES
+_JOURNAL_BYTES = 4_000_000
+_DISK_IS_TIGHT_BELOW = 16 * _JOURNAL_BYTES
+_NO_PAGE_LIMIT = 2**30
 
 _SCHEMA = f"""
 BEGIN;
@@ -35,7 +36,7 @@ CREATE TABLE events (
 );
 CREATE TABLE destinations (name TEXT PRIMARY KEY, next INTEGER NOT NULL, until INTEGER);
 CREATE TABLE present (key TEXT PRIMARY KEY, entry TEXT NOT NULL) WITHOUT ROWID;
-CREATE TABLE set_aside (time TEXT NOT NULL, reason TEXT NOT NULL, body NOT NULL);
+{spool_set_aside.SCHEMA}
 CREATE TABLE facts (name TEXT PRIMARY KEY, value NOT NULL);
 PRAGMA application_id = {_APPLICATION_ID};
 PRAGMA user_version = {VERSION};
@@ -51,15 +52,27 @@ class SpoolFile:
         self.limit_bytes = int(config.max_mb * 1_000_000)
         self.used_bytes = 0
         self._kept_until = 0  # events before this are owed to an absent destination
+        self._has_failed = False
+        # An absolute path, so that no name means an in-memory database to SQLite.
+        self._path = os.path.realpath(config.path)
         with self._explaining():
-            # An absolute path, so that no name means an in-memory database to SQLite.
-            self._db = sqlite3.connect(os.path.abspath(config.path), 0.2, isolation_level=None)
+            self._db = sqlite3.connect(self._path, timeout=0.2, isolation_level=None)
             try:
                 self._take_over()
                 self.contents = self._load(destinations)
             except BaseException:
                 self._db.close()
                 raise
+
+    @property
+    def set_aside(self) -> Tally:
+        return self._set_aside.tally
+
+    @property
+    def share_used(self) -> float:
+        """How much of their room the events take. At 1 the oldest are dropped."""
+        guaranteed = min(self.set_aside.size, self.limit_bytes * _SET_ASIDE_SHARE)
+        return (self.used_bytes - self.set_aside.size) / (self.limit_bytes - guaranteed)
 
     def close(self) -> None:
         self._db.close()
@@ -68,8 +81,7 @@ class SpoolFile:
         """Write all of it or nothing. Returns the number of the oldest event that is kept."""
         db, (first, messages) = self._db, changes.events
         end = first + len(messages)
-        with self._explaining(), db:
-            db.execute("BEGIN")
+        with self._transaction():
             db.execute(
                 "DELETE FROM events WHERE first >= ?1 AND first < ?2 AND first + count <= ?2",
                 (self._kept_until, min(changes.positions.values(), default=end)),
@@ -78,9 +90,12 @@ class SpoolFile:
                 "REPLACE INTO destinations VALUES (?, ?, NULL)", changes.positions.items()
             )
             db.execute("REPLACE INTO facts VALUES ('end', ?)", (end,))
+            for row_id in changes.resent_ids:
+                self._set_aside.remove(row_id)
             self._write_presence(changes)
-            for body, reason in changes.refused:
-                self._set_aside(body.decode(), reason)
+            for reason, batch in changes.refused:
+                self._make_room(len(lines := packed(batch)))
+                self._set_aside.add(reason, len(batch), batch[0].made_at, lines)
             for at in range(0, len(messages), _EVENTS_PER_ROW):
                 self._write_row(first + at, messages[at : at + _EVENTS_PER_ROW])
             self._measure()
@@ -95,9 +110,7 @@ class SpoolFile:
             AND first + count > ?1 ORDER BY first"""
         with self._explaining(), contextlib.closing(self._db.execute(query, (start,))) as rows:
             for first, count, made_at, lines in rows:
-                try:
-                    messages = _unpacked(lines, count, made_at)
-                except (zlib.error, ValueError, TypeError):
+                if (messages := unpacked(lines, count, made_at)) is None:
                     damaged.append(first)
                     continue
                 skipped = max(start - first, 0)
@@ -106,13 +119,48 @@ class SpoolFile:
                     break
         return runs, damaged
 
+    def read_set_aside(self, after_id: int, last_id: int, most: int) -> list[SetAsideRow]:
+        with self._explaining():
+            return self._set_aside.read(after_id, last_id, most)
+
     def quarantine(self, first: int) -> None:
         """Move a damaged row out of the way, where someone may still recover part of it."""
-        with self._explaining(), self._db as db:
-            db.execute("BEGIN")
-            (lines,) = db.execute("SELECT lines FROM events WHERE first = ?", (first,)).fetchone()
-            db.execute("DELETE FROM events WHERE first = ?", (first,))
-            self._set_aside(lines, "damaged")
+        with self._transaction():
+            query = "SELECT made_at, CAST(lines AS BLOB) FROM events WHERE first = ?"
+            made_at, lines = self._db.execute(query, (first,)).fetchone()
+            self._db.execute("DELETE FROM events WHERE first = ?", (first,))
+            self._set_aside.add("damaged", 0, made_at, lines)
+
+    @contextlib.contextmanager
+    def _transaction(self) -> Iterator[None]:
+        tally = self._set_aside.tally
+        try:
+            with self._explaining(), self._db:
+                self._fit_to_disk()
+                self._db.execute("BEGIN")
+                yield
+        except SpoolError:
+            self._set_aside.tally, self._has_failed = tally, True
+            raise
+        self._has_failed = False
+
+    def _fit_to_disk(self) -> None:
+        """Let the file grow only as far as leaves room for its journal.
+
+        Even deleting needs the journal, which is emptied by copying it into the file. If the two
+        had filled the disk between them, no delivered event could ever be let go of.
+        """
+        most_pages = _NO_PAGE_LIMIT
+        with contextlib.suppress(OSError):  # SQLite will say what is wrong with the disk
+            if self._has_failed or shutil.disk_usage(self._path).free < _DISK_IS_TIGHT_BELOW:
+                self._pragma("wal_checkpoint(RESTART)")
+                total, _, free = shutil.disk_usage(self._path)
+                reserve = min(_JOURNAL_BYTES, total // 8) - os.path.getsize(f"{self._path}-wal")
+                # A new page is written twice, first to the journal.
+                growth = max(free - max(reserve, 0), 0) // (2 * _PAGE_BYTES)
+                if total:  # some file systems tell no sizes
+                    most_pages = self._pragma("page_count") + growth
+        self._pragma(f"max_page_count = {most_pages}")
 
     def _take_over(self) -> None:
         """Lock the file, and write nothing until it is known to be a sound spool, or empty."""
@@ -135,7 +183,7 @@ class SpoolFile:
         db.execute("PRAGMA journal_mode = WAL")
         db.execute("PRAGMA synchronous = FULL")
         db.execute("PRAGMA secure_delete = OFF")  # it would write every page a second time
-        journal_bytes = min(self.limit_bytes // 8, 4_000_000)
+        journal_bytes = min(self.limit_bytes // 8, _JOURNAL_BYTES)
         db.execute(f"PRAGMA wal_autocheckpoint = {journal_bytes // _PAGE_BYTES}")
         db.execute(f"PRAGMA journal_size_limit = {journal_bytes}")
         if is_new:
@@ -162,9 +210,7 @@ class SpoolFile:
             except ValueError:
                 raise SpoolError(self._damaged()) from None
             presence = {"version": facts["presence_version"], "tags": tags}
-        (self._set_aside_bytes,) = db.execute(
-            "SELECT total(length(body)) FROM set_aside"
-        ).fetchone()
+        self._set_aside = spool_set_aside.SetAsideTable(db)
         self._measure()
         return Contents(end, positions, owed, presence)
 
@@ -185,31 +231,20 @@ class SpoolFile:
             db.execute("REPLACE INTO present SELECT key, value FROM json_each(?)", (entries,))
 
     def _write_row(self, first: int, messages: list[Message]) -> None:
-        lines = b"\n".join(b"%b\t%b" % (m.subtopic.encode(), m.payload) for m in messages)
-        packed = zlib.compress(lines, 1)
-        self._make_room(len(packed))
+        self._make_room(len(lines := packed(messages)))
         self._db.execute(
             "REPLACE INTO events VALUES (?, ?, ?, ?)",
-            (first, len(messages), messages[0].made_at, packed),
+            (first, len(messages), messages[0].made_at, lines),
         )
 
-    def _set_aside(self, body: str | bytes, reason: str) -> None:
-        db = self._db
-        self._set_aside_bytes += len(body)
-        while self._set_aside_bytes > self.limit_bytes * _SET_ASIDE_SHARE:
-            oldest = db.execute("SELECT rowid, length(body) FROM set_aside LIMIT 1").fetchone()
-            if oldest is None:
-                self._set_aside_bytes = len(body)
-                break
-            db.execute("DELETE FROM set_aside WHERE rowid = ?", oldest[:1])
-            self._set_aside_bytes -= oldest[1]
-        self._make_room(len(body))
-        db.execute("INSERT INTO set_aside VALUES (?, ?, ?)", (utc(time.time()), reason, body))
-
     def _make_room(self, size: int) -> None:
+        """What is set aside may use all room that is free, but keeps only its share."""
         delete_oldest = "DELETE FROM events WHERE first = (SELECT min(first) FROM events)"
         while self._measure() + size + _SPARE_BYTES > self.limit_bytes:
-            if not self._db.execute(delete_oldest).rowcount:
+            within_share = self.set_aside.size <= self.limit_bytes * _SET_ASIDE_SHARE
+            if within_share and self._db.execute(delete_oldest).rowcount:
+                continue
+            if not self._set_aside.evict_oldest():
                 return
 
     def _measure(self) -> int:
@@ -245,11 +280,3 @@ class SpoolFile:
             else:
                 problem = f"the spool {self._name} cannot be used: {error}"
             raise SpoolError(problem) from None
-
-
-def _unpacked(packed: bytes, count: int, made_at: float) -> list[Message]:
-    lines = (line.split(b"\t") for line in zlib.decompress(packed).split(b"\n"))
-    messages = [Message(subtopic.decode(), payload, made_at) for subtopic, payload in lines]
-    if len(messages) != count:
-        raise ValueError("the row has another count")
-    return messages

@@ -2,10 +2,12 @@
 
 import importlib.util
 import logging
+import string
 import time
 from datetime import UTC
 from http import HTTPStatus
 from typing import TYPE_CHECKING
+from urllib.parse import quote, urlsplit
 
 from nur_async.errors import UnsupportedError
 from nur_async.services.gateway.destination import Destination, TryLater
@@ -18,14 +20,23 @@ from nur_async.services.gateway.options import (
     webhook_origin,
 )
 from nur_async.services.gateway.outbox import Reminder
+from nur_async.services.gateway.refusals import HOW_TO_RESEND
 from nur_async.services.gateway.tls import tls_context
 
 if TYPE_CHECKING:
     import aiohttp
+    from yarl import URL
 
 BODY_VERSION = 1
 _LONGEST_RETRY_AFTER = 3600.0
 _NOT_FOR_GOOD = (HTTPStatus.REQUEST_TIMEOUT, HTTPStatus.TOO_EARLY, HTTPStatus.TOO_MANY_REQUESTS)
+_WHAT_TO_CHECK: dict[int, str] = {
+    HTTPStatus.UNAUTHORIZED: WEBHOOK_TOKEN_VARIABLE,
+    HTTPStatus.FORBIDDEN: WEBHOOK_TOKEN_VARIABLE,
+    HTTPStatus.NOT_FOUND: "the URL's path",
+    HTTPStatus.METHOD_NOT_ALLOWED: "the URL's path",
+    HTTPStatus.UNSUPPORTED_MEDIA_TYPE: "the webhook's format",
+}
 _CONTENT_TYPES = {"events": "application/json", "epcis": "application/ld+json"}
 
 log = logging.getLogger("nur_async.webhook")
@@ -48,7 +59,7 @@ class Webhook(Destination):
         token_from(WEBHOOK_TOKEN_VARIABLE)  # a bad one is refused now, not at each request
         self._batch: list[Message] = []
         self._batch_size = config.batch
-        self._warn_refused = Reminder(log, "%s refused a batch with %s; %d events %s so far")
+        self._tell_refused = Reminder(log, "%s %s. So far %d events are %s", level=logging.ERROR)
 
     async def _deliver(self) -> None:
         import aiohttp
@@ -65,7 +76,7 @@ class Webhook(Destination):
             cookie_jar=aiohttp.DummyCookieJar(),
         ) as session:
             while True:
-                await outbox.changed.until(lambda: outbox.held or self._finished())
+                await outbox.changed.until(lambda: outbox.can_send or self._finished())
                 if self._finished():
                     return
                 if not outbox.unacknowledged:
@@ -77,18 +88,29 @@ class Webhook(Destination):
         status, retry_after = await self._post(session, body)
         if 200 <= status < 300:
             self.outbox.acknowledge(count)
+            self._reached()
         elif status == HTTPStatus.REQUEST_ENTITY_TOO_LARGE and count > 1:
             self._batch_size = count // 2
             self.outbox.take_back()
         elif 400 <= status < 500 and status not in _NOT_FOR_GOOD:
-            self.outbox.refuse(count, body, _named(status))
-            fate = "set aside in the spool" if self.outbox.durable else "lost for want of a spool"
-            self._warn_refused(self.address, _named(status), self.outbox.refused, fate)
+            self._refuse(count, status)
         elif 300 <= status < 400:
             raise TryLater(f"{_named(status)}, but redirects are not followed; give the final URL")
         else:
             raise TryLater(_named(status), _seconds_until(retry_after))
-        self._reached()
+
+    def _refuse(self, count: int, status: int) -> None:
+        """Until a batch is accepted the webhook counts as failing, so that probes show it."""
+        self.outbox.refuse(count, _named(status))
+        if status == HTTPStatus.REQUEST_ENTITY_TOO_LARGE:
+            self._batch_size = self._config.batch  # it was this event, not the batches' size
+        self.connected, self.error = False, f"refused a batch with {_named(status)}"
+        if suspect := _WHAT_TO_CHECK.get(status):
+            self.error += f"; check {suspect}"
+        fate = "lost for want of a spool"
+        if self.outbox.durable:
+            fate = f"set aside in the spool; {HOW_TO_RESEND}"
+        self._tell_refused(self.address, self.error, self.refused, fate)
 
     async def _post(self, session: "aiohttp.ClientSession", body: bytes) -> tuple[int, str]:
         """The status and `Retry-After`. The answer's body may be of any size, and is not read."""
@@ -96,7 +118,7 @@ class Webhook(Destination):
 
         try:
             async with session.post(
-                self._config.url.strip(), data=body, allow_redirects=False, ssl=self._tls or True
+                _as_given(self._config.url), data=body, allow_redirects=False, ssl=self._tls or True
             ) as answer:
                 return answer.status, answer.headers.get("Retry-After", "")
         except TimeoutError:
@@ -113,6 +135,16 @@ class Webhook(Destination):
         if self._config.format == "epcis":
             return epcis_document(payloads)
         return b'{"version": %d, "events": [%b]}' % (BODY_VERSION, b", ".join(payloads))
+
+
+def _as_given(url: str) -> "URL":
+    """aiohttp would rewrite the escapes of a plain text, which spoils a signed URL."""
+    from yarl import URL
+
+    parts = urlsplit(url.strip())
+    target = f"{parts.path}?{parts.query}" if parts.query else parts.path
+    origin = URL(webhook_origin(url))  # this encodes a host's name that is not ASCII
+    return URL(f"{origin}{quote(target, safe=string.punctuation)}", encoded=True)
 
 
 def _named(status: int) -> str:

@@ -1,4 +1,5 @@
 -- A spool as version 1 wrote it: one tag is present, and its arrival waits for the webhook.
+-- A copy of that arrival is set aside.
 PRAGMA application_id = 1314214515;
 PRAGMA user_version = 1;
 BEGIN TRANSACTION;
@@ -13,5 +14,9 @@ INSERT INTO "facts" VALUES('end',1);
 INSERT INTO "facts" VALUES('presence_version',1);
 CREATE TABLE present (key TEXT PRIMARY KEY, entry TEXT NOT NULL) WITHOUT ROWID;
 INSERT INTO "present" VALUES('3074257BF7194E4000001A85','{"epc":"3074257BF7194E4000001A85","data":null,"reader":"door","antenna":0,"reads":7,"dwell":0.33105083200007357,"timeout":3.0,"first":[1797796345.225569,"door",0,null,-39],"last":[1797796345.556627,"door",0,null,-40],"peak":[1797796345.225569,"door",0,null,-39]}');
-CREATE TABLE set_aside (time TEXT NOT NULL, reason TEXT NOT NULL, body NOT NULL);
+CREATE TABLE set_aside (
+    id INTEGER PRIMARY KEY AUTOINCREMENT, time TEXT NOT NULL, reason TEXT NOT NULL,
+    count INTEGER NOT NULL, made_at REAL NOT NULL, lines BLOB NOT NULL
+);
+INSERT INTO set_aside SELECT 1, '2026-12-20T19:52:26.000Z', '401 Unauthorized', count, made_at, lines FROM events;
 COMMIT;

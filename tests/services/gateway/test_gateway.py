@@ -15,7 +15,7 @@ from nur_async.services import (
 )
 from nur_async.sim import NurSimulator
 from tests.support.clock import until
-from tests.support.gateway import Hook, running
+from tests.support.gateway import STEADY, Hook, running
 
 pytestmark = pytest.mark.real_time
 SGTIN = "3074257BF7194E4000001A85"
@@ -31,9 +31,9 @@ def two_sides(hook, publish="presence", **portal):
         {"yard": ReaderConfig(yard.url), "hall": ReaderConfig(hall.url)},
         None,
         publish,
-        PresenceConfig(0.3, 0.05, zones={"outdoors": ["yard"], "indoors": ["hall"]}),
+        PresenceConfig(STEADY, 0.05, zones={"outdoors": ["yard"], "indoors": ["hall"]}),
         portals={
-            "gate": PortalConfig(outside=["yard"], inside=["hall"], depart_after=0.3, **portal)
+            "gate": PortalConfig(outside=["yard"], inside=["hall"], depart_after=STEADY, **portal)
         },
         webhook=WebhookConfig(hook.url),
     )
@@ -89,12 +89,14 @@ async def test_an_iso_tag_has_no_gs1_meaning_in_its_events():
 
 async def test_cancelling_flushes_and_stops_the_radio(no_task_is_left):
     sim = NurSimulator(3, interval=0.01)
-    async with Hook(503, 503) as hook:
+    async with Hook(*[503] * 100) as hook:
         readers = {"door": ReaderConfig(sim.url)}
         gateway = Gateway(GatewayConfig(readers, None, webhook=WebhookConfig(hook.url)))
         task = asyncio.create_task(gateway.run())
         await until(lambda: gateway.destinations["webhook"].pending == 3)
         task.cancel()
+        await until(lambda: not sim.streaming)
+        hook.script.clear()
         with pytest.raises(asyncio.CancelledError):
             await task
     assert len(hook.events) == 3 and not sim.streaming

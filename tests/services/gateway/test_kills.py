@@ -5,6 +5,8 @@ import collections
 import itertools
 import random
 import sys
+import tempfile
+from pathlib import Path
 
 import pytest
 
@@ -15,6 +17,14 @@ from tests.support.gateway import Hook
 
 pytestmark = [pytest.mark.real_time, pytest.mark.slow]
 KILLS = 4
+TAGS_IN_A_SECOND = 15  # at the least, unless the machine starves the gateway
+
+
+@pytest.fixture
+def spool():
+    """In memory where there is such a folder: a busy disk is not what this test is about."""
+    with tempfile.TemporaryDirectory(dir="/dev/shm" if Path("/dev/shm").is_dir() else None) as at:
+        yield Path(at, "spool.db")
 
 
 class Door:
@@ -37,6 +47,14 @@ class Door:
             self.reported_at[tag.epc.hex().upper()] = now()
             self.sim.field.remove(tag)
 
+    async def shows(self, count):
+        goal = len(self.reported_at) + count
+        await until(lambda: len(self.reported_at) >= goal)
+
+    def a_second_before(self, moment):
+        """A reader waits for its gateway, so time without reports is time that it did not get."""
+        return min(moment - 1, *list(self.reported_at.values())[-TAGS_IN_A_SECOND:])
+
 
 async def crash_broker(front, rng, calm):
     while True:
@@ -55,7 +73,7 @@ async def crash_webhook(hook, rng, calm):
 
 
 @pytest.mark.parametrize("seed", [1, 2])
-async def test_every_event_that_was_a_second_old_arrives_in_order(tmp_path, seed):
+async def test_every_event_that_was_a_second_old_arrives_in_order(spool, seed):
     rngs = [random.Random(f"{seed} {part}") for part in ("gateway", "broker", "webhook")]
     doors, hook, calm, doubtful = [Door(0), Door(1)], Hook(), asyncio.Event(), []
     async with (
@@ -70,14 +88,17 @@ async def test_every_event_that_was_a_second_old_arrives_in_order(tmp_path, seed
             group.create_task(crash_webhook(hook, rngs[2], calm)),
         ]
         command = [
-            *(sys.executable, "-m", "nur_async", "publish", first, second, "--depart-after", "0.3"),
-            *("--mqtt", front.url, "--webhook", hook.url, "--spool", tmp_path / "spool.db"),
+            *(sys.executable, "-m", "nur_async", "publish", first, second, "--depart-after", "0.6"),
+            *("--mqtt", front.url, "--webhook", hook.url, "--spool", spool),
         ]
         for run in range(KILLS + 1):
             process = await asyncio.create_subprocess_exec(*command)
             try:
                 await until(lambda: all(door.sim.streaming for door in doors))
-                await asyncio.sleep(rngs[0].uniform(1.5, 3.5))
+                await asyncio.gather(
+                    asyncio.sleep(rngs[0].uniform(1.5, 3.5)),
+                    *(door.shows(2 * TAGS_IN_A_SECOND) for door in doors),
+                )
                 if run == KILLS:
                     calm.set()
                     for door in doors:
@@ -92,11 +113,11 @@ async def test_every_event_that_was_a_second_old_arrives_in_order(tmp_path, seed
             finally:
                 if process.returncode is None:
                     process.kill()
-                    killed_at = now()
+                    since = min(door.a_second_before(now()) for door in doors)
                     await process.wait()
                     for door in doors:  # or it would go on reporting to nobody
                         door.sim.reboot(announce=False)
-                    doubtful.append((killed_at - 1, now() + 0.1))
+                    doubtful.append((since, now() + 0.1))
         for task in crashes:
             task.cancel()
 

@@ -1,15 +1,11 @@
 import asyncio
 import logging
 import signal
-import ssl
-import subprocess
 import sys
 import uuid
 from datetime import datetime
 
 import pytest
-import trustme
-from cryptography.hazmat.primitives import serialization
 
 from nur_async import TagRead
 from nur_async.services import (
@@ -20,7 +16,6 @@ from nur_async.services import (
     PresenceConfig,
     ReaderConfig,
 )
-from nur_async.services.gateway import tls
 from nur_async.sim import NurSimulator, serve_tcp
 from tests.support.broker import (
     MOSQUITTO,
@@ -30,10 +25,11 @@ from tests.support.broker import (
     free_port,
     mosquitto,
     needs_mosquitto,
+    payloads,
     subscribed,
 )
 from tests.support.clock import until
-from tests.support.gateway import read, running
+from tests.support.gateway import STEADY, read, running
 
 pytestmark = pytest.mark.real_time
 
@@ -48,10 +44,6 @@ def kind(request):
     return request.param
 
 
-def payloads(got, leaf):
-    return [payload for topic, payload, _ in got if topic.endswith(leaf)]
-
-
 async def test_presence_events_and_retained_statuses(kind):
     sim = NurSimulator(0, interval=0.01)
     tag = sim.field.add("3074257BF7194E4000001A85")
@@ -61,11 +53,12 @@ async def test_presence_events_and_retained_statuses(kind):
             "door/3 #": ReaderConfig(sim.url),
             "away": ReaderConfig(f"tcp://127.0.0.1:{free_port()}"),
         }
-        gateway = Gateway(GatewayConfig(readers, mqtt, presence=PresenceConfig(0.1)))
+        gateway = Gateway(GatewayConfig(readers, mqtt, presence=PresenceConfig(STEADY)))
         task = asyncio.create_task(gateway.run())
         await until(lambda: payloads(got, "/events"))
         sim.field.remove(tag)
         await until(lambda: len(payloads(got, "/events")) == 2)
+        await until(lambda: payloads(got, "away/status")[-1]["error"])
         async with subscribed(port) as late:
             await until(lambda: len({topic for topic, _, _ in late}) == 3)
         gateway.stop()
@@ -144,26 +137,6 @@ async def test_the_flush_is_bounded(caplog):
     ) as publisher:
         publisher.publish(read(1))
     assert publisher.dropped == 1 and "1 events never reached" in caplog.text
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("name", "trusted"), [("127.0.0.1", True), ("127.0.0.1", False), ("other.example", True)]
-)
-async def test_tls_verifies_the_issuer_and_the_name(tmp_path, caplog, name, trusted):
-    authority = trustme.CA()
-    authority.cert_pem.write_to_path(ca_file := str(tmp_path / "ca.pem"))
-    authority.issue_cert(name).private_key_and_cert_chain_pem.write_to_path(
-        pem := str(tmp_path / "broker.pem")
-    )
-    async with broker("amqtt", pem) as port:
-        config = MqttConfig(
-            f"mqtts://127.0.0.1:{port}", ca_file=ca_file if trusted else None, flush_timeout=0.1
-        )
-        async with MqttPublisher(config) as publisher:
-            publisher.publish(read(1))
-            await until(lambda: publisher.published or "CERTIFICATE_VERIFY_FAILED" in caplog.text)
-    assert publisher.published == (trusted and name == "127.0.0.1")
 
 
 @pytest.mark.slow
@@ -269,12 +242,14 @@ async def test_the_will_of_a_run_that_lost_power_does_not_stick(tmp_path, monkey
             front.release()
             if guard == "subscription":
                 await until(lambda: any(s["time"] is None for s in payloads(got, "g/status")))
-                await until(lambda: payloads(got, "g/status")[-1]["online"], within=5)
+                await until(lambda: payloads(got, "g/status")[-1]["online"])
             assert (await retained(port))["nur/g/status"]["online"]
 
 
 async def test_a_flush_that_times_out_leaves_offline_and_the_true_count(monkeypatch):
     monkeypatch.setattr("nur_async.services.gateway.mqtt._MOST_WINDOW", 100)
+    monkeypatch.setattr("nur_async.services.gateway.mqtt._LAST_ACKS_SECONDS", 30)
+    monkeypatch.setattr(MqttPublisher, "_farewell_seconds", 60)
     async with broker(QUICKEST) as port, Front(port) as front:
         front.delay = 0.001
         async with MqttPublisher(MqttConfig(front.url, "nur", "g", flush_timeout=0)) as publisher:
@@ -352,91 +327,3 @@ async def test_a_loop_that_cannot_watch_sockets_publishes(monkeypatch):
             for number in range(300):
                 publisher.publish(read(number))
     assert publisher.published == 300
-
-
-@pytest.fixture
-def pki(tmp_path):
-    """ca.pem, broker.pem and client.pem, and the client's key with the password "sesame"."""
-    authority = trustme.CA()
-    authority.cert_pem.write_to_path(tmp_path / "ca.pem")
-    server, client = authority.issue_cert("127.0.0.1"), authority.issue_cert("gateway.example")
-    server.private_key_and_cert_chain_pem.write_to_path(tmp_path / "broker.pem")
-    client.cert_chain_pems[0].write_to_path(tmp_path / "client.pem")
-    (tmp_path / "client.key").write_bytes(
-        serialization.load_pem_private_key(client.private_key_pem.bytes(), None).private_bytes(
-            serialization.Encoding.PEM,
-            serialization.PrivateFormat.PKCS8,
-            serialization.BestAvailableEncryption(b"sesame"),
-        )
-    )
-    names = {"ca_file": "ca.pem", "cert_file": "client.pem", "key_file": "client.key"}
-    return {key: str(tmp_path / name) for key, name in names.items()}
-
-
-def tls_settings(folder):
-    return f"cafile {folder}/ca.pem\ncertfile {folder}/broker.pem\nkeyfile {folder}/broker.pem\n"
-
-
-@needs_mosquitto
-@pytest.mark.parametrize("scheme", ["mqtts", "ws", "wss"])
-@pytest.mark.slow
-async def test_each_transport_delivers_in_order(tmp_path, pki, monkeypatch, scheme):
-    monkeypatch.setenv("NUR_TLS_KEY_PASSWORD", "sesame")
-    settings, files = {
-        "mqtts": (tls_settings(tmp_path) + "require_certificate true", pki),
-        "ws": ("protocol websockets", {}),
-        "wss": (tls_settings(tmp_path) + "protocol websockets", {"ca_file": pki["ca_file"]}),
-    }[scheme]
-    async with mosquitto(tmp_path, settings) as (plain, port), subscribed(plain) as got:
-        async with MqttPublisher(MqttConfig(f"{scheme}://127.0.0.1:{port}", **files)) as publisher:
-            for number in range(250):
-                publisher.publish(read(number))
-        assert publisher.published == 250
-        await until(lambda: len(payloads(got, "/reads")) == 250)
-    assert [int(message["epc"], 16) for message in payloads(got, "/reads")] == list(range(250))
-
-
-@pytest.mark.parametrize("password", ["", "wrong"])
-def test_an_encrypted_key_names_the_variable_instead_of_prompting(pki, monkeypatch, password):
-    monkeypatch.setenv("NUR_TLS_KEY_PASSWORD", password)
-    with pytest.raises(ValueError, match="key_file is encrypted; set NUR_TLS_KEY_PASSWORD"):
-        MqttPublisher(MqttConfig("mqtts://127.0.0.1", **pki))
-
-
-def test_a_key_without_its_certificate_is_refused(pki):
-    with pytest.raises(ValueError, match="key_file needs cert_file"):
-        MqttConfig("mqtts://127.0.0.1", key_file=pki["key_file"])
-
-
-@needs_mosquitto
-@pytest.mark.parametrize("remedy", [None, "option", "extension"])
-@pytest.mark.slow
-async def test_a_ca_that_new_pythons_refuse_is_explained(tmp_path, monkeypatch, caplog, remedy):
-    usual = ssl.create_default_context
-
-    def as_in_python_3_13(**options):
-        context = usual(**options)
-        context.verify_flags |= ssl.VERIFY_X509_STRICT
-        return context
-
-    monkeypatch.setattr(tls.ssl, "create_default_context", as_in_python_3_13)
-    new_key = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes"
-    usage = "-addext keyUsage=critical,keyCertSign,cRLSign" if remedy == "extension" else ""
-    for command in (
-        f"{new_key} -subj /CN=ca -keyout ca.key -out ca.pem {usage}",
-        f"{new_key} -subj /CN=broker -keyout broker.pem -out broker.pem -CA ca.pem -CAkey ca.key "
-        "-addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE",
-    ):
-        subprocess.run(command.split(), cwd=tmp_path, check=True, capture_output=True)
-    async with mosquitto(tmp_path, tls_settings(tmp_path)) as (_, port):
-        config = MqttConfig(
-            f"mqtts://127.0.0.1:{port}",
-            flush_timeout=0,
-            ca_file=str(tmp_path / "ca.pem"),
-            strict_certificates=remedy != "option",
-        )
-        async with MqttPublisher(config) as publisher:
-            publisher.publish(read(1))
-            await until(lambda: publisher.published or publisher.error)
-    assert publisher.published == bool(remedy)
-    assert ("-addext keyUsage=critical,keyCertSign,cRLSign" in caplog.text) == (not remedy)

@@ -1,7 +1,6 @@
 import asyncio
 import contextlib
 import json
-import logging
 import shutil
 import sqlite3
 import threading
@@ -18,13 +17,12 @@ from nur_async.services import (
     WebhookConfig,
 )
 from nur_async.services.gateway import spool as spool_module
-from nur_async.services.gateway.messages import message_of
-from nur_async.services.gateway.outbox import Outbox
 from nur_async.services.gateway.spool import Spool
 from nur_async.services.gateway.spool_file import SpoolFile
 from nur_async.sim import NurSimulator
 from tests.support.clock import until
-from tests.support.gateway import Hook, read, running
+from tests.support.gateway import STEADY, Hook, running
+from tests.support.spool import drain, messages, numbers, opened, query
 
 
 @pytest.fixture
@@ -32,33 +30,16 @@ def path(tmp_path):
     return tmp_path / "spool.db"
 
 
-@contextlib.asynccontextmanager
-async def opened(path, *names, max_mb=1000):
-    outboxes = [Outbox(name, 1, logging.getLogger("nur_async.test")) for name in names or ["mqtt"]]
-    async with Spool(SpoolConfig(path, max_mb), outboxes) as spool:
-        yield spool, *outboxes
+@pytest.fixture
+def instant_disk(monkeypatch):
+    """The virtual clock stands still while the spool's thread works, however slow the disk is."""
 
+    def waited_for(spool, work, *arguments):
+        job = spool._thread.submit(work, *arguments)
+        job.exception()
+        return asyncio.wrap_future(job)
 
-def messages(*span):
-    return [message_of(read(number), "g") for number in range(*span)]
-
-
-def numbers(given):
-    return [int(json.loads(message.payload)["epc"], 16) for message in given]
-
-
-async def drain(outbox):
-    taken = []
-    while outbox.pending:
-        await until(lambda: outbox.waiting or not outbox.pending)
-        taken += outbox.take(outbox.waiting)
-        outbox.acknowledge(outbox.unacknowledged)
-    return taken
-
-
-def query(path, statement):
-    with contextlib.closing(sqlite3.connect(path)) as db, db:
-        return db.execute(statement).fetchall()
+    monkeypatch.setattr(Spool, "_in_thread", waited_for)
 
 
 async def test_each_destination_goes_on_where_it_was(path):
@@ -82,7 +63,9 @@ async def test_what_an_application_publishes_itself_is_kept_too(path):
         assert numbers(await drain(outbox)) == [7]
 
 
-async def test_commits_are_grouped_off_the_loop_and_come_before_sending(path, monkeypatch):
+async def test_commits_are_grouped_off_the_loop_and_come_before_sending(
+    path, monkeypatch, instant_disk
+):
     commits, commit = [], SpoolFile.commit
 
     def watched(file, changes):
@@ -99,7 +82,7 @@ async def test_commits_are_grouped_off_the_loop_and_come_before_sending(path, mo
     assert all(offered <= saved for _, saved, offered in commits)
 
 
-async def test_what_a_power_cut_leaves_has_all_that_is_a_second_old(path, tmp_path):
+async def test_what_a_power_cut_leaves_has_all_that_is_a_second_old(path, tmp_path, instant_disk):
     async with opened(path) as (spool, _):
         for start in (0, 10):
             spool.append(messages(start, start + 10))
@@ -126,30 +109,58 @@ async def test_past_the_bound_only_the_destination_that_is_away_loses(path, monk
     assert "mqtt is falling" not in caplog.text
 
 
-async def limit_pages(spool, pages):
-    """SQLite then fails just as it does on a full disk."""
-    await spool._in_thread(spool._file._pragma, f"max_page_count = {pages}")
+class Disk:
+    """The spool's folder as a disk of `size` bytes."""
+
+    def __init__(self, folder):
+        self.folder, self.size = folder, 10**9
+
+    @property
+    def used(self):
+        return sum(file.stat().st_size for file in self.folder.iterdir())
+
+    def usage(self, _):
+        return shutil._ntuple_diskusage(self.size, self.used, max(self.size - self.used, 0))
 
 
-async def test_on_a_full_disk_delivery_goes_on_and_nothing_is_lost(path, caplog):
+@pytest.fixture
+def disk(tmp_path, monkeypatch):
+    monkeypatch.setattr(shutil, "disk_usage", (disk := Disk(tmp_path)).usage)
+    return disk
+
+
+async def test_a_spool_that_fills_its_disk_works_again_once_it_is_drained(path, disk):
+    disk.size = 400_000
+    async with opened(path) as (spool, outbox):
+        for start in range(0, 12_000, 500):
+            spool.append(messages(start, start + 500))
+            await until(lambda: spool.error or not spool._unsaved)
+            assert disk.used <= disk.size
+        assert "is full" in spool.error and spool.used_bytes > disk.size / 2
+        assert numbers(await drain(outbox)) == list(range(12_000))
+        await until(lambda: not spool.error)
+    assert query(path, "SELECT count(*) FROM events") == [(0,)]
+
+
+async def test_on_a_full_disk_delivery_goes_on_and_nothing_is_lost(path, disk, caplog):
     async with opened(path, "mqtt", "webhook") as (spool, mqtt, webhook):
         spool.append(messages(100))
         await drain(mqtt)
-        await limit_pages(spool, 1)
+        disk.size = 1
         spool.append(messages(100, 3000))
         assert numbers(await drain(mqtt)) == list(range(100, 3000))
         assert spool.error == f"the disk of the spool {path} is full" and spool.error in caplog.text
-        await limit_pages(spool, 10**6)
+        disk.size = 10**9
         await until(lambda: not spool.error)
     async with opened(path, "mqtt", "webhook") as (_, mqtt, webhook):
         assert numbers(await drain(webhook)) == list(range(3000)) and not mqtt.pending
 
 
-async def test_on_a_full_disk_memory_is_bounded_and_losses_are_counted(path, monkeypatch):
+async def test_on_a_full_disk_memory_is_bounded_and_losses_are_counted(path, disk, monkeypatch):
     monkeypatch.setattr(spool_module, "_MAX_UNSAVED", 1000)
     monkeypatch.setattr(spool_module, "_READ_AHEAD", 100)
     async with opened(path) as (spool, outbox):
-        await limit_pages(spool, 1)
+        disk.size = 1
         for start in range(0, 3000, 500):
             spool.append(messages(start, start + 500))
             await until(lambda: spool.error)
@@ -237,20 +248,11 @@ async def test_a_run_without_one_destination_keeps_its_backlog(path, caplog):
         assert numbers(await drain(webhook)) == [0, 1, 2, 3, 4]
 
 
-async def test_set_aside_batches_have_a_bound_of_their_own(path):
-    async with opened(path, max_mb=1) as (spool, outbox):
-        spool.append(messages(5))
-        await until(lambda: outbox.take(5))
-        for number in range(5):
-            outbox.refuse(1, b"%d" % number * 100_000, "400")
-    assert query(path, "SELECT substr(body, 1, 1) FROM set_aside") == [("3",), ("4",)]
-
-
 def site(path, url, readers, **presence):
     return GatewayConfig(
         {name: ReaderConfig(sim.url) for name, sim in readers.items()},
         None,
-        presence=PresenceConfig(0.2, 0.05, **presence),
+        presence=PresenceConfig(STEADY, 0.05, **presence),
         webhook=WebhookConfig(url, flush_timeout=0.2),
         spool=SpoolConfig(path),
     )
@@ -261,7 +263,7 @@ def story(hook):
 
 
 @pytest.mark.real_time
-@pytest.mark.parametrize("ending", ["stop", "crash"])
+@pytest.mark.parametrize("ending", [pytest.param("stop", marks=pytest.mark.slow), "crash"])
 @pytest.mark.parametrize("adaptive", [False, pytest.param(True, marks=pytest.mark.slow)])
 async def test_a_restart_repeats_no_arrival_and_forgets_no_departure(path, ending, adaptive):
     door, desk = NurSimulator(0, interval=0.01), NurSimulator(0, interval=0.01)
@@ -287,18 +289,13 @@ async def test_a_restart_repeats_no_arrival_and_forgets_no_departure(path, endin
 
 
 @pytest.mark.real_time
-async def test_a_refused_batch_is_kept_as_it_was_sent(path):
-    async with Hook(422) as hook, running(site(path, hook.url, {"door": NurSimulator(2)})) as one:
-        await until(lambda: one.destinations["webhook"].refused)
-    ((reason, body),) = query(path, "SELECT reason, body FROM set_aside")
-    assert reason.startswith("422") and json.loads(body) == hook.requests[0].body
-
-
-@pytest.mark.real_time
 async def test_a_spool_of_version_1_opens_whole(path):
     with contextlib.closing(sqlite3.connect(path)) as db:
         db.executescript(Path(__file__).with_name("spool-v1.sql").read_text())
     async with Hook() as hook, running(site(path, hook.url, {"door": NurSimulator(0)})):
-        await until(lambda: len(hook.events) == 2)
+        await until(lambda: len(story(hook)) == 2)
     assert story(hook) == [(kind, "3074257BF7194E4000001A85") for kind in ("arrived", "departed")]
     assert hook.events[0]["gateway"] == "version-1"
+    async with opened(path, "webhook") as (spool, outbox):
+        assert await spool.resend() == 1
+        assert json.loads((await drain(outbox))[0].payload) == hook.events[0]

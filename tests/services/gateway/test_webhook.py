@@ -55,8 +55,9 @@ async def test_retry_after_is_honoured():
     assert hook.requests[1].at - hook.requests[0].at >= 0.4
 
 
-def test_the_forms_of_retry_after():
-    assert 118 < _seconds_until(formatdate(time.time() + 120, usegmt=True)) <= 120
+def test_the_forms_of_retry_after(monkeypatch):
+    monkeypatch.setattr(time, "time", lambda: 1_800_000_000)
+    assert _seconds_until(formatdate(1_800_000_120, usegmt=True)) == 120
     forms = {"7": 7, "9" * 400: 3600, "-1": 0, "nan": 0, "": 0, "Sun, 06 Nov 1994 08:49:37 GMT": 0}
     assert {text: _seconds_until(text) for text in forms} == forms
 
@@ -77,6 +78,50 @@ async def test_a_refused_batch_is_counted_and_the_next_goes_on(caplog, status):
     assert (webhook.published, webhook.refused) == (4, 2) and f"with {status}" in caplog.text
 
 
+async def test_a_wrong_token_is_an_error_that_names_the_variable(caplog):
+    async with Hook(401) as hook, Webhook(WebhookConfig(hook.url)) as webhook:
+        webhook.outbox.put(message_of(read(1), "g"))
+        await until(lambda: webhook.refused)
+        assert webhook.error == "refused a batch with 401 Unauthorized; check NUR_WEBHOOK_TOKEN"
+        (told,) = (record for record in caplog.records if record.levelno == logging.ERROR)
+        assert webhook.error in told.message and "lost for want of a spool" in told.message
+        webhook.outbox.put(message_of(read(2), "g"))
+        await until(lambda: webhook.published)
+        assert webhook.error is None
+
+
+@pytest.mark.parametrize(
+    ("given", "sent"),
+    [
+        ("/a%2Fb%3D?sp=%2Ft%2Fm&sig=a%2bb%3D%7e", "/a%2Fb%3D?sp=%2Ft%2Fm&sig=a%2bb%3D%7e"),
+        ("/1@2?to=me@example.org", "/1@2?to=me@example.org"),
+        ("/tür#top", "/t%C3%BCr"),
+        ("?a=1", "/?a=1"),
+        ("", "/"),
+    ],
+)
+async def test_the_url_is_sent_as_it_was_given(given, sent):
+    async with Hook() as hook:
+        await post(f"http://127.0.0.1:{hook.port}{given}", 1)
+    assert hook.requests[0].line == f"POST {sent} HTTP/1.1"
+
+
+@pytest.mark.parametrize("credentials", ["me", "me:hunter2", "me:hun/ter2", "me:hun#ter2"])
+def test_credentials_in_the_url_are_refused(credentials):
+    with pytest.raises(ValueError, match=r"^url must not hold credentials; set NUR_WEBHOOK_TOKEN$"):
+        WebhookConfig(f"http://{credentials}@127.0.0.1/hook")
+
+
+async def test_one_event_that_is_too_large_does_not_shrink_batches_for_good():
+    async def not_the_first(body):
+        return 413 if 0 in numbers(body["events"]) else 200
+
+    async with Hook(*[not_the_first] * 20) as hook:
+        webhook = await post(hook.url, 9, batch=8)
+    assert [numbers(body["events"]) for body in hook.accepted] == [list(range(1, 9))]
+    assert webhook.refused == 1
+
+
 async def test_a_batch_that_is_too_large_is_halved():
     async def at_most_three(body):
         return 413 if len(body["events"]) > 3 else 200
@@ -90,9 +135,10 @@ async def test_a_batch_that_is_too_large_is_halved():
 async def test_a_silent_server_times_out_and_no_secret_is_logged(monkeypatch, caplog):
     caplog.set_level(logging.DEBUG, "nur_async")
     monkeypatch.setenv("NUR_WEBHOOK_TOKEN", "hunter2")
-    async with Hook(lambda _: asyncio.Event().wait(), (200, "no colon"), 400) as hook:
-        url = hook.url + "/hunter2?key=hunter2"
-        webhook = await post(url, 1, timeout=0.3)
+    async with Hook(lambda _: asyncio.Event().wait()) as hook:
+        await post(hook.url + "/hunter2?key=hunter2", 1, timeout=0.3)
+    async with Hook((200, "no colon"), 400) as hook:
+        webhook = await post(url := hook.url + "/hunter2?key=hunter2", 1)
     assert "no answer in 0.3 s" in caplog.text and "the request failed" in caplog.text
     assert "hunter2" not in caplog.text + repr(vars(webhook)) + repr(WebhookConfig(url))
 

@@ -12,23 +12,26 @@ from nur_async.client.nur.reader import NurReader
 from nur_async.client.reader import Reader
 from nur_async.errors import ConnectionLost, NurError, UnsupportedError
 from nur_async.services.fleet import Fleet
+from nur_async.services.gateway.report import Report
 from nur_async.services.gateway.web.access import Refusal
 
 log = logging.getLogger("nur_async.http")
 
 
-async def _pause(fleet: Fleet, /, reader: Any = None) -> dict[str, Any]:
+async def _pause(gateway: Report, /, reader: Any = None) -> dict[str, Any]:
+    fleet = gateway.fleet
     await fleet.pause(None if reader is None else _known(fleet, reader))
     return _paused(fleet)
 
 
-async def _resume(fleet: Fleet, /, reader: Any = None) -> dict[str, Any]:
+async def _resume(gateway: Report, /, reader: Any = None) -> dict[str, Any]:
+    fleet = gateway.fleet
     await fleet.resume(None if reader is None else _known(fleet, reader))
     return _paused(fleet)
 
 
-async def _power(fleet: Fleet, /, reader: Any, dbm: Any, antenna: Any = None) -> dict[str, Any]:
-    device = _online(fleet, reader)
+async def _power(gateway: Report, /, reader: Any, dbm: Any, antenna: Any = None) -> dict[str, Any]:
+    device = _online(gateway.fleet, reader)
     if antenna is None:
         await device.set_power(dbm)
     elif isinstance(device, NurReader):
@@ -38,11 +41,17 @@ async def _power(fleet: Fleet, /, reader: Any, dbm: Any, antenna: Any = None) ->
     return {"reader": reader, "antenna": antenna, "dbm": dbm}
 
 
-async def _output(fleet: Fleet, /, reader: Any, pin: Any, high: Any) -> dict[str, Any]:
+async def _output(gateway: Report, /, reader: Any, pin: Any, high: Any) -> dict[str, Any]:
     if not isinstance(high, bool):
         raise ValueError(f"high must be true or false, not {high!r}")
-    await _online(fleet, reader).gpio.set(check.whole("pin", pin, 0, 255), high)
+    await _online(gateway.fleet, reader).gpio.set(check.whole("pin", pin, 0, 255), high)
     return {"reader": reader, "pin": pin, "high": high}
+
+
+async def _resend(gateway: Report, /) -> dict[str, Any]:
+    if not (gateway.spool and "webhook" in gateway.destinations):
+        raise UnsupportedError("only a gateway with a webhook and a spool keeps refused events")
+    return {"events": await gateway.spool.resend()}
 
 
 COMMANDS: dict[str, Callable[..., Awaitable[dict[str, Any]]]] = {
@@ -50,18 +59,19 @@ COMMANDS: dict[str, Callable[..., Awaitable[dict[str, Any]]]] = {
     "resume": _resume,
     "power": _power,
     "output": _output,
+    "resend": _resend,
 }
 
 
-async def carry_out(name: str, fleet: Fleet, fields: dict[str, Any]) -> dict[str, Any]:
+async def carry_out(name: str, gateway: Report, fields: dict[str, Any]) -> dict[str, Any]:
     """The answer's fields. Raises a `Refusal`."""
     command = COMMANDS[name]
     try:
-        inspect.signature(command).bind(fleet, **fields)
+        inspect.signature(command).bind(gateway, **fields)
     except TypeError as error:
         raise Refusal(HTTPStatus.BAD_REQUEST, f"{name}: {error}") from None
     try:
-        answer = await command(fleet, **fields)
+        answer = await command(gateway, **fields)
     except (ValueError, UnsupportedError) as error:
         raise Refusal(HTTPStatus.BAD_REQUEST, str(error)) from None
     except ConnectionLost as error:

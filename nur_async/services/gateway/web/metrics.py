@@ -43,6 +43,7 @@ _SPOOL: Table[Spool] = {
     "up": ("Whether the spool can be written and read.", lambda s: s.error is None),
     "used_bytes": ("The part of the spool's file that is in use.", lambda s: s.used_bytes),
     "limit_bytes": ("The size at which the oldest events are dropped.", lambda s: s.limit_bytes),
+    "set_aside_events": ("Refused events that can be sent again.", lambda s: s.set_aside),
 }
 
 

@@ -104,7 +104,7 @@ function showTags() {
 function showDestination(row, one) {
   put(row, ".name", one.name);
   put(row, ".address", one.address);
-  badge(row, ".badge", one.error ? "away" : one.connected ? "connected" : "idle");
+  badge(row, ".badge", one.error ? "failing" : one.connected ? "connected" : "idle");
   put(row, ".error", one.error);
   put(row, ".counts", joined(
     `${number(one.pending)} waiting`,
@@ -120,6 +120,9 @@ function showSpool(spool) {
   let text = latest.destinations.length ? "No spool: a crash loses what waits." : "";
   if (spool) text = `Spool: ${megabytes(spool.used_bytes)} of ${megabytes(spool.limit_bytes)} MB`;
   put(document, "#spool", spool?.error ?? text).className = spool?.error ? "error" : "quiet";
+  const count = spool?.set_aside;
+  put(document, "#set-aside", count ? `Refused events that are set aside: ${number(count)}` : "");
+  byId("resend").hidden = !(count && latest.allows_changes);
 }
 
 function showEvent(row, event) {
@@ -162,25 +165,32 @@ async function poll() {
 }
 
 // The browser asks for the token, as a password, when the gateway first demands it.
-async function command(form, name, fields, done) {
-  const body = JSON.stringify({ reader: form.reader.name, ...fields });
+async function command(card, name, fields, done) {
+  const body = JSON.stringify(fields);
   const headers = { "Content-Type": "application/json" };
   const answer = await fetch(address(`api/${name}`), { method: "POST", headers, body })
     .then((response) => response.json())
     .catch(() => ({ error: "The gateway did not answer." }));
-  const outcome = put(form.parentElement, ".outcome", answer.error ?? done);
+  const outcome = put(card, ".outcome", answer.error ?? done);
   outcome.className = `outcome ${answer.error ? "bad" : "good"}`;
 }
 
 byId("readers").addEventListener("click", ({ target }) => {
   if (!target.matches(".pause")) return;
-  command(target.form, target.form.reader.paused ? "resume" : "pause", {}, "");
+  const { name, paused } = target.form.reader;
+  command(target.closest(".card"), paused ? "resume" : "pause", { reader: name }, "");
 });
 byId("readers").addEventListener("submit", (event) => {
   event.preventDefault();
   const { antenna, dbm } = event.target.elements;
-  const fields = { dbm: dbm.valueAsNumber, antenna: antenna.value === "" ? null : +antenna.value };
-  command(event.target, "power", fields, `${antenna.selectedOptions[0].text} set to ${dbm.value} dBm.`);
+  const fields = {
+    reader: event.target.reader.name,
+    dbm: dbm.valueAsNumber,
+    antenna: antenna.value === "" ? null : +antenna.value,
+  };
+  const done = `${antenna.selectedOptions[0].text} set to ${dbm.value} dBm.`;
+  command(event.target.closest(".card"), "power", fields, done);
 });
+byId("resend").addEventListener("click", () => command(byId("backlog"), "resend", {}, ""));
 byId("filter").addEventListener("input", () => latest && showTags());
 poll();

@@ -167,7 +167,7 @@ class Server:
         self._commands_running += 1
         try:
             async with asyncio.timeout(_COMMAND_TIMEOUT):
-                answer = await carry_out(request.match_info["command"], self._report.fleet, fields)
+                answer = await carry_out(request.match_info["command"], self._report, fields)
         except TimeoutError:
             raise Refusal(HTTPStatus.GATEWAY_TIMEOUT, "the reader did not answer in time") from None
         finally:

@@ -1,11 +1,18 @@
 import pytest
 
-from nur_async.services import GatewayConfig, HttpConfig, ReaderConfig, WebhookConfig, encode_epc
+from nur_async.services import (
+    GatewayConfig,
+    HttpConfig,
+    ReaderConfig,
+    SpoolConfig,
+    WebhookConfig,
+    encode_epc,
+)
 from nur_async.sim import NurSimulator
 from tests.support.broker import free_port
 from tests.support.browser import browser, needs_chromium
 from tests.support.clock import until
-from tests.support.gateway import running
+from tests.support.gateway import Hook, running
 
 pytestmark = [pytest.mark.real_time, pytest.mark.slow, needs_chromium]
 MARKUP = "<i>door</i>&amp;"
@@ -57,3 +64,25 @@ async def test_someone_with_a_phone_sees_and_steers_the_gateway(tmp_path, monkey
     asked = {sent["request"]["url"] for sent in tab.seen("Network.requestWillBeSent")}
     assert all(url[len("http://") :] in one for one in asked - {"data:,"})
     assert tab.seen("Runtime.exceptionThrown") == []
+
+
+async def test_refused_events_are_shown_and_a_button_sends_them_again(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUR_HTTP_TOKEN", "sesame")
+    async with browser(tmp_path) as tab, Hook(403) as hook:
+        config = GatewayConfig(
+            {"door": ReaderConfig("sim://?tags=1")},
+            None,
+            webhook=WebhookConfig(hook.url),
+            spool=SpoolConfig(tmp_path / "spool.db"),
+            http=HttpConfig("127.0.0.1:0"),
+        )
+        async with running(config) as gateway:
+            await tab.call(
+                "Network.setExtraHTTPHeaders", headers={"Authorization": "Bearer sesame"}
+            )
+            await tab.call("Page.navigate", url=gateway.http_url)
+            await tab.shows("#set-aside", "Refused events that are set aside: 1")
+            await tab.shows("#destinations .error", "403 Forbidden; check NUR_WEBHOOK_TOKEN")
+            await tab.value("document.querySelector('#resend:not([hidden])').click()")
+            await tab.shows("#status", "ok")
+    assert hook.accepted == [hook.requests[0].body]

@@ -156,6 +156,7 @@ async def test_a_bad_command_names_its_fault(sim):
             ("pause", b" " * 4097, 413, "4096 bytes"),
             ("pause", chunks(b" " * 3000, b" " * 3000), 413, "4096 bytes"),
             ("pause", None, 405, "not allowed"),
+            ("resend", {}, 400, "a webhook and a spool"),
             ("kill", {}, 404, "not found"),
         ]:
             got, answer = await ask(gateway, f"/api/{path}", body)
@@ -242,7 +243,7 @@ async def test_a_request_that_never_ends_is_cut_off(sim, monkeypatch, caplog):
         reader, writer = await dial(gateway, head + b"Content-Length: 9\r\n\r\n{")
         await closed_by_the_server(reader)
         writer.close()
-        assert sim.streaming and sim.reads_reported > reads
+        await until(lambda: sim.streaming and sim.reads_reported > reads)
     assert not [record for record in caplog.records if record.name == "nur_async.http"]
 
 
