@@ -7,7 +7,18 @@ import sys
 
 from benchmarks.harness import missed
 
-NAMES = ("nur", "metratec", "fleet", "presence", "gs1", "mqtt", "backlog", "gateways", "soak")
+NAMES = (
+    "nur",
+    "metratec",
+    "fleet",
+    "presence",
+    "gs1",
+    "mqtt",
+    "backlog",
+    "gateways",
+    "startup",
+    "soak",
+)
 
 
 def main(names: list[str]) -> int:

@@ -46,14 +46,13 @@ def kind(name: str, value: object, wanted: Any, words: str) -> None:
         raise ValueError(f"{name} must be {words}, not {type(value).__name__}")
 
 
-def known(what: str, name: str, names: Collection[str]) -> None:
-    """Refuse a name that is not among `names`, and suggest the one that was probably meant."""
-    if name not in names:
-        import difflib
+def likely(name: str, names: Collection[str]) -> str:
+    """Advice for a `name` that is not among `names`: the one that was probably meant, or all."""
+    import difflib
 
-        like = [n for n in names if n.startswith(name)] or difflib.get_close_matches(name, names, 1)
-        hint = f"did you mean {like[0]}?" if like else f"there are {', '.join(names)}"
-        raise ValueError(f"there is no {what} {name!r}; {hint}")
+    like = [known for known in names if known.startswith(name.lower())]
+    like = like or difflib.get_close_matches(name[:100].lower(), names, 1)
+    return f"did you mean {' or '.join(like)}?" if like else f"there are {', '.join(names)}"
 
 
 def whole(name: str, value: object, low: int, high: int) -> int:

@@ -30,6 +30,11 @@ def tell(message: str) -> None:
         print(f"nur: {printable(message)}", file=sys.stderr, flush=True)
 
 
+def drop_output() -> None:
+    """Once the pipe is closed, Python would complain of it again as it exits."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
 def afterwards(job: Callable[[], None]) -> None:
     """Leave slow or blocking work until `run` has stopped the radio and closed the reader."""
     _afterwards.append(job)
@@ -87,7 +92,7 @@ def run(
     except (asyncio.CancelledError, KeyboardInterrupt):
         raise typer.Exit(0 if endless else 128 + (caught or [signal.SIGINT])[0]) from None
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        drop_output()
         raise typer.Exit(0) from None
     finally:
         while _afterwards:

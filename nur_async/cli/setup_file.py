@@ -91,7 +91,8 @@ def _checked(document: dict[str, Any]) -> Saved:
     if family not in _NAMES:
         raise ValueError('family must be "nur" or "metratec"')
     for name in settings:
-        check.known("setting", name, _NAMES[family])
+        if name not in _NAMES[family]:
+            raise ValueError(f"there is no setting {name!r}; {check.likely(name, _NAMES[family])}")
     values = {name: as_saved(name, _value(family, name, settings[name])) for name in settings}
     return Saved(family, str(document.get("model", "")), values)
 

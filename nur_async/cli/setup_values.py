@@ -89,8 +89,7 @@ async def apply(reader: NurReader | MetratecReader, saved: Saved) -> list[NotTak
     return [
         NotTaken(name, value, now.get(name), reasons.get(name, "the reader chose another value"))
         for name, value in wanted.items()
-        if now.get(name) != value
-        and not (name == "antenna_power_dbm" and not value and name not in now)
+        if now.get(name, {}) != value  # any reader can have no powers for single antennas
     ]
 
 

@@ -4,14 +4,14 @@ from typing import Any
 
 import typer
 
-from nur_async.cli.numbers import advice
+from nur_async.cli.mistakes import advice
 
 
-def refine_values(command: Any) -> None:
+def refine_values(command: Any, *, inner_too: bool = True) -> None:
     """Do this for every parameter of `command`, and of the commands under it."""
     for parameter in command.params:
         _refine(parameter)
-    for inner in getattr(command, "commands", {}).values():
+    for inner in getattr(command, "commands", {}).values() if inner_too else ():
         refine_values(inner)
 
 

@@ -11,6 +11,7 @@ from nur_async._tasks import outlast
 from nur_async._text import printable
 from nur_async.client.base import link_of
 from nur_async.client.nur.reader import NurReader
+from nur_async.client.reader import Reader
 from nur_async.errors import CommandError, ConnectionLost, NurError, UnsupportedError
 
 if TYPE_CHECKING:
@@ -36,11 +37,12 @@ class Loan:
         self._lender: tuple[str, str | None] | None = None
 
     @contextlib.asynccontextmanager
-    async def of(self, reader: "NurReader | MetratecReader") -> AsyncIterator[None]:
-        """However the block ends, `reader` gets back what it has now, or the log says why not."""
+    async def of(self, lender: Reader) -> AsyncIterator[None]:
+        """However the block ends, `lender` gets back what it has now, or the log says why not."""
         if not (self._power or self._antennas):
             yield
             return
+        reader = cast("NurReader | MetratecReader", lender)
         if self._lender != _identity(reader):
             if isinstance(reader, NurReader):
                 self._steps = await self._nur_steps(reader)

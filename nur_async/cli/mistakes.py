@@ -1,6 +1,7 @@
-"""Numbers as people type them: with a unit, with a decimal comma, or counted from 1."""
+"""Naming the likely mistake: a unit, a decimal comma, counting from 1, the wrong folder."""
 
 import math
+import os
 import re
 
 from nur_async.info import ReaderInfo
@@ -33,12 +34,25 @@ def advice(text: str, unit: str | None) -> str | None:
     return "write a decimal point, and no comma" if "," in text else None
 
 
-def check_power(name: str, dbm: object, info: ReaderInfo) -> None:
+def no_such_file(path: str | os.PathLike[str]) -> str:
+    folder = os.path.dirname(os.path.abspath(path))
+    if not os.path.isdir(folder):
+        return f"there is no folder '{folder}' for the file '{path}'"
+    return f"there is no such file as '{os.path.basename(path)}' in {folder}"
+
+
+def power(name: str, text: str) -> float:
+    """Raises a `ValueError` that says what to write instead."""
+    try:
+        return float(text)
+    except ValueError:
+        hint = advice(text, "DBM") or "it is a number of dBm, such as 20"
+        raise ValueError(f"{name} cannot be {text!r}; {hint}") from None
+
+
+def check_power(name: str, dbm: float, info: ReaderInfo) -> None:
     """Raises a `ValueError` that gives the reader's range, and the likely mistake."""
     low, high = info.min_power_dbm, info.max_power_dbm
-    if not isinstance(dbm, int | float):
-        hint = advice(str(dbm), "DBM")
-        raise ValueError(f"{name} must be a number, not {dbm!r}" + (f"; {hint}" if hint else ""))
     if low is None or high is None or low <= dbm <= high:
         return
     message = f"{name} must be from {low} to {high} dBm on {info.model}, not {dbm:g}"
