@@ -11,6 +11,14 @@ def refine_values(command: Any, *, inner_too: bool = True) -> None:
     """Do this for every parameter of `command`, and of the commands under it."""
     for parameter in command.params:
         _refine(parameter)
+    make_help = command.get_help_option  # this one is not among `params`
+
+    def get_help_option(context: Any) -> Any:
+        if (option := make_help(context)) and "process_value" not in vars(option):
+            _refine(option)
+        return option
+
+    command.get_help_option = get_help_option
     for inner in getattr(command, "commands", {}).values() if inner_too else ():
         refine_values(inner)
 
@@ -38,6 +46,8 @@ def _needs_no_converting(parameter: Any, value: Any) -> bool:
         return False
     if value is None:
         return not parameter.required
+    if getattr(parameter, "is_flag", False):
+        return type(value) is bool
     if getattr(parameter, "count", False):
         return type(value) is int
     return type(value) is str and getattr(described, "validation_annotation", None) is str
