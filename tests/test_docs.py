@@ -18,6 +18,7 @@ from nur_async.sim import NurSimulator, dial
 from nur_async.wire.nur.setup import FIELD_NAMES
 from tests.support.broker import broker, free_port, subscribed
 from tests.support.clock import until
+from tests.support.rigs import needs_posix
 from tests.support.waiting import eventually
 from tests.test_public_api import namespaces, own_members, public_names
 
@@ -155,6 +156,7 @@ def test_command_lines(script, cli, tmp_path, monkeypatch):
         assert result.status == 0 and result.out + result.err, (line, result.err)
 
 
+@needs_posix
 @pytest.mark.real_time
 @pytest.mark.parametrize("text", blocks("sh", "nur publish") + blocks("ini", "ExecStart"))
 async def test_gateways(text, tmp_path):

@@ -34,6 +34,8 @@ from nur_async import (
     TagRead,
     Target,
 )
+from nur_async.client.keywords import ReaderOptions, RunOptions
+from nur_async.client.nur.setup_changes import SetupChanges
 from nur_async.client.url import Address
 from nur_async.gen2 import AnyTag
 from nur_async.metratec import DirectCommand, PasswordSlot, Profile, Region, Revision, TagResult
@@ -99,6 +101,7 @@ from typing import (
     Protocol,
     Self,
     TypeVar,
+    Unpack,
     overload,
     runtime_checkable,
     type_check_only,
@@ -126,8 +129,12 @@ __all__ = [
 _E = TypeVar("_E", bound=Event)
 _T = TypeVar("_T")
 
-def open_reader(url: str | PathLike[str], **options: Any) -> Reader:
-    """The reader for `url`, ready for `with`. `options` are those of `NurReader`."""
+def open_reader(url: str | PathLike[str], **options: Unpack[ReaderOptions]) -> Reader:
+    """The reader for `url`, ready for `with`. `options` are those of `NurReader`.
+
+    `isinstance(reader, NurReader)` tells a type checker that it has that family's namespaces.
+    Raises `UrlError` for a malformed URL.
+    """
 
 def discover(
     timeout: float = 2.0,
@@ -459,17 +466,29 @@ class NurReader:
     """
 
     setup: _NurSetupCommands
+    """Settings of the radio, and storing them."""
     gpio: _NurGpio
+    """Pins and sensors."""
     rf: _NurRf
+    """Antennas, tuning and channels."""
     system: _NurSystem
+    """Versions, diagnostics, the network and restarts."""
     buffer: _NurBuffer
+    """The reader's own tag buffer."""
     tags: _NurTags
+    """Less common tag commands, and tracing a tag."""
     custom: _NurCustom
+    """Commands that a tag's maker defines."""
     nxp: _NurNxp
+    """Commands of NXP's chips."""
     monza: _NurMonza
+    """Commands of Impinj's Monza chips."""
     gen2v2: _NurGen2v2
+    """Commands that version 2 of Gen2 added."""
     gen2x: _NurGen2x
+    """Impinj's Gen2X extensions."""
     accessory: _NurAccessory
+    """A handheld's battery, trigger, imager and sensors."""
     def __init__(
         self,
         url: str | PathLike[str] | Address,
@@ -732,15 +751,22 @@ class NurReader:
 
 @runtime_checkable
 class Reader(Protocol):
-    """What both families can do. `NurReader` documents each method."""
+    """What both families can do. `NurReader` says more about each method.
+
+    A method that talks to the reader may raise `ConnectionLost`, `CommandTimeout`,
+    `UnsupportedError` or `CommandError`, and may be cancelled without harm to the next call.
+    """
     def __enter__(self) -> Self: ...
     def __exit__(self, *exc_info: object) -> None: ...
     @property
-    def url(self) -> str: ...
+    def url(self) -> str:
+        """The URL that it was made with."""
     @property
-    def name(self) -> str | None: ...
+    def name(self) -> str | None:
+        """The name that goes into each read and into logs, if it was given one."""
     @property
-    def connected(self) -> bool: ...
+    def connected(self) -> bool:
+        """Whether the link is up now."""
     @property
     def info(self) -> ReaderInfo:
         """Identity, as read at the latest connect."""
@@ -748,29 +774,22 @@ class Reader(Protocol):
     def stats(self) -> Stats:
         """A copy of the counters, as they are now."""
     @property
-    def gpio(self) -> _Pins: ...
+    def gpio(self) -> _Pins:
+        """Its input and output pins."""
     def open(self) -> None:
-        """Connect, or raise `ConnectError` with the cause. Any task may then use the reader."""
+        """Connect, or raise `ConnectError` with the cause."""
     def close(self) -> None:
-        """Stop the radio and release the port, in bounded time. Safe to call twice, or at once."""
+        """Stop the radio and release the port, in bounded time."""
     def ping(self) -> None:
         """Check that the reader answers."""
     def get_power(self) -> int:
         """The transmit power in dBm."""
     def set_power(self, dbm: float) -> None:
-        """Transmit at `dbm`, or at the step just below. `info` has the range.
-
-        With `antenna`, a number or a name, that antenna alone does, whatever the others use. A
-        region's limit may lower the power further, which causes a `ReaderWarning`.
-        """
+        """Transmit at `dbm`, or at the step just below. `info` has the range."""
     def set_region(self, region: str) -> None:
-        """It must be the one where the reader stands. The driver never changes it unasked."""
+        """It must be the one where the reader stands."""
     def set_antennas(self, antennas: Iterable[int]) -> None:
-        """Use these antennas in turn. Each is a number from 0, or a name of `rf.antenna_map`.
-
-        Raises `SetupRejectedError` if the reader lacks one of the numbers, and `ValueError` for
-        a name that it does not have. Nothing is changed then.
-        """
+        """Use these antennas in turn. They are numbered from 0."""
     @overload
     def notifications(self, *, buffer: int = ...) -> Subscription[Event]:
         """Events of these classes (or all) from now on. Past `buffer` the oldest are dropped.
@@ -798,21 +817,7 @@ class Reader(Protocol):
         ]
         | None = None,
     ) -> list[TagRead]:
-        """The tags in the field now. An argument left out means the reader's own setting.
-
-        Args:
-            q: 2**q slots a round, 0 to 15. On NUR, 0 is automatic.
-            session: 0 to 3. NUR only.
-            rounds: 1 to 10. On NUR, 0 is automatic.
-            select: Only the tags that match.
-            read: Also read this memory from each tag.
-            filters: Up to 8 Gen2 Select commands. NUR only, as are the next three.
-            target: The side of the session's flag that answers.
-            select_state: The SL flag that answers; by default SL if a filter changes it.
-            transit_time: Seconds on a channel before the next.
-            single: One slot, which is fastest for a lone tag. metraTec only, as is the next.
-            only_new: Leave out the tags reported since the field came on.
-        """
+        """The tags in the field now. An argument left out means the reader's own setting."""
     def inventory_stream(
         self,
         *,
@@ -830,21 +835,9 @@ class Reader(Protocol):
         buffer: int = ...,
         overflow: Literal["pause", "drop_oldest"] = ...,
     ) -> InventoryStream:
-        """Every read until the caller leaves. The arguments are those of `inventory`, and:
-
-        Args:
-            buffer: At this many unconsumed reads the radio stops until they are all taken.
-            overflow: `"drop_oldest"` keeps the radio on instead, and counts `stats.drops`.
-        """
+        """Every read until the caller leaves the loop or the block."""
     def single_out(self, tag: TagRead | Select | AnyTag | bytes | str) -> Select:
-        """A `Select` that names the one matching tag by its TID, to give as `tag=`.
-
-        It counts tags, not EPCs, and goes on naming the tag when that gets a new EPC. A chip with
-        no serial number of its own is named by its whole EPC instead.
-
-        Raises `NoTagError` or `SeveralTagsError`. It changes no tag, so it can be cancelled
-        freely. Like `inventory`, it empties a NUR reader's tag buffer.
-        """
+        """A `Select` for exactly this tag. Raises `NoTagError` or `SeveralTagsError`."""
     def read_bank(
         self,
         bank: Bank | Literal["reserved", "epc", "tid", "user", "RESERVED", "EPC", "TID", "USER"],
@@ -852,11 +845,7 @@ class Reader(Protocol):
         tag: TagRead | Select | AnyTag | bytes | str,
         password: int | bytes | str | None = None,
     ) -> bytes:
-        """A whole bank of unknown size, up to 65,536 words. It is empty if the tag has none.
-
-        The EPC bank starts with the CRC and the PC word, and includes the words after the EPC.
-        Raises as `read` does, and can be cancelled freely.
-        """
+        """A whole bank of unknown size. Raises `NoTagError` if no tag answers."""
     def read(
         self,
         bank: Bank | Literal["reserved", "epc", "tid", "user", "RESERVED", "EPC", "TID", "USER"],
@@ -866,10 +855,7 @@ class Reader(Protocol):
         tag: TagRead | Select | AnyTag | bytes | str,
         password: int | bytes | str | None = None,
     ) -> bytes:
-        """`words` 16-bit words from word `address`.
-
-        Raises `NoTagError`, `AccessDeniedError`, `TagError`, or `ProtocolError` for a short read.
-        """
+        """`words` 16-bit words from word `address`. Raises `NoTagError` if no tag answers."""
     def write(
         self,
         bank: Bank | Literal["reserved", "epc", "tid", "user", "RESERVED", "EPC", "TID", "USER"],
@@ -879,11 +865,7 @@ class Reader(Protocol):
         tag: TagRead | Select | AnyTag | bytes | str,
         password: int | bytes | str | None = None,
     ) -> None:
-        """Write whole words from word `address`. It is never sent twice.
-
-        An error's `words_written` says how far it got. After a cancellation, or an error with
-        `outcome_unknown`, read the tag to find out.
-        """
+        """Write whole words from word `address`. Raises `NoTagError` if no tag answers."""
     def write_epc(
         self,
         epc: bytes | str,
@@ -891,12 +873,7 @@ class Reader(Protocol):
         tag: TagRead | Select | AnyTag | bytes | str,
         password: int | bytes | str | None = None,
     ) -> None:
-        """Give a tag a new EPC, and set the length in its PC word.
-
-        The PC's other bits stay, except that a GS1 EPC clears the ISO toggle and its AFI. Raises
-        as `write` does. A metraTec reader would write to every tag that matches, so there several
-        raise `SeveralTagsError`.
-        """
+        """Give a tag a new EPC. Raises `NoTagError` if no tag answers."""
     def set_access_password(
         self,
         new: int | bytes | str,
@@ -904,7 +881,7 @@ class Reader(Protocol):
         tag: TagRead | Select | AnyTag | bytes | str,
         password: int | bytes | str | None = None,
     ) -> None:
-        """It protects nothing until `lock` secures an area. `password` is the present one."""
+        """Give a tag the password that its locks ask for."""
     def set_kill_password(
         self,
         new: int | bytes | str,
@@ -912,7 +889,7 @@ class Reader(Protocol):
         tag: TagRead | Select | AnyTag | bytes | str,
         password: int | bytes | str | None = None,
     ) -> None:
-        """`password` is the tag's access password."""
+        """Give a tag the password that `kill` asks for."""
     def lock(
         self,
         areas: LockArea | str | Sequence[LockArea | str],
@@ -922,20 +899,11 @@ class Reader(Protocol):
         tag: TagRead | Select | AnyTag | bytes | str,
         password: int | bytes | str | None = None,
     ) -> None:
-        """Put `areas` into `state`. `LockState.OPEN` unlocks; the permanent states are final.
-
-        `SECURED` protects nothing while the tag's access password is zero, and logs a warning.
-        Raises `NoTagError`, `AccessDeniedError` or `TagError`.
-        After a cancellation the tag may or may not be locked.
-        """
+        """Lock or unlock parts of a tag. A permanent state cannot be undone."""
     def kill(
         self, *, tag: TagRead | Select | AnyTag | bytes | str, password: int | bytes | str
     ) -> None:
-        """Silence a tag for ever. `password` is its kill password, which must not be zero.
-
-        Raises `NoTagError`, `AccessDeniedError` or `TagError`. After a cancellation the tag may or
-        may not be dead.
-        """
+        """Silence a tag for ever. `password` is its kill password."""
 
 class Stream(Items[_T], Generic[_T]):
     """A continuous operation. It runs through the reader's own stops and through reconnects.
@@ -1354,9 +1322,10 @@ class _MetratecContinuous:
 
 @type_check_only
 class _NurSetupCommands:
+    """`reader.setup`: the module's settings. Changes last until a restart, unless stored."""
     def get(self, *names: str) -> Setup:
         """The named fields, or all that this reader has."""
-    def set(self, **changes: object) -> Setup:
+    def set(self, **changes: Unpack[SetupChanges]) -> Setup:
         """Change fields of `Setup` by name, and return their new values. Enums may be names.
 
         Raises `SetupRejectedError` with the fields that the reader refused; it may have taken
@@ -1378,6 +1347,7 @@ class _NurSetupCommands:
 
 @type_check_only
 class _NurGpio:
+    """`reader.gpio`: the reader's pins and sensors. Pins are numbered from 0."""
     def get_config(self) -> dict[int, PinConfig]:
         """The configuration of every pin that the reader has."""
     def configure(self, pins: Mapping[int, PinConfig]) -> None:
@@ -1399,6 +1369,7 @@ class _NurGpio:
 
 @type_check_only
 class _NurRf:
+    """`reader.rf`: antennas, their tuning, and the radio's channels."""
     def tune(
         self,
         antenna: int | str = 0,
@@ -1454,6 +1425,7 @@ class _NurRf:
 
 @type_check_only
 class _NurSystem:
+    """`reader.system`: versions, diagnostics, the network and restarts."""
     def mode(self) -> Mode:
         """Whether the application or the bootloader runs."""
     def versions(self) -> Versions:
@@ -1508,7 +1480,7 @@ class _NurSystem:
 @type_check_only
 class _NurBuffer:
     """`reader.buffer`: the steps of `inventory`, for gathering several runs in the reader."""
-    def run(self, **options: Any) -> InventorySummary:
+    def run(self, **options: Unpack[RunOptions]) -> InventorySummary:
         """Add the tags in the field to the buffer. The options are `inventory`'s, less `read`."""
     def run_again(self) -> InventorySummary:
         """Repeat the last extended inventory, with the filters that the reader remembers."""
@@ -1537,6 +1509,7 @@ class _NurBuffer:
 
 @type_check_only
 class _NurTags:
+    """`reader.tags`: the less common tag commands, and following one tag."""
     def reset_to_target(
         self, session: int, target: Target | Literal["a", "b", "ab", "A", "B", "AB"] = Target.A
     ) -> None:
@@ -1656,6 +1629,7 @@ class _NurTags:
 
 @type_check_only
 class _NurCustom:
+    """`reader.custom`: tag commands that a chip's maker defines."""
     def read(
         self,
         command: int,
@@ -1910,39 +1884,11 @@ class _NurAccessory:
 
 @type_check_only
 class _Pins(Protocol):
-    """Base class for protocol classes.
-
-    Protocol classes are defined as::
-
-        class Proto(Protocol):
-            def meth(self) -> int:
-                ...
-
-    Such classes are primarily used with static type checkers that recognize
-    structural subtyping (static duck-typing).
-
-    For example::
-
-        class C:
-            def meth(self) -> int:
-                return 0
-
-        def func(x: Proto) -> int:
-            return x.meth()
-
-        func(C())  # Passes static type check
-
-    See PEP 544 for details. Protocol classes decorated with
-    @typing.runtime_checkable act as simple-minded runtime protocols that check
-    only the presence of given attributes, ignoring their type signatures.
-    Protocol classes can be generic, they are defined as::
-
-        class GenProto(Protocol[T]):
-            def meth(self) -> T:
-                ...
-    """
-    def get(self, pin: int) -> bool: ...
-    def set(self, pin: int, high: bool) -> None: ...
+    """What both families can do with their pins."""
+    def get(self, pin: int) -> bool:
+        """Whether input `pin` is high."""
+    def set(self, pin: int, high: bool) -> None:
+        """Drive output `pin`."""
 
 @type_check_only
 class _BatchSource(Protocol):

@@ -9,8 +9,10 @@ from typing import Annotated, Any, NamedTuple
 import typer
 from typer.core import TyperGroup
 
+from nur_async.cli.mistakes import no_such_file
 from nur_async.cli.repeats import refuse_repeats
-from nur_async.cli.running import tell
+from nur_async.cli.running import drop_output, tell
+from nur_async.cli.values import refine_values
 from nur_async.errors import NurError
 
 
@@ -46,7 +48,7 @@ _COMMANDS = {
     "decode": _Entry("decode", "decode", "Name the fields of NUR frames, or read back a capture."),
     "simulate": _Entry("serving", "simulate", "Run a simulated reader."),
     "publish": _Entry("publish", "publish", "Publish readers' events to other systems."),
-    "setup": _Entry("settings", "setup", "Show, change or store the reader's settings."),
+    "setup": _Entry("settings", "setup", "Show, change, store or copy the reader's settings."),
 }
 
 _PLAIN: dict[str, Any] = {
@@ -54,6 +56,9 @@ _PLAIN: dict[str, Any] = {
     "pretty_exceptions_enable": False,
     "rich_markup_mode": None,
 }
+_WITH_COMPLETION: dict[str, Any] = _PLAIN | {"add_completion": True}
+_WITH_A_VERDICT = ("count", "encode", "check", "firmware", "setup")
+"""Their status 0 says that all is well, which nobody knows if their output was cut short."""
 _LOG_LEVELS = (logging.WARNING, logging.INFO, logging.DEBUG)
 
 
@@ -96,13 +101,14 @@ def _as_command(name: str, target: Any) -> Any:
     return typer.main.get_group(holder).commands[name]
 
 
-def _add_verbose(command: Any) -> None:
+def _add_what_all_have(command: Any) -> None:
     def only_verbose(verbose: _Verbose = 0) -> None:
         """Lends its one option."""
 
     command.params.extend(_as_command("verbose", only_verbose).params)
+    refine_values(command)
     for inner in getattr(command, "commands", {}).values():
-        _add_verbose(inner)
+        _add_what_all_have(inner)
 
 
 class _LoadedOnUse(Mapping[str, Any]):
@@ -112,7 +118,7 @@ class _LoadedOnUse(Mapping[str, Any]):
         entry = _COMMANDS[name]
         module = importlib.import_module(f"nur_async.cli.{entry.module}")
         command = _as_command(name, getattr(module, entry.function))
-        _add_verbose(command)
+        _add_what_all_have(command)
         refuse_repeats(command)
         return command
 
@@ -127,6 +133,14 @@ class _Commands(TyperGroup):
     def __init__(self, **settings: Any) -> None:
         settings["commands"] = _LoadedOnUse()
         super().__init__(**settings)
+        refine_values(self)
+
+    def invoke(self, ctx: Any) -> Any:
+        try:
+            return super().invoke(ctx)
+        except BrokenPipeError:
+            drop_output()
+            raise typer.Exit(1 if ctx.invoked_subcommand in _WITH_A_VERDICT else 0) from None
 
     def list_commands(self, ctx: Any) -> list[str]:
         return list(_COMMANDS)
@@ -141,7 +155,7 @@ app = typer.Typer(
     cls=_Commands,
     no_args_is_help=True,
     context_settings={"help_option_names": ["-h", "--help"]},
-    **_PLAIN,
+    **_WITH_COMPLETION,
 )
 
 
@@ -163,9 +177,20 @@ def _common(
     """Drive Nordic ID NUR and metraTec UHF RFID readers. Try: nur stream sim://"""
 
 
+def _in_words(error: Exception) -> str:
+    """Python's text for a failed system call starts with "[Errno 2]"."""
+    if not (isinstance(error, OSError) and error.strerror):
+        return str(error)
+    if error.filename is None:
+        return error.strerror
+    if isinstance(error, FileNotFoundError):
+        return no_such_file(error.filename)
+    return f"cannot use '{error.filename}': {error.strerror}"
+
+
 def run_app() -> None:
     try:
         app(prog_name="nur")
     except (NurError, ValueError, OSError) as error:
-        tell(str(error))
+        tell(_in_words(error))
         sys.exit(2 if isinstance(error, ValueError) else 1)

@@ -7,14 +7,15 @@ import re
 import sys
 from collections.abc import AsyncIterator
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, cast
 
 import typer
 
 from nur_async import _checks as check
+from nur_async import services
+from nur_async.cli.mistakes import check_antennas, check_power
 from nur_async.cli.output import Format
 from nur_async.cli.running import tell
-from nur_async.client.metratec.reader import MetratecReader
 from nur_async.client.nur.reader import NurReader
 from nur_async.client.reader import open_reader
 from nur_async.gen2 import (
@@ -26,7 +27,10 @@ from nur_async.gen2 import (
     TagSelector,
     password_value,
 )
-from nur_async.services.gs1 import encode_epc
+from nur_async.services.loan import Loan
+
+if TYPE_CHECKING:
+    from nur_async.client.metratec.reader import MetratecReader
 
 
 def _a_number(value: float | None) -> float | None:
@@ -49,10 +53,16 @@ Style = Annotated[
 Record = Annotated[
     Path | None, typer.Option(metavar="FILE", help="Append all traffic to a capture.")
 ]
-Power = Annotated[float | None, typer.Option(metavar="DBM", help="Transmit power.")]
+Power = Annotated[
+    float | None, typer.Option(metavar="DBM", help="Transmit power, for this command only.")
+]
 Antennas = Annotated[
     list[str] | None,
-    typer.Option("--antenna", metavar="N|NAME", help="Use this antenna; may be repeated."),
+    typer.Option(
+        "--antenna",
+        metavar="N|NAME",
+        help="Use this antenna, for this command only. Ports count from 0. May be repeated.",
+    ),
 ]
 Count = Annotated[int | None, typer.Option(metavar="N", min=1, help="Stop after this many.")]
 Duration = Annotated[
@@ -82,18 +92,22 @@ Yes = Annotated[bool, typer.Option("--yes", "-y", help="Do not ask before what c
 
 @contextlib.asynccontextmanager
 async def connect(
-    url: str, record: Path | None, power: float | None = None
-) -> AsyncIterator[NurReader | MetratecReader]:
-    reader = open_reader(url, record=record)
-    assert isinstance(reader, NurReader | MetratecReader)
-    async with reader:
+    url: str,
+    record: Path | None,
+    power: float | None = None,
+    antennas: list[str] | None = None,
+    *,
+    name: str | None = None,
+) -> "AsyncIterator[NurReader | MetratecReader]":
+    """The open reader, with `--power` and `--antenna` in force until the block ends."""
+    reader = cast("NurReader | MetratecReader", open_reader(url, record=record, name=name))
+    async with reader, Loan(power=power is not None, antennas=bool(antennas)).of(reader):
         if power is not None:
-            low, high = reader.info.min_power_dbm, reader.info.max_power_dbm
-            if low is not None and high is not None:
-                check.number("--power", power, low, high, "dBm")
+            check_power("--power", power, reader.info)
             await reader.set_power(power)
             if power % 1:
                 tell(f"--power {power:g} is rounded down to the reader's next step")
+        await _use_antennas(reader, antennas)
         yield reader
 
 
@@ -108,13 +122,15 @@ def antennas(texts: list[str] | None) -> list[int | str] | None:
     """Each `--antenna` as a number, or else as a name."""
     if not texts:
         return None
+    texts = [part for text in texts for part in text.split(",")]
     return [int(text) if re.fullmatch(r"\s*[+-]?[0-9]{1,9}\s*", text) else text for text in texts]
 
 
-async def use_antennas(reader: NurReader | MetratecReader, texts: list[str] | None) -> None:
+async def _use_antennas(reader: "NurReader | MetratecReader", texts: list[str] | None) -> None:
     if not (chosen := antennas(texts)):
         return
     numbers = [antenna for antenna in chosen if isinstance(antenna, int)]
+    check_antennas("--antenna", numbers, reader.info)
     if isinstance(reader, NurReader):
         await reader.set_antennas(chosen)
     elif len(numbers) == len(chosen):
@@ -128,7 +144,9 @@ def bank(text: str) -> Bank:
 
 
 def epc(name: str, text: str) -> bytes:
-    return encode_epc(text) if text.strip().startswith("urn:") else check.octets(name, text)
+    return (
+        services.encode_epc(text) if text.strip().startswith("urn:") else check.octets(name, text)
+    )
 
 
 def text_words(name: str, text: str) -> bytes:

@@ -6,17 +6,14 @@ import re
 from typing import Annotated, Any
 
 import typer
-from rich.console import Console
-from rich.progress import Progress, TimeElapsedColumn
 
+from nur_async import services
 from nur_async.cli import arguments as args
 from nur_async.cli.output import Format, Lines, chosen, emit, show_record, show_rows
 from nur_async.cli.running import after, end_with_pipe, run, tell
-from nur_async.client.metratec.reader import MetratecReader
 from nur_async.client.nur.reader import NurReader
 from nur_async.errors import UnsupportedError
 from nur_async.events import Event
-from nur_async.services import discovery
 from nur_async.services.plain import utc
 
 
@@ -57,7 +54,7 @@ def events(
     async def main() -> None:
         end_with_pipe()
         async with args.connect(url, record) as reader, reader.notifications() as subscription:
-            if isinstance(reader, MetratecReader):
+            if not isinstance(reader, NurReader):
                 with contextlib.suppress(UnsupportedError):
                     for pin in (0, 1):
                         await reader.gpio.set_input_events(pin)
@@ -103,6 +100,9 @@ def antennas(
 async def _measure(
     reader: NurReader, only: list[int | str] | None, tune: bool, save: bool
 ) -> list[dict[str, Any]]:
+    from rich.console import Console  # slow to load, and `nur info` has no need of it
+    from rich.progress import Progress, TimeElapsedColumn
+
     async def reflected(antenna: int) -> float:
         return round((await reader.rf.reflected_power(antenna=antenna)).dbm, 1)
 
@@ -152,7 +152,7 @@ def discover(
 ) -> None:
     """Find readers on USB and on the local network."""
     look = functools.partial(
-        discovery.discover, timeout, network=network, interfaces=interfaces, addresses=addresses
+        services.discover, timeout, network=network, interfaces=interfaces, addresses=addresses
     )
     try:
         found = run(look())

@@ -105,7 +105,7 @@ def stream(
     duration: args.Duration = None,
     power: args.Power = None,
     style: args.Style = None,
-    antennas: Antennas = None,
+    antennas: args.Antennas = None,
     q: Q = None,
     session: Session = None,
     rounds: Rounds = None,
@@ -119,9 +119,7 @@ def stream(
     masks, along, rows = args.selects(select), args.read(read), _Rows(gs1)
 
     async def main() -> None:
-        async with args.connect(url, record, power) as reader:
-            if antennas:
-                await reader.set_antennas(antennas)
+        async with args.connect(url, record, power, antennas) as reader:
             reads = selecting.Reads(
                 reader,
                 masks,
@@ -148,7 +146,7 @@ def inventory(
     url: args.Url,
     power: args.Power = None,
     style: args.Style = None,
-    antennas: Antennas = None,
+    antennas: args.Antennas = None,
     q: Q = None,
     session: Session = None,
     rounds: Rounds = None,
@@ -162,9 +160,7 @@ def inventory(
     masks, along, rows = args.selects(select), args.read(read), _Rows(gs1)
 
     async def main() -> list[TagRead]:
-        async with args.connect(url, record, power) as reader:
-            if antennas:
-                await reader.set_antennas(antennas)
+        async with args.connect(url, record, power, antennas) as reader:
             return await selecting.inventory(
                 reader,
                 masks,

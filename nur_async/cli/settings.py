@@ -1,48 +1,34 @@
 """`nur setup` and `nur gpio`."""
 
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from nur_async import _checks as check
 from nur_async.cli import arguments as args
+from nur_async.cli import setup_file, setup_values
+from nur_async.cli.mistakes import check_antennas, check_power, power
 from nur_async.cli.output import show_record, show_rows
 from nur_async.cli.running import run, tell
+from nur_async.cli.setup_values import NotTaken, settings_of
 from nur_async.client.metratec.reader import MetratecReader
 from nur_async.client.nur.reader import NurReader
 from nur_async.errors import UnsupportedError
+from nur_async.services.plain import plain
 from nur_async.wire.nur.gpio import Edge, PinConfig, PinFunction, TriggerAction
-from nur_async.wire.nur.setup import present
 
 setup = typer.Typer(
-    no_args_is_help=True, rich_markup_mode=None, help="Show, change or store the reader's settings."
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    help="Show, change, store or copy the reader's settings.",
 )
+
+File = Annotated[Path, typer.Argument(metavar="FILE", help="A file of settings, in TOML.")]
+Store = Annotated[bool, typer.Option("--store", help="Keep them over a restart.")]
 
 _LEVELS = {"high": True, "1": True, "low": False, "0": False}
 _METRATEC_INPUTS = (0, 1)
-
-
-async def _settings(reader: NurReader | MetratecReader) -> dict[str, Any]:
-    if isinstance(reader, NurReader):
-        values = present(vars(await reader.setup.get()))
-        # As lists, so that what is shown can be typed back.
-        values |= {name: list(value) for name, value in values.items() if isinstance(value, tuple)}
-        return {"power_dbm": await reader.get_power()} | values
-    search = {"q": await reader.setup.get_q(), "retries": await reader.setup.get_retries()}
-    return vars(await reader.setup.get_profile()) | search
-
-
-async def _change(reader: NurReader | MetratecReader, changes: dict[str, Any]) -> None:
-    apart = {"power_dbm": reader.set_power}
-    if isinstance(reader, MetratecReader):
-        apart |= {"q": reader.setup.set_q, "retries": reader.setup.set_retries}  # type: ignore[dict-item]
-    if together := {name: value for name, value in changes.items() if name not in apart}:
-        if isinstance(reader, NurReader):
-            await reader.setup.set(**together)
-        else:
-            await reader.setup.set_profile(0, **together)
-    for name in changes.keys() & apart:
-        await apart[name](changes[name])
 
 
 async def _store(reader: NurReader | MetratecReader) -> None:
@@ -57,7 +43,7 @@ async def _store(reader: NurReader | MetratecReader) -> None:
 def _only(values: dict[str, Any], names: list[str]) -> dict[str, Any]:
     for name in names:
         if name not in values:
-            raise ValueError(f"this reader has no setting {name!r}; it has {', '.join(values)}")
+            raise ValueError(f"this reader has no setting {name!r}; {check.likely(name, values)}")
     return {name: values[name] for name in names} or values
 
 
@@ -72,7 +58,7 @@ def show(
 
     async def main() -> dict[str, Any]:
         async with args.connect(url, record) as reader:
-            return await _settings(reader)
+            return await settings_of(reader)
 
     show_record(style, _only(run(main()), [name.replace("-", "_") for name in names or []]))
 
@@ -81,7 +67,7 @@ def show(
 def change(
     url: args.Url,
     changes: Annotated[list[str], typer.Argument(metavar="NAME=VALUE...")],
-    store: Annotated[bool, typer.Option("--store", help="Keep them over a restart.")] = False,
+    store: Store = False,
     style: args.Style = None,
     record: args.Record = None,
 ) -> None:
@@ -92,11 +78,15 @@ def change(
 
     async def main() -> dict[str, Any]:
         async with args.connect(url, record) as reader:
-            _only(await _settings(reader), list(values))
-            await _change(reader, values)
+            _only(await settings_of(reader), list(values))
+            if "power_dbm" in values:
+                values["power_dbm"] = power("power_dbm", str(values["power_dbm"]))
+                check_power("power_dbm", values["power_dbm"], reader.info)
+            check_antennas("antennas", values.get("antennas"), reader.info)
+            await setup_values.change(reader, values)
             if store:
                 await _store(reader)
-            return await _settings(reader)
+            return await settings_of(reader)
 
     show_record(style, _only(run(main()), list(values)))
 
@@ -110,6 +100,51 @@ def store(url: args.Url, record: args.Record = None) -> None:
             await _store(reader)
 
     run(main())
+
+
+@setup.command()
+def save(url: args.Url, file: File, record: args.Record = None) -> None:
+    """Write the settings to a file, for `nur setup apply`."""
+
+    async def main() -> setup_file.Saved:
+        async with args.connect(url, record) as reader:
+            return await setup_values.to_save(reader)
+
+    saved = run(main())
+    setup_file.save(file, saved)
+    tell(f"saved {len(saved.settings)} settings of {saved.model} to {file}")
+
+
+@setup.command()
+def apply(
+    url: args.Url,
+    file: File,
+    store: Store = False,
+    style: args.Style = None,
+    record: args.Record = None,
+) -> None:
+    """Make the settings of a file, its region included.
+
+    What this reader cannot take is listed, and the exit status is then 1.
+    """
+    saved = setup_file.load(file)
+
+    async def main() -> list[NotTaken]:
+        async with args.connect(url, record) as reader:
+            region = (await settings_of(reader)).get("region")
+            not_taken = await setup_values.apply(reader, saved)
+            if (now := (await settings_of(reader)).get("region")) != region:
+                tell(f"the region is now {plain(now)}, in place of {plain(region)}")
+            taken = len(saved.settings) - len(not_taken)
+            tell(f"{reader.info.model} has {taken} of the {len(saved.settings)} settings in {file}")
+            if store:
+                await _store(reader)
+            return not_taken
+
+    not_taken = run(main())
+    show_rows(style, not_taken, NotTaken._fields)
+    if not_taken:
+        raise typer.Exit(1)
 
 
 def _pin_config(text: str) -> PinConfig:

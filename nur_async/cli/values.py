@@ -7,20 +7,17 @@ import typer
 from nur_async.cli.mistakes import advice
 
 
-def refine_values(command: Any, *, inner_too: bool = True) -> None:
-    """Do this for every parameter of `command`, and of the commands under it."""
-    for parameter in command.params:
-        _refine(parameter)
-    make_help = command.get_help_option  # this one is not among `params`
+def refine_values(command: Any) -> None:
+    """Do this for every parameter of `command`, also for those that typer adds later."""
+    all_params = command.get_params
 
-    def get_help_option(context: Any) -> Any:
-        if (option := make_help(context)) and "process_value" not in vars(option):
-            _refine(option)
-        return option
+    def get_params(context: Any) -> Any:
+        for parameter in (parameters := all_params(context)):
+            if "process_value" not in vars(parameter):
+                _refine(parameter)
+        return parameters
 
-    command.get_help_option = get_help_option
-    for inner in getattr(command, "commands", {}).values() if inner_too else ():
-        refine_values(inner)
+    command.get_params = get_params
 
 
 def _refine(parameter: Any) -> None:

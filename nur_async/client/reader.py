@@ -2,9 +2,10 @@
 
 import os
 from collections.abc import Iterable
-from typing import Any, Protocol, Self, TypeVar, overload, runtime_checkable
+from typing import Protocol, Self, TypeVar, Unpack, overload, runtime_checkable
 
-from nur_async.client.metratec.reader import MetratecReader
+from nur_async._typed import typed
+from nur_async.client.keywords import ReaderOptions
 from nur_async.client.notifications import Subscription
 from nur_async.client.nur.reader import NurReader
 from nur_async.client.stream import InventoryStream, Overflow
@@ -26,39 +27,77 @@ E = TypeVar("E", bound=Event)
 
 
 class Pins(Protocol):
-    async def get(self, pin: int) -> bool: ...
-    async def set(self, pin: int, high: bool) -> None: ...
+    """What both families can do with their pins."""
+
+    async def get(self, pin: int) -> bool:
+        """Whether input `pin` is high."""
+
+    async def set(self, pin: int, high: bool) -> None:
+        """Drive output `pin`."""
 
 
 @runtime_checkable
 class Reader(Protocol):
-    """What both families can do. `NurReader` documents each method."""
+    """What both families can do. `NurReader` says more about each method.
+
+    A method that talks to the reader may raise `ConnectionLost`, `CommandTimeout`,
+    `UnsupportedError` or `CommandError`, and may be cancelled without harm to the next call.
+    """
 
     @property
-    def url(self) -> str: ...
+    def url(self) -> str:
+        """The URL that it was made with."""
+
     @property
-    def name(self) -> str | None: ...
+    def name(self) -> str | None:
+        """The name that goes into each read and into logs, if it was given one."""
+
     @property
-    def connected(self) -> bool: ...
+    def connected(self) -> bool:
+        """Whether the link is up now."""
+
     @property
-    def info(self) -> ReaderInfo: ...
+    def info(self) -> ReaderInfo:
+        """Identity, as read at the latest connect."""
+
     @property
-    def stats(self) -> Stats: ...
+    def stats(self) -> Stats:
+        """A copy of the counters, as they are now."""
+
     @property
-    def gpio(self) -> Pins: ...
+    def gpio(self) -> Pins:
+        """Its input and output pins."""
+
     async def __aenter__(self) -> Self: ...
     async def __aexit__(self, *exc_info: object) -> None: ...
-    async def open(self) -> None: ...
-    async def close(self) -> None: ...
-    async def ping(self) -> None: ...
-    async def get_power(self) -> int: ...
-    async def set_power(self, dbm: float) -> None: ...
-    async def set_region(self, region: str) -> None: ...
-    async def set_antennas(self, antennas: Iterable[int]) -> None: ...
+    async def open(self) -> None:
+        """Connect, or raise `ConnectError` with the cause."""
+
+    async def close(self) -> None:
+        """Stop the radio and release the port, in bounded time."""
+
+    async def ping(self) -> None:
+        """Check that the reader answers."""
+
+    async def get_power(self) -> int:
+        """The transmit power in dBm."""
+
+    async def set_power(self, dbm: float) -> None:
+        """Transmit at `dbm`, or at the step just below. `info` has the range."""
+
+    async def set_region(self, region: str) -> None:
+        """It must be the one where the reader stands."""
+
+    async def set_antennas(self, antennas: Iterable[int]) -> None:
+        """Use these antennas in turn. They are numbered from 0."""
+
     @overload
-    def notifications(self, *, buffer: int = ...) -> Subscription[Event]: ...
+    def notifications(self, *, buffer: int = ...) -> Subscription[Event]:
+        """Events of the given classes, or of all, from now on."""
+
     @overload
-    def notifications(self, *types: type[E], buffer: int = ...) -> Subscription[E]: ...
+    def notifications(self, *types: type[E], buffer: int = ...) -> Subscription[E]:
+        """Events of the given classes, or of all, from now on."""
 
     async def inventory(
         self,
@@ -68,7 +107,8 @@ class Reader(Protocol):
         rounds: int | None = None,
         select: Select | None = None,
         read: ReadOption | None = None,
-    ) -> list[TagRead]: ...
+    ) -> list[TagRead]:
+        """The tags in the field now. An argument left out means the reader's own setting."""
 
     def inventory_stream(
         self,
@@ -80,12 +120,17 @@ class Reader(Protocol):
         read: ReadOption | None = None,
         buffer: int = ...,
         overflow: Overflow = ...,
-    ) -> InventoryStream: ...
+    ) -> InventoryStream:
+        """Every read until the caller leaves the loop or the block."""
 
-    async def single_out(self, tag: TagSelector) -> Select: ...
+    async def single_out(self, tag: TagSelector) -> Select:
+        """A `Select` for exactly this tag. Raises `NoTagError` or `SeveralTagsError`."""
+
     async def read_bank(
         self, bank: BankLike, *, tag: TagSelector, password: Password | None = None
-    ) -> bytes: ...
+    ) -> bytes:
+        """A whole bank of unknown size. Raises `NoTagError` if no tag answers."""
+
     async def read(
         self,
         bank: BankLike,
@@ -94,7 +139,9 @@ class Reader(Protocol):
         *,
         tag: TagSelector,
         password: Password | None = None,
-    ) -> bytes: ...
+    ) -> bytes:
+        """`words` 16-bit words from word `address`. Raises `NoTagError` if no tag answers."""
+
     async def write(
         self,
         bank: BankLike,
@@ -103,16 +150,24 @@ class Reader(Protocol):
         *,
         tag: TagSelector,
         password: Password | None = None,
-    ) -> None: ...
+    ) -> None:
+        """Write whole words from word `address`. Raises `NoTagError` if no tag answers."""
+
     async def write_epc(
         self, epc: bytes | str, *, tag: TagSelector, password: Password | None = None
-    ) -> None: ...
+    ) -> None:
+        """Give a tag a new EPC. Raises `NoTagError` if no tag answers."""
+
     async def set_access_password(
         self, new: Password, *, tag: TagSelector, password: Password | None = None
-    ) -> None: ...
+    ) -> None:
+        """Give a tag the password that its locks ask for."""
+
     async def set_kill_password(
         self, new: Password, *, tag: TagSelector, password: Password | None = None
-    ) -> None: ...
+    ) -> None:
+        """Give a tag the password that `kill` asks for."""
+
     async def lock(
         self,
         areas: LockAreasLike,
@@ -120,12 +175,22 @@ class Reader(Protocol):
         *,
         tag: TagSelector,
         password: Password | None = None,
-    ) -> None: ...
-    async def kill(self, *, tag: TagSelector, password: Password) -> None: ...
+    ) -> None:
+        """Lock or unlock parts of a tag. A permanent state cannot be undone."""
+
+    async def kill(self, *, tag: TagSelector, password: Password) -> None:
+        """Silence a tag for ever. `password` is its kill password."""
 
 
-def open_reader(url: str | os.PathLike[str], **options: Any) -> Reader:
-    """The reader for `url`, ready for `async with`. `options` are those of `NurReader`."""
+@typed
+def open_reader(url: str | os.PathLike[str], **options: Unpack[ReaderOptions]) -> Reader:
+    """The reader for `url`, ready for `async with`. `options` are those of `NurReader`.
+
+    `isinstance(reader, NurReader)` tells a type checker that it has that family's namespaces.
+    Raises `UrlError` for a malformed URL.
+    """
     if family_of(os.fspath(url)) == "metratec":
+        from nur_async.client.metratec.reader import MetratecReader  # loaded only if it is used
+
         return MetratecReader(url, **options)
     return NurReader(url, **options)

@@ -1,28 +1,199 @@
 """What applications build on any `Reader`. The pieces compose with `async for`."""
 
-from nur_async.services import checking, gateway, gs1, tags, tracking
-from nur_async.services.checking import *  # noqa: F403
-from nur_async.services.discovery import FoundReader, discover
-from nur_async.services.firmware import (
-    FirmwareFile,
-    FirmwareFileError,
-    InstalledFirmware,
-    installed_firmware,
-    read_firmware,
-    update_firmware,
-)
-from nur_async.services.fleet import Fleet, Health
-from nur_async.services.gateway import *  # noqa: F403
-from nur_async.services.gs1 import *  # noqa: F403
-from nur_async.services.reader_config import ReaderConfig
-from nur_async.services.tags import *  # noqa: F403
-from nur_async.services.tracking import *  # noqa: F403
+from typing import TYPE_CHECKING
 
-__all__ = ["Fleet", "FoundReader", "Health", "ReaderConfig", "discover"]
-__all__ += ["FirmwareFile", "FirmwareFileError", "InstalledFirmware"]
-__all__ += ["installed_firmware", "read_firmware", "update_firmware"]
-__all__ += checking.__all__
-__all__ += gateway.__all__
-__all__ += gs1.__all__
-__all__ += tags.__all__
-__all__ += tracking.__all__
+from nur_async._lazy import load_on_use
+
+if TYPE_CHECKING:
+    from nur_async.services.checking import Checkup, Finding, Verdict, checkup
+    from nur_async.services.discovery import FoundReader, discover
+    from nur_async.services.firmware import (
+        FirmwareFile,
+        FirmwareFileError,
+        InstalledFirmware,
+        installed_firmware,
+        read_firmware,
+        update_firmware,
+    )
+    from nur_async.services.fleet import Fleet
+    from nur_async.services.fleet_member import Health
+    from nur_async.services.gateway import (
+        Gateway,
+        GatewayConfig,
+        HttpConfig,
+        MqttConfig,
+        MqttPublisher,
+        SpoolConfig,
+        SpoolError,
+        WebhookConfig,
+        load_config,
+    )
+    from nur_async.services.gs1 import EpcForms, Gs1, convert_epc, decode_epc, encode_epc
+    from nur_async.services.reader_config import ReaderConfig
+    from nur_async.services.tags import (
+        BankContents,
+        Chip,
+        CountedTag,
+        EncodedTag,
+        EncodeProgress,
+        GtinTotal,
+        ListRow,
+        StockCount,
+        TagContents,
+        count_tags,
+        decode_tid,
+        encode_tags,
+        inspect_tag,
+        read_list,
+        with_epcs,
+        write_xlsx,
+    )
+    from nur_async.services.tracking import (
+        Arrived,
+        Crossed,
+        Departed,
+        Direction,
+        Moved,
+        Passage,
+        Portal,
+        PortalConfig,
+        PortalTracker,
+        Presence,
+        PresenceConfig,
+        PresenceEvent,
+        PresenceTracker,
+        Replay,
+        SideEvidence,
+        Sighting,
+    )
+else:
+    __getattr__, __dir__ = load_on_use(
+        globals(),
+        {
+            "checking": ["Checkup", "Finding", "Verdict", "checkup"],
+            "discovery": ["FoundReader", "discover"],
+            "firmware": [
+                "FirmwareFile",
+                "FirmwareFileError",
+                "InstalledFirmware",
+                "installed_firmware",
+                "read_firmware",
+                "update_firmware",
+            ],
+            "fleet": ["Fleet"],
+            "fleet_member": ["Health"],
+            "gateway": [
+                "Gateway",
+                "GatewayConfig",
+                "HttpConfig",
+                "MqttConfig",
+                "MqttPublisher",
+                "SpoolConfig",
+                "SpoolError",
+                "WebhookConfig",
+                "load_config",
+            ],
+            "gs1": ["EpcForms", "Gs1", "convert_epc", "decode_epc", "encode_epc"],
+            "reader_config": ["ReaderConfig"],
+            "tags": [
+                "BankContents",
+                "Chip",
+                "CountedTag",
+                "EncodeProgress",
+                "EncodedTag",
+                "GtinTotal",
+                "ListRow",
+                "StockCount",
+                "TagContents",
+                "count_tags",
+                "decode_tid",
+                "encode_tags",
+                "inspect_tag",
+                "read_list",
+                "with_epcs",
+                "write_xlsx",
+            ],
+            "tracking": [
+                "Arrived",
+                "Crossed",
+                "Departed",
+                "Direction",
+                "Moved",
+                "Passage",
+                "Portal",
+                "PortalConfig",
+                "PortalTracker",
+                "Presence",
+                "PresenceConfig",
+                "PresenceEvent",
+                "PresenceTracker",
+                "Replay",
+                "SideEvidence",
+                "Sighting",
+            ],
+        },
+    )
+
+__all__ = [
+    "Arrived",
+    "BankContents",
+    "Checkup",
+    "Chip",
+    "CountedTag",
+    "Crossed",
+    "Departed",
+    "Direction",
+    "EncodeProgress",
+    "EncodedTag",
+    "EpcForms",
+    "Finding",
+    "FirmwareFile",
+    "FirmwareFileError",
+    "Fleet",
+    "FoundReader",
+    "Gateway",
+    "GatewayConfig",
+    "Gs1",
+    "GtinTotal",
+    "Health",
+    "HttpConfig",
+    "InstalledFirmware",
+    "ListRow",
+    "Moved",
+    "MqttConfig",
+    "MqttPublisher",
+    "Passage",
+    "Portal",
+    "PortalConfig",
+    "PortalTracker",
+    "Presence",
+    "PresenceConfig",
+    "PresenceEvent",
+    "PresenceTracker",
+    "ReaderConfig",
+    "Replay",
+    "SideEvidence",
+    "Sighting",
+    "SpoolConfig",
+    "SpoolError",
+    "StockCount",
+    "TagContents",
+    "Verdict",
+    "WebhookConfig",
+    "checkup",
+    "convert_epc",
+    "count_tags",
+    "decode_epc",
+    "decode_tid",
+    "discover",
+    "encode_epc",
+    "encode_tags",
+    "inspect_tag",
+    "installed_firmware",
+    "load_config",
+    "read_firmware",
+    "read_list",
+    "update_firmware",
+    "with_epcs",
+    "write_xlsx",
+]

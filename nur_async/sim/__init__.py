@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from nur_async.sim.faults import Fault, Faults
     from nur_async.sim.field import TagField
     from nur_async.sim.metratec.simulator import MetratecSimulator
+    from nur_async.sim.nur.handheld import SimHandheld
     from nur_async.sim.nur.simulator import NurSimulator
     from nur_async.sim.scene import Scene
     from nur_async.sim.serve import dial, serve_pty, serve_tcp
@@ -22,6 +23,7 @@ else:
             "faults": ["Fault", "Faults"],
             "field": ["TagField"],
             "metratec.simulator": ["MetratecSimulator"],
+            "nur.handheld": ["SimHandheld"],
             "nur.simulator": ["NurSimulator"],
             "scene": ["Scene"],
             "serve": ["dial", "serve_pty", "serve_tcp"],
@@ -37,6 +39,7 @@ __all__ = [
     "MetratecSimulator",
     "NurSimulator",
     "Scene",
+    "SimHandheld",
     "SimTag",
     "Simulator",
     "TagField",

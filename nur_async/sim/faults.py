@@ -6,6 +6,7 @@ from enum import StrEnum
 from typing import Literal, TypedDict, Unpack
 
 from nur_async import _checks as check
+from nur_async._typed import typed
 
 
 class Fault(StrEnum):
@@ -39,6 +40,7 @@ def _count(count: int) -> int:
 class Faults:
     """Which frames suffer what. A frame suffers one fault at most."""
 
+    @typed
     def __init__(self, seed: int = 0) -> None:
         self.delay_seconds = 1.0
         self.ignore_stop = False

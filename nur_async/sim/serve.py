@@ -8,6 +8,7 @@ import tempfile
 from collections.abc import AsyncIterator
 from typing import cast
 
+from nur_async._typed import typed
 from nur_async.errors import UnsupportedError
 from nur_async.sim.simulator import Simulator
 
@@ -39,6 +40,7 @@ class _TcpPort(asyncio.Protocol):
         self._transport.abort()
 
 
+@typed
 @contextlib.asynccontextmanager
 async def serve_tcp(
     simulator: Simulator, host: str = "127.0.0.1", port: int = 0
@@ -55,6 +57,7 @@ async def serve_tcp(
         await asyncio.sleep(0)  # lets the socket close
 
 
+@typed
 async def dial(simulator: Simulator, host: str, port: int) -> None:
     """Connect to a listening host once, as an Ethernet reader in client mode does."""
     await asyncio.get_running_loop().create_connection(lambda: _TcpPort(simulator), host, port)
@@ -125,6 +128,7 @@ class _PtyPort:
         return next((int(name[1:]) for name in names if getattr(termios, name) == speed), 0)
 
 
+@typed
 @contextlib.asynccontextmanager
 async def serve_pty(simulator: Simulator, *, check_baud_rate: bool = False) -> AsyncIterator[str]:
     """Be a serial port for the length of the block, and give the URL.

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import ClassVar, NamedTuple, Protocol
 
 from nur_async import _checks as check
+from nur_async._typed import typed
 from nur_async.sim.faults import Faults, Saboteur
 from nur_async.sim.field import TagField
 from nur_async.sim.scene import Scene
@@ -115,6 +116,7 @@ class Simulator(ABC):
     def output(self, pin: int) -> bool:
         """The level of a GPIO output."""
 
+    @typed
     def reboot(self, downtime: float = 0.05, *, announce: bool = True) -> None:
         """Lose all that was not stored, stay deaf for `downtime`, then tell the host."""
         check.seconds("downtime", downtime, 0)

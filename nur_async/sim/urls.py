@@ -3,11 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
-from nur_async.sim.door import named_scene
+from nur_async import sim
 from nur_async.sim.memory import MemoryEndpoint
-from nur_async.sim.metratec.simulator import MetratecSimulator
-from nur_async.sim.metratec.state import NAMES as METRATEC_MODELS
-from nur_async.sim.nur.simulator import NurSimulator
 from nur_async.sim.simulator import RUNNING
 from nur_async.transport.endpoint import Endpoint
 
@@ -36,6 +33,12 @@ OPTIONS: dict[str, dict[str, Callable[[str], Any]]] = {
 """For each family, the query's keys and what reads their values."""
 
 
+def _is_metratecs(model: str) -> bool:
+    from nur_async.sim.metratec.state import NAMES  # so that a plain sim:// loads one family only
+
+    return model in NAMES
+
+
 def endpoint(name: str, options: dict[str, Any], family: str) -> Endpoint:
     """The way to the running simulator of this name, or without a name to a new one."""
     if name:
@@ -44,10 +47,12 @@ def endpoint(name: str, options: dict[str, Any], family: str) -> Endpoint:
             raise ValueError("no such simulator runs in this process; try sim://?tags=10")
         return MemoryEndpoint(running)
     if "scene" in options:
+        from nur_async.sim.door import named_scene
+
         sizes = {key: options[key] for key in ("tags", "seed") if key in options}
         options["tags"] = named_scene(options.pop("scene"), **sizes)
     if family == "metratec":
-        return MemoryEndpoint(MetratecSimulator(**options))
-    if options.get("model") in METRATEC_MODELS:
+        return MemoryEndpoint(sim.MetratecSimulator(**options))
+    if "model" in options and _is_metratecs(options["model"]):
         raise ValueError("that is a metraTec model; start the URL with metratec+sim://")
-    return MemoryEndpoint(NurSimulator(**options))
+    return MemoryEndpoint(sim.NurSimulator(**options))

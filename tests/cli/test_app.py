@@ -11,7 +11,8 @@ def test_help_lists_the_commands_without_loading_any():
     )
     out = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
     assert "write-epc  Give a tag a new EPC." in out
-    assert out.splitlines()[-1] == "nur_async.cli.app nur_async.cli.repeats nur_async.cli.running"
+    loaded = [name.rpartition(".")[2] for name in out.splitlines()[-1].split()]
+    assert loaded == ["app", "mistakes", "repeats", "running", "values"]
 
 
 @pytest.mark.parametrize(

@@ -22,10 +22,11 @@ def epc(tag):
 
 
 def test_stream_as_json_lines_csv_and_a_table(cli, sim, place):
+    usual = sim.power_dbm
     rows = cli("stream", place, "--count", 4, "--power", 20, "--read", "tid:0:1").rows
     assert [row["epc"] for row in rows] == [epc(tag) for tag in (*sim.field, sim.field[0])]
     assert list(rows[0]) == list(TagRead._fields) and rows[0]["data"] == "E280"
-    assert sim.power_dbm == 20 and not sim.transmitting
+    assert sim.power_dbm == usual and not sim.transmitting
     (row,) = csv.DictReader(io.StringIO(cli("stream", place, "--count", 1, "--format", "csv").out))
     # A NUR reader goes on with the antenna after the one that the last stream ended at.
     assert row["epc"] in map(epc, sim.field) and int(row["rssi"]) < 0

@@ -14,6 +14,7 @@ from nur_async import Bank, open_reader
 from nur_async.nur import PinConfig, PinFunction, TriggerAction
 from nur_async.sim import NurSimulator, serve_tcp
 from tests.support.clock import until
+from tests.support.rigs import needs_posix
 
 pytestmark = pytest.mark.real_time
 
@@ -37,6 +38,8 @@ async def nur_process(*arguments, stdout=PIPE):
     ("ending", "tags"), [(signal.SIGINT, 3), (signal.SIGTERM, 300), ("pipe", 3), ("pipe", 0)]
 )
 async def test_every_ending_stops_the_radio_quietly(ending, tags):
+    if ending != "pipe" and os.name == "nt":
+        pytest.skip("Windows cannot send these signals to one process; see test_ctrl_c")
     if (ending, tags) == ("pipe", 0) and sys.platform != "linux":
         pytest.skip("only Linux reports a closed pipe before the next write")
     sim, (ours, theirs) = NurSimulator(tags), os.pipe()
@@ -51,6 +54,7 @@ async def test_every_ending_stops_the_radio_quietly(ending, tags):
         os.close(ours)
 
 
+@needs_posix
 async def test_a_terminal_gets_the_live_table():
     ours, theirs = os.openpty()
     async with nur_process(
@@ -71,6 +75,7 @@ async def test_a_terminal_gets_the_live_table():
     assert screen.rindex(b"\x1b[?25h") > screen.rindex(b"\x1b[?25l"), "the cursor stays hidden"
 
 
+@needs_posix
 @pytest.mark.parametrize("arguments", ["--tcp 127.0.0.1:0", "--pty --model deskid"])
 async def test_simulate_prints_its_url_and_keeps_its_state(arguments):
     async with nur_process("simulate", "--tags", "2", *arguments.split()) as process:
@@ -98,6 +103,47 @@ async def test_events_shows_a_triggered_read(module):
         "triggered_read",
         module.field[0].epc.hex().upper(),
     )
+
+
+@pytest.mark.slow
+async def test_ctrl_c_lets_publish_say_what_it_could_not_deliver():
+    """The process sends the signal to itself, which works on Windows too."""
+    code = (
+        "import signal, sys, threading; from nur_async.cli import main; "
+        "threading.Thread(target=lambda: (sys.stdin.read(), signal.raise_signal(2))).start(); main()"
+    )
+    sim, posts = NurSimulator(3), []
+    silent = await asyncio.start_server(lambda _, writer: posts.append(writer), "127.0.0.1")
+    async with serve_tcp(sim) as url:
+        hook = f"http://127.0.0.1:{silent.sockets[0].getsockname()[1]}/"
+        process = await asyncio.create_subprocess_exec(
+            sys.executable, "-c", code, "publish", url, "--webhook", hook, stdin=PIPE, stderr=PIPE
+        )
+        await until(lambda: posts)
+        _, said = await process.communicate(b"now")
+    for end in (*posts, silent):
+        end.close()
+    assert process.returncode == 1 and b"published 0 events" in said and not sim.streaming
+
+
+async def test_output_is_utf8_whatever_the_code_page():
+    async with nur_process("setup", "apply", "sim://", "Tür-門.toml") as process:
+        assert "'Tür-門.toml'" in (await process.stderr.read()).decode()
+
+
+@pytest.mark.parametrize("command", ["info sim://", "inventory sim:// --format table"])
+async def test_a_pipe_that_is_closed_from_the_start_is_no_error(command):
+    ours, theirs = os.pipe()
+    os.close(ours)
+    async with nur_process(*command.split(), stdout=theirs) as process:
+        os.close(theirs)
+        assert (await process.stderr.read(), await process.wait()) == (b"", 0)
+
+
+@pytest.mark.skipif(os.name != "nt", reason="other systems have ptys")
+def test_simulate_on_a_pty_points_to_tcp_on_windows(cli):
+    result = cli("simulate", "--pty")
+    assert result.status == 1 and "--tcp" in result.err
 
 
 async def test_importing_the_package_loads_no_command_line_or_gs1_library():

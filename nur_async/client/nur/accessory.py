@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from nur_async import _checks as check
+from nur_async._typed import typed
 from nur_async.client.notifications import DEFAULT_QUEUE, Subscription
 from nur_async.client.nur.accessory_sensors import Sensors
 from nur_async.client.nur.link import NurLink
@@ -170,18 +171,22 @@ class Accessory(Sensors):
         request = accessory.GET_CHARGING()
         return request.command.parse_reply(await self._call("wireless charging", request))
 
+    @typed
     async def set_wireless_charging(self, on: bool) -> None:
         """Raises `NotReadyError` if the handheld refuses."""
         await self._call("wireless charging", accessory.SET_CHARGING(on=bool(on)))
 
+    @typed
     async def aim_imager(self, on: bool) -> None:
         """Turn the imager's aiming light on or off."""
         await self._call("imager", accessory.AIM_IMAGER(on=bool(on)))
 
+    @typed
     async def power_imager(self, on: bool) -> None:
         """Turn the imager's supply on or off."""
         await self._call("imager", accessory.POWER_IMAGER(on=bool(on)))
 
+    @typed
     async def trigger_imager(self, on: bool = True) -> None:
         """Pull the imager's own trigger, or let it go. To get a barcode, use `read_barcode`."""
         await self._call("imager", (accessory.TRIGGER_IMAGER if on else accessory.CANCEL_IMAGER)())

@@ -4,6 +4,7 @@ import re
 from dataclasses import replace
 
 from nur_async import _checks as check
+from nur_async._typed import typed
 from nur_async.client.notifications import DEFAULT_QUEUE, Subscription
 from nur_async.client.nur.link import NurLink, Resend
 from nur_async.errors import ProtocolError, UnsupportedError
@@ -66,6 +67,7 @@ class Sensors:
         """When a sensor reports a change."""
         return await self._link.call(accessory.GET_FILTER(source=_source(source)))
 
+    @typed
     async def set_sensor_filter(self, source: int, filter: SensorFilter) -> None:
         """Choose when a sensor reports a change. It is restored after a reconnect."""
         if not isinstance(filter, SensorFilter):

@@ -3,6 +3,7 @@
 from typing import Literal
 
 from nur_async import _checks as check
+from nur_async._typed import typed
 from nur_async.client.nur import air
 from nur_async.client.nur.jobs import EventJob
 from nur_async.client.nur.link import NurLink
@@ -25,10 +26,12 @@ class Nxp:
     def __init__(self, link: NurLink) -> None:
         self._link = link
 
+    @typed
     async def set_read_protect(self, on: bool, *, tag: TagSelector, password: Password = 0) -> None:
         """A protected tag shows zeros for its EPC and its memory."""
         await air.call(self._link, chips.SET_READ_PROTECT, tag, password, on=bool(on))
 
+    @typed
     async def set_eas(self, on: bool, *, tag: TagSelector, password: Password = 0) -> None:
         """Arm or disarm a tag's theft alarm."""
         await air.call(self._link, chips.SET_EAS, tag, password, on=bool(on))
@@ -58,10 +61,12 @@ class Monza:
     def __init__(self, link: NurLink) -> None:
         self._link = link
 
+    @typed
     async def get_qt(self, *, tag: TagSelector, password: Password = 0) -> MonzaQt:
         """A Monza 4 QT tag's range and memory profile."""
         return await air.call(self._link, chips.GET_QT, tag, password)
 
+    @typed
     async def set_qt(
         self, *, short_range: bool, public: bool, tag: TagSelector, password: Password = 0
     ) -> None:
@@ -75,6 +80,7 @@ class Gen2v2:
     def __init__(self, link: NurLink) -> None:
         self._link = link
 
+    @typed
     async def untraceable(
         self,
         *,
@@ -103,6 +109,7 @@ class Gen2v2:
             range_policy=check.member("range_policy", range_policy, RangePolicy),
         )
 
+    @typed
     async def authenticate(
         self,
         suite: int,
@@ -142,6 +149,7 @@ class Gen2v2:
             BitString(reply["data"], reply["bits"]) if reply["result"] == AuthResult.REPLY else None
         )
 
+    @typed
     async def read_buffer(
         self, bit_address: int, bits: int, *, tag: TagSelector, password: Password | None = None
     ) -> BitString:

@@ -1,6 +1,7 @@
 """`reader.custom`: air commands that the driver does not know. None is ever sent twice."""
 
 from nur_async import _checks as check
+from nur_async._typed import typed
 from nur_async.client.access import whole_read
 from nur_async.client.nur import air
 from nur_async.client.nur.link import NurLink
@@ -10,9 +11,12 @@ from nur_async.wire.nur.custom import ExchangeFlag
 
 
 class Custom:
+    """`reader.custom`: tag commands that a chip's maker defines."""
+
     def __init__(self, link: NurLink) -> None:
         self._link = link
 
+    @typed
     async def read(
         self,
         command: int,
@@ -37,6 +41,7 @@ class Custom:
         )
         return whole_read(data, words)
 
+    @typed
     async def write(
         self,
         command: int,
@@ -65,6 +70,7 @@ class Custom:
         async with air.addressing(self._link, tag, password, address, words) as addressee:
             await addressee.write(form, address, data, custom.MAX_WRITE_WORDS, **head)
 
+    @typed
     async def exchange(
         self,
         data: bytes | str,

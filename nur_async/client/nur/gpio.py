@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 
 from nur_async import _checks as check
+from nur_async._typed import typed
 from nur_async.client.nur.link import NurLink, Resend
 from nur_async.errors import ProtocolError, UnsupportedError
 from nur_async.wire.nur import gpio
@@ -17,6 +18,8 @@ def _pin(pin: int) -> int:
 
 
 class Gpio:
+    """`reader.gpio`: the reader's pins and sensors. Pins are numbered from 0."""
+
     def __init__(self, link: NurLink) -> None:
         self._link = link
 
@@ -24,6 +27,7 @@ class Gpio:
         """The configuration of every pin that the reader has."""
         return await self._link.call(gpio.GET_GPIO_CONFIG())
 
+    @typed
     async def configure(self, pins: Mapping[int, PinConfig]) -> None:
         """Configure these pins and leave the others. It is restored after a reconnect.
 
@@ -54,6 +58,7 @@ class Gpio:
         """Whether a pin is high. A pin that is not enabled reads as low."""
         return (await self.state(pin)).high
 
+    @typed
     async def set(self, pin: int, high: bool) -> None:
         """Drive a pin that is configured as an output. The level is not restored after a reboot."""
         await self._link.call(gpio.SET_GPIO(levels={_pin(pin): bool(high)}))
@@ -64,6 +69,7 @@ class Gpio:
             Sensor(n): config for n, config in (await self._link.call(gpio.GET_SENSORS())).items()
         }
 
+    @typed
     async def configure_sensors(self, sensors: Mapping[Sensor, SensorConfig]) -> None:
         """Configure these sensors. It is restored after a reconnect."""
         chosen = {

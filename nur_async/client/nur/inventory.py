@@ -2,9 +2,11 @@
 
 import logging
 import time
-from typing import Any
+from typing import Any, Unpack
 
 from nur_async import gen2
+from nur_async._typed import typed
+from nur_async.client.keywords import RunOptions
 from nur_async.client.nur.conversation import READ_OFF
 from nur_async.client.nur.limits import require_addresses
 from nur_async.client.nur.link import READ, NurLink
@@ -131,7 +133,8 @@ class Buffer:
     def __init__(self, link: NurLink) -> None:
         self._link = link
 
-    async def run(self, **options: Any) -> InventorySummary:
+    @typed
+    async def run(self, **options: Unpack[RunOptions]) -> InventorySummary:
         """Add the tags in the field to the buffer. The options are `inventory`'s, less `read`."""
         if "read" in options:
             raise ValueError("read must be set with buffer.set_read(), since it outlasts a run")
@@ -144,6 +147,7 @@ class Buffer:
         async with self._link.operation():
             return await _run(self._link, inventory.INVENTORY_EX_AGAIN())
 
+    @typed
     async def fetch(self, *, clear: bool = True, metadata: bool = True) -> list[TagRead]:
         """The buffer's tags. Without `metadata` they have only EPC and antenna."""
         keep = inventory.FETCH_TAGS if metadata else inventory.FETCH_IDS
@@ -153,6 +157,7 @@ class Buffer:
                 return await _take_all(self._link, take())
             return _records(self._link, await self._link.exchange(keep(), Status.NO_TAG))
 
+    @typed
     async def fetch_one(self, index: int, *, metadata: bool = True) -> TagRead | None:
         """The tag at `index`, or `None` if the buffer is empty."""
         request = (inventory.FETCH_TAG if metadata else inventory.FETCH_ID)(index=index)

@@ -4,20 +4,7 @@ from collections.abc import Iterable
 
 from nur_async import _checks as check
 from nur_async.client.base import BaseReader
-from nur_async.client.nur.access import NurAccess
-from nur_async.client.nur.accessory import Accessory
-from nur_async.client.nur.antennas import Antenna, numbers_of
-from nur_async.client.nur.chips import Gen2v2, Monza, Nxp
-from nur_async.client.nur.custom import Custom
-from nur_async.client.nur.gen2x import Gen2x
-from nur_async.client.nur.gpio import Gpio
-from nur_async.client.nur.inventory import Buffer, run_inventory
-from nur_async.client.nur.link import NurLink
-from nur_async.client.nur.rf import Rf
-from nur_async.client.nur.setup import SetupCommands
-from nur_async.client.nur.streaming import InventoryJob
-from nur_async.client.nur.system import System
-from nur_async.client.nur.tags import Tags, sight
+from nur_async.client.nur import parts
 from nur_async.client.options import InventoryOptions
 from nur_async.client.session.link import Options
 from nur_async.client.session.settings import REGION
@@ -25,13 +12,6 @@ from nur_async.client.url import Address
 from nur_async.errors import ProtocolError
 from nur_async.gen2 import TagRead
 from nur_async.wire import USUAL_TIMEOUT
-from nur_async.wire.nur import inventory, setup
-from nur_async.wire.nur.capabilities import Capabilities
-from nur_async.wire.nur.catalog import forms_of
-from nur_async.wire.nur.command import Command, Request
-from nur_async.wire.nur.frame import MAX_REQUEST_LENGTH, MIN_LENGTH
-from nur_async.wire.nur.layout import REST, set_bits
-from nur_async.wire.nur.setup import Region
 
 _UNKNOWN_COMMAND_TIMEOUT = 10.0
 
@@ -44,28 +24,40 @@ class NurReader(BaseReader):
     """
 
     _family = "nur"
-    _link: NurLink
+    _link: "parts.NurLink"
 
     def _set_up(self, address: Address, options: Options, region: int | str | None) -> None:
-        self._link = link = NurLink(address, options)
+        self._link = link = parts.NurLink(address, options)
         if region is not None:
-            link.settings.wish_from_creation(REGION, setup.checked_region(region))
-        self._access = NurAccess(link)
-        self.setup = SetupCommands(link)
-        self.gpio = Gpio(link)
-        self.rf = Rf(link)
-        self.system = System(link)
-        self.buffer = Buffer(link)
-        self.tags = Tags(link)
-        self.custom = Custom(link)
-        self.nxp = Nxp(link)
-        self.monza = Monza(link)
-        self.gen2v2 = Gen2v2(link)
-        self.gen2x = Gen2x(link)
-        self.accessory = Accessory(link)
+            link.settings.wish_from_creation(REGION, parts.checked_region(region))
+        self._access = parts.NurAccess(link)
+        self.setup = parts.SetupCommands(link)
+        """Settings of the radio, and storing them."""
+        self.gpio = parts.Gpio(link)
+        """Pins and sensors."""
+        self.rf = parts.Rf(link)
+        """Antennas, tuning and channels."""
+        self.system = parts.System(link)
+        """Versions, diagnostics, the network and restarts."""
+        self.buffer = parts.Buffer(link)
+        """The reader's own tag buffer."""
+        self.tags = parts.Tags(link)
+        """Less common tag commands, and tracing a tag."""
+        self.custom = parts.Custom(link)
+        """Commands that a tag's maker defines."""
+        self.nxp = parts.Nxp(link)
+        """Commands of NXP's chips."""
+        self.monza = parts.Monza(link)
+        """Commands of Impinj's Monza chips."""
+        self.gen2v2 = parts.Gen2v2(link)
+        """Commands that version 2 of Gen2 added."""
+        self.gen2x = parts.Gen2x(link)
+        """Impinj's Gen2X extensions."""
+        self.accessory = parts.Accessory(link)
+        """A handheld's battery, trigger, imager and sensors."""
 
     @property
-    def capabilities(self) -> Capabilities | None:
+    def capabilities(self) -> "parts.Capabilities | None":
         """As read at connect; `None` for a first-generation module, which cannot say."""
         return self._link.capabilities
 
@@ -78,7 +70,7 @@ class NurReader(BaseReader):
         level = _known((await self.setup.get("tx_level")).tx_level)
         return self._link.setup_wishes.dbm_of(level)
 
-    async def set_power(self, dbm: float, *, antenna: Antenna | None = None) -> None:
+    async def set_power(self, dbm: float, *, antenna: int | str | None = None) -> None:
         """Transmit at `dbm`, or at the step just below. `info` has the range.
 
         With `antenna`, a number or a name, that antenna alone does, whatever the others use. A
@@ -89,17 +81,17 @@ class NurReader(BaseReader):
         numbers: list[int | None] = [None]
         if antenna is not None:
             ports = link.capabilities and link.capabilities.max_antennas
-            named = await numbers_of(link, [antenna], "antenna")
+            named = await parts.numbers_of(link, [antenna], "antenna")
             numbers = [check.whole("antenna", number, 0, (ports or 32) - 1) for number in named]
         async with link.operation():
             for number in numbers:
                 await link.setup_wishes.set_power(dbm, number)
 
-    async def get_region(self) -> Region:
+    async def get_region(self) -> "parts.Region":
         """The region whose channels the reader uses."""
-        return Region(_known((await self.setup.get("region")).region))
+        return parts.Region(_known((await self.setup.get("region")).region))
 
-    async def set_region(self, region: Region | str) -> None:
+    async def set_region(self, region: "parts.Region | str") -> None:
         """It must be the one where the reader stands. The driver never changes it unasked."""
         await self.setup.set(region=region)
 
@@ -108,18 +100,18 @@ class NurReader(BaseReader):
         values = await self.setup.get("selected_antenna", self._link.mask_field)
         selected = _known(values.selected_antenna)
         return (
-            set_bits(_known(getattr(values, self._link.mask_field)))
+            parts.set_bits(_known(getattr(values, self._link.mask_field)))
             if selected < 0
             else (selected,)
         )
 
-    async def set_antennas(self, antennas: Iterable[Antenna]) -> None:
+    async def set_antennas(self, antennas: Iterable[int | str]) -> None:
         """Use these antennas in turn. Each is a number from 0, or a name of `rf.antenna_map`.
 
         Raises `SetupRejectedError` if the reader lacks one of the numbers, and `ValueError` for
         a name that it does not have. Nothing is changed then.
         """
-        numbers = await numbers_of(self._link, antennas)
+        numbers = await parts.numbers_of(self._link, antennas)
         last = 31 if self._link.mask_field == "antenna_mask_ex" else 7
         mask = sum({1 << check.whole("antennas", number, 0, last) for number in numbers})
         if not mask:
@@ -132,7 +124,7 @@ class NurReader(BaseReader):
     async def scan_single(self, timeout: float = 0.5) -> TagRead | None:
         """The one tag in front of the antenna, or `None` after `timeout` (0.05 to 0.5 s)."""
         timeout_ms = check.milliseconds("timeout", timeout, 0.05, 0.5)
-        return await sight(self._link, inventory.SCAN_SINGLE(timeout_ms=timeout_ms))
+        return await parts.sight(self._link, parts.SCAN_SINGLE(timeout_ms=timeout_ms))
 
     async def raw(
         self, code: int, payload: bytes | str = b"", *, timeout: float | None = None
@@ -144,13 +136,15 @@ class NurReader(BaseReader):
         """
         check.whole("code", code, 1, 255)
         payload = check.octets("payload", payload)
-        check.whole("the length of payload", len(payload), 0, MAX_REQUEST_LENGTH - MIN_LENGTH)
-        link, forms = self._link, forms_of(code)
+        check.whole(
+            "the length of payload", len(payload), 0, parts.MAX_REQUEST_LENGTH - parts.MIN_LENGTH
+        )
+        link, forms = self._link, parts.forms_of(code)
         usual = max((form.timeout for form in forms), default=_UNKNOWN_COMMAND_TIMEOUT)
-        command = Command[bytes](
+        command = parts.Command[bytes](
             f"command 0x{code:02X}",
             code,
-            response=REST,
+            response=parts.REST,
             timeout=usual
             if timeout is None
             else check.seconds("timeout", timeout) * USUAL_TIMEOUT / link.timeout,
@@ -158,16 +152,16 @@ class NurReader(BaseReader):
             explain=forms[0].explain if forms else None,
         )
         async with link.operation():
-            reply = await link.send(Request(command, payload))
-            if code == setup.SET_SETUP.code and len(payload) > 4:  # it may change what records mean
+            reply = await link.send(parts.Request(command, payload))
+            if code == parts.SET_SETUP.code and len(payload) > 4:  # it may change what records mean
                 await link.reload_setup()
             return reply
 
     async def _inventory(self, options: InventoryOptions) -> list[TagRead]:
-        return await run_inventory(self._link, options)
+        return await parts.run_inventory(self._link, options)
 
-    def _inventory_job(self, options: InventoryOptions) -> InventoryJob:
-        return InventoryJob(self._link, options)
+    def _inventory_job(self, options: InventoryOptions) -> "parts.InventoryJob":
+        return parts.InventoryJob(self._link, options)
 
 
 def _known(value: int | None) -> int:

@@ -5,6 +5,7 @@ from contextlib import asynccontextmanager
 from dataclasses import replace
 
 from nur_async import _checks as check
+from nur_async._typed import typed
 from nur_async.client.nur.antennas import Antenna, number_of, numbers_of
 from nur_async.client.nur.jobs import EventJob
 from nur_async.client.nur.link import HOP_TABLE, NurLink, Resend
@@ -26,9 +27,12 @@ from nur_async.wire.nur.status import Status
 
 
 class Rf:
+    """`reader.rf`: antennas, their tuning, and the radio's channels."""
+
     def __init__(self, link: NurLink) -> None:
         self._link, self._setup = link, SetupCommands(link)
 
+    @typed
     async def tune(
         self,
         antenna: Antenna = 0,
@@ -70,6 +74,7 @@ class Rf:
             number = check.whole("antenna", await number_of(self._link, antenna), 0, 3) + 1
         await self._link.call(rf.SAVE_TUNING(antenna_plus_one=number))
 
+    @typed
     async def set_autotune(self, on: bool, *, threshold_dbm: int | None = None) -> None:
         """Let the reader tune by itself; with a threshold, only when more is reflected."""
         await self._setup.set(
@@ -80,6 +85,7 @@ class Rf:
         """Trade range for speed, on NUR2 and later."""
         await self._setup.set(rf_profile=profile)
 
+    @typed
     async def set_phase(self, on: bool, *, difference: bool = False) -> None:
         """Reads get `phase_deg` in place of `timestamp_ms`. `difference` needs NUR3."""
         feature = Feature.PHASE_DIFFERENCE if difference else Feature.PHASE
@@ -88,6 +94,7 @@ class Rf:
         flag = OpFlag.PHASE_DIFFERENCE if difference else OpFlag.PHASE
         await self._setup.set_op_flags(flag if on else OpFlag.PHASE | OpFlag.PHASE_DIFFERENCE, on)
 
+    @typed
     async def reflected_power(
         self,
         frequency_khz: int | None = None,
@@ -128,6 +135,7 @@ class Rf:
         """The name of each antenna, by its number."""
         return await self._link.call(rf.GET_ANTENNA_MAP())
 
+    @typed
     async def antenna_numbers(self, *antennas: Antenna) -> tuple[int, ...]:
         """The numbers of these antennas, as reads have them. Case does not matter in a name.
 
@@ -136,12 +144,14 @@ class Rf:
         """
         return tuple(await numbers_of(self._link, antennas))
 
+    @typed
     async def extend_carrier(self, on: bool) -> None:
         """Keep tags powered between commands, for one channel time."""
         self._link.carrier_extended |= bool(on)
         await self._link.call(rf.EXTEND_CARRIER(on=int(bool(on))))
         self._link.carrier_extended = bool(on)
 
+    @typed
     @asynccontextmanager
     async def continuous_carrier(self, channel: int) -> AsyncIterator[None]:
         """Key the transmitter for the length of the block. For shielded test benches only."""
@@ -155,10 +165,12 @@ class Rf:
         index = rf.RESUME_HOPPING if channel is None else check.whole("channel", channel, 0, 254)
         await self._link.call(rf.HOLD_CHANNEL(channel=index), "channel")
 
+    @typed
     async def get_hop_table(self, *, extended: bool = True) -> HopTable | None:
         """The custom hop table, if there is one. Old firmware needs `extended=False`."""
         return await self._link.call((rf.GET_HOP_TABLE_EX if extended else rf.GET_HOP_TABLE)())
 
+    @typed
     async def set_hop_table(self, table: HopTable) -> None:
         """Load a table. It is used once the region is `Region.CUSTOM`; its legality is yours."""
         fields, command = rf.hop_table_fields(table), rf.SET_HOP_TABLE

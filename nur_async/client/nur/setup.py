@@ -1,8 +1,12 @@
 """`reader.setup`: the module's settings. Changes last until a restart, unless stored."""
 
+from typing import Unpack
+
 from nur_async import _checks as check
+from nur_async._typed import typed
 from nur_async.client.nur.antennas import with_numbers
 from nur_async.client.nur.link import BAUD_RATE, NurLink
+from nur_async.client.nur.setup_changes import SetupChanges
 from nur_async.wire.nur import setup
 from nur_async.wire.nur.setup import OpFlag, Region, RegionInfo, Setup, StoreGroup
 
@@ -10,9 +14,12 @@ _ALL_BUT_BAUD_RATE = StoreGroup.RADIO | StoreGroup.GPIO | StoreGroup.OP_FLAGS
 
 
 class SetupCommands:
+    """`reader.setup`: the module's settings. Changes last until a restart, unless stored."""
+
     def __init__(self, link: NurLink) -> None:
         self._link = link
 
+    @typed
     async def get(self, *names: str) -> Setup:
         """The named fields, or all that this reader has."""
         flags = setup.flags_of(names)
@@ -20,7 +27,7 @@ class SetupCommands:
             self._link.require_fields(names)
             return Setup(**await self._link.read_setup(flags or None))
 
-    async def set(self, **changes: object) -> Setup:
+    async def set(self, **changes: Unpack[SetupChanges]) -> Setup:
         """Change fields of `Setup` by name, and return their new values. Enums may be names.
 
         Raises `SetupRejectedError` with the fields that the reader refused; it may have taken
@@ -37,6 +44,7 @@ class SetupCommands:
         async with self._link.operation():
             return Setup(**await self._link.setup_wishes.change(values))
 
+    @typed
     async def set_op_flags(self, flags: OpFlag, on: bool = True) -> None:
         """Turn some operation flags on or off, and keep the rest."""
         flags = check.flags("flags", flags, OpFlag, 32)

@@ -5,6 +5,7 @@ from dataclasses import replace
 from ipaddress import IPv4Address
 
 from nur_async import _checks as check
+from nur_async._typed import typed
 from nur_async.client.nur.link import NurLink, Resend
 from nur_async.errors import UnsupportedError
 from nur_async.info import ReaderInfo
@@ -36,6 +37,8 @@ def _scratch_place(page: int, offset: int, length: int) -> dict[str, int]:
 
 
 class System:
+    """`reader.system`: versions, diagnostics, the network and restarts."""
+
     def __init__(self, link: NurLink) -> None:
         self._link = link
 
@@ -57,6 +60,7 @@ class System:
         """`reader.capabilities`, read again."""
         return await self._link.call(system.GET_CAPABILITIES())
 
+    @typed
     async def firmware_info(self, *, secondary_chip: bool = False) -> str:
         """The firmware's description of itself."""
         return await self._link.call(
@@ -67,6 +71,7 @@ class System:
         """The firmware's addresses and sizes."""
         return await self._link.call(system.GET_MEMORY_MAP())
 
+    @typed
     async def beep(
         self, duration: float = 0.2, *, frequency_hz: int = 1000, duty_percent: int = 50
     ) -> None:
@@ -82,6 +87,7 @@ class System:
         """Stop what the reader runs by itself. An open stream starts again afterwards."""
         await self._link.call(system.STOP_ALL())
 
+    @typed
     async def set_acknowledgements(self, on: bool) -> None:
         """With them, the default, a damaged notification is sent again. Without, it is lost."""
         link, ping = self._link, system.PING(host_flags=system.ASK_FOR_ACKS * bool(on))
@@ -105,6 +111,7 @@ class System:
         """Erase the stored setup. This may change the region, so check it before transmitting."""
         await self._reload(system.FACTORY_RESET())
 
+    @typed
     async def restart(self, *, keep_settings: bool = True) -> None:
         """Reboot, and return when the reader is ready. The application's settings are restored.
 
@@ -115,6 +122,7 @@ class System:
                 self._link.forget_settings()
             await self._link.send(system.RESTART())
 
+    @typed
     async def diagnostics(self, *, reset: bool = False) -> Diagnostics:
         """The reader's temperature and counters. `reset` zeroes the counters afterwards."""
         return await self._link.call(
@@ -134,11 +142,13 @@ class System:
         wish = Resend(request, held=diagnostics.GET_DIAGNOSTICS_CONFIG())  # setting it writes flash
         await self._link.call(request, "diagnostics", wish)
 
+    @typed
     async def read_scratch(self, page: int, offset: int = 0, length: int | None = None) -> bytes:
         """Bytes from one of the two 256-byte pages that the reader keeps for its user."""
         rest = system.SCRATCH_PAGE_SIZE - offset if length is None else length
         return await self._link.call(system.READ_SCRATCH(**_scratch_place(page, offset, rest)))
 
+    @typed
     async def write_scratch(self, page: int, offset: int, data: bytes | str) -> None:
         """They survive a restart."""
         data = check.octets("data", data)
@@ -158,6 +168,7 @@ class System:
         """An Ethernet reader's addresses and ports."""
         return await self._link.call(network.GET_NETWORK())
 
+    @typed
     async def set_network(self, settings: NetworkSettings) -> None:
         """Change the result of `get_network` with `dataclasses.replace`. The link may then drop."""
         fields = vars(settings) | {"title": _title(settings.title)}

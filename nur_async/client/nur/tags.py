@@ -7,6 +7,7 @@ from typing import Any
 
 from nur_async import _checks as check
 from nur_async import gen2
+from nur_async._typed import typed
 from nur_async.client.nur import air
 from nur_async.client.nur.antennas import Antenna
 from nur_async.client.nur.jobs import EventJob
@@ -61,15 +62,19 @@ def _trace_fields(link: NurLink, tag: TagSelector, flags: int) -> Fields:
 
 
 class Tags:
+    """`reader.tags`: the less common tag commands, and following one tag."""
+
     def __init__(self, link: NurLink) -> None:
         self._link = link
 
+    @typed
     async def reset_to_target(self, session: int, target: TargetLike = Target.A) -> None:
         """Put the inventoried flag of every tag in the field to A or B."""
         if (target := check.member("target", target, Target)) is Target.AB:
             raise ValueError("target must be A or B here")
         await self._link.call(inventory.RESET_TO_TARGET(session=session, to_a=target is Target.A))
 
+    @typed
     async def read_all(
         self,
         bank: BankLike,
@@ -159,11 +164,13 @@ class Tags:
         masks = access.masks_for(chosen, fields["start"], fields["count"])
         await air.call(self._link, access.SET_PERMALOCK, tag, password, masks=masks, **fields)
 
+    @typed
     async def trace(self, tag: TagSelector, *, with_epc: bool = True) -> TagRead | None:
         """One tag's signal now, or `None` if it does not answer."""
         flags = 0 if with_epc else tracing.WITHOUT_EPC
         return await sight(self._link, tracing.TRACE(**_trace_fields(self._link, tag, flags)))
 
+    @typed
     def trace_stream(
         self,
         tag: TagSelector,
@@ -179,6 +186,7 @@ class Tags:
         job = EventJob[TagTraced](self._link, lambda: start, stop, notifications.TRACE)
         return Stream(self._link, job, buffer, overflow)
 
+    @typed
     def enumerate_epcs(
         self,
         base_epc: bytes | str,

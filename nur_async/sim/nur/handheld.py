@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from nur_async import _checks as check
+from nur_async._typed import typed
 from nur_async.sim.timers import Timers
 from nur_async.wire.nur import accessory, accessory_events, notifications
 from nur_async.wire.nur.accessory import (
@@ -44,6 +45,7 @@ _TIMER = "barcode"
 class SimHandheld:
     """`NurSimulator.handheld`, for the models `exa21`, `exa31`, `exa51` and `exa81`."""
 
+    @typed
     def __init__(self, model: str, timers: Timers, send: Callable[[bytes], None]) -> None:
         self._timers, self._send = timers, send
         self.model = model.upper()
@@ -70,6 +72,7 @@ class SimHandheld:
         """Whether a barcode read runs. It goes on when the host has left."""
         return self._reading_until > -math.inf and self._timers.now() < self._reading_until
 
+    @typed
     def show_barcode(self, text: str | None) -> None:
         """Hold a barcode in front of the imager until another comes, or `None`."""
         if not isinstance(text, str | None):
@@ -88,6 +91,7 @@ class SimHandheld:
         """Let the trigger go."""
         self._input_changed(accessory_events.TRIGGER_SOURCE, False)
 
+    @typed
     def plug_sensor(self, source: int, kind: SensorKind | str = SensorKind.TIME_OF_FLIGHT) -> None:
         """Add a sensor, which sends nothing until the host sets its mode."""
         check.whole("source", source, 0, 255)
@@ -96,11 +100,13 @@ class SimHandheld:
         self.filters[source], self.distances_mm[source] = SensorFilter(), 0
         self._notify(SensorPlugged(source, removed=False))
 
+    @typed
     def unplug_sensor(self, source: int) -> None:
         """Take a sensor away."""
         del self.sensors[check.one_of("source", source, self.sensors)]
         self._notify(SensorPlugged(source, removed=True))
 
+    @typed
     def set_distance(self, source: int, distance_mm: int) -> None:
         """Move something before a sensor. A filter's range counts here, but its times do not."""
         mode = self.sensors[check.one_of("source", source, self.sensors)].mode

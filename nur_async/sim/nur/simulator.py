@@ -1,6 +1,7 @@
 """A simulated NUR reader, as a test sees it."""
 
 from nur_async import _checks as check
+from nur_async._typed import typed
 from nur_async.sim.field import TagField
 from nur_async.sim.nur import firmware, gpio
 from nur_async.sim.nur.board import Board
@@ -38,6 +39,7 @@ class NurSimulator(Simulator):
 
     family = "nur"
 
+    @typed
     def __init__(
         self,
         tags: int | TagField = 10,
@@ -91,6 +93,7 @@ class NurSimulator(Simulator):
 
     @property
     def power_dbm(self) -> int:
+        """The transmit power that is set now."""
         return self._module.power_dbm()
 
     @property
@@ -105,6 +108,7 @@ class NurSimulator(Simulator):
         """What the last 1,000 writes to flash were for, such as `"setup"` or `"diagnostics"`."""
         return list(self._board.flash.writes)
 
+    @typed
     def set_input(self, pin: int, high: bool) -> None:
         check.whole("pin", pin, 0, self._model.gpios - 1)
         if self._board.inputs.get(pin, False) != high:
@@ -116,6 +120,7 @@ class NurSimulator(Simulator):
     def output(self, pin: int) -> bool:
         return gpio.level(self._module, check.whole("pin", pin, 0, self._model.gpios - 1))
 
+    @typed
     def fire_sensor(self, sensor: Sensor, high: bool = True) -> None:
         """Tap the reader or change its light. Only `l2` has sensors."""
         number = check.one_of("sensor", sensor, self._module.sensors)
@@ -123,12 +128,14 @@ class NurSimulator(Simulator):
             gpio.sensor_fired(self._module, number, high)
             self._woken()
 
+    @typed
     def notify(self, code: int, payload: bytes = b"", status: int = 0) -> None:
         """Send any notification, such as one that the simulator has no cause for."""
         if self._is_awake:
             self._module.host.queue(bytes([code, status]) + payload)
             self._woken()
 
+    @typed
     def set_antenna_fault(self, antenna: int, on: bool = True) -> None:
         """Pull an antenna's cable, or put it back. Raises `ValueError` unless `nur2` or `nur3`."""
         self._require_monitors("set_antenna_fault")
@@ -136,11 +143,13 @@ class NurSimulator(Simulator):
         bad_antennas = self._board.bad_antennas
         (bad_antennas.add if on else bad_antennas.discard)(antenna)
 
+    @typed
     def set_radio_fault(self, on: bool = True) -> None:
         """Let the radio chip fail, or work again. Raises `ValueError` unless `nur2` or `nur3`."""
         self._require_monitors("set_radio_fault")
         self._set_fault(Status.HARDWARE_FAULT, on)
 
+    @typed
     def set_power_fault(self, on: bool = True) -> None:
         """Let the transmitter fall short of its power, which ends a stream unannounced.
 

@@ -10,6 +10,8 @@ from nur_async.wire.nur.layout import I32, U16, U32, Trailing, record, tuple_of,
 
 
 class Feature(IntFlag):
+    """What a module says that it can do, in `Capabilities.features`."""
+
     FM0 = 1 << 0
     MILLER_2 = 1 << 1
     MILLER_4 = 1 << 2
@@ -41,6 +43,8 @@ class Feature(IntFlag):
 
 
 class Chip(OpenEnum):
+    """The radio chip in a module."""
+
     AS3992 = 1
     AS3993 = 2
     R2000 = 3
@@ -52,6 +56,8 @@ class Chip(OpenEnum):
 
 
 class ModuleType(OpenEnum):
+    """The kind of module in a reader."""
+
     NUR05W = 1
     NUR05WL = 2
     NUR05WL2 = 3

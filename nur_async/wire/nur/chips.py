@@ -11,6 +11,8 @@ from nur_async.wire.nur.layout import FLAG, U8, U16, adapt
 
 @dataclass(frozen=True)
 class MonzaQt:
+    """A Monza QT chip's privacy: whether it shortens its range, and shows its public memory."""
+
     short_range: bool = False
     public: bool = False
 

@@ -12,6 +12,8 @@ MAX_WRITE_WORDS = 118  # what the block's size byte leaves room for
 
 
 class ExchangeFlag(IntFlag):
+    """How `custom.exchange` frames what it sends, and reads the tag's answer."""
+
     AS_WRITE = 0x001
     APPEND_HANDLE = 0x002
     XOR_RN16 = 0x004

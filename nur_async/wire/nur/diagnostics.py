@@ -14,6 +14,8 @@ _NO_SENSOR = 1000
 
 
 class Condition(IntFlag):
+    """Why a diagnostics report was sent: its time had come, or something is wrong."""
+
     PERIODIC = 1
     HOT = 2
     TOO_HOT = 4
@@ -21,6 +23,8 @@ class Condition(IntFlag):
 
 
 class DiagnosticsFlag(IntFlag):
+    """A kind of report or log that the reader can send unasked."""
+
     PERIODIC_REPORT = 1
     REPORT_ON_WARNING = 2
     ERROR_LOG = 4
@@ -53,6 +57,8 @@ class Diagnostics(Event):
 
 @dataclass(frozen=True)
 class DiagnosticsConfig:
+    """Which diagnostics the reader sends unasked."""
+
     flags: DiagnosticsFlag
     interval: int
     """Seconds between periodic reports."""

@@ -16,12 +16,16 @@ _WORD = between(0, 0xFFFF)
 
 
 class TidVisibility(IntEnum):
+    """How much of its TID a tag shows after `gen2v2.untraceable`."""
+
     SHOW = 0
     HIDE_SOME = 1
     HIDE_ALL = 2
 
 
 class RangePolicy(IntEnum):
+    """Whether a tag answers at its full range after `gen2v2.untraceable`."""
+
     NORMAL = 0
     TOGGLE = 1
     REDUCED = 2

@@ -13,6 +13,8 @@ LAST_PIN = 7
 
 
 class PinFunction(OpenEnum):
+    """What a pin does: the host's input or output, or a signal that the reader drives."""
+
     OUTPUT = 0
     INPUT = 1
     RF_ON_INDICATOR = 2
@@ -23,6 +25,8 @@ class PinFunction(OpenEnum):
 
 
 class Edge(OpenEnum):
+    """Which change of an input sets off its action."""
+
     FALLING = 0
     RISING = 1
     BOTH = 2
@@ -38,12 +42,16 @@ class TriggerAction(OpenEnum):
 
 
 class Sensor(OpenEnum):
+    """A sensor that some readers have built in."""
+
     TAP = 0
     LIGHT = 1
 
 
 @dataclass(frozen=True)
 class PinConfig:
+    """What a pin is for. `edge` and `action` matter for an input."""
+
     function: PinFunction
     edge: Edge = Edge.FALLING
     action: TriggerAction = TriggerAction.NONE
@@ -52,12 +60,16 @@ class PinConfig:
 
 @dataclass(frozen=True)
 class SensorConfig:
+    """What the reader does when a sensor fires."""
+
     action: TriggerAction = TriggerAction.NOTIFY
     enabled: bool = True
 
 
 @dataclass(frozen=True)
 class PinState:
+    """A pin's function and its level now."""
+
     pin: int
     enabled: bool
     function: PinFunction

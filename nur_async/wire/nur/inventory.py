@@ -56,6 +56,8 @@ class XtidRead:
 
 @dataclass(frozen=True)
 class InventorySummary:
+    """What one `buffer.run` found. The tags themselves wait in the reader's buffer."""
+
     tags_found: int
     tags_in_buffer: int
     rounds: int

@@ -114,6 +114,8 @@ class TriggeredRead(Event):
 
 @dataclass(frozen=True)
 class FrequencyHop(Event):
+    """The radio has moved to another channel. `OpFlag.HOP_EVENTS` turns these on."""
+
     region: Region
     channel: int
     frequency_khz: int | None
@@ -121,11 +123,15 @@ class FrequencyHop(Event):
 
 @dataclass(frozen=True)
 class FirmwareLog(Event):
+    """Lines of the firmware's own log, which `system.configure_diagnostics` turns on."""
+
     lines: tuple[str, ...]
 
 
 @dataclass(frozen=True)
 class EasAlarm(Event):
+    """Whether a tag with NXP's anti-theft bit answered, and whether the search has ended."""
+
     alarm: bool
     stopped: bool
 
@@ -141,6 +147,8 @@ class EpcEnumerated(Event):
 
 @dataclass(frozen=True)
 class Autotuned(Event):
+    """The reader has tuned an antenna by itself. `OpFlag.AUTOTUNE_EVENTS` turns these on."""
+
     capacitor_1: int
     capacitor_2: int
     reflected_dbm: float
@@ -150,6 +158,8 @@ class Autotuned(Event):
 
 @dataclass(frozen=True)
 class WlanNetwork(Event):
+    """A wireless network that the reader has found in a scan."""
+
     index: int
     ssid: str
     mac: bytes

@@ -33,6 +33,8 @@ _ANTENNA = between(0, 31)
 
 
 class TuneDepth(IntEnum):
+    """How widely `rf.tune` searches. A wider search takes longer."""
+
     FAST = 0
     MEDIUM = 1
     WIDE = 2
@@ -49,6 +51,8 @@ class TuningSource(IntEnum):
 
 @dataclass(frozen=True)
 class TuneResult:
+    """How well an antenna is matched in one band, after tuning."""
+
     antenna: int
     band: int
     frequency_khz: int
@@ -59,6 +63,8 @@ class TuneResult:
 
 @dataclass(frozen=True)
 class ReflectedPower:
+    """How much of its own signal an antenna sends back. A lower `dbm` is a better match."""
+
     i: int
     q: int
     divisor: int
@@ -73,6 +79,8 @@ class ReflectedPower:
 
 @dataclass(frozen=True)
 class ChannelLevel:
+    """How strong other transmitters are on one channel."""
+
     frequency_khz: int
     dbm: int
 

@@ -69,6 +69,8 @@ class Region(OpenEnum):
 
 
 class RxDecoding(OpenEnum):
+    """How tags encode their answers. FM0 is the fastest, and Miller 8 bears most noise."""
+
     FM0 = 0
     MILLER_2 = 1
     MILLER_4 = 2
@@ -76,6 +78,8 @@ class RxDecoding(OpenEnum):
 
 
 class Modulation(OpenEnum):
+    """How the reader modulates what it sends to tags."""
+
     ASK = 0
     PR_ASK = 1
 
@@ -93,12 +97,16 @@ class AutoPeriod(OpenEnum):
 
 
 class RxSensitivity(OpenEnum):
+    """How sensitive the receiver is. `LOW` bears more interference."""
+
     NOMINAL = 0
     LOW = 1
     HIGH = 2
 
 
 class RfProfile(OpenEnum):
+    """A set of radio parameters, from the most robust to the fastest."""
+
     ROBUST = 0
     NOMINAL = 1
     HIGH_SPEED = 2
@@ -126,6 +134,8 @@ class OpFlag(IntFlag):
 
 
 class StoreGroup(IntFlag):
+    """The groups of settings that `setup.store` can keep."""
+
     RADIO = 1
     GPIO = 2
     BAUD_RATE = 4
@@ -335,6 +345,8 @@ def parse_rejection(request_payload: bytes, reply_payload: bytes) -> tuple[tuple
 
 @dataclass(frozen=True)
 class RegionInfo:
+    """A region's channel plan."""
+
     region: Region
     base_frequency_khz: int
     channel_spacing_khz: int

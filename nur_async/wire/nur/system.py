@@ -29,11 +29,15 @@ INFO_MAGIC = 0x52444901
 
 
 class Mode(StrEnum):
+    """Which of a module's two programs runs."""
+
     APPLICATION = "A"
     BOOTLOADER = "B"
 
 
 class Version(NamedTuple):
+    """A firmware's version, which prints as `7.12-B`."""
+
     major: int
     minor: int
     build: str
@@ -44,6 +48,8 @@ class Version(NamedTuple):
 
 @dataclass(frozen=True)
 class Versions:
+    """The versions of a module's application and of its bootloader."""
+
     mode: Mode
     running: Version
     other: Version | None

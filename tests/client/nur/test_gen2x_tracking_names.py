@@ -131,3 +131,9 @@ def test_a_gateways_configuration_takes_names(tmp_path):
     )
     door = load_config(path).readers["door"]
     assert (list(door.antennas), door.antenna_power_dbm) == (["AUX2", 3], {"Beam1.X": 20, 3: 21})
+
+
+def test_antenna_options_take_names(cli):
+    rows = cli("inventory", "sim://?tags=40", "--antenna", "aux3", "--antenna", "0").rows
+    assert {row["antenna"] for row in rows} == {0, 2}
+    assert cli("inventory", "metratec+sim://", "--antenna", "AUX1").status == 2

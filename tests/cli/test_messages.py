@@ -1,0 +1,52 @@
+"""A mistake gets one line, in the user's terms, that names the likely cause."""
+
+import pytest
+
+from nur_async import ConnectError, open_reader
+from nur_async.sim import MetratecSimulator, serve_tcp
+
+
+@pytest.mark.parametrize(
+    ("command", "words"),
+    [
+        (
+            "inventory sim:// --antenna 4",
+            "--antenna 4: NUR2-1W has ports 0 to 3; they count from 0",
+        ),
+        ("setup set sim:// antennas=1,4", "they count from 0"),
+        ("inventory sim:// --power 500mW", "500 mW is 27 dBm"),
+        ("stream sim:// --power 1W", "1000 mW is 30 dBm"),
+        ("inventory sim:// --power 500", "1 to 30 dBm on NUR2-1W, not 500; if that was milliwatts"),
+        ("inventory sim:// --power 20dBm", "without a unit"),
+        ("inventory sim:// --power 20,5", "decimal point"),
+        ("inventory sim:// --power 50%", "it is in dBm"),
+        ("setup set sim:// power_dbm=250mW", "250 mW is 24 dBm"),
+        ("setup set sim:// power=20", "did you mean power_dbm"),
+        ("stream sim:// --duration 5m", "in seconds, so write 300"),
+        ("setup apply sim:// missing.toml", "no such file as 'missing.toml' in "),
+        ("setup save sim:// nowhere/a.toml", "there is no folder"),
+        ("setup apply sim:// .", "cannot use '.'"),
+    ],
+)
+def test_a_mistake_is_explained(cli, command, words, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    result = cli(*command.split())
+    assert result.status != 0 and result.out == ""
+    assert words in result.err and result.err.count("\n") == 1 and "Errno" not in result.err
+
+
+@pytest.mark.io
+async def test_a_metratec_reader_behind_a_plain_url_is_suspected():
+    async with serve_tcp(MetratecSimulator()) as url:
+        with pytest.raises(ConnectError, match=r"starts with metratec\+tcp://"):
+            await open_reader(url.removeprefix("metratec+"), connect_timeout=1).open()
+
+
+@pytest.mark.parametrize(
+    ("words", "offered"),
+    [("nur inv", "inventory"), ("nur setup ap", "apply"), ("nur stream --form", "--format")],
+)
+def test_a_shell_completes_commands_and_options(cli, words, offered):
+    place = str(len(words.split()) - 1)
+    result = cli(_NUR_COMPLETE="complete_bash", COMP_WORDS=words, COMP_CWORD=place)
+    assert result.out.split() == [offered]

@@ -1,0 +1,95 @@
+"""`nur setup save` and `nur setup apply`."""
+
+import json
+import tomllib
+from pathlib import Path
+
+import pytest
+
+from nur_async.sim import MetratecSimulator, NurSimulator
+
+VERSION_1 = Path(__file__).with_name("setup-v1.toml")
+HEAD = 'version = 1\nfamily = "nur"\n[settings]\n'
+
+
+@pytest.fixture
+def file(tmp_path):
+    return tmp_path / "reader.toml"
+
+
+def saved(cli, url, file):
+    assert cli("setup", "save", url, file).status == 0
+    return tomllib.loads(file.read_text("utf-8"))["settings"]
+
+
+def not_taken(result):
+    assert result.status == 1
+    return {row["setting"]: row for row in map(json.loads, result.out.splitlines())}
+
+
+def test_a_file_of_version_1_is_applied_whole(cli, module, file):
+    result = cli("setup", "apply", module.url, VERSION_1)
+    assert result.rows == [] and "the region is now north_america, in place of eu" in result.err
+    (shown,) = cli("setup", "show", module.url).rows
+    assert (shown["tx_level"], shown["antenna_mask"], shown["antenna_power"][2]) == (6, 0b101, 15)
+    wanted = tomllib.loads(VERSION_1.read_text())["settings"]
+    assert wanted.items() <= saved(cli, module.url, file).items()
+
+
+@pytest.mark.parametrize("model", ["nur2", "nur3", "l2"])
+def test_one_readers_settings_replace_all_of_anothers(cli, file, model):
+    first, second = NurSimulator(model=model), NurSimulator(model=model)
+    cli("setup", "set", first.url, "power_dbm=20", "antennas=1", "inventory_q=3")
+    cli("setup", "apply", second.url, VERSION_1)
+    wanted = saved(cli, first.url, file)
+    assert (wanted["power_dbm"], wanted["antennas"]) == (20, [1]) and "tx_level" not in wanted
+    assert cli("setup", "apply", second.url, file, "--store").rows == []
+    assert saved(cli, second.url, file) == wanted
+
+
+def test_another_model_gets_the_same_dbm_and_names_what_it_cannot_take(cli, file):
+    other = NurSimulator(model="l2", antenna_ports=2)
+    rows = not_taken(cli("setup", "apply", other.url, VERSION_1))
+    assert other.power_dbm == 24
+    assert (rows["antennas"]["wanted"], rows["antennas"]["now"]) == ([0, 2], [0])
+    assert "no such setting" in rows["rf_profile"]["reason"] and "inventory_q" not in rows
+
+    file.write_text(HEAD + "power_dbm = 30")
+    (row,) = not_taken(cli("setup", "apply", other.url, file)).values()
+    assert row["now"] == other.power_dbm == 27 and "8 to 27 dBm" in row["reason"]
+
+
+def test_metratec_readers_take_their_own_files_and_a_nur_readers_power(cli, file):
+    first, second = MetratecSimulator(), MetratecSimulator()
+    assert cli("setup", "set", first.url, "power_dbm=15", "q=6", "antennas=0,1").status == 0
+    wanted = saved(cli, first.url, file)
+    assert cli("setup", "apply", second.url, file).rows == []
+    assert saved(cli, second.url, file) == wanted and wanted["antennas"] == [0, 1]
+    assert "inventory_q" in not_taken(cli("setup", "apply", second.url, VERSION_1))
+    assert second.power_dbm == 24
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_file_that_notepad_saved_is_read(cli, module, file, encoding):
+    file.write_text(VERSION_1.read_text(), encoding, newline="\r\n")
+    assert cli("setup", "apply", module.url, file).rows == [] and module.power_dbm == 24
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("version = 2\n", "needs a newer nur-async"),
+        ("[readers.a]\n", "not from `nur setup save`"),
+        ("power_dbm = 3\n" + HEAD, "below the line [settings]"),
+        (HEAD + "power_dbm = 20\ninventory_sesion = 1", "did you mean inventory_session?"),
+        (HEAD + "power_dbm = 500", "power_dbm must be from"),
+        (HEAD + "power_dbm = 20 dBm", "without its unit"),
+        (HEAD + "power_dbm = 20\nantennas = []", "antennas must be a list"),
+        (HEAD + 'power_dbm = 20\nregion = "mars"', "region must be one of"),
+    ],
+)
+def test_a_mistake_is_named_before_the_reader_is_touched(cli, module, file, text, cause):
+    file.write_text(text)
+    result = cli("setup", "apply", module.url, file)
+    assert result.status == 2 and cause in result.err and str(file) in result.err
+    assert not module.requests
