@@ -111,10 +111,14 @@ def test_what_setup_shows_can_be_set_again(cli, module):
     assert module.flash_writes == ["setup"]
 
 
-def test_gpio_configuration_and_tuning(cli, module):
+@pytest.mark.parametrize("module", ["l2"], indirect=True)  # NUR2 has no trigger actions
+def test_gpio_configuration(cli, module):
     pin = cli("gpio", module.url, "2=input:scan-single:rising").rows[2]
     assert (pin["enabled"], pin["action"], pin["edge"]) == (True, "scan_single", "rising")
     assert "as an output" in cli("gpio", module.url, "2=high").err
+
+
+def test_tuning(cli, module):
     result = cli("antennas", module.url, "--tune", "--save")
     assert all(row["tuned_dbm"] < row["reflected_dbm"] for row in result.rows)
     assert "tuning antenna 3" in result.err

@@ -89,6 +89,7 @@ async def test_simulate_prints_its_url_and_keeps_its_state(arguments):
         assert await process.wait() == 0
 
 
+@pytest.mark.parametrize("module", ["l2"], indirect=True)  # NUR2 has no trigger actions
 async def test_events_shows_a_triggered_read(module):
     async with serve_tcp(module) as url:
         async with open_reader(url) as reader:
