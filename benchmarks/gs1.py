@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Callable
 from pathlib import Path
 
-from benchmarks.harness import compare, show, target
+from benchmarks.harness import compare, target
 from nur_async.services import decode_epc, read_list, with_epcs
 from nur_async.sim.field import sgtin_96
 
@@ -65,7 +65,7 @@ def _checking(rows: int) -> float:
 def main() -> None:
     assert _ours(sgtin_96(1, 2)) == _epcpy(sgtin_96(1, 2))
     target("time against epcpy, with 1,000 products", _against_epcpy(1_000), most=0.1)
-    show("time against epcpy, each tag a new product", f"{_against_epcpy(1_000_000):.2f}")
+    target("time against epcpy, each tag a new product", _against_epcpy(1_000_000), most=0.1)
     short, long = compare(
         {
             f"a row of a list of {rows:,}": (rows, functools.partial(_checking, rows))

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 from nur_async import TagRead
 from nur_async.services import Gs1, convert_epc, decode_epc, encode_epc
+from nur_async.services.gs1.classic import PARTITIONS
 from nur_async.services.gs1.elements import check_digit
 from nur_async.services.gs1.identity import BY_HEADER, BY_NAME
 from tests.support.examples import load
@@ -31,6 +32,15 @@ def test_sgtin():
     assert encode_epc(tag_uri=SGTIN).hex().upper() == SGTIN_HEX
     with pytest.raises(dataclasses.FrozenInstanceError):
         found.gtin = ""
+
+
+def test_the_text_to_encode_has_two_keywords():
+    assert encode_epc(text=SGTIN) == encode_epc(tag_uri=SGTIN) == encode_epc(SGTIN)
+    assert encode_epc(text=GTIN + "(21)6789", prefix_length=7, filter=3) == encode_epc(SGTIN)
+    with pytest.raises(TypeError, match="text"):
+        encode_epc(text=SGTIN, tag_uri=SGTIN)
+    with pytest.raises(TypeError, match="tag_uri"):
+        encode_epc(SGTIN, text=SGTIN)
 
 
 def test_sscc():
@@ -103,6 +113,17 @@ def test_a_tag_with_the_iso_toggle_has_no_gs1_meaning():
 @given(st.binary(min_size=11, max_size=11))
 def test_the_fast_path_agrees_with_the_table(rest):
     assert decode_epc(b"\x30" + rest) == decode_epc(b"\x30" + rest + bytes(2))
+
+
+@pytest.mark.parametrize("partition", range(7))
+def test_the_fast_path_agrees_with_the_table_at_the_ends_of_each_field(partition):
+    digits, width = PARTITIONS[partition]
+    for prefix in (0, 10**digits - 1, 10**digits, 2**width - 1):
+        for item in (0, 10 ** (13 - digits) - 1, 10 ** (13 - digits), 2 ** (44 - width) - 1):
+            start = ((0x30 << 6 | 7 << 3 | partition) << width | prefix) << 44 - width | item
+            epc = (start << 38 | 2**38 - 1).to_bytes(12)
+            fast, by_table = decode_epc(epc), decode_epc(epc + bytes(2))
+            assert (fast, hash(fast), repr(fast)) == (by_table, hash(by_table), repr(by_table))
 
 
 def test_damaged_epcs_decode_to_what_encodes_to_them_or_to_nothing():

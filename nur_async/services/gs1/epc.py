@@ -1,15 +1,16 @@
 """From an EPC to what it identifies, and back."""
 
-from dataclasses import dataclass, replace
-from functools import lru_cache
-from typing import Any
+from collections.abc import Callable
+from dataclasses import replace
+from functools import lru_cache, wraps
+from typing import Any, overload
 
 from nur_async import _checks as check
 from nur_async._text import printable
 from nur_async.gen2 import PC_ISO_TOGGLE, TagRead
-from nur_async.services.gs1 import barcodes, classic
+from nur_async.services.gs1 import classic
 from nur_async.services.gs1.bits import BitReader
-from nur_async.services.gs1.elements import check_digit
+from nur_async.services.gs1.forms import Gs1
 from nur_async.services.gs1.identity import (
     TAG_URI_PREFIX,
     Identity,
@@ -19,6 +20,7 @@ from nur_async.services.gs1.identity import (
     to_epc,
 )
 from nur_async.services.gs1.keys import KEYS
+from nur_async.services.gs1.sgtin96 import decode_sgtin_96
 
 GS1_FIELDS = (
     "scheme",
@@ -32,46 +34,6 @@ GS1_FIELDS = (
     "digital_link",
 )
 _SHOWN_LENGTH = 120
-
-
-@dataclass(frozen=True)
-class Gs1:
-    """What an EPC identifies, in each form that GS1's Tag Data Standard gives it."""
-
-    scheme: str
-    """Such as `sgtin-96` or `sgtin+`."""
-    uri: str
-    """The pure identity: `urn:epc:id:sgtin:0614141.812345.6789`. For a scheme that has no URN,
-    its Digital Link."""
-    tag_uri: str
-    """The same with the encoding and the filter value, which `encode_epc` takes."""
-    gtin: str | None = None
-    sscc: str | None = None
-    serial: str | None = None
-
-    @property
-    def filter(self) -> int | None:
-        """The filter value, which tells items from cases and pallets. A GID has none."""
-        return _parsed(self.tag_uri).filter
-
-    @property
-    def elements(self) -> dict[str, str]:
-        """The key and any added data by application identifier: `{"01": ..., "21": ...}`."""
-        return dict(_parsed(self.tag_uri).all_elements())
-
-    @property
-    def element_string(self) -> str | None:
-        """`(01)80614141123458(21)6789`, or `None` without a GS1 key."""
-        return barcodes.element_string(self.elements) or None
-
-    @property
-    def digital_link(self) -> str | None:
-        """`https://id.gs1.org/01/80614141123458/21/6789`, or `None` without a GS1 key."""
-        elements = self.elements
-        return barcodes.digital_link(elements, _parsed(self.tag_uri).host) if elements else None
-
-
-_parsed = lru_cache(maxsize=256)(from_text)
 
 
 def gs1_fields(found: Gs1 | None) -> dict[str, Any]:
@@ -92,7 +54,7 @@ def decode_epc(epc: bytes | str | TagRead, *, pc: int | None = None) -> Gs1 | No
         epc = check.octets("epc", epc)
     if pc is not None and check.whole("pc", pc, 0, 0xFFFF) & PC_ISO_TOGGLE:
         return None
-    return _decode_sgtin_96(epc) if len(epc) == 12 and epc[0] == 0x30 else _decode(epc)
+    return decode_sgtin_96(epc) if len(epc) == 12 and epc[0] == 0x30 else _decode(epc)
 
 
 @lru_cache(maxsize=4096)
@@ -123,41 +85,35 @@ def describe(identity: Identity) -> Gs1:
     )
 
 
-def _decode_sgtin_96(epc: bytes) -> Gs1 | None:
-    """The one fast path, for the scheme of nearly all tags. benchmarks/gs1.py shows its worth."""
-    value = int.from_bytes(epc)
-    if (product := _sgtin_product(value >> 38)) is None:
-        return None
-    uri_start, tag_uri_start, gtin = product
-    serial = f"{value & 0x3F_FFFF_FFFF}"
-    found = object.__new__(Gs1)  # a frozen dataclass's __init__ takes longer than all the rest
-    fields = found.__dict__
-    fields["scheme"] = "sgtin-96"
-    fields["uri"] = uri_start + serial
-    fields["tag_uri"] = tag_uri_start + serial
-    fields["gtin"] = gtin
-    fields["sscc"] = None
-    fields["serial"] = serial
-    return found
+def _text_for_tag_uri(encode: Callable[..., bytes]) -> Callable[..., bytes]:
+    """Take the keyword `text` as well as `tag_uri`, its name when it could be nothing else."""
+
+    @wraps(encode)
+    def either(*args: Any, **options: Any) -> bytes:
+        if "text" in options and "tag_uri" not in options:
+            options["tag_uri"] = options.pop("text")
+        return encode(*args, **options)
+
+    return either
 
 
-@lru_cache(maxsize=16_384)
-def _sgtin_product(start: int) -> tuple[str, str, str] | None:
-    """What all tags of a product share, from the 58 bits before the serial."""
-    if (partition := start >> 44 & 7) >= len(classic.PARTITIONS):
-        return None
-    digits, prefix_bits = classic.PARTITIONS[partition]
-    prefix_value, item_value = divmod(start & 0xFFF_FFFF_FFFF, 1 << 44 - prefix_bits)
-    prefix, item = str(prefix_value).zfill(digits), str(item_value).zfill(13 - digits)
-    if len(body := f"{item[0]}{prefix}{item[1:]}") != 13:
-        return None
-    return (
-        f"urn:epc:id:sgtin:{prefix}.{item}.",
-        f"urn:epc:tag:sgtin-96:{start >> 47 & 7}.{prefix}.{item}.",
-        body + check_digit(body),
-    )
-
-
+@overload
+def encode_epc(
+    tag_uri: str,
+    *,
+    prefix_length: int | None = None,
+    filter: int | None = None,
+    scheme: str | None = None,
+) -> bytes: ...
+@overload
+def encode_epc(
+    *,
+    text: str,
+    prefix_length: int | None = None,
+    filter: int | None = None,
+    scheme: str | None = None,
+) -> bytes: ...
+@_text_for_tag_uri
 def encode_epc(
     tag_uri: str,
     *,
@@ -171,13 +127,13 @@ def encode_epc(
     open the `filter` value, which is then 0, and the `scheme`, which is then the short one, such
     as `sgtin-96`: a longer EPC may not fit the tag, so it is never chosen unasked. An element
     string or a link also needs `prefix_length`, the digits in the company prefix, except for a
-    `+` scheme.
+    `+` scheme. By keyword, the first argument is `text` or `tag_uri`.
 
     Raises `ValueError` with the reason, also when an option contradicts the text.
     """
     check_options(prefix_length, filter, scheme)
     if not isinstance(tag_uri, str):
-        raise ValueError(f"tag_uri must be text, not {type(tag_uri).__name__}")
+        raise ValueError(f"text (or tag_uri) must be text, not {type(tag_uri).__name__}")
     text = tag_uri.strip()
     try:
         found = from_text(text)
