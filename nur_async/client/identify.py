@@ -5,7 +5,7 @@ from typing import TypeAlias
 
 from nur_async import gen2
 from nur_async.client.access import TagAccess, read_until_end
-from nur_async.errors import NoTagError, SeveralTagsError, TagError
+from nur_async.errors import NoTagError, SeveralTagsError, TagError, TagErrorCode
 from nur_async.gen2 import TID_WORDS, Bank, Password, Select, TagRead, TagSelector
 
 Read: TypeAlias = Callable[[Bank, int, int, TagSelector], Awaitable[bytes]]
@@ -25,11 +25,12 @@ def without_password(access: TagAccess) -> Read:
 async def read_tid(read: Read, tag: TagSelector) -> bytes:
     """The TID up to the end of its serial number, or as much of that as the tag shows.
 
-    It comes from a single read, so it is one tag's even if several match.
+    It comes from a single read, so it is one tag's even if several match. Raises `TagError` if
+    the tag has too little power to say.
     """
     for words in _USUAL_TID_WORDS:
         if tid := await _read_if_shown(read, words, tag):
-            if (longer := _words_with_serial(tid)) > words == TID_WORDS:
+            if (longer := _words_with_serial(tid)) > words >= _SHORTEST_SERIALISED_TID_WORDS:
                 return await _read_if_shown(read, longer, tag) or tid
             return tid
     return b""
@@ -38,7 +39,9 @@ async def read_tid(read: Read, tag: TagSelector) -> bytes:
 async def _read_if_shown(read: Read, words: int, tag: TagSelector) -> bytes:
     try:
         return await read(Bank.TID, 0, words, tag)
-    except TagError:
+    except TagError as error:
+        if error.code == TagErrorCode.LOW_POWER:  # the start of a TID could name other tags too
+            raise
         return b""
 
 

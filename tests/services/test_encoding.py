@@ -9,10 +9,10 @@ from pathlib import Path
 
 import pytest
 
-from nur_async import Bank, LockArea, LockState, NoTagError, open_reader
+from nur_async import Bank, LockArea, LockState, NoTagError, TagErrorCode, open_reader
 from nur_async.services import decode_epc, encode_tags
 from nur_async.sim import SimTag
-from nur_async.sim.tag import Access
+from nur_async.sim.tag import Access, TagFault
 from tests.support.clock import until
 from tests.support.rigs import SIMULATORS, served
 
@@ -182,6 +182,49 @@ async def test_a_tag_that_leaves_in_mid_write_keeps_its_number(bench, monkeypatc
     bench.pile = [third := SimTag(BLANK)]
     await bench.run(EPCS[:2], release=[first.tid])
     assert third.epc == EPCS[0]
+
+
+@pytest.mark.parametrize("code", [TagErrorCode.LOW_POWER, TagErrorCode.NON_SPECIFIC])
+@pytest.mark.parametrize("failures", [2, 4, 6])
+async def test_a_tid_that_is_hard_to_read_skips_no_row(bench, monkeypatch, code, failures):
+    read, left = Access.read, [failures]
+
+    def faint(access, bank, address, words):
+        if bank is Bank.TID and words > 4 and left[0]:
+            left[0] -= 1
+            raise TagFault(code)
+        return read(access, bank, address, words)
+
+    monkeypatch.setattr(Access, "read", faint)
+    bench.present(SimTag(BLANK))
+    await bench.run(EPCS[:1])
+    with pytest.raises(NoTagError, match="1 of 2"):  # the first tag is not taken for a new one
+        await bench.run(EPCS[:2], timeout=1)
+    bench.pile = blanks(1)
+    done = await bench.run(EPCS[:2])
+    assert [tag.epc for tag in bench.used] == EPCS[:2]
+    if code is TagErrorCode.LOW_POWER:
+        assert [tag.tid for tag in done] == [tag.tid for tag in bench.used]
+
+
+@pytest.mark.parametrize("recovers", [True, False])
+async def test_half_a_write_leaves_no_other_rows_epc_unnoticed(bench, monkeypatch, recovers):
+    epcs = [bytes.fromhex(f"3034257BF7194E400001000{last}") for last in "01"]
+    first, weak, last = bench.pile = blanks(3)
+    write = Access.write
+
+    def all_but_the_last_word(access, bank, address, data):
+        if access.tag is not weak or (recovers and not any(data[2:])):
+            return write(access, bank, address, data)
+        if any(data[2:]):
+            write(access, bank, address, data[:-2])
+        raise TagFault(TagErrorCode.LOW_POWER)
+
+    monkeypatch.setattr(Access, "write", all_but_the_last_word)
+    await bench.run(epcs)
+    assert (first.epc, last.epc, weak.epc) == (*epcs, BLANK if recovers else epcs[0])
+    (said,) = bench.said("refused")
+    assert ("also holds row 1's EPC, so destroy it" in said) == (not recovers)
 
 
 async def test_a_lost_link_is_ridden_out(bench, monkeypatch):

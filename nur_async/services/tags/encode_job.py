@@ -21,6 +21,7 @@ from nur_async.errors import (
     HardwareError,
     NoTagError,
     NotReadyError,
+    PartialWriteError,
     ProtocolError,
     SeveralTagsError,
     TagError,
@@ -213,15 +214,17 @@ class EncodeJob:
         self._log.fail(entry, reason)
         heapq.heappush(self._queue, (self._places[entry.epc], entry.epc))
         # Half a write can leave another row's EPC. Then the next look is to tie that one.
+        if held != entry.old_epc and held in self._log.tids:
+            reason += f", and now also holds row {self._rows[held]}'s EPC, so destroy it"
         if not self._is_free(held):
             self._refuse(tag, reason)
 
     async def _take_back(self, entry: EncodedTag, label: Label) -> bytes:
-        """Undo the write on a tag that would not be protected. Returns the EPC that it holds."""
+        """Undo half a write, or one that would not be protected. Returns the tag's EPC then."""
         held = await label.read_epc()
-        if held != entry.epc or not entry.old_epc or entry.old_epc in self._rows:
+        if held == entry.old_epc or not entry.old_epc or entry.old_epc in self._rows:
             return held
-        with contextlib.suppress(TagError, AccessDeniedError):
+        with contextlib.suppress(TagError, AccessDeniedError, PartialWriteError, NoTagError):
             await label.write_epc(entry.old_epc)
         return await label.read_epc()
 

@@ -40,7 +40,8 @@ class Station:
         tags: list[NewTag] = []
         for read, tid in await survey(self._reader):
             owner = self._log.tids.get(read.epc)
-            if owner in done and tid in (owner, None):
+            # A tag that refused a long read at first is logged with only the start of its TID.
+            if owner and owner in done and (tid is None or tid.startswith(owner)):
                 continue
             tags += [NewTag(read.epc, tid)] if tid else await self._identify(read)
         for tag in tags:
