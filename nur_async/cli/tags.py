@@ -18,8 +18,9 @@ from nur_async.cli.output import write as write_out
 from nur_async.cli.running import run, tell
 from nur_async.client import identify
 from nur_async.client.reader import Reader
-from nur_async.errors import SeveralTagsError
+from nur_async.errors import CommandError, SeveralTagsError
 from nur_async.gen2 import Bank, LockArea, LockState, Select, TagSelector
+from nur_async.services.gs1 import encode_epc
 
 T = TypeVar("T")
 
@@ -95,7 +96,23 @@ async def _the_only(reader: Reader, tag: TagSelector) -> Select:
 
 
 async def _whom(reader: Reader, tag: TagSelector, only_one: bool) -> TagSelector:
-    return await _the_only(reader, tag) if only_one else tag
+    if only_one:
+        return await _the_only(reader, tag)
+    if reader.info.family == "metratec":
+        try:
+            await reader.single_out(tag)
+        except SeveralTagsError as error:
+            tell(f"warning: {error.count} tags match, and this reader changes all of them")
+        except CommandError:
+            pass  # the change itself will say what is wrong
+    return tag
+
+
+def _new_epc(text: str) -> bytes:
+    """The tag URI of a `+` scheme is a link. For a barcode, the refusal says what it lacks."""
+    if text.strip().lower().startswith(("urn:", "http", "(")):
+        return encode_epc(text)
+    return check.octets("NEW", text)
 
 
 async def _one_of(reader: Reader, tag: TagSelector) -> _Found:
@@ -221,7 +238,7 @@ def write_epc(
     ] = False,
 ) -> None:
     """Give a tag a new EPC, and say which tag that was."""
-    given = args.text_words("NEW", new) if text else args.epc("NEW", new)
+    given = args.text_words("NEW", new) if text else _new_epc(new)
     epc, whom = check.word_data("NEW", given, gen2.MAX_EPC_WORDS), args.tag(tag)
     place, secret = _Place(url, record, power), args.secret("access", ask=ask_password)
     may_ask = sys.stdin.isatty() and not yes

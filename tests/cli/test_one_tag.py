@@ -82,6 +82,25 @@ def test_write_epc_asks_on_a_terminal(cli, place, blanks, monkeypatch):
     assert cli(*line, "--yes").status == 0 and len(changed(blanks)) == 2
 
 
+def test_write_epc_takes_the_tag_uri_of_any_scheme(cli, sim, place):
+    (forms,) = cli("epc", "(01)80614141123458(21)A7", "--scheme", "sgtin+", "--filter", 1).rows
+    tag = sim.field[0]
+    assert cli("write-epc", place, forms["tag_uri"], *by_tid(tag)).status == 0
+    assert tag.epc.hex().upper() == forms["epc"]
+    refused = cli("write-epc", place, forms["element_string"], *by_tid(tag))
+    assert refused.status == 2 and "prefix length is missing" in refused.err
+
+
+@pytest.mark.parametrize("line", ["write user 0 AAAA", "password kill", "lock user"])
+@pytest.mark.parametrize("family", ["metratec"])
+def test_a_change_to_several_tags_is_not_taken_for_one_tags(cli, place, blanks, line):
+    command, *rest = line.split()
+    result = cli(command, place, *rest, "--tag", BLANK, NUR_NEW_PASSWORD="00000001")
+    assert result.status == 0 and "3 tags match, and this reader changes all" in result.err
+    result = cli(command, place, *rest, *by_tid(blanks[0]), NUR_NEW_PASSWORD="00000001")
+    assert result.status == 0 and "tags match" not in result.err
+
+
 def test_warnings(cli, sim, place):
     whom = by_tid(sim.field[0])
     assert "protects nothing" in cli("lock", place, "epc", *whom).err
@@ -119,6 +138,8 @@ def test_text_and_whole_banks(cli, sim, place):
         ("inventory sim:// --select tid:E2", "BANK:BIT:HEX"),
         ("inventory sim:// --select tid:0:", "empty"),
         ("inventory sim:// --select E2:8", "lone digit"),
+        ("inventory sim:// --read tid:0:2 --read=user:0:1", "--read is given 2 times"),
+        ("stream sim:// --read tid:0:2 --count 1 --read tid:0:2", "--read is given 2 times"),
         ("stream sim:// --duration nan", "--duration"),
         ("setup set sim:// inventory-q=1 inventory_q=2", "twice"),
     ],
