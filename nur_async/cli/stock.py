@@ -215,4 +215,9 @@ def count(
     if chosen(style) is Format.TABLE:
         columns = [column for column in columns if column != "uri"]  # too wide beside the EPC
     show_rows(style, rows, columns)
+    if result.blind_seconds:
+        tell(
+            f"warning: the reader was away for {result.blind_seconds:.1f} s of the count, "
+            "so tags may have been missed"
+        )
     tell(_summary(result, expected is not None) + (" (ended early)" if stop.is_set() else ""))

@@ -1,9 +1,11 @@
+import contextlib
 import csv
 
 import openpyxl
 import pytest
 
 from nur_async import Bank
+from nur_async.cli import stock
 
 HEX, GTIN = "3074257BF7194E4000001A85", "80614141123458"
 ELEMENTS = f"(01){GTIN}(21)6789"
@@ -95,3 +97,24 @@ def test_a_count_can_be_the_next_counts_list(cli, place, tag, sim, tmp_path):
     assert "0 found, 1 missing, 1 unexpected" in result.err
     assert cli(*words, "--by-gtin").rows[0].items() >= {"gtin": GTIN, "count": 1}.items()
     assert "would overwrite" in cli(*words, "--expect", path, "--xlsx", path).err
+
+
+def test_count_warns_of_a_gap_in_the_link(cli, sim, place, monkeypatch):
+    assert "warning" not in cli("count", place, "--duration", 0.1).err
+
+    @contextlib.contextmanager
+    def drop_the_link_once_all_are_read():
+        yield lambda count: count == 3 and sim.disconnect()
+
+    monkeypatch.setattr(stock, "_running_total", drop_the_link_once_all_are_read)
+    result = cli("count", place, "--duration", 0.8)
+    assert len(result.rows) == 3 and "warning: the reader was away for" in result.err
+
+
+def test_totals_can_be_the_next_counts_list(cli, sim, place, tmp_path):
+    sim.field.clear()
+    for serial in "567":
+        sim.field.add(HEX[:-1] + serial)
+    cli("count", place, "--duration", 0.2, "--by-gtin", "--xlsx", book := tmp_path / "a.xlsx")
+    sim.field.remove(sim.field[0])
+    assert "2 found, 1 missing" in cli("count", place, "--duration", 0.2, "--expect", book).err

@@ -89,3 +89,16 @@ async def test_a_reader_that_went_away_gives_no_list_of_missing_tags(shelf, sim)
     asyncio.get_running_loop().call_later(0.01, sim.unplug)
     with pytest.raises(ConnectionLost):
         await count_tags(shelf, 1)
+
+
+async def test_a_reader_that_fell_silent_gives_no_list_of_missing_tags(shelf, sim):
+    asyncio.get_running_loop().call_later(0.3, sim.hang)
+    with pytest.raises(ConnectionLost):
+        await count_tags(shelf, 2)
+
+
+async def test_a_count_says_how_long_the_reader_was_away(shelf, sim):
+    asyncio.get_running_loop().call_later(1, sim.unplug)
+    asyncio.get_running_loop().call_later(3, sim.plug_in)
+    assert 2 <= (await count_tags(shelf, 10)).blind_seconds < 6
+    assert (await count_tags(shelf, 1, expected=[])).blind_seconds == 0

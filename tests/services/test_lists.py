@@ -145,3 +145,16 @@ def test_a_workbook_keeps_epcs_and_formulas_as_text(tmp_path):
     ]
     assert [row.epc for row in read_list(path)] == [reads[0].epc]
     assert list(tmp_path.iterdir()) == [path]
+
+
+def test_rows_above_a_fuller_header_are_not_taken_for_a_title(saved):
+    with pytest.raises(ValueError, match="row 3: gtin: 'gtin' is not"):
+        read_list(saved(f"gtin,note\n{GTIN},\n{PLAIN}"))
+    with pytest.raises(ValueError, match="row 3: epc"):
+        read_list(saved([["epc"], ["AAAA" * 6], ["gtin", "serial"], [GTIN, "1"]]))
+    assert pairs(saved(f"EPC\n2027-01-15\n{PLAIN}")) == TWO
+
+
+@pytest.mark.parametrize("header", ["GTIN (01),Serial (21)", "EAN,S/N", "gtin,Serial Nr."])
+def test_usual_names_of_columns(saved, header):
+    assert pairs(saved(PLAIN.replace("gtin,serial", header))) == TWO

@@ -11,7 +11,7 @@ from typing import Literal, TypeAlias
 from nur_async import _checks as check
 from nur_async._tasks import cancel_and_wait
 from nur_async.client.reader import Reader
-from nur_async.errors import ConnectionLost
+from nur_async.errors import CommandTimeout, ConnectionLost
 from nur_async.gen2 import Bank, Select, TagRead
 from nur_async.services.gs1 import decode_epc
 from nur_async.services.tags.lists import ListRow, object_key
@@ -21,6 +21,7 @@ MAX_COUNTED_TAGS = 1_000_000
 _SURVEY_PAUSE = 0.05
 _TURN_SECONDS = 0.5
 _ISO_TOGGLE_SET = Select(Bank.EPC, 23, b"\x80", bits=1)
+_LINK_LOST = "the link to the reader was lost during the count; count again"
 
 Status: TypeAlias = Literal["found", "missing", "unexpected"]
 
@@ -65,6 +66,8 @@ class StockCount:
     """Those read, by EPC, and then the missing ones in the list's order."""
     totals: list[GtinTotal]
     """By GTIN. A list's quantities show as missing only here, since they name no tags."""
+    blind_seconds: float = 0.0
+    """For how long the reader was away in mid-count, so that tags may have been missed."""
 
 
 @dataclass(slots=True)
@@ -134,7 +137,8 @@ async def count_tags(
     tags so far whenever it grows.
 
     Setting `stop` ends the count early with what it has; cancelling stops the radio and gives no
-    result. Raises what the reader's streams raise, or `ValueError` past 1,000,000 tags.
+    result. Raises `ConnectionLost` if the reader is away or silent at the end, what else its
+    streams raise, or `ValueError` past 1,000,000 tags.
     """
     check.seconds("duration", duration)
     rows = None if expected is None else list(expected)
@@ -153,15 +157,23 @@ async def count_tags(
             progress(len(tally.seen))
 
     await tally.note_iso_tags(reader)
+    blind_before = reader.stats.blind_seconds
     await (_survey_for if by_tid else _stream_in_turns)(
         reader, selects or [None], duration, stop, take
     )
+    await _require_answer(reader)
+    blind = reader.stats.blind_seconds - blind_before
     await tally.note_iso_tags(reader)
-    if rows is None:
-        tags = [tag for tag, _ in tally.tags()]
-        counts = Counter(tag.gtin for tag in tags)
-        return StockCount(tags, [GtinTotal(gtin, counts[gtin]) for gtin in _in_order(counts)])
-    return _compared(tally.tags(), rows)
+    result = _totalled(tally.tags()) if rows is None else _compared(tally.tags(), rows)
+    return replace(result, blind_seconds=blind)
+
+
+async def _require_answer(reader: Reader) -> None:
+    """A link that has died without a sign looks like an empty field until it is tried."""
+    try:
+        await reader.ping()
+    except CommandTimeout as error:
+        raise ConnectionLost(_LINK_LOST) from error
 
 
 _Take: TypeAlias = Callable[[Iterable[tuple[TagRead, bytes | None]]], None]
@@ -212,11 +224,17 @@ async def _stream_for(
             await cancel_and_wait(timer)
     # A list of missing tags would be a lie if the reader was away.
     if not reader.connected:
-        raise ConnectionLost("the link to the reader was lost during the count; count again")
+        raise ConnectionLost(_LINK_LOST)
 
 
 def _in_order(gtins: Iterable[str | None]) -> list[str | None]:
     return sorted(gtins, key=lambda gtin: (gtin is None, gtin))
+
+
+def _totalled(read: list[tuple[CountedTag, Hashable]]) -> StockCount:
+    tags = [tag for tag, _ in read]
+    counts = Counter(tag.gtin for tag in tags)
+    return StockCount(tags, [GtinTotal(gtin, counts[gtin]) for gtin in _in_order(counts)])
 
 
 def _compared(read: list[tuple[CountedTag, Hashable]], rows: list[ListRow]) -> StockCount:

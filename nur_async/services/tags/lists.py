@@ -25,11 +25,12 @@ _NAMED_ROWS = 10
 # Each column's names, the preferred one first, without case, spaces or punctuation.
 _NAMES = {
     "epc": ("epc", "epchex"),
-    "gtin": ("gtin", "gtin14", "gtin13", "gtin12", "gtin8", "ean", "ean13", "upc"),
-    "serial": ("serial", "serialnumber", "serialno"),
-    "sscc": ("sscc", "sscc18"),
-    "quantity": ("quantity", "qty"),
+    "gtin": ("gtin", "gtin14", "gtin13", "gtin12", "gtin8", "ean", "ean13", "upc", "gtin01"),
+    "serial": ("serial", "serialnumber", "serialno", "serialnr", "serial21", "sn"),
+    "sscc": ("sscc", "sscc18", "sscc00"),
+    "quantity": ("quantity", "qty", "count"),
 }
+_LIKE_A_KEY = re.compile("[0-9A-Fa-f]{12}|urn:epc:")
 
 
 @dataclass(frozen=True, slots=True)
@@ -110,16 +111,26 @@ def _places(row: Sequence[object]) -> dict[str, int]:
 
 
 def _best_header(sheet: Sheet) -> _Header | None:
-    """The row that names the most columns, since a title may happen to name one."""
-    candidates = []
+    """The row that names the most columns, since a title may happen to name one.
+
+    The search ends at the first tag, or a fuller header further down would hide the rows above it.
+    """
+    candidates: list[_Header] = []
     try:
         for number, row in islice(sheet.rows(), HEADER_ROWS):
             if places := _places(row):
                 candidates.append(_Header(sheet, number, row, places))
+            elif candidates and _has_a_key(row, candidates[-1]):
+                break
     except ValueError:
         if not sheet.is_text:  # in a text file this may only be the wrong separator
             raise
     return max(candidates, key=lambda header: len(header.places), default=None)
+
+
+def _has_a_key(row: Sequence[object], header: _Header) -> bool:
+    under_names = (row[place] for place in header.places.values() if place < len(row))
+    return any(_LIKE_A_KEY.match(str(cell).strip()) for cell in under_names)
 
 
 def _find_header(sheets: list[Sheet], wanted: str | None) -> _Header:
