@@ -14,11 +14,12 @@ from nur_async._tasks import cancel_and_wait
 from nur_async.cli import arguments as args
 from nur_async.cli.live import live
 from nur_async.cli.output import Format, Lines, chosen, console, emit
-from nur_async.cli.running import after, end_with_pipe, run
+from nur_async.cli.running import after, end_with_pipe, run, tell
 from nur_async.cli.watch_board import Board, Event, event_line
 from nur_async.cli.watch_sources import Opened, Sources, named_sources
 from nur_async.services.reader_config import ReaderConfig
 from nur_async.services.tracking import PortalConfig, PortalTracker, PresenceConfig, PresenceTracker
+from nur_async.services.tracking.clock import RecordedBatch
 from nur_async.services.tracking.feed import Tracker
 from nur_async.services.tracking.places import Place
 from nur_async.services.tracking.portal import relay_inputs
@@ -73,6 +74,7 @@ class _Site:
         self.presence = PresenceTracker(presence)
         self.zones = list(presence.zones or ())
         self._portals = [PortalTracker(config, name) for name, config in portals.items()]
+        self._has_trigger = any(portal.trigger_pin is not None for portal in portals.values())
 
     async def events(
         self, opened: Opened, duration: float | None
@@ -85,13 +87,18 @@ class _Site:
             asyncio.create_task(relay_inputs(inputs, reader, self._portals))
             for reader, inputs in opened.inputs.items()
         ]
+        lacks_inputs = self._has_trigger and not opened.inputs
         try:
             async for batch in opened.source.batches(heartbeat=heartbeat):
                 if batch.watched > last_second:
                     break
+                if isinstance(batch, RecordedBatch) and batch.inputs:
+                    lacks_inputs = False
                 yield [event for tracker in trackers for event in tracker.update(batch)]
         finally:
             await cancel_and_wait(*relays)
+        if lacks_inputs:
+            tell("no input changes in the recording, so it has no passages; record with --trigger")
         yield [event for tracker in trackers for event in tracker.finish()]
 
 

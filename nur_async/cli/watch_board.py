@@ -43,7 +43,8 @@ def _details(event: Event) -> str:
     if isinstance(event, Crossed | Passage):
         door = f" at {event.portal}" if event.portal else ""
         if isinstance(event, Passage):
-            return f"{event.direction}{door}, {len(event.crossings)} tags"
+            agreeing = sum(crossed.direction == event.direction for crossed in event.crossings)
+            return f"{event.direction}{door}, {agreeing} of {len(event.crossings)} tags"
         return f"{event.direction}{door}, confidence {event.confidence:.2f}"
     place = place_text(event.reader, event.antenna, event.zone)
     match event:

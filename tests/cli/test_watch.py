@@ -5,10 +5,10 @@ import json
 import pytest
 from rich.console import Console
 
-from nur_async import Batch, TagRead
-from nur_async.cli.watch_board import Board
-from nur_async.services import PresenceConfig, PresenceTracker
-from tests.support.site import EPC, EPOCH
+from nur_async import Batch, InputChanged, TagRead
+from nur_async.cli.watch_board import Board, event_line
+from nur_async.services import PortalConfig, PortalTracker, PresenceConfig, PresenceTracker
+from tests.support.site import EPC, EPOCH, Site
 
 SIDES = ("--outside", "0", "--inside", "1")
 
@@ -113,3 +113,16 @@ def test_the_board_does_not_take_an_iso_tag_for_gs1():
     tracker.update(Batch([TagRead(bytes.fromhex("3034257BF7194E4000001A85"), pc=0x31A1)]))
     screen.print(Board(tracker.present, []).render(20))
     assert "not GS1" in screen.file.getvalue()
+
+
+def test_a_trigger_that_was_never_recorded_is_pointed_out(cli, walk):
+    assert "no input changes" in cli("watch", walk, *SIDES, "--trigger", 0).err
+    assert not cli("watch", walk, *SIDES).err
+
+
+def test_a_stray_does_not_count_among_the_tags_that_a_passage_took_in():
+    site = Site(PortalTracker(PortalConfig(outside=[0], inside=[1], trigger_pin=0)))
+    site.tracker.input(InputChanged(0, True, received_at=EPOCH))
+    for epc, antenna in ((b"stray", 0), (EPC, 0), (EPC, 1)):
+        site.play(1, epc, a={antenna: -50})
+    assert event_line(*site.tracker.finish()).endswith("passage  in, 1 of 2 tags")

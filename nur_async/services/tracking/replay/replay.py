@@ -101,20 +101,23 @@ def _parser_for(path: object) -> Parser:
 
 
 def _warning_of_damage(parse: Parser, path: Path, name: str | None) -> Iterator[RecordedBatch]:
-    shown, skipped = printable(str(path)), 0
+    shown, skipped, first_problem = printable(str(path)), 0, ""
 
     def skip(number: int, problem: str) -> None:
-        nonlocal skipped
+        nonlocal skipped, first_problem
         skipped += 1
         if skipped <= _WARNINGS:
-            log.warning("%s: line %d was skipped: %s", shown, number, printable(problem[:200]))
+            problem = printable(problem[:200])
+            first_problem = first_problem or f"line {number}: {problem}"
+            log.warning("%s: line %d was skipped: %s", shown, number, problem)
 
     batches = parse(path, name, skip)
     if (first := next(batches, None)) is not None:
         yield first
         yield from batches
     elif skipped:
-        raise ValueError(f"{shown} holds no reads that can be used; {skipped} lines were skipped")
+        problem = f"{skipped} lines were skipped, first {first_problem}"
+        raise ValueError(f"{shown} holds no reads that can be used; {problem}")
     if skipped > _WARNINGS:
         log.warning("%s: %d lines were skipped in all", shown, skipped)
 
