@@ -128,7 +128,8 @@ class MqttPublisher(Destination):
             # Two clients with one identifier throw each other out.
             self._identifier = f"nur-{uuid.uuid4().hex[:18]}"
             log.warning(
-                "%s keeps closing the connection; is another gateway also named '%s'?",
+                "%s keeps closing the connection; is another gateway also named '%s', "
+                "or is an event larger than the broker allows?",
                 self.address,
                 printable(self._gateway),
             )

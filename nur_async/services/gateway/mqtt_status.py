@@ -19,6 +19,7 @@ from nur_async.services.plain import utc
 
 _MAX_STATUS_BYTES = 65_536
 _MAX_TWINS = 100
+_RETIRED = "no longer configured"
 
 log = logging.getLogger("nur_async.mqtt")
 
@@ -76,6 +77,9 @@ class Statuses:
                 self._retire(message.topic, theirs)
         elif message.retained:
             return  # from before this connection, which has already replaced it
+        elif ours.get("error") == _RETIRED:  # someone has removed it, or has the reader now
+            del self._latest[message.topic]
+            self.unsent.discard(message.topic)
         elif theirs.get("online") is not True:
             # Only "online" is ever insisted on, so that two gateways cannot argue for ever.
             if ours["online"]:
@@ -93,7 +97,7 @@ class Statuses:
             reader=old.get("reader"),
             online=False,
             time=utc(time.time()),
-            error="no longer configured",
+            error=_RETIRED,
             **{name: old.get(name) for name in ("model", "serial", "firmware")},
         )
 
