@@ -233,5 +233,5 @@ async def test_what_is_no_recording_is_refused(tmp_path):
 
 async def test_a_log_of_which_nothing_is_left_names_the_cause(tmp_path):
     (path := tmp_path / "units.csv").write_text("epc,rssi,received_at\n3034,-50 dBm,1\n")
-    with pytest.raises(ValueError, match="no reads .* first line 2: rssi must be a number"):
+    with pytest.raises(ValueError, match=r"no reads .* first line 2: rssi must be a number"):
         await anext(Replay(path))
