@@ -6,6 +6,7 @@ for a switch. What a value may be is left to the function, with the help of `_ch
 
 import functools
 import inspect
+import itertools
 import numbers
 import os
 import types
@@ -90,22 +91,33 @@ class _Checker:
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
+        self._is_read = False
+        self._in_order: list[str] = []
+        self._starred = ""
+        self._kinds: dict[str, _Kind] = {}
+        self._defaults: dict[str, object] = {}
 
-    @functools.cached_property
-    def _parameters(self) -> dict[str, tuple[_Kind, object]]:
-        found = {}
-        for name, parameter in inspect.signature(self._function).parameters.items():
-            if parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD):
-                break
+    def _read(self) -> None:
+        parameters = inspect.signature(self._function).parameters
+        for name, parameter in parameters.items():
             hint = Any if parameter.annotation is parameter.empty else parameter.annotation
-            found[name] = _kind_of(hint), parameter.default
-        return found
+            if typing.get_origin(hint) is typing.Unpack:
+                keywords = typing.get_args(hint)[0].__annotations__
+                self._kinds |= {key: _kind_of(one) for key, one in keywords.items()}
+            else:
+                self._kinds[name], self._defaults[name] = _kind_of(hint), parameter.default
+            if parameter.kind is parameter.VAR_POSITIONAL:
+                self._starred = name
+        self._in_order = [n for n, p in parameters.items() if p.kind <= p.POSITIONAL_OR_KEYWORD]
+        self._is_read = True
 
     def check(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
-        parameters = self._parameters
-        for name, value in (*zip(parameters, args, strict=False), *kwargs.items()):
-            kind, default = parameters.get(name, (_ANYTHING, None))
-            if value is not default and not kind.fits(value):
+        if not self._is_read:
+            self._read()
+        names = itertools.chain(self._in_order, itertools.repeat(self._starred))
+        for name, value in (*zip(names, args, strict=False), *kwargs.items()):
+            kind = self._kinds.get(name, _ANYTHING)
+            if not kind.fits(value) and value is not self._defaults.get(name, _ANYTHING):
                 # The value is not quoted, since it may be a password.
                 raise ValueError(f"{name} must be {kind.words}, not {type(value).__name__}")
 

@@ -18,6 +18,7 @@ from nur_async.sim import NurSimulator, dial
 from nur_async.wire.nur.setup import FIELD_NAMES
 from tests.support.broker import broker, free_port, subscribed
 from tests.support.clock import until
+from tests.support.mypy import assert_mypy_passes
 from tests.support.rigs import needs_posix
 from tests.support.waiting import eventually
 from tests.test_public_api import namespaces, own_members, public_names
@@ -177,6 +178,22 @@ async def test_gateways(text, tmp_path):
             status = await process.wait()
     assert status == 0
     assert set(load_config(path).readers) == {"door-1", "desk"}
+
+
+@pytest.mark.slow
+def test_every_example_passes_a_strict_mypy(tmp_path):
+    for page in PAGES:
+        examples = re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+        if page == NOTEBOOK:  # its cells are one program
+            examples = ["".join(examples)]
+        for number, code in enumerate(examples, 1):
+            (tmp_path / f"{page.stem.replace('-', '_')}_{number}.py").write_text(code, "utf-8")
+    assert len(list(tmp_path.iterdir())) > 10
+    # An example need not annotate its own functions. Their bodies are checked all the same.
+    own_functions = ("defs", "calls", "decorators")
+    assert_mypy_passes(
+        tmp_path, "--allow-incomplete-defs", *(f"--allow-untyped-{one}" for one in own_functions)
+    )
 
 
 def test_every_public_name_is_in_the_manual():

@@ -23,6 +23,7 @@ MODULES = (
 )
 # Only the driver makes these, so their constructors are not public.
 HANDED_OUT = ("Stream", "InventoryStream", "Tee", "Items", "Subscription", "Reader", "Simulator")
+HANDED_OUT += ("SimHandheld",)
 
 
 def public_names():

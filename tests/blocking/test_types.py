@@ -1,13 +1,11 @@
 import ast
 import inspect
-import subprocess
-import sys
-from pathlib import Path
 
 import pytest
 
 from nur_async import blocking
 from tests.support.blocking_stub import STUB, Stub, meaning
+from tests.support.mypy import assert_mypy_passes
 
 USERS_PROGRAM = """
 from typing import assert_type
@@ -69,8 +67,5 @@ def public(names):
 
 @pytest.mark.slow
 def test_a_users_strict_mypy_sees_precise_types(tmp_path):
-    pytest.importorskip("mypy")
     (program := tmp_path / "program.py").write_text(USERS_PROGRAM)
-    command = [sys.executable, "-m", "mypy", "--strict", "--follow-imports=silent", program]
-    checked = subprocess.run(command, capture_output=True, text=True, cwd=Path(__file__).parents[2])
-    assert checked.returncode == 0, checked.stdout
+    assert_mypy_passes(program)

@@ -111,7 +111,8 @@ async def test_ctrl_c_lets_publish_say_what_it_could_not_deliver():
     """The process sends the signal to itself, which works on Windows too."""
     code = (
         "import signal, sys, threading; from nur_async.cli import main; "
-        "threading.Thread(target=lambda: (sys.stdin.read(), signal.raise_signal(2))).start(); main()"
+        "threading.Thread(target=lambda: (sys.stdin.read(), signal.raise_signal(2))).start(); "
+        "main()"
     )
     sim, posts = NurSimulator(3), []
     silent = await asyncio.start_server(lambda _, writer: posts.append(writer), "127.0.0.1")
