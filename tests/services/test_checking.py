@@ -12,7 +12,7 @@ from nur_async.services import Verdict, checkup
 from nur_async.services.checking.metratec import MetratecExaminer
 from nur_async.services.checking.nur import NurExaminer
 from nur_async.sim import MetratecSimulator, NurSimulator, serve_tcp
-from nur_async.wire.nur import broadcast
+from nur_async.wire.nur import broadcast, setup
 from tests.support.bench import benches
 from tests.support.udp import announcement, responder
 
@@ -57,9 +57,9 @@ async def test_a_sound_reader_passes_and_is_left_as_it_was(bench):
     ("inject", "named"),
     [
         (lambda bench: bench.fault(0x61, 1), r"^antenna 1 \(AUX2\): the antenna is bad[^|]*$"),
-        (lambda bench: bench.fault(0x60), "the radio has a fault"),
+        (lambda bench: bench.fault(0x60), "^radio: the radio has a fault[^|]*$"),
         (lambda bench: bench.temperature(82), "hot"),
-        (lambda bench: bench.temperature(95), "too hot"),
+        (lambda bench: bench.temperature(95), "^temperature: the reader is too hot[^|]*95[^|]*$"),
     ],
     ids=["antenna", "radio", "hot", "too-hot"],
 )
@@ -73,7 +73,118 @@ async def test_a_fault_is_named(bench, inject, named):
 @benches("nur2")
 async def test_a_weak_supply_is_named(bench):
     await bench.fault(0x62)
-    assert "supply" in faults(await checkup(bench.url, duration=0.3))
+    assert re.match("supply: [^|]*$", faults(await checkup(bench.url, duration=0.3)))
+
+
+@benches("nur2", "nur3")
+async def test_an_earlier_dip_in_the_supply_is_a_warning(bench):
+    async with NurReader(bench.url):
+        await bench.dip()
+        await asyncio.sleep(1)
+    result = await checkup(bench.url, duration=0.1)
+    assert result.passed and verdicts(result)["supply"] is Verdict.WARNING
+
+
+def after(subject, act, delay=0.0):
+    """An `on_finding` that acts when the check has got as far as `subject`."""
+
+    def on_finding(found):
+        if found.subject == subject:
+            asyncio.get_running_loop().call_later(delay, act)
+
+    return on_finding
+
+
+async def test_a_dip_before_a_reboot_is_named():
+    sim = NurSimulator(1, factory=True)
+
+    def brown_out():
+        sim.dip_supply()
+        asyncio.get_running_loop().call_later(0.5, sim.reboot)
+
+    result = await checkup(sim.url, on_finding=after("round time", brown_out))
+    assert re.search("supply voltage.*link: .*rebooted", faults(result))
+
+
+async def test_a_dip_during_the_trials_is_a_warning():
+    sim = NurSimulator(1)
+    result = await checkup(sim.url, duration=0.1, on_finding=after("line", sim.dip_supply))
+    assert [f.verdict for f in result.findings if "supply voltage" in f.message] == ["warning"]
+
+
+async def test_a_reader_that_does_not_stop_is_named():
+    sim = NurSimulator(3)
+    sim.faults.ignore_stop = True
+    assert "goes on transmitting" in faults(await checkup(sim.url, duration=0.3))
+
+
+@pytest.mark.parametrize(("fault", "subject"), [("delay", "link"), ("repeat", "line")])
+async def test_late_and_repeated_answers_are_warnings(fault, subject):
+    sim = NurSimulator(1)
+    sim.faults.randomize(**{fault: 0.2})
+    assert verdicts(await checkup(sim.url, duration=0.1))[subject] is Verdict.WARNING
+
+
+def when_it_borrows(sim, field, act):
+    """Act as soon as the reader has taken another value for this field."""
+    take, has_acted = sim._take, []
+
+    def watching(requests):
+        take(requests)
+        changes = [r.body for r in requests if r.code == 0x22 and len(r.body) > 5]
+        flags = [int.from_bytes(body[1:5], "little") for body in changes]
+        if not has_acted and any(field in setup.names_of(each) for each in flags):
+            has_acted.append(asyncio.get_running_loop().call_later(0.01, act))
+
+    sim._take = watching
+
+
+@pytest.mark.parametrize("field", ["selected_antenna", "inventory_rssi_filter"])
+async def test_a_link_that_drops_for_a_moment_leaves_no_setting_behind(field):
+    sim = NurSimulator(3)
+    before = await setup_of(sim.url)
+
+    def drop():
+        sim.unplug()
+        asyncio.get_running_loop().call_later(3, sim.plug_in)
+
+    when_it_borrows(sim, field, drop)
+    assert re.match("link: [^|]*$", faults(await checkup(sim.url, duration=0.1)))
+    await asyncio.sleep(3)
+    assert await setup_of(sim.url) == before
+
+
+async def test_a_setting_that_cannot_be_put_back_is_named():
+    sim = NurSimulator(3)
+    when_it_borrows(sim, "inventory_rssi_filter", sim.unplug)
+    result = await checkup(sim.url, duration=0.1)
+    assert "could not put back inventory_rssi_filter" in faults(result)
+
+
+async def test_a_link_lost_in_a_trial_refutes_nothing_and_the_next_connection_tidies_up():
+    sim = NurSimulator(3)
+    before = await setup_of(sim.url)
+    result = await checkup(sim.url, duration=0.1, on_finding=after("line", sim.unplug, 0.02))
+    assert Verdict.DIFFERS not in verdicts(result).values()
+    assert "could not put back op_flags" in faults(result)
+    sim.plug_in()
+    assert await setup_of(sim.url) == before
+
+
+@pytest.mark.io
+async def test_a_cancelled_checks_report_has_the_findings_so_far(tmp_path):
+    report = tmp_path / "report.jsonl"
+    stop = after("power", lambda: task.cancel())
+    task = asyncio.create_task(checkup("sim://", report=report, on_finding=stop))
+    await asyncio.wait([task])
+    subjects = [e["finding"]["subject"] for e in read_capture(report) if "finding" in e]
+    assert task.cancelled() and subjects[:3] == ["link", "region", "power"]
+
+
+@pytest.mark.parametrize(("name", "value"), [("url", None), ("report", 10**6)])
+async def test_a_wrong_type_is_named(name, value):
+    with pytest.raises(ValueError, match=name):
+        await checkup(**{"url": "sim://", name: value})
 
 
 @pytest.mark.parametrize("model", ["nur2", "nur3", "l2", "nur05", "exa51", "exa21"])

@@ -33,6 +33,14 @@ _TROUBLE = {
     "missed": "missing report",
     "retries": "repeated request",
 }
+# A host that stands still for a moment causes these too, so they fail no check.
+_ODDITIES = {
+    "late_replies": "stray answer",
+    "duplicates": "repeated report",
+    "malformed": "unreadable report",
+}
+_SLOW_ANSWER = 0.5
+_LINE_ADVICE = "check the cable, the network and the baud rate"
 
 
 class Examiner(ABC, Generic[R]):
@@ -67,7 +75,7 @@ class Examiner(ABC, Generic[R]):
         await self._try_assumptions()
 
     async def _check_installation(self) -> None:
-        async with self.reader.notifications(ReaderWarning) as warnings:
+        async with self._hearing_warnings(self._note_warning):
             await self._step("link", self._check_link)
             await self._step("region", self.check_region)
             await self._step("power", self.check_power)
@@ -75,12 +83,23 @@ class Examiner(ABC, Generic[R]):
                 await self._step("antennas", self.check_antennas)
             if self.can_transmit:
                 await self._step("stream", self._check_stream)
+                await self._step("stream", self.check_stop)
                 await self._step("tag reads", self._check_tags)
             else:
                 self.note("tag reads", Verdict.UNTRIED, "the reader does not transmit")
             await self._step("reader", self.check_health)
-        async for warning in warnings:  # those that came before it was closed
-            self._note_warning(warning)
+
+    @contextlib.asynccontextmanager
+    async def _hearing_warnings(self, hear: Callable[[ReaderWarning], None]) -> AsyncIterator[None]:
+        """`hear` gets the block's warnings at its end, also if they explain a lost link."""
+        warnings = self.reader.notifications(ReaderWarning)
+        try:
+            async with warnings:
+                yield
+        finally:
+            with contextlib.suppress(ConnectionLost):
+                async for warning in warnings:
+                    hear(warning)
 
     @abstractmethod
     async def check_region(self) -> None: ...
@@ -90,6 +109,9 @@ class Examiner(ABC, Generic[R]):
 
     @abstractmethod
     async def check_antennas(self) -> None: ...
+
+    async def check_stop(self) -> None:
+        """Whether the stream has ended, on a family whose reply to the stop does not prove it."""
 
     async def check_health(self) -> None:
         """Temperature, supply and the reader's own counters."""
@@ -142,7 +164,11 @@ class Examiner(ABC, Generic[R]):
             times.append(now() - began)
         info, usual = self.reader.info, statistics.median(times)
         who = f"{info.model} (serial number {info.serial or 'unknown'}, firmware {info.firmware})"
-        self.note("link", Verdict.OK, f"{who} answers in {milliseconds(usual)}", usual)
+        verdict, message = Verdict.OK, f"{who} answers in {milliseconds(usual)}"
+        if max(times) >= _SLOW_ANSWER:
+            verdict = Verdict.WARNING
+            message += f"; the slowest answer took {milliseconds(max(times))}, so {_LINE_ADVICE}"
+        self.note("link", verdict, message, usual)
 
     async def _check_stream(self) -> None:
         reader, reads, times = self.reader, 0, list[float]()
@@ -194,27 +220,45 @@ class Examiner(ABC, Generic[R]):
             self._faults.add(warning.status)
             self.note("reader", self.verdict_on(warning), warning.message)
 
+    def _note_late_warning(self, warning: ReaderWarning) -> None:
+        """The trials use the reader in odd ways, and lose rounds on purpose. So it is no fault."""
+        if warning.status is not None and not self.has_noted(warning.status):
+            self._faults.add(warning.status)
+            self.note("reader", Verdict.WARNING, warning.message)
+
     def _note_line_trouble(self) -> bool:
+        trouble, oddities = self._counted(_TROUBLE), self._counted(_ODDITIES)
+        if trouble:
+            self.note("line", Verdict.FAULT, f"the link is unsound: {trouble}; {_LINE_ADVICE}")
+        elif oddities:
+            self.note("line", Verdict.WARNING, f"the link has brought {oddities}; {_LINE_ADVICE}")
+        return bool(trouble or oddities)
+
+    def _counted(self, things: Mapping[str, str]) -> str:
+        """In words, how much these counters of `Stats` have grown."""
         before, after = self._stats_at_start, self.reader.stats
-        grown = {name: getattr(after, name) - getattr(before, name) for name in _TROUBLE}
-        if trouble := [count_of(count, _TROUBLE[name]) for name, count in grown.items() if count]:
-            advice = "check the cable, the network and the baud rate"
-            self.note("line", Verdict.FAULT, f"the link is unsound: {', '.join(trouble)}; {advice}")
-        return bool(trouble)
+        grown = {name: getattr(after, name) - getattr(before, name) for name in things}
+        return ", ".join(count_of(count, things[name]) for name, count in grown.items() if count)
 
     async def _try_assumptions(self) -> None:
         for subject, trial in self.trials.items():
-            try:
-                outcome = await trial(self)
-            except ConnectionLost:
-                raise
-            except UnsupportedError as error:
-                outcome = Verdict.UNTRIED, str(error)
-            except NurError as error:  # after a fault it says nothing about the assumption
-                outcome = Verdict.UNTRIED if self._faults - {None} else Verdict.DIFFERS, str(error)
-            self._tell(replace(finding(subject, *outcome), assumption=True))
+            self._tell(replace(finding(subject, *await self._try(trial)), assumption=True))
         for subject, reason in self.untriable.items():
             self._tell(Finding(subject, Verdict.UNTRIED, reason, assumption=True))
+
+    async def _try(self, trial: Trial) -> Outcome:
+        try:
+            async with self._hearing_warnings(self._note_late_warning):
+                verdict, message = await trial(self)
+                if verdict is Verdict.DIFFERS:  # a lost link is silent too
+                    await self.reader.ping()
+        except ConnectionLost:
+            raise
+        except UnsupportedError as error:
+            return Verdict.UNTRIED, str(error)
+        except NurError as error:  # after a fault it says nothing about the assumption
+            return Verdict.UNTRIED if self._faults - {None} else Verdict.DIFFERS, str(error)
+        return verdict, message
 
 
 def _gaps(times: Sequence[float]) -> Iterator[float]:

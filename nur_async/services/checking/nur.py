@@ -1,5 +1,6 @@
 """Checking a NUR reader."""
 
+import asyncio
 import contextlib
 import math
 import statistics
@@ -18,6 +19,7 @@ from nur_async.services.checking import nur_trials
 from nur_async.services.checking.examiner import Examiner
 from nur_async.services.checking.findings import Verdict, count_of, milliseconds
 from nur_async.wire.nur.diagnostics import Condition, Diagnostics
+from nur_async.wire.nur.notifications import InventoryReport
 from nur_async.wire.nur.setup import Region, checked_region
 from nur_async.wire.nur.status import Status
 
@@ -26,6 +28,9 @@ _HIGH_REFLECTION_DBM = -2.0
 _LOW_POWER_DB = 15
 """This far below the maximum, the range is less than a fifth."""
 _NOT_FAULTS = (None, Status.BUFFER_FULL)
+_AFTER_THE_STOP = 0.3
+_NOT_THE_ANTENNAS = {Status.HARDWARE_FAULT: "radio", Status.LOW_VOLTAGE: "supply"}
+"""The subjects of faults that show when an antenna is tried, but that no new antenna mends."""
 _RADIO_FAULT = "the radio has a fault; power-cycle the reader, and have it serviced if this repeats"
 
 
@@ -79,22 +84,43 @@ class NurExaminer(Examiner[NurReader]):
             message = f"not in use, and so not tried: {', '.join(unused)}"
             self.note("other antennas", Verdict.UNTRIED, message)
 
+    async def check_stop(self) -> None:
+        async with self.reader.notifications(InventoryReport) as reports:
+            await asyncio.sleep(_AFTER_THE_STOP)
+        if len([report async for report in reports]) > 1:  # one may have been on its way
+            self.has_streamed = False  # so that the trials start no other
+            message = "the reader goes on transmitting after it was told to stop; power-cycle it"
+            self.note("stream", Verdict.FAULT, message)
+
     async def check_health(self) -> None:
         if (report := await self._diagnostics()) is None:
             return
-        heat = "" if report.temperature_c is None else f" at {report.temperature_c} degrees Celsius"
+        self._note_heat(report, too_hot=Condition.TOO_HOT in report.conditions)
+        if self.has_noted(Status.LOW_VOLTAGE):
+            return
+        if Condition.LOW_VOLTAGE in report.conditions:
+            message = "the supply voltage has been too low; strengthen the supply"
+            self.note_fault("supply", message, Status.LOW_VOLTAGE)
+        elif report.error_conditions and not self.has_noted(Status.TOO_HOT):
+            alarms = count_of(report.error_conditions, "alarm")
+            message = f"the reader has counted {alarms} since it started, as after a dip in voltage"
+            self.note("supply", Verdict.WARNING, f"{message}; check the supply and the cooling")
+
+    def _note_heat(self, report: Diagnostics | None, too_hot: bool) -> None:
+        """A report that was asked for may say only "hot" when an inventory says "too hot"."""
+        if self.has_noted(Status.TOO_HOT):
+            return
+        celsius = report.temperature_c if report else None
+        heat = "" if celsius is None else f" at {celsius} degrees Celsius"
         advice = "cool it or lower the power"
-        if Condition.TOO_HOT in report.conditions:
+        if too_hot:
             message = f"the reader is too hot to transmit{heat}; {advice}"
             self.note_fault("temperature", message, Status.TOO_HOT)
-        elif Condition.HOT in report.conditions:
+        elif report and Condition.HOT in report.conditions:
             message = f"the reader is hot{heat}, and reads more slowly; {advice}"
             self.note_fault("temperature", message, Status.TOO_HOT)
         elif heat:
             self.note("temperature", Verdict.OK, f"the reader is{heat}")
-        if Condition.LOW_VOLTAGE in report.conditions:
-            message = "the supply voltage has been too low; strengthen the supply"
-            self.note_fault("supply", message, Status.LOW_VOLTAGE)
 
     def verdict_on(self, warning: ReaderWarning) -> Verdict:
         return Verdict.WARNING if warning.status in _NOT_FAULTS else Verdict.FAULT
@@ -118,17 +144,32 @@ class NurExaminer(Examiner[NurReader]):
             self.note(subject, Verdict.WARNING, message)
             return False
         except HardwareError as error:
-            self.note_fault(subject, str(error).removeprefix("inventory: "), error.status)
+            message = str(error).removeprefix("inventory: ")
+            self._note_failure(subject, message, error.status, before)
             return False
         after = await self._diagnostics()
         if before and after and (after.hardware_errors or 0) > (before.hardware_errors or 0):
-            self.note_fault(subject, _RADIO_FAULT, Status.HARDWARE_FAULT)  # its status was 0
+            # The inventory's status was 0.
+            self._note_failure(subject, _RADIO_FAULT, Status.HARDWARE_FAULT, after)
             return False
         self.note_antenna(subject, tags, await self._reflection(antenna, has_tags=bool(tags)))
         usual, found = statistics.median(times), count_of(len({tag.epc for tag in tags}), "tag")
         message = f"an inventory of {found} on antenna {antenna} takes {milliseconds(usual)}"
         self.note("round time", Verdict.OK, message, usual)
         return True
+
+    def _note_failure(
+        self, antenna: str, message: str, status: Any, report: Diagnostics | None
+    ) -> None:
+        """Blame the part that is at fault, and only once."""
+        if status == Status.TOO_HOT:
+            self._note_heat(report, too_hot=True)
+        elif status not in _NOT_THE_ANTENNAS:
+            self.note_fault(antenna, message, status)
+            return
+        elif not self.has_noted(status):
+            self.note_fault(_NOT_THE_ANTENNAS[status], message, status)
+        self.note(antenna, Verdict.UNTRIED, "the reader does not transmit")
 
     async def _inventories(self, antenna: int) -> tuple[list[TagRead], list[float]]:
         link, tags, times = nur_trials.link_to(self.reader), [], []

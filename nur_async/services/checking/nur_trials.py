@@ -7,6 +7,7 @@ from urllib.parse import urlsplit
 
 from nur_async._tasks import now
 from nur_async.client.base import link_of
+from nur_async.client.nur import empty_rounds
 from nur_async.client.nur.link import NurLink
 from nur_async.client.nur.reader import NurReader
 from nur_async.errors import CommandError, SetupRejectedError, UnsupportedError
@@ -18,7 +19,7 @@ from nur_async.wire.nur import inventory
 from nur_async.wire.nur.accessory import AccessoryHardware
 from nur_async.wire.nur.capabilities import Generation, generation_of
 from nur_async.wire.nur.notifications import InventoryReport
-from nur_async.wire.nur.setup import OpFlag, RssiRange
+from nur_async.wire.nur.setup import RssiRange
 from nur_async.wire.nur.status import Status
 
 _Nur: TypeAlias = Examiner[NurReader]
@@ -66,7 +67,8 @@ async def _empty_rounds(examiner: _Nur) -> Outcome:
         return _NO_STREAM
     reader, link = examiner.reader, link_to(examiner.reader)
     async with link.operation(), reader.notifications(InventoryReport) as reports:
-        await link.borrow_setup({"op_flags": link.setup["op_flags"] | OpFlag.EMPTY_ROUNDS})
+        if loan := empty_rounds.loan_for(link.setup):
+            await link.borrow_setup(loan)
         await _start_bare_stream(link, _NO_SUCH_TAG)
         began = now()
         try:

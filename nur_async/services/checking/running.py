@@ -1,25 +1,29 @@
 """`checkup`: opening a reader, examining it, and saving the report."""
 
 import asyncio
+import contextlib
 import os
 import platform
 from collections.abc import Callable
 from dataclasses import replace
 
 from nur_async import _checks as check
+from nur_async._tasks import now
+from nur_async.client.base import link_of
 from nur_async.client.metratec.reader import MetratecReader
 from nur_async.client.nur.reader import NurReader
 from nur_async.client.url import family_of, parse_url
 from nur_async.errors import ConnectError, ConnectionLost
-from nur_async.info import ReaderInfo
 from nur_async.protocol.capture import Recorder
 from nur_async.services.checking.findings import Checkup, Finding, Verdict, finding
 from nur_async.services.checking.metratec import MetratecExaminer
 from nur_async.services.checking.nur import NurExaminer
+from nur_async.services.checking.nur_trials import link_to
 from nur_async.services.plain import plain
 
 REPORT_VERSION = 1
 _MOST_SECONDS = 600
+_PUT_BACK_WITHIN, _BETWEEN_TRIES = 10.0, 0.5
 
 
 async def checkup(
@@ -32,15 +36,18 @@ async def checkup(
     """Check a reader's link, region, power, antennas and reads, and the driver's assumptions.
 
     It writes to no tag and no flash, never raises the power, and puts back what it borrows, also
-    when it is cancelled. It never changes the region: a NUR reader's is compared with the URL's,
-    and a metraTec reader gets the URL's only if it has none. A reader that cannot be reached is a
-    finding. Raises `UrlError` for a malformed URL, and `OSError` if `report` cannot be written.
+    when it is cancelled or the link drops for a moment. It never changes the region: a NUR reader's
+    is compared with the URL's, and a metraTec reader gets the URL's only if it has none. A reader
+    that cannot be reached is a finding. Raises `UrlError` for a malformed URL, and `OSError` if
+    `report` cannot be written. A cancelled check's report has the findings so far.
 
     Args:
         duration: Seconds for which a stream runs, up to 600.
         report: Append the traffic, with passwords masked, and the findings to this capture file.
         on_finding: Gets each finding as it is made.
     """
+    check.kind("url", url, str | os.PathLike, "text")
+    check.kind("report", report, str | os.PathLike | None, "a path")
     check.seconds("duration", duration, 0.1, _MOST_SECONDS)
     if on_finding is not None and not callable(on_finding):
         raise ValueError(f"on_finding must be a function, not {on_finding!r}")
@@ -60,10 +67,15 @@ async def checkup(
 
     if report is not None:
         await asyncio.to_thread(_append, report, family, [{"check": _circumstances()}])
-    info = await _examine(reader, region, duration, tell)
-    if report is not None:
-        entries = [{"identity": plain(info)}, *({"finding": plain(found)} for found in findings)]
-        await asyncio.to_thread(_append, report, family, entries)
+    try:
+        await _examine(reader, region, duration, tell)
+        if isinstance(reader, NurReader):
+            await _put_back(reader, tell)
+    finally:
+        info = link_of(reader).info
+        if report is not None:
+            entries = [{"identity": plain(info)}, *({"finding": plain(each)} for each in findings)]
+            await asyncio.to_thread(_append, report, family, entries)
     return Checkup(info, tuple(findings))
 
 
@@ -72,11 +84,9 @@ async def _examine(
     region: str | None,
     duration: float,
     tell: Callable[[Finding], None],
-) -> ReaderInfo | None:
-    info = None
+) -> None:
     try:
         async with reader:
-            info = reader.info
             if isinstance(reader, NurReader):
                 await NurExaminer(reader, region, duration, tell).run()
             else:
@@ -86,7 +96,19 @@ async def _examine(
         tell(finding("link", Verdict.FAULT, f"the link was lost: {error}; {advice}"))
     except ConnectError as error:
         tell(finding("link", Verdict.FAULT, str(error)))
-    return info
+
+
+async def _put_back(reader: NurReader, tell: Callable[[Finding], None]) -> None:
+    """A link that was lost may have left a borrowed setting. A new connection returns it."""
+    link, deadline = link_to(reader), now() + _PUT_BACK_WITHIN
+    while link.lent and now() < deadline:
+        await asyncio.sleep(_BETWEEN_TRIES)
+        with contextlib.suppress(ConnectError):
+            await reader.open()
+            await reader.close()
+    if link.lent:
+        message = f"the check could not put back {', '.join(link.lent)}; power-cycle the reader"
+        tell(finding("settings", Verdict.FAULT, message))
 
 
 def _circumstances() -> dict[str, object]:
