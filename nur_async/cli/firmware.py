@@ -49,9 +49,11 @@ def firmware(
 
 
 def _ask(image: FirmwareFile, installed: InstalledFirmware, yes: bool) -> None:
-    present = installed.application or "no application"
+    present = f"has {installed.application or 'no application'}"
+    if installed.mode is Mode.BOOTLOADER:  # it still names an application that is half erased
+        present = "is stuck in its bootloader"
     plan = printable(
-        f"{installed.module} {installed.serial or ''} has {present}, "
+        f"{installed.module} {installed.serial or ''} {present}, "
         f"and the file has {image.info.version} (MD5 {image.md5})."
     )
     if yes:

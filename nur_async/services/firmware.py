@@ -8,6 +8,7 @@ import re
 from collections.abc import AsyncIterator, Callable
 from dataclasses import dataclass, field
 
+from nur_async import _checks as check
 from nur_async._text import printable
 from nur_async.client.nur.flashing import FlashingLink
 from nur_async.client.session.link import Options
@@ -138,6 +139,8 @@ async def update_firmware(
 async def _connected(
     url: str, patience: float, record: str | os.PathLike[str] | None, serial: str | None = None
 ) -> AsyncIterator[FlashingLink]:
+    check.kind("url", url, str | os.PathLike, "text")
+    check.kind("record", record, str | os.PathLike | None, "a path")
     if family_of(os.fspath(url)) == "metratec":
         raise UnsupportedError("only the firmware of NUR readers can be shown and updated")
     address = parse_url(url, "nur")
@@ -148,7 +151,7 @@ async def _connected(
         connect_timeout=patience,
         keepalive=5.0,
         record=record,
-        serial=address.options.get("serial") or serial,
+        serial=address.options.get("serial") if serial is None else serial,
     )
     link = FlashingLink(address, options)
     await link.open()

@@ -178,6 +178,28 @@ async def test_a_port_that_vanishes_at_each_restart_is_opened_again():
     assert (await update_firmware(sim.url, FirmwareFile(image()))).application == "7.13-A"
 
 
+async def test_the_serial_argument_counts_beside_the_urls():
+    sim = NurSimulator()
+    with pytest.raises(ConnectError, match="serial number OTHER"):
+        await update_firmware(
+            f"{sim.url}?serial={sim.serial}", FirmwareFile(image()), serial="OTHER"
+        )
+    assert not sim.flash_writes
+
+
+@pytest.mark.parametrize(("name", "value"), [("url", None), ("record", 10**6)])
+async def test_a_wrong_type_is_named(name, value):
+    with pytest.raises(ValueError, match=name):
+        await installed_firmware(**{"url": "sim://", name: value})
+
+
+def test_the_question_says_that_a_reader_is_stuck(cli, tmp_path):
+    sim, path = NurSimulator(), tmp_path / "app.bin"
+    sim.bootloader = True
+    path.write_bytes(image())
+    assert "is stuck in its bootloader, and the file has" in cli("firmware", sim.url, path).err
+
+
 async def test_metratec_is_not_updated():
     with pytest.raises(UnsupportedError):
         await installed_firmware("metratec+sim://")
