@@ -4,6 +4,7 @@ import math
 
 from nur_async.wire.nur import accessory, accessory_events
 from nur_async.wire.nur.frame import Frame
+from nur_async.wire.nur.status import Status
 
 GRACE = 2.0
 """How long after its own timeout a handheld may still be at it."""
@@ -21,6 +22,7 @@ class BarcodeWatch:
         self.deadline = -math.inf
         self.result: Frame | None = None
         self._confirmed = False
+        self._follows_a_cancel = False
 
     def sending(self, body: bytes, now: float) -> None:
         if body.startswith(_START):
@@ -31,13 +33,15 @@ class BarcodeWatch:
         """Any reply is the one to the start, since no other request goes out during a read."""
         if not self._confirmed:
             self._confirmed, self.is_open = True, not frame.status
+            self._follows_a_cancel = False
 
     def notified(self, frame: Frame) -> Frame:
         """Returns the notification, and an old handheld's barcode in the present form."""
         is_failure = len(frame.body) == 2 and frame.status
         if frame.code not in _CODES or not (frame.payload[:1] == _BARCODE or is_failure):
             return frame
-        if not self._confirmed:  # it is the end of a read that was cancelled before this one
+        may_be_stale = self._follows_a_cancel or frame.status == Status.NOT_READY
+        if may_be_stale and not self._confirmed:  # the end of a cancelled read before this one
             return frame
         body = bytes([accessory_events.CODE, frame.status]) + (frame.payload or _BARCODE)
         self.is_open, self.result = False, Frame(frame.flags, body)
@@ -46,4 +50,5 @@ class BarcodeWatch:
     def close(self, now: float) -> bool:
         """Whether the handheld may still be reading, and so needs the cancel."""
         was_open, self.is_open = self.is_open, False
-        return was_open and now <= self.deadline + GRACE
+        self._follows_a_cancel = was_open and now <= self.deadline + GRACE
+        return self._follows_a_cancel

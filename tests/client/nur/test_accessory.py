@@ -90,6 +90,22 @@ async def test_the_end_of_a_cancelled_read_does_not_end_the_next(reader, exa):
     assert await reader.accessory.read_barcode() == "42"
 
 
+async def test_a_result_that_overtakes_the_reply_counts(reader, exa):
+    exa.answer(0x55, frame("9000 01 3432", 1) + frame("5500"), frame("9008 01", 1) + frame("5500"))
+    assert await reader.accessory.read_barcode(20) == "42"
+    with pytest.raises(UnsupportedError, match="no imager"):
+        await reader.accessory.read_barcode(20)
+    assert after_the_start(exa) == START
+
+
+async def test_the_barcode_of_a_cancelled_read_is_not_taken_for_the_next(reader, exa):
+    task = await reading(reader, exa)
+    await reader.accessory.cancel_barcode()
+    await task
+    exa.answer(0x55, frame("9000 01 31", 1) + frame("5500") + frame("9000 01 32", 1))
+    assert await reader.accessory.read_barcode() == "2"
+
+
 async def test_a_read_that_waits_for_its_turn_is_cancelled_too(reader, exa):
     tasks = [await reading(reader, exa), asyncio.create_task(reader.accessory.read_barcode(20))]
     await asyncio.sleep(1)
