@@ -1,8 +1,9 @@
 """Finding readers: on USB by their ids, and on the network by mDNS and UDP. None is opened."""
 
 import asyncio
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from ipaddress import IPv4Address
 
 from nur_async import _checks as check
 from nur_async._tasks import cancel_and_wait
@@ -58,8 +59,7 @@ async def discover(
         mdns: Without it only the UDP query is sent, which needs no extra.
     """
     check.seconds("timeout", timeout)
-    if isinstance(interfaces, str):
-        raise ValueError(f"interfaces must be a list of addresses, not {interfaces!r}")
+    interfaces = _checked(interfaces)
     routes = None if addresses is None else udp_query.routes_to(addresses)
     found = await asyncio.to_thread(_on_usb) if usb else []
     if not network:
@@ -69,6 +69,8 @@ async def discover(
         _require_zeroconf()
     is_chosen = routes is not None or bool(interfaces)
     if routes is None:
+        if not uses_mdns:  # else mDNS says what is wrong with them
+            _require_ipv4(interfaces)
         routes = udp_query.broadcast_routes(interfaces)
     asking = asyncio.create_task(udp_query.ask(routes, timeout, strict=is_chosen))
     try:
@@ -80,10 +82,34 @@ async def discover(
     return found + [reader for reader in map(_answered, answers) if reader.url not in known]
 
 
+def _checked(interfaces: Sequence[str] | None) -> list[str]:
+    if interfaces is None:
+        return []
+    if isinstance(interfaces, str | bytes) or not isinstance(interfaces, Iterable):
+        raise ValueError(f"interfaces must be a list of addresses, not {interfaces!r}")
+    return list(interfaces)
+
+
+def _require_ipv4(interfaces: Sequence[str]) -> None:
+    for interface in interfaces:
+        try:
+            IPv4Address(str(interface))
+        except ValueError:
+            problem = f"cannot ask from {interface!r}; give the interface's IPv4 address"
+            raise ConnectError(problem) from None
+
+
+def _host_of(answer: udp_query.Answer) -> str:
+    """The address that a reader claims, unless no reader that sent this can be there."""
+    claimed, sender = answer.reader.address, IPv4Address(answer.sender)
+    is_no_host = claimed.packed[0] == 0 or claimed.is_multicast or claimed.is_reserved
+    # Such a claim would point the URL at this host's own services, or at a cloud's link-local ones.
+    is_ours = claimed.is_loopback and not sender.is_loopback
+    return str(sender if is_no_host or is_ours or claimed.is_link_local else claimed)
+
+
 def _answered(answer: udp_query.Answer) -> FoundReader:
-    reader, address = answer.reader, answer.reader.address
-    is_usable = not (address.is_unspecified or address.is_multicast or address.is_reserved)
-    host = str(address) if is_usable else answer.sender
+    reader, host = answer.reader, _host_of(answer)
     details = {
         "model": reader.model,
         "serial": reader.serial,

@@ -1,7 +1,7 @@
-import asyncio
 import os
 import socket
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
 import pytest
@@ -9,11 +9,17 @@ from serial.tools import list_ports
 from zeroconf import ServiceInfo
 from zeroconf.asyncio import AsyncZeroconf
 
-from nur_async import NurReader, open_reader
-from nur_async.cli import running
+from nur_async import ConnectError, NurReader, open_reader
 from nur_async.services import FoundReader, discover, udp_query
 from nur_async.sim import serve_pty
-from tests.support.udp import announcement, responder, with_check
+from nur_async.wire.nur import broadcast
+from tests.support.udp import (
+    announcement,
+    no_broadcast,  # noqa: F401 - a fixture
+    require_loopback,
+    responder,
+    with_check,
+)
 
 pytestmark = pytest.mark.real_time
 LOOPBACK = ["127.0.0.1"]
@@ -106,6 +112,32 @@ async def test_an_answer_stays_text_and_names_a_usable_host():
     assert found.description == "\\x1b[2J\ufffd mac=02:00:00:00:00:01"
 
 
+@pytest.mark.parametrize("claimed", ["127.0.0.1", "169.254.7.7", "0.0.0.1"])
+async def test_an_answer_from_afar_cannot_name_this_host_or_its_link(claimed, monkeypatch):
+    async def ask(routes, timeout, strict):  # nothing is sent
+        reader = broadcast.parse_announcement(announcement(address=claimed))
+        return [udp_query.Answer(reader, "192.0.2.7")]
+
+    monkeypatch.setattr(udp_query, "ask", ask)
+    (found,) = await discover(usb=False, addresses=[])
+    assert found.url == "tcp://192.0.2.7:4333"
+
+
+async def test_a_bad_interface_is_named_without_mdns_too():
+    with pytest.raises(ConnectError, match="cannot ask from 'eth0'"):
+        await discover(usb=False, mdns=False, interfaces=["eth0"])
+    with pytest.raises(ValueError, match="interfaces must be a list"):
+        await discover(usb=False, addresses=[], interfaces=5)
+
+
+def test_the_tests_own_guard_refuses_all_but_loopback():
+    """These only plan a query, so nothing would be sent even without the guard."""
+    with pytest.raises(pytest.fail.Exception, match="loopback"):
+        udp_query.broadcast_routes(None)
+    with pytest.raises(pytest.fail.Exception, match="loopback"):
+        require_loopback(udp_query.broadcast_routes(["192.0.2.1"]))
+
+
 async def test_the_answers_are_bounded(monkeypatch):
     monkeypatch.setattr(udp_query, "MAX_READERS", 3)
     assert len(await found_by_udp(*(announcement(mac=n) for n in range(9)))) == 3
@@ -122,12 +154,14 @@ def test_each_interface_but_loopback_has_a_broadcast_planned():
     assert routes == [("192.0.2.1", "255.255.255.255", 4331)]
 
 
-async def test_the_command_finds_by_udp_without_the_extra(cli, monkeypatch):
+def test_the_command_finds_by_udp_without_the_extra(cli, monkeypatch):
     monkeypatch.setattr(list_ports, "comports", list)
     monkeypatch.setitem(sys.modules, "zeroconf.asyncio", None)
-    monkeypatch.setattr(running, "_SIGNALS", [])  # only the main thread can take them
-    async with responder(announcement()) as (address, _):
-        words = ("--interface", LOOPBACK[0], "--address", address, "--timeout", 0.1)
-        result = await asyncio.to_thread(cli, "discover", *words)
+    with socket.socket(type=socket.SOCK_DGRAM) as reader, ThreadPoolExecutor() as beside:
+        reader.bind((LOOPBACK[0], 0))
+        reader.settimeout(10)
+        beside.submit(lambda: reader.sendto(announcement(), reader.recvfrom(64)[1]))
+        address = "{}:{}".format(*reader.getsockname())
+        result = cli("discover", "--interface", LOOPBACK[0], "--address", address, "--timeout", 0.3)
     assert [row["via"] for row in result.rows] == ["udp"]
     assert "looking without mDNS" in result.err

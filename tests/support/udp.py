@@ -3,6 +3,32 @@
 import asyncio
 import contextlib
 import socket
+from ipaddress import IPv4Address
+
+import pytest
+
+from nur_async.services import udp_query
+
+
+def require_loopback(routes):
+    if others := [route for route in routes if not IPv4Address(route.host).is_loopback]:
+        pytest.fail(f"a test may ask only on loopback, not {others}")
+
+
+@pytest.fixture(autouse=True)
+def no_broadcast(monkeypatch):
+    """A test or an example that would search the real network fails before it sends anything."""
+    ask = udp_query.ask
+
+    def guarded(routes, *arguments, **options):
+        require_loopback(routes)
+        return ask(routes, *arguments, **options)
+
+    def own_addresses():
+        pytest.fail("a test may discover only on loopback; give interfaces or addresses")
+
+    monkeypatch.setattr(udp_query, "ask", guarded)
+    monkeypatch.setattr(udp_query, "_own_addresses", own_addresses)
 
 
 def with_check(data):
