@@ -14,6 +14,7 @@ from nur_async.services.checking.nur import NurExaminer
 from nur_async.sim import MetratecSimulator, NurSimulator, serve_tcp
 from nur_async.wire.nur import broadcast, setup
 from tests.support.bench import benches
+from tests.support.rigs import SIMULATORS
 from tests.support.udp import announcement, responder
 
 TX_LEVEL, REGION = 0x04, 0x10
@@ -218,6 +219,33 @@ async def test_an_empty_field_and_a_filter_are_warnings():
     result = await checkup(sim.url, duration=0.3)
     assert result.passed
     assert {verdicts(result)[name] for name in ("tag reads", "filters", "power")} == {"warning"}
+
+
+async def test_target_b_is_named_as_what_hides_the_tags():
+    sim = NurSimulator(1)
+    await setup_of(sim.url, inventory_target=1)
+    result = await checkup(sim.url, duration=0.1)
+    assert [f for f in result.findings if f.subject == "filters" and "target is B" in f.message]
+
+
+@pytest.mark.parametrize("family", ["nur", "metratec"])
+async def test_long_rounds_are_no_fault_and_refute_nothing(family):
+    sim = SIMULATORS[family](1, interval=1)
+    result = await checkup(sim.url + "?region=etsi" * (family == "metratec"), duration=0.1)
+    assert result.passed and Verdict.DIFFERS not in verdicts(result).values(), result.findings
+
+
+async def test_a_stream_without_reports_says_nothing_about_acks():
+    result = await checkup(NurSimulator(0, reports_empty_rounds=False).url, duration=0.1)
+    assert verdicts(result)["acknowledgements"] is Verdict.UNTRIED
+
+
+async def test_each_antenna_is_tried_under_a_duty_cycle():
+    sim = NurSimulator(4)
+    await setup_of(sim.url, region=25)
+    result = await checkup(sim.url)
+    antennas = [f for f in result.findings if f.subject.startswith("antenna ")]
+    assert result.passed and [f.message[:14] for f in antennas] == ["it reads 1 tag"] * 4
 
 
 async def test_another_region_than_the_urls_is_a_fault_and_stays():

@@ -26,6 +26,7 @@ NEEDS_A_TAG = Verdict.UNTRIED, "it needs a tag in the field"
 _PINGS = 20
 _MOST_BATCHES = 10_000
 _MOST_TAGS_TRIED = 3
+_FEWEST_ROUNDS = 3
 _TROUBLE = {
     "crc_errors": "damaged frame",
     "framing_errors": "broken frame",
@@ -60,6 +61,8 @@ class Examiner(ABC, Generic[R]):
         self.tags: dict[bytes, TagRead] = {}
         self.readable_tag: TagRead | None = None
         self.has_streamed = False
+        self.round_seconds = 0.0
+        """How long an inventory of all the antennas in use has taken."""
         self._faults: set[object] = set()
         self._stats_at_start = reader.stats
 
@@ -172,9 +175,10 @@ class Examiner(ABC, Generic[R]):
 
     async def _check_stream(self) -> None:
         reader, reads, times = self.reader, 0, list[float]()
+        duration = max(self.duration, round(_FEWEST_ROUNDS * self.round_seconds, 1))
         async with reader.inventory_stream(**self.stream_options) as stream:
             with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(self.duration):
+                async with asyncio.timeout(duration):
                     async for batch in stream.batches():
                         reads += len(batch.tags)
                         self._keep_some(batch, times)
@@ -182,9 +186,9 @@ class Examiner(ABC, Generic[R]):
         if not reads:
             verdict = Verdict.FAULT if self.tags else Verdict.WARNING
             why = ", although an inventory found tags" if self.tags else ""
-            self.note("stream", verdict, f"no read in {self.duration:g} s{why}")
+            self.note("stream", verdict, f"no read in {duration:g} s{why}")
             return
-        message, usual = f"{count_of(reads, 'read')} in {self.duration:g} s", None
+        message, usual = f"{count_of(reads, 'read')} in {duration:g} s", None
         if gaps := list(_gaps(times)):
             usual = statistics.median(gaps)
             message += f"; reads come every {milliseconds(usual)}"

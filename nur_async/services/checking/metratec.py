@@ -143,6 +143,7 @@ class MetratecExaminer(Examiner[MetratecReader]):
             await self._check_only_antenna(tags)
         usual, found = statistics.median(times), count_of(len({tag.epc for tag in tags}), "tag")
         message = f"an inventory of {found} takes {milliseconds(usual)}"
+        self.round_seconds = usual
         self.note("round time", Verdict.OK, message, usual)
 
     async def _give_region(self) -> None:

@@ -14,7 +14,7 @@ from nur_async.client.nur.reader import NurReader
 from nur_async.client.options import InventoryOptions
 from nur_async.errors import CommandError, HardwareError, NotReadyError, UnsupportedError
 from nur_async.events import ReaderWarning
-from nur_async.gen2 import TagRead
+from nur_async.gen2 import TagRead, Target
 from nur_async.services.checking import nur_trials
 from nur_async.services.checking.examiner import Examiner
 from nur_async.services.checking.findings import Verdict, count_of, milliseconds
@@ -29,6 +29,7 @@ _LOW_POWER_DB = 15
 """This far below the maximum, the range is less than a fifth."""
 _NOT_FAULTS = (None, Status.BUFFER_FULL)
 _AFTER_THE_STOP = 0.3
+_LONGEST_REST, _WHILE_IT_RESTS = 30.0, 0.5
 _NOT_THE_ANTENNAS = {Status.HARDWARE_FAULT: "radio", Status.LOW_VOLTAGE: "supply"}
 """The subjects of faults that show when an antenna is tried, but that no new antenna mends."""
 _RADIO_FAULT = "the radio has a fault; power-cycle the reader, and have it serviced if this repeats"
@@ -39,6 +40,7 @@ class NurExaminer(Examiner[NurReader]):
     untriable = nur_trials.UNTRIABLE
     # In the other sessions the tags would stay silent for the application that comes next.
     stream_options: ClassVar[Mapping[str, Any]] = MappingProxyType({"session": 0})
+    _has_rested = False
 
     async def check_region(self) -> None:
         region = await self.reader.get_region()
@@ -79,7 +81,9 @@ class NurExaminer(Examiner[NurReader]):
         in_use = await reader.get_antennas()
         for antenna in in_use:
             working += await self._check_antenna(antenna, names.get(antenna))
-        self.can_transmit = bool(working)
+        self.can_transmit = bool(working) and not self._has_rested
+        if working and self._has_rested:
+            self.note("stream", Verdict.UNTRIED, "the region's duty cycle allows too few rounds")
         if unused := [str(n) for n in range(reader.info.max_antennas or 0) if n not in in_use]:
             message = f"not in use, and so not tried: {', '.join(unused)}"
             self.note("other antennas", Verdict.UNTRIED, message)
@@ -132,6 +136,9 @@ class NurExaminer(Examiner[NurReader]):
         if (length := setup.get("inventory_epc_length", -1)) >= 0:
             message = f"inventory_epc_length is {length} bytes, which hides other tags"
             self.note("filters", Verdict.WARNING, message)
+        if setup.get("inventory_target") == Target.B:
+            message = "inventory_target is B, which hides every tag that has not just been read"
+            self.note("filters", Verdict.WARNING, message)
 
     async def _check_antenna(self, antenna: int, name: str | None) -> bool:
         """Whether it transmits. It is tried alone, since a status is the last antenna's only."""
@@ -155,6 +162,7 @@ class NurExaminer(Examiner[NurReader]):
         self.note_antenna(subject, tags, await self._reflection(antenna, has_tags=bool(tags)))
         usual, found = statistics.median(times), count_of(len({tag.epc for tag in tags}), "tag")
         message = f"an inventory of {found} on antenna {antenna} takes {milliseconds(usual)}"
+        self.round_seconds += usual
         self.note("round time", Verdict.OK, message, usual)
         return True
 
@@ -172,12 +180,19 @@ class NurExaminer(Examiner[NurReader]):
         self.note(antenna, Verdict.UNTRIED, "the reader does not transmit")
 
     async def _inventories(self, antenna: int) -> tuple[list[TagRead], list[float]]:
-        link, tags, times = nur_trials.link_to(self.reader), [], []
+        link, tags, times = nur_trials.link_to(self.reader), list[TagRead](), list[float]()
         only = None if link.antennas_in_use == (antenna,) else antenna
-        for _ in range(_INVENTORIES):
+        deadline = now() + _LONGEST_REST
+        while len(times) < (1 if self._has_rested else _INVENTORIES):
             began = now()
-            tags += await run_inventory(link, InventoryOptions(session=0), only)
-            times.append(now() - began)
+            try:
+                tags += await run_inventory(link, InventoryOptions(session=0), only)
+                times.append(now() - began)
+            except NotReadyError:  # under a duty cycle, one inventory an antenna has to do
+                if began >= deadline:
+                    raise
+                self._has_rested = True
+                await asyncio.sleep(_WHILE_IT_RESTS)
         return tags, times
 
     async def _reflection(self, antenna: int, has_tags: bool) -> str:

@@ -57,6 +57,8 @@ async def _acknowledgements(examiner: _Nur) -> Outcome:
         return _NO_STREAM
     reader = examiner.reader
     if not link_to(reader).was_acknowledging:
+        if not examiner.tags:  # there may have been no report at all
+            return NEEDS_A_TAG
         return Verdict.DIFFERS, "reports ask for no ACK, so a command in a stream can cost a round"
     missed = reader.stats.missed
     return either(not missed, "reports ask for one, in sequence", f"{missed} numbers were skipped")
@@ -72,7 +74,7 @@ async def _empty_rounds(examiner: _Nur) -> Outcome:
         await _start_bare_stream(link, _NO_SUCH_TAG)
         began = now()
         try:
-            async with asyncio.timeout(_PATIENCE):
+            async with asyncio.timeout(_PATIENCE + _REQUESTS * examiner.round_seconds):
                 for _ in range(_REQUESTS):
                     await anext(reports)
         except TimeoutError:
@@ -108,16 +110,17 @@ async def _whole_acks(examiner: _Nur) -> Outcome:
         await _start_bare_stream(link, None)
         for _ in range(_ATTEMPTS):  # on a busy host the request can miss its round
             try:
-                if await _round_outlasts_a_request(examiner.reader):
+                if await _round_outlasts_a_request(examiner):
                     return Verdict.OK, "the first request after an ACK lets the round finish"
             except TimeoutError:
                 return NEEDS_A_TAG
     return Verdict.DIFFERS, "the first request after an ACK cancels the round, which is allowed for"
 
 
-async def _round_outlasts_a_request(reader: NurReader) -> bool:
+async def _round_outlasts_a_request(examiner: _Nur) -> bool:
+    reader, patience = examiner.reader, _PATIENCE + examiner.round_seconds
     link = link_to(reader)
-    async with reader.notifications(InventoryReport) as reports, asyncio.timeout(_PATIENCE):
+    async with reader.notifications(InventoryReport) as reports, asyncio.timeout(patience):
         await anext(reports)
     await asyncio.sleep(_UNTIL_THE_NEXT_ROUND)
     async with reader.notifications(InventoryReport) as meanwhile:

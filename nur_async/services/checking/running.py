@@ -42,7 +42,7 @@ async def checkup(
     `report` cannot be written. A cancelled check's report has the findings so far.
 
     Args:
-        duration: Seconds for which a stream runs, up to 600.
+        duration: Seconds for which a stream runs, up to 600. It runs for three rounds at least.
         report: Append the traffic, with passwords masked, and the findings to this capture file.
         on_finding: Gets each finding as it is made.
     """
