@@ -3,6 +3,7 @@
 import asyncio
 import functools
 import math
+import select
 import selectors
 import time
 
@@ -22,11 +23,23 @@ class _Selector(selectors.DefaultSelector):
         speed = 1 if self.threads else self.speed
         began = time.monotonic()
         ready = super().select(timeout / speed if timeout / speed > 1e-5 else 0)
+        if not ready and timeout and speed < math.inf:
+            ready = self._late_arrivals()
         if not ready:
             self.now += timeout
         elif speed < math.inf:
             self.now += min(timeout, (time.monotonic() - began) * speed)
         return ready
+
+    def _late_arrivals(self):
+        """A kernel thread carries a pty's bytes, and on a busy machine it can be 100 ms late.
+
+        That would be 4 s on this clock. Unlike epoll, `select` waits for the thread to finish.
+        """
+        keys = self.get_map().values()
+        readers = [key.fd for key in keys if key.events & selectors.EVENT_READ]
+        readable, _, _ = select.select(readers, [], [], 0)
+        return [(key, selectors.EVENT_READ) for key in keys if key.fd in readable]
 
 
 class VirtualLoop(asyncio.SelectorEventLoop):
