@@ -1,6 +1,11 @@
-"""What `Reader` promises. Every test runs unchanged on each family, over each kind of link."""
+"""What `Reader` promises. Every test runs unchanged on each family, over each kind of link.
+
+With NUR_FIRMWARE they run on the vendor's images too. Nobody can look into those, so there a test
+checks only what the driver can tell, and one that needs tags of its own making is skipped.
+"""
 
 import asyncio
+from typing import NamedTuple
 
 import pytest
 
@@ -22,9 +27,87 @@ from nur_async import (
     TagErrorCode,
     open_reader,
 )
+from tests.support.bench import MODELS, epc_of, open_bench
 from tests.support.clock import take, until
+from tests.support.rigs import SIMULATORS, served
 
 PASSWORD = 0xDEADC0DE
+
+
+class KnownTag(NamedTuple):
+    epc: bytes
+    tid: bytes
+
+
+class KnownField(list):
+    def add(self, *_, **__):
+        pytest.skip("the emulator makes its own tags")
+
+
+class Image:
+    """What is known of a firmware image from outside. It takes the simulator's place."""
+
+    family = "nur"
+
+    def __init__(self, bench):
+        self.bench = bench
+        self.field = KnownField(
+            KnownTag(epc_of(n), bytes.fromhex(f"E2801160{n:016X}")) for n in range(3)
+        )
+
+
+@pytest.fixture(
+    params=[
+        *SIMULATORS,
+        *(pytest.param(f"image-{model}", marks=pytest.mark.slow) for model in MODELS),
+    ]
+)
+async def sim(request, link):
+    if request.param in SIMULATORS:
+        yield SIMULATORS[request.param](3)
+        return
+    if link == "memory":
+        pytest.skip("an image runs in another process")
+    async with open_bench("image", request.param.removeprefix("image-"), link) as bench:
+        yield Image(bench)
+
+
+@pytest.fixture
+async def url(sim, link, no_task_is_left):
+    if is_simulated(sim):
+        async with served(sim, link) as url:
+            yield url
+    else:
+        yield sim.bench.url
+
+
+def is_simulated(sim):
+    return not isinstance(sim, Image)
+
+
+async def is_on_air(reader, sim):
+    """An image shows it by its reports, which come every 20 ms."""
+    if is_simulated(sim):
+        return sim.transmitting
+    frames = reader.stats.frames
+    await asyncio.sleep(0.3)
+    return reader.stats.frames > frames
+
+
+async def is_streaming(reader, sim):
+    return sim.streaming if is_simulated(sim) else await is_on_air(reader, sim)
+
+
+async def until_off_air(reader, sim, within):
+    async with asyncio.timeout(within):
+        while await is_on_air(reader, sim):
+            await asyncio.sleep(0.01)
+
+
+async def empty_the_field(sim):
+    sim.field.clear()
+    if not is_simulated(sim):
+        await sim.bench.tags(0)
 
 
 def epcs(tags):
@@ -33,20 +116,25 @@ def epcs(tags):
 
 def at_one_antenna(sim):
     """So that they come in one report on each family."""
-    for tag in sim.field:
+    for tag in sim.field if is_simulated(sim) else ():
         tag.antenna = 0
 
 
 async def test_identity_and_power(reader, sim):
     assert isinstance(reader, Reader) and reader.connected
-    assert (reader.info.family, reader.info.serial) == (sim.family, sim.serial)
+    assert reader.info.family == sim.family
     await reader.ping()
     await reader.set_power(20.7)
-    assert await reader.get_power() == sim.power_dbm == 20
+    assert await reader.get_power() == 20
+    if is_simulated(sim):
+        assert (reader.info.serial, sim.power_dbm) == (sim.serial, 20)
 
 
 async def test_bad_arguments_are_named_before_anything_is_sent(reader, sim):
-    sim.requests.clear()
+    def traffic():
+        return len(sim.requests) if is_simulated(sim) else reader.stats.frames
+
+    before = traffic()
     for name, call in [
         ("dbm", lambda: reader.set_power(99)),
         ("dbm", lambda: reader.set_power(float("nan"))),
@@ -67,7 +155,7 @@ async def test_bad_arguments_are_named_before_anything_is_sent(reader, sim):
     ]:
         with pytest.raises(ValueError, match=f"^{name} must"):
             await call()
-    assert not sim.requests
+    assert traffic() == before
 
 
 async def test_inventory(reader, sim):
@@ -85,9 +173,9 @@ async def test_inventory(reader, sim):
     assert [(tag.epc, tag.data) for tag in await reader.inventory()] == [
         (t.epc, None) for t in sim.field
     ]
-    sim.field.clear()
+    await empty_the_field(sim)
     assert await reader.inventory() == []
-    assert not sim.transmitting
+    assert not await is_on_air(reader, sim)
 
 
 async def test_epcs_of_every_length_and_range_by_power(reader, sim):
@@ -128,9 +216,18 @@ async def test_a_failed_long_write_says_how_far_it_got(reader, sim):
 @pytest.mark.parametrize("words", [1, 8, 31])
 async def test_write_epc_keeps_the_pcs_other_bits(reader, sim, words):
     tag, epc = sim.field[0], bytes(range(2 * words))
-    tag.memory[Bank.EPC][2:4] = b"\x35\xa7"
+    if is_simulated(sim):
+        tag.memory[Bank.EPC][2:4] = b"\x35\xa7"
+    elif words > 6:
+        pytest.skip("the emulator's tags have room for 6 words")
+    else:
+        await reader.write(Bank.EPC, 1, "35A7", tag=tag.epc)
     await reader.write_epc(epc, tag=tag.epc)
-    assert (tag.epc, tag.pc) == (epc, words << 11 | 0x05A7)
+    if is_simulated(sim):
+        assert (tag.epc, tag.pc) == (epc, words << 11 | 0x05A7)
+    else:
+        pc = (words << 11 | 0x05A7).to_bytes(2)
+        assert await reader.read(Bank.EPC, 1, 1 + words, tag=epc) == pc + epc
 
 
 async def test_passwords_locks_and_kill(reader, sim):
@@ -152,19 +249,19 @@ async def test_passwords_locks_and_kill(reader, sim):
         await reader.lock(LockArea.USER, LockState.OPEN, tag=epc, password=PASSWORD)
     with pytest.raises(AccessDeniedError):
         await reader.kill(tag=epc, password=PASSWORD)
+    assert await reader.read(Bank.USER, 0, 1, tag=epc) == b"\x11\x11"
     await reader.kill(tag=epc, password="0BADF00D")
     assert epcs(await reader.inventory()) == epcs(sim.field)[1:]
-    assert sim.field[0].user[:2] == b"\x11\x11"
 
 
 async def test_a_stream_gives_every_read_in_order_and_stops_on_exit(reader, sim):
     at_one_antenna(sim)
     async with reader.inventory_stream() as stream:
-        assert sim.streaming
+        assert await is_streaming(reader, sim)
         assert epcs(await take(stream, 10)) == (epcs(sim.field) * 4)[:10]
         rest, whole = await take(stream.batches(), 2)
         assert (epcs(rest.tags), epcs(whole.tags)) == (epcs(sim.field)[1:], epcs(sim.field))
-    assert not sim.transmitting
+    assert not await is_on_air(reader, sim)
 
 
 @pytest.mark.parametrize("way", ["break", "raise", "cancel", "batches"])
@@ -185,7 +282,7 @@ async def test_a_bare_loop_stops_the_radio_when_it_is_left(reader, sim, way):
     assert type(ending) is {"raise": KeyError, "cancel": asyncio.CancelledError}.get(
         way, type(None)
     )
-    await until(lambda: not sim.transmitting, within=2)
+    await until_off_air(reader, sim, within=2)
 
 
 async def test_one_stream_at_a_time_but_the_next_at_once(reader, sim):
@@ -198,23 +295,24 @@ async def test_one_stream_at_a_time_but_the_next_at_once(reader, sim):
 
 
 async def test_commands_work_inside_the_loop(reader, sim):
+    prefix = sim.field[0].epc[:1]
     async with reader.inventory_stream(
-        read=(Bank.TID, 0, 6), select=Select(Bank.EPC, 32, "30")
+        read=(Bank.TID, 0, 6), select=Select(Bank.EPC, 32, prefix)
     ) as stream:
         for _ in range(12):
             tag = await anext(stream)
             assert await reader.read(Bank.TID, 0, 6, tag=tag) == tag.data
             assert (await reader.inventory())[0].data is None
-        sim.field.clear()
-        sim.field.add("30AA")
+        await reader.write_epc(prefix + b"\xaa", tag=tag)
         async for tag in stream:
-            if tag.epc == b"\x30\xaa":
+            if tag.epc == prefix + b"\xaa":
                 break
 
 
 async def test_a_slow_consumer_loses_nothing(reader, sim):
     async with reader.inventory_stream(buffer=10) as stream:
-        await until(lambda: reader.stats.pauses and not sim.transmitting)
+        await until(lambda: reader.stats.pauses)
+        await until_off_air(reader, sim, within=60)
         await reader.ping()
         held = reader.stats.reads
         await asyncio.sleep(1)
@@ -227,20 +325,25 @@ async def test_drop_oldest_keeps_the_radio_on_and_counts(reader, sim):
     at_one_antenna(sim)
     async with reader.inventory_stream(buffer=10, overflow="drop_oldest") as stream:
         await until(lambda: reader.stats.reads > 60)
-        assert sim.streaming
+        assert await is_streaming(reader, sim)
         await stream.stop()
         kept = [tag async for tag in stream]
     assert (len(kept), reader.stats.pauses) == (9, 0)
-    assert reader.stats.drops + len(kept) == reader.stats.reads == sim.reads_reported
+    assert reader.stats.drops + len(kept) == reader.stats.reads
+    if is_simulated(sim):
+        assert reader.stats.reads == sim.reads_reported
 
 
 async def test_a_timeout_inside_the_block_does_not_end_the_stream(reader, sim):
     tags = list(sim.field)
-    sim.field.clear()
+    await empty_the_field(sim)
     async with reader.inventory_stream() as stream:
         with pytest.raises(TimeoutError):
             await take(stream, within=0.5)
-        sim.field.add(tags[0])
+        if is_simulated(sim):
+            sim.field.add(tags[0])
+        else:
+            await sim.bench.tags(1)
         assert epcs(await take(stream)) == [tags[0].epc]
 
 
@@ -251,7 +354,7 @@ async def test_closing_ends_loops_in_other_tasks_and_fails_later_calls(reader, s
     loops = asyncio.gather(drain(reader.inventory_stream()), drain(reader.notifications()))
     await until(lambda: reader.stats.reads)
     await asyncio.gather(reader.close(), reader.close())
-    assert (await loops)[0] and not sim.transmitting
+    assert (await loops)[0] and not (is_simulated(sim) and sim.transmitting)
     with pytest.raises(ConnectionLost, match="closed"):
         await reader.ping()
     async with reader:  # the port is free at once

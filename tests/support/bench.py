@@ -15,6 +15,8 @@ import pytest
 
 from nur_async.client.session.machine import Action, Due
 from nur_async.sim import NurSimulator
+from nur_async.wire.nur.setup import SET_SETUP
+from tests.support.clock import VirtualLoop
 
 MODELS = ("nur2", "nur3", "l2")
 LINES = {"tcp": None, "pty": 115_200, "slow": 38_400}
@@ -52,7 +54,8 @@ async def open_bench(kind, model, line):
         return
     if not (os.environ.get("NUR_FIRMWARE") and os.environ.get("NUR_VECTORS")):
         pytest.skip("NUR_FIRMWARE and NUR_VECTORS do not name the images and their emulator")
-    asyncio.get_running_loop().use_real_time()
+    if isinstance(loop := asyncio.get_running_loop(), VirtualLoop):
+        loop.use_real_time()
     script = Path(os.environ["NUR_VECTORS"], "nur/firmware/emulate.py")
     paced = ["--pty", "--baud", str(LINES[line])] if LINES[line] else []
     pipes = dict.fromkeys(("stdin", "stdout", "stderr"), asyncio.subprocess.PIPE)
@@ -64,12 +67,23 @@ async def open_bench(kind, model, line):
         await process.communicate(b"")
 
 
+class _LosingItsPlace(NurSimulator):
+    """Whenever a setup field is written, NUR2 and L2 skip an antenna, and NUR3 starts over."""
+
+    def _admit(self, body):
+        if body[0] == SET_SETUP.code and len(body) > 5:
+            if self._model.name.startswith("NUR3"):
+                self._module._last_antenna = -1
+            self._module.next_antenna()
+        return super()._admit(body)
+
+
 class Simulated:
     """The simulator, set up like the emulator."""
 
     def __init__(self, model, line):
         self.model = model
-        self.sim = NurSimulator(
+        self.sim = _LosingItsPlace(
             0, model=model, factory=True, interval=0.02, line_baud_rate=LINES[line]
         )
         self.url = self.sim.url
@@ -77,6 +91,13 @@ class Simulated:
 
     async def tags(self, count, antenna=0):
         self._fill(count, antenna)
+
+    async def tags_everywhere(self, count, antennas, round_seconds):
+        self.sim.field.clear()
+        self.sim.interval = round_seconds * antennas
+        for antenna in range(antennas):
+            for epc in epcs_up_to(count):
+                self.sim.field.add(epc, antenna=antenna, min_power_dbm=0)
 
     async def round(self, seconds):
         self.sim.interval = seconds
@@ -123,6 +144,10 @@ class Emulated:
 
     async def tags(self, count, antenna=0):
         await self._tell(f"tags {count} {antenna}")
+
+    async def tags_everywhere(self, count, antennas, round_seconds):
+        await self._tell(f"tags {count}")
+        await self.round(round_seconds)
 
     async def round(self, seconds):
         await self._tell(f"round {seconds}")

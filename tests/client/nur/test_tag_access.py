@@ -1,10 +1,6 @@
 """Tag access on each model: simulated, and on the vendor's firmware if NUR_FIRMWARE names it."""
 
-import asyncio
 import contextlib
-import os
-import sys
-from pathlib import Path
 
 import pytest
 
@@ -28,8 +24,8 @@ from nur_async import (
 from nur_async.client.nur.limits import require_addresses
 from nur_async.sim import NurSimulator
 from nur_async.wire.nur.command import Command, Request
+from tests.support.bench import MODELS, open_bench
 
-MODELS = ("nur2", "nur3", "l2")
 TIDS = [f"E2801160{serial:016X}" for serial in range(3)]
 FIRST, SECOND, THIRD = (Select(Bank.TID, 0, tid) for tid in TIDS)
 ABSENT = {"tag": "FFFF", "password": 1}
@@ -39,16 +35,8 @@ pytestmark = pytest.mark.real_time
 
 @contextlib.asynccontextmanager
 async def emulated(model):
-    if not (os.environ.get("NUR_FIRMWARE") and os.environ.get("NUR_VECTORS")):
-        pytest.skip("NUR_FIRMWARE and NUR_VECTORS do not name the images and their emulator")
-    script = Path(os.environ["NUR_VECTORS"], "nur/firmware/emulate.py")
-    pipes = {"stdin": asyncio.subprocess.PIPE, "stdout": asyncio.subprocess.PIPE}
-    process = await asyncio.create_subprocess_exec(sys.executable, script, model, **pipes)
-    try:
-        yield (await process.stdout.readline()).decode().strip()
-    finally:
-        process.kill()
-        await process.communicate(b"")
+    async with open_bench("image", model, "tcp") as bench:
+        yield bench.url
 
 
 @contextlib.asynccontextmanager
