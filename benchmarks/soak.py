@@ -21,16 +21,14 @@ class _Stopwatch(NurSimulator):
         super().__init__(10, interval=0.002)
         self.blind_since, self.blind_ms = 0.0, list[float]()
 
-    def _stop(self, name: str) -> None:
-        if self.streaming and not self.blind_since:
-            self.blind_since = time.perf_counter()
-        super()._stop(name)
-
-    def _every(self, name: str, period: Callable[[], float], callback: Callable[[], None]) -> None:
-        if self.blind_since:
+    def _write(self, data: bytes) -> None:
+        # The module sends something at once whenever it starts or stops: a reply or a report.
+        if not self.streaming:
+            self.blind_since = self.blind_since or time.perf_counter()
+        elif self.blind_since:
             self.blind_ms.append(1000 * (time.perf_counter() - self.blind_since))
-        self.blind_since = 0.0
-        super()._every(name, period, callback)
+            self.blind_since = 0.0
+        super()._write(data)
 
     def report(self, label: str) -> None:
         median, p99 = (percentile(self.blind_ms, rank) for rank in (50, 99))
