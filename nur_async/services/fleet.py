@@ -5,7 +5,7 @@ import weakref
 from collections.abc import AsyncIterator, Mapping
 from typing import Self
 
-from nur_async._tasks import Line, Signal, cancel_and_wait, require_loop
+from nur_async._tasks import Line, cancel_and_wait, require_loop
 from nur_async.client.reader import Reader
 from nur_async.client.session.outlets import Outlets
 from nur_async.client.stream import (
@@ -28,15 +28,26 @@ _WAITING_READS = 1000  # past these, reads wait in each reader's own stream
 class _Merged(Outlets):
     """Where the members' batches meet."""
 
+    own_buffer_is_small = True
+
     def __init__(self) -> None:
         super().__init__(lambda batch, _: batch, _WAITING_READS, "pause")
         self.members: list[Member] = []
-        self._room = Signal()
+        self._room = Line(lambda: not self.full)
+        self._shared_room = 0
+        """So many more reads come in turns, since the queue has lately been full."""
 
     async def deliver(self, batch: Batch) -> None:
-        if self.full:
-            await self._room.until(lambda: not self.full)
+        if self.full or self._shared_room > 0:
+            await self._take_turn(len(batch.tags) or 1)
         self.put(batch, len(batch.tags), 0, batch.watched)
+
+    async def _take_turn(self, count: int) -> None:
+        """Else a busy reader would take all the room that a slow consumer makes."""
+        await asyncio.sleep(0)
+        must_wait = self.full
+        await self._room.take_turn()
+        self._shared_room = (_WAITING_READS if must_wait else self._shared_room) - count
 
     def demand(self) -> None:
         if self._loop is None:
@@ -47,7 +58,7 @@ class _Merged(Outlets):
         """Each tee counts its own."""
 
     def needs_changed(self) -> None:
-        self._room.notify()
+        self._room.call_next()
         if (heartbeat := self.heartbeat) is not None:
             for member in self.members:
                 member.ask_for_heartbeat(heartbeat)

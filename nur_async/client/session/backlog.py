@@ -42,7 +42,7 @@ class Producer(Protocol):
         """A consumer waits for the first time in its event loop. It may raise."""
 
     def changed(self) -> None:
-        """A backlog has filled, drained or ended."""
+        """A backlog has filled, drained or ended, or has got a consumer."""
 
     def dropped(self, count: int) -> None: ...
 
@@ -58,7 +58,7 @@ class Backlog(Generic[T]):
         if overflow not in ("pause", "drop_oldest"):
             raise ValueError(f"overflow must be 'pause' or 'drop_oldest', not {overflow!r}")
         self._producer, self._decode = producer, decode
-        self._limit = check.whole("buffer", buffer, 1, 10**9)
+        self._limit = self._buffer = check.whole("buffer", buffer, 1, 10**9)
         self._drop_oldest = overflow == "drop_oldest"
         self._reports: deque[tuple[Any, int, float]] = deque()
         self._weight = 0
@@ -98,6 +98,13 @@ class Backlog(Generic[T]):
     def has_room_for(self, count: int) -> bool:
         # To drop the oldest, reports have to be kept apart.
         return not self._drop_oldest and self._weight + count < self._limit
+
+    def stretch_to(self, limit: int) -> bool:
+        """Hold this much until the first consumer comes. Whether that makes room."""
+        if self._weight >= limit:
+            return False
+        self._limit, self.full = limit, False
+        return True
 
     def source_stopped(self) -> None:
         if self.full:
@@ -193,15 +200,19 @@ class Backlog(Generic[T]):
     def _join_line(self) -> asyncio.Future[bool]:
         loop = asyncio.get_running_loop()
         if loop is not self._loop:
-            self.has_consumer = True
+            self.has_consumer, self._limit = True, self._buffer
             if not self.ended:
                 self._producer.demand()
+                # Not at once, so that consumers which start together are all known by then.
+                loop.call_soon(self._producer.changed)
             self._loop, self._clock = loop, loop.time
         return self._line.join(loop)
 
     def _decode_items(self) -> None:
-        if batches := self.ready_batches or self._batches:
-            decoded: Any = batches.pop()
+        if self.ready_batches or self._batches:
+            self._batches += self.ready_batches  # else they would overtake the rest of this one
+            self.ready_batches.clear()
+            decoded: Any = self._batches.pop()
         else:
             report, watched = self._take()
             if isinstance(report, Burst):

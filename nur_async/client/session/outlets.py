@@ -5,15 +5,19 @@ import contextlib
 from abc import ABC, abstractmethod
 from typing import Any
 
-from nur_async.client.session.backlog import Backlog, Decode, Overflow
+from nur_async.client.session.backlog import DEFAULT_BUFFER, Backlog, Decode, Overflow
 from nur_async.errors import NurError, StreamError
 from nur_async.gen2 import Batch
 
 _CLOCK_SLACK = 1e-4
+_ONLY_TEES = "only the tees were read, so this source has kept nothing"
 
 
 class Outlets(ABC):
     """A source subclasses it, to hear what its consumers do."""
+
+    own_buffer_is_small = False
+    """The application did not choose it, and it would fill before a late loop could start."""
 
     def __init__(self, decode: Decode, buffer: int, overflow: Overflow) -> None:
         self._decode = decode
@@ -75,6 +79,18 @@ class Outlets(ABC):
                 given = True
         return given
 
+    def beat_in_place(self, reader: str | None, lap: float) -> float | None:
+        """Tell those who count heartbeats within a `lap` of the antennas that it starts anew.
+
+        The sign is an empty batch that repeats the last one's watched time, which is returned.
+        """
+        watched = None
+        for backlog in self._open:
+            if backlog.heartbeat and backlog.heartbeat <= lap:
+                watched = backlog.watched
+                backlog.put(Batch([], reader=reader, watched=watched), 0, 0, watched)
+        return watched
+
     def source_stopped(self) -> None:
         for backlog in self._open:
             backlog.source_stopped()
@@ -102,10 +118,15 @@ class Outlets(ABC):
         self.discard_abandoned()
 
     def changed(self) -> None:
-        own = self.own
-        if own.full and not own.has_consumer and len(self._open) > 1:
-            # Whoever reads only through tees must not be held up by the source's own backlog.
-            own.discard(StreamError("only the tees were read, so this source has kept nothing"))
+        if self._own_holds_up_tees() and not (
+            self.own_buffer_is_small and self.own.stretch_to(DEFAULT_BUFFER)
+        ):
+            self.own.discard(StreamError(_ONLY_TEES))
         # A new list, since `put` or `end` may be going through the old one.
         self._open = [backlog for backlog in self._open if not backlog.ended]
         self.needs_changed()
+
+    def _own_holds_up_tees(self) -> bool:
+        """Whoever reads only through tees must not be held up by the source's own backlog."""
+        unread = self.own.full and not self.own.has_consumer
+        return unread and any(backlog.has_consumer for backlog in self._open)

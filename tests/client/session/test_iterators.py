@@ -189,3 +189,43 @@ async def test_the_overrun_allowance_is_whole_again_after_each_pause(monkeypatch
             await asyncio.sleep(0.2)
             await take(stream, 3)
     assert reader.stats.pauses >= 19
+
+
+async def test_a_tee_that_comes_after_the_unread_backlog_has_filled_gets_reads(nur):
+    async with nur.inventory_stream(buffer=10) as stream:
+        await until(lambda: nur.stats.pauses)
+        assert await take(stream.tee(), 100, within=5)
+
+
+async def test_a_full_backlog_is_kept_for_a_loop_that_starts_together_with_a_tee(nur):
+    async with nur.inventory_stream(buffer=10) as stream:
+        await until(lambda: nur.stats.pauses)
+        assert all(await asyncio.gather(take(stream.tee(), 5), take(stream, 30)))
+
+
+@pytest.mark.parametrize("tee_comes_after", [0, 1])
+async def test_a_fleets_own_loop_may_start_later_than_its_tee(tee_comes_after):
+    async with Fleet({"door": NurSimulator(400).url}) as fleet:
+        if tee_comes_after:
+            await asyncio.sleep(tee_comes_after)
+        copies = await take(fleet.tee(), 5000, within=5)
+        assert set(copies) <= set(await take(fleet, 7000, within=5))
+
+
+async def test_a_fleet_that_is_read_only_through_tees_keeps_a_bounded_backlog(monkeypatch):
+    monkeypatch.setattr("nur_async.client.session.outlets.DEFAULT_BUFFER", 3000)
+    async with Fleet({"door": NurSimulator(400).url}) as fleet:
+        await take(fleet.tee(), 5000, within=5)
+        with pytest.raises(StreamError, match="only the tees"):
+            await anext(fleet)
+
+
+async def test_a_busy_reader_starves_no_other_behind_a_slow_consumer():
+    sims = {"busy": NurSimulator(400, interval=0.1), "calm": NurSimulator(1, interval=0.1)}
+    async with Fleet({name: sim.url for name, sim in sims.items()}) as fleet:
+        await asyncio.sleep(1)
+        batches, names = fleet.batches(), []
+        for _ in range(60):
+            names.append((await anext(batches)).reader)
+            await asyncio.sleep(0.1)
+    assert names[30:].count("calm") >= 10
