@@ -268,7 +268,8 @@ class InventoryStream(Stream[TagRead]):
         """One `Batch` per notification. This is the faster way to iterate.
 
         With `heartbeat`, an empty field gives an empty batch about that often, for as long as
-        the reader shows that its radio is on.
+        the reader shows that its radio is on. If a lap of the antennas takes longer than that,
+        an empty batch whose `watched` has not moved says that an interruption upset their order.
         """
         ask_for_heartbeat(self._control.flow, self._backlog, heartbeat)
         return Batches(self, self._backlog, self._share_lease())

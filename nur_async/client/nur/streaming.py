@@ -18,15 +18,23 @@ from nur_async.client.options import InventoryOptions
 from nur_async.client.session.machine import Cadence
 from nur_async.client.session.radio import STREAM
 from nur_async.errors import SetupRejectedError
+from nur_async.events import ReaderWarning
 from nur_async.gen2 import Batch
 from nur_async.wire.nur import inventory, notifications
 from nur_async.wire.nur.frame import WANTS_ACK, WITH_READ_DATA, Frame
 from nur_async.wire.nur.notifications import RECORDS_START, Arrival, InventoryReport, decode_batch
 from nur_async.wire.nur.records import Meaning, count_records, decode_alike
 from nur_async.wire.nur.setup import OpFlag
+from nur_async.wire.nur.status import Status
 
 # Offsets in a report's body.
 _STATUS, _STOPPED, _ROUNDS = 1, 2, 3
+_NEVER_FULL = 1 << 16
+_BUFFER_FILLED = ReaderWarning(
+    "the reader's tag buffer is full after one round, so further tags may be missing; lower the "
+    "power or the number of rounds, or select fewer tags",
+    Status.BUFFER_FULL,
+)
 
 
 class InventoryJob(NurJob[Batch]):
@@ -41,6 +49,7 @@ class InventoryJob(NurJob[Batch]):
         self._hides_empty_rounds = True
         self._plain_meaning: Meaning | None = None
         self._last_was_stray = False
+        self._full_at = _NEVER_FULL
 
     async def start(self) -> None:
         link = self._link
@@ -50,8 +59,11 @@ class InventoryJob(NurJob[Batch]):
             # Starting does not empty the buffer, which an earlier inventory may have filled.
             await link.send(inventory.CLEAR_BUFFER())
         self._plain_meaning = link.meaning if _is_plain(link.meaning) else None
+        self._full_at = (link.capabilities and link.capabilities.tag_buffer_size) or _NEVER_FULL
         check_every = CHECK_EVERY if link.health.can_be_asked else math.inf
-        self.cadence = Cadence(fragile_rounds=True, check_every=check_every)
+        self.cadence = Cadence(
+            fragile_rounds=True, check_every=check_every, antennas=len(link.antennas_in_use)
+        )
         await self._run_until_undone(self._plan.request(stream=True))
 
     def receive(self, report: Arrival) -> bool:
@@ -61,6 +73,8 @@ class InventoryJob(NurJob[Batch]):
         if size > RECORDS_START:
             count = count_records(body[RECORDS_START:])
             self._stats.reads += count
+            if count >= self._full_at:
+                link.warn(_BUFFER_FILLED)
             self._last_was_stray = False
             watched = self._machine.round_ended(self._now(), False, awaits_ack)
             if awaits_ack != link.was_acknowledging:
@@ -85,6 +99,8 @@ class InventoryJob(NurJob[Batch]):
         burst = ReportBurst.of(reports, self.code, received_at, link.meaning)
         if burst is None or not sink.has_room_for(burst.count):
             return False
+        if burst.count >= self._full_at * len(reports):
+            link.warn(_BUFFER_FILLED)
         self._stats.reads += burst.count
         watched = self._machine.round_ended(self._now(), False, False)
         link.deliver(burst, burst.count, 0, watched, received_at)

@@ -54,4 +54,7 @@ class Family(Protocol):
     async def finish(self) -> None:
         """Release all that was acquired since the first connect."""
 
+    def lap_broken(self, seconds: float) -> None:
+        """The stream has resumed with any of its antennas. A lap of them takes so long."""
+
     def warn(self, warning: ReaderWarning) -> None: ...

@@ -244,9 +244,17 @@ class Link(ABC, Generic[P]):
             self._has_answered = False
         if first and self._options.record is not None:
             await self._start_recording(self._options.record)
-        if not reuse:
-            await self._open_connection()
-        await self._greet()
+        try:
+            if not reuse:
+                await self._open_connection()
+            await self._greet()
+        except ConnectError:
+            raise
+        except Exception as error:  # whatever it is, the next attempt may work
+            log.debug("%s: an attempt to connect failed", self.label, exc_info=True)
+            raise ConnectError(
+                f"{self.label} cannot be opened: {printable(repr(error))}"
+            ) from error
         refusal = self.settings.shortfalls.get(REGION)
         if first and refusal and refusal.refused and self.settings.is_from_creation(REGION):
             raise ConnectError(f"{self.label} failed while connecting: {refusal.message}")
@@ -257,6 +265,12 @@ class Link(ABC, Generic[P]):
         for warning in found:
             self._warnings.give(warning)
         self.warn_of_shortfalls()
+
+    def lap_broken(self, seconds: float) -> None:
+        sink = self.radio.sink
+        watched = sink.beat_in_place(self.name, seconds) if sink else None
+        if watched is not None and self.recorder:
+            self.recorder.write(watched=watched, at=time.time(), heartbeat=True)
 
     def part(self) -> None:
         if self.has_connection and self._has_answered:  # else it may be no reader at all
@@ -274,9 +288,12 @@ class Link(ABC, Generic[P]):
             self.protocol.abort(error)
 
     async def release(self) -> None:
-        if self._has_protocol:
-            await self.protocol.close()
-        await self.address.endpoint.released()
+        try:
+            if self._has_protocol:
+                await self.protocol.close()
+            await self.address.endpoint.released()
+        except Exception as error:  # a port that has vanished may fail even to close
+            log.info("%s: the connection did not close cleanly: %r", self.label, error)
 
     async def finish(self) -> None:
         try:
@@ -317,14 +334,7 @@ class Link(ABC, Generic[P]):
         self.protocol = protocol = self.new_protocol(
             self.stats, self.timeout, self.recorder, failed
         )
-        try:
-            await self.address.endpoint.connect(protocol, self._options.connect_timeout)
-        except ConnectError:
-            raise
-        except Exception as error:  # whatever it is, the next attempt may work
-            raise ConnectError(
-                f"{self.label} cannot be opened: {printable(repr(error))}"
-            ) from error
+        await self.address.endpoint.connect(protocol, self._options.connect_timeout)
 
     async def _greet(self) -> None:
         protocol, patience = self.protocol, self._options.connect_timeout

@@ -32,6 +32,8 @@ LONGEST_ABSENCE = 1.0
 """After this long the stream gets a round, even if more operations follow."""
 PROMPT_ANSWER = 1.0
 """A reader that answers later than this may have hung."""
+LONGEST_LAP = 5.0
+"""For so long after a stream has resumed, operations wait until each antenna has had a turn."""
 SOONEST_CHECK = 3.0
 """The least time between two checks, when rounds fail."""
 
@@ -77,6 +79,8 @@ class Cadence:
     fragile_rounds: bool = False
     """Any request makes the reader drop the round that it is in."""
     check_every: float = math.inf
+    antennas: int = 1
+    """It serves so many in turn, with a report after each."""
 
 
 @dataclass(frozen=True)
@@ -104,6 +108,9 @@ class Machine:
         self._delays = policy.delays()
         self._reboot_expected = False
         self._safe_moments = False
+        self._restore_owed = self._resuming = False
+        self._turns_owed = 0
+        """Rounds that are missing from the first lap of the antennas after an interruption."""
         self._undo_failures: list[bool] = []
         # Moments on the caller's clock.
         self._failed_at = self._retry_at = self._not_before = -math.inf
@@ -191,17 +198,24 @@ class Machine:
 
     def starting(self, now: float, first: bool) -> None:
         """`first` is a stream's first run, from which its watched time counts."""
+        self._resuming = self.radio is RadioState.OFF and not first
         self._move_radio(RadioEvent.START)
         self._started_at, self._hurry_by = now, math.inf
         if first:
             self.clock, self._checked_at, self._safe_moments = WatchedClock(), now, False
+            self._turns_owed = 0
             self._silence.explained()
         self.clock.skip_to(now)
 
-    def started(self, now: float, cadence: Cadence) -> None:
+    def started(self, now: float, cadence: Cadence) -> float:
+        """If the antennas may have lost their order since a whole lap, the seconds of a lap."""
         self._move_radio(RadioEvent.STARTED)
         self._cadence = cadence
         self.clock.skip_to(now)
+        if not self._resuming or cadence.antennas < 2:
+            return 0.0
+        was_whole, self._turns_owed = not self._turns_owed, cadence.antennas
+        return cadence.antennas * (self.clock.longest_round or 0.0) if was_whole else 0.0
 
     def start_failed(self, now: float, retry_later: bool) -> None:
         self._move_radio(RadioEvent.START_FAILED)
@@ -213,6 +227,8 @@ class Machine:
         if self.radio in ON_AIR:
             self.clock.round_ended(now)
             self._silence.broken(empty)
+            if self._turns_owed:
+                self._turns_owed -= 1
         else:
             self.clock.skip_to(now)
         self._safe_moments = safe_moment
@@ -221,6 +237,7 @@ class Machine:
     def round_failed(self, now: float, ask_why: bool) -> None:
         """The reader has reported a round in which it could not transmit."""
         self.clock.skip_to(now)
+        self._turns_owed = max(self._turns_owed - 1, 0)
         self._silence.explained()
         if ask_why:
             self._check_by = self._checked_at + SOONEST_CHECK
@@ -260,6 +277,7 @@ class Machine:
     def doubt(self, now: float, within: float) -> None:
         """Start afresh, at the end of a round if one ends `within` these seconds."""
         if self._move_radio(RadioEvent.DOUBT):
+            self._restore_owed = True
             self.hurry(now + within)
 
     def fault(self, now: float) -> None:
@@ -272,6 +290,16 @@ class Machine:
     def hurry(self, deadline: float) -> None:
         """In this run, no request waits past `deadline` for the end of a round."""
         self._hurry_by = min(self._hurry_by, deadline)
+
+    def restoring(self) -> None:
+        """No start is due from now until `restored`, since the settings may be the reader's own."""
+        self._restore_owed = True
+
+    def restored(self) -> None:
+        self._restore_owed = False
+
+    def restore_failed(self, now: float) -> None:
+        self._not_before = now + START_RETRY
 
     def checked(self, now: float) -> None:
         self._checked_at, self._check_by = now, math.inf
@@ -311,6 +339,16 @@ class Machine:
         patience = self._silence.request_patience(self.clock.longest_round)
         return min(self.clock.last_sign + patience, self._hurry_by)
 
+    def hold_operations_until(self) -> float:
+        """Until when an operation leaves the stream running, lest regular ones starve an antenna.
+
+        A reader goes on with any of its antennas after an interruption. The lap's last round
+        needs no holding, since the stop waits for it as any request does.
+        """
+        if self.radio is not RadioState.RUNNING or self._turns_owed <= 1:
+            return -math.inf
+        return min(self._started_at + LONGEST_LAP, self.hold_requests_until() or -math.inf)
+
     def due(self, last_heard: float) -> Due:
         """The next action and its time. Only an event can bring it forward."""
         match self.link:
@@ -335,7 +373,7 @@ class Machine:
         elif radio is RadioState.DOUBTED:
             yield Due(self._not_before, Action.RESTORE)
         elif radio is RadioState.OFF and self.wanted:
-            yield Due(self._not_before, Action.START)
+            yield Due(self._not_before, Action.RESTORE if self._restore_owed else Action.START)
         elif radio is RadioState.ENDED:
             if check_at <= self.clock.last_sign:
                 yield Due(-math.inf, Action.CHECK)
@@ -358,6 +396,7 @@ class Machine:
     def _radio_is_reset(self) -> None:
         self._move_radio(RadioEvent.LINK_LOST)
         self._undo_failures, self._not_before = [], -math.inf
+        self._restore_owed = False
 
     def _move_link(self, event: LinkEvent) -> bool:
         state = LINK_MOVES[self.link].get(event)

@@ -98,20 +98,29 @@ class Radio:
             if isinstance(error, ConnectionLost) or not isinstance(error, NurError):
                 raise
             if passing:
-                status = getattr(error, "status", None)
-                self._family.warn(ReaderWarning(f"the stream cannot start: {error}", status))
+                self._cannot_start(error)
             else:
                 flow.end(error)
         else:
-            machine.started(now(), flow.job.cadence)
+            if lap := machine.started(now(), flow.job.cadence):
+                self._family.lap_broken(lap)
             flow.has_run = True
         self._changed.notify()
 
     async def restore(self) -> None:
         log.info("%s: restarting the stream, in case it has stopped unheard", self._family.label)
+        self._machine.restoring()
         await self.undo()
-        self._family.stats.restarts += 1
-        await self._family.refresh()
+        try:
+            await self._family.refresh()
+        except ConnectionLost:
+            raise
+        except NurError as error:
+            self._machine.restore_failed(now())
+            self._cannot_start(error)
+        else:
+            self._machine.restored()
+            self._family.stats.restarts += 1
 
     async def undo(self) -> None:
         machine = self._machine
@@ -138,6 +147,10 @@ class Radio:
                 self.sink = None
         finally:
             self._changed.notify()
+
+    def _cannot_start(self, error: NurError) -> None:
+        status = getattr(error, "status", None)
+        self._family.warn(ReaderWarning(f"the stream cannot start: {error}", status))
 
     def _undo_failed(self, error: NurError) -> None:
         verdict = self._machine.undo_failed(now())

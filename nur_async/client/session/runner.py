@@ -19,6 +19,7 @@ from nur_async.events import Connected, Disconnected
 
 FAREWELL_SECONDS = 1.0
 _FAREWELL_HOLD = 0.5
+_LAP_POLL = 0.005  # a signal would cost time at every report
 _NOT_OPEN = "the reader is not open; use `async with`"
 _CLOSED = "the reader is closed"
 _LOOP_ENDED = "the reader was closed when its event loop ended"
@@ -130,10 +131,17 @@ class Runner:
             if not self.up:
                 raise ConnectionLost(self.outage)
             if self._machine.is_in_the_way(needs_radio):
+                await self._let_the_lap_end()
                 await self.radio.undo()
         except BaseException:
             turn.release()
             raise
+
+    async def _let_the_lap_end(self) -> None:
+        while (deadline := self._machine.hold_operations_until()) > now() + CLOCK_SLACK:
+            await self.changed.wait(min(deadline, now() + _LAP_POLL))
+            if not self.up:
+                raise ConnectionLost(self.outage)
 
     async def end_turn(self, turn: asyncio.Lock, tidy: bool) -> None:
         """Without `tidy`, what was borrowed is left to the runner's task."""

@@ -6,6 +6,7 @@ import contextlib
 import pytest
 
 from nur_async import Bank, Filter, NurReader, ReaderWarning, Select, Target
+from nur_async._tasks import cancel_and_wait
 from nur_async.nur import DiagnosticsFlag, InventoryReport, OpFlag, Status
 from nur_async.services import Arrived, Departed, Presence
 from tests.support.bench import BUFFER_SIZE, benches, epc_of, epcs_up_to
@@ -71,6 +72,19 @@ async def test_an_inventory_and_a_stream_deliver_the_whole_buffer(bench, reader,
             assert len(set(epcs(batch.tags)) & set(epcs_up_to(count))) == len(expected)
     stats = reader.stats
     assert stats.lost_rounds == stats.timeouts == stats.missed == stats.reconnects == 0
+
+
+@benches()
+@pytest.mark.parametrize("spare_room", [1, 0, -100])
+async def test_a_stream_tells_when_a_round_fills_the_buffer(bench, reader, spare_room):
+    """In sessions 1 to 3 the tags that did not fit may never answer again."""
+    await bench.tags(BUFFER_SIZE[bench.model] - spare_room)
+    await bench.round(0.2)
+    warnings = reader.notifications(ReaderWarning)
+    async with reader.inventory_stream(session=2) as stream:
+        await take(stream.batches())
+    told = [warning.status for warning in await gathered(warnings, 0.01)]
+    assert told == ([] if spare_room > 0 else [Status.BUFFER_FULL])
 
 
 @benches(lines=("slow",))
@@ -203,6 +217,27 @@ async def test_frequent_commands_starve_no_antenna(bench, reader):
                 await asyncio.sleep(0.02)
             await stream.stop()
             assert {tag.antenna async for tag in stream} == {antenna}
+
+
+async def commands(reader, apart):
+    while True:
+        await asyncio.sleep(apart)
+        await reader.buffer.clear()
+
+
+@benches()
+@pytest.mark.parametrize(("antennas", "rounds_apart"), [(3, 0.5), (4, 0.5), (4, 1.5)])
+async def test_commands_in_step_with_the_rounds_starve_no_antenna(
+    bench, reader, antennas, rounds_apart
+):
+    await reader.set_antennas(range(antennas))
+    await bench.tags_everywhere(1, antennas, round_seconds=0.1)
+    async with reader.inventory_stream() as stream:
+        busy = asyncio.create_task(commands(reader, 0.1 * rounds_apart))
+        await gathered(stream, 0.6)
+        heard = {tag.antenna for tag in await gathered(stream, 2)}
+        await cancel_and_wait(busy)
+    assert heard == set(range(antennas))
 
 
 @EVERY_LINE

@@ -7,7 +7,7 @@ import threading
 
 import pytest
 
-from nur_async import ConnectError, ConnectionLost, NurError, NurReader, open_reader
+from nur_async import ConnectError, ConnectionLost, NotReadyError, NurError, NurReader, open_reader
 from nur_async.sim import NurSimulator, serve_pty
 from tests.support.clock import now, take, until
 from tests.support.rigs import enter
@@ -80,6 +80,46 @@ async def test_whatever_a_transport_raises_is_a_failed_attempt(nur, module, erro
     waits = [later - earlier for earlier, later in itertools.pairwise(attempts)]
     assert 0.05 <= waits[0] <= 0.1 and 2.5 <= waits[-1] <= 5
     assert nur.stats.blind_seconds == pytest.approx(attempts[-1] - attempts[0], abs=0.1)
+
+
+@pytest.mark.parametrize("step", ["released", "write"])
+async def test_an_odd_error_later_in_an_attempt_does_not_end_reconnection(nur, module, step):
+    endpoint, errors = nur._link.address.endpoint, [RuntimeError("odd")]
+    connect, released = endpoint.connect, endpoint.released
+
+    def fail(*_):
+        raise errors.pop()
+
+    async def connect_to_a_port_that_vanishes(protocol, timeout):
+        await connect(protocol, timeout)
+        if errors:
+            protocol._transport.write = fail
+
+    if step == "write":
+        endpoint.connect = connect_to_a_port_that_vanishes
+    else:
+        endpoint.released = lambda: fail() if errors else released()
+    async with nur.inventory_stream():
+        module.disconnect()
+        await until(lambda: nur.stats.reconnects and module.streaming and not errors, within=9)
+
+
+async def test_a_restore_that_fails_is_repeated_before_the_radio_starts(nur, module):
+    """Else a reader that has rebooted unheard would transmit at its default power."""
+    await nur.set_power(20)
+    link, refresh, errors = nur._link, nur._link.refresh, [NotReadyError("booting", 0x0D)]
+
+    async def refresh_at_the_second_try():
+        if errors:
+            raise errors.pop()
+        await refresh()
+
+    link.refresh = refresh_at_the_second_try
+    async with nur.inventory_stream():
+        module._announce_boot = lambda: None
+        module.reboot()
+        await until(lambda: not errors and module.streaming)
+        assert (module.power_dbm, nur.stats.reconnects) == (20, 0)
 
 
 async def test_callers_fail_before_the_link_is_recovered(nur, module):

@@ -129,7 +129,7 @@ class Session(RuleBasedStateMachine):
             self.doing, self.to_undo = Action.START, True
         elif due.action in (Action.UNDO, Action.RESTORE):
             machine.undoing(self.now)
-            self.doing = Action.UNDO
+            self.doing = due.action
         elif due.action is Action.CHECK:
             machine.checked(self.now)
 
@@ -146,6 +146,8 @@ class Session(RuleBasedStateMachine):
         elif outcome == "done":
             machine.stopped(self.now)
             machine.undone()
+            if doing is Action.RESTORE:
+                machine.restored()
             self.to_undo = False
         elif outcome == "cancelled":
             machine.undo_cancelled()
@@ -175,9 +177,9 @@ class Session(RuleBasedStateMachine):
 
     @invariant()
     def a_wanted_radio_that_is_off_is_about_to_start(self):
-        if self.up and self.machine.wanted and not self.to_undo:
+        if self.up and self.machine.wanted and not (self.to_undo or self.doing):
             due = self.machine.due(self.now)
-            assert due.action is Action.START and due.at <= self.now + 1
+            assert due.action in (Action.START, Action.RESTORE) and due.at <= self.now + 1
 
     @invariant()
     def every_wait_is_bounded(self):
