@@ -35,8 +35,8 @@ _RADIO_FAULTS = (Status.HARDWARE_FAULT, Status.BAD_ANTENNA, Status.LOW_VOLTAGE, 
 _ONE_ANTENNA_A_CALL = (Generation.NUR2, Generation.NUR3)
 _SUMMARY_BYTES = 8
 _BUFFER_IS_FULL = ReaderWarning(
-    "the reader's tag buffer is full, so further tags may be missing; a stream in session 2 "
-    "reads any number",
+    "the reader's tag buffer is full, so further tags may be missing; lower the power or "
+    "select fewer tags",
     Status.BUFFER_FULL,
 )
 _NOTHING_FOUND = InventorySummary(0, 0, 0, 0, 0)
