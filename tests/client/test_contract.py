@@ -54,6 +54,8 @@ class Image:
         self.field = KnownField(
             KnownTag(epc_of(n), bytes.fromhex(f"E2801160{n:016X}")) for n in range(3)
         )
+        if bench.model == "l2":  # it lists its buffer from the end
+            self.field.reverse()
 
 
 @pytest.fixture(
@@ -343,7 +345,7 @@ async def test_a_timeout_inside_the_block_does_not_end_the_stream(reader, sim):
         if is_simulated(sim):
             sim.field.add(tags[0])
         else:
-            await sim.bench.tags(1)
+            await sim.bench.tags(len(tags))
         assert epcs(await take(stream)) == [tags[0].epc]
 
 
