@@ -2,7 +2,8 @@
 
 In a `console` block, each line after `$ ` is a command, and the lines below it are its output in a
 terminal of 80 columns. A `text` block straight after a program is that program's output. A line
-of `...` stands for any lines, and times may differ.
+of `...` stands for any lines, and times may differ. A block is run only if all its commands keep
+to simulators: other blocks show how to install a service, or name other hosts.
 """
 
 import contextlib
@@ -30,6 +31,11 @@ PROGRAM = re.compile(
 )
 TIMES = re.compile(r"\d{10}\.\d+|(\d{4}-\d\d-\d\dT)?\d\d:\d\d:\d\d[.\d]*Z?")
 STYLES = re.compile(r"\x1b\[[\d;?]*[a-zA-Z]")
+ON_A_SIMULATOR = re.compile(
+    r'(NUR_\w+=\w+ )?nur (?!publish|discover)[a-z -]+ "?(metratec\+)?sim://[\w?=&":,. -]*'
+    r"|nur decode [0-9A-F ]+"
+    r"|head -\d+ \w+\.toml"
+)
 PATIENCE = 30
 
 
@@ -86,12 +92,24 @@ def agrees(shown, printed):
     return re.fullmatch(pattern, TIMES.sub("TIME", printed)) is not None
 
 
-def samples(pattern):
+def keeps_to_simulators(block):
+    commands = [command for command, _ in commands_of(block)]
+    return bool(commands) and all(map(ON_A_SIMULATOR.fullmatch, commands))
+
+
+def samples(pattern, wanted=bool):
     return [
         pytest.param(found, id=page.stem)
         for page in PAGES
         for found in pattern.findall(page.read_text("utf-8"))
+        if wanted(found)
     ]
+
+
+def test_a_block_that_reaches_beyond_simulators_is_not_run():
+    assert keeps_to_simulators('$ nur info "sim://?tags=1"\nfamily nur\n')
+    for command in ("sudo useradd nur", "nur info tcp://door", "nur info sim://; curl door"):
+        assert not keeps_to_simulators(f"$ nur info sim://\n$ {command}\n")
 
 
 def test_only_times_and_what_is_left_out_may_differ():
@@ -101,9 +119,8 @@ def test_only_times_and_what_is_left_out_may_differ():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("block", samples(CONSOLE))
+@pytest.mark.parametrize("block", samples(CONSOLE, keeps_to_simulators))
 def test_commands_print_what_is_shown(block, tmp_path):
-    assert block.startswith("$ ")
     for command, shown in commands_of(block):
         printed = in_terminal(command, tmp_path)
         assert agrees(shown, printed), f"$ {command}\n{printed}"
