@@ -82,7 +82,10 @@ def publish(
     if webhook or base.webhook:
         for_webhook |= _given(buffer=buffer, ca_file=None if has_broker else ca_file)
     chosen = GatewayConfig(
-        {name: _changed(reader, power_dbm=power) for name, reader in base.readers.items()},
+        {
+            name: _changed(reader, power_dbm=power, restore=power is not None or None)
+            for name, reader in base.readers.items()
+        },
         _part("--mqtt", MqttConfig, base.mqtt, for_broker),
         "reads" if reads else base.publish,
         _changed(base.presence, depart_after=depart_after, adaptive=adaptive or None),

@@ -6,6 +6,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any, cast
 
 from nur_async import _checks as check
+from nur_async._typed import typed
 from nur_async.client.metratec.reader import MetratecReader
 from nur_async.client.nur.antennas import fields_with_names
 from nur_async.client.nur.reader import NurReader
@@ -25,6 +26,7 @@ _OUTPUT = PinConfig(PinFunction.OUTPUT)
 _REPORTING_INPUT = PinConfig(PinFunction.INPUT, Edge.BOTH, TriggerAction.NOTIFY)
 
 
+@typed
 @dataclass(frozen=True)
 class ReaderConfig:
     """A reader of a fleet. A setting that is left out stays as the reader has it.
@@ -65,6 +67,8 @@ class ReaderConfig:
     """Append all traffic to this capture file."""
     serial: str | None = None
     """Refuse a reader with any other serial number."""
+    restore: bool = False
+    """When the fleet stops, put back the power and the antennas that the reader had before."""
 
     def __post_init__(self) -> None:
         InventoryOptions(

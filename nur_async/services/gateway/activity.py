@@ -48,7 +48,8 @@ class Activity:
         """Since the start. A configured antenna is there even if it has heard nothing."""
         for name, config in readers.items():
             for antenna in getattr(config, "antennas", None) or ():
-                self.reads[name, antenna] = 0
+                if isinstance(antenna, int):  # one that is given by name comes with its first read
+                    self.reads[name, antenna] = 0
         self.event_counts: Counter[str] = Counter()
         self.latest_events: deque[PresenceEvent | Passage] = deque(maxlen=_LATEST_EVENTS)
         self._seconds: dict[int, _Second] = {}

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Literal
 
+from nur_async._typed import typed
 from nur_async.services.gateway.options import (
     HttpConfig,
     MqttConfig,
@@ -16,6 +17,7 @@ from nur_async.services.reader_config import ReaderConfig
 from nur_async.services.tracking import PortalConfig, PresenceConfig
 
 
+@typed
 @dataclass(frozen=True)
 class GatewayConfig:
     """What a `Gateway` reads, and where it sends it. A mistake raises a `ValueError`."""

@@ -31,7 +31,7 @@ _SECTIONS: dict[str, type] = {
 }
 _PATH_KEYS = ("ca_file", "cert_file", "key_file", "path", "record")
 _TEXT_KEYS = (*_PATH_KEYS, "url", "region", "topic", "gateway", "mask", "listen", "serial")
-_SWITCH_KEYS = ("invert", "data_only")
+_SWITCH_KEYS = ("restore", "invert", "data_only")
 _SECRET_KEYS = {
     "username": options.USERNAME_VARIABLE,
     "password": options.PASSWORD_VARIABLE,

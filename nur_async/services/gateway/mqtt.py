@@ -9,7 +9,8 @@ import uuid
 from collections import deque
 
 from nur_async._tasks import now
-from nur_async._text import printable
+from nur_async._text import missing_extra, printable
+from nur_async._typed import typed
 from nur_async.errors import UnsupportedError
 from nur_async.services.fleet import Health
 from nur_async.services.gateway.destination import Destination
@@ -42,9 +43,10 @@ class MqttPublisher(Destination):
 
     _farewell_seconds = 2 * _LAST_ACKS_SECONDS
 
+    @typed
     def __init__(self, config: MqttConfig | str) -> None:
         if importlib.util.find_spec("paho") is None:
-            raise UnsupportedError("MQTT needs an extra: pip install '.[mqtt]'")
+            raise UnsupportedError(missing_extra("MQTT", "mqtt", "paho-mqtt"))
         config = config if isinstance(config, MqttConfig) else MqttConfig(config)
         super().__init__("mqtt", config.url, config.buffer, config.flush_timeout, log)
         self._broker = broker_of(config.url)
@@ -60,6 +62,7 @@ class MqttPublisher(Destination):
         """Queue an event or a read. It never blocks; past `buffer` the oldest is dropped."""
         self.outbox.put(message_of(item, self._gateway))
 
+    @typed
     def set_status(self, health: Health) -> None:
         """Publish a reader's retained status. Only the latest is kept while the broker is away."""
         self._statuses.set_reader(health)

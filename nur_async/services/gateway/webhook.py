@@ -9,6 +9,7 @@ from http import HTTPStatus
 from typing import TYPE_CHECKING
 from urllib.parse import quote, urlsplit
 
+from nur_async._text import missing_extra
 from nur_async.errors import UnsupportedError
 from nur_async.services.gateway.destination import Destination, TryLater
 from nur_async.services.gateway.epcis import epcis_document
@@ -44,7 +45,7 @@ log = logging.getLogger("nur_async.webhook")
 
 def require_gateway_extra(purpose: str, *modules: str) -> None:
     if not all(map(importlib.util.find_spec, modules)):
-        raise UnsupportedError(f"{purpose} needs an extra: pip install '.[gateway]'")
+        raise UnsupportedError(missing_extra(purpose, "gateway", "aiohttp", "prometheus-client"))
 
 
 class Webhook(Destination):
