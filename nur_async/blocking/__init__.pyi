@@ -245,8 +245,9 @@ class MetratecReader:
         It counts tags, not EPCs, and goes on naming the tag when that gets a new EPC. A chip with
         no serial number of its own is named by its whole EPC instead.
 
-        Raises `NoTagError` or `SeveralTagsError`. It changes no tag, so it can be cancelled
-        freely. Like `inventory`, it empties a NUR reader's tag buffer.
+        Raises `NoTagError`, `SeveralTagsError`, or `TagError` if the tag is too weak to be read.
+        It changes no tag, so it can be cancelled freely. Like `inventory`, it empties a NUR
+        reader's tag buffer.
         """
     def read_bank(
         self,
@@ -522,8 +523,9 @@ class NurReader:
         It counts tags, not EPCs, and goes on naming the tag when that gets a new EPC. A chip with
         no serial number of its own is named by its whole EPC instead.
 
-        Raises `NoTagError` or `SeveralTagsError`. It changes no tag, so it can be cancelled
-        freely. Like `inventory`, it empties a NUR reader's tag buffer.
+        Raises `NoTagError`, `SeveralTagsError`, or `TagError` if the tag is too weak to be read.
+        It changes no tag, so it can be cancelled freely. Like `inventory`, it empties a NUR
+        reader's tag buffer.
         """
     def read_bank(
         self,

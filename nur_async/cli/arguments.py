@@ -144,9 +144,10 @@ def bank(text: str) -> Bank:
 
 
 def epc(name: str, text: str) -> bytes:
-    return (
-        services.encode_epc(text) if text.strip().startswith("urn:") else check.octets(name, text)
-    )
+    """The tag URI of a `+` scheme is a link. For a barcode, the refusal says what it lacks."""
+    if text.strip().lower().startswith(("urn:", "http", "(")):
+        return services.encode_epc(text)
+    return check.octets(name, text)
 
 
 def text_words(name: str, text: str) -> bytes:

@@ -37,8 +37,8 @@ def advice(text: str, unit: str | None) -> str | None:
 def no_such_file(path: str | os.PathLike[str]) -> str:
     folder = os.path.dirname(os.path.abspath(path))
     if not os.path.isdir(folder):
-        return f"there is no folder '{folder}' for the file '{path}'"
-    return f"there is no such file as '{os.path.basename(path)}' in {folder}"
+        return f"cannot open '{path}': No such file, since there is no folder {folder}"
+    return f"cannot open '{path}': No such file in {folder}"
 
 
 def power(name: str, text: str) -> float:

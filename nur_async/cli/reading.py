@@ -23,9 +23,6 @@ from nur_async.services.gs1.epc import GS1_FIELDS, decode_epc, gs1_fields
 Q = Annotated[int | None, typer.Option("--q", help="2**Q slots a round.")]
 Session = Annotated[int | None, typer.Option(help="The Gen2 session, 0 to 3.")]
 Rounds = Annotated[int | None, typer.Option(help="Rounds an inventory.")]
-Antennas = Annotated[
-    list[int] | None, typer.Option("--antenna", help="Use this one; may be repeated.")
-]
 Read = Annotated[
     str | None,
     typer.Option("--read", metavar="BANK:ADDRESS:WORDS", help="Read this from each tag too."),

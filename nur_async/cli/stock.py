@@ -13,7 +13,6 @@ import typer
 from nur_async.cli import arguments as args
 from nur_async.cli.epcs import FilterValue, PrefixLength, Scheme
 from nur_async.cli.output import Format, Lines, Xlsx, chosen, show_rows, workbook, write
-from nur_async.cli.reading import Antennas
 from nur_async.cli.running import run, tell
 from nur_async.services.tags import (
     CountedTag,
@@ -84,7 +83,7 @@ def encode(
     ] = None,
     ask_password: args.AskPassword = False,
     power: args.Power = None,
-    antennas: Antennas = None,
+    antennas: args.Antennas = None,
     style: args.Style = None,
     xlsx: Xlsx = None,
     record: args.Record = None,
@@ -109,9 +108,7 @@ def encode(
             write(lines.text([{"row": step.row, "epc": step.epc, "tid": step.tid}]))
 
     async def main() -> list[EncodedTag]:
-        async with args.connect(url, record, power) as reader:
-            if antennas:
-                await reader.set_antennas(antennas)
+        async with args.connect(url, record, power, antennas) as reader:
             try:
                 write(lines.header())
                 return await encode_tags(
@@ -179,7 +176,7 @@ def count(
     sheet: SheetName = None,
     select: args.Selects = None,
     power: args.Power = None,
-    antennas: Antennas = None,
+    antennas: args.Antennas = None,
     style: args.Style = None,
     xlsx: Xlsx = None,
     record: args.Record = None,
@@ -193,9 +190,7 @@ def count(
     stop = asyncio.Event()
 
     async def main() -> StockCount:
-        async with args.connect(url, record, power) as reader:
-            if antennas:
-                await reader.set_antennas(antennas)
+        async with args.connect(url, record, power, antennas) as reader:
             with _running_total() as progress:
                 return await count_tags(
                     reader,

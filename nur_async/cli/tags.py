@@ -20,7 +20,6 @@ from nur_async.client import identify
 from nur_async.client.reader import Reader
 from nur_async.errors import CommandError, SeveralTagsError
 from nur_async.gen2 import Bank, LockArea, LockState, Select, TagSelector
-from nur_async.services.gs1 import encode_epc
 
 T = TypeVar("T")
 
@@ -106,13 +105,6 @@ async def _whom(reader: Reader, tag: TagSelector, only_one: bool) -> TagSelector
         except CommandError:
             pass  # the change itself will say what is wrong
     return tag
-
-
-def _new_epc(text: str) -> bytes:
-    """The tag URI of a `+` scheme is a link. For a barcode, the refusal says what it lacks."""
-    if text.strip().lower().startswith(("urn:", "http", "(")):
-        return encode_epc(text)
-    return check.octets("NEW", text)
 
 
 async def _one_of(reader: Reader, tag: TagSelector) -> _Found:
@@ -238,7 +230,7 @@ def write_epc(
     ] = False,
 ) -> None:
     """Give a tag a new EPC, and say which tag that was."""
-    given = args.text_words("NEW", new) if text else _new_epc(new)
+    given = args.text_words("NEW", new) if text else args.epc("NEW", new)
     epc, whom = check.word_data("NEW", given, gen2.MAX_EPC_WORDS), args.tag(tag)
     place, secret = _Place(url, record, power), args.secret("access", ask=ask_password)
     may_ask = sys.stdin.isatty() and not yes

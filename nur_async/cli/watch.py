@@ -179,9 +179,7 @@ def watch(
     count: args.Count = None,
     duration: args.Duration = None,
     power: args.Power = None,
-    antennas: Annotated[
-        list[int] | None, typer.Option("--antenna", help="Use this one; may be repeated.")
-    ] = None,
+    antennas: args.Antennas = None,
     style: args.Style = None,
     record: args.Record = None,
 ) -> None:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
-from nur_async.client.reader import open_reader
+from nur_async.cli import arguments as args
 from nur_async.events import InputChanged
 from nur_async.services.fleet import Fleet
 from nur_async.services.reader_config import ReaderConfig, apply_settings
@@ -35,7 +35,7 @@ class Sources:
     configured: Mapping[str, ReaderConfig]
     portals: Collection[PortalConfig]
     power: float | None
-    antennas: list[int] | None
+    antennas: list[str] | None
     record: Path | None
     speed: float | None
 
@@ -66,8 +66,10 @@ class Sources:
             yield Opened(Replay(files or self.given[None], speed=self.speed), {}, None)
         elif len(self.given) == 1:  # unlike a fleet, it fails at once if the URL is wrong
             ((name, url),) = self.given.items()
-            async with open_reader(url, name=name, record=self.record) as reader:
-                await apply_settings(self._config(name, url), reader)
+            async with args.connect(
+                url, self.record, self.power, self.antennas, name=name
+            ) as reader:
+                await apply_settings(ReaderConfig(url, inputs=self._trigger_pins(name)), reader)
                 inputs = reader.notifications(InputChanged)
                 async with reader.inventory_stream() as stream:
                     yield Opened(stream, {name: inputs}, stream.stop)
@@ -81,7 +83,8 @@ class Sources:
 
     def _config(self, name: str | None, url: str) -> ReaderConfig:
         pins = self._trigger_pins(name)
-        return ReaderConfig(url, power_dbm=self.power, antennas=self.antennas, inputs=pins)
+        antennas = args.antennas(self.antennas)
+        return ReaderConfig(url, power_dbm=self.power, antennas=antennas, inputs=pins, restore=True)
 
     def _trigger_pins(self, name: str | None) -> list[int]:
         own = (portal for portal in self.portals if portal.trigger_reader in (None, name))

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from nur_async import _checks as check
+from nur_async._typed import typed
 from nur_async.sim.field import sgtin_96
 from nur_async.sim.scene import Scene
 from nur_async.sim.tag import SimTag
@@ -43,6 +44,7 @@ class DoorScene(Scene):
     inside = (2, 3)
     barrier_pin = 0
 
+    @typed
     def __init__(self, tags: int = 10, *, seed: int = 0) -> None:
         super().__init__(_ANTENNAS, seed=seed)
         self._size, self._seed = check.whole("tags", tags, 0, _MAX_TAGS), seed

@@ -4,11 +4,12 @@ import math
 import random
 import weakref
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, Unpack
 
 from nur_async import _checks as check
+from nur_async._typed import typed
 from nur_async.gen2 import Filter, FilterTarget, Select, SelectState, Target
-from nur_async.sim.tag import SimTag, made_up_tid
+from nur_async.sim.tag import SimTag, TagOptions, made_up_tid
 
 MAX_TAGS = 100_000
 _COMPANY_PREFIX = 614141  # GS1's prefix for examples
@@ -36,6 +37,7 @@ class Echo(NamedTuple):
 class TagField:
     """`count` tags with SGTIN-96 EPCs, spread over `antennas`. One seed gives one population."""
 
+    @typed
     def __init__(self, count: int = 0, *, seed: int = 0, antennas: int = 1) -> None:
         rng = random.Random(seed)
         self.noise = rng.random
@@ -56,7 +58,8 @@ class TagField:
     def __getitem__(self, index: int) -> SimTag:
         return self._tags[index]
 
-    def add(self, tag: SimTag | bytes | str, **options: Any) -> SimTag:
+    @typed
+    def add(self, tag: SimTag | bytes | str, **options: Unpack[TagOptions]) -> SimTag:
         """Put a tag into the field. With an EPC, `options` go to `SimTag`."""
         self._tags.append(tag if isinstance(tag, SimTag) else SimTag(tag, **options))
         return self._tags[-1]
@@ -69,14 +72,18 @@ class TagField:
                 return tag
         raise KeyError(f"no tag has the EPC {wanted.hex().upper()}")
 
+    @typed
     def remove(self, tag: SimTag | bytes | str) -> SimTag:
+        """Take a tag out of the field. Raises `KeyError` for an EPC that no tag has."""
         found = tag if isinstance(tag, SimTag) else self.find(tag)
         self._tags.remove(found)
         return found
 
     def clear(self) -> None:
+        """Take every tag out of the field."""
         self._tags.clear()
 
+    @typed
     def echoes(self, dbm: Mapping[int, float], select: Select | None = None) -> list[Echo]:
         """For simulators: the matching tags that antennas sending at `dbm` reach."""
         found = []

@@ -7,12 +7,13 @@ import math
 import random
 from collections.abc import Callable, Mapping, Sequence
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple, Unpack
 
 from nur_async import _checks as check
+from nur_async._typed import typed
 from nur_async.gen2 import Select
 from nur_async.sim.field import Echo, TagField, power_to_spare, takes_part
-from nur_async.sim.tag import SimTag
+from nur_async.sim.tag import SimTag, TagOptions
 
 _FAINTEST_DBM, _STRONGEST_DBM = -74, -30
 _REFERENCE_METRES = 0.35  # where a tag needs just its `min_power_dbm`
@@ -74,6 +75,7 @@ class Scene(TagField):
     Raises `ValueError` for a bad argument.
     """
 
+    @typed
     def __init__(self, antennas: Mapping[int, Sequence[float]], *, seed: int = 0) -> None:
         super().__init__(seed=seed)
         if not isinstance(antennas, Mapping) or not antennas:
@@ -96,8 +98,12 @@ class Scene(TagField):
         """Seconds of the event loop since a reader first transmitted into the scene."""
         return 0.0 if self._began is None else asyncio.get_running_loop().time() - self._began
 
+    @typed
     def move(
-        self, tag: SimTag | bytes | str, path: Sequence[Sequence[float]], **options: Any
+        self,
+        tag: SimTag | bytes | str,
+        path: Sequence[Sequence[float]],
+        **options: Unpack[TagOptions],
     ) -> SimTag:
         """Send a tag in straight lines through `(time, x, y)` points; it stands at either end.
 
@@ -118,10 +124,12 @@ class Scene(TagField):
         self._routes[tag] = _Route(points, self.noise())
         return tag
 
+    @typed
     def position(self, tag: SimTag | bytes | str) -> tuple[float, float]:
         """Where a tag is now. Raises `KeyError` for one that was never moved."""
         return self._routes[tag if isinstance(tag, SimTag) else self.find(tag)].position(self.time)
 
+    @typed
     def remove(self, tag: SimTag | bytes | str) -> SimTag:
         """Take a tag out of the scene, and return it."""
         removed = super().remove(tag)
@@ -133,6 +141,7 @@ class Scene(TagField):
         super().clear()
         self._routes.clear()
 
+    @typed
     def echoes(self, dbm: Mapping[int, float], select: Select | None = None) -> list[Echo]:
         """For simulators: the matching tags that answer, each with its best `antenna` set."""
         if self._began is None:
@@ -155,6 +164,7 @@ class Scene(TagField):
                     found.append(Echo(tag, min(rssi, _STRONGEST_DBM), spare))
         return found
 
+    @typed
     def wire_to(self, set_input: Callable[[int, bool], None]) -> None:
         """For simulators: let the scene's sensors drive this reader's inputs."""
         self._set_input = set_input

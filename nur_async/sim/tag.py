@@ -3,8 +3,10 @@
 import hashlib
 import itertools
 from binascii import crc_hqx
+from typing import TypedDict
 
 from nur_async import _checks as check
+from nur_async._typed import typed
 from nur_async.errors import TagErrorCode
 from nur_async.gen2 import (
     MAX_EPC_WORDS,
@@ -37,6 +39,19 @@ class WrongPassword(Exception):
     """The tag stayed silent, as it does for a wrong password."""
 
 
+class TagOptions(TypedDict, total=False):
+    """The keywords of `SimTag`, for the functions that make one."""
+
+    tid: bytes | str | None
+    user: bytes | str
+    antenna: int
+    min_power_dbm: float
+    access_password: Password
+    kill_password: Password
+    xpc: bytes | str
+    block_words: int | None
+
+
 class SimTag:
     """A tag in front of `antenna` that answers from `min_power_dbm` up. Writing needs 3 dB more.
 
@@ -63,6 +78,7 @@ class SimTag:
         "shown_words",
     )
 
+    @typed
     def __init__(
         self,
         epc: bytes | str,
@@ -77,7 +93,8 @@ class SimTag:
         block_words: int | None = None,
     ) -> None:
         epc = check.word_data("epc", epc, MAX_EPC_WORDS, least=0)
-        passwords = password_value(kill_password) << 32 | password_value(access_password)
+        passwords = password_value(kill_password, "kill_password") << 32
+        passwords |= password_value(access_password, "access_password")
         if tid is None:
             tid = made_up_tid(next(_made_up_tids).to_bytes(8))
         self.memory = {
@@ -119,6 +136,7 @@ class SimTag:
 
     @property
     def epc(self) -> bytes:
+        """The EPC, as long as the PC word says."""
         bank = self.memory[Bank.EPC]
         return bytes(bank[4 : 4 + 2 * (bank[2] >> 3)])
 
@@ -130,18 +148,22 @@ class SimTag:
 
     @property
     def tid(self) -> bytes:
+        """The TID bank."""
         return bytes(self.memory[Bank.TID])
 
     @property
     def user(self) -> bytes:
+        """The user bank."""
         return bytes(self.memory[Bank.USER])
 
     @property
     def kill_password(self) -> int:
+        """The kill password in the reserved bank; 0 is none."""
         return int.from_bytes(self.memory[Bank.RESERVED][:4])
 
     @property
     def access_password(self) -> int:
+        """The access password in the reserved bank; 0 is none."""
         return int.from_bytes(self.memory[Bank.RESERVED][4:])
 
     def __repr__(self) -> str:

@@ -20,6 +20,8 @@ COMMANDS = [
     "locate URL 3034 --duration 0.1",
     "read URL tid 0 2 --tag FFFF",
     "tag URL --tag FFFF",
+    "count URL --antenna 1 --duration 0.1",
+    "watch URL --antenna 1 --duration 0.1",
 ]
 
 
@@ -62,7 +64,7 @@ def test_each_profile_of_an_old_metratec_firmware_gets_its_own_power_back(cli):
 @pytest.mark.real_time
 @pytest.mark.slow
 @pytest.mark.parametrize("ending", ["SIGINT", "SIGTERM", "SIGHUP"])
-@pytest.mark.parametrize("command", ["stream URL"])
+@pytest.mark.parametrize("command", ["stream URL", "watch URL"])
 async def test_a_signal_puts_the_power_back(sim, command, ending):
     before = sim.power_dbm
     async with serve_tcp(sim) as url:

@@ -23,7 +23,7 @@ from nur_async.sim import MetratecSimulator, serve_tcp
         ("setup set sim:// power_dbm=250mW", "250 mW is 24 dBm"),
         ("setup set sim:// power=20", "did you mean power_dbm"),
         ("stream sim:// --duration 5m", "in seconds, so write 300"),
-        ("setup apply sim:// missing.toml", "no such file as 'missing.toml' in "),
+        ("setup apply sim:// missing.toml", "'missing.toml': No such file in "),
         ("setup save sim:// nowhere/a.toml", "there is no folder"),
         ("setup apply sim:// .", "cannot use '.'"),
     ],

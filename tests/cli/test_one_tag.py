@@ -87,6 +87,7 @@ def test_write_epc_takes_the_tag_uri_of_any_scheme(cli, sim, place):
     tag = sim.field[0]
     assert cli("write-epc", place, forms["tag_uri"], *by_tid(tag)).status == 0
     assert tag.epc.hex().upper() == forms["epc"]
+    assert cli("read", place, "tid", 0, 1, "--tag", forms["tag_uri"]).rows[0]["data"] == "E280"
     refused = cli("write-epc", place, forms["element_string"], *by_tid(tag))
     assert refused.status == 2 and "prefix length is missing" in refused.err
 

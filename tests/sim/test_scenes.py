@@ -105,7 +105,7 @@ async def test_a_tag_follows_its_path_and_answers_commands_once():
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: Scene([]), "antennas must map"),
+        (lambda: Scene([]), "antennas must be a dict"),
         (lambda: Scene({0: (1,)}), "antennas must hold points of 2 or 3"),
         (lambda: DoorScene().move(EPC, []), "path must be a list"),
         (lambda: DoorScene().move(EPC, [(0, "a", 0)]), "path must be"),

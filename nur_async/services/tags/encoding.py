@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 
 from nur_async import _checks as check
 from nur_async import gen2
+from nur_async._typed import typed
 from nur_async.client.reader import Reader
 from nur_async.gen2 import Password
 from nur_async.services.plain import plain
@@ -14,6 +15,7 @@ from nur_async.services.tags.label import Protection
 from nur_async.services.tags.lists import MAX_LIST_ROWS, ListRow
 
 
+@typed
 async def encode_tags(
     reader: Reader,
     epcs: Iterable[ListRow | bytes | str],

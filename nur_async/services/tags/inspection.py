@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from nur_async import gen2
+from nur_async._typed import typed
 from nur_async.client.reader import Reader
 from nur_async.errors import TagError, TagErrorCode
 from nur_async.gen2 import ANY_TAG, Bank, Password, Select, TagSelector
@@ -42,6 +43,7 @@ class TagContents:
     kill_password: str
 
 
+@typed
 async def inspect_tag(
     reader: Reader, tag: TagSelector = ANY_TAG, *, password: Password | None = None
 ) -> TagContents:

@@ -8,6 +8,7 @@ from itertools import islice
 from typing import Any, NamedTuple, TypeVar
 
 from nur_async._text import printable
+from nur_async._typed import typed
 from nur_async.services.gs1 import Gs1, decode_epc
 from nur_async.services.gs1.epc import check_options, with_options
 from nur_async.services.gs1.identity import Identity, from_text, to_epc
@@ -61,6 +62,7 @@ class _Header(NamedTuple):
     places: dict[str, int]
 
 
+@typed
 def read_list(path: str | os.PathLike[str], *, sheet: str | None = None) -> list[ListRow]:
     """The rows of a CSV or xlsx file with columns `gtin` and `serial`, or `sscc`, or `epc`.
 
@@ -268,6 +270,7 @@ def _refuse_repeats(rows: list[ListRow]) -> None:
     _each(rows, require_new, lambda row: row.row)
 
 
+@typed
 def with_epcs(
     rows: Iterable[ListRow],
     *,

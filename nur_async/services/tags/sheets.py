@@ -12,7 +12,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any, NamedTuple, TypeAlias
 
-from nur_async._text import decode_any, printable
+from nur_async._text import decode_any, missing_extra, printable
+from nur_async._typed import typed
 from nur_async.services.plain import plain
 
 MAX_FILE_BYTES = 64 * 2**20
@@ -38,7 +39,7 @@ def _openpyxl() -> ModuleType:
     try:
         import openpyxl
     except ImportError:
-        raise ValueError("xlsx files need openpyxl: pip install 'nur-async[xlsx]'") from None
+        raise ValueError(missing_extra("an xlsx file", "xlsx", "openpyxl")) from None
     return openpyxl
 
 
@@ -168,6 +169,7 @@ class XlsxWriter:
         return cell
 
 
+@typed
 def write_xlsx(path: str | os.PathLike[str], rows: Iterable[Any], columns: Sequence[str]) -> None:
     """Save these `columns` of records or dicts, such as reads, as a workbook.
 

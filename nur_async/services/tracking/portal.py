@@ -7,6 +7,7 @@ import math
 from collections.abc import AsyncIterable, AsyncIterator, Sequence
 from typing import Any
 
+from nur_async._typed import typed
 from nur_async.client.reader import Reader
 from nur_async.errors import NurError
 from nur_async.events import Event, InputChanged
@@ -61,6 +62,7 @@ class PortalTracker:
         """What to pass to `batches(heartbeat=)`, so that time passes in a silent field too."""
         return _HEARTBEAT * self._config.depart_after
 
+    @typed
     def input(self, event: InputChanged, reader: str | None = None) -> None:
         """Tell of a change of one of `reader`'s inputs. Any but the trigger is ignored."""
         config = self._config
@@ -68,6 +70,7 @@ class PortalTracker:
         if is_its_reader and event.pin == config.trigger_pin and not event.sensor:
             self._spans.add_edge(event.received_at, event.high == config.trigger_high, reader)
 
+    @typed
     def update(self, batch: Batch) -> list[Crossed | Passage]:
         """The events that one batch causes. Give each reader's batches in their order."""
         if isinstance(batch, RecordedBatch):

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
+from nur_async._typed import typed
 from nur_async.gen2 import Batch
 from nur_async.services.tracking import snapshots
 from nur_async.services.tracking.adaptive import AdaptiveRules
@@ -41,6 +42,7 @@ class PresenceTracker:
         stays = self._ledger.stays.values()
         return [s.event(PresenceEvent, s.home, s.last_at) for s in stays if s.arrived]
 
+    @typed
     def update(self, batch: Batch) -> list[PresenceEvent]:
         """The events that one batch causes. Give each reader's batches in their order."""
         events: list[PresenceEvent] = []
@@ -66,6 +68,7 @@ class PresenceTracker:
             self._arrive(stay, events)
         return events
 
+    @typed
     def snapshot(self, only: Iterable[PresenceEvent] | None = None) -> dict[str, Any]:
         """What is present, as JSON's types, for `restore`.
 
@@ -76,6 +79,7 @@ class PresenceTracker:
         stays = (ledger.stays.get(key) for key in keys)
         return snapshots.save(stay for stay in stays if stay and stay.arrived)
 
+    @typed
     def restore(
         self, snapshot: Mapping[str, Any], readers: Collection[str | None] | None = None
     ) -> list[Departed]:

@@ -70,7 +70,7 @@ def test_a_snapshot_of_only_some_events_tags():
 @pytest.mark.parametrize(
     ("snapshot", "message"),
     [
-        (None, "is not what"),
+        (None, "snapshot must be a dict"),
         ({"version": 2, "tags": []}, "has version 2"),
         ({"version": 1}, "'tags' is missing"),
         ({"version": 1, "tags": [*VERSION_1["tags"], 7]}, "damaged"),
