@@ -208,6 +208,7 @@ async def test_other_habits_are_reported_and_are_no_fault(habit, subject):
     assert result.passed and verdicts(result)[subject] is Verdict.DIFFERS
 
 
+@pytest.mark.slow
 async def test_a_long_check_sees_the_readers_own_stop():
     result = await checkup(NurSimulator(1, interval=0.4).url, duration=22)
     assert verdicts(result)["own stop"] is Verdict.OK
@@ -322,6 +323,7 @@ def test_the_manual_lists_exactly_the_assumptions_that_are_tried():
         assert dict(rows) == tried | dict.fromkeys(examiner.untriable, "No")
 
 
+@pytest.mark.slow
 def test_the_command_and_its_report(cli, tmp_path):
     sim, report = NurSimulator(interval=0.004), tmp_path / "report.jsonl"
     sim.set_antenna_fault(2)
