@@ -11,6 +11,7 @@ from tests.support.bench import open_bench
 from tests.support.cli import cli, place  # noqa: F401 - fixtures
 from tests.support.clock import VirtualLoop
 from tests.support.rigs import SIMULATORS, ScriptedNur, served
+from tests.support.udp import no_broadcast  # noqa: F401 - a fixture
 
 settings.register_profile(
     "seeded",
