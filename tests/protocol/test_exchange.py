@@ -265,3 +265,23 @@ async def test_traffic_goes_to_the_log_and_the_recorder(words, caplog):
         recorded._tap("out", frame="A5")
     assert recorder[1:] == [{"direction": "out", "frame": "A5"}]
     assert caplog.messages == ["out {'frame': 'A5'}"]
+
+
+async def test_a_reply_that_comes_with_a_failure_is_still_delivered(words):
+    words.at(1, lambda: (words._answer("get", "got"), words.interrupt(ConnectionLost("why"))))
+    assert await words.exchange("get") == "got"
+
+
+@pytest.mark.parametrize(("asked", "script"), [("scan", []), ("kill", [(1, "kill", "again")])])
+async def test_a_repeat_that_cannot_get_in_step_is_named(words, asked, script):
+    words.replies(*script)
+    words.at(0.5, words.distrust)
+    with pytest.raises(CommandTimeout, match=f"^{asked}: not sent"):
+        await words.exchange(asked)
+    assert [request for _, request in words.wire.sent] == [asked, "ping", "mode"]
+
+
+async def test_a_knock_on_a_failing_link_raises(words):
+    words.at(1, words.interrupt, ConnectionLost("why"))
+    with pytest.raises(ConnectionLost):
+        await words.knock("ping", 5)

@@ -273,3 +273,48 @@ async def test_a_broken_lap_is_told_to_those_whose_heartbeat_is_shorter():
     assert [source.beat_in_place("door", lap) for lap in (0.9, 1)] == [None, 3]
     source.end()
     assert [batch async for batch in source.batches][1:] == [Batch([], reader="door", watched=3)]
+
+
+@pytest.mark.parametrize(("is_small", "reads_kept"), [(False, 0), (True, 100_000 - 1)])
+async def test_an_unread_backlog_gives_way_once_a_tee_is_read(is_small, reads_kept):
+    source = Source(1)
+    source.own_buffer_is_small = is_small
+    tee = source.tee()
+    source.report(1)
+    assert source.full
+    await anext(tee)
+    assert not source.full and source.own.ended is not is_small
+    source.own.put(Batch([]), reads_kept - 1, 0, 0)
+    assert source.own.ended is not is_small
+    source.own.put(Batch([]), 1, 0, 0)
+    with pytest.raises(StreamError, match=r"^only the tees"):
+        await anext(source.items)
+
+
+async def test_a_tee_goes_on_alone_and_an_overrun_counts_against_it():
+    source = Source()
+    tee = source.tee(buffer=1)
+    source.report(1, watched=2)
+    source.report(2, size=10)
+    assert source.own.watched == 1.5
+    source.own.discard()
+    source.report(3)
+    assert [numbers(batch.tags) for batch in await take(tee, 3)] == [[1], [2], [3]]
+    source.put(Batch(reads(4)), 1, 0, 0)
+    assert numbers(await take(Items(source, tee._backlog, None))) == [4]
+
+
+async def test_a_backlog_that_is_exactly_at_its_bound_drops_nothing():
+    source = Source(2, "drop_oldest")
+    source.report(1)
+    source.report(2)
+    assert source.drops == []
+
+
+def test_abandoning_after_the_loop_has_closed_is_harmless():
+    source, loop = Source(), asyncio.new_event_loop()
+    source.runs_in(loop)
+    loop.close()
+    source.abandon(source.own, None)
+    source.discard_abandoned()
+    assert source.ended

@@ -346,3 +346,30 @@ def test_a_lap_that_is_broken_off_is_not_told_twice_nor_owed_by_another_stream(f
     stop(machine, 111)
     assert start(machine, 111, FOUR_ANTENNAS, first) == 0
     assert machine.hold_operations_until() == (AT_ONCE if first else 115)
+
+
+def test_a_cancelled_undo_is_due_again():
+    machine = running()
+    machine.undoing(101)
+    machine.undo_cancelled()
+    assert machine.due(HEARD) == (AT_ONCE, Action.UNDO)
+
+
+def test_a_silence_shorter_than_two_long_rounds_is_no_habit():
+    machine = running()
+    machine.round_ended(105.125, empty=False, safe_moment=True)
+    for _ in range(4):
+        machine.round_cut(machine.clock.last_sign + 9, machine.clock.last_sign + 9, True)
+    assert not machine.reader_is_quiet and machine.hold_requests_until() == 151.125
+
+
+def test_a_first_start_breaks_no_lap_and_an_outage_is_recovered_at_once():
+    machine = connected()
+    assert start(machine, 100, Cadence(antennas=4), first=True) == 0
+    stop(machine, 101)
+    assert start(machine, 101, Cadence(antennas=4)) == 0  # no round has been timed yet
+    machine.failed(102, 101)
+    assert machine.due(0) == (AT_ONCE, Action.RECOVER) and machine.will_recover
+    machine.close()
+    assert machine.due(0) == (AT_ONCE, Action.FINISH)
+    assert not connected(reconnect=False).will_recover
