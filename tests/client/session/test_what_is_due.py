@@ -113,7 +113,7 @@ def test_an_outage_is_not_watched():
     machine.starting(200, first=False)
     assert machine.clock.last_sign == 200
     machine.started(201, UNCHECKED)
-    assert machine.round_ended(201.125, empty=True, safe_moment=True) == 0.25
+    assert machine.round_ended(201.0625, empty=True, safe_moment=True) == 0.1875
 
 
 def test_rounds_that_fail_and_time_on_the_line_are_not_watched():
