@@ -1,0 +1,416 @@
+"""The link, the runner, the radio and a stream's control, step by step on a toy family."""
+
+import asyncio
+import json
+import logging
+
+import pytest
+
+from nur_async import (
+    CommandError,
+    CommandTimeout,
+    Connected,
+    ConnectError,
+    ConnectionLost,
+    Disconnected,
+    NotReadyError,
+    ReaderWarning,
+    SetupRejectedError,
+    StreamError,
+)
+from nur_async.client.session.machine import Cadence
+from nur_async.client.session.settings import SettingChanged
+from nur_async.protocol.exchange import Rebooted
+from tests.client.session.toy import Toy
+from tests.support.clock import now, take
+
+GREETING = "knock handshake"
+FRAGILE = Cadence(fragile_rounds=True)
+
+
+@pytest.fixture
+async def toy(no_task_is_left):
+    toy = Toy()
+    await toy.open()
+    assert toy.took() == f"connect {GREETING}" and toy.is_same
+    toy.heard = toy.events.subscribe((), 100)
+    yield toy
+    toy.plan.clear()
+    await toy.runner.close()
+
+
+async def told(toy):
+    """The events so far, in words."""
+    await asyncio.sleep(0.001)
+    words = {
+        Connected: lambda event: "up",
+        Disconnected: lambda event: f"down: {event.reason}",
+        ReaderWarning: lambda event: event.message,
+    }
+    events = await take(toy.heard, len(toy.heard._mailbox.queue))
+    return [words[type(event)](event) for event in events]
+
+
+async def fails(kind, words, work, after=0):
+    began = now()
+    with pytest.raises(kind) as caught:
+        await work
+    assert (str(caught.value), now() - began) == (words, pytest.approx(after, abs=0.01))
+
+
+async def operate(toy, *needs_radio, borrow=False, error=None):
+    async with toy.operation(*needs_radio):
+        if borrow:
+            toy.radio.undo_later("mask", lambda: toy.step("unmask"))
+        await toy.step("work")
+        if error:
+            raise error
+
+
+@pytest.mark.parametrize("name", ["timeout", "connect_timeout", "keepalive", "serial"])
+@pytest.mark.parametrize("value", [-1, " "])
+def test_a_bad_option_is_named(name, value):
+    with pytest.raises(ValueError, match=f"^{name} must"):
+        Toy(**{name: value})
+
+
+@pytest.mark.parametrize(
+    ("step", "outcomes", "words", "after"),
+    [
+        ("connect", [ConnectError("no")], "no", 0),
+        ("connect", [KeyError(1)], "door cannot be opened: KeyError(1)", 0),
+        ("knock", [False] * 9, "no answer from door within 5 s; a hint", 5),
+        ("knock", [NotReadyError("busy", 13)] * 99, "door failed while connecting: busy", 5),
+        ("handshake", [OSError("odd")], "door failed while connecting: odd", 0),
+    ],
+)
+async def test_why_an_open_fails(step, outcomes, words, after):
+    toy = Toy()
+    await fails(
+        ConnectionLost,
+        "door is not connected: the reader is not open; use `async with`",
+        operate(toy),
+    )
+    toy.plan[step] += outcomes
+    await fails(ConnectError, words, toy.open(), after)
+    assert ("last_words" in toy.steps) == (step == "handshake") and toy.steps[-1] == "released"
+    toy.plan.clear()
+    await toy.open()
+    assert toy.protocol.silence_limit == pytest.approx(10, abs=0.001) and not toy.events.ended
+    await fails(ConnectError, "door is already open; share the one `async with` block", toy.open())
+    toy.adoptable = True
+    await toy.open()
+    assert toy.adoptable is False
+    await toy.runner.close()
+
+
+async def test_a_close_during_open_and_an_open_during_close():
+    toy = Toy()
+    toy.plan["handshake"].append(1.0)
+    opening = asyncio.create_task(toy.open())
+    await asyncio.sleep(0.5)
+    await toy.runner.close()
+    await fails(ConnectError, "door was closed while it was being opened", opening)
+    await toy.open()
+    toy.plan["farewell"].append(0.5)
+    await asyncio.gather(toy.runner.close(), toy.open())
+    assert toy.up
+    toy.plan["farewell"].append(0.5)
+    ends = await asyncio.gather(
+        toy.runner.close(), toy.open(), toy.runner.close(), return_exceptions=True
+    )
+    assert type(ends[1]) is ConnectError and not toy.up
+
+
+@pytest.mark.parametrize(
+    ("farewell", "steps", "takes"),
+    [(None, "", 0), (9.0, " last_words", 1), (CommandTimeout("no"), " last_words", 0)],
+)
+async def test_close_undoes_and_takes_its_leave(toy, farewell, steps, takes):
+    stream, began = await toy.stream().__aenter__(), now()
+    toy.plan["farewell"].append(farewell)
+    await toy.runner.close()
+    assert (toy.took(), now() - began) == (f"start stop farewell{steps} released", takes)
+    assert [read async for read in stream] == [event async for event in toy.heard] == []
+    await fails(ConnectionLost, "door is not connected: the reader is closed", operate(toy))
+    await fails(ConnectionLost, "door is not connected: the reader is closed", anext(toy.stream()))
+
+
+async def test_an_outage_is_told_logged_and_timed(toy, caplog):
+    caplog.set_level(logging.DEBUG, "nur_async.link")
+    await asyncio.sleep(6)
+    toy.plan["connect"] += [ConnectError("no"), ConnectError("no"), 9.0]
+    assert toy.blind_for == 0
+    toy.cut()
+    await fails(ConnectionLost, "door is not connected: no", operate(toy), after=3)
+    assert toy.blind_for == 4
+    async with toy.stream():
+        await asyncio.sleep(5)
+        assert toy.took() == f"probe {'released connect ' * 3}{GREETING} start probe"
+    assert await told(toy) == ["down: cut", "up"]
+    assert toy.stats.reconnects == 1 and 10 < toy.stats.blind_seconds < 10.4
+    assert [(r.levelname, r.message) for r in caplog.records if r.name == "nur_async.link"] == [
+        ("WARNING", "door: cut"),
+        ("INFO", "no"),
+        ("DEBUG", "no"),
+        ("INFO", "door: connected"),
+    ]
+    blind = toy.stats.blind_seconds
+    toy.cut()
+    await asyncio.sleep(1)
+    assert toy.stats.reconnects == 2 and toy.stats.blind_seconds > blind
+
+
+async def test_a_link_that_is_lost_for_good_ends_streams_and_subscriptions_with_its_reason():
+    toy = Toy(reconnect=False)
+    await toy.open()
+    events = toy.events.subscribe((Connected,), 9)
+    async with toy.stream() as stream:
+        toy.cut()
+        await fails(ConnectionLost, "cut", anext(stream))
+    await fails(ConnectionLost, "cut", anext(events))
+
+
+@pytest.mark.parametrize(("announced", "takes"), [(True, 1), (False, 2)])
+async def test_a_restart_reuses_the_connection(toy, announced, takes):
+    began = now()
+    async with toy.rebooting(2):
+        if announced:
+            asyncio.get_running_loop().call_later(1, toy.protocol.interrupt, Rebooted("booted"))
+    assert (toy.took(), now() - began) == (GREETING, takes)
+    reason = "booted" if announced else "the reader was told to restart"
+    assert await told(toy) == [f"down: {reason}", "up"]
+
+
+async def test_another_reader_is_named_after_the_connect_or_refused(toy):
+    toy.serial = None
+    toy.cut()
+    await operate(toy)
+    swap = "Toy with serial number unknown in place of Toy with serial number 1"
+    assert await told(toy) == ["down: cut", "up", f"another reader answers: {swap}"]
+    assert toy.is_same is False
+    words = (
+        "door is Toy with serial number 1, but serial number 2 was asked for; connect that "
+        "reader, or change the serial option"
+    )
+    await fails(ConnectError, words, Toy(serial="2").open())
+
+
+async def test_wishes_are_applied_anew_and_a_refused_power_keeps_the_radio_off(toy):
+    changes = toy.events.subscribe((SettingChanged,), 9)
+    toy.settings.wish("power", 20, "lowered")
+    toy.settings.wish("other", 1)
+    assert await told(toy) == ["lowered"] and (await anext(changes)).name == "power"
+    toy.plan["power=20"].append(CommandError("no", 5))
+    toy.plan["other=1"].append("nearly")
+    toy.cut()
+    await operate(toy)
+    off = "the setting 'power' is not in force: no; the radio stays off until another is set"
+    assert await told(toy) == ["down: cut", "up", off, "nearly"]
+    with pytest.raises(SetupRejectedError) as caught:
+        toy.require_radio()
+    assert (str(caught.value), caught.value.fields) == (off, ("power",))
+    toy.took()
+    async with toy.stream():
+        assert toy.took() == ""
+        toy.plan["power=20"].append("less")
+        await toy.apply_settings(["power"])
+        assert (await told(toy), toy.took()) == (["less"], "power=20 start")
+
+
+async def test_a_refused_region_fails_only_the_first_connect():
+    toy = Toy()
+    toy.settings.wish_from_creation("region", "eu")
+    toy.plan["region=eu"] += [CommandError("no", 5), "nearly", CommandError("no", 5)]
+    await fails(ConnectError, "door failed while connecting: no", toy.open())
+    await toy.open()
+    toy.cut()
+    await operate(toy)
+    assert toy.settings.bar == "region" and toy.stats.reconnects == 1
+    await toy.runner.close()
+
+
+@pytest.mark.parametrize(
+    ("error", "at_once"), [(None, True), (CommandError("no", 5), True), (KeyError(), False)]
+)
+async def test_what_was_borrowed_is_undone(toy, error, at_once):
+    try:
+        await operate(toy, borrow=True, error=error)
+    except (CommandError, KeyError):
+        assert error
+    assert toy.steps == (["work", "unmask"] if at_once else ["work"])
+    await asyncio.sleep(0.001)
+    assert toy.took() == "work unmask"
+
+
+async def test_an_undo_that_fails_twice_drops_the_link(toy):
+    toy.plan["unmask"] += [CommandTimeout("no")] * 2
+    await operate(toy, borrow=True)
+    await asyncio.sleep(1)
+    assert await told(toy) == ["down: the reader is in an unknown state (no)", "up"]
+
+
+async def test_a_reader_that_reports_on_and_ignores_the_stop_ends_the_stream(toy):
+    async with toy.stream(buffer=1) as stream:
+        toy.plan["stop"] += [CommandTimeout("no")] * 2
+        toy.job.receive([1])
+        toy.job.receive([2])
+        await asyncio.sleep(1)
+        assert len(await take(stream, 2)) == 2 and toy.stats.pauses == 1
+        await fails(StreamError, "the reader ignores the stop (no)", anext(stream))
+
+
+async def test_only_an_operation_that_needs_the_radio_pauses_a_stream(toy):
+    async with toy.stream() as stream:
+        await operate(toy, False)
+        for _ in range(2):
+            await operate(toy)
+        await asyncio.sleep(0.02)
+        assert toy.took() == "start work stop work work start"
+        await stream.pause()
+        await asyncio.sleep(1)
+        assert toy.took() == "stop"
+        await stream.resume()
+        await asyncio.sleep(0.001)
+        await fails(
+            StreamError,
+            "this reader already runs a stream; leave that one first",
+            anext(toy.stream()),
+        )
+        await fails(
+            StreamError, "a stream runs once; ask the reader for a new one", stream.__aenter__()
+        )
+    assert (toy.took(), toy.radio.flow, toy.radio.sink) == ("start stop", None, None)
+
+
+@pytest.mark.parametrize("link_fails", [False, True])
+async def test_an_operation_waits_for_the_lap_and_its_break_is_told(toy, link_fails):
+    async with toy.stream(Cadence(fragile_rounds=True, antennas=2)) as stream:
+        batches = stream.batches(heartbeat=1)
+        await asyncio.sleep(1)
+        toy.job.receive([1])
+        await operate(toy)
+        assert [batch.watched for batch in await take(batches, 2)] == [1, 1]
+        asyncio.get_running_loop().call_later(
+            2, toy.cut if link_fails else lambda: toy.job.receive([])
+        )
+        began = now()
+        await (fails(ConnectionLost, "cut", operate(toy), 2) if link_fails else operate(toy))
+        assert now() - began == pytest.approx(2, abs=0.01)
+
+
+async def test_a_first_start_that_fails_raises_and_a_later_one_is_tried_again(toy):
+    toy.plan["start"] += [NotReadyError("hot", 13), None, NotReadyError("hot", 13)]
+    await fails(NotReadyError, "hot", toy.stream().__aenter__())
+    async with toy.stream() as stream:
+        await operate(toy)
+        (warning,) = await take(toy.heard)
+        assert (warning.message, warning.status) == ("the stream cannot start: hot", 13)
+        toy.took()
+        await asyncio.sleep(0.9)
+        assert toy.took() == ""
+        toy.plan["start"].append(CommandError("no", 5))
+        await fails(CommandError, "no", anext(stream), after=0.1)
+
+
+async def test_restarts_restores_and_checks(toy, caplog):
+    caplog.set_level(logging.INFO, "nur_async.stream")
+    async with toy.stream(Cadence(longest_run=3, check_every=1.5)):
+        toy.job.receive([1])
+        toy.machine.reader_stopped()
+        toy.runner.changed.notify()
+        await asyncio.sleep(2)
+        assert (toy.took(), toy.stats.restarts) == ("start start check", 1)
+        toy.plan["refresh"].append(CommandTimeout("no"))
+        await asyncio.sleep(1.9)
+        assert toy.took() == "check stop refresh"
+        await asyncio.sleep(0.2)
+        assert (toy.took(), toy.stats.restarts) == ("refresh start", 2)
+    assert await told(toy) == ["the stream cannot start: no"]
+    assert "door: restarting the stream, in case it has stopped unheard" in caplog.messages
+
+
+@pytest.mark.parametrize(
+    ("way", "held_for", "takes", "kept"),
+    [("stop", 4, 7, 1), ("aclose", 2, 3, 0), ("loop", 2, 3, 0)],
+)
+async def test_ending_a_stream_is_bounded(toy, caplog, way, held_for, takes, kept):
+    stream = toy.stream(FRAGILE)
+    loop = aiter(stream)
+    asyncio.get_running_loop().call_later(1, toy.job.receive, [1, 2])
+    await anext(loop)
+    toy.plan["stop"].append(60.0)
+    began = now()
+    await (loop.aclose() if way == "loop" else getattr(stream, way)())
+    assert (toy.machine.hold_requests_until() - began, now() - began) == (held_for, takes)
+    assert caplog.messages == ["door: the reader has not confirmed the stop yet"]
+    assert len([read async for read in stream]) == kept
+
+
+async def test_stop_waits_for_what_the_jobs_end_leaves_to_undo(toy):
+    async with toy.stream() as stream:
+        toy.job.ended = lambda: toy.radio.undo_later("end", lambda: toy.step("tidy"))
+        await stream.stop()
+        assert toy.took() == "start stop tidy"
+
+
+@pytest.mark.parametrize("is_entered", [True, False])
+@pytest.mark.parametrize("way", [aiter, lambda stream: stream.batches()])
+async def test_a_bare_stream_ends_with_its_last_loop(toy, way, is_entered):
+    stream = toy.stream()
+    if is_entered:
+        await stream.__aenter__()
+    first, second = way(stream), way(stream)
+    asyncio.get_running_loop().call_later(1, toy.job.receive, [1])
+    await anext(first)
+    del first
+    await asyncio.sleep(0.001)
+    assert toy.took() == "start"
+    del second
+    await asyncio.sleep(0.001)
+    assert toy.took() == ("" if is_entered else "stop")
+    if not is_entered:
+        words = "this stream ended with its first loop; use `async with` to loop twice"
+        await fails(StreamError, words, anext(stream))
+
+
+async def test_a_tee_has_its_own_bound_and_heartbeat(toy):
+    async with toy.stream() as stream, stream.tee(buffer=1, overflow="drop_oldest") as tee:
+        with pytest.raises(ValueError, match=r"^heartbeat must"):
+            tee.batches(heartbeat=-1)
+        batches = tee.batches(heartbeat=1)
+        for number in range(3):
+            toy.job.receive([number])
+        assert ((await anext(tee)).epc, tee.dropped, toy.stats.drops) == (b"\2", 2, 2)
+        await asyncio.sleep(1)
+        toy.machine.clock.count_until(now())
+        toy.beat()
+        batch = await anext(batches)
+        assert (batch.reader, batch.watched) == ("door", 1)
+
+
+async def test_a_capture_has_the_watched_time_and_the_outage(tmp_path):
+    missing = tmp_path / "no" / "file"
+    with pytest.raises(ConnectError, match=f"^cannot record to {missing}: No such"):
+        await Toy(record=missing).open()
+    toy = Toy(record=tmp_path / "capture")
+    await toy.open()
+    async with toy.stream(Cadence(antennas=2)) as stream:
+        stream.batches(heartbeat=1)
+        await asyncio.sleep(2)
+        toy.job.receive([1])
+        toy.machine.clock.seconds = 5
+        toy.beat()
+        toy.cut()
+        await asyncio.sleep(1)
+    await toy.runner.close()
+    header, *marks = map(json.loads, (tmp_path / "capture").read_text().splitlines())
+    assert {"nur", "door"} <= set(header.values()) and toy.recorder is None
+    found = [(mark.get("watched"), mark.get("heartbeat"), mark.get("lost")) for mark in marks]
+    assert found == [
+        (pytest.approx(2), None, None),
+        (5, True, None),
+        (None, None, "cut"),
+        (5, True, None),
+    ]
+    assert marks[0]["at"] == 7 and marks[1]["at"] > 1e9 < marks[3]["at"]
