@@ -1,6 +1,7 @@
 """The link, the runner, the radio and a stream's control, step by step on a toy family."""
 
 import asyncio
+import gc
 import json
 import logging
 
@@ -414,3 +415,142 @@ async def test_a_capture_has_the_watched_time_and_the_outage(tmp_path):
         (5, True, None),
     ]
     assert marks[0]["at"] == 7 and marks[1]["at"] > 1e9 < marks[3]["at"]
+
+
+async def test_each_pause_and_restart_is_counted_once(toy):
+    async with toy.stream(buffer=1) as stream:
+        for count in (1, 2):
+            await asyncio.sleep(0.1)
+            toy.machine.reader_stopped()
+            toy.runner.changed.notify()
+            await asyncio.sleep(0.1)
+            assert toy.radio.will_undo("stream") and not toy.radio.will_undo("mask")
+            toy.job.receive([1])
+            await stream.resume()
+            await take(stream)
+            await stream.resume()
+            assert (toy.stats.pauses, toy.stats.restarts) == (count, count)
+
+
+async def test_wishes_go_by_rank_and_a_pinned_serial_is_accepted():
+    toy = Toy(serial="1")
+    toy.wish_order = lambda name: -len(name)
+    for name in ("a", "bb", "c"):
+        toy.settings.wish(name, 1)
+    await toy.open()
+    assert toy.took() == f"connect {GREETING} bb=1 a=1 c=1"
+    await toy.runner.close()
+
+
+@pytest.mark.parametrize("reboots", [True, False])
+async def test_a_connect_outlasts_a_reboot_but_not_a_hang_up(reboots):
+    toy = Toy()
+
+    async def knock():
+        del toy.knock
+        toy.protocol.interrupt(Rebooted("booted")) if reboots else toy.cut()
+        raise toy.protocol.failure
+
+    toy.knock = knock
+    if reboots:
+        await toy.open()
+        assert toy.up
+    else:
+        await fails(ConnectError, "door failed while connecting: cut; a hint", toy.open())
+    await toy.runner.close()
+
+
+async def test_a_slow_restart_is_waited_for_and_is_no_cause_for_a_warning(toy, caplog):
+    toy.plan["handshake"].append(7.5)
+    connects = toy.events.subscribe((Connected,), 1)
+    async with toy.rebooting(0):
+        pass
+    assert (await anext(connects)).blind_seconds == 7.5 and not caplog.messages
+
+
+async def test_odd_errors_are_logged_with_the_readers_name(toy, caplog):
+    caplog.set_level(logging.DEBUG, "nur_async.link")
+    toy.plan["probe"].append(CommandTimeout("late"))
+    await asyncio.sleep(5.5)
+    toy.plan["released"].append(OSError("gone"))
+    toy.plan["connect"].append(KeyError(1))
+    toy.cut()
+    await operate(toy)
+    toy.warn(ReaderWarning("mind"))
+    assert {
+        "door: late",
+        "door: the connection did not close cleanly: OSError('gone')",
+        "door: an attempt to connect failed",
+        "door cannot be opened: KeyError(1)",
+        "door: mind",
+    } <= set(caplog.messages)
+    assert [r.exc_info[0] for r in caplog.records if r.exc_info] == [KeyError]
+
+
+@pytest.mark.parametrize("step", ["start", "stop"])
+async def test_a_fault_of_the_driver_itself_closes_the_reader_and_is_named(toy, caplog, step):
+    async with toy.stream() as stream:
+        await stream.pause() if step == "start" else None
+        toy.plan[step].append(KeyError(1))
+        await (stream.resume() if step == "start" else stream.pause())
+        await fails(ConnectionLost, "the driver failed: KeyError(1)", anext(stream))
+    assert caplog.messages == ["door: the driver failed"]
+    caplog.clear()
+
+
+@pytest.mark.parametrize("first_step_has_run", [True, False])
+async def test_a_runner_that_is_cancelled_from_outside_closes_the_reader(first_step_has_run):
+    toy = Toy()
+    opening = asyncio.create_task(toy.open())
+    await asyncio.sleep(1 if first_step_has_run else 0)
+    (task,) = (task for task in asyncio.all_tasks() if task.get_name() == "nur_async door")
+    task.cancel()
+    await asyncio.gather(opening, task, return_exceptions=True)
+    words = "door is not connected: the reader was closed when its event loop ended"
+    await fails(ConnectionLost, words, operate(toy))
+
+
+async def test_close_fails_the_callers_and_gives_a_round_half_a_second(toy):
+    await (stream := toy.stream(FRAGILE)).__aenter__()
+    toy.plan["work"].append(0.1)
+    toy.plan["stop"].append(0.2)
+    calls = asyncio.gather(operate(toy, False), operate(toy, False), return_exceptions=True)
+    await asyncio.sleep(0)
+    closing, began = asyncio.create_task(toy.runner.close()), now()
+    await asyncio.sleep(0.001)
+    assert str(toy.protocol.failure) == "the reader is closed"
+    assert toy.machine.hold_requests_until() == began + 0.5
+    await closing
+    assert str((await calls)[1]) == "the reader is closed"
+    await stream.aclose()
+
+
+@pytest.mark.parametrize("way", ["begun", "ended", "dropped"])
+async def test_a_bare_stream_cannot_be_entered_later_and_ends_when_it_is_dropped(toy, way):
+    stream = toy.stream()
+    if way == "ended":
+        await stream.aclose()
+    else:
+        with pytest.raises(TimeoutError):
+            await asyncio.wait_for(anext(stream), 1)
+    if way == "dropped":
+        del stream
+        gc.collect()
+        await asyncio.sleep(0.001)
+        assert toy.took() == "start stop"
+    else:
+        with pytest.raises(StreamError, match="runs once"):
+            await stream.__aenter__()
+
+
+@pytest.mark.parametrize("way", [aiter, lambda tee: tee.batches()])
+async def test_a_loop_keeps_its_tee_and_a_dropped_tee_holds_nothing_up(toy, way):
+    async with toy.stream() as stream:
+        loop = way(stream.tee(buffer=1))
+        await asyncio.sleep(0.001)
+        toy.job.receive([1])
+        assert await anext(loop)
+        toy.job.receive([2])
+        del loop
+        await asyncio.sleep(0.1)
+        assert toy.machine.wanted
