@@ -7,7 +7,8 @@ from ipaddress import IPv4Address
 
 from nur_async import _checks as check
 from nur_async._tasks import cancel_and_wait
-from nur_async._text import printable
+from nur_async._text import missing_extra, printable
+from nur_async._typed import typed
 from nur_async.errors import ConnectError, UnsupportedError
 from nur_async.services import udp_query
 from nur_async.transport import serial
@@ -30,6 +31,8 @@ _FAMILIES: dict[tuple[int, int], str | None] = {
 
 @dataclass(frozen=True)
 class FoundReader:
+    """A reader that `discover` has found. Its `url` is for `open_reader`."""
+
     url: str
     family: str | None
     """`None` for a plain USB serial adapter, which may be a reader of either family or none."""
@@ -38,6 +41,7 @@ class FoundReader:
     description: str
 
 
+@typed
 async def discover(
     timeout: float = 2.0,
     *,
@@ -139,7 +143,7 @@ def _require_zeroconf() -> None:
     try:
         import zeroconf.asyncio  # noqa: F401 - only to see that it is there
     except ImportError:
-        raise UnsupportedError("mDNS needs an extra: pip install 'nur-async[discovery]'") from None
+        raise UnsupportedError(missing_extra("mDNS", "discovery", "zeroconf")) from None
 
 
 async def _by_mdns(timeout: float, interfaces: Sequence[str] | None) -> list[FoundReader]:

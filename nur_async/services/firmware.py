@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 
 from nur_async import _checks as check
 from nur_async._text import printable
+from nur_async._typed import typed
 from nur_async.client.nur.flashing import FlashingLink
 from nur_async.client.session.link import Options
 from nur_async.client.url import family_of, parse_url
@@ -60,6 +61,7 @@ class FirmwareFile:
         """To compare with the vendor's list. Nothing else shows that a file is whole."""
         return hashlib.md5(self.data, usedforsecurity=False).hexdigest()
 
+    @typed
     def require_fit(self, installed: InstalledFirmware) -> None:
         """Raises `FirmwareFileError` unless this application is for that module."""
         module, info = installed.module, self.info
@@ -94,6 +96,7 @@ async def installed_firmware(
         return await _installed(link)
 
 
+@typed
 async def update_firmware(
     url: str,
     file: FirmwareFile | str | os.PathLike[str],
