@@ -20,14 +20,16 @@ class _Stopwatch(NurSimulator):
     def __init__(self) -> None:
         super().__init__(10, interval=0.002)
         self.blind_since, self.blind_ms = 0.0, list[float]()
+        self._was_streaming = False
 
     def _write(self, data: bytes) -> None:
         # The module sends something at once whenever it starts or stops: a reply or a report.
         if not self.streaming:
             self.blind_since = self.blind_since or time.perf_counter()
-        elif self.blind_since:
+        elif self.blind_since and not self._was_streaming:  # a pty's reader streams on unheard
             self.blind_ms.append(1000 * (time.perf_counter() - self.blind_since))
             self.blind_since = 0.0
+        self._was_streaming = self.streaming
         super()._write(data)
 
     def report(self, label: str) -> None:
