@@ -19,6 +19,7 @@ from nur_async import (
     open_reader,
 )
 from nur_async.client.session.states import RadioState
+from nur_async.sim import NurSimulator
 from tests.support.clock import now, take, until
 from tests.support.rigs import open_descriptors, served
 
@@ -333,3 +334,15 @@ async def test_a_restart_keeps_or_drops_the_settings_as_asked(url, sim):
         await reader.system.restart(keep_settings=False)
         assert await reader.get_power() == usual
         assert await reader.inventory()
+
+
+@pytest.mark.io
+@pytest.mark.parametrize("model", ["nur2", "l2"])
+async def test_a_serial_reader_that_still_awaits_an_ack_is_back_before_it_resends(model):
+    sim = NurSimulator(3, model=model, interval=0.002)
+    async with served(sim, "pty") as url, open_reader(url) as reader:
+        async with reader.inventory_stream() as stream:
+            await take(stream, 9)
+            sim.disconnect()
+            await until(lambda: reader.stats.reconnects)
+        assert reader.stats.blind_seconds < 0.45

@@ -149,6 +149,8 @@ class NurLink(Conversation):
                 if len(endpoint.baud_rates) == 1 or not self.protocol.is_open:
                     raise
                 return False
+            if self.was_acknowledging:  # it may have streamed on, and takes no request until then
+                self.protocol.transmit(system.ACK())
         self.protocol.ping = self.ping
         reply = await self.protocol.knock(self.ping, min(patience, self.timeout))
         if reply is None:
