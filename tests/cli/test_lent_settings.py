@@ -22,6 +22,7 @@ COMMANDS = [
     "tag URL --tag FFFF",
     "count URL --antenna 1 --duration 0.1",
     "watch URL --antenna 1 --duration 0.1",
+    "watch a=URL b=sim:// --antenna 1 --duration 0.5",
 ]
 
 
@@ -64,7 +65,7 @@ def test_each_profile_of_an_old_metratec_firmware_gets_its_own_power_back(cli):
 @pytest.mark.real_time
 @pytest.mark.slow
 @pytest.mark.parametrize("ending", ["SIGINT", "SIGTERM", "SIGHUP"])
-@pytest.mark.parametrize("command", ["stream URL", "watch URL"])
+@pytest.mark.parametrize("command", ["stream URL", "watch URL", "publish URL --http 127.0.0.1:0"])
 async def test_a_signal_puts_the_power_back(sim, command, ending):
     before = sim.power_dbm
     async with serve_tcp(sim) as url:

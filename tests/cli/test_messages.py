@@ -4,6 +4,7 @@ import pytest
 
 from nur_async import ConnectError, open_reader
 from nur_async.sim import MetratecSimulator, serve_tcp
+import sys
 
 
 @pytest.mark.parametrize(
@@ -23,6 +24,8 @@ from nur_async.sim import MetratecSimulator, serve_tcp
         ("setup set sim:// power_dbm=250mW", "250 mW is 24 dBm"),
         ("setup set sim:// power=20", "did you mean power_dbm"),
         ("stream sim:// --duration 5m", "in seconds, so write 300"),
+        ("decode missing.jsonl", "'missing.jsonl': No such file in "),
+        ("decode capture", "'capture': No such file in "),
         ("setup apply sim:// missing.toml", "'missing.toml': No such file in "),
         ("setup save sim:// nowhere/a.toml", "there is no folder"),
         ("setup apply sim:// .", "cannot use '.'"),
@@ -33,6 +36,12 @@ def test_a_mistake_is_explained(cli, command, words, tmp_path, monkeypatch):
     result = cli(*command.split())
     assert result.status != 0 and result.out == ""
     assert words in result.err and result.err.count("\n") == 1 and "Errno" not in result.err
+
+
+def test_a_missing_extra_can_be_installed_without_a_clone(cli, monkeypatch, tmp_path):
+    monkeypatch.setitem(sys.modules, "openpyxl", None)
+    result = cli("inventory", "sim://", "--xlsx", tmp_path / "tags.xlsx")
+    assert sys.executable in result.err and result.err.endswith(" -m pip install openpyxl\n")
 
 
 @pytest.mark.io
