@@ -1,12 +1,12 @@
 """Small asyncio tools that the layers share."""
 
 import asyncio
+import contextlib
 import random
+import sys
 from collections import deque
 from collections.abc import Callable, Iterator
 from typing import Any
-
-import anyio
 
 from nur_async.errors import NurError
 
@@ -105,12 +105,21 @@ def now() -> float:
     return asyncio.get_running_loop().time()
 
 
+def shielded() -> contextlib.AbstractContextManager[object]:
+    """Keeps a cancelled anyio scope out. A program without one is spared the loading of anyio."""
+    if "anyio" not in sys.modules:
+        return contextlib.nullcontext()
+    import anyio
+
+    return anyio.CancelScope(shield=True)
+
+
 async def outlast(work: asyncio.Future[Any], timeout: float | None = None) -> None:
     """Wait for clean-up `work`, even inside a cancelled anyio scope.
 
     A fresh asyncio cancellation ends the wait, but never the work.
     """
-    with anyio.CancelScope(shield=True):
+    with shielded():
         await asyncio.wait([work], timeout=timeout)
 
 

@@ -298,7 +298,9 @@ ANY_TAG: Final = AnyTag.ANY_TAG
 """As `tag=`: whichever tag answers a NUR reader, and every tag that answers a metraTec one."""
 
 TagSelector: TypeAlias = TagRead | Select | AnyTag | bytes | str
+"""Which tag is meant: a read of it, a `Select`, its EPC as bytes or hex, or `ANY_TAG`."""
 Password: TypeAlias = int | bytes | str
+"""A tag's 32-bit password, as a number, 4 bytes or 8 hex digits."""
 ReadOption: TypeAlias = InventoryRead | tuple[BankLike, int, int]
 
 

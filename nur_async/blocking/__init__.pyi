@@ -93,9 +93,9 @@ from nur_async.nur import (
     XtidRead,
 )
 from nur_async.services import Crossed, FoundReader, Health, Passage, PresenceEvent, ReaderConfig
+from nur_async.wire.metratec.profile import ProfileChanges
 from os import PathLike
 from typing import (
-    Any,
     Generic,
     Literal,
     Protocol,
@@ -173,7 +173,8 @@ class InventoryStream(Stream[TagRead]):
         """One `Batch` per notification. This is the faster way to iterate.
 
         With `heartbeat`, an empty field gives an empty batch about that often, for as long as
-        the reader shows that its radio is on.
+        the reader shows that its radio is on. If a lap of the antennas takes longer than that,
+        an empty batch whose `watched` has not moved says that an interruption upset their order.
         """
     def tee(
         self, *, buffer: int = 100000, overflow: Literal["pause", "drop_oldest"] = "pause"
@@ -194,7 +195,7 @@ class Listener(Items[NurReader]):
 
     host: str
     port: int
-    def __init__(self, host: str, port: int, **options: Any) -> None: ...
+    def __init__(self, host: str, port: int, **options: Unpack[ReaderOptions]) -> None: ...
     def __enter__(self) -> Self: ...
     def __exit__(self, *exc_info: object) -> None: ...
 
@@ -205,11 +206,17 @@ class MetratecReader:
     """
 
     setup: _MetratecSetupCommands
+    """Radio profiles and the settings of a search."""
     gpio: _MetratecGpio
+    """Input and output pins."""
     rf: _MetratecRf
+    """The field, the antennas and their multiplexer."""
     system: _MetratecSystem
+    """Versions, the link's modes and restarts."""
     tags: _MetratecTags
+    """Tag commands with a result for each tag that matches."""
     continuous: _MetratecContinuous
+    """The same commands, repeated as a stream (CNR)."""
     until_found: _MetratecContinuous
     """Like `continuous`, but the stream ends with the first round that finds a tag (BAR)."""
     def __init__(
@@ -345,11 +352,14 @@ class MetratecReader:
     def close(self) -> None:
         """Stop the radio and release the port, in bounded time. Safe to call twice, or at once."""
     @property
-    def url(self) -> str: ...
+    def url(self) -> str:
+        """The URL that it was made with."""
     @property
-    def name(self) -> str | None: ...
+    def name(self) -> str | None:
+        """The name that goes into each read and into logs, if it was given one."""
     @property
-    def connected(self) -> bool: ...
+    def connected(self) -> bool:
+        """Whether the link is up now. It is false during a reconnect."""
     @property
     def info(self) -> ReaderInfo:
         """Identity, as read at the latest connect."""
@@ -623,11 +633,14 @@ class NurReader:
     def close(self) -> None:
         """Stop the radio and release the port, in bounded time. Safe to call twice, or at once."""
     @property
-    def url(self) -> str: ...
+    def url(self) -> str:
+        """The URL that it was made with."""
     @property
-    def name(self) -> str | None: ...
+    def name(self) -> str | None:
+        """The name that goes into each read and into logs, if it was given one."""
     @property
-    def connected(self) -> bool: ...
+    def connected(self) -> bool:
+        """Whether the link is up now. It is false during a reconnect."""
     @property
     def info(self) -> ReaderInfo:
         """Identity, as read at the latest connect."""
@@ -1087,13 +1100,14 @@ class _Batches(Items[Batch]):
 
 @type_check_only
 class _MetratecSetupCommands:
+    """`reader.setup`: settings that last until a reset. The driver restores them after one."""
     def get_profile(self, slot: int | None = None) -> Profile:
         """CFG PRP: a radio profile, by default the first.
 
         Firmware 2 has eight. Firmware 3 is only known to have profile 0; if it refuses another
         `slot`, this and the next three methods raise `UnsupportedError`.
         """
-    def set_profile(self, slot: int | None = None, **changes: int | bool) -> None:
+    def set_profile(self, slot: int | None = None, **changes: Unpack[ProfileChanges]) -> None:
         """CFG: change fields of `Profile` by name, in one profile or in all.
 
         Each active profile runs every tag command once more.
@@ -1139,6 +1153,7 @@ class _MetratecGpio:
 
 @type_check_only
 class _MetratecRf:
+    """`reader.rf`: the field, the antennas and their multiplexer."""
     def set_field(self, on: bool) -> None:
         """SRI: keep the field on between commands. Otherwise it is on only while one runs."""
     def reset_field(self, duration: float = 0.1) -> None:
@@ -1158,6 +1173,7 @@ class _MetratecRf:
 
 @type_check_only
 class _MetratecSystem:
+    """`reader.system`: versions, the link's modes and restarts."""
     def restart(self, *, keep_settings: bool = True) -> None:
         """RST, returning when the reader is ready. The application's settings are restored.
 

@@ -1,6 +1,7 @@
 """`nur decode`: name the fields of frames, given as hex or as a capture."""
 
 import os
+import re
 import sys
 from collections.abc import Iterator
 from enum import StrEnum
@@ -10,6 +11,7 @@ import typer
 
 from nur_async import _checks as check
 from nur_async.cli import arguments as args
+from nur_async.cli.mistakes import no_such_file
 from nur_async.cli.output import Format, Lines, cell, chosen, write
 from nur_async.cli.running import tell
 from nur_async.gen2 import TagRead
@@ -115,6 +117,12 @@ def _as_text(row: dict[str, Any], lead: str = "") -> str:
     )
 
 
+def _is_a_missing_file(source: str) -> bool:
+    """Hex has no dot and no slash, and nearly no letter beyond F."""
+    looks_like_a_name = re.search(r"[./\\]|[g-wyz].*[g-wyz]", source, re.IGNORECASE)
+    return bool(looks_like_a_name) and not os.path.exists(source)
+
+
 def decode(
     sources: Annotated[
         list[str],
@@ -134,6 +142,9 @@ def decode(
     if all(os.path.exists(source) for source in sources):
         rows = (row for path in sources for row in _from_capture(path, describer))
     else:
+        for source in sources:
+            if _is_a_missing_file(source):
+                raise ValueError(no_such_file(source))
         text = sys.stdin.read() if sources == ["-"] else " ".join(sources)
         frames, problem = _frames(check.octets("the argument is no file, so it", text))
         problem = problem or (None if frames else "there is nothing to decode")

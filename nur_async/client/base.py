@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any, ClassVar, Self, TypeVar, overload
 
 from nur_async import gen2
+from nur_async._typed import typed
 from nur_async.client.notifications import DEFAULT_QUEUE, Subscription
 from nur_async.client.options import InventoryOptions
 from nur_async.client.session.flow import Job
@@ -35,6 +36,7 @@ class BaseReader(TagMethods, ABC):
     _family: ClassVar[str]
     _link: Link[Any]
 
+    @typed
     def __init__(
         self,
         url: str | os.PathLike[str] | Address,
@@ -101,14 +103,17 @@ class BaseReader(TagMethods, ABC):
 
     @property
     def url(self) -> str:
+        """The URL that it was made with."""
         return self._link.address.url
 
     @property
     def name(self) -> str | None:
+        """The name that goes into each read and into logs, if it was given one."""
         return self._link.name
 
     @property
     def connected(self) -> bool:
+        """Whether the link is up now. It is false during a reconnect."""
         return self._link.up
 
     @property
@@ -143,6 +148,7 @@ class BaseReader(TagMethods, ABC):
         """
         return self._link.events.subscribe(types, buffer)
 
+    @typed
     async def inventory(
         self,
         *,
@@ -189,6 +195,7 @@ class BaseReader(TagMethods, ABC):
             )
         )
 
+    @typed
     def inventory_stream(
         self,
         *,

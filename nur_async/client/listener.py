@@ -4,11 +4,13 @@ import asyncio
 import logging
 import socket
 from collections import deque
-from typing import Any, Self
+from typing import Any, Self, Unpack
 
 from nur_async import _checks as check
 from nur_async._tasks import Line, Signal, cancel_and_wait
+from nur_async._typed import typed
 from nur_async.client.base import link_of
+from nur_async.client.keywords import ReaderOptions
 from nur_async.client.nur.reader import NurReader
 from nur_async.client.url import Address
 from nur_async.errors import ConnectError
@@ -29,7 +31,8 @@ class Listener:
     the address can pose as a reader. `options` are those of `NurReader`.
     """
 
-    def __init__(self, host: str, port: int, **options: Any) -> None:
+    @typed
+    def __init__(self, host: str, port: int, **options: Unpack[ReaderOptions]) -> None:
         if not host:
             raise ValueError('host must name an address; "0.0.0.0" is every interface')
         self.host, self.port = host, check.whole("port", port, 0, 65_535)

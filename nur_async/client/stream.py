@@ -6,10 +6,8 @@ import logging
 import weakref
 from typing import Any, Generic, Self, TypeVar
 
-import anyio
-
 from nur_async import _checks as check
-from nur_async._tasks import now
+from nur_async._tasks import now, shielded
 from nur_async.client.session.backlog import DEFAULT_BUFFER, Backlog, Overflow
 from nur_async.client.session.flow import Flow, Job
 from nur_async.client.session.link import Link
@@ -97,7 +95,7 @@ class _Control:
     async def stop(self, hurry: bool) -> None:
         self._runner.check_loop()
         try:
-            with anyio.CancelScope(shield=True):
+            with shielded():
                 if await self.pause(hurry):
                     self.flow.end()
                     await self._radio_off(hurry)  # ending may have left more to undo

@@ -11,7 +11,6 @@ from nur_async import _checks as check
 from nur_async._text import printable
 from nur_async.errors import UrlError
 from nur_async.transport.endpoint import Endpoint
-from nur_async.transport.serial import SerialEndpoint
 from nur_async.transport.tcp import TcpEndpoint
 
 TCP_PORTS = {"nur": 4333, "metratec": 10_001}
@@ -54,6 +53,8 @@ def _endpoint(place: str, options: dict[str, str], family: str) -> Endpoint:
     scheme, separator, rest = place.partition("://")
     scheme = scheme.lower() if separator else ""
     if scheme == "serial" or (not scheme and _DEVICE.fullmatch(place)):
+        from nur_async.transport.serial import SerialEndpoint  # with pyserial, so only on use
+
         if not (path := unquote(rest) if scheme else place):
             raise ValueError("it names no port; try serial:///dev/ttyUSB0")
         baud = _typed(options, {"baud": int}, family).get("baud")

@@ -6,6 +6,7 @@ from collections.abc import AsyncIterator, Mapping
 from typing import Self
 
 from nur_async._tasks import Line, cancel_and_wait, require_loop
+from nur_async._typed import typed
 from nur_async.client.reader import Reader
 from nur_async.client.session.outlets import Outlets
 from nur_async.client.stream import (
@@ -104,6 +105,7 @@ class Fleet:
     get the reads in turn.
     """
 
+    @typed
     def __init__(self, readers: Mapping[str, str | Reader | ReaderConfig]) -> None:
         if not readers or not all(isinstance(name, str) and name for name in readers):
             raise ValueError("readers must hold at least one reader, each with a name")
@@ -158,6 +160,7 @@ class Fleet:
         """Stop every radio. Loops over the fleet end after what was already received."""
         await asyncio.gather(*(member.stop() for member in self._members.values()))
 
+    @typed
     async def pause(self, name: str | None = None) -> None:
         """Turn off the named reader's radio, or every one, until `resume`.
 
@@ -166,6 +169,7 @@ class Fleet:
         """
         await asyncio.gather(*(member.pause() for member in self._chosen(name)))
 
+    @typed
     async def resume(self, name: str | None = None) -> None:
         """Let the named reader, or every one, read again after `pause`."""
         await asyncio.gather(*(member.resume() for member in self._chosen(name)))

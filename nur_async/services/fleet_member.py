@@ -21,6 +21,7 @@ from nur_async.errors import CommandError, NotReadyError, NurError, UnsupportedE
 from nur_async.events import Connected, Disconnected, Event, ReaderWarning
 from nur_async.gen2 import Batch
 from nur_async.info import ReaderInfo, Stats
+from nur_async.services.loan import Loan
 from nur_async.services.reader_config import ReaderConfig, apply_settings, make_reader, new_stream
 
 _HEALTHY_AFTER = 10.0
@@ -66,6 +67,10 @@ class Member:
         self._deliver, self._on_change = deliver, on_change
         self.reader = make_reader(config, name)
         new_stream(config, self.reader)  # refuses what the family lacks now, not at every retry
+        has_power = config.power_dbm is not None or bool(config.antenna_power_dbm)
+        self._loan = Loan(
+            power=config.restore and has_power, antennas=config.restore and bool(config.antennas)
+        )
         self.has_ended = False
         self._task: asyncio.Task[None] | None = None
         self._stream: InventoryStream | None = None
@@ -140,7 +145,7 @@ class Member:
                 await asyncio.sleep(next(delays))
 
     async def _run(self) -> None:
-        async with self.reader as reader:
+        async with self.reader as reader, self._loan.of(reader):
             self._info = reader.info
             events = reader.notifications(Connected, Disconnected, ReaderWarning, SettingChanged)
             await self._set_up()

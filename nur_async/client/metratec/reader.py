@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable
 
 from nur_async import _checks as check
+from nur_async._typed import typed
 from nur_async.client.base import BaseReader
 from nur_async.client.metratec.access import MetratecAccess
 from nur_async.client.metratec.link import MetratecLink, RegionWish
@@ -59,11 +60,17 @@ class MetratecReader(BaseReader):
         self._link = link = MetratecLink(address, options, chosen, crc)
         self._access = MetratecAccess(link)
         self.setup = SetupCommands(link)
+        """Radio profiles and the settings of a search."""
         self.gpio = Gpio(link)
+        """Input and output pins."""
         self.rf = Rf(link)
+        """The field, the antennas and their multiplexer."""
         self.system = System(link)
+        """Versions, the link's modes and restarts."""
         self.tags = Tags(link)
+        """Tag commands with a result for each tag that matches."""
         self.continuous = Continuous(link, until_found=False)
+        """The same commands, repeated as a stream (CNR)."""
         self.until_found = Continuous(link, until_found=True)
         """Like `continuous`, but the stream ends with the first round that finds a tag (BAR)."""
 
@@ -83,6 +90,7 @@ class MetratecReader(BaseReader):
         check.number("dbm", dbm, -2 if low is None else low, 27 if high is None else high, "dBm")
         await self.setup.set_profile(power_dbm=math.floor(dbm))
 
+    @typed
     @again_after_reboot
     async def set_region(self, region: Region | str, *, ignore_antenna: bool = False) -> None:
         """It must be the one where the reader stands.
@@ -94,6 +102,7 @@ class MetratecReader(BaseReader):
         async with link.operation():
             await link.change_region(RegionWish(chosen, ignore_antenna))
 
+    @typed
     async def set_antennas(self, antennas: Iterable[int]) -> None:
         """Use one port of a multiplexer, or the first few in turn."""
         chosen = sorted({check.whole("antennas", antenna, 0, 15) for antenna in antennas})
@@ -106,6 +115,7 @@ class MetratecReader(BaseReader):
         else:
             raise UnsupportedError(f"{self._link.model} can only go through antennas 0 to n")
 
+    @typed
     @again_after_reboot
     async def raw(self, line: str) -> list[str]:
         """Send any instruction once, and return the lines of its answer.

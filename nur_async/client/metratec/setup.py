@@ -2,8 +2,10 @@
 
 import contextlib
 from collections.abc import AsyncIterator
+from typing import Unpack
 
 from nur_async import _checks as check
+from nur_async._typed import typed
 from nur_async.client.metratec.link import MetratecLink, ProfileWish
 from nur_async.client.metratec.retry import again_after_reboot
 from nur_async.client.metratec.runs import AnyPassword
@@ -11,7 +13,7 @@ from nur_async.errors import CommandError, UnsupportedError
 from nur_async.gen2 import Password, Select
 from nur_async.wire.metratec import commands
 from nur_async.wire.metratec.commands import LAST_SLOT, Reply, Request
-from nur_async.wire.metratec.profile import Profile, element_words, parse_profile
+from nur_async.wire.metratec.profile import Profile, ProfileChanges, element_words, parse_profile
 
 
 def _check_slot(slot: int | None) -> None:
@@ -20,6 +22,8 @@ def _check_slot(slot: int | None) -> None:
 
 
 class SetupCommands:
+    """`reader.setup`: settings that last until a reset. The driver restores them after one."""
+
     def __init__(self, link: MetratecLink) -> None:
         self._link = link
 
@@ -40,8 +44,9 @@ class SetupCommands:
             with link.parsing():
                 return parse_profile(reply)
 
+    @typed
     @again_after_reboot
-    async def set_profile(self, slot: int | None = None, **changes: int | bool) -> None:
+    async def set_profile(self, slot: int | None = None, **changes: Unpack[ProfileChanges]) -> None:
         """CFG: change fields of `Profile` by name, in one profile or in all.
 
         Each active profile runs every tag command once more.
@@ -99,6 +104,7 @@ class SetupCommands:
         request = Request(f"SET GTO {check.milliseconds('timeout', timeout, 0.001, 1.8)}")
         await self._link.configure("tag timeout", request)
 
+    @typed
     async def set_mask(self, select: Select | None) -> None:
         """SET MSK: limit inventories and `raw`. A `tag=` or `select=` argument overrides it."""
         await self._link.configure("mask", commands.set_mask(select))
@@ -119,10 +125,12 @@ class SetupCommands:
         """SET KPS: the same for `kill`."""
         await self._save(commands.save_password("KPS", slot, password))
 
+    @typed
     async def set_epc_report(self, on: bool) -> None:
         """SET EPC: off nearly halves an inventory's bytes, but other results lose their EPC."""
         await self._reshape("epc", commands.switch("SET EPC", on), with_epc=bool(on))
 
+    @typed
     async def set_rssi_report(self, on: bool) -> None:
         """SET TRS: whether reads have an RSSI. A DwarfG2 Mini has none: `UnsupportedError`."""
         await self._reshape("rssi", commands.switch("SET TRS", on), with_rssi=bool(on))

@@ -1,6 +1,7 @@
 """`reader.system`, `reader.rf` and `reader.gpio` of a metraTec reader."""
 
 from nur_async import _checks as check
+from nur_async._typed import typed
 from nur_async.client.metratec.link import INPUT_EVENTS, MetratecLink
 from nur_async.client.metratec.retry import again_after_reboot
 from nur_async.client.session.settings import ANTENNAS
@@ -14,9 +15,12 @@ _LAST_ANTENNA = 15
 
 
 class System:
+    """`reader.system`: versions, the link's modes and restarts."""
+
     def __init__(self, link: MetratecLink) -> None:
         self._link = link
 
+    @typed
     async def restart(self, *, keep_settings: bool = True) -> None:
         """RST, returning when the reader is ready. The application's settings are restored.
 
@@ -58,6 +62,7 @@ class System:
         """BRK. An open stream starts again afterwards."""
         await self._link.call(commands.BREAK)
 
+    @typed
     @again_after_reboot
     async def set_crc(self, on: bool) -> None:
         """CON or COF: guard every line with a CRC. Without it, damage can pass unseen."""
@@ -69,6 +74,7 @@ class System:
             for pin in link.input_events:  # their stored commands need the same mode
                 await link.send_input_events(pin, True)
 
+    @typed
     async def set_end_of_frame(self, on: bool) -> None:
         """EOF or NEF. The driver turns it on for as long as a reply of several lines needs it."""
         request = commands.END_OF_FRAME_ON if on else commands.END_OF_FRAME_OFF
@@ -89,9 +95,12 @@ class System:
 
 
 class Rf:
+    """`reader.rf`: the field, the antennas and their multiplexer."""
+
     def __init__(self, link: MetratecLink) -> None:
         self._link = link
 
+    @typed
     @again_after_reboot
     async def set_field(self, on: bool) -> None:
         """SRI: keep the field on between commands. Otherwise it is on only while one runs."""
@@ -108,6 +117,7 @@ class Rf:
             await self._link.borrow("field", FIELD_ON)
             await self._link.confirm(request)
 
+    @typed
     async def set_power_saving(self, on: bool) -> None:
         """SRI SPM: the reader turns its amplifier off after each tag command."""
         await self._link.configure("power saving", commands.switch("SRI SPM", on))
@@ -170,6 +180,7 @@ class Gpio:
         async with self._link.operation():
             return await self._link.confirm(request, "HI!", "LOW") == "HI!"
 
+    @typed
     @again_after_reboot
     async def set(self, pin: int, high: bool) -> None:
         """WOP: drive an output. The level is not restored after a reboot."""
@@ -177,6 +188,7 @@ class Gpio:
         async with self._link.operation():
             await self._link.confirm(request)
 
+    @typed
     @again_after_reboot
     async def set_input_events(self, pin: int, on: bool = True) -> None:
         """SEC: an `InputChanged` event for each edge of input 0 or 1. Firmware 3."""

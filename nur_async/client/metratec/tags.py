@@ -5,6 +5,7 @@ from collections.abc import Coroutine
 from typing import Any, Generic, TypeVar
 
 from nur_async import _checks as check
+from nur_async._typed import typed
 from nur_async.client.metratec.finding import first_guess, with_exact_mask
 from nur_async.client.metratec.link import MetratecLink
 from nur_async.client.metratec.ports import every_port, locate, run_at
@@ -40,10 +41,12 @@ class _TagCommands(ABC, Generic[R]):
     def _with(self, request: Request, tag: TagSelector, password: AnyPassword | None) -> R:
         return self._run(request, tag, loans_for(first_guess(tag), password))
 
+    @typed
     def inventory(self, *, tag: TagSelector, single: bool = False) -> R:
         """INV, with the tags that failed as well."""
         return self._with(commands.inventory(single), tag, None)
 
+    @typed
     def read(
         self,
         bank: BankLike,
@@ -58,6 +61,7 @@ class _TagCommands(ABC, Generic[R]):
         request = commands.read(check.member("bank", bank, Bank), address, words, single)
         return self._with(request, tag, password)
 
+    @typed
     def write(
         self,
         bank: BankLike,
@@ -72,6 +76,7 @@ class _TagCommands(ABC, Generic[R]):
         request = commands.write(check.member("bank", bank, Bank), address, data, single)
         return self._with(request, tag, password)
 
+    @typed
     def write_epc_length(
         self,
         words: int,
@@ -83,6 +88,7 @@ class _TagCommands(ABC, Generic[R]):
         """WDT LEN: set how many words of the EPC bank are the EPC."""
         return self._with(commands.write_epc_length(words, single), tag, password)
 
+    @typed
     def lock(
         self,
         area: LockArea,
@@ -96,10 +102,12 @@ class _TagCommands(ABC, Generic[R]):
         request = commands.lock(area, check.member("state", state, LockState), single)
         return self._with(request, tag, password)
 
+    @typed
     def kill(self, *, tag: TagSelector, password: AnyPassword, single: bool = False) -> R:
         """KIL: silence for ever every matching tag that has this kill password."""
         return self._run(commands.kill(single), tag, loans_for_kill(first_guess(tag), password))
 
+    @typed
     def direct(
         self,
         command: DirectCommand,

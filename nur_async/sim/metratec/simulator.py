@@ -1,6 +1,7 @@
 """The simulated metraTec reader's side of the link: lines, modes and dispatch."""
 
 from nur_async import _checks as check
+from nur_async._typed import typed
 from nur_async.sim.field import TagField
 from nur_async.sim.metratec import tags
 from nur_async.sim.metratec.settings import INPUTS, INSTRUCTIONS, OUTPUTS, set_region
@@ -22,6 +23,7 @@ class MetratecSimulator(Simulator):
 
     family = "metratec"
 
+    @typed
     def __init__(
         self,
         tags: int | TagField = 10,
@@ -48,8 +50,10 @@ class MetratecSimulator(Simulator):
 
     @property
     def power_dbm(self) -> int:
+        """The transmit power that is set now."""
         return self._state.profiles[self._state.active_slots()[0]]["PWR"]
 
+    @typed
     def set_input(self, pin: int, high: bool) -> None:
         state = self._state
         if self._inputs.get(check.one_of("pin", pin, INPUTS), False) != high:
@@ -64,6 +68,7 @@ class MetratecSimulator(Simulator):
     def output(self, pin: int) -> bool:
         return self._state.outputs.get(check.one_of("pin", pin, OUTPUTS), False)
 
+    @typed
     def notify(self, *lines: str) -> None:
         """Send any lines unasked, such as `PLE`."""
         self._say(list(lines), "notifications")

@@ -34,6 +34,8 @@ _EPC_WRITE = re.compile(r"WDT +(SSL +)?(EPC|LEN)\b", re.IGNORECASE)
 
 
 class Region(StrEnum):
+    """The radio rules that a metraTec reader can follow."""
+
     ETSI = "ETS"
     FCC = "FCC"
     ISR = "ISR"

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import Any, TypedDict
 
 from nur_async import _checks as check
 from nur_async.errors import ProtocolError
@@ -42,6 +42,27 @@ class Profile:
     """Steps of 3 dB."""
     rx_gain: int | None = _element("RXG", range(-3, 4))
     """Steps of 3 dB."""
+
+
+class ProfileChanges(TypedDict, total=False):
+    """The fields of `Profile`, as the keywords of `setup.set_profile`."""
+
+    active: bool
+    mixer_gain: bool
+    mixer_attenuation: bool
+    fast_settling: bool
+    pr_ask: bool
+    encoding: int
+    tari: int
+    link_frequency: int
+    trcal: int
+    no_response_wait: int
+    rx_wait: int
+    low_pass: int
+    high_pass: int
+    power_dbm: int
+    hysteresis: int
+    rx_gain: int
 
 
 ELEMENTS = {declared.name: declared.metadata for declared in fields(Profile)}
