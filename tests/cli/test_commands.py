@@ -167,7 +167,7 @@ def test_a_readers_text_stays_text(cli):
         ("publish sim:// --mqtt mqtt://me:hunter2@127.0.0.1", 2, "NUR_MQTT_PASSWORD"),
         ("decode A5030000005901D1F0", 1, "the CRC is wrong"),
         ("decode A503000000", 1, "cut off"),
-        ("decode missing.jsonl", 2, "no file"),
+        ("decode missing.jsonl", 2, "No such file in"),
     ],
     ids=lambda value: str(value).partition("127")[0],
 )

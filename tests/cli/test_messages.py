@@ -1,10 +1,11 @@
 """A mistake gets one line, in the user's terms, that names the likely cause."""
 
+import sys
+
 import pytest
 
 from nur_async import ConnectError, open_reader
 from nur_async.sim import MetratecSimulator, serve_tcp
-import sys
 
 
 @pytest.mark.parametrize(
