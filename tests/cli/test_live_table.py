@@ -80,6 +80,7 @@ async def test_the_radio_is_off_before_the_last_picture_and_enter_is_not_echoed(
         loop.add_reader(ours, lambda: screen.extend(os.read(ours, 65536)))
         assert await process.wait() == 0
     loop.remove_reader(ours)
+    assert screen[screen.rindex(b"Reads/s") :].count(b"\n") > 400
     assert b"zzz" not in screen and termios.tcgetattr(theirs)[3] & termios.ECHO
     os.close(ours)
     os.close(theirs)
