@@ -6,6 +6,9 @@ with the reads. So neither an outage, a backlog nor a step of the host's clock i
 A reader serves its antennas in turn and reports after each, so silence only counts once every
 antenna has had a turn. An antenna that reports again proves that. In an empty field it takes as
 many batches as used to pass between two reports of one antenna.
+
+After an interruption the reader goes on with any antenna. The stream tells so by a heartbeat in
+which no time has passed, and the count then starts anew.
 """
 
 import heapq
@@ -61,12 +64,16 @@ class ReaderClock:
         self._last_turns: dict[int | None, int] = {}
         self._laps: deque[int] = deque(maxlen=_LAPS_REMEMBERED)
         self._reports_empty_turns = False
+        self._resumed_at = 0
         self._wall_at_zero = -math.inf
 
     def advance(self, batch: Batch) -> None:
         step = batch.watched - self._watched
         if step < 0:  # a new stream counts from 0
             step = batch.watched
+        if step == 0 and not batch.tags and batch.rounds is None:
+            self._resume()
+            return
         self.now += step
         self._watched = batch.watched
         self.turn += 1
@@ -81,7 +88,8 @@ class ReaderClock:
         # that was learnt says nothing about a cycle in which more antennas have tags to read.
         is_quick = step * _MOST_ANTENNAS < self._timeout
         turns = _MOST_ANTENNAS if batch.tags or is_quick else self.lap
-        self.lapped = max(self.lapped, self.turn - turns)
+        if self.turn - turns >= self._resumed_at:
+            self.lapped = max(self.lapped, self.turn - turns)
 
     def wall_time(self, batch: Batch) -> float:
         """The host's time for the latest batch.
@@ -94,6 +102,12 @@ class ReaderClock:
         host = batch.at if isinstance(batch, RecordedBatch) else time.time()
         expected = self._wall_at_zero + self.now
         return expected if host - expected < _WALL_TOLERANCE else host
+
+    def _resume(self) -> None:
+        self.turn += 1
+        # The stream sends this sign only if a whole lap has passed since the last one.
+        self.lapped, self._resumed_at = max(self.lapped, self._resumed_at), self.turn
+        self._last_turns = dict.fromkeys(self._last_turns, 0)
 
     def _count_turns(self, antennas: set[int | None]) -> None:
         for antenna in antennas:
