@@ -50,10 +50,12 @@ class InventoryJob(NurJob[Batch]):
         self._plain_meaning: Meaning | None = None
         self._last_was_stray = False
         self._full_at = _NEVER_FULL
+        self._empty_in_a_row = 0
 
     async def start(self) -> None:
         link = self._link
         if not link.radio.will_undo(STREAM):  # else the reader has stopped, and is still set up
+            self._empty_in_a_row = 0  # it may go on with any antenna
             await self._plan.prepare()
             await self._ask_for_empty_rounds()
             # Starting does not empty the buffer, which an earlier inventory may have filled.
@@ -75,7 +77,7 @@ class InventoryJob(NurJob[Batch]):
             self._stats.reads += count
             if count >= self._full_at:
                 link.warn(_BUFFER_FILLED)
-            self._last_was_stray = False
+            self._last_was_stray, self._empty_in_a_row = False, 0
             watched = self._machine.round_ended(self._now(), False, awaits_ack)
             if awaits_ack != link.was_acknowledging:
                 self._note_acknowledging(frame)
@@ -83,7 +85,9 @@ class InventoryJob(NurJob[Batch]):
             count, watched = 0, self._empty_report(frame)
             is_plain = size == RECORDS_START and not (body[_STATUS] or body[_STOPPED])
             if is_plain and self._hides_empty_rounds:
-                link.beat()
+                self._empty_in_a_row += 1
+                if self._empty_in_a_row >= self.cadence.antennas:  # else a tag may await its turn
+                    link.beat()
                 return False
         link.deliver(report, count, size, watched, report.received_at)
         if size > _STOPPED and body[_STOPPED]:
@@ -102,6 +106,7 @@ class InventoryJob(NurJob[Batch]):
         if burst.count >= self._full_at * len(reports):
             link.warn(_BUFFER_FILLED)
         self._stats.reads += burst.count
+        self._empty_in_a_row = 0
         watched = self._machine.round_ended(self._now(), False, False)
         link.deliver(burst, burst.count, 0, watched, received_at)
         return True

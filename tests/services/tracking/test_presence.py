@@ -6,6 +6,7 @@ import pytest
 from nur_async import Bank, Batch, TagRead, open_reader
 from nur_async.services import Arrived, Departed, Portal, Presence
 from nur_async.sim import NurSimulator
+from nur_async.sim.nur.models import MODELS
 from tests.support.clock import now, take
 from tests.support.rigs import served
 from tests.support.site import EPC, kinds
@@ -185,3 +186,18 @@ async def test_nothing_runs_on_after_its_consumer_has_left(how, no_task_is_left)
 def test_what_is_no_source_is_refused():
     with pytest.raises(ValueError, match=r"source must be .* not list"):
         Presence([TagRead(EPC)])
+
+
+@pytest.mark.parametrize("antennas", [4, 8, 16])
+async def test_many_slow_antennas_make_no_tag_depart(antennas, monkeypatch):
+    monkeypatch.setitem(MODELS, "nur2", MODELS["nur2"].with_ports(16))
+    sim = NurSimulator(0, interval=8)
+    tag = sim.field.add(EPC, antenna=0)
+    async with open_reader(sim.url) as reader, reader.inventory_stream() as stream:
+        await reader.set_antennas(range(antennas))
+        presence = Presence(stream)
+        assert kinds(await take(presence)) == [Arrived]
+        with pytest.raises(TimeoutError):
+            await take(presence, within=60)
+        sim.field.remove(tag)
+        assert kinds(await take(presence, within=20)) == [Departed]
