@@ -57,11 +57,11 @@ class Line:
         if self.waiting and (known_ready or self._is_ready()):
             _release(self.waiting[0], True)
 
-    def join(self, loop: asyncio.AbstractEventLoop) -> asyncio.Future[bool]:
+    def join(self, loop: asyncio.AbstractEventLoop, is_ready: object) -> asyncio.Future[bool]:
         """Go to the back of the line. Await the ticket, and then `leave` whatever happens."""
         ticket: asyncio.Future[bool] = asyncio.Future(loop=loop)
         self.waiting.append(ticket)
-        if self._is_ready():
+        if is_ready:
             loop.call_soon(self.call_next)
         return ticket
 
@@ -74,7 +74,7 @@ class Line:
         """Return when there is something to take, and nobody who came earlier waits for it."""
         must_wait = bool(self.waiting)
         while must_wait or not self._is_ready():
-            ticket, must_wait = self.join(asyncio.get_running_loop()), False
+            ticket, must_wait = self.join(asyncio.get_running_loop(), self._is_ready()), False
             try:
                 await ticket
             finally:

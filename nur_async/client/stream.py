@@ -29,10 +29,11 @@ log = logging.getLogger("nur_async.stream")
 class _Loop:
     """One `async for`. Its `lease`, if it has one, ends a bare stream when the loop is freed."""
 
-    __slots__ = ("_backlog", "_lease", "_source")
+    __slots__ = ("_backlog", "_lease", "_ready", "_source")
 
     def __init__(self, source: object, backlog: Backlog[Any], lease: "_Lease | None") -> None:
         self._source, self._backlog, self._lease = source, backlog, lease
+        self._ready = backlog.ready
 
     def __aiter__(self) -> Self:
         return self
@@ -44,16 +45,17 @@ class _Loop:
 
 class Items(_Loop, Generic[T]):
     __slots__ = ()
+    _ready: list[T]
 
     async def __anext__(self) -> T:
-        ready: list[T] = self._backlog.ready
-        if not ready:
-            try:
-                await self._backlog.refill()
-            except BaseException:
-                del self  # a traceback would keep the loop alive, and so the radio on
-                raise
-        return ready.pop()
+        if self._ready:
+            return self._ready.pop()
+        try:
+            await self._backlog.refill()
+        except BaseException:
+            del self  # a traceback would keep the loop alive, and so the radio on
+            raise
+        return self._ready.pop()
 
 
 class Batches(_Loop):

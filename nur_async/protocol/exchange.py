@@ -27,6 +27,7 @@ _MAX_RESENDS = 2
 _GRACE = 0.5  # for the reply to a cancelled request, before a barrier asks
 _MAX_UNSENT_BYTES = 65_536
 _FLUSH_SECONDS = 0.25
+_CLOCK_SLACK = 1e-4  # timers may fire a hair early
 MAX_LINE_DELAY = 60.0
 """The most by which long frames on a slow line put off one deadline."""
 
@@ -72,6 +73,7 @@ class Exchanger(Receiver, ABC, Generic[Q, R]):
         self._transport: asyncio.Transport | None = None
         self._turn = asyncio.Lock()
         self._changed = Signal()
+        self._alarm: asyncio.TimerHandle | None = None
         self._unanswered: list[Sent[Q]] = []
         self._suspect = False
         self._awaited: Q | None = None
@@ -193,6 +195,7 @@ class Exchanger(Receiver, ABC, Generic[Q, R]):
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._transport = None
+        self._stop_alarm()
         self.interrupt(ConnectionLost(f"the link dropped ({exc})" if exc else "the reader hung up"))
         self._changed.notify()
 
@@ -238,13 +241,30 @@ class Exchanger(Receiver, ABC, Generic[Q, R]):
             self.transmit(request)
             while self._reply is None and not self.failure:
                 deadline = self._deadline_of(sent)
-                if not await self._changed.wait(deadline) and self._deadline_of(sent) == deadline:
+                if self._loop.time() + _CLOCK_SLACK >= deadline:
                     break
+                self._wake_by(deadline)
+                await self._changed.wait()
         finally:
             self._awaited = None
         if self._reply is None:
             self._check()
         return self._reply
+
+    def _wake_by(self, deadline: float) -> None:
+        """One timer serves many requests, since setting one costs a fifth of a round trip."""
+        if self._alarm is None or self._alarm.when() > deadline:
+            self._stop_alarm()
+            self._alarm = self._loop.call_at(deadline, self._ring)
+
+    def _ring(self) -> None:
+        self._alarm = None
+        self._changed.notify()
+
+    def _stop_alarm(self) -> None:
+        if self._alarm:
+            self._alarm.cancel()
+            self._alarm = None
 
     def _deadline_of(self, sent: Sent[Q]) -> float:
         return sent.deadline + min(self._line_time - sent.line_time, MAX_LINE_DELAY)

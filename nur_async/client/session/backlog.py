@@ -206,7 +206,7 @@ class Backlog(Generic[T]):
                 # Not at once, so that consumers which start together are all known by then.
                 loop.call_soon(self._producer.changed)
             self._loop, self._clock = loop, loop.time
-        return self._line.join(loop)
+        return self._line.join(loop, self.ended or self._has_more())
 
     def _decode_items(self) -> None:
         if self.ready_batches or self._batches:
