@@ -63,7 +63,9 @@ class NurReader(BaseReader):
 
     async def ping(self) -> None:
         """Check that the reader answers."""
-        await self._link.call(self._link.ping)
+        link = self._link
+        async with link.operation(needs_radio=False):
+            await link.exchange(link.ping)  # its reply holds nothing worth decoding
 
     async def get_power(self) -> int:
         """The transmit power in dBm."""
