@@ -1,7 +1,7 @@
 """`@typed` refuses an argument that its annotation has no room for, with a `ValueError`.
 
 It judges the kind alone, and generously: hex text passes for bytes, a name for an enum, any number
-for a switch. What a value may be is left to the function, with the help of `_checks`.
+or `None` for a switch. What a value may be is left to the function, with the help of `_checks`.
 """
 
 import functools
@@ -38,7 +38,7 @@ _SIMPLE: dict[object, _Kind] = {
     object: _ANYTHING,
     None: _instances("None", types.NoneType),
     types.NoneType: _instances("None", types.NoneType),
-    bool: _Kind("True or False", _is_number),
+    bool: _Kind("True or False", lambda value: value is None or _is_number(value)),
     int: _Kind("a whole number", lambda value: hasattr(value, "__index__")),
     float: _Kind("a number", _is_number),
     str: _instances("text", str),

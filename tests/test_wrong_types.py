@@ -145,7 +145,7 @@ def wrong_values(hint):
     kinds = set(typing.get_args(hint)) if " | " in str(hint) else {hint}
     if kinds <= {bool, int, float, str, bytes, type(None)}:
         yield [[]]
-        if type(None) not in kinds:
+        if not kinds & {type(None), bool}:  # released programs pass `options.get(name)` as a switch
             yield None
         if not kinds & {str, bytes}:
             yield "off"
