@@ -30,6 +30,8 @@ if TYPE_CHECKING:  # these are imported on use, since they are slow to load
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
 _UNLIMITED_WIDTH = 10_000
+# People copy these, so other columns fold first.
+_IDENTIFIERS, _WIDEST_IDENTIFIER = ("epc", "gtin", "sscc"), 32
 
 
 Xlsx = Annotated[
@@ -92,10 +94,13 @@ def table(
     from rich.text import Text
 
     shown = Table(box=None, pad_edge=False, header_style="bold", show_header=show_header)
-    for header in headers:
-        shown.add_column(header, overflow="fold")
-    for row in rows:
-        shown.add_row(*(Text(cell(value)) for value in row))  # Text: never read as markup
+    texts = [[cell(value) for value in row] for row in rows]
+    for index, header in enumerate(headers):
+        width = max((len(row[index]) for row in texts if index < len(row)), default=0)
+        is_copied = header.lower() in _IDENTIFIERS and width <= _WIDEST_IDENTIFIER
+        shown.add_column(header, overflow="fold", no_wrap=is_copied)
+    for row in texts:
+        shown.add_row(*map(Text, row))  # Text: never read as markup
     return shown
 
 

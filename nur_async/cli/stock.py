@@ -133,13 +133,17 @@ def encode(
         tags = run(main())
         if book:
             book.add(tags)
-    tell(f"the list is done: {len(tags)} tags, noted in {log}")
+    tell(f"the list is done: {_tags(len(tags))}, noted in {log}")
+
+
+def _tags(count: int) -> str:
+    return "1 tag" if count == 1 else f"{count} tags"
 
 
 @contextlib.contextmanager
 def _running_total() -> Iterator[Callable[[int], None] | None]:
     def show(count: int) -> None:
-        print(f"\r{count} tags", end="", file=sys.stderr, flush=True)
+        print(f"\r{_tags(count)}", end="", file=sys.stderr, flush=True)
 
     if not sys.stderr.isatty():
         yield None
@@ -151,7 +155,7 @@ def _running_total() -> Iterator[Callable[[int], None] | None]:
 
 
 def _summary(result: StockCount, with_list: bool) -> str:
-    summary = f"{sum(total.count for total in result.totals)} tags"
+    summary = _tags(sum(total.count for total in result.totals))
     if not with_list:
         return summary
     outcomes = (
