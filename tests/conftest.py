@@ -28,10 +28,16 @@ def pytest_addoption(parser):
     parser.addoption("--slow", action="store_true", help="also run the tests marked slow")
 
 
+def _is_slow_on_this_link(item):
+    is_in_memory = getattr(item, "callspec", None) and item.callspec.params.get("link") == "memory"
+    is_marked = item.get_closest_marker("slow_on_real_links")
+    return is_marked and "link" in item.fixturenames and not is_in_memory
+
+
 def pytest_collection_modifyitems(config, items):
     if not config.getoption("--slow"):
         for item in items:
-            if item.get_closest_marker("slow"):
+            if item.get_closest_marker("slow") or _is_slow_on_this_link(item):
                 item.add_marker(pytest.mark.skip(reason="a long run; give --slow"))
 
 

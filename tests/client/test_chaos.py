@@ -120,6 +120,7 @@ async def test_ten_minutes_in_process(family, seed, no_task_is_left, monkeypatch
     assert all(result[3].values())
 
 
+@pytest.mark.slow
 @pytest.mark.io
 @pytest.mark.parametrize("over", ["tcp", "pty"])
 async def test_over_real_links(family, over, no_task_is_left, monkeypatch):

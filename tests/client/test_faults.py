@@ -23,6 +23,8 @@ from nur_async.sim import NurSimulator
 from tests.support.clock import now, take, until
 from tests.support.rigs import open_descriptors, served
 
+pytestmark = pytest.mark.slow_on_real_links
+
 WRITES = (b"\x34", b"WDT")
 READS = (b"\x33", b"RDT")
 
@@ -198,7 +200,7 @@ async def cancelled_after(turns, work, by):
 
 
 @pytest.mark.parametrize("by", ["asyncio", "anyio"])
-@pytest.mark.parametrize("what", ["write", "stream"])
+@pytest.mark.parametrize("what", ["write", pytest.param("stream", marks=pytest.mark.slow)])
 async def test_cancelling_at_any_await_leaves_the_reader_usable(reader, sim, what, by):
     tag = sim.field.add("AAAA", access_password=7)
 
