@@ -38,7 +38,8 @@ def feed(**options: Any) -> Iterator[str]:
 
 async def driver_cpu(url: str, tags: int, by_batch: bool) -> float:
     """CPU seconds for this driver to hand over `tags` reads."""
-    async with open_reader(url) as reader:
+    # Leaving a stream waits for the end of a round, and a feed that is used up ends none.
+    async with open_reader(url, timeout=0.3) as reader:
         seen, began = 0, time.process_time()
         async with reader.inventory_stream() as stream:
             if by_batch:

@@ -17,6 +17,8 @@ from nur_async.wire.nur.records import Meaning, decode_records, records_are_plai
 
 ROUND = struct.Struct(f"<2x{fast_format(ROUND_HEADER)[1:]}")
 """A report's header, from the start of its body."""
+_LARGEST_REPORT = 512
+"""Larger ones are quicker one by one, since fewer reads are then alive at once."""
 
 
 @dataclass(slots=True)
@@ -33,7 +35,9 @@ class ReportBurst(Burst):
         """`None` unless all are intact reports of as many tags, with nothing else to tell."""
         flags, first = frames[0]
         size = len(first)
-        if flags & ~WITH_READ_DATA != NOTIFICATION or first[0] != code or size <= RECORDS_START:
+        if flags & ~WITH_READ_DATA != NOTIFICATION or first[0] != code:
+            return None
+        if not RECORDS_START < size <= _LARGEST_REPORT:
             return None
         usual = bytes([first[0], 0, 0])  # no error, and not stopped
         bodies = [b for f, b in frames if f == flags and len(b) == size and b[:3] == usual]
