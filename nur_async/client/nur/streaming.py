@@ -136,7 +136,7 @@ class InventoryJob(NurJob[Batch]):
     def _empty_report(self, frame: Frame) -> float:
         """Tell the machine what an empty report proves. Returns the watched time."""
         link, machine, body = self._link, self._machine, frame.body
-        awaits_ack = bool(frame.flags & WANTS_ACK)
+        awaits_ack = frame.flags & WANTS_ACK != 0
         if link.rounds.cutting:  # the reply to the request that cut it settles this round
             return machine.clock.seconds
         if link.was_acknowledging and not awaits_ack and not self._last_was_stray:
@@ -146,9 +146,10 @@ class InventoryJob(NurJob[Batch]):
             machine.round_failed(self._now(), ask_why=False)
             return machine.clock.seconds
         self._last_was_stray = False
-        self._note_acknowledging(frame)
+        if awaits_ack != link.was_acknowledging:
+            self._note_acknowledging(frame)
         is_whole = len(body) == RECORDS_START
-        if not is_whole or (link.health.can_be_asked and not body[_ROUNDS]):
+        if not is_whole or (not body[_ROUNDS] and link.health.can_be_asked):
             ask_why = link.health.can_be_asked and not link.health.has_named_a_fault
             machine.round_failed(self._now(), ask_why)
             if ask_why:
