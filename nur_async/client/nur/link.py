@@ -102,7 +102,9 @@ class NurLink(Conversation):
         async with self.operation(command.radio):
             value = await self.send(request)
             if remember_as:
-                self.settings.wish(remember_as, wish or Resend(request))
+                wish = wish or Resend(request)
+                self.settings.wish(remember_as, wish)
+                await self._note_repair(remember_as, wish)
             return value
 
     @property
@@ -265,6 +267,9 @@ class NurLink(Conversation):
             if held == as_asked or (wish, held) == self._repaired.get(name):
                 return
         await self.send(wish.request)
+        await self._note_repair(name, wish)
+
+    async def _note_repair(self, name: str, wish: Resend) -> None:
         if wish.held:
             self._repaired[name] = wish, (await self.protocol.exchange(wish.held)).payload
 
