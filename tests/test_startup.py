@@ -8,7 +8,8 @@ import sys
 
 import pytest
 
-NEVER = {"aiohttp", "biip", "openpyxl", "paho", "pydantic", "rich", "sqlite3", "zeroconf"}
+# The oldest typer imports the bare package `rich` itself. Its cost is in `rich.console`.
+NEVER = {"aiohttp", "biip", "openpyxl", "paho", "pydantic", "rich.console", "sqlite3", "zeroconf"}
 NUR_INFO = "sys.argv[1:] = 'info', 'sim://'; from nur_async.cli import main; main()"
 OTHER_FAMILY = {"nur_async.client.metratec", "nur_async.sim.metratec"}
 SERVICES = {f"nur_async.services.{name}" for name in ("gateway", "gs1", "tags", "tracking")}
