@@ -82,9 +82,10 @@ class SpoolFile:
         db, (first, messages) = self._db, changes.events
         end = first + len(messages)
         with self._transaction():
+            # Named, since Python 3.12.0 to 3.12.3 warn of numbered placeholders.
             db.execute(
-                "DELETE FROM events WHERE first >= ?1 AND first < ?2 AND first + count <= ?2",
-                (self._kept_until, min(changes.positions.values(), default=end)),
+                "DELETE FROM events WHERE first >= :kept AND first < :to AND first + count <= :to",
+                {"kept": self._kept_until, "to": min(changes.positions.values(), default=end)},
             )
             db.executemany(
                 "REPLACE INTO destinations VALUES (?, ?, NULL)", changes.positions.items()
@@ -106,9 +107,12 @@ class SpoolFile:
         """About `most` events from number `start` on, and the damaged rows that were met."""
         runs, damaged = [], []
         query = """SELECT first, count, made_at, lines FROM events
-            WHERE first >= coalesce((SELECT max(first) FROM events WHERE first <= ?1), 0)
-            AND first + count > ?1 ORDER BY first"""
-        with self._explaining(), contextlib.closing(self._db.execute(query, (start,))) as rows:
+            WHERE first >= coalesce((SELECT max(first) FROM events WHERE first <= :start), 0)
+            AND first + count > :start ORDER BY first"""
+        with (
+            self._explaining(),
+            contextlib.closing(self._db.execute(query, {"start": start})) as rows,
+        ):
             for first, count, made_at, lines in rows:
                 if (messages := unpacked(lines, count, made_at)) is None:
                     damaged.append(first)
