@@ -60,6 +60,7 @@ def test_no_example_is_of_a_kind_that_goes_untested():
 
 @pytest.mark.real_time
 @pytest.mark.parametrize("code", blocks("python", "asyncio.run(main())"))
+@pytest.mark.slow
 async def test_programs(code, capsys):
     sim, port, printed = NurSimulator(), free_port(), []
     code = code.replace("/dev/ttyACM0", sim.url).replace('", 4333)', f'", {port})')
@@ -148,6 +149,7 @@ async def test_each_cell_of_the_notebook_prints_what_the_page_shows(capsys):
 @pytest.mark.parametrize(
     "script", [b for b in blocks("sh") if re.match(r"nur (?!publish)", b.values[0])]
 )
+@pytest.mark.slow
 def test_command_lines(script, cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for line in script.splitlines():
@@ -160,6 +162,7 @@ def test_command_lines(script, cli, tmp_path, monkeypatch):
 @needs_posix
 @pytest.mark.real_time
 @pytest.mark.parametrize("text", blocks("sh", "nur publish") + blocks("ini", "ExecStart"))
+@pytest.mark.slow
 async def test_gateways(text, tmp_path):
     ((toml,),) = (block.values for block in blocks("toml"))
     async with broker("amqtt") as port, subscribed(port) as got:

@@ -27,6 +27,7 @@ COMMANDS = [
 
 
 @pytest.mark.parametrize("command", COMMANDS)
+@pytest.mark.slow
 def test_the_reader_is_left_as_it_was_found(cli, sim, place, command):
     (before,) = cli("setup", "set", place, "power_dbm=22", "antennas=0,1,2").rows
     assert before == {"power_dbm": 22, "antennas": [0, 1, 2]}

@@ -37,6 +37,7 @@ async def nur_process(*arguments, stdout=PIPE):
 @pytest.mark.parametrize(
     ("ending", "tags"), [(signal.SIGINT, 3), (signal.SIGTERM, 300), ("pipe", 3), ("pipe", 0)]
 )
+@pytest.mark.slow
 async def test_every_ending_stops_the_radio_quietly(ending, tags):
     if ending != "pipe" and os.name == "nt":
         pytest.skip("Windows cannot send these signals to one process; see test_ctrl_c")

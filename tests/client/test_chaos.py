@@ -114,6 +114,7 @@ def judge(sim, stats, numbers, outcomes, log, fixed):
 
 
 @pytest.mark.parametrize("seed", range(int(os.environ.get("NUR_CHAOS_SEEDS", 2))))
+@pytest.mark.slow
 async def test_ten_minutes_in_process(family, seed, no_task_is_left, monkeypatch):
     result = await storm(family, "memory", seed, 600, monkeypatch)
     judge(*result)

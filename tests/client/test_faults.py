@@ -294,6 +294,7 @@ async def test_close_stops_the_radio_even_if_replies_are_lost(reader, sim):
     await until(lambda: not sim.transmitting, within=2)
 
 
+@pytest.mark.slow
 async def test_a_reader_that_ignores_the_stop_ends_the_stream(reader, sim, monkeypatch):
     monkeypatch.setattr("nur_async.client.session.backlog.OVERRUN_BYTES_AFTER_STOP", 10_000)
     sim.faults.ignore_stop = True

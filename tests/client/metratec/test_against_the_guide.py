@@ -135,6 +135,7 @@ async def test_only_new_with_a_command_in_the_loop(revision, command):
         assert not device.field_on and device.modes == modes
 
 
+@pytest.mark.slow
 async def test_only_new_with_a_full_buffer():
     device = GuideReader(Tag("AAAA"), Tag("BBBB"))
     async with opened(device) as reader, reader.inventory_stream(only_new=True, buffer=1) as stream:

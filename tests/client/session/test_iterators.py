@@ -43,7 +43,9 @@ async def impatient(items, seed):
             return got
 
 
-@pytest.mark.parametrize("ways", ["i", "b", "ii", "bb", "ib", "si"])
+@pytest.mark.parametrize(
+    "ways", ["ib", *(pytest.param(w, marks=pytest.mark.slow) for w in ("i", "b", "ii", "bb", "si"))]
+)
 async def test_timeouts_and_rivals_lose_no_read(source, module, ways):
     reads, stop = source
     kinds = {"s": lambda: reads, "i": lambda: aiter(reads), "b": reads.batches}

@@ -173,6 +173,7 @@ async def test_another_serial_number_is_named_with_the_old_one(sim, place):
 
 
 @pytest.mark.parametrize("in_url", [False, True])
+@pytest.mark.slow
 async def test_a_pinned_serial_number_refuses_every_other(sim, in_url):
     def pinned(serial):
         if in_url:

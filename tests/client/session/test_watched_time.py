@@ -26,7 +26,9 @@ async def nothing_for(seconds, events):
         print(await take(events, within=seconds))
 
 
-@pytest.mark.parametrize("seconds", [2, 4, 9, 30])
+@pytest.mark.parametrize(
+    "seconds", [4, *(pytest.param(s, marks=pytest.mark.slow) for s in (2, 9, 30))]
+)
 @pytest.mark.parametrize("gap", ["hang", "blocked loop", "unplug"])
 async def test_no_tag_departs_over_a_gap(family, gap, seconds):
     sim = SIMULATORS[family](200, interval=0.1)
@@ -49,6 +51,7 @@ async def test_no_tag_departs_over_a_gap(family, gap, seconds):
 @every_habit
 @pytest.mark.parametrize("model", ["nur2", "l2"])
 @pytest.mark.parametrize("busy", [False, True])
+@pytest.mark.slow
 async def test_a_tag_departs_from_an_empty_field_whatever_else_goes_on(habit, model, busy):
     sim = NurSimulator(1, model=model, **habit)
 
