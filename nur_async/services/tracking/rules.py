@@ -73,8 +73,11 @@ class FixedRules:
             stay.follow(spot)
         moves = led >= self._config.move_after
         if moves:
+            if home.antenna.watch is not spot.antenna.watch:
+                home.notes = None  # to win the tag back, that reader starts anew
             for other in stay.spots.values():
-                other.notes.leading_since = other.antenna.watch.now
+                if other.notes is not None:
+                    other.notes.leading_since = other.antenna.watch.now
         return moves
 
     def settling_left(self, stay: Stay) -> float | None:

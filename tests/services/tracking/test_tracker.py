@@ -333,3 +333,11 @@ def test_a_bad_option_is_named(options, message):
 def test_a_tracker_takes_only_its_own_config():
     with pytest.raises(ValueError, match="config must be a PresenceConfig"):
         PresenceTracker({"adaptive": True})
+
+
+def test_a_reader_that_lost_a_tag_must_lead_anew_to_win_it_back():
+    door = site()
+    events = door.play(1, a={0: -40}, b={}) + door.play(2.5, a={}, b={0: -60})
+    assert places(events) == [(Arrived, "a", 0), (Moved, "b", 0)]
+    # The time for which it did not hear the tag is no lead.
+    assert 1 <= door.time_until(Moved, a={0: -40}, b={0: -60}) <= 1.125
