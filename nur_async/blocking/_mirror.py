@@ -150,11 +150,15 @@ class Items(Twin, Generic[T]):
         self._own_loop: _Loop[T] | None = None
 
     def __iter__(self) -> Iterator[T]:
-        return _Loop(self.__wrapped__, self._fetched)
+        return _Loop(self, self._fetched)
 
     def __next__(self) -> T:
-        self._own_loop = self._own_loop or _Loop(self.__wrapped__, self._fetched)
-        return next(self._own_loop)
+        self._own_loop = self._own_loop or _Loop(self, self._fetched)
+        try:
+            return self._own_loop.take_one()
+        except KeyboardInterrupt as interruption:
+            del self  # a prompt or a notebook keeps the traceback, which must not keep the radio on
+            raise interruption.with_traceback(None) from None
 
     def take(self, count: int = MAX_TAKEN, *, timeout: float | None = None) -> list[T]:
         """The next `count` items, or fewer if `timeout` seconds pass or the items end first.
@@ -165,7 +169,11 @@ class Items(Twin, Generic[T]):
         check.whole("count", count, 1, MAX_TAKEN)
         if timeout is not None:
             check.seconds("timeout", timeout)
-        return _Loop(self.__wrapped__, self._fetched).take(count, timeout)
+        try:
+            return _Loop(self, self._fetched).take(count, timeout)
+        except KeyboardInterrupt as interruption:
+            del self  # as above
+            raise interruption.with_traceback(None) from None
 
     def _call(self, name: str, /, *args: Any, **kwargs: Any) -> Any:
         result = super()._call(name, *args, **kwargs)
@@ -184,25 +192,29 @@ class Items(Twin, Generic[T]):
 class _Loop(Generic[T]):
     """One `for` loop. It alone holds the async iterator, whose end stops a bare stream."""
 
-    def __init__(self, source: Any, fetched: deque[T]) -> None:
-        self._source, self._fetched = source, fetched
+    def __init__(self, items: Items[T], fetched: deque[T]) -> None:
+        self._items, self._fetched = weakref.ref(items), fetched
+        self._source: Any = items.__wrapped__
         self._iterator: AsyncIterator[Any] | None = None
-        self._by_batch = type(source).__name__ in _READ_BY_BATCH
+        self._by_batch = type(self._source).__name__ in _READ_BY_BATCH
 
     def __iter__(self) -> Self:
         return self
 
     def __next__(self) -> T:
         try:
-            while True:
-                with contextlib.suppress(IndexError):
-                    return self._fetched.popleft()
-                if not _wait(functools.partial(self._fetch, 1)) and not self._fetched:
-                    raise StopIteration
+            return self.take_one()
         except KeyboardInterrupt as interruption:
-            # A prompt or a notebook keeps the traceback, which must not keep the radio on.
-            del self
+            # A kept traceback holds a comprehension's frame, and that holds this loop.
+            self._source = self._iterator = None
             raise interruption.with_traceback(None) from None
+
+    def take_one(self) -> T:
+        while True:
+            with contextlib.suppress(IndexError):
+                return self._fetched.popleft()
+            if not _wait(functools.partial(self._fetch, 1)) and not self._fetched:
+                raise StopIteration
 
     def take(self, count: int, timeout: float | None) -> list[T]:
         async def fetch() -> None:
@@ -220,6 +232,10 @@ class _Loop(Generic[T]):
 
     async def _fetch(self, count: int) -> bool:
         """Whether there may be more. Items go straight to `_fetched`, so Ctrl-C loses none."""
+        if self._source is None:  # after Ctrl-C, it goes on only if the program kept the source
+            if (items := self._items()) is None:
+                return False
+            self._source = items.__wrapped__
         if self._iterator is None:
             self._iterator = aiter(self._source.batches() if self._by_batch else self._source)
         while len(self._fetched) < count:

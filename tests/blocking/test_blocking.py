@@ -110,6 +110,39 @@ def test_ctrl_c_stops_the_radio_although_its_traceback_is_kept(source, tags):
         assert kept.tb and len(reader.inventory()) == tags
 
 
+WAYS_TO_WAIT = {
+    "comprehension": lambda reader: [read.epc for read in reader.inventory_stream()],
+    "next": lambda reader: next(reader.inventory_stream()),
+    "take": lambda reader: reader.inventory_stream().take(),
+    "take batches": lambda reader: reader.inventory_stream().batches().take(),
+    "take events": lambda reader: blocking.Presence(reader.inventory_stream()).take(),
+    "next event": lambda reader: next(blocking.Presence(reader.inventory_stream())),
+    "all events": lambda reader: [one for one in blocking.Presence(reader.inventory_stream())],  # noqa: C416
+}
+
+
+@pytest.mark.parametrize("way", WAYS_TO_WAIT)
+def test_a_notebooks_stop_button_stops_the_radio_however_the_cell_waits(way):
+    sim = NurSimulator(0, interval=0.002)
+    with blocking.open_reader(sim.url) as reader:
+        ctrl_c_when(lambda: sim.streaming)
+        with pytest.raises(KeyboardInterrupt) as kept:
+            WAYS_TO_WAIT[way](reader)
+        eventually(lambda: not sim.streaming)
+        assert kept.tb
+
+
+def test_an_iterator_goes_on_after_ctrl_c_inside_the_streams_block():
+    sim = NurSimulator(0, interval=0.002)
+    with blocking.open_reader(sim.url) as reader, reader.inventory_stream() as stream:
+        reads = iter(stream)
+        with pytest.raises(KeyboardInterrupt):
+            ctrl_c_when(lambda: reads._iterator is not None)
+            next(reads)
+        blocking.run(sim.field.add, "CAFE")
+        assert next(reads).epc == b"\xca\xfe"
+
+
 def test_ctrl_c_cancels_a_call_and_waits_for_its_clean_up():
     steps = []
 
