@@ -93,14 +93,19 @@ def table(
     from rich.table import Table
     from rich.text import Text
 
+    from nur_async.cli.comma_list import CommaList
+
     shown = Table(box=None, pad_edge=False, header_style="bold", show_header=show_header)
-    texts = [[cell(value) for value in row] for row in rows]
+    values = list(rows)
+    texts = [[cell(value) for value in row] for row in values]
     for index, header in enumerate(headers):
         width = max((len(row[index]) for row in texts if index < len(row)), default=0)
         is_copied = header.lower() in _IDENTIFIERS and width <= _WIDEST_IDENTIFIER
         shown.add_column(header, overflow="fold", no_wrap=is_copied)
-    for row in texts:
-        shown.add_row(*map(Text, row))  # Text: never read as markup
+    for row, its_texts in zip(values, texts, strict=True):
+        # Text is never read as markup.
+        kinds = [CommaList if isinstance(value, list) else Text for value in row]
+        shown.add_row(*(kind(text) for kind, text in zip(kinds, its_texts, strict=True)))
     return shown
 
 
