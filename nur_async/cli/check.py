@@ -23,17 +23,30 @@ class _Table:
         self._has_heading = False
 
     def text(self, found: Finding) -> str:
-        verdict = found.verdict.upper() if found.verdict is Verdict.FAULT else found.verdict.value
-        lines = textwrap.fill(
-            found.message,
-            max(shutil.get_terminal_size().columns, _NARROWEST),
-            initial_indent=f"{verdict:{_VERDICT_WIDTH}}{found.subject + ' ':{_SUBJECT_WIDTH}}",
-            subsequent_indent=" " * (_VERDICT_WIDTH + _SUBJECT_WIDTH),
-        )
         if found.assumption and not self._has_heading:
             self._has_heading = True
-            return f"\nWhat the driver assumes of this reader:\n{lines}\n"
-        return f"{lines}\n"
+            return f"\nWhat the driver assumes of this reader:\n{_row(found)}"
+        return _row(found)
+
+
+def _row(found: Finding) -> str:
+    verdict = found.verdict.upper() if found.verdict is Verdict.FAULT else found.verdict.value
+    lines = textwrap.fill(
+        found.message,
+        max(shutil.get_terminal_size().columns, _NARROWEST),
+        initial_indent=f"{verdict:{_VERDICT_WIDTH}}{found.subject + ' ':{_SUBJECT_WIDTH}}",
+        subsequent_indent=" " * (_VERDICT_WIDTH + _SUBJECT_WIDTH),
+    )
+    return f"{lines}\n"
+
+
+def _reminder(result: Checkup) -> str:
+    """What is wrong has scrolled away by the end. Faults come last, where they stay in view."""
+    warnings = [found for found in result.findings if found.verdict is Verdict.WARNING]
+    wrong = [*warnings, *result.faults]
+    if not wrong or len(wrong) == len(result.findings):
+        return ""
+    return "\nWhat needs your attention:\n" + "".join(map(_row, wrong))
 
 
 def _subjects(result: Checkup, verdict: Verdict) -> str:
@@ -69,6 +82,8 @@ def check(
 
     write(lines.header())
     result = run(checkup(url, duration=duration, report=report, on_finding=show))
+    if shape is Format.TABLE:
+        write(_reminder(result))
     if differing := _subjects(result, Verdict.DIFFERS):
         tell(f"the reader differs from what is assumed ({differing}); please send a --report")
     if report:
