@@ -61,11 +61,16 @@ def check_power(name: str, dbm: float, info: ReaderInfo) -> None:
     raise ValueError(message)
 
 
+def its_ports(info: ReaderInfo) -> str:
+    """For a reader that says how many ports it has."""
+    last = (info.max_antennas or 1) - 1
+    return f"{info.model} has ports 0 to {last}" if last else f"{info.model} has only port 0"
+
+
 def check_antennas(name: str, antennas: object, info: ReaderInfo) -> None:
     """Raises a `ValueError` for a number that is no port of the reader."""
     ports = info.max_antennas
     for antenna in antennas if isinstance(antennas, list) else [antennas]:
         if ports and isinstance(antenna, int) and not 0 <= antenna < ports:
-            has = f"ports 0 to {ports - 1}" if ports > 1 else "only port 0"
             hint = f", so the last is {ports - 1}" if antenna == ports > 1 else ""
-            raise ValueError(f"{name} {antenna}: {info.model} has {has}; they count from 0{hint}")
+            raise ValueError(f"{name} {antenna}: {its_ports(info)}; they count from 0{hint}")

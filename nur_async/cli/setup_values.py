@@ -6,12 +6,14 @@ import operator
 from collections.abc import Awaitable, Callable
 from typing import Any, NamedTuple, cast
 
+from nur_async.cli.mistakes import its_ports
 from nur_async.cli.setup_file import IN_A_MODELS_OWN_TERMS, Saved, as_saved
 from nur_async.client.base import link_of
 from nur_async.client.metratec.reader import MetratecReader
 from nur_async.client.nur.link import NurLink
 from nur_async.client.nur.reader import NurReader
-from nur_async.errors import CommandError, UnsupportedError
+from nur_async.errors import CommandError, SetupRejectedError, UnsupportedError
+from nur_async.info import ReaderInfo
 from nur_async.services.loan import metratec_antennas
 from nur_async.wire.nur.setup import OpFlag, present
 
@@ -84,7 +86,7 @@ async def apply(reader: NurReader | MetratecReader, saved: Saved) -> list[NotTak
             try:
                 await _make(reader, name, wanted[name])
             except _REFUSALS as error:
-                reasons[name] = str(error)
+                reasons[name] = _reason(error, reader.info)
             now = (await to_save(reader)).settings  # one setting can move another
     return [
         NotTaken(name, value, now.get(name), reasons.get(name, "the reader chose another value"))
@@ -93,13 +95,22 @@ async def apply(reader: NurReader | MetratecReader, saved: Saved) -> list[NotTak
     ]
 
 
+def _reason(error: Exception, info: ReaderInfo) -> str:
+    """The driver's message names the field that was sent, which need not be in the file."""
+    if isinstance(error, SetupRejectedError) and any(f in str(error) for f in error.fields):
+        return f"{info.model} refused this value"
+    return str(error)
+
+
 async def _make(reader: NurReader | MetratecReader, name: str, value: Any) -> None:
     """Where the reader cannot take it all, it takes the nearest that it can, and this raises."""
     if name == "power_dbm":
         await reader.set_power(_within_range(reader, value))
         _require_range(reader, value)
     elif name == "antennas":
-        await _most_antennas(reader, value)
+        if ports := _existing_ports(reader, value):
+            await _most_antennas(reader, ports)
+        _require_ports(reader, value)
     elif name == "antenna_power_dbm" and isinstance(reader, NurReader):
         await _antenna_powers(reader, value)
     elif name == "op_flags" and isinstance(reader, NurReader):
@@ -120,6 +131,16 @@ def _require_range(reader: NurReader | MetratecReader, dbm: float) -> None:
         raise ValueError(f"{info.model} has {info.min_power_dbm} to {info.max_power_dbm} dBm")
 
 
+def _existing_ports(reader: NurReader | MetratecReader, antennas: list[int]) -> list[int]:
+    ports = reader.info.max_antennas
+    return [antenna for antenna in antennas if not ports or antenna < ports]
+
+
+def _require_ports(reader: NurReader | MetratecReader, antennas: list[int]) -> None:
+    if _existing_ports(reader, antennas) != antennas:
+        raise ValueError(its_ports(reader.info))
+
+
 async def _most_antennas(reader: NurReader | MetratecReader, antennas: list[int]) -> None:
     try:
         await reader.set_antennas(antennas)
@@ -135,7 +156,9 @@ async def _antenna_powers(reader: NurReader, powers: dict[str, float]) -> None:
         await reader.setup.set(antenna_power_ex=())
     else:
         await reader.setup.set(antenna_power=())
-    for antenna in sorted(powers, key=int):  # those that the reader lacks come last
-        await reader.set_power(_within_range(reader, powers[antenna]), antenna=int(antenna))
+    antennas = sorted(map(int, powers))  # those that the reader lacks come last
+    for antenna in _existing_ports(reader, antennas):
+        await reader.set_power(_within_range(reader, powers[str(antenna)]), antenna=antenna)
+    _require_ports(reader, antennas)
     for dbm in powers.values():
         _require_range(reader, dbm)

@@ -93,3 +93,17 @@ def test_a_mistake_is_named_before_the_reader_is_touched(cli, module, file, text
     result = cli("setup", "apply", module.url, file)
     assert result.status == 2 and cause in result.err and str(file) in result.err
     assert not module.requests
+
+
+@pytest.mark.parametrize(
+    ("line", "reason"),
+    [
+        ("antennas = [0, 1, 2, 3]", "NUR05WL2 has ports 0 to 1"),
+        ("antenna_power_dbm = {1 = 20, 3 = 15}", "NUR05WL2 has ports 0 to 1"),
+        ("scan_single_timeout_ms = 3000", "NUR05WL2 refused this value"),
+    ],
+)
+def test_a_reason_is_in_the_terms_of_the_file(cli, file, line, reason):
+    file.write_text(HEAD + line)
+    (row,) = not_taken(cli("setup", "apply", "sim://?model=l2&antenna_ports=2", file)).values()
+    assert row["reason"] == reason
