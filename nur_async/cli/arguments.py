@@ -107,7 +107,7 @@ async def connect(
             await reader.set_power(power)
             if power % 1:
                 tell(f"--power {power:g} is rounded down to the reader's next step")
-        await _use_antennas(reader, antennas)
+        await use_antennas(reader, antennas)
         yield reader
 
 
@@ -126,7 +126,7 @@ def antennas(texts: list[str] | None) -> list[int | str] | None:
     return [int(text) if re.fullmatch(r"\s*[+-]?[0-9]{1,9}\s*", text) else text for text in texts]
 
 
-async def _use_antennas(reader: "NurReader | MetratecReader", texts: list[str] | None) -> None:
+async def use_antennas(reader: "NurReader | MetratecReader", texts: list[str] | None) -> None:
     if not (chosen := antennas(texts)):
         return
     numbers = [antenna for antenna in chosen if isinstance(antenna, int)]

@@ -14,6 +14,7 @@ from nur_async.cli.running import after, end_with_pipe, run, tell
 from nur_async.client.nur.reader import NurReader
 from nur_async.errors import UnsupportedError
 from nur_async.events import Event
+from nur_async.services.loan import Loan
 from nur_async.services.plain import utc
 
 
@@ -87,7 +88,10 @@ def antennas(
     async def main() -> list[dict[str, Any]]:
         async with args.connect(url, record) as reader:
             if isinstance(reader, NurReader):
-                return await _measure(reader, args.antennas(only), tune, save)
+                # Only a port that is in use can be measured.
+                async with Loan(power=False, antennas=bool(only)).of(reader):
+                    await args.use_antennas(reader, only)
+                    return await _measure(reader, args.antennas(only), tune, save)
             if only:
                 raise UnsupportedError("a metraTec reader measures only the port that it is on")
             if tune:

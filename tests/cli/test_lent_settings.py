@@ -107,3 +107,10 @@ async def test_a_reader_that_is_gone_is_named_and_gets_its_power_back_next_time(
     async with reader, loan.of(reader):
         assert module.power_dbm == 13
     assert module.power_dbm == 30
+
+
+def test_a_port_that_is_not_in_use_is_measured_and_stays_out_of_use(cli, module):
+    assert cli("setup", "set", module.url, "antennas=0").status == 0
+    rows = cli("antennas", module.url, "--antenna", "AUX4", "--antenna", 2).rows
+    assert [row["antenna"] for row in rows] == [3, 2]
+    assert cli("setup", "show", module.url, "antennas").rows == [{"antennas": [0]}]
