@@ -188,9 +188,15 @@ def _in_words(error: Exception) -> str:
     return f"cannot use '{error.filename}': {error.strerror}"
 
 
+def _is_a_bad_argument(error: Exception) -> bool:
+    if isinstance(error, FileNotFoundError | IsADirectoryError | NotADirectoryError):
+        return error.filename is not None
+    return isinstance(error, ValueError)
+
+
 def run_app() -> None:
     try:
         app(prog_name="nur")
     except (NurError, ValueError, OSError) as error:
         tell(_in_words(error))
-        sys.exit(2 if isinstance(error, ValueError) else 1)
+        sys.exit(2 if _is_a_bad_argument(error) else 1)

@@ -15,6 +15,7 @@ from nur_async.sim import MetratecSimulator, serve_tcp
             "inventory sim:// --antenna 4",
             "--antenna 4: NUR2-1W has ports 0 to 3; they count from 0",
         ),
+        ("antennas sim:// --antenna 4", "--antenna 4: NUR2-1W has ports 0 to 3"),
         ("setup set sim:// antennas=1,4", "they count from 0"),
         ("inventory sim:// --power 500mW", "500 mW is 27 dBm"),
         ("stream sim:// --power 1W", "1000 mW is 30 dBm"),
@@ -37,6 +38,24 @@ def test_a_mistake_is_explained(cli, command, words, tmp_path, monkeypatch):
     result = cli(*command.split())
     assert result.status != 0 and result.out == ""
     assert words in result.err and result.err.count("\n") == 1 and "Errno" not in result.err
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "setup apply sim:// missing.toml",
+        "setup save sim:// nowhere/a.toml",
+        "firmware sim:// missing.bin",
+        "watch missing.jsonl",
+        "check sim:// --report nowhere/a.jsonl",
+        "count sim:// --expect missing.csv",
+    ],
+)
+def test_a_wrong_path_is_a_bad_argument_and_no_failure_of_the_reader(
+    cli, command, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    assert cli(*command.split()).status == 2
 
 
 def test_a_missing_extra_can_be_installed_without_a_clone(cli, monkeypatch, tmp_path):
