@@ -4,6 +4,7 @@ It judges the kind alone, and generously: hex text passes for bytes, a name for 
 or `None` for a switch. What a value may be is left to the function, with the help of `_checks`.
 """
 
+import dataclasses
 import functools
 import inspect
 import itertools
@@ -86,6 +87,24 @@ def _class_kind(kind: type) -> _Kind:
     return _instances(words, kind)
 
 
+def _record_kind(hint: Any) -> _Kind | None:
+    """That of a list's items or a dict's values, if those are to be dataclasses."""
+    if typing.get_origin(hint) in (abc.Mapping, *_COLLECTIONS):
+        item = typing.get_args(hint)[-1]
+        if isinstance(item, type) and dataclasses.is_dataclass(item):
+            return _class_kind(item)
+    return None
+
+
+def _check_items(name: str, value: object, kind: _Kind) -> None:
+    items = value.values() if isinstance(value, abc.Mapping) else value
+    if isinstance(items, abc.Collection):  # looking at an iterator would use it up
+        for item in items:
+            if not kind.fits(item):
+                found = type(item).__name__
+                raise ValueError(f"each item of {name} must be {kind.words}, not {found}")
+
+
 class _Checker:
     """Reads the annotations at the first call, so that importing costs nothing."""
 
@@ -95,6 +114,7 @@ class _Checker:
         self._in_order: list[str] = []
         self._starred = ""
         self._kinds: dict[str, _Kind] = {}
+        self._record_kinds: dict[str, _Kind] = {}
         self._defaults: dict[str, object] = {}
 
     def _read(self) -> None:
@@ -106,6 +126,9 @@ class _Checker:
                 self._kinds |= {key: _kind_of(one) for key, one in keywords.items()}
             else:
                 self._kinds[name], self._defaults[name] = _kind_of(hint), parameter.default
+            # A constructor is left to judge its items: a configuration takes URLs for readers.
+            if self._function.__name__ != "__init__" and (records := _record_kind(hint)):
+                self._record_kinds[name] = records
             if parameter.kind is parameter.VAR_POSITIONAL:
                 self._starred = name
         self._in_order = [n for n, p in parameters.items() if p.kind <= p.POSITIONAL_OR_KEYWORD]
@@ -120,6 +143,8 @@ class _Checker:
             if not kind.fits(value) and value is not self._defaults.get(name, _ANYTHING):
                 # The value is not quoted, since it may be a password.
                 raise ValueError(f"{name} must be {kind.words}, not {type(value).__name__}")
+            if name in self._record_kinds:
+                _check_items(name, value, self._record_kinds[name])
 
 
 def typed(function: F) -> F:

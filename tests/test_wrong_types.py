@@ -250,3 +250,16 @@ async def test_a_wrong_type_is_a_value_error_that_names_the_argument(
     else:
         async with instance_of(name, thing) as instance:
             assert await complaints(getattr(instance, member)) == {}
+
+
+async def test_a_list_or_a_dict_that_holds_something_else_than_its_records_is_refused(nur):
+    with pytest.raises(ValueError, match="each item of pins must be a PinConfig, not str"):
+        await nur.gpio.configure({0: "input"})
+    with pytest.raises(ValueError, match="each item of sensors must be a SensorConfig, not bool"):
+        await nur.gpio.configure_sensors({"tap": True})
+    with pytest.raises(ValueError, match="each item of rows must be a ListRow, not str"):
+        services.with_epcs([EPC])
+
+
+def test_a_configuration_still_takes_a_url_for_a_reader():
+    assert services.GatewayConfig({"a": "sim://"}, services.MqttConfig(BROKER))
