@@ -125,6 +125,11 @@ class Background:
     def run(self, work: Callable[[], Awaitable[T]]) -> T:
         """Wait for `work` on the loop. An interruption cancels it, and waits for that."""
         portal, call = self._started(), _Call(work)
+        if threading.current_thread() is self._thread:
+            raise RuntimeError(
+                "a blocking call cannot be made on the readers' event loop thread, as from `run` "
+                "or a callback; call it directly from your own code"
+            )
         try:
             outcome = _wait_for(portal.start_task_soon(call.run))
         except BaseException:
@@ -145,6 +150,7 @@ class Background:
     def _begin_anew(self) -> None:
         self._starting = threading.Lock()
         self._portal: BlockingPortal | None = None
+        self._thread: threading.Thread | None = None
         self.blocks: list[Block] = []
         self.readers: weakref.WeakSet[Any] = weakref.WeakSet()
 
@@ -155,9 +161,10 @@ class Background:
             if not self._portal:
                 # Not start_blocking_portal: never left, it would wait for its thread at exit.
                 ready: Future[BlockingPortal] = Future()
-                threading.Thread(
+                self._thread = threading.Thread(
                     target=_serve, args=[ready], name="nur_async loop", daemon=True
-                ).start()
+                )
+                self._thread.start()
                 self._portal = ready.result()
             return self._portal
 

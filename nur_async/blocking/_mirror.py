@@ -55,6 +55,12 @@ def run(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
     stream among the arguments arrives as the async one. A plain function must not block.
     It raises what the function raises. Ctrl-C cancels the function.
     """
+    if inspect.iscoroutine(function):  # the habit from `asyncio.run`
+        function.close()
+        name = function.__name__
+        raise ValueError(f"function must not be called: write run({name}), and not run({name}())")
+    if not callable(function):
+        raise ValueError(f"function must be a function, not {type(function).__name__}")
 
     async def work() -> Any:
         result = function(*_unwrap(args), **_unwrap(kwargs))

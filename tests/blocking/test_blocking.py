@@ -274,3 +274,15 @@ def test_help_shows_the_documentation_without_async(plain):
     assert "async with" not in page and "async def" not in page
     assert "words" in inspect.signature(plain.read).parameters
     assert "set_baud_rate" in pydoc.render_doc(plain.setup, renderer=pydoc.plaintext)
+
+
+def test_run_says_how_to_call_it(plain):
+    async def main():
+        pass
+
+    with pytest.raises(ValueError, match=r"write run\(main\), and not run\(main\(\)\)"):
+        blocking.run(main())
+    with pytest.raises(ValueError, match="function must be a function, not int"):
+        blocking.run(3)
+    with pytest.raises(RuntimeError, match="call it directly"):
+        blocking.run(plain.ping)
