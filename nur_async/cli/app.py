@@ -180,7 +180,7 @@ def _common(
 def _in_words(error: Exception) -> str:
     """Python's text for a failed system call starts with "[Errno 2]"."""
     if not (isinstance(error, OSError) and error.strerror):
-        return str(error)
+        return str(error) or type(error).__name__
     if error.filename is None:
         return error.strerror
     if isinstance(error, FileNotFoundError):

@@ -79,3 +79,14 @@ def test_a_shell_completes_commands_and_options(cli, words, offered):
     place = str(len(words.split()) - 1)
     result = cli(_NUR_COMPLETE="complete_bash", COMP_WORDS=words, COMP_CWORD=place)
     assert result.out.split() == [offered]
+
+
+def test_an_error_without_a_text_is_at_least_named(cli, monkeypatch):
+    class ShellDetectionFailure(OSError):
+        """As older versions of typer let it through from `--install-completion`."""
+
+    def fail(**options):
+        raise ShellDetectionFailure
+
+    monkeypatch.setattr("nur_async.cli.app.app", fail)
+    assert cli("--install-completion").err == "nur: ShellDetectionFailure\n"
