@@ -3,6 +3,7 @@
 from typing import Any, TypeVar
 
 from nur_async._text import printable
+from nur_async.client.nur.searching import with_time_to_search
 from nur_async.client.session.link import Link, Options
 from nur_async.client.url import Address
 from nur_async.errors import (
@@ -73,7 +74,7 @@ class Conversation(Link[NurProtocol]):
         if command.code in _TRANSMITTING:
             self.require_radio()
             self.carrier_used |= command is rf.START_CARRIER
-        frame = await self.protocol.exchange(request)
+        frame = await self.protocol.exchange(with_time_to_search(request, self.setup, self.timeout))
         if not frame.status or frame.status in accepted:
             return frame
         about_a_tag = command.explain is access.ACCESS_PROBLEMS
