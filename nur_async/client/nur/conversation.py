@@ -3,6 +3,7 @@
 from typing import Any, TypeVar
 
 from nur_async._text import printable
+from nur_async.client.nur import bad_values
 from nur_async.client.nur.searching import with_time_to_search
 from nur_async.client.session.link import Link, Options
 from nur_async.client.url import Address
@@ -137,7 +138,7 @@ class Conversation(Link[NurProtocol]):
         what = ", ".join(f"{name}={getattr(v, 'name', v)}" for name, v in refused.items())
         why = why or "check the values against this model"
         message = f"{self.model} refused {what or 'the setup'}; {why}"
-        return SetupRejectedError(message, Status.BAD_PARAMETER, tuple(refused))
+        return bad_values.setup_error(refused)(message, Status.BAD_PARAMETER, tuple(refused))
 
     async def borrow_setup(self, changes: Fields) -> None:
         """Change fields until this operation or run ends. Nobody sees them changed meanwhile."""
@@ -152,8 +153,9 @@ class Conversation(Link[NurProtocol]):
 
     async def configure_read(self, request: Request[Any]) -> None:
         """Send an inventory + read setting, and note what it does to records."""
-        await self.send(request)
         fields = request.command.parse_request(request.payload)
+        with bad_values.reading_along(fields.get("words")):
+            await self.send(request)
         data_only = fields["on"] and fields.get("kind", 0) & inventory.ReadKind.DATA_ONLY
         read = self.meaning.read  # it outlasts switching off, as the buffer's records do
         if "bank" in fields:
