@@ -80,11 +80,9 @@ class Faults:
         self._planned, self._chances = [], {}
         self._refusals.clear()
 
+    # The rest is the simulator's own side: it does what is planned.
 
-class Saboteur(Faults):
-    """The simulator's own side of its `Faults`: it does what they plan."""
-
-    def next_refusal(self) -> int | str | None:
+    def _next_refusal(self) -> int | str | None:
         return self._refusals.popleft() if self._refusals else None
 
     def _pick(self, kind: str) -> Fault | None:
@@ -95,7 +93,7 @@ class Saboteur(Faults):
         hit = (f for f, chance in self._chances.items() if self._random.random() < chance)
         return next(hit, None)
 
-    def damage(self, frame: bytes, kind: str) -> list[tuple[float, bytes]]:
+    def _damage(self, frame: bytes, kind: str) -> list[tuple[float, bytes]]:
         """The pieces to send, each with the seconds to wait before it."""
         match self._pick(kind):
             case Fault.SPLIT:

@@ -1,8 +1,10 @@
 """The tags in front of a simulated reader."""
 
+import functools
 import math
 import random
 import weakref
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple, Unpack
 
@@ -40,14 +42,16 @@ class TagField:
     @typed
     def __init__(self, count: int = 0, *, seed: int = 0, antennas: int = 1) -> None:
         rng = random.Random(seed)
-        self.noise = rng.random
+        # A deep copy of the field would share the bound method's generator.
+        self.noise = functools.partial(random.Random.random, rng)
         """Gives the next number from 0 to 1 by which a signal's strength varies."""
+        self._tids_given: Counter[bytes] = Counter()
         self._tags: list[SimTag] = []
         for index in range(check.whole("tags", count, 0, MAX_TAGS)):
             # The index in the low digits keeps serials unique.
             epc = sgtin_96(812_345 + rng.randrange(5), rng.randrange(1, 10**4) * MAX_TAGS + index)
             power = round(rng.uniform(-4, 12), 1)
-            self.add(epc, tid=made_up_tid(epc), antenna=index % antennas, min_power_dbm=power)
+            self.add(epc, antenna=index % antennas, min_power_dbm=power)
 
     def __iter__(self) -> Iterator[SimTag]:
         return iter(list(self._tags))
@@ -61,8 +65,18 @@ class TagField:
     @typed
     def add(self, tag: SimTag | bytes | str, **options: Unpack[TagOptions]) -> SimTag:
         """Put a tag into the field. With an EPC, `options` go to `SimTag`."""
-        self._tags.append(tag if isinstance(tag, SimTag) else SimTag(tag, **options))
+        self._tags.append(tag if isinstance(tag, SimTag) else self._new_tag(tag, options))
         return self._tags[-1]
+
+    def _new_tag(self, epc: bytes | str, options: TagOptions) -> SimTag:
+        """Its TID follows from what this field has made so far, and so is the same in each run."""
+        if options.get("tid") is None:
+            epc = check.octets("epc", epc)
+            twins = self._tids_given[epc]
+            self._tids_given[epc] += 1
+            # The odd length keeps a twin's seed from being another tag's EPC.
+            options = options | {"tid": made_up_tid(epc + twins.to_bytes(5) if twins else epc)}
+        return SimTag(epc, **options)
 
     def find(self, epc: bytes | str) -> SimTag:
         """The first tag with this EPC. Raises `KeyError` if there is none."""

@@ -118,7 +118,7 @@ class Scene(TagField):
         if not isinstance(tag, SimTag):
             epc = check.octets("tag", tag)
             known = next((other for other in self if other.epc == epc), None)
-            tag = known or SimTag(epc, **options)
+            tag = known or self.add(epc, **options)
         if tag not in list(self):
             self.add(tag)
         self._routes[tag] = _Route(points, self.noise())

@@ -9,7 +9,7 @@ from typing import ClassVar, NamedTuple, Protocol
 
 from nur_async import _checks as check
 from nur_async._typed import typed
-from nur_async.sim.faults import Faults, Saboteur
+from nur_async.sim.faults import Faults
 from nur_async.sim.field import TagField
 from nur_async.sim.scene import Scene
 from nur_async.sim.timers import Timers
@@ -57,8 +57,7 @@ class Simulator(ABC):
         self.field = tags
         if isinstance(tags, Scene):
             tags.wire_to(self.set_input)
-        self._saboteur = Saboteur(seed)
-        self.faults: Faults = self._saboteur
+        self.faults = Faults(seed)
         self.interval = check.seconds("interval", interval)
         """Seconds from one round of a stream to the next."""
         self.requests: deque[bytes] = deque(maxlen=REQUESTS_KEPT)
@@ -205,7 +204,7 @@ class Simulator(ABC):
     def _send(self, frame: bytes, kind: str = "replies") -> None:
         if self._port is None or self._hung:
             return
-        for wait, piece in self._saboteur.damage(frame, kind):
+        for wait, piece in self.faults._damage(frame, kind):  # noqa: SLF001 - not for users
             if not wait and not self._delayed:
                 self._write(piece)
             elif len(self._delayed) < _MAX_DELAYED_FRAMES:
@@ -225,7 +224,7 @@ class Simulator(ABC):
             self._after("delayed", self._delayed[0][0] - self._now(), self._send_delayed)
 
     def _refusal(self) -> int | str | None:
-        return self._saboteur.next_refusal()
+        return self.faults._next_refusal()  # noqa: SLF001 - not for users
 
     def _now(self) -> float:
         return self._timers.now()

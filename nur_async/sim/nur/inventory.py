@@ -40,14 +40,18 @@ _EXTENDED_HEAD, _FILTER_HEAD = 9, 9  # bytes before the filters, and before a fi
 _AS_STREAM, _AS_BEFORE = 0x01, 0x02
 _NO_PARAMETERS: Fields = {"filters": []}
 _SCAN_STEP_SECONDS = 0.02
+# A long `interval` is for slow streams. It must not make an inventory outlast even `timeout=0.2`.
+_LONGEST_INVENTORY = 0.75
 
 
 def _sweep(
     module: Module, plan: Plan, antennas: tuple[int, ...], cancellable: bool
 ) -> Steps[list[Round]]:
-    rounds = []
+    rounds, longest = [], _LONGEST_INVENTORY / len(module.antennas())
     for antenna in antennas:
-        outcome = yield from run_round(module, plan, antenna, cancellable=cancellable)
+        outcome = yield from run_round(
+            module, plan, antenna, cancellable=cancellable, longest=longest
+        )
         rounds.append(outcome)
         if outcome.cancelled or outcome.fault is Status.LOW_VOLTAGE:
             break

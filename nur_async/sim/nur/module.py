@@ -1,6 +1,7 @@
 """The state of a simulated NUR module, and what its command handlers have in common."""
 
 import math
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NoReturn, TypeAlias
@@ -83,6 +84,8 @@ class Module:
         self.buffer = TagBuffer(self.model)
         self.first_to_answer = 0
         """Where in the field a round begins. It moves on when the buffer overflows."""
+        self.rounds_with_twins: Counter[int] = Counter()
+        """For each antenna, in how many rounds several tags answered with one EPC."""
         self.last_extended: Fields | None = None
         self.last_tracking: Fields | None = None
         self.last_inventory_found = False

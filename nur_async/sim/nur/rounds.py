@@ -1,6 +1,7 @@
 """One inventory round on one antenna, of which streams and one-off inventories are made."""
 
 import math
+from collections import defaultdict
 from typing import Any, NamedTuple
 
 from nur_async.gen2 import Bank, Filter, FilterAction, FilterTarget, Select, TagRead, Target
@@ -91,12 +92,14 @@ class Round(NamedTuple):
     cancelled: bool = False
 
 
-def run_round(module: Module, plan: Plan, antenna: int, *, cancellable: bool) -> Steps[Round]:
+def run_round(
+    module: Module, plan: Plan, antenna: int, *, cancellable: bool, longest: float = math.inf
+) -> Steps[Round]:
     """The tags answer evenly over the round's time, and go into the buffer.
 
     Those that answered before the round was cancelled have flipped their session's flag.
     """
-    seconds, started = module.round_seconds(), module.now()
+    seconds, started = min(module.round_seconds(), longest), module.now()
     is_cancelled = module.host.listen() if cancellable else lambda: False
     fault = module.try_radio(antenna)
     khz = 0 if fault else _hop(module)
@@ -117,7 +120,7 @@ def run_round(module: Module, plan: Plan, antenna: int, *, cancellable: bool) ->
     )
     reads = _reads(module, answers, khz, round(1000 * on_air))
     before = len(module.buffer)
-    left_out = sum(not module.buffer.add(read) for read in reads)
+    left_out = sum(not module.buffer.add(read) for read in _twins_in_turn(module, reads, antenna))
     if left_out:  # real tags answer in no fixed order, so none is left out every time
         module.first_to_answer += len(reads) - left_out
     module.counters.update(tags_inventoried=len(reads), rf_on_ms=round(1000 * on_air))
@@ -130,6 +133,18 @@ def run_round(module: Module, plan: Plan, antenna: int, *, cancellable: bool) ->
         overflowed=bool(left_out),
         cancelled=is_cancelled(),
     )
+
+
+def _twins_in_turn(module: Module, reads: list[TagRead], antenna: int) -> list[TagRead]:
+    """The buffer keeps an EPC's first read, and real tags that share one are first by chance."""
+    if len({read.epc for read in reads}) == len(reads):
+        return reads
+    twins = defaultdict(list)
+    for read in reads:
+        twins[read.epc].append(read)
+    turn = module.rounds_with_twins[antenna]
+    module.rounds_with_twins[antenna] += 1
+    return [group[turn % len(group)] for group in twins.values()]
 
 
 def encode_records(module: Module, reads: list[TagRead]) -> Encoded:
