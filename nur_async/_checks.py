@@ -100,6 +100,13 @@ def flags(name: str, value: object, kind: type[F], bits: int) -> F:
     return kind(whole(name, value, 0, (1 << bits) - 1))
 
 
+def joined_hex(text: str) -> str:
+    """The groups of hex text as one, unchecked. `hex_digits` refuses those that leave a doubt."""
+    groups = [part.lower().removeprefix("0x") for part in _HEX_SEPARATORS.split(text) if part]
+    are_bytes = len(groups) > 1 and all(1 <= len(group) <= 2 for group in groups)
+    return "".join(group.zfill(2) if are_bytes else group for group in groups)
+
+
 def hex_digits(name: str, text: str) -> str:
     """Hex as people type it: either case, spaces, colons, dashes, 0x.
 
@@ -112,7 +119,7 @@ def hex_digits(name: str, text: str) -> str:
         raise ValueError(f"{name} must be hex: digits 0-9 and A-F, with optional separators")
     widths = [len(group) for group in groups]
     if len(groups) > 1 and max(widths) <= 2:  # as in 0xA5, 0x3, 0x0
-        return "".join(group.zfill(2) for group in groups)
+        return joined_hex(text)
     are_numbers = len(groups) > 1 and all(part.startswith("0x") for part in typed)
     if any(width % 2 for width in widths[:-1]) or (are_numbers and len(set(widths)) > 1):
         raise ValueError(
@@ -150,7 +157,8 @@ def bit_data(
     """The first `bits` bits of bytes or hex text (all of them by default), and their count."""
     if isinstance(value, str):
         digits = hex_digits(name, value)
-        if _ENDS_IN_LONE_DIGIT.search(value) and len(digits) > 2:  # E2 8: is it E28, or E208?
+        is_padded = _ENDS_IN_LONE_DIGIT.search(value) and not len(digits) % 2
+        if is_padded and len(digits) > 2:  # E2 8: is it E28, or E208?
             raise ValueError(f"{name} must not end in a lone digit; join it to the ones before")
         data, available = bytes.fromhex(digits + "0" * (len(digits) % 2)), 4 * len(digits)
     else:

@@ -100,3 +100,7 @@ def test_a_simulated_tag_has_its_own_tid_and_no_stray_attributes():
     assert tag.tid != SimTag("AAAA").tid
     with pytest.raises(AttributeError, match="rssi"):
         tag.rssi = -40
+
+
+def test_a_mask_in_groups_of_words_may_end_in_one_digit():
+    assert Select(Bank.EPC, 32, "3034 257B F") == Select(Bank.EPC, 32, "3034257BF")

@@ -3,12 +3,14 @@
 import contextlib
 import difflib
 import inspect
+import logging
 import os
 import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
 
+from nur_async import _checks as check
 from nur_async._text import printable
 from nur_async.errors import UnsupportedError, UrlError
 from nur_async.gen2 import InventoryRead, Select
@@ -40,6 +42,8 @@ _SECRET_KEYS = {
 }
 # How a check's error ends when it was given a number or a switch as text.
 _QUOTED_VALUE = re.compile(r"not [\[(]?'\s*(-?[\d.,]+|true|false)\s*'", re.IGNORECASE)
+
+log = logging.getLogger("nur_async.config")
 
 
 def load_config(path: str | os.PathLike[str]) -> GatewayConfig:
@@ -95,7 +99,8 @@ def _reader(place: str, table: object, folder: Path) -> ReaderConfig:
     if "read" in values:
         values["read"] = _built(f"{place}.read", values["read"], InventoryRead, folder)
     if "select" in values:
-        values["select"] = _built(f"{place}.select", values["select"], Select, folder)
+        select = _with_plain_mask(f"{place}.select", values["select"])
+        values["select"] = _built(f"{place}.select", select, Select, folder)
     if isinstance(powers := values.get("antenna_power_dbm"), dict):  # TOML's keys are all text
         values["antenna_power_dbm"] = {
             int(antenna) if antenna.isdecimal() else antenna: dbm for antenna, dbm in powers.items()
@@ -104,6 +109,25 @@ def _reader(place: str, table: object, folder: Path) -> ReaderConfig:
         config = ReaderConfig(**values)
         check_reader(config, place)
     return config
+
+
+def _with_plain_mask(place: str, table: object) -> object:
+    """Version 1 allows a mask in groups of any width, which `Select` would refuse as doubtful."""
+    if not isinstance(table, dict) or not isinstance(mask := table.get("mask"), str):
+        return table
+    joined = check.joined_hex(mask).upper()
+    if _is_mask(mask) or not _is_mask(joined):
+        return table
+    log.warning("%s.mask is taken as %s; write it so, in one piece", printable(place), joined)
+    return table | {"mask": joined}
+
+
+def _is_mask(text: str) -> bool:
+    try:
+        check.bit_data("mask", text, None)
+    except ValueError:
+        return False
+    return True
 
 
 def _built(place: str, table: object, kind: Callable[..., T], folder: Path) -> T:

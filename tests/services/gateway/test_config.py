@@ -181,3 +181,14 @@ def test_a_huge_value_gives_a_short_error(tmp_path):
     with pytest.raises(ValueError, match="publish must be") as caught:
         load_config(path)
     assert len(str(caught.value)) < 1200
+
+
+@pytest.mark.parametrize(
+    ("typed", "meant"),
+    [("303 4", "3034"), ("0x30 0x3425", "303425"), ("3034-F", "3034F"), ("3 0", "0300")],
+)
+def test_a_stored_mask_loads_however_it_is_grouped(tmp_path, caplog, typed, meant):
+    (path := tmp_path / "gateway.toml").write_text(VERSION_1.replace("3034", typed), "utf-8")
+    assert load_config(path).readers["desk"].select == Select(Bank.EPC, 32, meant)
+    is_told = f"readers.desk.select.mask is taken as {meant}" in caplog.text
+    assert is_told == (typed != "3034-F")
