@@ -35,7 +35,7 @@ class ReaderConfig:
     """
 
     url: str | Reader
-    region: str | None = None
+    region: int | str | None = None
     power_dbm: float | None = None
     antennas: Sequence[int | str] | None = None
     """Numbers, or on NUR also the names that the reader gives them."""
@@ -194,7 +194,7 @@ def _check_for_metratec(config: ReaderConfig) -> None:
 
 async def apply_settings(config: ReaderConfig, reader: Reader) -> None:
     if config.region is not None and not isinstance(config.url, str):
-        await reader.set_region(config.region)
+        await reader.set_region(cast(str, config.region))  # a NUR reader takes a number too
     if isinstance(reader, NurReader):
         await _set_up_nur(config, reader)
     elif isinstance(reader, MetratecReader):

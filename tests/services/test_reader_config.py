@@ -1,7 +1,7 @@
 import pytest
 
 from nur_async import UnsupportedError
-from nur_async.nur import PinFunction, RfProfile
+from nur_async.nur import PinFunction, Region, RfProfile
 from nur_async.services import Fleet, ReaderConfig
 from nur_async.services.reader_config import check_reader
 from nur_async.sim import MetratecSimulator, NurSimulator
@@ -78,3 +78,10 @@ def test_a_bad_setting_is_named(wrong):
 def test_a_fleet_refuses_at_once_what_the_family_lacks():
     with pytest.raises(UnsupportedError, match="antenna_power_dbm"):
         Fleet({"desk": ReaderConfig("metratec+sim://", antenna_power_dbm={0: 20})})
+
+
+async def test_a_region_may_be_given_as_the_reader_takes_it(module):
+    config = ReaderConfig(module.url, region=Region.NORTH_AMERICA)
+    async with Fleet({"door": config}) as fleet:
+        await anext(fleet)
+        assert await fleet["door"].get_region() is Region.NORTH_AMERICA
