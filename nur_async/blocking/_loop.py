@@ -4,6 +4,7 @@ import asyncio
 import atexit
 import contextlib
 import os
+import sys
 import threading
 import weakref
 from collections.abc import Awaitable, Callable
@@ -98,12 +99,15 @@ class Block:
         """Cancelling this ends the wait, but not the leaving."""
         if not self._task:
             return None
+        self.begin_leaving(cause)
+        await asyncio.wait([self._task])
+        return None if self._task.cancelled() else self._task.result()
+
+    def begin_leaving(self, cause: BaseException | None) -> None:
         # To async code, Ctrl-C is a cancellation. Raised as itself, it would end the loop.
         is_ordinary = cause is None or isinstance(cause, Exception)
         self._cause = cause if is_ordinary else asyncio.CancelledError()
         self._leaving.set()
-        await asyncio.wait([self._task])
-        return None if self._task.cancelled() else self._task.result()
 
     async def _hold(self, entered: asyncio.Future[Any]) -> bool | None:
         entered.set_result(await self._manager.__aenter__())
@@ -124,8 +128,9 @@ class Background:
 
     def run(self, work: Callable[[], Awaitable[T]]) -> T:
         """Wait for `work` on the loop. An interruption cancels it, and waits for that."""
+        self.require_running()
         portal, call = self._started(), _Call(work)
-        if threading.current_thread() is self._thread:
+        if self.is_this_thread():
             raise RuntimeError(
                 "a blocking call cannot be made on the readers' event loop thread, as from `run` "
                 "or a callback; call it directly from your own code"
@@ -136,6 +141,17 @@ class Background:
             _wait_for(portal.start_task_soon(call.abandon))
             raise
         return outcome.result()
+
+    def has_ended(self) -> bool:
+        """The last objects are freed after `close_everything`, when no other thread can run."""
+        return sys.is_finalizing()
+
+    def require_running(self) -> None:
+        if self.has_ended():
+            raise RuntimeError("the program is ending, and its readers are already closed")
+
+    def is_this_thread(self) -> bool:
+        return threading.current_thread() is self._thread
 
     def close_everything(self) -> None:
         """No radio stays on because a program forgot `close`, or used a daemon thread."""

@@ -32,6 +32,7 @@ FORWARDED_SPECIAL_METHODS = ("__contains__", "__getitem__", "__len__")
 # Changing threads costs far more than a read does, so reads come a batch at a time from the
 # sources whose `batches` shares its place with `async for`. A Replay's starts over.
 _READ_BY_BATCH = ("Fleet", "InventoryStream", "Tee")
+_ENDINGS = ("aclose", "close", "stop")
 
 _twins: "weakref.WeakValueDictionary[int, Twin]" = weakref.WeakValueDictionary()
 _classes: dict[type, "type[Twin]"] = {}
@@ -55,6 +56,7 @@ def run(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
     stream among the arguments arrives as the async one. A plain function must not block.
     It raises what the function raises. Ctrl-C cancels the function.
     """
+    background.require_running()  # first, since Python may have emptied `inspect` by then
     if inspect.iscoroutine(function):  # the habit from `asyncio.run`
         function.close()
         name = function.__name__
@@ -113,6 +115,8 @@ class Twin(metaclass=_TwinType):
         return run(getattr, self, name)
 
     def _call(self, name: str, /, *args: Any, **kwargs: Any) -> Any:
+        if name in _ENDINGS and background.has_ended():  # from a `__del__`; it is done already
+            return None
         return run(getattr(self.__wrapped__, name), *args, **kwargs)
 
     def _left(self) -> None:
@@ -139,6 +143,11 @@ class _Context(Twin):
     def __exit__(self, kind: object, cause: BaseException | None, traceback: object) -> Any:
         block = self._blocks.pop()
         try:
+            if background.has_ended():
+                return None
+            if background.is_this_thread():  # the garbage collector is closing a generator
+                block.begin_leaving(cause)
+                return None
             return run(block.leave, cause)
         finally:
             self._left()

@@ -286,3 +286,14 @@ def test_run_says_how_to_call_it(plain):
         blocking.run(3)
     with pytest.raises(RuntimeError, match="call it directly"):
         blocking.run(plain.ping)
+
+
+def test_a_block_ends_although_its_generator_is_freed_on_the_loops_thread(plain, module):
+    def reads():
+        with plain.inventory_stream() as stream:
+            yield from stream
+
+    held = {"reads": reads()}
+    next(held["reads"])
+    blocking.run(held.clear)  # as the garbage collector may
+    eventually(lambda: not module.streaming)

@@ -34,6 +34,28 @@ PROGRAMS = {
         threading.Thread(target=watch, daemon=True).start()
         print(seen.wait(20))
     """,
+    "a generator is left inside its blocks": """
+        def reads():
+            with reader, reader.inventory_stream() as stream:
+                yield from stream
+        unfinished = reads()
+        print(next(unfinished))
+    """,
+    "an object closes the reader as it is freed": """
+        class Door:
+            def __init__(self):
+                self.reader, self.stream = reader, reader.inventory_stream()
+            def __del__(self):
+                self.stream.stop()
+                self.reader.close()
+                try:
+                    self.reader.ping()
+                except RuntimeError:
+                    pass
+        reader.open()
+        door = Door()
+        print(next(door.stream))
+    """,
     "a thread begins after the main one has ended": """
         def watch():
             threading.main_thread().join()
