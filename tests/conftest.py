@@ -21,7 +21,7 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
-asyncio.constants.DEBUG_STACK_DEPTH = 2  # debug mode would spend most of its time on stacks
+asyncio.constants.DEBUG_STACK_DEPTH = 0  # debug mode keeps its checks, without the slow stacks
 
 
 def pytest_addoption(parser):

@@ -52,6 +52,14 @@ class VirtualLoop(asyncio.SelectorEventLoop):
     def time(self):
         return self._clock.now
 
+    def create_future(self):
+        """Debug mode notes the whole stack for each, which is an eighth of the tests' time."""
+        debug, self._debug = self._debug, False
+        try:
+            return super().create_future()
+        finally:
+            self._debug = debug
+
     def use_real_time(self):
         """From now on, for a test that finds only at its start that it has another process."""
         offset = self._clock.now - time.monotonic()
