@@ -11,7 +11,7 @@ import select
 import stat
 import sys
 import threading
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from concurrent.futures import Future
 from enum import StrEnum
 from pathlib import Path
@@ -20,6 +20,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from nur_async._text import printable
+from nur_async.cli.running import tell
 from nur_async.services.plain import plain
 
 if TYPE_CHECKING:  # these are imported on use, since they are slow to load
@@ -32,6 +33,8 @@ _FORMULA_STARTS = ("=", "+", "-", "@")
 _UNLIMITED_WIDTH = 10_000
 # People copy these, so other columns fold first.
 _IDENTIFIERS, _WIDEST_IDENTIFIER = ("epc", "gtin", "sscc"), 32
+_WIDEST_WORD = 12
+_COLUMN_GAP, _LEAST_FOLDED_WIDTH = 2, 4
 
 
 Xlsx = Annotated[
@@ -87,6 +90,25 @@ def cell(value: Any) -> str:
     return printable(str(value))
 
 
+def _widths(headers: Sequence[str], texts: Sequence[Sequence[str]]) -> dict[str, int]:
+    return {
+        header: max(map(len, column))
+        for header, column in zip(headers, zip(headers, *texts, strict=True), strict=True)
+    }
+
+
+def _fit(widths: Collection[int]) -> bool:
+    return sum(widths) + _COLUMN_GAP * (len(widths) - 1) <= console().width
+
+
+def _kept_whole(widths: dict[str, int]) -> set[str]:
+    """The columns that do not fold. rich would cut them off if they left no room for the rest."""
+    copied = {name for name in _IDENTIFIERS if 0 < widths.get(name, 0) <= _WIDEST_IDENTIFIER}
+    whole = copied | {name for name, width in widths.items() if width <= _WIDEST_WORD}
+    least = [width if name in whole else _LEAST_FOLDED_WIDTH for name, width in widths.items()]
+    return whole if _fit(least) else copied
+
+
 def table(
     headers: Sequence[str], rows: Iterable[Sequence[Any]], show_header: bool = True
 ) -> "Table":
@@ -98,10 +120,9 @@ def table(
     shown = Table(box=None, pad_edge=False, header_style="bold", show_header=show_header)
     values = list(rows)
     texts = [[cell(value) for value in row] for row in values]
-    for index, header in enumerate(headers):
-        width = max((len(row[index]) for row in texts if index < len(row)), default=0)
-        is_copied = header.lower() in _IDENTIFIERS and width <= _WIDEST_IDENTIFIER
-        shown.add_column(header, overflow="fold", no_wrap=is_copied)
+    whole = _kept_whole(_widths(headers, texts))
+    for header in headers:
+        shown.add_column(header, overflow="fold", no_wrap=header in whole)
     for row, its_texts in zip(values, texts, strict=True):
         # Text is never read as markup.
         kinds = [CommaList if isinstance(value, list) else Text for value in row]
@@ -193,7 +214,23 @@ def _print(shown: "Table") -> None:
     write(as_text(shown))
 
 
-def show_rows(wanted: Format | None, rows: Sequence[Any], columns: Sequence[str]) -> None:
+def _without_room(
+    rows: Sequence[dict[str, Any]], columns: Sequence[str], spare: Sequence[str]
+) -> list[str]:
+    """As many of the `spare` columns, in their order, as must go for the others to fit."""
+    if not spare:
+        return []
+    widths = _widths(columns, [[cell(row.get(column)) for column in columns] for row in rows])
+    for column in spare:
+        if not _fit(widths.values()):
+            widths.pop(column, None)
+    return [column for column in columns if column not in widths]
+
+
+def show_rows(
+    wanted: Format | None, rows: Sequence[Any], columns: Sequence[str], *, spare: Sequence[str] = ()
+) -> None:
+    """A table leaves out `spare` columns before it folds the others."""
     style = chosen(wanted)
     if style is not Format.TABLE:
         lines = Lines(style, columns)
@@ -201,7 +238,11 @@ def show_rows(wanted: Format | None, rows: Sequence[Any], columns: Sequence[str]
     elif rows:
         values = list(map(plain, rows))
         used = [column for column in columns if any(row.get(column) is not None for row in values)]
+        left_out = _without_room(values, used, spare)
+        used = [column for column in used if column not in left_out]
         _print(table(used, ([row.get(column) for column in used] for row in values)))
+        if left_out:
+            tell(f"no room for {', '.join(left_out)}; --format csv has every column")
 
 
 def show_record(wanted: Format | None, record: Any) -> None:

@@ -213,7 +213,7 @@ def count(
             book.add(rows)
     if chosen(style) is Format.TABLE:
         columns = [column for column in columns if column != "uri"]  # too wide beside the EPC
-    show_rows(style, rows, columns)
+    show_rows(style, rows, columns, spare=("antennas", "peak_rssi", "reads"))
     if result.blind_seconds:
         tell(
             f"warning: the reader was away for {result.blind_seconds:.1f} s of the count, "
