@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 from typing import Annotated, Any, NamedTuple
 
 import typer
-from typer.core import TyperGroup
+from typer.core import TyperCommand, TyperGroup
 
 from nur_async.cli.mistakes import no_such_file
 from nur_async.cli.repeats import refuse_repeats
@@ -145,6 +145,13 @@ class _Commands(TyperGroup):
     def list_commands(self, ctx: Any) -> list[str]:
         return list(_COMMANDS)
 
+    def shell_complete(self, ctx: Any, incomplete: str) -> Any:
+        """Names and summaries are enough. Loading every command would slow each Tab."""
+        self.commands = {
+            name: TyperCommand(name, short_help=entry.summary) for name, entry in _COMMANDS.items()
+        }
+        return super().shell_complete(ctx, incomplete)
+
     def format_commands(self, ctx: Any, formatter: Any) -> None:
         with formatter.section("Commands"):
             formatter.write_dl([(name, entry.summary) for name, entry in _COMMANDS.items()])
@@ -159,8 +166,8 @@ app = typer.Typer(
 )
 
 
-def _show_version(wanted: bool) -> None:
-    if wanted:
+def _show_version(context: typer.Context, wanted: bool) -> None:
+    if wanted and not context.resilient_parsing:  # as for shell completion
         from importlib.metadata import version
 
         print(version("nur-async"))

@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 
@@ -13,6 +14,22 @@ def test_help_lists_the_commands_without_loading_any():
     assert "write-epc  Give a tag a new EPC." in out
     loaded = [name.rpartition(".")[2] for name in out.splitlines()[-1].split()]
     assert loaded == ["app", "mistakes", "repeats", "running", "values"]
+
+
+def test_completing_a_commands_name_loads_none():
+    code = (
+        "import sys, atexit; from nur_async.cli import main; "
+        "atexit.register(lambda: print('nur_async.cli.arguments' in sys.modules)); main()"
+    )
+    asked = {"_NUR_COMPLETE": "complete_zsh", "_TYPER_COMPLETE_ARGS": "nur "}
+    out = subprocess.check_output([sys.executable, "-c", code], env=os.environ | asked, text=True)
+    assert "Count the tags in view, and compare them with a list." in out
+    assert out.endswith("False\n")
+
+
+def test_the_version_is_not_offered_as_a_completion(cli):
+    result = cli(_NUR_COMPLETE="complete_bash", COMP_WORDS="nur --version inv", COMP_CWORD="2")
+    assert result.out.split() == ["inventory"]
 
 
 @pytest.mark.parametrize(
