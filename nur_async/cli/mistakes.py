@@ -10,6 +10,7 @@ _WITH_UNIT = re.compile(r"\s*([+-]?\d+(?:[.,]\d+)?)\s*([a-z%]*)\s*", re.IGNORECA
 _MILLIWATTS = {"mw": 1, "w": 1000}
 _SECONDS = {"ms": 0.001, "s": 1, "sec": 1, "m": 60, "min": 60, "h": 3600}
 _USUAL_MILLIWATTS = (50, 4000)
+_URL_AS_A_PATH = re.compile(r"[a-z+]{3,}:([/\\]|$)")  # a `Path` has only one slash left, or none
 
 
 def _in_dbm(milliwatts: float) -> str:
@@ -35,6 +36,8 @@ def advice(text: str, unit: str | None) -> str | None:
 
 
 def no_such_file(path: str | os.PathLike[str]) -> str:
+    if _URL_AS_A_PATH.match(os.fspath(path)):
+        return "a URL stands where a file belongs; --help shows the order of the arguments"
     folder = os.path.dirname(os.path.abspath(path))
     if not os.path.isdir(folder):
         return f"cannot open '{path}': No such file, since there is no folder {folder}"
@@ -50,15 +53,20 @@ def power(name: str, text: str) -> float:
         raise ValueError(f"{name} cannot be {text!r}; {hint}") from None
 
 
+def if_milliwatts(dbm: object) -> str:
+    """What to add to the refusal of a power, which is nothing unless it looks like milliwatts."""
+    if isinstance(dbm, int | float) and _USUAL_MILLIWATTS[0] <= dbm <= _USUAL_MILLIWATTS[1]:
+        return f"; if that was milliwatts, {_in_dbm(dbm)}"
+    return ""
+
+
 def check_power(name: str, dbm: float, info: ReaderInfo) -> None:
     """Raises a `ValueError` that gives the reader's range, and the likely mistake."""
     low, high = info.min_power_dbm, info.max_power_dbm
     if low is None or high is None or low <= dbm <= high:
         return
     message = f"{name} must be from {low} to {high} dBm on {info.model}, not {dbm:g}"
-    if _USUAL_MILLIWATTS[0] <= dbm <= _USUAL_MILLIWATTS[1]:
-        message += f"; if that was milliwatts, {_in_dbm(dbm)}"
-    raise ValueError(message)
+    raise ValueError(message + if_milliwatts(dbm))
 
 
 def its_ports(info: ReaderInfo) -> str:

@@ -72,15 +72,14 @@ def change(
     record: args.Record = None,
 ) -> None:
     """Change settings until the reader restarts."""
-    values = {
-        name: args.value(text) for name, text in args.assignments(changes, "NAME=VALUE").items()
-    }
+    texts = args.assignments(changes, "NAME=VALUE")
+    values = {name: args.value(text) for name, text in texts.items()}
 
     async def main() -> dict[str, Any]:
         async with args.connect(url, record) as reader:
             _only(await settings_of(reader), list(values))
             if "power_dbm" in values:
-                values["power_dbm"] = power("power_dbm", str(values["power_dbm"]))
+                values["power_dbm"] = power("power_dbm", texts["power_dbm"])
                 check_power("power_dbm", values["power_dbm"], reader.info)
             check_antennas("antennas", values.get("antennas"), reader.info)
             await setup_values.change(reader, values)

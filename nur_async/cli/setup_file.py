@@ -1,13 +1,17 @@
 """The file of `nur setup save` and `nur setup apply`: TOML, with powers in dBm."""
 
+import contextlib
 import json
 import os
+import re
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from nur_async import _checks as check
 from nur_async._text import printable
+from nur_async.cli.mistakes import advice, if_milliwatts
 from nur_async.services.gateway.toml_file import read_toml
 from nur_async.services.plain import plain
 from nur_async.wire.metratec import profile
@@ -19,6 +23,7 @@ IN_A_MODELS_OWN_TERMS = ("tx_level", "selected_antenna", *setup.TWINS[0], *setup
 
 _HEADING = "# A reader's settings, for `nur setup apply`. One that is left out stays as it is.\n"
 _LAST_ANTENNA = 31
+_NUMBER_OR_SWITCH = re.compile(r"\s*([+-]?\d+(\.\d+)?|true|false)\s*")
 _METRATEC_SEARCH = {"q": 15, "retries": 10}
 _NAMES = {
     "nur": [
@@ -84,7 +89,8 @@ def _checked(document: dict[str, Any]) -> Saved:
         raise ValueError(f"it has version {version}, which needs a newer nur-async")
     if version is None or not isinstance(settings, dict):
         raise ValueError("it is not from `nur setup save`, whose files have version and [settings]")
-    check.one_of("version", version, [VERSION])
+    with _suspecting_quotes(version):
+        check.one_of("version", version, [VERSION])
     for key in document.keys() - {"version", "family", "model", "settings"}:
         raise ValueError(f"{key!r} is out of place; settings go below the line [settings]")
     family = str(document.get("family", "")).strip().lower()
@@ -93,8 +99,27 @@ def _checked(document: dict[str, Any]) -> Saved:
     for name in settings:
         if name not in _NAMES[family]:
             raise ValueError(f"there is no setting {name!r}; {check.likely(name, _NAMES[family])}")
-    values = {name: as_saved(name, _value(family, name, settings[name])) for name in settings}
+    values = {}
+    for name, value in settings.items():
+        with _suspecting_quotes(value):
+            values[name] = as_saved(name, _value(family, name, value))
     return Saved(family, str(document.get("model", "")), values)
+
+
+@contextlib.contextmanager
+def _suspecting_quotes(value: object) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        if not _has_needless_quotes(value):
+            raise
+        raise ValueError(f"{error}; numbers, true and false are written without quotes") from None
+
+
+def _has_needless_quotes(value: object) -> bool:
+    if isinstance(value, dict | list):
+        return any(map(_has_needless_quotes, value.values() if isinstance(value, dict) else value))
+    return isinstance(value, str) and bool(_NUMBER_OR_SWITCH.fullmatch(value))
 
 
 def _value(family: str, name: str, value: Any) -> Any:
@@ -120,4 +145,9 @@ def _value(family: str, name: str, value: Any) -> Any:
 
 
 def _dbm(name: str, value: object) -> float:
-    return check.number(name, value, -10, 40, "dBm")
+    if isinstance(value, str) and (hint := advice(value, "DBM")):
+        raise ValueError(f"{name} cannot be {value!r}; {hint}")
+    try:
+        return check.number(name, value, -10, 40, "dBm")
+    except ValueError as error:
+        raise ValueError(f"{error}{if_milliwatts(value)}") from None

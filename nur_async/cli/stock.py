@@ -19,7 +19,6 @@ from nur_async.services.tags import (
     EncodedTag,
     EncodeProgress,
     GtinTotal,
-    ListRow,
     StockCount,
     count_tags,
     encode_tags,
@@ -40,13 +39,6 @@ def _columns(kind: type) -> list[str]:
 def _require_apart(output: Path | None, *inputs: Path | None) -> None:
     if output and any(other and output.resolve() == other.resolve() for other in inputs):
         raise ValueError(f"--xlsx would overwrite {output}, which this command reads")
-
-
-def _read(path: Path, sheet: str | None) -> list[ListRow]:
-    try:
-        return read_list(path, sheet=sheet)
-    except (FileNotFoundError, IsADirectoryError):
-        raise ValueError(f"there is no file {path}") from None
 
 
 def encode(
@@ -90,7 +82,7 @@ def encode(
 ) -> None:
     """Put each EPC of a list on a tag of its own, one tag at a time."""
     _require_apart(xlsx, path, log)
-    listed = _read(path, sheet)
+    listed = read_list(path, sheet=sheet)
     try:
         rows = with_epcs(listed, prefix_length=prefix_length, filter=filter_value, scheme=scheme)
     except ValueError as error:
@@ -187,7 +179,8 @@ def count(
 ) -> None:
     """Count the tags in view, and compare them with a list. Ctrl-C ends the count early."""
     _require_apart(xlsx, expect)
-    expected, masks = _read(expect, sheet) if expect else None, args.selects(select)
+    expected = read_list(expect, sheet=sheet) if expect else None
+    masks = args.selects(select)
     # A quantity names no tags, so only totals can show that some are missing.
     by_gtin = by_gtin or any(not row.is_one_tag for row in expected or ())
     columns = _columns(GtinTotal if by_gtin else CountedTag)
