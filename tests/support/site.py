@@ -48,3 +48,8 @@ def places(events):
 
 def kinds(events):
     return [type(event) for event in events]
+
+
+def in_full(events):
+    """For comparing every field, which `==` on events does not."""
+    return [(type(event), vars(event)) for event in events]

@@ -1,5 +1,6 @@
 import asyncio
 import gc
+from dataclasses import replace
 
 import pytest
 
@@ -201,3 +202,13 @@ async def test_many_slow_antennas_make_no_tag_depart(antennas, monkeypatch):
             await take(presence, within=60)
         sim.field.remove(tag)
         assert kinds(await take(presence, within=20)) == [Departed]
+
+
+async def test_an_event_equals_one_made_of_the_first_releases_fields():
+    async def reads():
+        yield TagRead(EPC, -50, 1, pc=0x0800, received_at=5.0, reader="door")
+
+    expected = Arrived(EPC, None, "door", 1, 5.0, 1, -50, 0.0)
+    (event,) = [event async for event in Presence(reads())]
+    assert event == expected and event in {expected}
+    assert event != replace(expected, zone="dock")

@@ -10,7 +10,7 @@ from nur_async.services import Arrived, Departed, Moved, Portal, Presence, Repla
 from tests.services.tracking.test_portal import BARRIER, carry_in
 from tests.support.clock import now
 from tests.support.rigs import served
-from tests.support.site import EPC, EPOCH, kinds
+from tests.support.site import EPC, EPOCH, in_full, kinds
 
 READS = [
     TagRead(EPC, -50, 0, received_at=EPOCH, data=b"\xe2\x00", phase_deg=1.5),
@@ -71,7 +71,7 @@ async def test_a_replay_gives_the_very_events_of_the_live_run(sim, tmp_path, ada
     live = await record(sim, path := tmp_path / "door", presence, name="door")
     assert kinds(live) == [*[Arrived] * 3, *[Departed] * 3, Arrived, Departed]
     for speed in (None, 50):
-        assert await all_of(presence(Replay(path, speed=speed))) == live
+        assert in_full(await all_of(presence(Replay(path, speed=speed)))) == in_full(live)
 
 
 @pytest.mark.parametrize("is_old", [False, True])
@@ -128,7 +128,7 @@ async def test_a_passage_replays_with_its_inputs(module, tmp_path):
             await stream.stop()
             (live,) = await found
     (replayed,) = await all_of(Portal(Replay(tmp_path / "door"), **sides))
-    assert replayed.crossings == live.crossings and replayed.direction == "in"
+    assert in_full(replayed.crossings) == in_full(live.crossings) and replayed.direction == "in"
 
 
 async def test_appended_runs_and_a_cut_off_line(sim, tmp_path, caplog):

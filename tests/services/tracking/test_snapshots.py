@@ -5,7 +5,7 @@ import pytest
 
 from nur_async import Batch, TagRead
 from nur_async.services import Arrived, Departed, Moved, PresenceConfig, PresenceTracker
-from tests.support.site import EPC, Site, places
+from tests.support.site import EPC, Site, in_full, places
 
 VERSION_1 = json.loads(Path(__file__).with_name("snapshot-v1.json").read_text())
 
@@ -22,7 +22,8 @@ def test_a_restart_repeats_no_arrival_and_forgets_no_departure(adaptive):
     before = Site(PresenceTracker(config))
     before.play(3, a={0: -50, 1: -60})
     stayed, left, moved = (restarted(before, config) for _ in range(3))
-    assert stayed.tracker.present() == before.tracker.present() and len(stayed.tracker) == 1
+    assert in_full(stayed.tracker.present()) == in_full(before.tracker.present())
+    assert len(stayed.tracker) == 1
     assert not stayed.play(0.25, a={1: -60}) + stayed.play(5, a={0: -50, 1: -60})
     assert stayed.tracker.present()[0].dwell == pytest.approx(8.125)
     assert not left.play(30, b={})
