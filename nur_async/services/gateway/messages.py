@@ -1,5 +1,6 @@
 """The JSON of events, and names in topics. They are released, as docs/mqtt.md has them."""
 
+import dataclasses
 import json
 import os
 import time
@@ -35,6 +36,8 @@ def message_of(item: Publishable, gateway: str) -> Message:
         leaf, fields = "reads", _read_as_json(item)
     elif isinstance(item, PresenceEvent | Passage):
         leaf, fields = "events", item.as_json()
+        for name in _own_fields(type(item)):
+            fields.setdefault(name, plain(getattr(item, name)))
     else:
         raise ValueError(f"item must be an event or a TagRead, not {type(item).__name__}")
     body = payload(gateway, {"id": _random_uuid(), **fields})
@@ -43,6 +46,13 @@ def message_of(item: Publishable, gateway: str) -> Message:
 
 def payload(gateway: str, fields: dict[str, Any]) -> bytes:
     return json.dumps({"version": VERSION, "gateway": gateway, **fields}).encode()
+
+
+def _own_fields(kind: type) -> tuple[str, ...]:
+    """The fields of an application's subclass, of which `as_json` does not know."""
+    if kind.__module__ == PresenceEvent.__module__:
+        return ()
+    return tuple(field.name for field in dataclasses.fields(kind) if not field.name.startswith("_"))
 
 
 def _read_as_json(read: TagRead) -> dict[str, Any]:

@@ -1,14 +1,17 @@
 import asyncio
+import json
 import logging
 import signal
 import sys
 import uuid
+from dataclasses import dataclass
 from datetime import datetime
 
 import pytest
 
 from nur_async import TagRead
 from nur_async.services import (
+    Arrived,
     Gateway,
     GatewayConfig,
     MqttConfig,
@@ -167,6 +170,18 @@ async def retained(port):
     async with subscribed(port) as got, MqttPublisher(marker):
         await until(lambda: any(t.startswith("marker") and not m.retain for t, _, m in got))
     return {topic: payload for topic, payload, message in got if message.retain}
+
+
+async def test_an_applications_own_event_is_published_with_its_own_fields():
+    @dataclass(frozen=True)
+    class Alarm(Arrived):
+        order: bytes
+
+    publisher = MqttPublisher("mqtt://127.0.0.1:1")
+    publisher.publish(Alarm(b"\x30\x74", None, "door", 0, 0.0, 1, -50, 0.0, b"\xab"))
+    message = json.loads(publisher.outbox.take(1)[0].payload)
+    assert (message["event"], message["order"]) == ("alarm", "AB")
+    assert message["time"] == "1970-01-01T00:00:00.000Z"
 
 
 async def test_a_read_is_published_with_its_released_fields():
