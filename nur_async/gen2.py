@@ -169,8 +169,8 @@ class Filter:
     """One Gen2 Select command, sent before each round of an extended inventory."""
 
     select: Select
-    action: FilterAction
-    target: FilterTarget
+    action: FilterAction = FilterAction.SET_CLEAR
+    target: FilterTarget = FilterTarget.SL
 
     def __init__(
         self,
@@ -198,7 +198,7 @@ class InventoryRead:
     bank: Bank
     address: int
     words: int
-    data_only: bool
+    data_only: bool = False
 
     def __init__(self, bank: BankLike, address: int, words: int, data_only: bool = False) -> None:
         vars(self).update(

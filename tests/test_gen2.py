@@ -104,3 +104,9 @@ def test_a_simulated_tag_has_its_own_tid_and_no_stray_attributes():
 
 def test_a_mask_in_groups_of_words_may_end_in_one_digit():
     assert Select(Bank.EPC, 32, "3034 257B F") == Select(Bank.EPC, 32, "3034257BF")
+
+
+def test_defaults_show_on_the_class_as_in_any_dataclass():
+    made = Filter(Select(Bank.EPC, 32, "30"))
+    assert (Filter.action, Filter.target) == (made.action, made.target)
+    assert InventoryRead.data_only is False
