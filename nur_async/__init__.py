@@ -74,6 +74,7 @@ else:
             "client.reader": ["Reader", "open_reader"],
             "client.stream": ["InventoryStream", "Stream", "Tee"],
         },
+        submodules=["sim"],  # the first release had it after a plain `import nur_async`
     )
 
 __all__ = [

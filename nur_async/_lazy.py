@@ -1,12 +1,14 @@
 """Names that are imported when they are first used, which keeps start-up short."""
 
 import importlib
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any
 
 
 def load_on_use(
-    namespace: dict[str, Any], names_by_module: Mapping[str, Iterable[str]]
+    namespace: dict[str, Any],
+    names_by_module: Mapping[str, Iterable[str]],
+    submodules: Collection[str] = (),
 ) -> tuple[Callable[[str], Any], Callable[[], list[str]]]:
     """`__getattr__` and `__dir__` for the module whose globals are `namespace`.
 
@@ -17,6 +19,8 @@ def load_on_use(
     modules = {name: module for module, names in names_by_module.items() for name in names}
 
     def get(name: str) -> Any:
+        if name in submodules:
+            return importlib.import_module(f"{namespace['__package__']}.{name}")
         if name not in modules:
             raise AttributeError(f"module {namespace['__name__']!r} has no attribute {name!r}")
         module = modules[name]

@@ -59,3 +59,8 @@ def test_a_type_checker_and_a_program_see_the_same_names(name):
 def test_services_has_every_name_of_its_packages(name):
     exported = importlib.import_module("nur_async.services").__all__
     assert set(importlib.import_module(f"nur_async.services.{name}").__all__) <= set(exported)
+
+
+def test_importing_the_package_is_enough_to_reach_the_simulators():
+    program = "import nur_async; nur_async.sim.NurSimulator"
+    subprocess.run([sys.executable, "-c", program], check=True)
