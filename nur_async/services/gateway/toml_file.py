@@ -14,6 +14,8 @@ _TOO_DEEP = f"it is nested more than {MAX_DEPTH} levels deep"
 # tomllib needs quadratic time and memory for a key of very many parts, so those are found first.
 _KEY_PART = r"""[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+"""
 _DEEP_KEY = re.compile(rf"(?:^|[\[{{,])(?:{_KEY_PART}\.){{{MAX_DEPTH}}}", re.MULTILINE)
+# With no quote after it, a # is in a comment or a long string, and no key can follow on its line.
+_COMMENT = re.compile(r"""#[^#"'\n]*+$""", re.MULTILINE)
 _POSITION = re.compile(r"\(at line (\d+), column \d+\)")
 
 BACKSLASH_HINT = "between double quotes a backslash is special; write a path as 'C:\\like\\this'"
@@ -37,7 +39,7 @@ def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
     if len(data) > MAX_BYTES:
         raise ValueError(f"it is larger than {MAX_BYTES:,} bytes, the most for a configuration")
     text = re.sub(r"\r\n?", "\n", _decoded(data)).rstrip("\x1a")
-    if _DEEP_KEY.search(text):
+    if _DEEP_KEY.search(_COMMENT.sub("", text)):
         raise ValueError(_TOO_DEEP)
     try:
         document = tomllib.loads(text)

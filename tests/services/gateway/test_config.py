@@ -167,6 +167,12 @@ def test_deep_nesting_is_refused_in_one_line(tmp_path, text):
         load_config(path)
 
 
+def test_dots_in_a_comment_are_no_nesting(tmp_path):
+    comment = "# the certificate, 1.3.6.1.4.1.311.21.8.1.2.3.4.5.6.7.8"
+    (path := tmp_path / "gateway.toml").write_text(f'[readers.a]  {comment}\nurl = "sim://"')
+    assert list(load_config(path).readers) == ["a"]
+
+
 def test_a_huge_file_is_refused_unread(tmp_path):
     with (path := tmp_path / "gateway.toml").open("wb") as file:
         file.truncate(2 * 1024**3)
