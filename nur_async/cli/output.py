@@ -91,8 +91,10 @@ def cell(value: Any) -> str:
 
 
 def _widths(headers: Sequence[str], texts: Sequence[Sequence[str]]) -> dict[str, int]:
+    from rich.cells import cell_len
+
     return {
-        header: max(map(len, column))
+        header: max(map(cell_len, column))
         for header, column in zip(headers, zip(headers, *texts, strict=True), strict=True)
     }
 
@@ -214,17 +216,32 @@ def _print(shown: "Table") -> None:
     write(as_text(shown))
 
 
-def _without_room(
-    rows: Sequence[dict[str, Any]], columns: Sequence[str], spare: Sequence[str]
-) -> list[str]:
-    """As many of the `spare` columns, in their order, as must go for the others to fit."""
-    if not spare:
-        return []
-    widths = _widths(columns, [[cell(row.get(column)) for column in columns] for row in rows])
+def _print_unfolded(widths: dict[str, int], texts: Iterable[Sequence[str]]) -> None:
+    """What `table` shows if all fits. rich would take ten seconds for 10,000 rows."""
+    from rich.cells import set_cell_size
+    from rich.text import Text
+
+    def line(cells: Iterable[str]) -> str:
+        return (" " * _COLUMN_GAP).join(map(set_cell_size, cells, widths.values())).rstrip()
+
+    write(as_text(Text(line(widths), "bold")) + "".join(f"{line(row)}\n" for row in texts))
+
+
+def _print_rows(rows: list[dict[str, Any]], columns: Sequence[str], spare: Sequence[str]) -> None:
+    def texts(names: Collection[str]) -> list[list[str]]:
+        return [[cell(row.get(name)) for name in names] for row in rows]
+
+    used = [column for column in columns if any(row.get(column) is not None for row in rows)]
+    widths = _widths(used, texts(used))
     for column in spare:
         if not _fit(widths.values()):
             widths.pop(column, None)
-    return [column for column in columns if column not in widths]
+    if _fit(widths.values()):
+        _print_unfolded(widths, texts(widths))
+    else:
+        _print(table(list(widths), ([row.get(column) for column in widths] for row in rows)))
+    if left_out := [column for column in used if column not in widths]:
+        tell(f"no room for {', '.join(left_out)}; --format csv has every column")
 
 
 def show_rows(
@@ -236,13 +253,7 @@ def show_rows(
         lines = Lines(style, columns)
         write(lines.header() + lines.text(rows))
     elif rows:
-        values = list(map(plain, rows))
-        used = [column for column in columns if any(row.get(column) is not None for row in values)]
-        left_out = _without_room(values, used, spare)
-        used = [column for column in used if column not in left_out]
-        _print(table(used, ([row.get(column) for column in used] for row in values)))
-        if left_out:
-            tell(f"no room for {', '.join(left_out)}; --format csv has every column")
+        _print_rows(list(map(plain, rows)), columns, spare)
 
 
 def show_record(wanted: Format | None, record: Any) -> None:

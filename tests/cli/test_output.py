@@ -60,3 +60,13 @@ def test_a_very_narrow_table_loses_no_character(monkeypatch):
     with console.capture() as shown:
         console.print(table(["a", "b", "c"], [["x" * 12, "y" * 12, "z" * 30]]))
     assert [shown.get().count(letter) for letter in "xyz"] == [12, 12, 30]
+
+
+def test_a_table_that_fits_looks_the_same_without_richs_slow_layout(capfd, monkeypatch):
+    columns = ["epc", "name", "antennas"]
+    rows = [["30", "倉庫 [b]1\n", [0, 1]], ["3034257B", None, []], [None, "x", [2]]]
+    expected = output.as_text(table(columns, rows))
+    monkeypatch.delattr(output, "table")
+    records = [dict(zip(columns, row, strict=True)) for row in rows]
+    output.show_rows(output.Format.TABLE, records, columns)
+    assert capfd.readouterr().out == expected
