@@ -114,7 +114,9 @@ async def _measure(
     with contextlib.suppress(UnsupportedError):
         names = await reader.rf.antenna_map()
     columns = (*Progress.get_default_columns()[:2], TimeElapsedColumn())
-    with Progress(*columns, console=screen, transient=True, disable=not screen.is_terminal) as bar:
+    with Progress(
+        *columns, console=screen, transient=True, disable=not screen.is_interactive
+    ) as bar:
         numbers = await (reader.rf.antenna_numbers(*only) if only else reader.get_antennas())
         task = bar.add_task("", total=len(numbers))
         for antenna in numbers:
@@ -126,7 +128,7 @@ async def _measure(
                 "reflected_dbm": await reflected(antenna),
             }
             if tune:
-                if not screen.is_terminal:
+                if not screen.is_interactive:
                     tell(doing)
                 await reader.rf.tune(antenna, save=save)
                 row["tuned_dbm"] = await reflected(antenna)

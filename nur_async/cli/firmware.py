@@ -88,10 +88,10 @@ def _progress() -> Iterator[Callable[[int, int], None]]:
         nonlocal told
         bar.update(task, completed=written, total=total)
         step = _STEPS_IN_A_LOG * written // total
-        if step > told and not screen.is_terminal:
+        if step > told and not screen.is_interactive:
             told = step
             tell(f"{100 * written // total} % written")
 
-    with Progress(console=screen, transient=True, disable=not screen.is_terminal) as bar:
+    with Progress(console=screen, transient=True, disable=not screen.is_interactive) as bar:
         task = bar.add_task("writing", total=None)
         yield show

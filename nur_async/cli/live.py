@@ -2,10 +2,12 @@
 
 import asyncio
 import contextlib
+import signal
+import sys
 import time
-from collections.abc import AsyncIterator, Callable, Iterable
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator
 
-from rich.console import RenderableType
+from rich.console import Console, RenderableType
 from rich.live import Live
 from rich.progress_bar import ProgressBar
 from rich.table import Table
@@ -27,20 +29,46 @@ Render = Callable[[int | None], RenderableType]
 """Gets the free height, or `None` for the whole picture."""
 
 
+@contextlib.contextmanager
+def _cursor_while_suspended(screen: Console) -> Iterator[None]:
+    """A live picture hides the cursor, and after Ctrl-Z the shell would not bring it back."""
+    if sys.platform == "win32":
+        yield
+        return
+    loop = asyncio.get_running_loop()
+
+    def suspend() -> None:
+        screen.show_cursor(True)
+        ours = signal.signal(signal.SIGTSTP, usual)
+        signal.raise_signal(signal.SIGTSTP)  # returns after `fg`
+        signal.signal(signal.SIGTSTP, ours)
+        screen.show_cursor(ours is usual)  # if so, the picture has ended meanwhile
+
+    usual = signal.signal(signal.SIGTSTP, lambda *_: loop.call_soon_threadsafe(suspend))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTSTP, usual)
+
+
 @contextlib.asynccontextmanager
 async def live(
     render: Render, press: Callable[[str], None] = lambda key: None, *, repeat: bool = False
 ) -> AsyncIterator[None]:
     """Redraw while the block runs. The whole picture follows once the reader is closed.
 
-    `press` gets each key but `q`, which cancels the command. Off a terminal there is only the last
-    picture, unless `repeat` asks for one each second.
+    `press` gets each key but `q`, which cancels the command. Where the output cannot be redrawn
+    there is only the last picture, unless `repeat` asks for one each second.
     """
     screen, command = console(), asyncio.current_task()
     assert command
 
     async def redraw() -> None:
-        with keyboard() as pressed, Live(console=screen, auto_refresh=False, transient=True) as on:
+        with (
+            keyboard() as pressed,
+            Live(console=screen, auto_refresh=False, transient=True) as on,
+            _cursor_while_suspended(screen),
+        ):
             while True:
                 on.update(render(screen.height - 1), refresh=True)
                 for _ in range(_KEY_POLLS_A_REFRESH):
@@ -65,7 +93,7 @@ async def live(
             write(as_text(render(None)))
 
     afterwards(leave_picture)
-    task = asyncio.create_task(redraw() if screen.is_terminal else print_again())
+    task = asyncio.create_task(redraw() if screen.is_interactive else print_again())
     try:
         yield
     finally:

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import sys
 from collections.abc import AsyncIterable, AsyncIterator, Callable
 from pathlib import Path
 from typing import Annotated, Any
@@ -73,8 +74,8 @@ async def _follow(
         await stack.enter_async_context(stream)
         await stack.enter_async_context(after(duration, stream.stop))
         if style is Format.TABLE:
-            # Without pictures on the way, the other end of a pipe would wait for ever.
-            repeat = is_pipe() and count is None and duration is None
+            # Without pictures on the way, a pipe or a dumb terminal would show nothing for ever.
+            repeat = (is_pipe() or sys.stdout.isatty()) and count is None and duration is None
             await stack.enter_async_context(live(display.render, display.press, repeat=repeat))
         await emit(lines.header())
         async for tags in groups:

@@ -107,7 +107,7 @@ async def _show(
 ) -> None:
     lines, left = Lines(style, _COLUMNS), count
     has_pace = not sources.are_recordings or sources.speed is not None
-    on_board = style is Format.TABLE and has_pace and console().is_terminal
+    on_board = style is Format.TABLE and has_pace and console().is_interactive
     board = Board(site.presence.present, site.zones)
     end_with_pipe()
     async with contextlib.AsyncExitStack() as stack:

@@ -1,6 +1,7 @@
 """The live table: its keys, its size and its ending."""
 
 import asyncio
+import contextlib
 import os
 import signal
 import time
@@ -99,3 +100,45 @@ async def test_a_table_in_a_pipe_comes_without_waiting_for_the_end_and_ends_with
         os.close(ours)
         assert (await process.stderr.read(), await process.wait()) == (b"", 0)
         assert not sim.streaming
+
+
+@contextlib.asynccontextmanager
+async def on_a_terminal(*arguments, **options):
+    """Gives the process, and all that it has shown so far."""
+    (ours, theirs), screen, loop = os.openpty(), bytearray(), asyncio.get_running_loop()
+    loop.add_reader(ours, lambda: screen.extend(os.read(ours, 65536)))
+    try:
+        async with nur_process(*arguments, stdout=theirs, **options) as process:
+            yield process, screen
+    finally:
+        loop.remove_reader(ours)
+        os.close(ours)
+        os.close(theirs)
+
+
+@needs_posix
+@pytest.mark.real_time
+@pytest.mark.slow
+@pytest.mark.parametrize("command", ["stream", "watch"])
+async def test_a_terminal_that_cannot_redraw_shows_tags_before_the_end(command):
+    async with on_a_terminal(command, "sim://?tags=1", terminal="dumb") as (_, screen):
+        await until(lambda: b"3034257B" in screen)
+    assert b"\x1b" not in screen
+
+
+@needs_posix
+@pytest.mark.real_time
+@pytest.mark.slow
+async def test_the_shell_has_a_cursor_after_ctrl_z():
+    def has_cursor():
+        return screen.rfind(b"\x1b[?25h") > screen.rfind(b"\x1b[?25l")
+
+    # A process group of its own makes it a job, which the system lets stop.
+    async with on_a_terminal("stream", "sim://", process_group=0) as (process, screen):
+        await until(lambda: b"q quit" in screen)
+        for _ in range(2):
+            process.send_signal(signal.SIGTSTP)
+            await asyncio.to_thread(os.waitid, os.P_PID, process.pid, os.WSTOPPED)
+            await until(has_cursor)
+            process.send_signal(signal.SIGCONT)
+            await until(lambda: not has_cursor())

@@ -20,10 +20,11 @@ pytestmark = pytest.mark.real_time
 
 
 @contextlib.asynccontextmanager
-async def nur_process(*arguments, stdout=PIPE):
-    environment = os.environ | {"TERM": "xterm", "COLUMNS": "80", "LINES": "24"}
+async def nur_process(*arguments, stdout=PIPE, terminal="xterm", **options):
+    environment = os.environ | {"TERM": terminal, "COLUMNS": "80", "LINES": "24"}
+    command = (sys.executable, "-m", "nur_async", *arguments)
     process = await asyncio.create_subprocess_exec(
-        sys.executable, "-m", "nur_async", *arguments, stdout=stdout, stderr=PIPE, env=environment
+        *command, stdout=stdout, stderr=PIPE, env=environment, **options
     )
     try:
         async with asyncio.timeout(60):
