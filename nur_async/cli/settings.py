@@ -122,7 +122,7 @@ def apply(
     style: args.Style = None,
     record: args.Record = None,
 ) -> None:
-    """Make the settings of a file, its region included.
+    """Give the reader the settings in a file, its region included.
 
     What this reader cannot take is listed, and the exit status is then 1.
     """
