@@ -10,7 +10,7 @@ import typer
 from typer.core import TyperCommand, TyperGroup
 
 from nur_async.cli.mistakes import no_such_file
-from nur_async.cli.repeats import refuse_repeats
+from nur_async.cli.repeats import check_repeats
 from nur_async.cli.running import drop_output, tell
 from nur_async.cli.values import refine_values
 from nur_async.errors import NurError
@@ -119,7 +119,7 @@ class _LoadedOnUse(Mapping[str, Any]):
         module = importlib.import_module(f"nur_async.cli.{entry.module}")
         command = _as_command(name, getattr(module, entry.function))
         _add_what_all_have(command)
-        refuse_repeats(command)
+        check_repeats(command)
         return command
 
     def __iter__(self) -> Iterator[str]:

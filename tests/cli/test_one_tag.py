@@ -6,7 +6,7 @@ import typer
 from nur_async import LockArea, LockState, Select, open_reader
 from nur_async.cli import arguments, selecting
 from nur_async.cli import tags as commands
-from nur_async.cli.repeats import refuse_repeats
+from nur_async.cli.repeats import check_repeats
 from nur_async.cli.running import after
 
 BLANK = "300833B2DDD9014000000000"
@@ -141,6 +141,7 @@ def test_text_and_whole_banks(cli, sim, place):
         ("inventory sim:// --select E2:8", "lone digit"),
         ("inventory sim:// --read tid:0:2 --read=user:0:1", "--read is given 2 times"),
         ("stream sim:// --read tid:0:2 --count 1 --read tid:0:2", "--read is given 2 times"),
+        ("lock sim:// epc --tag any --state open --state secured", "--state is given 2 times"),
         ("stream sim:// --duration nan", "--duration"),
         ("setup set sim:// inventory-q=1 inventory_q=2", "twice"),
     ],
@@ -150,18 +151,24 @@ def test_input_is_not_guessed_at(cli, line, words):
     assert (result.status, result.out) == (2, "") and words in result.err
 
 
-def test_an_option_with_one_value_cannot_be_repeated():
+def test_a_second_tag_is_refused():
     app, seen = typer.Typer(), []
 
     @app.command()
     def probe(tag: arguments.Tag, select: arguments.Selects = None, yes: arguments.Yes = False):
         seen.append((tag, select))
 
-    refuse_repeats(command := typer.main.get_command(app))
+    check_repeats(command := typer.main.get_command(app))
     command(["--tag", "A", "--select", "1", "--select", "2", "-y", "-y"], standalone_mode=False)
     with pytest.raises(ValueError, match="--tag is given 2 times"):
         command(["--tag", "A", "--tag=B"], standalone_mode=False)
     assert seen == [("A", ["1", "2"])]
+
+
+def test_a_later_option_overrides_a_scripts_default_with_a_warning(cli):
+    result = cli("stream", "sim://", "--count", 1, "--count", 3)
+    assert (result.status, len(result.rows)) == (0, 3)
+    assert result.err.count("nur: --count is given 2 times; only the last counts\n") == 1
 
 
 @pytest.mark.parametrize("second", ["epc", "tid"])
