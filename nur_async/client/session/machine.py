@@ -36,6 +36,8 @@ LONGEST_LAP = 5.0
 """For so long after a stream has resumed, operations wait until each antenna has had a turn."""
 SOONEST_CHECK = 3.0
 """The least time between two checks, when rounds fail."""
+PULSE = 0.5
+"""How often the host shows that it runs. A pulse that is as much again late means a stall."""
 
 
 class Action(Enum):
@@ -242,6 +244,12 @@ class Machine:
         if ask_why:
             self._check_by = self._checked_at + SOONEST_CHECK
 
+    def pulse(self, now: float) -> bool:
+        """The host runs. Returns whether another pulse is due after `PULSE` seconds."""
+        is_needed = self.wanted or self.radio in ON_AIR
+        self.clock.host_runs(now, next_by=now + 2 * PULSE if is_needed else math.inf)
+        return is_needed
+
     def line_busy(self, seconds: float) -> None:
         """A long report was on the line, which is neither silence nor time on air."""
         self.clock.skip_to(self.clock.last_sign + seconds)
@@ -310,8 +318,13 @@ class Machine:
         self._move_radio(RadioEvent.UNDO)
 
     def stopped(self, now: float) -> None:
-        if self._move_radio(RadioEvent.STOPPED):
-            self._left_air_at = now
+        if not self._move_radio(RadioEvent.STOPPED):
+            return
+        # Else commands that come in every round would stop the clock. A fragile round is not
+        # counted, since its tags are lost.
+        if not self._cadence.fragile_rounds and now - self._left_air_at <= PROMPT_ANSWER:
+            self.clock.round_stopped(self._left_air_at)
+        self._left_air_at = now
 
     def undone(self) -> None:
         self._move_radio(RadioEvent.UNDONE)

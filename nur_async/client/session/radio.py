@@ -5,6 +5,7 @@ undo itself. The steps run when its operation ends, or if that was cancelled, fr
 task; in any case before the next operation. So no cancellation leaves anything behind.
 """
 
+import asyncio
 import logging
 from collections.abc import Awaitable, Callable
 from typing import TypeAlias
@@ -12,7 +13,7 @@ from typing import TypeAlias
 from nur_async._tasks import Signal, now
 from nur_async.client.session.family import Family
 from nur_async.client.session.flow import Flow
-from nur_async.client.session.machine import Machine, Verdict
+from nur_async.client.session.machine import PULSE, Machine, Verdict
 from nur_async.client.session.states import RadioState
 from nur_async.errors import (
     CommandTimeout,
@@ -45,6 +46,7 @@ class Radio:
         self.sink: Flow | None = None
         """The stream that was started last. Late reports are still its own."""
         self._sink_is_at_rest = True
+        self._next_pulse: asyncio.TimerHandle | None = None
 
     def undo_later(self, key: str, step: Step) -> None:
         """Register an undo step, before the change that it undoes. The last one runs first."""
@@ -82,6 +84,7 @@ class Radio:
         """The link is lost, and the next handshake undoes everything."""
         self._steps.clear()
         self.sink = None
+        self._end_pulse()
 
     async def start(self) -> None:
         machine, flow = self._machine, self.flow
@@ -90,6 +93,7 @@ class Radio:
             self._family.stats.restarts += 1
         self.sink, self._sink_is_at_rest = flow, False
         machine.starting(now(), first=not flow.has_run)
+        self._pulse()
         try:
             await flow.job.start()
         except BaseException as error:
@@ -147,6 +151,16 @@ class Radio:
                 self.sink = None
         finally:
             self._changed.notify()
+
+    def _pulse(self) -> None:
+        self._end_pulse()
+        if self._machine.pulse(now()):
+            self._next_pulse = asyncio.get_running_loop().call_later(PULSE, self._pulse)
+
+    def _end_pulse(self) -> None:
+        if self._next_pulse:
+            self._next_pulse.cancel()
+            self._next_pulse = None
 
     def _cannot_start(self, error: NurError) -> None:
         status = getattr(error, "status", None)

@@ -94,3 +94,28 @@ def test_requests_wait_less_on_a_quiet_reader_until_it_reports_an_empty_round(ro
     assert waits == [1.5, 1.5, 2, 20]
     silence.broken(True)
     assert silence.request_patience(1) == 4
+
+
+@pytest.mark.parametrize(
+    ("gaps", "ran", "counted"), [([0], 0.125, 0.125), ([0], 9, 0.25), ([1, 2], 9, 1), ([], 9, 0.25)]
+)
+def test_a_stopped_round_counts_as_a_usual_one_at_most(gaps, ran, counted):
+    clock = after_rounds(*gaps)
+    before = clock.seconds
+    clock.round_stopped(clock.last_sign + ran)
+    clock.round_stopped(clock.last_sign)
+    assert (clock.seconds - before, clock.last_sign) == (counted, before + ran)
+
+
+@pytest.mark.parametrize("pulse_comes_first", [False, True])
+def test_a_stall_of_the_host_never_becomes_the_habit(pulse_comes_first):
+    clock = after_rounds(0.5, 0.5)
+    for moment in (5, 9, 13, 17):
+        clock.host_runs(moment - 4, next_by=moment - 3)
+        if pulse_comes_first:
+            clock.host_runs(moment, next_by=moment + 1)
+        clock.round_ended(moment)
+    assert (clock.seconds, clock.longest_round) == (3, 0.5)
+    clock.host_runs(17.125, next_by=18.125)
+    clock.round_ended(18)
+    assert (clock.seconds, clock.longest_round) == (4, 1)

@@ -128,3 +128,39 @@ async def test_an_empty_field_is_never_pinged(nur, module):
         batches = await take(stream.batches(heartbeat=0.5), 60)
         assert batches[-1].watched == pytest.approx(30, rel=0.05)
         assert {request[0] for request in module.requests} == {0x2B, 0x39}  # health; the restart
+
+
+@pytest.mark.parametrize(("interval", "pause"), [(0.6, 0.5), (0.1, 0.09), (0.05, 0.05)])
+async def test_a_metratec_tag_departs_although_commands_come_in_every_round(interval, pause):
+    sim = SIMULATORS["metratec"](1, interval=interval)
+
+    async def poll():
+        while True:
+            await reader.gpio.get(0)
+            await asyncio.sleep(pause)
+
+    async with open_reader(f"{sim.url}?region=etsi") as reader, reader.inventory_stream() as stream:
+        events = Presence(stream)
+        await take(events)
+        polling = asyncio.create_task(poll())
+        await nothing_for(4, events)
+        sim.field.clear()
+        began = now()
+        assert isinstance((await take(events, within=7))[0], Departed) and now() - began >= 2.5
+        polling.cancel()
+        await asyncio.wait([polling])
+
+
+async def test_a_host_that_stalls_again_and_again_is_not_watching(family):
+    sim = SIMULATORS[family](1, interval=0.1)
+    async with (
+        served(sim, "memory") as url,
+        open_reader(url) as reader,
+        reader.inventory_stream() as stream,
+    ):
+        await asyncio.sleep(1)
+        for _ in range(6):
+            asyncio.get_running_loop()._clock.now += 3.2
+            await asyncio.sleep(0.11)
+        await stream.stop()
+        assert 1 < [batch async for batch in stream.batches()][-1].watched < 3
