@@ -2,7 +2,7 @@
 
 import asyncio
 import weakref
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Callable, Mapping
 from typing import Self
 
 from nur_async._tasks import Line, cancel_and_wait, require_loop
@@ -66,8 +66,8 @@ class _Merged(Outlets):
 
 
 class _HealthChanges:
-    def __init__(self, members: list[Member]) -> None:
-        self._members = members
+    def __init__(self, members: list[Member], require_loop: Callable[[], None]) -> None:
+        self._members, self._require_loop = members, require_loop
         self._told: dict[str, object] = {}
         self.line = Line(self._has_news)
 
@@ -75,6 +75,7 @@ class _HealthChanges:
         return self
 
     async def __anext__(self) -> Health:
+        self._require_loop()
         await self.line.take_turn()
         member = self._next_changed()
         if member is None:
@@ -131,6 +132,7 @@ class Fleet:
         return self
 
     async def __aexit__(self, *exc_info: object) -> None:
+        self._require_loop()
         await cancel_and_wait(*self._tasks)
 
     def __getitem__(self, name: str) -> Reader:
@@ -158,6 +160,7 @@ class Fleet:
 
     async def stop(self) -> None:
         """Stop every radio. Loops over the fleet end after what was already received."""
+        self._require_loop()
         await asyncio.gather(*(member.stop() for member in self._members.values()))
 
     @typed
@@ -184,11 +187,15 @@ class Fleet:
         A slow consumer gets only the latest for each, and cancelling a wait loses nothing. It
         ends when the fleet has stopped.
         """
-        changes = _HealthChanges(list(self._members.values()))
+        changes = _HealthChanges(list(self._members.values()), self._require_loop)
         self._watchers.add(changes)
         return changes
 
+    def _require_loop(self) -> None:
+        require_loop(self._tasks[0].get_loop() if self._tasks else None)
+
     def _chosen(self, name: str | None) -> list[Member]:
+        self._require_loop()
         return list(self._members.values()) if name is None else [self._members[name]]
 
     def _health_changed(self) -> None:

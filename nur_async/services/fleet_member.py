@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 from nur_async._tasks import backoff, cancel_and_wait, now
 from nur_async._text import printable
+from nur_async.client.base import BaseReader, link_of
 from nur_async.client.session.settings import (
     ANTENNA_POWER,
     ANTENNAS,
@@ -167,33 +168,49 @@ class Member:
     async def _set_up(self) -> None:
         """While a setting is refused, the reader stays open for the application to set another."""
         while True:
-            try:
-                await apply_settings(self._config, self.reader)
-                return
-            except NotReadyError:
-                raise
-            except (CommandError, UnsupportedError, ValueError) as error:
-                self._failed(error)
-            await self._await_remedy()
+            async with self.reader.notifications(SettingChanged, Connected) as events:
+                try:
+                    await apply_settings(self._config, self.reader)
+                    return
+                except NotReadyError:
+                    raise
+                except (CommandError, UnsupportedError, ValueError) as error:
+                    self._failed(error)
+                    self._keep_radio_off(error)
+                await self._await_remedy(events)
+            async for event in events:  # one call can make several settings
+                self._give_way_to(event)
             self._info = self.reader.info
 
-    async def _await_remedy(self) -> None:
-        async with self.reader.notifications(SettingChanged, Connected) as events:
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(_RETRY_REFUSED_AFTER):
-                    self._give_way_to(await anext(events, None))
-        async for event in events:  # one call can make several settings
-            self._give_way_to(event)
+    def _keep_radio_off(self, error: Exception) -> None:
+        """Else a command would transmit without the region or power of the configuration."""
+        if isinstance(self.reader, BaseReader):
+            settings, config = link_of(self.reader).settings, self._config
+            for name in (REGION, POWER, ANTENNA_POWER):
+                field = _FIELD_OF_SETTING[name]
+                is_asked = getattr(config, field) not in (None, {}) or field in (config.setup or {})
+                if is_asked and name not in settings.wishes:
+                    settings.refused(name, str(error))
 
-    def _give_way_to(self, event: Event | None) -> None:
-        """What the application sets itself takes the place of what the configuration says."""
-        if isinstance(event, SettingChanged):
-            config = self._config
-            if field := _FIELD_OF_SETTING.get(event.name):
-                self._config = replace(config, **{field: None})  # type: ignore[arg-type]
-            elif config.setup:
-                rest = {name: v for name, v in config.setup.items() if name != event.name}
-                self._config = replace(config, setup=rest)
+    async def _await_remedy(self, events: AsyncIterator[Event]) -> None:
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(_RETRY_REFUSED_AFTER):
+                async for event in events:
+                    if self._give_way_to(event) or isinstance(event, Connected):
+                        return
+
+    def _give_way_to(self, event: Event) -> bool:
+        """Whether the application has set something, which then overrides the configuration."""
+        if not isinstance(event, SettingChanged) or event.task is self._task:
+            return False
+        config = self._config
+        if config.setup:
+            rest = {name: v for name, v in config.setup.items() if name != event.name}
+            config = replace(config, setup=rest)
+        if field := _FIELD_OF_SETTING.get(event.name):
+            config = replace(config, **{field: None})  # type: ignore[arg-type]
+        self._config = config
+        return True
 
     async def _pass_on(self, stream: InventoryStream) -> None:
         async for batch in stream.batches(heartbeat=self._heartbeat):
@@ -212,6 +229,8 @@ class Member:
                 self._warning = event.message
             if self._connected or isinstance(event, Connected):
                 self._note_up(True)
+            elif isinstance(event, ReaderWarning):  # a reader answers, but cannot be used
+                self._note(False, event.message)
 
     def _note_up(self, connected: bool) -> None:
         unmet = getattr(self.reader, "unmet_settings", {}).values()

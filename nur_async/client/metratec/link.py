@@ -22,6 +22,7 @@ from nur_async.wire.metratec import commands, replies
 from nur_async.wire.metratec.commands import (
     FIELD_OFF,
     FIELD_ON,
+    LAST_SLOT,
     USUAL_VERBOSITY,
     Region,
     Request,
@@ -112,6 +113,8 @@ class MetratecLink(Conversation):
     async def change_profile(self, wish: ProfileWish) -> None:
         """The same for a CFG instruction."""
         await self._send_profile(wish)
+        if wish.slot is None:  # it takes the place of each profile's own
+            self.settings.forget(*(wish._replace(slot=n).name for n in range(LAST_SLOT + 1)))
         self.settings.wish(wish.name, wish)
 
     async def change_region(self, wish: RegionWish) -> None:

@@ -126,6 +126,8 @@ class MetratecReader(BaseReader):
         if " ".join(line.upper().split()).startswith(_NOT_RAW):
             raise ValueError("line changes the link's mode; use the typed method for it")
         async with self._link.operation():
+            if request.transmits:
+                self._link.require_radio()
             await self._link.check_for_reboot()
             await self._link.borrow("end of frame", commands.END_OF_FRAME_ON)
             await self._link.field.prepare_for(request)

@@ -129,6 +129,7 @@ class Rf:
         async with link.operation():
             if not link.limits:
                 raise UnsupportedError(f"the scale of {link.model}'s reflected power is unknown")
+            link.require_radio()
             reply = await link.send(Request("RRP"))
             with link.parsing():
                 return replies.parse_reflection_dbm(reply, link.limits.reflection_gain)

@@ -60,8 +60,15 @@ class SetupWishes:
     async def set_power(self, dbm: float, antenna: int | None) -> None:
         if antenna is None:
             self._settings.wish(POWER, dbm, await self.apply(POWER, dbm))
+            return
+        self._level_for(dbm, antenna)
+        powers = {**self._settings.wishes.get(ANTENNA_POWER, {}), antenna: dbm}
+        try:
+            self._fields_for(ANTENNA_POWER, powers)
+        except SetupRejectedError as error:  # another antenna's power is still to be mended
+            self._settings.wish(ANTENNA_POWER, powers)
+            self._settings.refused(ANTENNA_POWER, str(error))
         else:
-            powers = {**self._settings.wishes.get(ANTENNA_POWER, {}), antenna: dbm}
             self._settings.wish(ANTENNA_POWER, powers, await self.apply(ANTENNA_POWER, powers))
 
     async def apply(self, name: str, wish: Any) -> str | None:
@@ -86,7 +93,7 @@ class SetupWishes:
             levels = list(link.setup[self._levels_field])
             for antenna, dbm in wish.items():
                 if antenna < len(levels):
-                    levels[antenna] = _AS_GENERAL if dbm is None else self._level_for(dbm)
+                    levels[antenna] = _AS_GENERAL if dbm is None else self._level_for(dbm, antenna)
             return {self._levels_field: tuple(levels)}
         if name == ANTENNAS:
             mask = wish if link.mask_field == "antenna_mask_ex" else wish & 0xFF
@@ -99,13 +106,14 @@ class SetupWishes:
     def _levels_field(self) -> str:
         return "antenna_power_ex" if "antenna_power_ex" in self._link.setup else "antenna_power"
 
-    def _level_for(self, dbm: float) -> int:
+    def _level_for(self, dbm: float, antenna: int | None = None) -> int:
         scale = self._link.power_scale
         level = max(math.ceil((scale.max_power_dbm - dbm) / scale.power_step_db), 0)
         if level >= scale.power_steps:
             lowest = self.dbm_of(scale.power_steps - 1)
+            asked = f"{dbm:g} was asked for" + ("" if antenna is None else f" on antenna {antenna}")
             raise SetupRejectedError(
-                f"{self._link.model} cannot go below {lowest} dBm, and {dbm:g} was asked for",
+                f"{self._link.model} cannot go below {lowest} dBm, and {asked}",
                 Status.BAD_PARAMETER,
                 ("tx_level",),
             )

@@ -87,6 +87,8 @@ class Link(ABC, Generic[P]):
         self.adoptable = False
         """A listener has opened it, and `async with` may still take it over."""
         self._has_answered = False
+        self._answered_now = False
+        """In the present attempt to connect, where `_has_answered` is since `open`."""
         self._warnings = Warnings(self.label, self.events)
         self._found_at_connect: list[ReaderWarning] = []
 
@@ -240,6 +242,7 @@ class Link(ABC, Generic[P]):
         return self._has_protocol and self.protocol.is_open
 
     async def connect(self, *, first: bool = False, reuse: bool = False) -> None:
+        self._answered_now = False
         if first:
             self._has_answered = False
         if first and self._options.record is not None:
@@ -248,7 +251,9 @@ class Link(ABC, Generic[P]):
             if not reuse:
                 await self._open_connection()
             await self._greet()
-        except ConnectError:
+        except ConnectError as error:
+            if not first and self._answered_now:  # unlike an outage, this needs someone to act
+                self._warnings.give(ReaderWarning(str(error)))
             raise
         except Exception as error:  # whatever it is, the next attempt may work
             log.debug("%s: an attempt to connect failed", self.label, exc_info=True)
@@ -345,7 +350,7 @@ class Link(ABC, Generic[P]):
             protocol.revive()
             try:
                 if await self.knock():
-                    self._has_answered = True
+                    self._has_answered = self._answered_now = True
                     await self.handshake()
                     if not protocol.failure:
                         break
@@ -355,6 +360,7 @@ class Link(ABC, Generic[P]):
                 problem = f"{self.label} failed while connecting: {error}"
                 booting = isinstance(error, NotReadyError) or isinstance(protocol.failure, Rebooted)
                 if not protocol.is_open:
+                    self._answered_now = False
                     raise ConnectError(f"{problem}; {hint}") from error
                 if not booting:
                     raise ConnectError(problem) from error
@@ -366,7 +372,7 @@ class Link(ABC, Generic[P]):
     def _settings_changed(self, wished: str | None) -> None:
         self.radio.reconsider()
         if wished:
-            self.events.publish(SettingChanged(wished), by_name_only=True)
+            self.events.publish(SettingChanged(wished, asyncio.current_task()), by_name_only=True)
             if wished in self.settings.shortfalls:
                 self.warn(ReaderWarning(self.shortfalls()[wished]))
 

@@ -20,6 +20,8 @@ class SettingChanged(Event):
     """The application has made a setting. Only a subscriber that names this class hears it."""
 
     name: str
+    task: object = None
+    """The task that made it."""
 
 
 @dataclass(frozen=True)

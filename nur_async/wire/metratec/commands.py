@@ -31,6 +31,7 @@ _SECRET_ARGUMENT = re.compile(
 _SECRET_REPLY = re.compile(r"RDT +(SSL +)?(RES|ACP|KLP|KPL)|DRC|RSC", re.IGNORECASE)
 MASKED = "********"
 _EPC_WRITE = re.compile(r"WDT +(SSL +)?(EPC|LEN)\b", re.IGNORECASE)
+_TRANSMITTING = re.compile(r" *(INV|RDT|WDT|LCK|KIL|DRC|RRP|SRI +(ON|TIM))\b", re.IGNORECASE)
 
 
 class Region(StrEnum):
@@ -88,6 +89,10 @@ class Request:
     @property
     def changes_epc(self) -> bool:
         return bool(_EPC_WRITE.search(self.text))
+
+    @property
+    def transmits(self) -> bool:
+        return bool(_TRANSMITTING.match(self.text))
 
     def __repr__(self) -> str:
         return f"Request({mask_request(self.text)!r})"

@@ -8,6 +8,7 @@ import threading
 import pytest
 
 from nur_async import ConnectError, ConnectionLost, NotReadyError, NurError, NurReader, open_reader
+from nur_async.services import Fleet
 from nur_async.sim import NurSimulator, serve_pty
 from tests.support.clock import now, take, until
 from tests.support.rigs import enter
@@ -155,6 +156,21 @@ async def test_a_call_from_another_event_loop_fails_at_once(nur):
             with pytest.raises(NurError, match="another event loop"):
                 await asyncio.to_thread(asyncio.run, elsewhere())
         assert await take(stream)
+
+
+@pytest.mark.real_time
+async def test_a_fleet_refuses_another_event_loop_too():
+    async with Fleet({"door": "sim://"}) as fleet:
+        changes = fleet.health_changes()
+        for call in (lambda: anext(changes), fleet.pause, fleet.stop, fleet.__aexit__):
+
+            async def elsewhere(call=call):
+                async with asyncio.timeout(2):
+                    await call()
+
+            with pytest.raises(NurError, match="another event loop"):
+                await asyncio.to_thread(asyncio.run, elsewhere())
+        assert await take(fleet)
 
 
 @pytest.fixture

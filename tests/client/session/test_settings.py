@@ -21,11 +21,16 @@ from nur_async.sim.memory import MemoryEndpoint
 from tests.support.clock import take, until
 
 
+def put_in_place(reader, old, new):
+    vars(reader._link.address.endpoint).update(vars(MemoryEndpoint(new)))
+    old.unplug()
+    new.plug_in()
+
+
 async def swap(reader, old, new):
     """Another reader answers at the same URL."""
-    reconnects, endpoint = reader.stats.reconnects, reader._link.address.endpoint
-    vars(endpoint).update(vars(MemoryEndpoint(new)))
-    old.unplug()
+    reconnects = reader.stats.reconnects
+    put_in_place(reader, old, new)
     await until(lambda: reader.stats.reconnects > reconnects)
 
 
@@ -189,3 +194,91 @@ async def test_a_pinned_serial_number_refuses_every_other(sim, in_url):
         with pytest.raises(AssertionError):
             await swap(reader, sim, spare)
         assert (reader.info.serial, spare.power_dbm) == (sim.serial, usual)
+
+
+async def test_a_spare_that_is_refused_is_named_in_a_warning_and_in_health(sim, place):
+    spare = type(sim)(1, seed=7)
+    async with Fleet({"door": ReaderConfig(place, serial=sim.serial)}) as fleet:
+        await take(fleet)
+        warnings = fleet["door"].notifications(ReaderWarning)
+        put_in_place(fleet["door"], sim, spare)
+        await asyncio.sleep(20)
+        health = fleet.health()["door"]
+        assert not health.connected and spare.serial in health.error and sim.serial in health.error
+        assert await messages(warnings, 1) == health.error
+        await swap(fleet["door"], spare, sim)
+        await until(lambda: fleet.health()["door"].error is None, within=1)
+
+
+async def test_refused_powers_of_several_antennas_are_mended_one_by_one():
+    old, spare = NurSimulator(1), NurSimulator(1, model="l2", seed=1)
+    async with NurReader(old.url) as reader:
+        await reader.set_power(5, antenna=0)
+        await reader.set_power(5, antenna=1)
+        await swap(reader, old, spare)
+        with pytest.raises(ValueError):
+            await reader.set_power(6, antenna=0)
+        await reader.set_power(15, antenna=0)
+        with pytest.raises(SetupRejectedError, match="5 was asked for on antenna 1"):
+            await reader.inventory()
+        await reader.set_power(16, antenna=1)
+        assert await reader.inventory() and not reader.unmet_settings
+        assert (await reader.setup.get()).antenna_power[:2] == (27 - 15, 27 - 16)
+
+
+@pytest.mark.parametrize(("old", "slot"), [({"firmware": "2.1"}, 1), ({"model": "deskid"}, 0)])
+async def test_a_power_for_all_profiles_replaces_a_refused_one_for_a_slot(old, slot):
+    old, spare = MetratecSimulator(1, **old), MetratecSimulator(1, seed=1)
+    async with MetratecReader(old.url, region="etsi") as reader:
+        await reader.setup.set_profile(slot, power_dbm=15 if slot else 5)
+        await swap(reader, old, spare)
+        assert reader.unmet_settings
+        await reader.set_power(14)
+        assert await reader.inventory() and not reader.unmet_settings
+
+
+@pytest.mark.parametrize(
+    "line", ["INV", "inv ssl", "RDT TID 0 2", "WDT USR 0 1234", "SRI ON", "SRI  TIM 10", "RRP"]
+)
+async def test_no_metratec_instruction_gets_past_a_refused_power(line):
+    old, spare = MetratecSimulator(1, model="deskid"), MetratecSimulator(1, seed=1)
+    async with MetratecReader(old.url, region="etsi") as reader:
+        await reader.set_power(5)
+        await swap(reader, old, spare)
+        for call in (lambda: reader.raw(line), reader.rf.reflected_power_dbm):
+            with pytest.raises(SetupRejectedError, match="radio stays off"):
+                await call()
+        assert await reader.raw("SRI OFF") == ["OK!"] and await reader.raw("REV")
+        assert not spare.transmitting and not spare.reads_reported
+
+
+@pytest.mark.parametrize(
+    ("config", "remedy"),
+    [
+        ({"power_dbm": 5}, lambda reader: reader.set_power(20)),
+        ({"antenna_power_dbm": {0: 5}}, lambda reader: reader.set_power(20, antenna=0)),
+        ({"region": 25}, lambda reader: reader.set_region("eu")),
+        ({"setup": {"region": 25}}, lambda reader: reader.set_region("eu")),
+        # The power is not even tried while an earlier setting is refused.
+        ({"power_dbm": 10, "inputs": [7]}, lambda reader: reader.set_power(10)),
+    ],
+)
+async def test_a_fleets_reader_never_transmits_without_its_configured_limits(config, remedy):
+    sim = NurSimulator(1, model="l2")
+    async with Fleet({"door": ReaderConfig(NurReader(sim.url), **config)}) as fleet:
+        await asyncio.sleep(7)
+        with pytest.raises(SetupRejectedError, match="radio stays off"):
+            await fleet["door"].inventory()
+        assert not sim.reads_reported
+        await remedy(fleet["door"])
+        await asyncio.sleep(6)
+        assert await fleet["door"].inventory()
+
+
+async def test_a_remedy_that_comes_during_a_retry_is_not_lost():
+    sim = NurSimulator(2, antenna_ports=2)
+    async with Fleet({"door": ReaderConfig(sim.url, antennas=[0, 3], power_dbm=20)}) as fleet:
+        await asyncio.sleep(5)
+        await fleet["door"].set_antennas([0, 1])
+        await take(fleet, within=1)
+        assert sim.power_dbm == 20
