@@ -5,6 +5,7 @@ Events are numbered in the order in which they were made, and a row holds a run 
 
 import contextlib
 import json
+import logging
 import os
 import shutil
 import sqlite3
@@ -12,15 +13,14 @@ from collections.abc import Iterator
 from typing import Any
 
 from nur_async._text import printable
-from nur_async.services.gateway import spool_set_aside
+from nur_async.services.gateway import spool_check, spool_set_aside
 from nur_async.services.gateway.errors import SpoolError
 from nur_async.services.gateway.messages import Message
 from nur_async.services.gateway.options import SpoolConfig
 from nur_async.services.gateway.spool_changes import Changes, Contents, Run, SetAsideRow, Tally
+from nur_async.services.gateway.spool_journal import Journal
 from nur_async.services.gateway.spool_rows import packed, unpacked
 
-VERSION = 1
-_APPLICATION_ID = int.from_bytes(b"NURs")
 _PAGE_BYTES = 4096
 _EVENTS_PER_ROW = 500
 _SET_ASIDE_SHARE = 0.25
@@ -38,10 +38,12 @@ CREATE TABLE destinations (name TEXT PRIMARY KEY, next INTEGER NOT NULL, until I
 CREATE TABLE present (key TEXT PRIMARY KEY, entry TEXT NOT NULL) WITHOUT ROWID;
 {spool_set_aside.SCHEMA}
 CREATE TABLE facts (name TEXT PRIMARY KEY, value NOT NULL);
-PRAGMA application_id = {_APPLICATION_ID};
-PRAGMA user_version = {VERSION};
+PRAGMA application_id = {spool_check.APPLICATION_ID};
+PRAGMA user_version = {spool_check.VERSION};
 COMMIT;
 """
+
+log = logging.getLogger("nur_async.spool")
 
 
 class SpoolFile:
@@ -52,13 +54,19 @@ class SpoolFile:
         self.limit_bytes = int(config.max_mb * 1_000_000)
         self.used_bytes = 0
         self._kept_until = 0  # events before this are owed to an absent destination
-        self._has_failed = False
+        self._has_failed = self._is_taken_over = False
         # An absolute path, so that no name means an in-memory database to SQLite.
         self._path = os.path.realpath(config.path)
+        self._journal = Journal(self._path)
         with self._explaining():
-            self._db = sqlite3.connect(self._path, timeout=0.2, isolation_level=None)
+            is_checked = False
+            if self._journal.has_frames():
+                is_checked = spool_check.require_sound_after_crash(self._path, self._name)
+            self._db = sqlite3.connect(
+                self._path, timeout=spool_check.LOCK_TIMEOUT, isolation_level=None
+            )
             try:
-                self._take_over()
+                self._take_over(is_checked)
                 self.contents = self._load(destinations)
             except BaseException:
                 self._db.close()
@@ -166,23 +174,18 @@ class SpoolFile:
                     most_pages = self._pragma("page_count") + growth
         self._pragma(f"max_page_count = {most_pages}")
 
-    def _take_over(self) -> None:
+    def _take_over(self, is_checked: bool) -> None:
         """Lock the file, and write nothing until it is known to be a sound spool, or empty."""
         db = self._db
         db.execute("PRAGMA locking_mode = EXCLUSIVE")
         db.execute("BEGIN EXCLUSIVE")
-        application, version = self._pragma("application_id"), self._pragma("user_version")
-        is_new = not application and not db.execute("SELECT 1 FROM sqlite_master").fetchall()
-        if not is_new and application != _APPLICATION_ID:
-            raise SpoolError(f"{self._name} is another program's database; choose another path")
-        if not is_new and version != VERSION:
-            raise SpoolError(
-                f"{self._name} is a spool of version {version}, "
-                f"but this release reads only version {VERSION}"
-            )
-        if self._pragma("quick_check(1)") != "ok":
-            raise SpoolError(self._damaged())
+        if not is_checked:
+            spool_check.require_sound(db, self._name)
+        is_new = spool_check.is_blank(db)
         db.execute("ROLLBACK")
+        self._is_taken_over = True
+        if self._journal.loses_commits():  # only under the lock does it hold still
+            self._put_journal_aside()
         db.execute(f"PRAGMA page_size = {_PAGE_BYTES}")
         db.execute("PRAGMA journal_mode = WAL")
         db.execute("PRAGMA synchronous = FULL")
@@ -192,6 +195,22 @@ class SpoolFile:
         db.execute(f"PRAGMA journal_size_limit = {journal_bytes}")
         if is_new:
             db.executescript(_SCHEMA)
+
+    def _put_journal_aside(self) -> None:
+        """A power cut may be the cause, so the gateway must start all the same."""
+        try:
+            copy = f"A copy is kept as {printable(self._journal.keep_copy())}"
+        except OSError as error:
+            copy = f"No copy could be kept: {error.strerror}"
+        log.error(
+            "%s-wal is damaged, by a power cut or a failing disk, so the latest events before the "
+            "crash may be lost. %s",
+            self._name,
+            copy,
+        )
+        # What is left of it would look like new damage after the next crash.
+        with contextlib.suppress(sqlite3.OperationalError):  # a commit will tell of a full disk
+            self._pragma("wal_checkpoint(TRUNCATE)")
 
     def _load(self, destinations: list[str]) -> Contents:
         db = self._db
@@ -209,11 +228,7 @@ class SpoolFile:
                 db.execute("DELETE FROM destinations WHERE name = ?", (name,))
         presence = None
         if "presence_version" in facts:
-            try:
-                tags = [json.loads(entry) for (entry,) in db.execute("SELECT entry FROM present")]
-            except ValueError:
-                raise SpoolError(self._damaged()) from None
-            presence = {"version": facts["presence_version"], "tags": tags}
+            presence = {"version": facts["presence_version"], "tags": spool_check.stored_tags(db)}
         self._set_aside = spool_set_aside.SetAsideTable(db)
         self._measure()
         return Contents(end, positions, owed, presence)
@@ -260,17 +275,18 @@ class SpoolFile:
         return self._db.execute(f"PRAGMA {name}").fetchall()[0][0]
 
     def _damaged(self) -> str:
-        return (
-            f"{self._name} is damaged, or is no spool. It is left as it is: "
-            "move it away to start with an empty one"
-        )
+        if self._is_taken_over:
+            return f"{self._name} is damaged: stop the gateway, and move it away"
+        return spool_check.damaged(self._name)
 
     @contextlib.contextmanager
     def _explaining(self) -> Iterator[None]:
         try:
             yield
+        except OSError as error:
+            raise SpoolError(f"the spool {self._name} cannot be used: {error}") from None
         except sqlite3.Error as error:
-            code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+            code = spool_check.code_of(error)
             if code in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED):
                 problem = f"{self._name} is in use by another gateway; each needs its own spool"
             elif code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB):
