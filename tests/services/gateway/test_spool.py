@@ -338,6 +338,12 @@ async def test_a_power_cut_in_the_very_first_write_does_not_stop_the_next_start(
         assert not outbox.pending
 
 
+async def test_a_start_after_a_crash_needs_no_new_file(crashed):
+    (crashed.parent / "spool.db-shm").mkdir()  # as on a full disk, no index can be made
+    async with opened(crashed) as (_, outbox):
+        assert outbox.pending == 2050
+
+
 async def test_a_journal_that_was_begun_anew_is_no_damage(path, instant_disk, caplog):
     async with opened(path, max_mb=1) as (spool, _):
         for first in range(0, 200, 10):
