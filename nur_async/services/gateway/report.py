@@ -6,11 +6,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
+from nur_async.gen2 import TagRead
 from nur_async.services.fleet import Fleet, Health
 from nur_async.services.gateway.activity import IN_VIEW_SECONDS, Activity, Heard, strength
 from nur_async.services.gateway.destination import Destination
 from nur_async.services.gateway.spool import Spool
-from nur_async.services.gs1 import decode_epc
+from nur_async.services.gs1 import Gs1, decode_epc
 from nur_async.services.plain import plain, utc
 from nur_async.services.tracking import Passage, PresenceEvent, PresenceTracker
 
@@ -35,12 +36,14 @@ class Report:
             return "degraded"
         return "ok"
 
-    def state(self) -> dict[str, Any]:
+    def state(self, wanted: str = "") -> dict[str, Any]:
+        """Of the tags in view, it lists the strongest whose description has `wanted` in it."""
         antennas: dict[str, list[dict[str, Any]]] = {}
         for (reader, antenna), rates in self.activity.rates().items():
             antennas.setdefault(reader, []).append({"antenna": antenna, "reads_per_second": rates})
         in_view = self.activity.in_view()
-        shown = heapq.nlargest(_TAGS_SHOWN, in_view, lambda heard: strength(heard.strongest))
+        matching = _matching(in_view, wanted)
+        shown = heapq.nlargest(_TAGS_SHOWN, matching, lambda heard: strength(heard.strongest))
         return {
             "gateway": self.name,
             "time": utc(time.time()),
@@ -53,6 +56,7 @@ class Report:
             "spool": _spool(self.spool) if self.spool else None,
             "present": len(self.presence),
             "in_view": len(in_view),
+            "matching": len(matching),
             "tags": [_tag(heard) for heard in shown],
             "events": [_event(event) for event in reversed(self.activity.latest_events)],
         }
@@ -97,11 +101,33 @@ def _spool(spool: Spool) -> dict[str, Any]:
     }
 
 
+def _matching(in_view: list[Heard], wanted: str) -> list[Heard]:
+    if not (wanted := wanted.strip().lower()):
+        return in_view
+    return [heard for heard in in_view if wanted in _description(heard.strongest).lower()]
+
+
+def _description(read: TagRead) -> str:
+    """What the page says of a tag, and so what someone may type into its filter."""
+    place = read.reader if read.antenna is None else f"{read.reader} / {read.antenna}"
+    return f"{read.epc.hex()} · {_meaning(decode_epc(read))} · {place}"
+
+
+def _meaning(gs1: Gs1 | None) -> str:
+    if not gs1:
+        return "no GS1 meaning"
+    if gs1.gtin:
+        return f"GTIN {gs1.gtin} · serial {gs1.serial}" if gs1.serial else f"GTIN {gs1.gtin}"
+    return f"SSCC {gs1.sscc}" if gs1.sscc else gs1.uri
+
+
 def _tag(heard: Heard) -> dict[str, Any]:
     read = heard.strongest
+    gs1 = decode_epc(read)
     return {
         "epc": plain(read.epc),
-        "gs1": plain(decode_epc(read)),
+        "gs1": plain(gs1),
+        "meaning": _meaning(gs1),
         "reader": read.reader,
         "antenna": read.antenna,
         "rssi": read.rssi,

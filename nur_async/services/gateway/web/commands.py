@@ -34,11 +34,22 @@ async def _power(gateway: Report, /, reader: Any, dbm: Any, antenna: Any = None)
     device = _online(gateway.fleet, reader)
     if antenna is None:
         await device.set_power(dbm)
+        if isinstance(device, NurReader):
+            await _drop_antenna_powers(device)
     elif isinstance(device, NurReader):
         await device.set_power(dbm, antenna=antenna)
     else:
         raise UnsupportedError("only NUR readers have a power for each antenna")
     return {"reader": reader, "antenna": antenna, "dbm": dbm}
+
+
+async def _drop_antenna_powers(reader: NurReader) -> None:
+    """An antenna's own power would override the whole reader's, now and after a reconnect."""
+    setup = await reader.setup.get()
+    if setup.antenna_power_ex:
+        await reader.setup.set(antenna_power_ex=())
+    elif setup.antenna_power:
+        await reader.setup.set(antenna_power=())
 
 
 async def _output(gateway: Report, /, reader: Any, pin: Any, high: Any) -> dict[str, Any]:

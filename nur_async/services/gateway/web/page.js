@@ -42,12 +42,6 @@ function place(item) {
   return item.antenna === null ? item.reader : `${item.reader} / ${item.antenna}`;
 }
 
-function meaning(gs1) {
-  if (!gs1) return "no GS1 meaning";
-  if (gs1.gtin) return joined(`GTIN ${gs1.gtin}`, gs1.serial && `serial ${gs1.serial}`);
-  return gs1.sscc ? `SSCC ${gs1.sscc}` : gs1.uri;
-}
-
 function showAntenna(row, antenna, top) {
   const rates = antenna.reads_per_second;
   const points = rates.map((rate, x) => `${x},${100 - (100 * rate) / top}`).join(" ");
@@ -84,18 +78,23 @@ function showReader(row, reader) {
   showControls(row.querySelector("form"), reader);
 }
 
+// The gateway filters before it picks the strongest. This narrows them until its next answer.
 function showTags() {
   const wanted = byId("filter").value.trim().toLowerCase();
   const tags = latest.tags
-    .filter((tag) => joined(tag.epc, meaning(tag.gs1), place(tag)).toLowerCase().includes(wanted))
+    .filter((tag) => joined(tag.epc, tag.meaning, place(tag)).toLowerCase().includes(wanted))
     .sort((a, b) => a.epc.localeCompare(b.epc));  // by strength, rows would jump about
-  const cut = latest.in_view > latest.tags.length && `the strongest ${latest.tags.length} shown`;
+  const read = `${number(latest.in_view)} read`;
+  const matching = latest.matching < latest.in_view && `${number(latest.matching)} matching`;
+  const cut = latest.matching > latest.tags.length && `the strongest ${latest.tags.length} shown`;
   const present = `${number(latest.present)} present`;
-  put(document, "#tag-count", joined(`${number(latest.in_view)} read`, cut, present));
+  put(document, "#tag-count", joined(read, matching, cut, present));
+  byId("tags").dataset.empty = latest.in_view
+    ? "No tag matches the filter." : "No tag was read in the last 3 seconds.";
   rows(byId("tags"), "tag-row", tags, (row, tag) => {
     put(row, ".epc", tag.epc || "(empty EPC)");
     put(row, ".rssi", tag.rssi === null ? "" : `${tag.rssi} dBm`);
-    put(row, ".meaning", meaning(tag.gs1));
+    put(row, ".meaning", tag.meaning);
     put(row, ".place", joined(place(tag), `${tag.reads_per_second} reads/s`));
     Object.assign(row.querySelector("meter"), { hidden: tag.rssi === null, value: tag.rssi ?? 0 });
   });
@@ -144,7 +143,8 @@ function show() {
 }
 
 async function refresh() {
-  const answer = await fetch(address("api/state"), { signal: AbortSignal.timeout(TIMEOUT_MS) })
+  const query = new URLSearchParams({ filter: byId("filter").value });
+  const answer = await fetch(address(`api/state?${query}`), { signal: AbortSignal.timeout(TIMEOUT_MS) })
     .then((response) => (response.ok ? response.json() : null))
     .catch(() => null);
   document.body.classList.toggle("stale", !answer);
@@ -193,4 +193,8 @@ byId("readers").addEventListener("submit", (event) => {
 });
 byId("resend").addEventListener("click", () => command(byId("backlog"), "resend", {}, ""));
 byId("filter").addEventListener("input", () => latest && showTags());
+// A long name wraps, and a link must still land below the header.
+new ResizeObserver(([{ target }]) => {
+  document.documentElement.style.scrollPaddingTop = `${target.offsetHeight + 4}px`;
+}).observe(document.querySelector("header"));
 poll();

@@ -29,6 +29,7 @@ _COMMAND_TIMEOUT = 10.0
 _TAGS_AT_ONCE = 200  # then the readers get a turn
 _WRITE_AT_ONCE = 65_536
 _REST_FACTOR = 9
+_LONGEST_FILTER = 200
 
 log = logging.getLogger("nur_async.http")
 # aiohttp logs a malformed request with a traceback that quotes it, token and all.
@@ -40,17 +41,20 @@ class _Shared:
     """A costly body, made once for all who ask at about the same time.
 
     It is reused for nine times as long as it took to make, so that however many clients ask, it
-    takes at most a tenth of the gateway's time.
+    takes at most a tenth of the gateway's time. Whoever wants another filter waits that long.
     """
 
-    def __init__(self, make: Callable[[], Awaitable[bytes]]) -> None:
+    def __init__(self, make: Callable[[str], Awaitable[bytes]]) -> None:
         self._make, self._turn = make, asyncio.Lock()
-        self._body, self._good_until = b"", -math.inf
+        self._body, self._wanted, self._good_until = b"", "", -math.inf
 
-    async def get(self) -> bytes:
+    async def get(self, wanted: str) -> bytes:
         async with self._turn:
+            if wanted != self._wanted:
+                await asyncio.sleep(max(self._good_until - now(), 0))
+                self.expire()
             if (began := now()) >= self._good_until:
-                self._body = await self._make()
+                self._body, self._wanted = await self._make(wanted), wanted
                 self._good_until = now() + _REST_FACTOR * (now() - began)
             return self._body
 
@@ -103,7 +107,7 @@ class Server:
                 web.get("/", self._show_page),
                 web.get("/healthz", self._probe),
                 web.get("/metrics", _sender(_Shared(self._metrics_body), metrics.CONTENT_TYPE)),
-                web.get("/api/state", _sender(self._state)),
+                web.get("/api/state", _sender(self._state, filtered=True)),
                 web.get("/api/present", _sender(_Shared(self._present_body))),
                 web.post(f"/api/{{command:{'|'.join(COMMANDS)}}}", self._command),
             ]
@@ -147,13 +151,14 @@ class Server:
         status = HTTPStatus.SERVICE_UNAVAILABLE if condition == "failing" else HTTPStatus.OK
         return _answer({"status": condition}, status)
 
-    async def _metrics_body(self) -> bytes:
+    async def _metrics_body(self, _: str) -> bytes:
         return self._metrics.text()
 
-    async def _state_body(self) -> bytes:
-        return _encoded(self._report.state() | {"allows_changes": self._access.allows_changes})
+    async def _state_body(self, wanted: str) -> bytes:
+        state = self._report.state(wanted)
+        return _encoded(state | {"allows_changes": self._access.allows_changes})
 
-    async def _present_body(self) -> bytes:
+    async def _present_body(self, _: str) -> bytes:
         tags, parts = self._report.presence.present(), []
         for at in range(0, len(tags), _TAGS_AT_ONCE):
             parts += [json.dumps(tag.as_json()).encode() for tag in tags[at : at + _TAGS_AT_ONCE]]
@@ -176,9 +181,11 @@ class Server:
         return _answer(answer)
 
 
-def _sender(shared: _Shared, content_type: str = "application/json") -> Handler:
+def _sender(
+    shared: _Shared, content_type: str = "application/json", filtered: bool = False
+) -> Handler:
     async def send(request: web.Request) -> web.StreamResponse:
-        body = memoryview(await shared.get())
+        body = memoryview(await shared.get(_filter(request) if filtered else ""))
         response = web.StreamResponse(headers={"Content-Type": content_type})
         response.content_length = len(body)
         await response.prepare(request)
@@ -189,6 +196,13 @@ def _sender(shared: _Shared, content_type: str = "application/json") -> Handler:
         return response
 
     return send
+
+
+def _filter(request: web.Request) -> str:
+    if len(wanted := request.query.get("filter", "")) > _LONGEST_FILTER:
+        problem = f"filter must be at most {_LONGEST_FILTER} characters"
+        raise Refusal(HTTPStatus.BAD_REQUEST, problem)
+    return wanted
 
 
 async def _fields(request: web.Request) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from nur_async.services import (
     WebhookConfig,
     encode_epc,
 )
+from nur_async.services.gateway import report
 from nur_async.sim import NurSimulator
 from tests.support.broker import free_port
 from tests.support.browser import browser, needs_chromium
@@ -63,6 +64,35 @@ async def test_someone_with_a_phone_sees_and_steers_the_gateway(tmp_path, monkey
         await tab.shows("#status", "no connection")
     asked = {sent["request"]["url"] for sent in tab.seen("Network.requestWillBeSent")}
     assert all(url[len("http://") :] in one for one in asked - {"data:,"})
+    assert tab.seen("Runtime.exceptionThrown") == []
+
+
+async def test_the_filter_reaches_every_tag_and_a_long_name_hides_no_heading(tmp_path, monkeypatch):
+    monkeypatch.setattr(report, "_TAGS_SHOWN", 1)
+    config = GatewayConfig(
+        {"door": ReaderConfig("sim://?tags=5")},
+        None,
+        http=HttpConfig("127.0.0.1:0"),
+        gateway="warehouse-north-dock-door-17-" * 2,
+    )
+    async with browser(tmp_path) as tab, running(config) as gateway:
+
+        async def filter_by(text):
+            await tab.value(f"filter.value = '{text}'; filter.dispatchEvent(new Event('input'))")
+
+        await tab.resize(375, 500)
+        await tab.call("Page.navigate", url=gateway.http_url)
+        await tab.shows("#tag-count", "5 read · the strongest 1 shown")
+        await tab.value("document.querySelector('[href=\"#in-view\"]').click()")
+        box = "document.querySelector('{}').getBoundingClientRect()".format
+        assert 0 <= await tab.value(f"{box('#in-view')}.top - {box('header')}.bottom") < 20
+
+        for heard in gateway._activity.in_view():
+            await filter_by(epc := heard.strongest.epc.hex().upper())
+            await tab.shows("#tags .epc", epc)
+        await filter_by("no & such #tag")
+        await tab.shows("#tag-count", "5 read · 0 matching")
+        assert "No tag matches" in await tab.value("getComputedStyle(tags, '::before').content")
     assert tab.seen("Runtime.exceptionThrown") == []
 
 

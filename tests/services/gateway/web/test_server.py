@@ -9,6 +9,7 @@ import aiohttp
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from nur_async import TagRead
 from nur_async.services import (
     Gateway,
     GatewayConfig,
@@ -17,6 +18,8 @@ from nur_async.services import (
     SpoolConfig,
     WebhookConfig,
 )
+from nur_async.services.gateway import report
+from nur_async.services.gateway.activity import Activity, Heard
 from nur_async.services.gateway.web import access, connections
 from nur_async.sim import NurSimulator
 from tests.support.broker import free_port
@@ -136,6 +139,45 @@ async def test_pause_resume_power_and_an_output(sim):
         for high in (True, False):
             await ask(gateway, "/api/output", {"reader": DOOR, "pin": 1, "high": high})
             assert await reader.gpio.get(1) == high
+
+
+async def test_the_power_of_the_whole_reader_is_that_of_every_antenna(sim):
+    door = ReaderConfig(sim.url, power_dbm=24, antennas=[0, 1], antenna_power_dbm={0: 12, 1: 27})
+    async with site(sim, others={DOOR: door}) as gateway:
+        reader = gateway.fleet[DOOR]
+
+        async def levels():
+            setup = await reader.setup.get("tx_level", "antenna_power_ex")
+            return [setup.tx_level if own < 0 else own for own in setup.antenna_power_ex[:2]]
+
+        assert (await ask(gateway, "/api/power", {"reader": DOOR, "dbm": 99}))[0] == 400
+        assert await levels() == [18, 3]
+        assert (await ask(gateway, "/api/power", {"reader": DOOR, "dbm": 15}))[0] == 200
+        assert await levels() == [15, 15]
+        sim.reboot(0.01)
+        await until(lambda: reader.stats.reconnects and sim.streaming)
+        assert await levels() == [15, 15]
+
+
+async def test_the_filter_finds_a_tag_that_is_not_among_the_strongest(sim, monkeypatch):
+    monkeypatch.setattr(report, "_TAGS_SHOWN", 2)
+    reads = [TagRead(bytes([n, 0xAB]), rssi=-40 - n, antenna=n, reader="desk") for n in range(3)]
+    reads.append(TagRead(bytes.fromhex(SGTIN), rssi=-80, antenna=0, reader="door"))
+    monkeypatch.setattr(Activity, "in_view", lambda _: [Heard(1, read) for read in reads])
+    async with site(sim) as gateway:
+        for wanted, matching, shown in [
+            ("", 4, ["00AB", "01AB"]),
+            ("+02ab+", 1, ["02AB"]),
+            ("gtin+80614141123458", 1, [SGTIN]),
+            ("DESK+/+2", 1, ["02AB"]),
+            ("desk", 3, ["00AB", "01AB"]),
+            ("nothing", 0, []),
+        ]:
+            _, state = await ask(gateway, f"/api/state?filter={wanted}")
+            assert [tag["epc"] for tag in state["tags"]] == shown
+            assert (state["in_view"], state["matching"]) == (4, matching)
+        status, answer = await ask(gateway, f"/api/state?filter={'a' * 201}")
+        assert status == 400 and "at most 200 characters" in answer["error"]
 
 
 async def test_a_bad_command_names_its_fault(sim):
