@@ -42,6 +42,8 @@ _SECRET_KEYS = {
 }
 # How a check's error ends when it was given a number or a switch as text.
 _QUOTED_VALUE = re.compile(r"not [\[(]?'\s*(-?[\d.,]+|true|false)\s*'", re.IGNORECASE)
+_LIKE_A_NUMBER = re.compile(r"\s*([-+]?[\d.]|true|false)", re.IGNORECASE)
+_QUOTES_HINT = "numbers, true and false are written without quotes"
 
 log = logging.getLogger("nur_async.config")
 
@@ -62,7 +64,7 @@ def load_config(path: str | os.PathLike[str]) -> GatewayConfig:
     if len(problem) > _LONGEST_ERROR:
         problem = f"{problem[:_LONGEST_ERROR]}..."
     if _QUOTED_VALUE.search(problem):
-        problem += "; numbers, true and false are written without quotes"
+        problem += f"; {_QUOTES_HINT}"
     raise ValueError(printable(f"{path}: {problem}"))
 
 
@@ -183,4 +185,8 @@ def _within(place: str, table: dict[str, Any]) -> Iterator[None]:
     except (ValueError, UnsupportedError) as error:
         key = next((word for word in re.findall(r"\w+", str(error)) if word in table), None)
         problem = str(error).removeprefix(f"{key}: ")
+        if key and problem.endswith(", not str"):  # a check of the type, which quotes no value
+            problem = f"{problem.removesuffix(', not str').removesuffix(' or None')}, not text"
+            if _LIKE_A_NUMBER.match(str(table[key])):
+                problem += f"; {_QUOTES_HINT}"
         raise ValueError(f"{place}.{key}: {problem}" if key else f"{place}: {problem}") from None
