@@ -74,12 +74,15 @@ def publish(
         base = GatewayConfig(_readers(urls), None)
     else:
         raise ValueError(_USAGE)
-    has_broker = bool(mqtt or base.mqtt)
+    has_broker, has_webhook = bool(mqtt or base.mqtt), bool(webhook or base.webhook)
+    if not (has_broker or has_webhook):
+        for name in _given(buffer=buffer, ca_file=ca_file, reads=reads or None):
+            raise ValueError(f"--{name.replace('_', '-')} needs --mqtt or --webhook")
     for_broker = _given(url=mqtt, topic=topic)
     for_webhook = _given(url=webhook, format=webhook_format, resend_refused=resend_refused or None)
     if has_broker:
         for_broker |= _given(gateway=gateway, buffer=buffer, ca_file=ca_file)
-    if webhook or base.webhook:
+    if has_webhook:
         for_webhook |= _given(buffer=buffer, ca_file=None if has_broker else ca_file)
     chosen = GatewayConfig(
         {
@@ -154,10 +157,10 @@ def _sum_up(config: GatewayConfig, service: Gateway) -> None:
         line = f"published {destination.published} events"
         if len(service.destinations) > 1:
             line += f" by {name}"
-        if destination.refused:
+        if kept := destination.outbox.set_aside:
+            line += f"; {kept} refused events are set aside, which --resend-refused sends again"
+        elif destination.refused and not config.spool:
             line += f"; {destination.refused} were refused"
-            if config.spool:
-                line += ", which --resend-refused sends again"
         if destination.pending:
             line += f"; {destination.pending} wait in the spool"
         tell(line)

@@ -3,6 +3,8 @@ import pytest
 from nur_async.services import Gateway, WebhookConfig
 from nur_async.sim import NurSimulator
 from tests.support.broker import free_port
+from tests.support.clock import until
+from tests.support.gateway import Hook, read
 
 HOOK = "--webhook http://127.0.0.1:9"
 
@@ -42,6 +44,9 @@ def test_check_says_what_would_run_and_touches_nothing(cli, tmp_path):
         (f"{HOOK} --spool-max-mb 5", "needs --spool"),
         (f"{HOOK} --resend-refused", "resend_refused needs a spool"),
         ("--http 127.0.0.1:0 --resend-refused", "needs --webhook"),
+        ("--http 127.0.0.1:0 --ca-file nope.pem", "--ca-file needs --mqtt or --webhook"),
+        ("--http 127.0.0.1:0 --buffer 0", "--buffer needs --mqtt or --webhook"),
+        ("--http 127.0.0.1:0 --reads", "--reads needs --mqtt or --webhook"),
         (f"{HOOK} --topic site", "needs --mqtt"),
         (f"{HOOK} --webhook-format xml", "format must be"),
         ("--webhook http://me:hunter2@127.0.0.1", "set NUR_WEBHOOK_TOKEN"),
@@ -87,6 +92,30 @@ def test_only_a_loss_gives_status_1(cli, tmp_path, monkeypatch, flags, status, t
     )
     result = cli("publish", "--config", "site.toml", *flags.split())
     assert result.status == status and told in result.err
+
+
+@pytest.mark.parametrize(
+    ("resend", "told"),
+    [
+        (False, "published 0 events; 1 refused events are set aside, which --resend-refused sends"),
+        (True, "published 1 events\n"),
+    ],
+)
+def test_the_last_line_offers_only_what_is_still_set_aside(cli, monkeypatch, resend, told):
+    class Refused(Gateway):
+        async def _read(self):
+            webhook = self.destinations["webhook"]
+            async with Hook(400, port=port):
+                self._emit([read(1)])
+                await until(lambda: webhook.refused)
+                if resend:
+                    await self._spool.resend()
+                    await until(lambda: webhook.published)
+
+    monkeypatch.setattr("nur_async.cli.publish.Gateway", Refused)
+    url = f"http://127.0.0.1:{(port := free_port())}"
+    result = cli("publish", "sim://", "--webhook", url, "--spool", "a.db")
+    assert result.status == 0 and told in result.err
 
 
 def test_a_damaged_spool_ends_it_in_one_line(cli, tmp_path):

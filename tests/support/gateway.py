@@ -43,9 +43,9 @@ class Request(NamedTuple):
 class Hook:
     """Answers as `script` says, and then with 204. It can be stopped and started again."""
 
-    def __init__(self, *script, tls=None):
+    def __init__(self, *script, tls=None, port=None):
         self._tls = tls
-        self.port, self.script = free_port(), deque(script)
+        self.port, self.script = port or free_port(), deque(script)
         """A status, a status with a header line, None to hang up, or a function of the body."""
         self.url = f"{'https' if tls else 'http'}://127.0.0.1:{self.port}/hook"
         self.requests, self.accepted = [], []

@@ -51,6 +51,8 @@ class Outbox:
         self.delivered = self.dropped = self.refused = 0
         self.spooled = 0
         """Events behind those held here."""
+        self.set_aside = 0
+        """Refused events that a spool keeps, from earlier runs too."""
         self.owed_again = 0
         """Refused events that are still to be sent again, those in the spool included."""
         self.to_spool: Callable[[list[Message]], None] | None = None

@@ -23,7 +23,8 @@ class Refusals:
         self.unsaved: list[Refused] = []
         self.to_read: tuple[int, int] | None = None
         """While a resend lasts, the id that it has reached and the last that belongs to it."""
-        self._outbox, self._tally = outbox, tally
+        self._outbox = outbox
+        self._note(tally)
         self._ids_in_outbox: list[int] = []
         self._resent_ids: list[int] = []  # the rows that the next commit removes
         self._warn_lost = Reminder(log, "the spool had no room: %d refused events are lost so far")
@@ -66,7 +67,7 @@ class Refusals:
 
     def saved(self, tally: Tally) -> None:
         self._lose(tally.evicted - self._tally.evicted)
-        self._tally = tally
+        self._note(tally)
 
     def begin_resend(self) -> int:
         """Returns how many events are to be sent again. A resend that is under way just goes on."""
@@ -92,6 +93,11 @@ class Refusals:
             else:
                 self._ids_in_outbox.append(row.id)
                 self._outbox.refill_again(row.messages)
+
+    def _note(self, tally: Tally) -> None:
+        self._tally = tally
+        if self._outbox:
+            self._outbox.set_aside = tally.events
 
     def _lose(self, count: int) -> None:
         if count:
