@@ -51,6 +51,7 @@ class MqttPublisher(Destination):
         super().__init__("mqtt", config.url, config.buffer, config.flush_timeout, log)
         self._broker = broker_of(config.url)
         self._tls = tls_context(config) if self._broker.secure else None
+        self._has_certificate = bool(config.cert_file)
         self._gateway = config.gateway or socket.gethostname()
         self._statuses = Statuses(config.topic, self._gateway)
         # With the same identifier after a restart, the broker ends the old session and its will.
@@ -73,6 +74,7 @@ class MqttPublisher(Destination):
         async with connect(
             self._broker,
             tls=self._tls,
+            has_certificate=self._has_certificate,
             identifier=self._identifier,
             will=self._statuses.will,
             changed=self.outbox.changed,

@@ -23,6 +23,11 @@ if TYPE_CHECKING:
 BROKER_TIMEOUT = 10.0
 _KEEPALIVE = 15
 _KEEPALIVE_CHECK = 1.0
+_ALERTS_FOR_NO_CERTIFICATE = ("TLSV13_ALERT_CERTIFICATE_REQUIRED", "SSLV3_ALERT_HANDSHAKE_FAILURE")
+
+
+class HungUp(ConnectionError):
+    """The connection has ended, and the broker has given no reason."""
 
 
 class Incoming(NamedTuple):
@@ -89,7 +94,7 @@ class Connection:
         """Move bytes for as long as the block lasts."""
         original = self._client.socket()
         if original is None:
-            raise ConnectionError("the broker closed the connection")
+            raise HungUp("the broker closed the connection")
         # paho closes its socket at any error. A duplicate keeps the watched number from reuse.
         with socket.socket(fileno=socket.dup(original.fileno())) as watched:
             self._watched = watched
@@ -137,19 +142,19 @@ class Connection:
     def _job_ended(self, task: asyncio.Task[None]) -> None:
         if not task.cancelled():
             cause = f": {task.exception()}" if task.exception() else ""
-            self._fail(f"the connection to the broker was lost{cause}")
+            self._fail(HungUp(f"the connection to the broker was lost{cause}"))
 
     def _answered(self, _client: object, _data: object, _flags: object, code: Any, _: Any) -> None:
         if code.is_failure:
-            self._fail(f"the broker refused the connection: {code}")
+            self._fail(ConnectionError(f"the broker refused the connection: {code}"))
         else:
             self.accepted = True
 
     def _subscribed(self, *_: object) -> None:
         self.subscribing = False
 
-    def _fail(self, reason: str) -> None:
-        self._failure = self._failure or ConnectionError(reason)
+    def _fail(self, error: ConnectionError) -> None:
+        self._failure = self._failure or error
         self._changed.notify()
 
 
@@ -158,6 +163,7 @@ async def connect(
     broker: Broker,
     *,
     tls: ssl.SSLContext | None,
+    has_certificate: bool,
     identifier: str,
     will: tuple[str, bytes],
     changed: Signal,
@@ -176,11 +182,22 @@ async def connect(
             if not await connection.until(lambda: connection.accepted, now() + BROKER_TIMEOUT):
                 raise ConnectionError(f"the broker did not answer in {BROKER_TIMEOUT:g} s")
             yield connection
+    except OSError as error:
+        if tls and not (has_certificate or connection.accepted) and _is_turned_away(error):
+            raise HungUp(f"{error}; it may want a client certificate, as cert_file") from None
+        raise
     finally:
         if dialling.done():
             _close(client, dialling)
         else:
             dialling.add_done_callback(lambda _: _close(client, dialling))
+
+
+def _is_turned_away(error: OSError) -> bool:
+    """What a client sees of a missing certificate depends on TLS's version and on timing."""
+    if isinstance(error, HungUp | ConnectionResetError | BrokenPipeError | ssl.SSLEOFError):
+        return True
+    return getattr(error, "reason", None) in _ALERTS_FOR_NO_CERTIFICATE
 
 
 def _new_client(

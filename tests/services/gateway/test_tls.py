@@ -87,6 +87,23 @@ async def test_each_transport_delivers_in_order(tmp_path, pki, monkeypatch, sche
     assert [int(message["epc"], 16) for message in payloads(got, "/reads")] == list(range(250))
 
 
+@needs_mosquitto
+@pytest.mark.parametrize(
+    ("scheme", "given", "hinted"),
+    [("mqtts", ["ca_file"], True), ("mqtts", [], False), ("mqtt", [], False)],
+)
+@pytest.mark.slow
+async def test_a_broker_that_hangs_up_may_want_a_client_certificate(
+    tmp_path, pki, scheme, given, hinted
+):
+    settings = f"{tls_settings(tmp_path)}require_certificate true"
+    async with mosquitto(tmp_path, settings) as (_, port):
+        files = {key: pki[key] for key in given}
+        async with MqttPublisher(MqttConfig(f"{scheme}://127.0.0.1:{port}", **files)) as publisher:
+            await until(lambda: publisher.error)
+    assert ("may want a client certificate" in publisher.error) == hinted, publisher.error
+
+
 @pytest.mark.parametrize("password", ["", "wrong"])
 def test_an_encrypted_key_names_the_variable_instead_of_prompting(pki, monkeypatch, password):
     monkeypatch.setenv("NUR_TLS_KEY_PASSWORD", password)
