@@ -23,6 +23,8 @@ _EVERY_FIELD = setup.flags_of(setup.FIELD_NAMES)
 _EVERY_GROUP = 0x0F
 _LAST_ANTENNA = 31
 _L2_FAINTEST_DBM = -90
+_L2_NARROW_REGIONS = (Region.JAPAN_250_MW, Region.JAPAN_500_MW, Region.RUSSIA)
+_L2_NARROW_LINK_HZ = 256_000
 _PROFILE_LINKS_HZ = {
     RfProfile.ROBUST: 160_000,
     RfProfile.NOMINAL: 256_000,
@@ -109,7 +111,8 @@ def _followers(module: Module, name: str, value: Any) -> Fields:
         case "antenna_mask" | "antenna_mask_ex":
             return dict.fromkeys(_MASKS, value)
         case "antenna_power":
-            return {"antenna_power_ex": value + module.setup["antenna_power_ex"][len(value) :]}
+            further = len(module.setup["antenna_power_ex"]) - len(value)
+            return {"antenna_power_ex": value + (-1,) * further}
         case "antenna_power_ex":
             return {"antenna_power": value[:4]}
         case "link_frequency_hz":
@@ -147,6 +150,8 @@ def _apply(module: Module, requested: int, changes: Fields) -> Encoded:
             continue
         followers = _followers(module, name, values[name])
         values.update({other: value for other, value in followers.items() if other in values})
+    if module.model.generation is Generation.L2 and values["region"] in _L2_NARROW_REGIONS:
+        values["link_frequency_hz"] = min(values["link_frequency_hz"], _L2_NARROW_LINK_HZ)
     selected = values["selected_antenna"]
     if selected >= 0 and not values["antenna_mask"] >> selected & 1:
         values["selected_antenna"] = -1

@@ -1,6 +1,7 @@
 """Settings on each model: simulated, and on its firmware if NUR_FIRMWARE is set."""
 
 from dataclasses import fields
+from itertools import permutations
 
 import pytest
 
@@ -102,3 +103,21 @@ async def test_what_lives_in_flash_is_not_sent_again(bench, reader):
         )
         await after_reboot(bench, reader)
     assert "ping" in sent and not {"set_hop_table", "set_diagnostics_config"} & set(sent)
+
+
+@benches("l2")
+@pytest.mark.parametrize(("region", "khz"), [(7, 256), (8, 256), (11, 256), (9, 640)])
+async def test_some_regions_slow_l2s_link_in_either_order(bench, reader, region, khz):
+    for first, second in permutations([{"region": region}, {"link_frequency_hz": 640_000}]):
+        await reader.setup.set(region=1, link_frequency_hz=256_000)
+        await reader.setup.set(**first)
+        await reader.setup.set(**second)
+        assert (await reader.setup.get()).link_frequency_hz == 1000 * khz
+
+
+@benches()
+async def test_the_narrow_antenna_powers_reset_the_further_ones(bench, reader):
+    await reader.setup.set(antenna_power_ex=(-1,) * 5 + (4,) + (-1,) * 26)
+    await reader.setup.set(antenna_power=(1, 2, 3, 4))
+    levels = (await reader.setup.get()).antenna_power_ex
+    assert levels[:6] == (1, 2, 3, 4, -1, -1)
