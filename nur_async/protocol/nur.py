@@ -72,6 +72,8 @@ class NurProtocol(Exchanger[Request[Any], Frame]):
         self._damage_tapped = self._stats.discarded_bytes
         self.ping = system.PING(host_flags=system.ASK_FOR_ACKS)
         """Every ping also says whether the host wants to acknowledge."""
+        self.resends_early = False
+        """The reader repeats a long report before its end has left, and is deaf meanwhile."""
 
     def data_received(self, data: bytes) -> None:
         frames = self._framer.feed(data)
@@ -114,7 +116,16 @@ class NurProtocol(Exchanger[Request[Any], Frame]):
         if stalled or self._framer.hides_frame():
             self._dispatch(self._framer.abandon())
         if self._framer.pending:
+            self._repeat_lost_ack()
             self._watch_half_frame()
+
+    def _repeat_lost_ack(self) -> None:
+        """On a slow line such a reader listens only in the middle of each copy."""
+        last = self._last_acknowledged
+        may_send = self.resends_early and self.is_open and not self._barcode.is_open
+        if may_send and last and self._framer.awaits_copy_of(last):
+            self._acks_owed = 1
+            self._acknowledge(self._tapped)
 
     def _dispatch(self, frames: list[Frame]) -> None:
         tapped, received_at = self._tapped, time.time()

@@ -62,19 +62,21 @@ class Health:
         """Whether the application has lately been told why rounds fail."""
         return any(map(self._was_told, self._told_at))
 
-    async def check(self) -> None:
+    async def check(self) -> bool:
+        """Warn of any fault. True if errors were counted that only another check can date."""
         report = await self._link.optional(GET_DIAGNOSTICS()) if self.can_be_asked else None
         if report is None:
-            return
+            return False
         self._note_conditions(report.conditions)
         before, self._counted = self._counted, report
         if before is None:  # the counters run from the reader's start
-            return
+            return bool(report.antenna_errors or report.hardware_errors)
         more_antenna_errors = (report.antenna_errors or 0) > (before.antenna_errors or 0)
         if more_antenna_errors and not self._was_told(Status.BAD_ANTENNA):
             self._bad_antenna(None)
         if (report.hardware_errors or 0) > (before.hardware_errors or 0):
             self._warn(_RADIO_FAULT)
+        return False
 
     def notice(self, event: Event) -> None:
         if isinstance(event, Diagnostics):

@@ -18,7 +18,7 @@ from nur_async.gen2 import (
     ReadOption,
     TagRead,
 )
-from nur_async.wire.nur import inventory
+from nur_async.wire.nur import inventory, tag_buffer
 from nur_async.wire.nur.capabilities import Generation, generation_of
 from nur_async.wire.nur.command import Request
 from nur_async.wire.nur.frame import Frame
@@ -68,7 +68,8 @@ async def _run_once(link: NurLink, request: Request[InventorySummary]) -> Invent
         if not summary.tags_found:
             raise error
         link.warn(ReaderWarning(str(error), error.status))
-    if frame.status in _FULL or _is_full(link, summary):
+    usual_size = link.capabilities and link.capabilities.tag_buffer_size
+    if frame.status in _FULL or summary.tags_in_buffer == usual_size:  # else only a fetch tells
         link.warn(_BUFFER_IS_FULL)
     return summary
 
@@ -79,9 +80,11 @@ async def _run(link: NurLink, request: Request[InventorySummary]) -> InventorySu
     calls = 1
     if is_extended and generation_of(link.capabilities) in _ONE_ANTENNA_A_CALL:
         calls = max(len(link.antennas_in_use), 1)
-    runs = [await _run_once(link, request) for _ in range(calls)]
-    if is_extended and not any(run.rounds for run in runs):  # its status hides faults
-        await link.health.check()
+    for _ in range(2):
+        runs = [await _run_once(link, request) for _ in range(calls)]
+        # The status can hide a fault. The reader's counters show it from their second reading.
+        if any(run.rounds for run in runs) or not await link.health.check():
+            break
     return InventorySummary(
         tags_found=sum(run.tags_found for run in runs),
         tags_in_buffer=max(run.tags_in_buffer for run in runs),
@@ -91,9 +94,11 @@ async def _run(link: NurLink, request: Request[InventorySummary]) -> InventorySu
     )
 
 
-def _is_full(link: NurLink, summary: InventorySummary) -> bool:
-    size = link.capabilities and link.capabilities.tag_buffer_size
-    return bool(size and summary.tags_in_buffer >= size)
+def _warn_if_full(link: NurLink, tags: list[TagRead]) -> bool:
+    sizes = (len(tag.epc) + len(tag.data or b"") for tag in tags)
+    if is_full := tag_buffer.is_full(link.capabilities, sizes):
+        link.warn(_BUFFER_IS_FULL)
+    return is_full
 
 
 async def _take_all(link: NurLink, request: Request[Any]) -> list[TagRead]:
@@ -119,7 +124,7 @@ async def run_inventory(
         summary = await _run(link, plan.request(stream=False))
         tags = await _take_all(link, inventory.TAKE_TAGS())
     # Over several calls a tag is found more than once, so only a single call's count tells.
-    overflowed = _is_full(link, summary) and not plan.extended
+    overflowed = _warn_if_full(link, tags) and not plan.extended
     found = summary.tags_found if overflowed else summary.tags_in_buffer
     if (missing := found - len(tags)) > 0:
         link.stats.drops += missing
@@ -154,8 +159,11 @@ class Buffer:
         take = inventory.TAKE_TAGS if metadata else inventory.TAKE_IDS
         async with self._link.operation():
             if clear:
-                return await _take_all(self._link, take())
-            return _records(self._link, await self._link.exchange(keep(), Status.NO_TAG))
+                tags = await _take_all(self._link, take())
+            else:
+                tags = _records(self._link, await self._link.exchange(keep(), Status.NO_TAG))
+        _warn_if_full(self._link, tags)
+        return tags
 
     @typed
     async def fetch_one(self, index: int, *, metadata: bool = True) -> TagRead | None:

@@ -33,7 +33,7 @@ from nur_async.protocol.nur import NurProtocol
 from nur_async.protocol.rounds import Rounds
 from nur_async.wire.nur import notifications, rf, setup, system
 from nur_async.wire.nur.accessory_events import trigger_in
-from nur_async.wire.nur.capabilities import Feature, counts_pins_from_one
+from nur_async.wire.nur.capabilities import Feature, Generation, counts_pins_from_one, generation_of
 from nur_async.wire.nur.command import Request
 from nur_async.wire.nur.frame import Frame
 from nur_async.wire.nur.notifications import Arrival, RawNotification
@@ -244,6 +244,8 @@ class NurLink(Conversation):
         )
         same_reader = self.identified(info)
         self.capabilities, self.power_scale = capabilities, scale
+        generation = generation_of(capabilities)
+        self.protocol.resends_early = generation in (Generation.NUR2, Generation.NUR3)
         self.meaning = self.meaning._replace(
             pins_from_one=counts_pins_from_one(capabilities), data_only=False
         )

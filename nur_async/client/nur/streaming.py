@@ -20,16 +20,17 @@ from nur_async.client.session.radio import STREAM
 from nur_async.errors import SetupRejectedError
 from nur_async.events import ReaderWarning
 from nur_async.gen2 import Batch
-from nur_async.wire.nur import inventory, notifications
+from nur_async.wire.nur import inventory, notifications, tag_buffer
 from nur_async.wire.nur.frame import WANTS_ACK, WITH_READ_DATA, Frame
 from nur_async.wire.nur.notifications import RECORDS_START, Arrival, InventoryReport, decode_batch
-from nur_async.wire.nur.records import Meaning, count_records, decode_alike
+from nur_async.wire.nur.records import Meaning, content_sizes, count_records, decode_alike
 from nur_async.wire.nur.setup import OpFlag
 from nur_async.wire.nur.status import Status
 
 # Offsets in a report's body.
 _STATUS, _STOPPED, _ROUNDS = 1, 2, 3
 _NEVER_FULL = 1 << 16
+_LEAST_SHARE_SENT = 0.4  # of a tag's bytes in the buffer
 _BUFFER_FILLED = ReaderWarning(
     "the reader's tag buffer is full after one round, so further tags may be missing; lower the "
     "power or the number of rounds, or select fewer tags",
@@ -49,7 +50,8 @@ class InventoryJob(NurJob[Batch]):
         self._hides_empty_rounds = True
         self._plain_meaning: Meaning | None = None
         self._last_was_stray = False
-        self._full_at = _NEVER_FULL
+        self._may_be_full_at = _NEVER_FULL
+        """The size of the shortest report that a full buffer can give."""
         self._empty_in_a_row = 0
 
     async def start(self) -> None:
@@ -61,7 +63,8 @@ class InventoryJob(NurJob[Batch]):
             # Starting does not empty the buffer, which an earlier inventory may have filled.
             await link.send(inventory.CLEAR_BUFFER())
         self._plain_meaning = link.meaning if _is_plain(link.meaning) else None
-        self._full_at = (link.capabilities and link.capabilities.tag_buffer_size) or _NEVER_FULL
+        capacity = tag_buffer.capacity_in_bytes(link.capabilities)
+        self._may_be_full_at = int(capacity * _LEAST_SHARE_SENT) if capacity else _NEVER_FULL
         check_every = CHECK_EVERY if link.health.can_be_asked else math.inf
         self.cadence = Cadence(
             fragile_rounds=True, check_every=check_every, antennas=len(link.antennas_in_use)
@@ -75,8 +78,8 @@ class InventoryJob(NurJob[Batch]):
         if size > RECORDS_START:
             count = count_records(body[RECORDS_START:])
             self._stats.reads += count
-            if count >= self._full_at:
-                link.warn(_BUFFER_FILLED)
+            if size >= self._may_be_full_at:
+                self._warn_if_full(frame)
             self._last_was_stray, self._empty_in_a_row = False, 0
             watched = self._machine.round_ended(self._now(), False, awaits_ack)
             if awaits_ack != link.was_acknowledging:
@@ -98,13 +101,11 @@ class InventoryJob(NurJob[Batch]):
 
     def receive_burst(self, reports: list[Frame], received_at: float) -> bool:
         link, sink = self._link, self._link.radio.sink
-        if link.was_acknowledging or not sink:
+        if link.was_acknowledging or not sink or len(reports[0].body) >= self._may_be_full_at:
             return False
         burst = ReportBurst.of(reports, self.code, received_at, link.meaning)
         if burst is None or not sink.has_room_for(burst.count):
             return False
-        if burst.count >= self._full_at * len(reports):
-            link.warn(_BUFFER_FILLED)
         self._stats.reads += burst.count
         self._empty_in_a_row = 0
         watched = self._machine.round_ended(self._now(), False, False)
@@ -125,6 +126,11 @@ class InventoryJob(NurJob[Batch]):
         if not intact:
             self._stats.malformed += 1
         return batch
+
+    def _warn_if_full(self, report: Frame) -> None:
+        sizes = content_sizes(report.body[RECORDS_START:], report.flags & WITH_READ_DATA != 0)
+        if tag_buffer.is_full(self._link.capabilities, sizes):
+            self._link.warn(_BUFFER_FILLED)
 
     async def _ask_for_empty_rounds(self) -> None:
         link = self._link

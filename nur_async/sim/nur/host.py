@@ -114,10 +114,14 @@ class Host:
             return True
         self._sequence = (self._sequence + 1) % frame.SEQUENCE_COUNT
         data = encode_frame(body, flags | frame.WANTS_ACK | self._sequence << frame.SEQUENCE_SHIFT)
-        self._awaits_ack = True
         for sends_left in reversed(range(_SENDS)):
             self._send(data, "notifications")
-            yield Wait(self._seconds_to_hand_over() + _ACK_SECONDS, lambda: not self._awaits_ack)
+            if self._model.modern and (seconds := self._seconds_to_hand_over()):
+                self._awaits_ack = False  # one that comes meanwhile is lost
+                yield Wait(seconds)
+            self._awaits_ack = True
+            draining = 0 if self._model.modern else self._seconds_to_hand_over()
+            yield Wait(draining + _ACK_SECONDS, lambda: not self._awaits_ack)
             if not self._awaits_ack:
                 return True
             on_missed_ack(sends_left)

@@ -106,6 +106,12 @@ class Framer:
         """The bytes of the whole frame that is pending, as far as its header tells."""
         return self._needed if self._held else 0
 
+    def awaits_copy_of(self, frame: Frame) -> bool:
+        """Whether the pending frame has this one's header, and so its sequence number."""
+        length = len(frame.body) + 2
+        header = _HEADER.pack(START, length, frame.flags, _header_check(length, frame.flags))
+        return self._held.startswith(header)
+
     def feed(self, data: bytes) -> list[Frame]:
         if self._held:
             self._held += data

@@ -64,6 +64,15 @@ def count_records(data: bytes) -> int:
     return count
 
 
+def content_sizes(data: bytes, with_data: bool) -> list[int]:
+    """The bytes of EPC and read data in each record."""
+    sizes, at = [], 0
+    while at < len(data) and data[at]:
+        sizes.append(data[at] - _STRUCTS[with_data].size)
+        at += data[at] + 1
+    return sizes
+
+
 def decode_records(
     data: bytes, with_data: bool, received_at: float, meaning: Meaning
 ) -> tuple[list[TagRead], bool]:

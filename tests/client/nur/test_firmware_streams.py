@@ -5,10 +5,11 @@ import contextlib
 
 import pytest
 
-from nur_async import Bank, Filter, NurReader, ReaderWarning, Select, Target
+from nur_async import Bank, Filter, HardwareError, NurReader, ReaderWarning, Select, Target
 from nur_async._tasks import cancel_and_wait
 from nur_async.nur import DiagnosticsFlag, InventoryReport, OpFlag, Status
 from nur_async.services import Arrived, Departed, Presence
+from nur_async.sim import NurSimulator
 from tests.support.bench import BUFFER_SIZE, benches, epc_of, epcs_up_to
 from tests.support.clock import take, until
 
@@ -85,6 +86,63 @@ async def test_a_stream_tells_when_a_round_fills_the_buffer(bench, reader, spare
         await take(stream.batches())
     told = [warning.status for warning in await gathered(warnings, 0.01)]
     assert told == ([] if spare_room > 0 else [Status.BUFFER_FULL])
+
+
+@benches()
+@pytest.mark.parametrize(("count", "is_full"), [(440, False), (500, True)])
+async def test_the_buffer_fills_sooner_with_read_data(bench, reader, count, is_full):
+    await bench.tags(count)
+    await bench.round(0.2)
+    warnings, read = reader.notifications(ReaderWarning), ("tid", 0, 6)
+    found = await reader.inventory(read=read)
+    told = [warning.status for warning in await gathered(warnings, 0.01)]
+    assert (len(found) < count, told) == (is_full, [Status.BUFFER_FULL] * is_full)
+    async with reader.inventory_stream(read=read) as stream:
+        await take(stream.batches())
+    assert [w.status for w in await gathered(warnings, 0.01)] == [Status.BUFFER_FULL] * is_full
+
+
+@pytest.mark.parametrize(
+    ("epc_bytes", "count", "is_full"), [(8, 600, False), (16, 534, False), (16, 560, True)]
+)
+async def test_the_buffer_is_measured_in_bytes(epc_bytes, count, is_full):
+    sim = NurSimulator(0, factory=True)
+    for number in range(count):
+        sim.field.add(number.to_bytes(epc_bytes), min_power_dbm=0)
+    async with NurReader(sim.url) as reader:
+        warnings = reader.notifications(ReaderWarning)
+        assert (len(await reader.inventory()) < count) is is_full
+        async with reader.inventory_stream() as stream:
+            await take(stream.batches())
+        assert len(await gathered(warnings, 0.01)) == 2 * is_full
+
+
+@benches(lines=("slow",))
+async def test_a_slow_line_does_not_starve_the_reader_of_acks(bench, reader):
+    """NUR2 and NUR3 repeat a report before its end has arrived, and hear no ACK meanwhile."""
+    await bench.tags(400)
+    await bench.round(0.3)
+    async with reader.inventory_stream() as stream:
+        batches = await take(stream.batches(), 3, within=20)
+    assert [len(batch.tags) for batch in batches] == [400] * 3
+    assert reader.stats.duplicates <= 5 and reader.stats.reconnects == reader.stats.missed == 0
+    await reader.close()
+    await reader.open()
+
+
+@MONITORED
+@pytest.mark.parametrize("options", [{}, {"target": "a"}])
+@pytest.mark.parametrize("status", [0x60, 0x61])
+async def test_a_fault_is_no_empty_field_without_log_lines_either(bench, reader, status, options):
+    await reader.system.configure_diagnostics(DiagnosticsFlag(0))
+    warnings = reader.notifications(ReaderWarning)
+    await bench.fault(status)
+    try:
+        assert not await reader.inventory(**options)
+    except HardwareError as error:
+        assert error.status == status
+    else:
+        await warning_with(status, warnings, within=0.1)
 
 
 @benches(lines=("slow",))
