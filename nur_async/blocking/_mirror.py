@@ -228,38 +228,55 @@ class _Loop(Generic[T]):
         while True:
             with contextlib.suppress(IndexError):
                 return self._fetched.popleft()
-            if not _wait(functools.partial(self._fetch, 1)) and not self._fetched:
+            if not _wait(self._fetch) and not self._fetched:
                 raise StopIteration
 
     def take(self, count: int, timeout: float | None) -> list[T]:
+        taken: list[T] = []  # apart from `_fetched`, which other threads empty too
+
         async def fetch() -> None:
             try:
                 async with asyncio.timeout(timeout) as patience:
-                    await self._fetch(count)
+                    taken.extend(_pop(self._fetched, count))
+                    while missing := count - len(taken):
+                        if (items := await self._next_items()) is None:
+                            break
+                        taken.extend(items[:missing])
+                        self._fetched.extend(items[missing:])
             except TimeoutError:
                 if not patience.expired():
                     raise
             finally:
                 self._iterator = None
 
-        _wait(fetch)
-        return _pop(self._fetched, count)
+        try:
+            _wait(fetch)
+        except BaseException:
+            self._fetched.extendleft(reversed(taken))
+            raise
+        return taken + _pop(self._fetched, count - len(taken))
 
-    async def _fetch(self, count: int) -> bool:
+    async def _fetch(self) -> bool:
         """Whether there may be more. Items go straight to `_fetched`, so Ctrl-C loses none."""
+        while not self._fetched:
+            if (items := await self._next_items()) is None:
+                return False
+            self._fetched.extend(items)
+        return True
+
+    async def _next_items(self) -> list[T] | None:
+        """`None` at the end."""
         if self._source is None:  # after Ctrl-C, it goes on only if the program kept the source
             if (items := self._items()) is None:
-                return False
+                return None
             self._source = items.__wrapped__
         if self._iterator is None:
             self._iterator = aiter(self._source.batches() if self._by_batch else self._source)
-        while len(self._fetched) < count:
-            try:
-                item = await anext(self._iterator)
-            except StopAsyncIteration:
-                return False
-            self._fetched.extend(item.tags if self._by_batch else [_wrap(item)])
-        return True
+        try:
+            item = await anext(self._iterator)
+        except StopAsyncIteration:
+            return None
+        return list(item.tags) if self._by_batch else [_wrap(item)]
 
 
 def _pop(items: deque[Any], count: int) -> list[Any]:

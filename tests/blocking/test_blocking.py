@@ -209,6 +209,29 @@ def test_threads_share_a_reader_and_a_stream(plain):
     assert len(set(map(id, reads))) == len(reads) == plain.stats.reads - before
 
 
+def test_what_a_waiting_take_has_got_is_not_taken_from_it():
+    given, waits = asyncio.Queue(), []
+
+    class Numbers:
+        def __aiter__(self):
+            return self
+
+        async def __anext__(self):
+            waits.append(True)
+            return await given.get()
+
+    items = blocking.run(Numbers)
+    with ThreadPoolExecutor(1) as pool:
+        waiting = pool.submit(items.take, 2, timeout=10)
+        blocking.run(given.put_nowait, 0)
+        eventually(lambda: len(waits) == 2)
+        try:
+            assert items.take(1, timeout=0.01) == []
+        finally:
+            blocking.run(given.put_nowait, 1)
+        assert waiting.result(20) == [0, 1]
+
+
 def test_closing_a_reader_ends_another_threads_loop(plain):
     with ThreadPoolExecutor(1) as pool:
         waiting = pool.submit(list, plain.notifications(InputChanged))
