@@ -22,9 +22,6 @@ TID_WORDS = 6
 _PC_LENGTH_SHIFT = 11
 _PC_AFI = 0x00FF
 _TID_SERIAL_ADDRESS = 3
-# The first byte of every scheme in GS1's Tag Data Standard: version 1's, then the + and ++ forms.
-_GS1_HEADERS = frozenset((*range(0x2C, 0x42), *range(0xE6, 0xFE)))
-_SHORTEST_GS1_BYTES = 8
 
 
 class Bank(IntEnum):
@@ -413,6 +410,9 @@ def epc_words(pc: bytes) -> int:
 def pc_for_new_epc(pc: bytes, epc: bytes) -> bytes:
     """The PC word to write with `epc`. Under the ISO toggle a GS1 EPC would have no meaning."""
     word = int.from_bytes(with_epc_length(pc, epc))
-    if word & PC_ISO_TOGGLE and len(epc) >= _SHORTEST_GS1_BYTES and epc[0] in _GS1_HEADERS:
-        word &= ~(PC_ISO_TOGGLE | _PC_AFI)
+    if word & PC_ISO_TOGGLE:
+        from nur_async._tds.schemes import is_gs1_epc  # here, to keep start-up short
+
+        if is_gs1_epc(epc):
+            word &= ~(PC_ISO_TOGGLE | _PC_AFI)
     return word.to_bytes(2)

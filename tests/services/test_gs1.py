@@ -9,10 +9,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from nur_async import TagRead
+from nur_async._tds.classic import PARTITIONS
+from nur_async._tds.elements import check_digit
+from nur_async._tds.schemes import BY_HEADER, BY_NAME
+from nur_async.gen2 import pc_for_new_epc
 from nur_async.services import Gs1, convert_epc, decode_epc, encode_epc
-from nur_async.services.gs1.classic import PARTITIONS
-from nur_async.services.gs1.elements import check_digit
-from nur_async.services.gs1.identity import BY_HEADER, BY_NAME
 from tests.support.examples import load
 
 SGTIN = "urn:epc:tag:sgtin-96:3.0614141.812345.6789"
@@ -326,3 +327,27 @@ def test_decoding_loads_no_library_and_never_warns():
         "sys.exit(len({'epcpy', 'biip', 'openpyxl'} & set(sys.modules)))"
     )
     assert subprocess.run([sys.executable, "-W", "error", "-c", code]).returncode == 0
+
+
+def test_the_iso_toggle_is_cleared_for_just_the_epcs_that_decode():
+    rng = random.Random(1)
+    epcs = [bytes.fromhex(vector["hex"]) for vector in load("gs1/vectors.jsonl")]
+    assert all(pc_for_new_epc(b"\x31\xc2", epc)[1] == 0 for epc in epcs)
+    for epc in epcs * 10:
+        changed = bytearray(epc + bytes(2 * rng.randrange(2)))
+        changed[rng.randrange(len(changed))] = rng.randrange(256)
+        is_cleared = pc_for_new_epc(b"\x31\xc2", bytes(changed))[1] == 0
+        assert is_cleared == bool(decode_epc(changed))
+
+
+def test_the_serial_of_a_gdti_113_keeps_its_leading_zeros():
+    uri = "urn:epc:tag:gdti-113:3.0614141.12345.006847"
+    epc = encode_epc(uri)
+    assert int.from_bytes(epc) >> 15 & 2**58 - 1 == 1_006847 and decode_epc(epc).tag_uri == uri
+
+
+@pytest.mark.parametrize("text", ["{}", "0x{}", " {}\n"])
+def test_hex_text_decodes_as_its_bytes_do(text):
+    assert decode_epc(text.format(SGTIN_HEX)) == decode_epc(bytes.fromhex(SGTIN_HEX))
+    with pytest.raises(ValueError, match="epc must be whole bytes"):
+        decode_epc(text.format(SGTIN_HEX[1:]))

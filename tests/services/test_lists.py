@@ -1,10 +1,12 @@
 import datetime
+import re
+import zipfile
 
 import openpyxl
 import pytest
 
 from nur_async import TagRead
-from nur_async.services import ListRow, read_list, with_epcs, write_xlsx
+from nur_async.services import ListRow, convert_epc, read_list, with_epcs, write_xlsx
 from nur_async.services.tags import lists
 
 GTIN = "00614141123452"
@@ -103,6 +105,8 @@ def test_products_come_with_quantities_but_cannot_be_encoded(saved):
         ([["epc"], [3.0083e23]], "row 2: epc: a spreadsheet has rounded it"),
         ([["sscc"], [106141412345678908]], "row 2: sscc: a spreadsheet has rounded it"),
         ("sscc\n106141412345678000", "wrong check digit.*probably rounded"),
+        ([["gtin", "serial"], [GTIN, 1], ["=A2", "=B2+1"]], "row 3: gtin: .*no saved value"),
+        ([["epc", "sscc"], ["=A9", "106141412345678908"]], "row 2: epc: .*no saved value"),
         ([["epc"], [1234]], "may have lost zeros"),
         ([["gtin", "serial"], [GTIN, datetime.date(2027, 1, 2)]], "has turned it into 2027-01-02"),
         (f'gtin,serial\n{GTIN},"6,789"', "looks like a formatted number"),
@@ -158,3 +162,50 @@ def test_rows_above_a_fuller_header_are_not_taken_for_a_title(saved):
 @pytest.mark.parametrize("header", ["GTIN (01),Serial (21)", "EAN,S/N", "gtin,Serial Nr."])
 def test_usual_names_of_columns(saved, header):
     assert pairs(saved(PLAIN.replace("gtin,serial", header))) == TWO
+
+
+def test_a_formula_counts_as_its_saved_value_even_if_that_is_empty(saved, tmp_path):
+    path = saved([["gtin", "serial"], [GTIN, "=0+1"], ['=""', '=""'], [GTIN, 22]])
+    with zipfile.ZipFile(path) as old, zipfile.ZipFile(tmp_path / "new.xlsx", "w") as new:
+        for name in old.namelist():
+            xml = old.read(name).replace(b"<v />", b"<v></v>").replace(b"<v/>", b"<v></v>")
+            xml = xml.replace(b"0+1</f><v>", b"0+1</f><v>1")
+            new.writestr(name, xml.replace(b'><f>""', b' t="str"><f>""'))
+    assert pairs(tmp_path / "new.xlsx") == TWO
+
+
+@pytest.mark.parametrize("name", ["Quantity (pcs)", "Qty [ea]", "Expected"])
+def test_usual_names_of_the_quantity(saved, name, caplog):
+    assert read_list(saved(f"GTIN;Name;{name}\n{GTIN};Shoe;50\n"))[0].quantity == 50
+    assert not caplog.text
+
+
+@pytest.mark.parametrize(
+    ("content", "warning"),
+    [
+        (f"gtin;Stock\n{GTIN};50", "each row counts as one tag; these are ignored: 'Stock'"),
+        (f"gtin,serial,qty\n{GTIN},1,50", "'qty' is ignored"),
+        ("epc\nAAAA\n300833112233446000000000", "row 3: .* may have rounded"),
+        (f"gtin,serial\n{GTIN},12345678901234500000", "row 2: .* may have rounded"),
+        (f"gtin,serial,note\n{GTIN},1000,a", None),
+        (f"gtin,\n{GTIN},", None),
+        ("epc\n300833112233446100000000\n000000000000000000001000", None),
+    ],
+)
+def test_what_may_be_misread_is_warned_of(saved, caplog, content, warning):
+    read_list(saved(content))
+    assert [bool(re.search(warning, said)) for said in caplog.messages] == [True] * bool(warning)
+
+
+@pytest.mark.parametrize(
+    "text", ["00106141412345678908", "018061414112345821123456", "414061414112345225412/3"]
+)
+def test_the_epc_column_reads_a_scanners_text_as_the_converter_does(saved, text):
+    scheme = "sgln-195" if "/" in text else None
+    (row,) = with_epcs(read_list(saved(f"epc\n{text}")), prefix_length=7, scheme=scheme)
+    assert row.epc == convert_epc(text, prefix_length=7).epc
+
+
+@pytest.mark.parametrize("text", ["0x00106141412345678908", "000000000000000000001234"])
+def test_hex_that_is_no_barcode_stays_hex(saved, text):
+    assert read_list(saved(f"epc\n{text}"))[0].epc.hex() == text.removeprefix("0x")

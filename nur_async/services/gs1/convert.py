@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 from nur_async import _checks as check
-from nur_async.services.gs1.bits import BitReader
+from nur_async._tds.barcodes import QUALIFIERS
+from nur_async._tds.bits import BitReader
 from nur_async.services.gs1.epc import (
     check_options,
     decode_epc,
@@ -54,6 +55,14 @@ def convert_epc(
     except ValueError as reason:
         raise refusal(text, reason) from None
     return EpcForms(epc, **gs1_fields(decode_epc(epc)))
+
+
+def is_scanned(text: str) -> bool:
+    """Whether `convert_epc` takes the text for what a barcode scanner types, and not for hex."""
+    try:
+        return text.startswith(("\x1d", *QUALIFIERS)) and _read(text)[1] is None
+    except ValueError:
+        return False
 
 
 def _read(text: str) -> tuple[Identity, bytes | None]:

@@ -6,10 +6,11 @@ from functools import lru_cache, wraps
 from typing import Any, overload
 
 from nur_async import _checks as check
+from nur_async._tds import classic
+from nur_async._tds.bits import BitReader
+from nur_async._tds.keys import KEYS
 from nur_async._text import printable
 from nur_async.gen2 import PC_ISO_TOGGLE, TagRead
-from nur_async.services.gs1 import classic
-from nur_async.services.gs1.bits import BitReader
 from nur_async.services.gs1.forms import Gs1
 from nur_async.services.gs1.identity import (
     TAG_URI_PREFIX,
@@ -19,7 +20,6 @@ from nur_async.services.gs1.identity import (
     scheme_named,
     to_epc,
 )
-from nur_async.services.gs1.keys import KEYS
 from nur_async.services.gs1.sgtin96 import decode_sgtin_96
 
 GS1_FIELDS = (
@@ -34,6 +34,7 @@ GS1_FIELDS = (
     "digital_link",
 )
 _SHOWN_LENGTH = 120
+_from_hex = bytes.fromhex
 
 
 def gs1_fields(found: Gs1 | None) -> dict[str, Any]:
@@ -51,7 +52,10 @@ def decode_epc(epc: bytes | str | TagRead, *, pc: int | None = None) -> Gs1 | No
     if type(epc) is not bytes:
         if isinstance(epc, TagRead):
             return decode_epc(epc.epc, pc=epc.pc if pc is None else pc)
-        epc = check.octets("epc", epc)
+        try:
+            epc = _from_hex(epc) if isinstance(epc, str) else check.octets("epc", epc)
+        except ValueError:  # the general way takes longer than the decoding
+            epc = check.octets("epc", epc)
     if pc is not None and check.whole("pc", pc, 0, 0xFFFF) & PC_ISO_TOGGLE:
         return None
     return decode_sgtin_96(epc) if len(epc) == 12 and epc[0] == 0x30 else _decode(epc)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from functools import lru_cache
 
-from nur_async.services.gs1 import barcodes
+from nur_async._tds import barcodes
 from nur_async.services.gs1.identity import from_text
 
 

@@ -2,26 +2,21 @@
 
 import re
 from dataclasses import dataclass, field, replace
-from typing import TypeAlias
 from urllib.parse import quote
 
 from nur_async import _checks as check
+from nur_async._tds import barcodes, classic
+from nur_async._tds.bits import BitReader, to_words
+from nur_async._tds.classic import ClassicScheme
+from nur_async._tds.elements import Elements
+from nur_async._tds.keys import KEYS, join_parts, kind_of, split_parts
+from nur_async._tds.plus import PlusScheme
+from nur_async._tds.schemes import BY_HEADER, BY_NAME, Scheme
 from nur_async.gen2 import MAX_EPC_WORDS
-from nur_async.services.gs1 import barcodes, classic, plus
-from nur_async.services.gs1.bits import BitReader, to_words
-from nur_async.services.gs1.classic import ClassicScheme
-from nur_async.services.gs1.elements import Elements
-from nur_async.services.gs1.keys import KEYS, join_parts, kind_of, split_parts
-from nur_async.services.gs1.plus import PlusScheme
-
-Scheme: TypeAlias = ClassicScheme | PlusScheme
 
 TAG_URI_PREFIX = "urn:epc:tag:"
 URI_PREFIX = "urn:epc:id:"
 MAX_TEXT_LENGTH = 2048
-_ALL: tuple[Scheme, ...] = (*classic.SCHEMES, *plus.SCHEMES)
-BY_NAME = {scheme.name: scheme for scheme in _ALL}
-BY_HEADER = {scheme.header: scheme for scheme in _ALL}
 
 
 @dataclass(frozen=True)

@@ -3,8 +3,9 @@
 import re
 
 from nur_async import _checks as check
+from nur_async._tds.elements import components
 from nur_async.gen2 import MAX_EPC_WORDS
-from nur_async.services.gs1.elements import components
+from nur_async.services.gs1.convert import is_scanned
 
 _KEPT_DIGITS = 15  # of a number in a spreadsheet
 _BLANKS = " \t\r\n\xa0\u2007\u2009\u202f\u200b\u200e\u200f\u202c\u202d\u3000\ufeff\x1a"
@@ -15,11 +16,18 @@ _FORMATTED = re.compile(r"[0-9]+[.,]0+|[1-9][0-9]{0,2}([.,'][0-9]{3})+")
 _ADVICE = "format the column as text, and enter or import it again"
 _SHORTEST_GTIN = 5
 
+UNSAVED_FORMULA = object()
+"""Stands for a workbook's cell whose formula no spreadsheet has worked out."""
+
 
 def text_of(cell: object) -> str:
     """What the cell says. Raises `ValueError` if a spreadsheet has lost part of it."""
     if cell is None:
         return ""
+    if cell is UNSAVED_FORMULA:
+        raise ValueError(
+            "it is a formula with no saved value; open the file in a spreadsheet and save it"
+        )
     if isinstance(cell, str):
         text = cell.strip(_BLANKS)
         if kept := _KEPT_AS_TEXT.fullmatch(text):
@@ -38,6 +46,11 @@ def text_of(cell: object) -> str:
 
 def is_empty(cell: object) -> bool:
     return cell is None or (isinstance(cell, str) and not cell.strip(_BLANKS))
+
+
+def looks_rounded(text: str) -> bool:
+    """Whether it is a long number with only zeros after the digits that a spreadsheet keeps."""
+    return text.isdecimal() and len(text.lstrip("0")) > _KEPT_DIGITS >= len(text.strip("0"))
 
 
 def _digits(text: str) -> str:
@@ -64,7 +77,7 @@ def sscc(cell: object) -> str:
     try:
         return components("00", digits.zfill(18))[0]
     except ValueError as error:
-        if len(whole := digits.lstrip("0")) > _KEPT_DIGITS >= len(whole.rstrip("0")):
+        if looks_rounded(digits):
             raise ValueError(f"{error}; a spreadsheet has probably rounded it: {_ADVICE}") from None
         raise
 
@@ -93,6 +106,6 @@ def epc(cell: object) -> bytes | str:
     text = text_of(cell)
     if not isinstance(cell, str):
         raise ValueError(f"it is the number {text}, which may have lost zeros; {_ADVICE}")
-    if text.lower().startswith(("urn:", "http", "(", "]")):
+    if text.lower().startswith(("urn:", "http", "(", "]")) or is_scanned(text):
         return text
     return check.word_data("it", text, MAX_EPC_WORDS)

@@ -1,5 +1,6 @@
 """Lists of tags, as spreadsheets save them."""
 
+import logging
 import os
 import re
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
@@ -7,12 +8,12 @@ from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any, NamedTuple, TypeVar
 
+from nur_async._tds.keys import KEYS
 from nur_async._text import printable
 from nur_async._typed import typed
 from nur_async.services.gs1 import Gs1, decode_epc
 from nur_async.services.gs1.epc import check_options, with_options
 from nur_async.services.gs1.identity import Identity, from_text, to_epc
-from nur_async.services.gs1.keys import KEYS
 from nur_async.services.tags import cells
 from nur_async.services.tags.sheets import Row, Sheet, open_sheets
 
@@ -29,9 +30,12 @@ _NAMES = {
     "gtin": ("gtin", "gtin14", "gtin13", "gtin12", "gtin8", "ean", "ean13", "upc", "gtin01"),
     "serial": ("serial", "serialnumber", "serialno", "serialnr", "serial21", "sn"),
     "sscc": ("sscc", "sscc18", "sscc00"),
-    "quantity": ("quantity", "qty", "count"),
+    "quantity": ("quantity", "qty", "count", "expected"),
 }
 _LIKE_A_KEY = re.compile("[0-9A-Fa-f]{12}|urn:epc:")
+_UNIT = re.compile(r"[(\[][^()\[\]]*[)\]]\s*$")
+
+log = logging.getLogger("nur_async.tags")
 
 
 @dataclass(frozen=True, slots=True)
@@ -69,6 +73,7 @@ def read_list(path: str | os.PathLike[str], *, sheet: str | None = None) -> list
     Without serials, `gtin` and an optional `quantity` name products. `sheet` picks one where a
     workbook has several lists. Raises `OSError`, or `ValueError` with the row and the cause for a
     cell that is wrong or was rounded, a tag that is listed twice, or more than 250,000 rows.
+    It logs a warning for what may be a rounded cell or an unread quantity.
     """
     if not isinstance(path, str | os.PathLike):
         raise ValueError(f"path must be a file's name, not {type(path).__name__}")
@@ -79,7 +84,36 @@ def read_list(path: str | os.PathLike[str], *, sheet: str | None = None) -> list
         _refuse_repeats(rows)
     except ValueError as error:
         raise ValueError(printable(f"{os.fspath(path)}: {error}")) from None
+    for doubt in _doubts(header, rows):
+        log.warning("%s", printable(f"{os.fspath(path)}: {doubt}"))
     return rows
+
+
+def _doubts(header: _Header, rows: list[ListRow]) -> Iterator[str]:
+    """What may not mean what it is read as, but cannot be refused since it also may."""
+    if "quantity" in header.places:
+        if any(row.is_one_tag for row in rows):
+            name = header.cells[header.places["quantity"]]
+            yield f"the column {name!r} is ignored in the rows that name one tag"
+    elif not all(row.is_one_tag for row in rows):
+        used = header.places.values()
+        others = (cell for place, cell in enumerate(header.cells) if place not in used)
+        if ignored := [repr(str(cell)[:40]) for cell in others if not cells.is_empty(cell)]:
+            yield (
+                "no column is named quantity, so each row counts as one tag; "
+                f"these are ignored: {', '.join(ignored[:_NAMED_ROWS])}"
+            )
+    rounded = [
+        row.row
+        for row in rows
+        if not row.uri and cells.looks_rounded(row.epc.hex() if row.epc else row.serial or "")
+    ]
+    if rounded:
+        more = f" (and {len(rounded) - 1:,} more)" if rounded[1:] else ""
+        yield (
+            f"row {rounded[0]}{more}: only zeros follow the first 15 digits, "
+            "so a spreadsheet may have rounded it"
+        )
 
 
 def _each(items: Iterable[S], convert: Callable[[S], T], number: Callable[[S], int]) -> list[T]:
@@ -100,7 +134,13 @@ def _each(items: Iterable[S], convert: Callable[[S], T], number: Callable[[S], i
 
 
 def _plain_name(cell: object) -> str:
-    return re.sub(r"[\W_]", "", cell.lower()) if isinstance(cell, str) else ""
+    if not isinstance(cell, str):
+        return ""
+    # Only a quantity has a unit. In "EPC (old)" the brackets make it another column.
+    name, without_unit = (
+        re.sub(r"[\W_]", "", text.lower()) for text in (cell, _UNIT.sub("", cell))
+    )
+    return without_unit if without_unit in _NAMES["quantity"] else name
 
 
 def _places(row: Sequence[object]) -> dict[str, int]:

@@ -2,6 +2,7 @@
 
 import contextlib
 import csv
+import functools
 import io
 import json
 import os
@@ -15,6 +16,7 @@ from typing import Any, NamedTuple, TypeAlias
 from nur_async._text import decode_any, missing_extra, printable
 from nur_async._typed import typed
 from nur_async.services.plain import plain
+from nur_async.services.tags.cells import UNSAVED_FORMULA
 
 MAX_FILE_BYTES = 64 * 2**20
 MAX_UNPACKED_BYTES = 512 * 2**20
@@ -57,8 +59,15 @@ def open_sheets(path: str | os.PathLike[str]) -> Iterator[list[Sheet]]:
         yield [_text_sheet(text, separator) for separator in _SEPARATORS]
         return
     # openpyxl warns of styles and extensions that it drops, which are no part of a list.
-    with warnings.catch_warnings(action="ignore"), contextlib.closing(_workbook(data)) as book:
-        yield [_book_sheet(sheet) for sheet in book.worksheets if sheet.sheet_state == "visible"]
+    with warnings.catch_warnings(action="ignore"), contextlib.ExitStack() as books:
+
+        @functools.cache
+        def book(*, values: bool) -> Any:
+            """openpyxl gives either the formulas or their saved values."""
+            return books.enter_context(contextlib.closing(_workbook(data, values)))
+
+        visible = [s for s in book(values=True).worksheets if s.sheet_state == "visible"]
+        yield [_book_sheet(sheet, lambda: book(values=False)) for sheet in visible]
 
 
 def _text_sheet(text: str, separator: str) -> Sheet:
@@ -75,7 +84,7 @@ def _text_sheet(text: str, separator: str) -> Sheet:
     return Sheet(separator, rows, is_text=True)
 
 
-def _workbook(data: bytes) -> Any:
+def _workbook(data: bytes, values: bool) -> Any:
     import zipfile
 
     openpyxl = _openpyxl()
@@ -84,7 +93,7 @@ def _workbook(data: bytes) -> Any:
     if unpacked > MAX_UNPACKED_BYTES:
         raise ValueError(f"it unpacks to more than the limit of {MAX_UNPACKED_BYTES >> 20} MB")
     with _damage_named():
-        return openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+        return openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=values)
 
 
 @contextlib.contextmanager
@@ -95,14 +104,33 @@ def _damage_named() -> Iterator[None]:
         raise ValueError(f"it is damaged, or not an xlsx file ({error})") from None
 
 
-def _book_sheet(sheet: Any) -> Sheet:
+def _book_sheet(sheet: Any, formula_book: Callable[[], Any]) -> Sheet:
+    def formula_rows() -> Iterator[tuple[int, Any]]:
+        yield from _numbered(formula_book()[sheet.title])
+
     def rows() -> Iterator[Row]:
-        sheet.reset_dimensions()  # some programs state a size that is too small
+        formulas = formula_rows()  # read only as far as a cell needs it, which is seldom
         with _damage_named():
-            for number, cells in enumerate(sheet.iter_rows(), 1):
-                yield number, [_shown(cell) for cell in cells]
+            for number, cells in _numbered(sheet):
+                shown = [_shown(cell) for cell in cells]
+                if blanks := [place for place, cell in enumerate(cells) if _has_no_value(cell)]:
+                    same_row = next(row for at, row in formulas if at == number)
+                    for place in blanks:
+                        if same_row[place].data_type == "f":
+                            shown[place] = UNSAVED_FORMULA
+                yield number, shown
 
     return Sheet(sheet.title, rows, is_text=False)
+
+
+def _numbered(sheet: Any) -> Iterator[tuple[int, Any]]:
+    sheet.reset_dimensions()  # some programs state a size that is too small
+    return enumerate(sheet.iter_rows(), 1)
+
+
+def _has_no_value(cell: Any) -> bool:
+    """A cell that the file leaves out has no row. A formula that gave "" has the type `str`."""
+    return cell.value is None and hasattr(cell, "row") and cell.data_type != "str"
 
 
 def _shown(cell: Any) -> object:

@@ -2,8 +2,8 @@
 
 import re
 
-from nur_async.services.gs1.bits import BitReader, bits
-from nur_async.services.gs1.codings import CODE_40
+from nur_async._tds.bits import BitReader, bits
+from nur_async._tds.codings import CODE_40
 
 _COUNTRIES = (
     "ac ad ae af ag ai al am ao aq ar as at au aw ax az ba bb bd be bf bg bh bi bj bm bn bo bq br "

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from urllib.parse import unquote
 
-from nur_async.services.gs1.elements import Elements, check_digit
+from nur_async._tds.elements import Elements, check_digit
 
 _URN_ESCAPES = str.maketrans({c: f"%{ord(c):02X}" for c in '"#%&/<>?'})
 NO_EXTENSION = "0"

@@ -4,8 +4,8 @@ import re
 from dataclasses import dataclass
 from typing import Protocol
 
-from nur_async.services.gs1.bits import BitReader, bits
-from nur_async.services.gs1.codings import CHARACTER, PART_CHARACTER
+from nur_async._tds.bits import BitReader, bits
+from nur_async._tds.codings import CHARACTER, PART_CHARACTER
 
 
 class Field(Protocol):

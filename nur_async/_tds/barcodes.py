@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 from urllib.parse import quote, unquote, urlsplit
 
-from nur_async.services.gs1.elements import Elements, components, formats
+from nur_async._tds.elements import Elements, components, formats
 
 CANONICAL_HOST = "id.gs1.org"
 # Each key that an EPC can hold, with the AIs that follow it in a link's path, in their order.

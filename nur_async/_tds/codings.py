@@ -8,7 +8,7 @@ import string
 from dataclasses import dataclass
 from typing import Protocol
 
-from nur_async.services.gs1.bits import BitReader, bits
+from nur_async._tds.bits import BitReader, bits
 
 CHARACTER = r"""[!"%-?A-Z_a-z]"""
 """One of the 82 characters that GS1 allows in a value."""

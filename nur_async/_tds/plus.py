@@ -3,10 +3,10 @@
 import re
 from dataclasses import dataclass
 
-from nur_async.services.gs1.barcodes import CANONICAL_HOST
-from nur_async.services.gs1.bits import BitReader, bits
-from nur_async.services.gs1.codings import DATE
-from nur_async.services.gs1.elements import (
+from nur_async._tds.barcodes import CANONICAL_HOST
+from nur_async._tds.bits import BitReader, bits
+from nur_async._tds.codings import DATE
+from nur_async._tds.elements import (
     Elements,
     components,
     decode_ai,
@@ -14,8 +14,8 @@ from nur_async.services.gs1.elements import (
     encode_ai,
     encode_value,
 )
-from nur_async.services.gs1.hosts import decode_host, encode_host
-from nur_async.services.gs1.keys import KEYS, NO_EXTENSION
+from nur_async._tds.hosts import decode_host, encode_host
+from nur_async._tds.keys import KEYS, NO_EXTENSION
 
 _DATE_AIS = ("11", "13", "15", "16", "17", "7006", "7007")  # in the order of their indicators
 

@@ -4,9 +4,9 @@ import functools
 import re
 from typing import TypeAlias
 
-from nur_async.services.gs1 import codings
-from nur_async.services.gs1.bits import BitReader
-from nur_async.services.gs1.codings import Coding, Delimited, Numeral, Text, digits, number
+from nur_async._tds import codings
+from nur_async._tds.bits import BitReader
+from nur_async._tds.codings import Coding, Delimited, Numeral, Text, digits, number
 
 Elements: TypeAlias = dict[str, str]
 """Values by their AIs, the key's first."""

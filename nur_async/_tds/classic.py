@@ -4,8 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeAlias
 
-from nur_async.services.gs1.bits import BitReader, bits
-from nur_async.services.gs1.fields import Ascii, Cage, Digits, Field, Integer, Numeral, Terminated
+from nur_async._tds.bits import BitReader, bits
+from nur_async._tds.fields import Ascii, Cage, Digits, Field, Integer, Numeral, Terminated
 
 PARTITIONS = ((12, 40), (11, 37), (10, 34), (9, 30), (8, 27), (7, 24), (6, 20))
 """For each value of the partition field, the digits and the bits of the company prefix."""
