@@ -58,6 +58,22 @@ async def test_tids_of_every_length_are_counted(reader, field):
     assert caught.value.count == 4
 
 
+@pytest.mark.parametrize("model", ["nur2", "nur05"])
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize("longer", ["E2001050AABBCCDD11223344", "E2001050AABBCCDC11223345"])
+@pytest.mark.parametrize("words", [0, 2, 4])
+async def test_a_tid_that_is_the_start_of_another_is_counted(model, order, longer, words):
+    sim = NurSimulator(0, model=model)
+    tags = {tid: sim.field.add(BLANK) for tid in (longer[: 4 * words], longer)[::order]}
+    for tid, tag in tags.items():
+        tag.memory[Bank.TID][:] = bytes.fromhex(tid)
+    async with NurReader(sim.url) as reader:
+        with pytest.raises(SeveralTagsError, match="2 tags"):
+            await reader.single_out(BLANK)
+        sim.field.remove(tags[longer])
+        await reader.single_out(BLANK)
+
+
 async def test_a_serial_number_longer_than_usual(reader, field):
     first, _ = (field.add(BLANK, tid="E28011056000" + "00" * 9 + end) for end in ("01", "02"))
     with pytest.raises(SeveralTagsError):
@@ -237,9 +253,12 @@ async def test_read_bank_reads_one_tag_and_needs_its_password(reader, field):
     ("before", "epc", "after"),
     [
         (0x35AE, SGTIN, 0x3400),
-        (0x31AE, "F73795211411234538566CB0", 0x3000),
+        (0x31AE, "F73795211411234538566CB0AFC4", 0x3800),
+        (0x31AE, "F73795211411234538566CB0", 0x31AE),  # cut short, it is no EPC
         (0x3001, SGTIN, 0x3001),  # without the toggle these are attribute bits
         (0x31AE, "CB54D5CF3D35D35D35D35D35", 0x31AE),
+        (0x31C2, b"4711-PALLET-0001", 0x41C2),  # it only starts like a GIAI
+        (0x31C2, SGTIN + "0001", 0x39C2),
     ],
 )
 async def test_a_gs1_epc_clears_the_iso_toggle_and_afi(reader, field, before, epc, after):

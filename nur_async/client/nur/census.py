@@ -25,6 +25,7 @@ _NO_REPORT_FILTERS = {
     "inventory_epc_length": -1,
 }
 _FILTER_BYTES = inventory.MAX_MASK_BITS // 8
+_TID_STEP_BITS = 32  # from one usual length of a TID to the next
 
 
 class Census:
@@ -50,15 +51,28 @@ class Census:
         if not epcs:
             return 0
         tid = await identify.read_tid(read, select or gen2.ANY_TAG)
-        others = await self.sweep(select, without=tid) if tid else []
-        if len(epcs) == 1 and not others:
+        others = await self.sweep(select, _all_but(gen2.tid_selection(tid))) if tid else []
+        least = max(len(epcs), 1 + len(others))
+        if least == 1 and not await self._tids_differ_in_length(select, tid):
             return 1
-        return max(len(epcs), 1 + len(others), await self._count_tids(select, tid))
+        return max(least, 2, await self._count_tids(select, tid))
 
-    async def sweep(self, select: Select | None, without: bytes = b"") -> list[TagRead]:
-        """One read for each EPC among the matching tags, less those with the TID `without`."""
+    async def _tids_differ_in_length(self, select: Select | None, tid: bytes) -> bool:
+        """A filter for a short TID also leaves out the longer ones that start with it.
+
+        A tag that lacks a bit matches neither of its values.
+        """
+        if len(tid) >= 2 * gen2.TID_WORDS:
+            return False
+        further = 8 * len(tid) + _TID_STEP_BITS - 1
+        zero, one = (Select(Bank.TID, further, mask, bits=1) for mask in (b"\x00", b"\x80"))
+        has_longer = await self.sweep(select, zero) or await self.sweep(select, one)
+        return bool(has_longer and await self.sweep(select, _all_but(zero), _all_but(one)))
+
+    async def sweep(self, select: Select | None, *also: Select) -> list[TagRead]:
+        """One read for each EPC among the tags that match all of the selections."""
         link = self._link
-        filters = [inventory.filter_fields(chosen) for chosen in _filters(select, without)]
+        filters = [inventory.filter_fields(chosen) for chosen in _filters(select, also)]
         request = inventory.INVENTORY_EX(
             q=0,
             session=0,
@@ -97,17 +111,20 @@ class Census:
             await self._link.send(inventory.SWITCH_INVENTORY_READ(on=False))
 
 
-def _filters(select: Select | None, without: bytes) -> list[Filter]:
+def _all_but(select: Select) -> Select:
+    return Select(select.bank, select.bit_address, select.mask, bits=select.bits, invert=True)
+
+
+def _filters(select: Select | None, also: tuple[Select, ...]) -> list[Filter]:
     """They leave SL asserted on just the wanted tags."""
-    steps = []
+    parts = []
     if select:
         # A filter's mask is shorter than an access command's, so a long one goes in parts.
         for start in range(0, len(select.mask), _FILTER_BYTES):
             mask = select.mask[start : start + _FILTER_BYTES]
             bits = min(8 * len(mask), select.bits - 8 * start)
-            part = Select(select.bank, select.bit_address + 8 * start, mask, bits=bits)
-            steps.append((part, FilterAction.KEEP_CLEAR if start else FilterAction.SET_CLEAR))
-    if without:
-        action = FilterAction.CLEAR_KEEP if select else FilterAction.CLEAR_SET
-        steps.append((gen2.tid_selection(without), action))
-    return [Filter(part, action) for part, action in steps]
+            parts.append(Select(select.bank, select.bit_address + 8 * start, mask, bits=bits))
+    return [
+        Filter(part, FilterAction.KEEP_CLEAR if place else FilterAction.SET_CLEAR)
+        for place, part in enumerate([*parts, *also])
+    ]
