@@ -12,7 +12,7 @@ Read: TypeAlias = Callable[[Bank, int, int, TagSelector], Awaitable[bytes]]
 """Reads a bank from an address, for a count of words, from the first matching tag."""
 
 _SHORTEST_SERIALISED_TID_WORDS = 4
-_USUAL_TID_WORDS = (TID_WORDS, _SHORTEST_SERIALISED_TID_WORDS, 2)
+USUAL_TID_WORDS = (TID_WORDS, _SHORTEST_SERIALISED_TID_WORDS, 2)
 _TID_CLASSES = (b"\xe0", b"\xe2")
 _HAS_XTID = 0x80  # in the TID's second byte
 _XTID_SERIAL_SHIFT = 5  # in its fifth: the serial number has 2 words more than these bits say
@@ -28,7 +28,7 @@ async def read_tid(read: Read, tag: TagSelector) -> bytes:
     It comes from a single read, so it is one tag's even if several match. Raises `TagError` if
     the tag has too little power to say.
     """
-    for words in _USUAL_TID_WORDS:
+    for words in USUAL_TID_WORDS:
         if tid := await _read_if_shown(read, words, tag):
             if (longer := _words_with_serial(tid)) > words >= _SHORTEST_SERIALISED_TID_WORDS:
                 return await _read_if_shown(read, longer, tag) or tid
@@ -60,7 +60,7 @@ async def count_tids(read_tids: Callable[[int], Awaitable[set[bytes]]], longest:
     A tag whose TID is shorter than the read gives nothing, so each usual length is tried.
     """
     tids: set[bytes] = set()
-    for words in sorted({max(longest, TID_WORDS), *_USUAL_TID_WORDS}, reverse=True):
+    for words in sorted({max(longest, TID_WORDS), *USUAL_TID_WORDS}, reverse=True):
         counted = {tid[: 2 * words] for tid in tids}
         tids |= await read_tids(words) - counted
     return len(tids)

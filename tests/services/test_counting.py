@@ -71,6 +71,25 @@ async def test_tids_tell_apart_tags_that_share_an_epc(shelf, sim):
     assert {(t.epc, t.tid) for t in count.tags} == {(t.epc, t.tid) for t in sim.field}
 
 
+async def test_tids_of_every_length_tell_tags_apart(shelf, sim, caplog):
+    for tid in ("E200600301020304", "E28011058000" + "00" * 10 + "0001"):
+        sim.field.add("AAAA", tid=tid)
+        sim.field.add("AAAA", tid=tid[:-1] + "9")
+    count = await count_tags(shelf, 0.2, by_tid=True)
+    assert [(t.epc, t.tid) for t in count.tags] == sorted((t.epc, t.tid) for t in sim.field)
+    assert not caplog.text
+    sim.field.add("AAAA", tid="E2001050")
+    count = await count_tags(shelf, 0.2, by_tid=True)
+    assert len(count.tags) == 9 and [tag.tid for tag in count.tags].count(None) == 1
+    assert "for 1 of the tags" in caplog.text
+
+
+async def test_a_reader_that_cannot_count_by_tid_is_warned_of(caplog):
+    async with open_reader("sim://?model=nur05&tags=3") as reader:
+        await count_tags(reader, 0.2, by_tid=True)
+    assert "for 3 of the tags" in caplog.text
+
+
 @pytest.mark.parametrize("by_tid", [False, True])
 async def test_several_selections_mean_any_of_them(shelf, by_tid):
     select = [Select(Bank.EPC, 32, "AA"), Select(Bank.EPC, 32, "F7")]

@@ -88,6 +88,64 @@ async def test_several_new_tags_are_left_alone(bench):
     assert {tag.epc for tag in tags} == {BLANK}
 
 
+SHORT_TID, LONG_TID = "E200600301020304", "E28011058000" + "00" * 10 + "0001"
+
+
+@pytest.mark.parametrize("epc", [BLANK, EPCS[0]])
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize("tid", [None, SHORT_TID, LONG_TID, "E2001050", "E2801105"])
+async def test_two_tags_with_one_epc_are_left_alone_whatever_their_tids(bench, epc, order, tid):
+    tags = [bench.present(tag) for tag in [SimTag(epc), SimTag(epc, tid=tid)][::order]]
+    with pytest.raises(NoTagError, match="0 of 1 are done"):
+        await bench.run(EPCS[:1], timeout=1)
+    (said,) = bench.said("several")
+    assert said.startswith("2 new tags" if epc == BLANK else "2 tags in view hold row 1's EPC")
+    assert {tag.epc for tag in tags} == {epc} and "writing" not in bench.log.read_text()
+
+
+async def test_an_unfinished_tag_waits_while_another_holds_its_epc(bench):
+    shutil.copy(RELEASED_LOG, bench.log)
+    bench.present(SimTag(BLANK, tid="E280110520000000000000A4"))
+    bench.present(SimTag(EPCS[1]))
+    with pytest.raises(NoTagError):
+        await bench.run(EPCS[:2], timeout=1)
+    assert bench.used[0].epc == BLANK and bench.said("several")
+
+
+@pytest.mark.parametrize("tid", [SHORT_TID, "E2001050"])
+async def test_a_refused_tag_in_view_does_not_hold_up_one_with_its_epc(bench, tid):
+    bad, good = bench.pile = [SimTag(BLANK, tid=tid), SimTag(BLANK)]
+    bad.locks[LockArea.EPC] = LockState.PERMANENTLY_LOCKED
+    await bench.run(EPCS[:1])
+    assert (bad.epc, good.epc) == (BLANK, EPCS[0])
+
+
+@pytest.mark.parametrize("stopped", [False, True])
+async def test_a_tag_that_refuses_the_lock_gets_its_pc_word_back(bench, monkeypatch, stopped):
+    tag = bench.present(locked(LockArea.EPC, LockState.PERMANENTLY_OPEN))
+    tag.memory[Bank.EPC][2:4] = b"\x31\xae"
+    if stopped:
+        with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+            patch.setattr(type(bench.reader), "lock", lambda *_, **__: 1 / 0)
+            await bench.run(EPCS[:1], **SECRETS)
+        assert (tag.pc, tag.epc) == (0x3000, EPCS[0])
+    bench.pile = blanks(1)
+    await bench.run(EPCS[:1], **SECRETS)
+    assert (tag.pc, tag.epc) == (0x31AE, BLANK)
+
+
+@pytest.mark.parametrize("comes_back", [False, True])
+async def test_a_command_that_released_a_tag_can_be_run_again(bench, comes_back):
+    tid = bench.present(SimTag(BLANK)).tid
+    await bench.run(EPCS[:1])
+    if not comes_back:
+        bench.sim.field.clear()
+        bench.present(SimTag(BLANK))
+    done = await bench.run(EPCS[:1], release=[tid])
+    bench.sim.field.clear()
+    assert await bench.run(EPCS[:1], release=[tid]) == done
+
+
 def locked(area, state=LockState.PERMANENTLY_LOCKED):
     tag = SimTag(BLANK)
     tag.locks[area] = state

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import logging
 import math
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable
@@ -16,13 +17,15 @@ from nur_async.errors import CommandTimeout, ConnectionLost
 from nur_async.gen2 import Bank, Select, TagRead
 from nur_async.services.gs1 import decode_epc
 from nur_async.services.tags.lists import ListRow, object_key
-from nur_async.services.tags.survey import survey
+from nur_async.services.tags.survey import EpcAndTid, distinct, has_whole_serial, survey
 
 MAX_COUNTED_TAGS = 1_000_000
 _SURVEY_PAUSE = 0.05
 _TURN_SECONDS = 0.5
 _ISO_TOGGLE_SET = Select(Bank.EPC, 23, b"\x80", bits=1)
 _LINK_LOST = "the link to the reader was lost during the count; count again"
+
+log = logging.getLogger("nur_async.tags")
 
 Status: TypeAlias = Literal["found", "missing", "unexpected"]
 
@@ -81,7 +84,7 @@ class _Seen:
 
 class _Tally:
     def __init__(self) -> None:
-        self.seen: dict[tuple[bytes, bytes], _Seen] = {}
+        self.seen: dict[EpcAndTid, _Seen] = {}
         self._iso_epcs: set[bytes] = set()
 
     async def note_iso_tags(self, reader: Reader) -> None:
@@ -89,8 +92,8 @@ class _Tally:
         if reader.info.family == "metratec":
             self._iso_epcs |= {read.epc for read in await reader.inventory(select=_ISO_TOGGLE_SET)}
 
-    def add(self, read: TagRead, tid: bytes | None = None) -> None:
-        if (seen := self.seen.get(key := (read.epc, tid or b""))) is None:
+    def add(self, read: TagRead, tid: bytes) -> None:
+        if (seen := self.seen.get(key := (read.epc, tid))) is None:
             if len(self.seen) == MAX_COUNTED_TAGS:
                 raise ValueError(f"a count holds at most {MAX_COUNTED_TAGS:,} tags; count in parts")
             seen = self.seen[key] = _Seen(read, set())
@@ -102,15 +105,13 @@ class _Tally:
 
     def tags(self) -> list[tuple[CountedTag, Hashable]]:
         """Each tag, with what it would be matched to a list by."""
-        with_tid = {epc for epc, tid in self.seen if tid}
         tags: list[tuple[CountedTag, Hashable]] = []
-        for (epc, tid), seen in sorted(self.seen.items(), key=lambda item: item[0]):
-            if not tid and epc in with_tid:
-                continue  # the same tag, in a moment when its TID could not be read
+        for epc, tid in distinct(self.seen):
+            seen = self.seen[epc, tid]
             tag = CountedTag(
                 None,
                 epc,
-                tid=tid or None,
+                tid=tid if has_whole_serial(tid) else None,
                 reads=seen.reads,
                 peak_rssi=seen.peak_rssi,
                 antennas=tuple(sorted(seen.antennas)),
@@ -135,8 +136,8 @@ async def count_tags(
     """Read for `duration` seconds, and compare what answered with `expected`, from `read_list`.
 
     Tags are told apart by their EPCs. `by_tid` also tells apart those that share one, but reads
-    several times more slowly. Several selections mean any of them. `progress` gets the number of
-    tags so far whenever it grows.
+    several times more slowly, and logs a warning where it gets no TID. Several selections mean any
+    of them. `progress` gets the number of tags so far whenever it grows.
 
     Setting `stop` ends the count early with what it has; cancelling stops the radio and gives no
     result. Raises `ConnectionLost` if the reader is away or silent at the end, what else its
@@ -151,7 +152,7 @@ async def count_tags(
         raise ValueError("select must be a Select, or a list of them")
     tally, stop = _Tally(), stop or asyncio.Event()
 
-    def take(reads: Iterable[tuple[TagRead, bytes | None]]) -> None:
+    def take(reads: Iterable[tuple[TagRead, bytes]]) -> None:
         before = len(tally.seen)
         for read, tid in reads:
             tally.add(read, tid)
@@ -166,7 +167,14 @@ async def count_tags(
     await _require_answer(reader)
     blind = reader.stats.blind_seconds - blind_before
     await tally.note_iso_tags(reader)
-    result = _totalled(tally.tags()) if rows is None else _compared(tally.tags(), rows)
+    tags = tally.tags()
+    if by_tid and (unnamed := sum(tag.tid is None for tag, _ in tags)):
+        log.warning(
+            "no serial number could be read from the TID for %d of the tags, "
+            "so others with the same EPC may be uncounted",
+            unnamed,
+        )
+    result = _totalled(tags) if rows is None else _compared(tags, rows)
     return replace(result, blind_seconds=blind)
 
 
@@ -178,7 +186,7 @@ async def _require_answer(reader: Reader) -> None:
         raise ConnectionLost(_LINK_LOST) from error
 
 
-_Take: TypeAlias = Callable[[Iterable[tuple[TagRead, bytes | None]]], None]
+_Take: TypeAlias = Callable[[Iterable[tuple[TagRead, bytes]]], None]
 
 
 async def _wait(stop: asyncio.Event, seconds: float) -> None:
@@ -221,7 +229,7 @@ async def _stream_for(
         timer = asyncio.create_task(end_in_time())
         try:
             async for batch in stream.batches():
-                take((read, None) for read in batch.tags)
+                take((read, b"") for read in batch.tags)
         finally:
             await cancel_and_wait(timer)
     # A list of missing tags would be a lie if the reader was away.

@@ -38,6 +38,7 @@ _PATIENCE_SECONDS, _WRITE_PAUSE = 1.0, 0.25
 _LINK_FAULTS, _LINK_PAUSE = 5, 1.0
 _LINK_ERRORS = (ConnectionLost, CommandTimeout, ProtocolError, NotReadyError)
 _READER_ERRORS = (HardwareError, NotReadyError)
+_TOO_WEAK = "a new tag is too weak to give its TID; move it closer"
 
 Kind: TypeAlias = Literal["waiting", "several", "encoded", "refused", "unfinished", "retrying"]
 
@@ -108,8 +109,7 @@ class EncodeJob:
         for tag in tags:
             # These need not be alone, and come first: each shows where a listed EPC already is.
             if tag.tid and (tag.tid in self._log.unfinished or self._is_free(tag.epc)):
-                await self._handle(tag, tag.tid)
-                return 0
+                return await self._handle_unless_doubled(tag, tag.tid)
             if tag.anonymous:
                 self._refuse_anonymous(tag)
                 return 0
@@ -118,16 +118,45 @@ class EncodeJob:
         elif not tags:
             self._report("waiting", f"waiting for a tag for row {self._rows[following]}", following)
         elif len(tags) > 1:
-            self._report("several", f"{len(tags)} new tags are in view; leave only one")
+            self._report_several(len(tags))
         elif tags[0] != earlier:  # one look can miss a second tag, so it takes two that agree
             self._seen_alone = tags[0]
             return 0
         elif tags[0].tid is None:
-            self._report("waiting", "a new tag is too weak to give its TID; move it closer")
+            self._report("waiting", _TOO_WEAK)
         else:
-            await self._handle(tags[0], tags[0].tid)
-            return 0
+            return await self._handle_unless_doubled(tags[0], tags[0].tid)
         return _LOOK_PAUSE
+
+    async def _handle_unless_doubled(self, tag: NewTag, tid: bytes) -> float:
+        try:
+            if await self._is_doubled(tag, tid):
+                return _LOOK_PAUSE
+        except _READER_ERRORS:
+            raise
+        except CommandError:
+            self._report("waiting", _TOO_WEAK)
+            return _LOOK_PAUSE
+        await self._handle(tag, tid)
+        return 0
+
+    async def _is_doubled(self, tag: NewTag, tid: bytes) -> bool:
+        """Whether another tag holds the listed EPC that is this one's, or hides behind its EPC."""
+        entry = self._log.unfinished.get(tid)
+        if not entry and not self._is_free(tag.epc):
+            if hidden := await self._station.count_hidden(tag.epc):
+                self._report_several(1 + hidden)
+            return bool(hidden)
+        epc = entry.epc if entry else tag.epc
+        holders = await self._station.count(epc)
+        if holders > 1:
+            problem = f"{holders} tags in view hold row {self._rows[epc]}'s EPC"
+        elif holders and tag.epc != epc:
+            problem = f"a tag holds row {self._rows[epc]}'s EPC, which is kept for {plain(tid)}"
+        else:
+            return False
+        self._report("several", f"{problem}; leave only one, and do not use the others", epc)
+        return True
 
     def _is_free(self, epc: bytes) -> bool:
         return epc in self._rows and epc not in self._log.tids
@@ -166,7 +195,8 @@ class EncodeJob:
         assert epc
         try:
             await self._reader.single_out(label.select)
-            reason = await label.unfit_for(epc)
+            if not (reason := await label.unfit_for(epc)):
+                return self._log.begin(self._rows[epc], epc, tid, tag.epc, await label.read_pc())
         except _READER_ERRORS:
             raise
         except NoTagError:
@@ -176,10 +206,8 @@ class EncodeJob:
             reason = "another tag in view has the same TID"
         except CommandError as error:
             reason = str(error)
-        if reason:
-            self._refuse(tag, reason)
-            return None
-        return self._log.begin(self._rows[epc], epc, tid, tag.epc)
+        self._refuse(tag, reason)
+        return None
 
     async def _finish_with_patience(self, entry: EncodedTag, label: Label) -> None:
         clock = asyncio.get_running_loop().time
@@ -222,10 +250,13 @@ class EncodeJob:
     async def _take_back(self, entry: EncodedTag, label: Label) -> bytes:
         """Undo half a write, or one that would not be protected. Returns the tag's EPC then."""
         held = await label.read_epc()
-        if held == entry.old_epc or not entry.old_epc or entry.old_epc in self._rows:
+        if not entry.old_epc or entry.old_epc in self._rows:
             return held
         with contextlib.suppress(TagError, AccessDeniedError, PartialWriteError, NoTagError):
-            await label.write_epc(entry.old_epc)
+            if held != entry.old_epc:
+                await label.write_epc(entry.old_epc)
+            if old_pc := self._log.old_pcs.get(entry.tid):
+                await label.restore_pc(old_pc)
         return await label.read_epc()
 
     def _refuse_anonymous(self, tag: NewTag) -> None:
@@ -242,6 +273,9 @@ class EncodeJob:
             f"tag {plain(tag.name)} was not encoded: {reason}. Take it away; no number is lost"
         )
         self._report("refused", message, self._next_free(), tag.tid)
+
+    def _report_several(self, count: int) -> None:
+        self._report("several", f"{count} new tags are in view; leave only one")
 
     def _report_unfinished(self, entry: EncodedTag, reason: str) -> None:
         message = (

@@ -18,6 +18,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
+from nur_async import _checks as check
 from nur_async.services.plain import plain, utc
 
 FORMAT, VERSION = "nur-encode-log", 1
@@ -49,6 +50,10 @@ class EncodeLog:
         """By TID. Each of these tags may or may not hold its EPC."""
         self.tids: dict[bytes, bytes] = {}
         """By EPC, of both."""
+        self.old_pcs: dict[bytes, bytes] = {}
+        """By TID, of the unfinished tags whose EPC is being replaced."""
+        self.released: set[bytes] = set()
+        """The TIDs that were ever released."""
 
     def __enter__(self) -> Self:
         self._file = open(self.path, "a+b", buffering=0)
@@ -63,8 +68,11 @@ class EncodeLog:
     def __exit__(self, *exc_info: object) -> None:
         self._file.close()
 
-    def begin(self, row: int, epc: bytes, tid: bytes, old_epc: bytes) -> EncodedTag:
-        self._record("writing", EncodedTag(row, epc, tid, old_epc, ""))
+    def begin(
+        self, row: int, epc: bytes, tid: bytes, old_epc: bytes, old_pc: bytes = b""
+    ) -> EncodedTag:
+        more = {"old_pc": plain(old_pc)} if old_pc else {}
+        self._record("writing", EncodedTag(row, epc, tid, old_epc, ""), **more)
         return self.unfinished[tid]
 
     def finish(self, tag: EncodedTag) -> None:
@@ -78,7 +86,7 @@ class EncodeLog:
 
     def _record(self, event: str, tag: EncodedTag, **more: str) -> None:
         tag = replace(tag, time=utc(time.time()))
-        self._apply(event, tag)
+        self._apply(event, tag, more)
         self._append((json.dumps({"event": event, **plain(tag), **more}) + "\n").encode())
 
     def _append(self, data: bytes) -> None:
@@ -86,11 +94,13 @@ class EncodeLog:
             data = data[self._file.write(data) :]
         os.fsync(self._file.fileno())
 
-    def _apply(self, event: str, tag: EncodedTag) -> None:
+    def _apply(self, event: str, tag: EncodedTag, more: dict[str, str]) -> None:
         if event == "writing":
             if tag.epc in self.tids or tag.tid in self.done or tag.tid in self.unfinished:
                 raise ValueError("its EPC or its tag is already in use")
             self.unfinished[tag.tid], self.tids[tag.epc] = tag, tag.tid
+            if "old_pc" in more:
+                self.old_pcs[tag.tid] = check.word_data("old_pc", more["old_pc"], 1)
             return
         if event not in ("encoded", "failed", "released"):
             raise ValueError(f"{event!r} is no event")
@@ -98,6 +108,9 @@ class EncodeLog:
             raise ValueError("no earlier line began this tag")
         self.unfinished.pop(tag.tid, None)
         self.done.pop(tag.tid, None)
+        self.old_pcs.pop(tag.tid, None)
+        if event == "released":
+            self.released.add(tag.tid)
         if event == "encoded":
             self.done[tag.tid] = tag
         else:
@@ -169,9 +182,8 @@ class EncodeLog:
         try:
             fields = _parsed(line)
             epc, tid, old_epc = (bytes.fromhex(fields[name]) for name in ("epc", "tid", "old_epc"))
-            self._apply(
-                fields["event"], EncodedTag(fields["row"], epc, tid, old_epc, fields["time"])
-            )
+            tag = EncodedTag(fields["row"], epc, tid, old_epc, fields["time"])
+            self._apply(fields["event"], tag, fields)
         except (ValueError, KeyError, TypeError) as error:
             cause = error if isinstance(error, ValueError) else "it is not a whole event"
             raise ValueError(

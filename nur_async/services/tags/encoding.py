@@ -1,5 +1,6 @@
 """Putting a list of EPCs on tags: the checks before the job starts."""
 
+import logging
 import os
 from collections.abc import Callable, Iterable
 
@@ -13,6 +14,8 @@ from nur_async.services.tags.encode_job import EncodeJob, EncodeProgress
 from nur_async.services.tags.encode_log import EncodedTag, EncodeLog
 from nur_async.services.tags.label import Protection
 from nur_async.services.tags.lists import MAX_LIST_ROWS, ListRow
+
+_logger = logging.getLogger("nur_async.tags")
 
 
 @typed
@@ -95,7 +98,12 @@ def _require_same_job(log: EncodeLog, rows: dict[bytes, int]) -> None:
 
 
 def _release(log: EncodeLog, tids: list[bytes]) -> None:
-    if unknown := [tid for tid in tids if tid not in log.unfinished and tid not in log.done]:
+    known = log.unfinished.keys() | log.done.keys() | log.released
+    if unknown := [tid for tid in tids if tid not in known]:
         raise ValueError(f"no EPC is tied to the TID {plain(unknown[0])}, so none can be released")
     for tid in dict.fromkeys(tids):
-        log.release(log.unfinished.get(tid) or log.done[tid])
+        if tid in log.released and tid in log.done:
+            # Resuming with the same arguments must not put this tag's EPC on a second one.
+            _logger.warning("tag %s was encoded after its release, and keeps its EPC", plain(tid))
+        elif entry := log.unfinished.get(tid) or log.done.get(tid):
+            log.release(entry)

@@ -38,8 +38,21 @@ class Label:
         self._reader, self._protection = reader, protection
         self.select = gen2.tid_selection(tid)
 
+    async def read_pc(self) -> bytes:
+        return await self._read(Bank.EPC, 1, 1)
+
+    async def restore_pc(self, pc: bytes) -> None:
+        """Writing a GS1 EPC has cleared any ISO toggle and AFI."""
+        if await self.read_pc() != pc:
+            await self._with_any_of(
+                [self._protection.present_password],
+                lambda password: self._reader.write(
+                    Bank.EPC, 1, pc, tag=self.select, password=password
+                ),
+            )
+
     async def read_epc(self) -> bytes:
-        words = gen2.epc_words(await self._read(Bank.EPC, 1, 1))
+        words = gen2.epc_words(await self.read_pc())
         return await self._read(Bank.EPC, 2, words) if words else b""
 
     async def unfit_for(self, epc: bytes) -> str | None:
@@ -81,7 +94,7 @@ class Label:
 
     async def _holds(self, epc: bytes) -> bool:
         """Whether it has the EPC, under a PC word that gives that its meaning."""
-        pc = await self._read(Bank.EPC, 1, 1)
+        pc = await self.read_pc()
         if pc != gen2.pc_for_new_epc(pc, epc):
             return False
         return await self._read(Bank.EPC, 2, len(epc) // 2) == epc

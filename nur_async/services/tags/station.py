@@ -1,13 +1,15 @@
 """Which tags at an encoding station are new."""
 
 import asyncio
+from collections import Counter
 from typing import NamedTuple
 
+from nur_async import gen2
 from nur_async.client.reader import Reader
-from nur_async.errors import NoTagError, SeveralTagsError, TagError
-from nur_async.gen2 import ANY_TAG, Bank, TagRead
+from nur_async.errors import NoTagError, SeveralTagsError, TagError, UnsupportedError
+from nur_async.gen2 import ANY_TAG, Bank, TagRead, TagSelector
 from nur_async.services.tags.encode_log import EncodeLog
-from nur_async.services.tags.survey import survey
+from nur_async.services.tags.survey import Sighting, has_whole_serial, survey
 
 AWAY_SECONDS = 1.0
 """A tag that was set aside counts as new again once it has been out of view for this long."""
@@ -30,6 +32,7 @@ class Station:
         self._reader, self._log = reader, log
         self._clock = asyncio.get_running_loop().time
         self._last_seen: dict[bytes, float] = {}  # of the tags that are set aside
+        self._in_view: Counter[bytes] = Counter()  # by EPC, at the last look
 
     def set_aside(self, tag: NewTag) -> None:
         self._last_seen[tag.name] = self._clock()
@@ -38,12 +41,18 @@ class Station:
         """The tags in view that are neither done nor set aside."""
         began, done = self._clock(), self._log.done
         tags: list[NewTag] = []
-        for read, tid in await survey(self._reader):
+        sightings = await survey(self._reader)
+        self._in_view.clear()
+        for read, tid in sightings:
             owner = self._log.tids.get(read.epc)
             # A tag that refused a long read at first is logged with only the start of its TID.
-            if owner and owner in done and (tid is None or tid.startswith(owner)):
-                continue
-            tags += [NewTag(read.epc, tid)] if tid else await self._identify(read)
+            if owner and owner in done and (owner.startswith(tid) or tid.startswith(owner)):
+                self._in_view[read.epc] += 1
+            elif len(tid) >= 2 * gen2.TID_WORDS and has_whole_serial(tid):
+                tags.append(NewTag(read.epc, tid))
+            else:
+                tags += await self._identify(read, tid, sightings)
+        self._in_view.update(tag.epc for tag in tags)
         for tag in tags:
             if tag.name in self._last_seen:
                 self.set_aside(tag)
@@ -52,13 +61,35 @@ class Station:
         }
         return [tag for tag in tags if tag.name not in self._last_seen]
 
-    async def _identify(self, read: TagRead) -> list[NewTag]:
-        """The slow way, for a TID that is shorter or longer than usual, or a faint tag."""
-        unknown = NewTag(read.epc, None)
+    async def count(self, epc: bytes) -> int:
+        """How many tags hold the EPC, new or not. Raises `TagError` if one is too weak to say."""
+        return self._in_view[epc] + await self.count_hidden(epc)
+
+    async def count_hidden(self, epc: bytes) -> int:
+        """How many more tags hold the EPC than the last look could tell apart."""
         try:
-            select = await self._reader.single_out(read if read.epc else ANY_TAG)
+            if epc:
+                await self._reader.single_out(TagRead(epc))
         except SeveralTagsError as error:
-            return [unknown] * error.count
+            return max(error.count - self._in_view[epc], 0)
+        except (NoTagError, UnsupportedError):  # the latter for an EPC that fits no mask
+            pass
+        return 0
+
+    async def _identify(self, read: TagRead, tid: bytes, sightings: list[Sighting]) -> list[NewTag]:
+        """The slow way, for a TID that is shorter than usual, or a faint tag."""
+        unknown = NewTag(read.epc, None)
+        selector: TagSelector
+        if has_whole_serial(tid):
+            selector = gen2.tid_selection(tid)
+            sighted = sum(other.tid.startswith(tid) for other in sightings)
+        else:
+            selector = read if read.epc else ANY_TAG
+            sighted = sum(other.read.epc == read.epc for other in sightings)
+        try:
+            select = await self._reader.single_out(selector)
+        except SeveralTagsError as error:
+            return [unknown] * (1 + max(error.count - sighted, 0))
         except (NoTagError, TagError):
             return [unknown]
         if select.bank is Bank.TID:

@@ -1,46 +1,77 @@
 """The tags in view, one by one even where they share an EPC."""
 
-from typing import NamedTuple
+import contextlib
+from collections.abc import Iterable
+from itertools import zip_longest
+from typing import NamedTuple, TypeAlias
 
 from nur_async import gen2
+from nur_async.client.identify import USUAL_TID_WORDS, has_serial
 from nur_async.client.reader import Reader
 from nur_async.errors import UnsupportedError
 from nur_async.gen2 import Bank, InventoryRead, Select, TagRead
 from nur_async.services.tags.tid import stated_serial_end
 
+EpcAndTid: TypeAlias = tuple[bytes, bytes]
+
 
 class Sighting(NamedTuple):
     read: TagRead
-    tid: bytes | None
-    """`None` where its usual six words could not be read, or its serial number is longer."""
+    tid: bytes
+    """As much of it as was read, which may be nothing."""
 
 
-async def survey(reader: Reader, select: Select | None = None) -> list[Sighting]:
-    is_nur = reader.info.family == "nur"
+def has_whole_serial(tid: bytes) -> bool:
+    return has_serial(tid) and (stated_serial_end(tid) or 0) <= len(tid)
 
-    async def look(chosen: Select | None, read: InventoryRead | None = None) -> list[TagRead]:
-        # In any session but 0, a tag that has just answered would stay silent.
-        return await reader.inventory(select=chosen, read=read, session=0 if is_nur else None)
 
-    if not (plain := await look(select)):
-        return []
-    try:
-        with_tids = await look(select, InventoryRead(Bank.TID, 0, gen2.TID_WORDS))
-    except UnsupportedError:
-        with_tids = []
-    by_tid = {bytes(read.data): read for read in with_tids if read.data and _is_whole(read.data)}
-    if is_nur and by_tid:
-        # A NUR reader reports each EPC once. Without EPCs it reports each TID once.
-        for read in await look(select, InventoryRead(Bank.TID, 0, gen2.TID_WORDS, data_only=True)):
-            if read.data and _is_whole(read.data) and read.data not in by_tid:
-                for hidden in await look(gen2.tid_selection(read.data)):
-                    by_tid[bytes(read.data)] = hidden
-    known = {read.epc for read in by_tid.values()}
-    others = {read.epc: read for read in plain if read.epc not in known}
-    return [Sighting(read, tid) for tid, read in by_tid.items()] + [
-        Sighting(read, None) for read in others.values()
+def distinct(seen: Iterable[EpcAndTid]) -> list[EpcAndTid]:
+    """In order, less each that is only another with a part of its TID unread."""
+    ordered = sorted(seen)
+    return [
+        (epc, tid)
+        for (epc, tid), following in zip_longest(ordered, ordered[1:])
+        if not (following and following[0] == epc and following[1].startswith(tid))
     ]
 
 
-def _is_whole(tid: bytes) -> bool:
-    return (stated_serial_end(tid) or 0) <= len(tid)
+async def survey(reader: Reader, select: Select | None = None) -> list[Sighting]:
+    seen = {(read.epc, b""): read for read in await _look(reader, select)}
+    if not seen:
+        return []
+    usual, *shorter = USUAL_TID_WORDS
+    with contextlib.suppress(UnsupportedError):
+        await _add_tids(reader, select, usual, seen)
+        stated = {(stated_serial_end(tid) or 0) // 2 for _, tid in seen}
+        # A tag whose TID is shorter than the read gives nothing.
+        for words in (*(longer for longer in stated if longer > usual), *shorter):
+            await _add_tids(reader, select, words, seen)
+    return [Sighting(seen[epc, tid], tid) for epc, tid in distinct(seen)]
+
+
+async def _add_tids(
+    reader: Reader, select: Select | None, words: int, seen: dict[EpcAndTid, TagRead]
+) -> None:
+    unplaced: set[bytes] = set()
+    if reader.info.family == "nur":
+        # A NUR reader reports each EPC once. Without EPCs it reports each TID once.
+        alone = await _look(reader, select, InventoryRead(Bank.TID, 0, words, data_only=True))
+        known = {tid[: 2 * words] for _, tid in seen}
+        if not (unplaced := {bytes(read.data) for read in alone if read.data} - known):
+            return
+    for read in await _look(reader, select, InventoryRead(Bank.TID, 0, words)):
+        if tid := bytes(read.data or b""):
+            seen[read.epc, tid] = read
+            unplaced.discard(tid)
+    for tid in unplaced:
+        for read in await _look(reader, gen2.tid_selection(tid)):
+            if has_serial(tid) or (read.epc, b"") in seen:  # else it may be outside `select`
+                seen[read.epc, tid] = read
+
+
+async def _look(
+    reader: Reader, select: Select | None, read: InventoryRead | None = None
+) -> list[TagRead]:
+    # In any session but 0, a tag that has just answered would stay silent.
+    session = 0 if reader.info.family == "nur" else None
+    return await reader.inventory(select=select, read=read, session=session)
