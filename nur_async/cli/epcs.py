@@ -1,11 +1,13 @@
 """`nur epc`, and the options that turn a barcode into an EPC."""
 
 import dataclasses
+import re
 import sys
 from typing import Annotated
 
 import typer
 
+from nur_async._text import decode_any
 from nur_async.cli.arguments import Style
 from nur_async.cli.output import Format, Xlsx, chosen, show_record, show_rows, workbook, write
 from nur_async.cli.running import tell
@@ -32,6 +34,12 @@ Scheme = Annotated[
 _COLUMNS = [field.name for field in dataclasses.fields(EpcForms)]
 
 
+def _lines_of_stdin() -> list[str]:
+    # Not `splitlines`, which also splits at the separator that a barcode scanner types.
+    lines = re.split("[\r\n]", decode_any(sys.stdin.buffer.read()))
+    return [line for line in lines if line.strip()]
+
+
 def epc(
     texts: Annotated[
         list[str],
@@ -47,8 +55,7 @@ def epc(
     xlsx: Xlsx = None,
 ) -> None:
     """Convert any form of an EPC to all the others."""
-    if texts == ["-"]:
-        texts = [line for line in sys.stdin if line.strip()]
+    texts = [line for text in texts for line in (_lines_of_stdin() if text == "-" else [text])]
     converted = []
     for text in texts:
         try:

@@ -11,6 +11,7 @@ from nur_async.client.metratec.reader import MetratecReader
 from nur_async.client.nur.reader import NurReader
 from nur_async.client.stream import InventoryStream
 from nur_async.gen2 import EPC_BIT_ADDRESS, Bank, Filter, FilterAction, Select, TagRead
+from nur_async.wire.nur.inventory import MAX_FILTERS
 
 _TURN_SECONDS = 0.25
 
@@ -23,6 +24,10 @@ def _at_once(
         return {"select": selects[0] if selects else None}
     if isinstance(reader, MetratecReader):
         return None
+    if len(selects) > MAX_FILTERS:
+        raise ValueError(
+            f"a NUR reader takes --select at most {MAX_FILTERS} times, not {len(selects)}"
+        )
     first, *rest = selects
     return {"filters": [Filter(first), *(Filter(more, FilterAction.SET_KEEP) for more in rest)]}
 

@@ -1,6 +1,7 @@
 """The commands that read, change, lock or kill one tag."""
 
 import contextlib
+import re
 import sys
 from collections.abc import Awaitable, Callable
 from enum import StrEnum
@@ -69,6 +70,12 @@ def _hex(data: bytes) -> str:
 
 def _text(data: bytes) -> str:
     return data.rstrip(b"\0").decode(errors="backslashreplace")
+
+
+def _tell_if_bytes(typed: str) -> None:
+    values = re.findall("[0-9a-z]+", typed.lower())
+    if len(values) > 1 and all(len(value.removeprefix("0x")) <= 2 for value in values):
+        tell(f"each of the {len(values)} values is taken as one byte; a word has 4 hex digits")
 
 
 def _name(tag: TagSelector) -> str:
@@ -199,8 +206,8 @@ def write(
     typed = " ".join(data)
     given = args.text_words("the text", typed) if text else typed
     words = check.word_data("the data", given, gen2.MAX_ACCESS_WORDS)
-    if not text and len(data) > 1 and len(words) == len(data):
-        tell(f"each of the {len(data)} values is taken as one byte; a word has 4 hex digits")
+    if not text:
+        _tell_if_bytes(typed)
     if memory is Bank.EPC and 0 <= start < _FIRST_EPC_WORD:
         tell(
             "warning: this writes over the tag's CRC or PC word, and may change its EPC's length; "
@@ -232,6 +239,8 @@ def write_epc(
     """Give a tag a new EPC, and say which tag that was."""
     given = args.text_words("NEW", new) if text else args.epc("NEW", new)
     epc, whom = check.word_data("NEW", given, gen2.MAX_EPC_WORDS), args.tag(tag)
+    if not text:
+        _tell_if_bytes(new)
     place, secret = _Place(url, record, power), args.secret("access", ask=ask_password)
     may_ask = sys.stdin.isatty() and not yes
 

@@ -36,6 +36,11 @@ def test_epc_converts_each_form_to_all_the_others(cli):
     assert f"element_string  {ELEMENTS}\n" in cli("epc", HEX, "--format", "table").out
 
 
+def test_epc_takes_stdin_with_a_bom_and_beside_other_texts(cli):
+    rows = cli("epc", "-", HEX[:-1] + "0", stdin=f"\ufeff{HEX}\r\n").rows
+    assert [row["serial"] for row in rows] == ["6789", "6784"]
+
+
 def test_epc_gives_the_reason_and_still_converts_the_rest(cli):
     result = cli("epc", ELEMENTS, "E2806894", HEX)
     assert (result.status, len(result.out.splitlines())) == (2, 1)

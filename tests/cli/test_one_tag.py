@@ -111,6 +111,19 @@ def test_warnings(cli, sim, place):
     assert "rounded down" in cli("read", place, "tid", 0, 1, "--power", 16.5, *whom).err
 
 
+@pytest.mark.parametrize("command", [["write", "user", 0], ["write-epc"]])
+@pytest.mark.parametrize("data", ["0x1 0x2", "0x1,0x2,0x3,0x4", "0102 0304", "0102"])
+def test_values_that_are_taken_as_bytes_are_said_to_be(cli, sim, place, command, data):
+    result = cli(command[0], place, *command[1:], data, *by_tid(sim.field[0]))
+    assert result.status == 0 and ("one byte" in result.err) == ("x" in data)
+
+
+@pytest.mark.parametrize("command", [["inventory"], ["stream", "--count", 1]])
+def test_too_many_selections_for_a_nur_reader(cli, command):
+    result = cli(*command, "sim://", *(f"--select=3{digit}" for digit in range(9)))
+    assert result.status == 2 and "takes --select at most 8 times, not 9" in result.err
+
+
 def test_text_and_whole_banks(cli, sim, place):
     tag, table = sim.field[0], ("--format", "table")
     whom = by_tid(tag)
