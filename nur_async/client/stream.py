@@ -78,6 +78,7 @@ class _Control:
         self._link, self._runner = link, link.runner
         self.flow = Flow(job, buffer, overflow, link.stats, self._begin, self._changed)
         self.entered = False
+        self._recorded_heartbeat: float | None = None
 
     async def start(self) -> None:
         link, flow = self._link, self.flow
@@ -157,12 +158,21 @@ class _Control:
             flow.end()
             raise
         flow.runs_in(asyncio.get_running_loop())
+        self._record_heartbeat()
         if link.settings.bar:
             link.warn_of_shortfalls()
 
     def _changed(self, flow: Flow) -> None:
         if flow is self._link.radio.flow:
+            self._record_heartbeat()
             self._link.radio.reconsider()
+
+    def _record_heartbeat(self) -> None:
+        """A busy field gives no heartbeats, so a replay could not tell that they were wanted."""
+        recorder = self._link.recorder
+        if recorder and (heartbeat := self.flow.heartbeat) != self._recorded_heartbeat:
+            self._recorded_heartbeat = heartbeat
+            recorder.write(heartbeat_every=heartbeat)
 
 
 class _Lease:

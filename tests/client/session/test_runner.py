@@ -224,6 +224,8 @@ async def test_a_capture_has_the_watched_time_and_the_outage(tmp_path):
     await toy.runner.close()
     header, *marks = map(json.loads, (tmp_path / "capture").read_text().splitlines())
     assert {"nur", "door"} <= set(header.values()) and toy.recorder is None
+    asked, *marks, ended = marks
+    assert (asked["heartbeat_every"], ended["heartbeat_every"]) == (1, None)
     found = [(mark.get("watched"), mark.get("heartbeat"), mark.get("lost")) for mark in marks]
     assert found == [
         (pytest.approx(2), None, None),

@@ -235,3 +235,86 @@ async def test_a_log_of_which_nothing_is_left_names_the_cause(tmp_path):
     (path := tmp_path / "units.csv").write_text("epc,rssi,received_at\n3034,-50 dBm,1\n")
     with pytest.raises(ValueError, match=r"no reads .* first line 2: rssi must be a number"):
         await anext(Replay(path))
+
+
+def stalling_for(seconds):
+    async def stall(sim):
+        await asyncio.sleep(3.5)
+        sim.hang()
+        await asyncio.sleep(seconds)
+        sim.resume()
+        await asyncio.sleep(5)
+
+    return stall
+
+
+def adaptive_presence(source):
+    return Presence(source, adaptive=True)
+
+
+@pytest.mark.parametrize("seconds", [1, 2.5, 3.3, 5])
+@pytest.mark.parametrize("consume", [adaptive_presence, lambda stream: stream])
+async def test_a_stall_in_a_busy_field_is_no_silence(module, tmp_path, seconds, consume):
+    await record(module, path := tmp_path / "door", consume, stalling_for(seconds))
+    notes = [line for line in map(json.loads, path.read_text().splitlines()) if "watched" in line]
+    batches = await all_of(Replay(path).batches(heartbeat=0.1))
+    assert [batch.watched for batch in batches] == [note["watched"] for note in notes]
+    assert kinds(await all_of(adaptive_presence(Replay(path)))) == [Arrived] * 3
+
+
+async def test_a_plain_streams_silence_after_a_stall_still_counts(module, tmp_path):
+    async def stall_and_hide(sim):
+        await asyncio.sleep(2)
+        tags = list(sim.field)
+        sim.hang()
+        sim.field.clear()
+        await asyncio.sleep(1.9)
+        sim.resume()
+        await asyncio.sleep(4)
+        sim.field.add(tags[0])
+        await asyncio.sleep(1)
+
+    await record(module, path := tmp_path / "door", lambda stream: stream, stall_and_hide)
+    events = await all_of(Presence(Replay(path)))
+    assert kinds(events) == [*[Arrived] * 3, *[Departed] * 3, Arrived]
+    assert all(e.time - e.last.time >= 4.8 for e in events if type(e) is Departed)
+
+
+@pytest.mark.parametrize("interval", [4, 6])
+async def test_slow_rounds_get_no_heartbeats_that_the_live_run_lacked(module, tmp_path, interval):
+    async def script(sim):
+        await asyncio.sleep(30)
+
+    module.interval = interval
+    live = await record(module, path := tmp_path / "door", lambda s: s.batches(heartbeat=9), script)
+    assert await all_of(Replay(path).batches(heartbeat=9)) == live
+
+
+async def test_a_plain_stream_after_one_with_heartbeats_has_its_silences(module, tmp_path):
+    async with open_reader(module.url, record=(path := tmp_path / "door")) as reader:
+        async with reader.inventory_stream() as stream:
+            stream.batches(heartbeat=0.2)
+            module.field.clear()
+            await asyncio.sleep(1)
+        async with reader.inventory_stream():
+            module.field.add(EPC)
+            await asyncio.sleep(1)
+            module.field.clear()
+            await asyncio.sleep(6)
+    assert kinds(await all_of(Presence(Replay(path)))) == [Arrived, Departed]
+
+
+async def test_a_metratec_round_whose_end_is_damaged_keeps_its_reads(tmp_path):
+    def round_of(epc, end, at):
+        lines = [{"time": at, "direction": "in", "line": line} for line in (epc, epc, "-50", end)]
+        return [*lines, {"time": at, "watched": at, "at": at}]
+
+    entries = [
+        {"format": "nur-capture", "version": 1, "family": "metratec"},
+        {"time": 0, "direction": "out", "line": "CNR INV"},
+        *round_of("3034", "\xc9VF 001", 0.1),
+        *round_of("3035", "IVF 001", 0.2),
+    ]
+    (path := tmp_path / "door").write_text("".join(f"{json.dumps(e)}\n" for e in entries))
+    batches = await all_of(Replay(path).batches())
+    assert [[tag.epc.hex() for tag in batch.tags] for batch in batches] == [["3034"], ["3035"]]

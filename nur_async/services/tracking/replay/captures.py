@@ -1,11 +1,14 @@
 """A capture as the batches that its stream gave.
 
 A recording reader notes each batch's watched time after its traffic, and those notes decide. For a
-capture without them, the time is worked out from the traffic.
+capture without them, the time is worked out from the traffic. So are the heartbeats of a stream
+that asked for none, and those wait for the next note, which tells whether the reader had stalled.
 """
 
 import os
+from collections import deque
 from collections.abc import Callable, Iterator
+from itertools import pairwise
 from typing import Any
 
 from nur_async import _checks as check
@@ -24,6 +27,7 @@ _LONGEST_SILENCE = 60.0  # a running link is never quiet for longer, so the host
 _LONGEST_ANSWER = 2.0  # a reader that takes longer was hanging
 _SHORTEST_HEARTBEAT = 0.1
 _UNNOTED_SILENCE = 0.9  # a live run with heartbeats would have noted one by then
+_SLACK = 0.05  # a heartbeat that is left with less time than this stood for a stall
 _MAX_WAITING = 1000
 
 
@@ -57,6 +61,8 @@ class _Run:
         self._traffic = _FAMILIES[first["family"]](reader)
         self._has_notes = self._has_heartbeats = self._has_streamed = self._has_reads = False
         self._lacks_heartbeats = False
+        self._made_up: deque[RecordedBatch] = deque()
+        self._watched_before_made_up = watched
         self._unnoted: tuple[Batch, float] | None = None
         self._inputs: list[InputChanged] = []
         self._polled: list[RecordedBatch] = []
@@ -70,6 +76,9 @@ class _Run:
         at = self._time = check.number("time", entry.get("time"), 0, LAST_TIME)
         if "watched" in entry:
             yield from self._noted(entry)
+        elif "heartbeat_every" in entry:
+            self._has_heartbeats = entry["heartbeat_every"] is not None
+            self._since_batch = 0.0
         elif "lost" in entry:
             self._traffic.streaming = False
             self._heard_at = self._asked_at = None
@@ -84,6 +93,7 @@ class _Run:
     def end(self) -> Iterator[RecordedBatch]:
         yield from self._polled
         yield from self._without_note()
+        yield from self._made_up
         if self._inputs:
             yield self._give(Batch([], reader=self._reader), self._time, is_heartbeat=True)
 
@@ -131,20 +141,52 @@ class _Run:
         self._lacks_heartbeats |= self._has_notes and self._since_batch >= _UNNOTED_SILENCE
         is_wanted = self._lacks_heartbeats if self._has_notes else self._has_reads
         if is_wanted and not self._has_heartbeats and self._since_batch >= _SHORTEST_HEARTBEAT:
+            if not self._made_up:
+                self._watched_before_made_up = self.watched
             beat = self._by_traffic(Batch([], reader=self._reader), at, is_heartbeat=True)
             beat.follows_silence = not is_report
-            yield beat
+            self._made_up.append(beat)
+            if not self._has_notes or len(self._made_up) > _MAX_WAITING:
+                self._watched_before_made_up = self._made_up[0].watched
+                yield self._made_up.popleft()
+
+    def _confirmed(self, note: float) -> Iterator[RecordedBatch]:
+        """The made-up heartbeats, with the time that the note denies taken from the longest gaps."""
+        beats, self._made_up = self._made_up, deque()
+        times = [self._watched_before_made_up, *(beat.watched for beat in beats)]
+        times.append(self.watched + self._since_batch)
+        gaps = [later - earlier for earlier, later in pairwise(times)]
+        stalled = max(times[-1] - note, 0.0)
+        for index in sorted(range(len(gaps)), key=gaps.__getitem__, reverse=True):
+            cut = min(gaps[index], stalled)
+            gaps[index], stalled = gaps[index] - cut, stalled - cut
+        later_inputs, self._inputs = self._inputs, []
+        self.watched = watched = times[0]
+        for beat, gap in zip(beats, gaps, strict=False):
+            watched += gap
+            self._inputs += beat.inputs
+            if self.watched + _SLACK < watched < note - _SLACK:
+                self.watched = watched
+                confirmed = self._give(beat, beat.at, is_heartbeat=True)
+                confirmed.follows_silence = beat.follows_silence
+                yield confirmed
+        self._inputs += later_inputs
 
     def _noted(self, entry: dict[str, Any]) -> Iterator[RecordedBatch]:
         watched = check.seconds("watched", entry["watched"], 0, LAST_TIME)
         at = check.number("at", entry.get("at"), 0, LAST_TIME)
         is_heartbeat = bool(entry.get("heartbeat"))
-        batch = Batch([], reader=self._reader)
-        if self._unnoted and not is_heartbeat:
+        if is_heartbeat:
+            batch = Batch([], reader=self._reader)
+        elif self._unnoted:
             report = self._unnoted[0]
             batch = report._replace(tags=[tag._replace(received_at=at) for tag in report.tags])
+        else:
+            batch = self._traffic.unfinished(at)
         if self._stream_began + watched < self._note:
             self._stream_began = self.watched  # a new stream counts from 0
+        if self._made_up:
+            yield from self._confirmed(self._stream_began + watched)
         self._has_notes = self._has_reads = True
         self._has_heartbeats |= is_heartbeat
         self._unnoted, self._since_batch = None, 0.0

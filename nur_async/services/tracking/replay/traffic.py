@@ -41,6 +41,9 @@ class Traffic(Protocol):
     def received(self, entry: dict[str, Any], at: float) -> Report | InputChanged | None:
         """Both raise `ValueError` for a damaged entry."""
 
+    def unfinished(self, at: float) -> Batch:
+        """The live run took a report here, though the traffic does not show its end."""
+
 
 class NurTraffic:
     def __init__(self, reader: str | None) -> None:
@@ -70,6 +73,9 @@ class NurTraffic:
         with contextlib.suppress(ProtocolError):  # the live run made nothing of it either
             return self._notified(arrival) if frame.flags & NOTIFICATION else self._replied(arrival)
         return None
+
+    def unfinished(self, at: float) -> Batch:
+        return Batch([], reader=self._meaning.reader)
 
     def _notified(self, arrival: Arrival) -> Report | InputChanged | None:
         code = arrival.frame.code
@@ -136,12 +142,17 @@ class MetratecTraffic:
         elif not self._reading:
             self._follow_setting(line)
         elif end := ROUND_END.fullmatch(f"{line}\r"):
-            text, self._lines = "".join(self._lines), []
-            tags = decode_reads(text, int(end[1]), at, self._shape)[0]
-            return Report(Batch(tags, reader=self._shape.reader), streamed=self._repeating)
+            return Report(self._end_round(int(end[1]), at), streamed=self._repeating)
         elif len(self._lines) < _MAX_ROUND_LINES:
             self._lines.append(f"{line}\r")
         return None
+
+    def unfinished(self, at: float) -> Batch:
+        return self._end_round(sum(line.startswith("-") for line in self._lines), at)
+
+    def _end_round(self, found: int, at: float) -> Batch:
+        text, self._lines = "".join(self._lines), []
+        return Batch(decode_reads(text, found, at, self._shape)[0], reader=self._shape.reader)
 
     def _follow_setting(self, answer: str) -> None:
         accepted = not error_code(answer)
