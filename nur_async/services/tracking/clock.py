@@ -144,6 +144,9 @@ class Timers(Generic[T]):
     def remove(self, item: T, slot: int) -> None:
         self._items.get(slot, {}).pop(item, None)
 
+    def waiting(self) -> list[T]:
+        return [item for items in self._items.values() for item in items]
+
     def take_due(self, now: float) -> Iterator[T]:
         """What is added meanwhile for `now` or later waits for the next call."""
         current = math.floor(now / self._slot_seconds)

@@ -4,7 +4,7 @@ Presence and portals both keep a `Ledger`, and differ in what they make of its r
 """
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, TypeVar
 
 from nur_async.gen2 import Batch
@@ -18,6 +18,7 @@ E = TypeVar("E", bound=PresenceEvent)
 NO_RSSI = -128
 SMOOTHING = 0.5  # the weight of the newest RSSI in `Spot.level`
 _LONGEST_STEP = 0.25  # in units of the evidence's lifetime
+_MORE_THAN_A_GLIMPSE = 2 * _LONGEST_STEP
 
 
 class Watch(ReaderClock):
@@ -28,6 +29,7 @@ class Watch(ReaderClock):
         self.name = name
         self.antennas: dict[int | None, Antenna] = {}
         self.timers: Timers[Stay] = Timers(timeout)
+        self.at_roll_call = 0.0  # its clock when the ledger last looked for readers that are down
 
 
 class Antenna:
@@ -130,6 +132,15 @@ class Stay:
             old.timers.remove(self, self.slot)
             self.slot = new.timers.add(self, new.now)
 
+    def heard_after(self, airtime: float, spots: Iterable[Spot]) -> Spot | None:
+        """The best of these spots that went on hearing the tag for more than a glimpse."""
+        later = (spot for spot in spots if spot.airtime - airtime >= _MORE_THAN_A_GLIMPSE)
+        return max(later, key=lambda spot: spot.evidence(self.airtime), default=None)
+
+    def last_place(self) -> Spot:
+        """The lead, unless the tag went on to an antenna that hears it more weakly."""
+        return self.heard_after(self.lead.airtime, self.spots.values()) or self.lead
+
     def look_again_in(self, seconds: float) -> None:
         watch = self.lead.antenna.watch
         watch.timers.remove(self, self.slot)
@@ -204,6 +215,8 @@ class Ledger:
         The spot still tells of its previous read, until the next is asked for.
         """
         watch.advance(batch)
+        if watch.now - watch.at_roll_call >= self._config.depart_after:
+            self._call_roll()
         stays, antennas, by_data, now = self.stays, watch.antennas, self._by_data, watch.now
         turn, long_ago = watch.turn, now - self._config.depart_after
         for read in batch.tags:
@@ -240,6 +253,24 @@ class Ledger:
             spot.age, spot.seen, spot.turn = stay.age, now, turn
             if rssi > spot.best:
                 spot.best = rssi
+
+    def _call_roll(self) -> None:
+        """Readers whose clocks have stood still give up the tags that others have heard since.
+
+        Their evidence fades only with reads, so it could hold such a tag for ever.
+        """
+        down = {watch: None for watch in self._watches.values() if watch.now == watch.at_roll_call}
+        for watch in down:
+            for stay in watch.timers.waiting():
+                if stay.last.antenna.watch is watch:
+                    continue
+                spots = stay.spots.values()
+                left_at = max(spot.airtime for spot in spots if spot.antenna.watch is watch)
+                running = (spot for spot in spots if spot.antenna.watch not in down)
+                if spot := stay.heard_after(left_at, running):
+                    stay.follow(spot)
+        for watch in self._watches.values():
+            watch.at_roll_call = watch.now
 
     def begin(self, epc: bytes, data: bytes | None, first: Sighting, spot: Spot) -> Stay:
         stay = Stay(epc, data, first, spot, self._config.depart_after)

@@ -130,4 +130,4 @@ class PresenceTracker:
         self._ledger.end(stay)
         if stay.arrived:
             self._count -= 1
-            events.append(stay.event(Departed, stay.lead, at))
+            events.append(stay.event(Departed, stay.last_place(), at))

@@ -134,9 +134,10 @@ def test_one_stray_read_elsewhere_is_no_move_and_home_is_found_again():
 
 
 @BOTH
-def test_a_tag_departs_from_where_it_last_was(adaptive):
+@pytest.mark.parametrize("rssi", [-50, -55, -65])
+def test_a_tag_departs_from_where_it_last_was(adaptive, rssi):
     door = site(adaptive=adaptive)
-    events = door.play(0.875, a={0: -50}) + door.play(0.875, a={1: -50}) + door.play(4, a={})
+    events = door.play(0.875, a={0: -50}) + door.play(0.875, a={1: rssi}) + door.play(4, a={})
     assert kinds(events) == [Arrived, Departed]
     assert (events[1].antenna, events[1].first.antenna, events[1].last.antenna) == (1, 0, 1)
 
@@ -168,6 +169,25 @@ def test_but_not_those_that_moved_on_however_many_antennas_heard_them(adaptive, 
     door.play(seconds, b={0: -45})
     assert 3 <= door.time_until(Departed, b={}) <= 3.25 and door.event.reader == "b"
     assert not door.play(5, a={}, c={})
+
+
+@BOTH
+@pytest.mark.parametrize("down_for", [0, 60])
+@pytest.mark.parametrize(("seconds", "rssi"), [(0.75, -50), (2, -60), (4, -70)])
+def test_nor_those_that_another_reader_heard_more_weakly(adaptive, down_for, seconds, rssi):
+    door = site(adaptive=adaptive)
+    door.play(5, a={0: -45}, b={})
+    door.play(down_for, b={})
+    door.play(seconds, b={0: rssi})
+    assert 3 <= door.time_until(Departed, b={}) <= 6.25 and door.event.reader == "b"
+
+
+def test_a_reader_that_is_only_slow_keeps_the_tag_that_it_hears_best():
+    door, events = site(adaptive=True), []
+    for _ in range(10):
+        events += door.once(a={0: -45}) + door.play(1, b={0: -70}) + door.play(1.5, b={})
+        door.clocks["a"] += 2.5
+    assert places(events) == [(Arrived, "a", 0)]
 
 
 @BOTH
