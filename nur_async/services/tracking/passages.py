@@ -1,8 +1,14 @@
-"""Grouping a portal's crossings by the times at which its trigger input was active."""
+"""Grouping a portal's crossings by the times at which its trigger input was active.
+
+An edge has only the host's time, which can step. So the reads on either side of it give it a place
+on each reader's watched clock, and visits are compared with it there.
+"""
 
 import math
 from collections import Counter, deque
+from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from nur_async.services.tracking.events import Crossed, Direction
 from nur_async.services.tracking.stays import Stay
@@ -11,21 +17,68 @@ MAX_WAITING = 1000
 """Edges that wait for their batch, and passages that wait for their tags. The oldest go first."""
 _BRIDGED_SECONDS = 0.5  # a beam gets through between two boxes
 _REPORT_SECONDS = 1.0  # a read is reported when its round ends
+_LEAST_STEP = 0.25  # the host's clock may seem to lose this much without having stepped
+
+
+class Moment(NamedTuple):
+    """A batch's time on the host's clock and on its reader's."""
+
+    at: float
+    watched: float
+
+    def watched_at(self, at: float) -> float:
+        """The reader's time at another time of the host's, if both clocks ran evenly."""
+        return self.watched + (at - self.at)
+
+
+@dataclass
+class Edge:
+    at: float
+    active: bool
+    reader: str | None
+    placed: dict[str | None, float] = field(default_factory=dict)
+    """Its time on the clock of each reader that has given reads since."""
+    earliest: dict[str | None, float] = field(default_factory=dict)
+    """Each reader's clock when it was applied."""
+
+    def watched(self, reader: str | None) -> float:
+        # Without a place, it came after all of that reader's reads so far.
+        return self.placed.get(reader, self.earliest.get(reader, -math.inf))
+
+    def place(self, reader: str | None, before: Moment, after: Moment) -> None:
+        """Give it its time, unless it came after both of these batches of reads."""
+        from_before = min(before.watched_at(self.at), after.watched)
+        has_stepped_back = before.watched_at(after.at) < after.watched - _LEAST_STEP
+        if self.at <= after.at:
+            from_after = after.watched_at(self.at)
+            self.placed[reader] = from_after if from_after >= before.watched else from_before
+        elif has_stepped_back and self.at >= before.at:
+            self.placed[reader] = from_before
 
 
 @dataclass
 class Span:
-    """One passage so far. Its times are the host's, and only put reads and edges in order."""
+    """One passage so far."""
 
-    reader: str | None
-    opened_at: float
-    closed_at: float = math.inf
+    opened: Edge
+    closed: Edge | None = None
     crossings: list[Crossed] = field(default_factory=list)
     clocks_at_close: dict[str | None, float] = field(default_factory=dict)
 
+    @property
+    def reader(self) -> str | None:
+        return self.opened.reader
+
     def overlaps(self, stay: Stay) -> bool:
-        latest = self.closed_at + _REPORT_SECONDS
-        return stay.first.time <= latest and stay.last_at >= self.opened_at
+        last_reader = stay.last.antenna.watch.name
+        began_in_time = stay.first_seen <= self._end(stay.first.reader) + _REPORT_SECONDS
+        is_placed = last_reader in self.opened.placed
+        return began_in_time and is_placed and stay.last.seen >= self.opened.watched(last_reader)
+
+    def distance(self, stay: Stay) -> float:
+        """Seconds from the visit's strongest read."""
+        reader, peak = stay.peak.reader, stay.peak_seen
+        return max(self.opened.watched(reader) - peak, peak - self._end(reader))
 
     def direction(self) -> Direction:
         votes = Counter(crossed.direction for crossed in self.crossings)
@@ -33,33 +86,65 @@ class Span:
             return Direction.UNKNOWN
         return max(Direction.IN, Direction.OUT, key=votes.__getitem__)
 
+    def _end(self, reader: str | None) -> float:
+        return self.closed.watched(reader) if self.closed else math.inf
+
 
 class Spans:
     def __init__(self) -> None:
         self.waiting: deque[Span] = deque(maxlen=MAX_WAITING)
-        self._edges: deque[tuple[float, bool, str | None]] = deque(maxlen=MAX_WAITING)
+        self._edges: deque[Edge] = deque(maxlen=MAX_WAITING)
+        self._clocks: dict[str | None, float] = {}
+        self._latest_reads: dict[str | None, Moment] = {}
 
     def add_edge(self, at: float, active: bool, reader: str | None) -> None:
-        self._edges.append((at, active, reader))
+        edge = Edge(at, active, reader)
+        for name, reads in self._latest_reads.items():
+            if 0 <= reads.at - at <= _REPORT_SECONDS:  # those reads have overtaken it
+                edge.placed[name] = reads.watched_at(at)
+        self._edges.append(edge)
 
-    def advance(self, until: float) -> None:
-        """Apply the edges up to this time. They overtake reads that wait in a backlog."""
-        while self._edges and self._edges[0][0] <= until:
-            at, active, reader = self._edges.popleft()
-            latest = self.waiting[-1] if self.waiting else None
-            if not active:
-                if latest and latest.closed_at == math.inf:
-                    latest.closed_at = at
-            elif latest and at - latest.closed_at < _BRIDGED_SECONDS:
-                latest.closed_at = math.inf
-                latest.clocks_at_close.clear()
-            else:
-                self.waiting.append(Span(reader, at))
+    def advance(self, reader: str | None, batch: Moment, has_reads: bool) -> None:
+        """Apply the edges up to this batch. They overtake reads that wait in a backlog."""
+        before = self._latest_reads.setdefault(reader, batch)
+        if has_reads:
+            self._latest_reads[reader] = batch
+            for edge in self._all_edges():
+                if reader not in edge.placed:
+                    edge.place(reader, before, batch)
+        # Edges are in order, so one that is due takes along those from before a step of the clock.
+        due = (n for n, e in enumerate(self._edges, 1) if e.at <= batch.at or reader in e.placed)
+        for _ in range(max(due, default=0)):
+            self._apply(self._edges.popleft(), {reader: batch.watched})
+        self._clocks[reader] = batch.watched
+
+    def finish(self) -> None:
+        while self._edges:
+            self._apply(self._edges.popleft(), {})
 
     def owner(self, stay: Stay) -> Span | None:
         """Of the passages during a visit, the one nearest to its strongest read."""
+        during = (span for span in self.waiting if span.overlaps(stay))
+        return min(during, key=lambda span: span.distance(stay), default=None)
 
-        def distance(span: Span) -> float:
-            return max(span.opened_at - stay.peak.time, stay.peak.time - span.closed_at)
+    def _all_edges(self) -> Iterator[Edge]:
+        for span in self.waiting:
+            yield from filter(None, (span.opened, span.closed))
+        yield from self._edges
 
-        return min((s for s in self.waiting if s.overlaps(stay)), key=distance, default=None)
+    def _apply(self, edge: Edge, clocks: dict[str | None, float]) -> None:
+        edge.earliest = dict(self._clocks)
+        latest = self.waiting[-1] if self.waiting else None
+        if not edge.active:
+            if latest and not latest.closed:
+                latest.closed, latest.clocks_at_close = edge, clocks
+        elif latest and self._goes_on(latest, edge):
+            latest.closed, latest.clocks_at_close = None, {}
+        else:
+            self.waiting.append(Span(edge))
+
+    def _goes_on(self, span: Span, edge: Edge) -> bool:
+        if span.closed is None:
+            return True
+        watched = [self._clocks.get(name, then) - then for name, then in span.clocks_at_close.items()]
+        return max([edge.at - span.closed.at, *watched]) < _BRIDGED_SECONDS

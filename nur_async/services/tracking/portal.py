@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import logging
-import math
 from collections.abc import AsyncIterable, AsyncIterator, Sequence
 from typing import Any
 
@@ -24,7 +23,7 @@ from nur_async.services.tracking.direction import (
 )
 from nur_async.services.tracking.events import Crossed, Direction, Passage
 from nur_async.services.tracking.feed import Feed, Source
-from nur_async.services.tracking.passages import Span, Spans
+from nur_async.services.tracking.passages import Moment, Span, Spans
 from nur_async.services.tracking.places import Place, RssiLimits, group_of_each_place
 from nur_async.services.tracking.replay.replay import Replay
 from nur_async.services.tracking.stays import Ledger, Spot, Stay, Watch
@@ -83,7 +82,8 @@ class PortalTracker:
         for stay, spot, rssi, gap in self._ledger.enter(watch, batch):
             note_read(stay, spot, rssi, gap)
         self._time = watch.wall_time(batch)
-        self._spans.advance(self._time)
+        if self._config.trigger_pin is not None:
+            self._spans.advance(watch.name, Moment(self._time, watch.now), bool(batch.tags))
         for stay in watch.timers.take_due(watch.now):
             if stay.has_ended():
                 self._end(stay, events)
@@ -98,7 +98,7 @@ class PortalTracker:
     def finish(self) -> list[Crossed | Passage]:
         """When no more batches will come: the visits and passages that were still open."""
         events: list[Crossed | Passage] = []
-        self._spans.advance(math.inf)
+        self._spans.finish()
         for stay in list(self._ledger.stays.values()):
             self._end(stay, events)
         events += map(self._passage, self._spans.waiting)
@@ -142,7 +142,7 @@ class PortalTracker:
                 span.crossings.clear()
 
     def _is_complete(self, span: Span, watch: Watch, events: list[Crossed | Passage]) -> bool:
-        if span.closed_at == math.inf:
+        if span.closed is None:
             return False
         waited = watch.now - span.clocks_at_close.setdefault(watch.name, watch.now)
         if waited < self._config.depart_after:
@@ -159,8 +159,8 @@ class PortalTracker:
         return Passage(
             portal=self._name,
             reader=span.reader,
-            time=span.closed_at if span.closed_at < math.inf else max(self._time, span.opened_at),
-            opened_at=span.opened_at,
+            time=span.closed.at if span.closed else max(self._time, span.opened.at),
+            opened_at=span.opened.at,
             direction=span.direction(),
             crossings=tuple(span.crossings),
         )

@@ -75,6 +75,7 @@ class Stay:
         "data",
         "epc",
         "first",
+        "first_seen",
         "home",
         "last",
         "last_at",
@@ -84,6 +85,7 @@ class Stay:
         "pc",
         "peak",
         "peak_rssi",
+        "peak_seen",
         "reads",
         "rests_at",
         "slot",
@@ -97,6 +99,7 @@ class Stay:
         self.epc, self.data, self.timeout = epc, data, timeout
         self.pc: int | None = None
         self.first = self.peak = first
+        self.first_seen = self.peak_seen = spot.seen  # on the clocks of those reads' readers
         self.last_at = first.time
         self.last_rssi = self.peak_rssi = first.rssi or NO_RSSI
         self.spots = {spot.antenna: spot}
@@ -249,6 +252,7 @@ class Ledger:
             stay.last, stay.last_at, stay.last_rssi = spot, read.received_at, rssi
             if rssi > stay.peak_rssi:
                 stay.peak_rssi, stay.peak = rssi, antenna.sighting(read.received_at, rssi)
+                stay.peak_seen = now
             yield stay, spot, rssi, gap
             spot.age, spot.seen, spot.turn = stay.age, now, turn
             if rssi > spot.best:

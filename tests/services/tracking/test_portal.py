@@ -1,4 +1,5 @@
 import asyncio
+import time
 
 import pytest
 
@@ -74,6 +75,13 @@ def test_a_tag_that_stays_on_one_side_or_turns_back_has_no_direction(way):
     site = door()
     walk(site, *way)
     assert verdict(site) == ("unknown", 0)
+
+
+def test_a_side_whose_reader_is_down_holds_no_visit():
+    site = door(outside=["a"], inside=["b"])
+    site.play(1, a={0: -40}, b={})
+    site.play(1, b={0: -65})
+    assert site.time_until(Crossed, b={}) <= 6.25
 
 
 def test_a_long_wait_before_the_door_is_still_a_crossing():
@@ -202,6 +210,43 @@ def test_each_passage_has_its_own_tags_and_others_are_left_out():
         "direction": "in",
         "crossings": None,
     }
+
+
+@pytest.mark.parametrize("step", [-86_400, -5, -2, 5, 86_400])
+@pytest.mark.parametrize("before_part", range(1, 10))
+def test_a_step_of_the_hosts_clock_changes_no_passage(step, before_part, monkeypatch):
+    site, events = door(trigger_pin=2), []
+    monkeypatch.setattr(time, "time", lambda: EPOCH + site.now)
+    parts = [(EPC, {0: -50}), True, (EPC, {1: -50}), False, (EPC, {})]
+    parts += [(OTHER, {1: -50}), True, (OTHER, {0: -50}), False, (OTHER, {})]
+    for number, part in enumerate(parts):
+        site.now += step if number == before_part else 0
+        if isinstance(part, bool):
+            beam(site, part, later=0.01)
+        else:
+            events += site.play(1.25, part[0], a=part[1])
+    assert groups(events + site.play(4, a={})) == [("in", [EPC]), ("out", [OTHER])]
+
+
+def test_nor_does_one_between_the_beam_and_the_first_read(monkeypatch):
+    site = door(trigger_pin=2)
+    monkeypatch.setattr(time, "time", lambda: EPOCH + site.now)
+    site.play(1, a={})
+    beam(site, True)
+    site.now -= 86_400
+    walk(site, 0, 1)
+    beam(site, False, later=0.25)
+    assert groups(site.play(4, a={})) == [("in", [EPC])]
+
+
+def test_a_backlog_that_has_empty_batches_keeps_edges_in_their_place(monkeypatch):
+    site = door(trigger_pin=2)
+    monkeypatch.setattr(time, "time", lambda: EPOCH + 100)
+    for later, high in ((2, True), (2.5, False), (4.5, True), (5, False)):
+        beam(site, high, later=later)
+    events = site.play(1, a={}) + walk(site, 0, 1) + site.play(0.5, a={})
+    events += walk(site, 1, 0, epc=OTHER) + site.play(4, a={})
+    assert groups(events) == [("in", [EPC]), ("out", [OTHER])]
 
 
 def test_edges_wait_for_reads_that_are_in_a_backlog():
