@@ -29,6 +29,7 @@ _COLUMNS = (
     *("from_reader", "from_antenna", "from_zone", "portal", "direction", "confidence"),
     *("reads", "peak_rssi", "dwell", "first", "last", "peak", "opened_at", "crossings"),
 )
+_BY_NUMBER = "antennas go by their numbers, which `nur antennas URL` shows"
 
 
 def _places(option: str, text: str) -> list[Place]:
@@ -37,7 +38,8 @@ def _places(option: str, text: str) -> list[Place]:
     for part in map(str.strip, text.split(",")):
         reader, _, antenna = part.rpartition(":")
         if not part or (reader and not antenna.isdecimal()):
-            raise ValueError(f"{option} must list places such as 0,1 or door:0, not {text!r}")
+            wanted = f"{option} must list places such as 0,1 or door:0"
+            raise ValueError(f"{wanted}, not {text!r}; {_BY_NUMBER}")
         if not antenna.isdecimal():
             places.append(part)
         else:
@@ -61,10 +63,11 @@ def _given(**options: Any) -> dict[str, Any]:
 
 def _check_readers(places: Iterable[Place], names: Collection[str | None]) -> None:
     """A misspelt name would otherwise just never match."""
+    hint = f"In a place, {_BY_NUMBER}"
     for place in places:
         reader = place[0] if isinstance(place, tuple) else place
         if isinstance(reader, str) and reader not in names:
-            raise ValueError(f"no reader is named {reader}; name one as in {reader}=URL")
+            raise ValueError(f"no reader is named {reader}; name one as in {reader}=URL. {hint}")
 
 
 class _Site:
@@ -210,7 +213,7 @@ def watch(
 
     given = named_sources(sources or [], configured)
     chosen_sources = Sources(given, configured, portals.values(), power, antennas, record, speed)
-    if not (chosen_sources.are_recordings and None in given):  # a capture may name its reader
+    if not (chosen_sources.are_recordings and None in given):  # then the trackers warn
         groups = [*(presence.zones or {}).values()]
         groups += [side for portal in portals.values() for side in (portal.outside, portal.inside)]
         groups += [[portal.trigger_reader] for portal in portals.values() if portal.trigger_reader]

@@ -77,6 +77,7 @@ class _Control:
     def __init__(self, link: Link[Any], job: Job[Any], buffer: int, overflow: Overflow) -> None:
         self._link, self._runner = link, link.runner
         self.flow = Flow(job, buffer, overflow, link.stats, self._begin, self._changed)
+        self.reader_name = link.name
         self.entered = False
         self._recorded_heartbeat: float | None = None
 
@@ -336,6 +337,11 @@ class Tee:
     async def aclose(self) -> None:
         """Take no more reads, and discard the backlog."""
         self._backlog.discard()
+
+
+def reader_name_of(stream: InventoryStream) -> str | None:
+    """For the package's own use."""
+    return stream._control.reader_name  # noqa: SLF001 - so that a stream shows no internals
 
 
 def ask_for_heartbeat(source: Outlets, backlog: Backlog[Any], heartbeat: float | None) -> None:

@@ -83,6 +83,8 @@ def test_several_readers_have_names(cli):
         (("sim://", "--zone", "dock"), "--zone must be NAME=PLACES"),
         (("sim://", "--zone", "dock=a:b"), "--zone must list places"),
         (("a=sim://", "--zone", "dock=b:1"), "no reader is named b"),
+        (("sim://", "--zone", "dock=AUX1"), "antennas go by their numbers"),
+        (("d=sim://", "--zone", "dock=d:AUX1"), "antennas go by their numbers"),
         (("sim://", "--speed", 2), "--speed is for recordings"),
         (("sim://", "old.jsonl"), "not both"),
         (("old.jsonl", "--power", 20), "are for readers given by URL"),
@@ -118,6 +120,13 @@ def test_the_board_does_not_take_an_iso_tag_for_gs1():
 def test_a_trigger_that_was_never_recorded_is_pointed_out(cli, walk):
     assert "no input changes" in cli("watch", walk, *SIDES, "--trigger", 0).err
     assert not cli("watch", walk, *SIDES).err
+
+
+def test_a_name_that_the_recording_lacks_is_pointed_out(cli, walk):
+    sides = ("--outside", "door:0", "--inside", "door:1")
+    assert cli("watch", walk, *sides).err.count("from a reader named 'door'") == 1
+    assert "from a reader named 'door'" in cli("watch", walk, *SIDES, "--trigger", "door:0").err
+    assert not cli("watch", f"door={walk}", *sides).err
 
 
 def test_a_stray_does_not_count_among_the_tags_that_a_passage_took_in():

@@ -4,11 +4,13 @@ import asyncio
 import contextlib
 import inspect
 from collections import deque
-from collections.abc import AsyncIterable, AsyncIterator, Sequence
+from collections.abc import AsyncIterable, AsyncIterator, Mapping, Sequence
 from typing import Any, Generic, Protocol, Self, TypeAlias, TypeVar, runtime_checkable
 
 from nur_async._tasks import cancel_and_wait, now
+from nur_async.client.stream import InventoryStream, reader_name_of
 from nur_async.gen2 import Batch, TagRead
+from nur_async.services.tracking.names import check_names
 
 T = TypeVar("T")
 T_co = TypeVar("T_co", covariant=True)
@@ -19,6 +21,11 @@ class BatchSource(Protocol):
     """An inventory stream, a fleet or a replay."""
 
     def batches(self, *, heartbeat: float | None = None) -> AsyncIterator[Batch]: ...
+
+
+@runtime_checkable
+class _Fleet(Protocol):
+    def health(self) -> Mapping[str, object]: ...
 
 
 Source: TypeAlias = BatchSource | AsyncIterable[TagRead]
@@ -57,8 +64,12 @@ class _Pump(Generic[T]):
 class Feed(Generic[T]):
     """A tracker's events as an async iterator."""
 
-    def __init__(self, source: Source, tracker: Tracker[T]) -> None:
+    def __init__(self, source: Source, tracker: Tracker[T], names: Mapping[str, str]) -> None:
         self._tasks: set[asyncio.Future[Any]] = set()
+        if isinstance(source, InventoryStream):
+            check_names(names, [reader_name_of(source)])
+        elif names and isinstance(source, _Fleet):
+            check_names(names, source.health())
         if isinstance(source, BatchSource):
             batches = source.batches(heartbeat=tracker.heartbeat)
         elif isinstance(source, AsyncIterable):

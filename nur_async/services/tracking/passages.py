@@ -146,5 +146,7 @@ class Spans:
     def _goes_on(self, span: Span, edge: Edge) -> bool:
         if span.closed is None:
             return True
-        watched = [self._clocks.get(name, then) - then for name, then in span.clocks_at_close.items()]
+        watched = [
+            self._clocks.get(name, then) - then for name, then in span.clocks_at_close.items()
+        ]
         return max([edge.at - span.closed.at, *watched]) < _BRIDGED_SECONDS

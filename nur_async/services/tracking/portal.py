@@ -23,6 +23,7 @@ from nur_async.services.tracking.direction import (
 )
 from nur_async.services.tracking.events import Crossed, Direction, Passage
 from nur_async.services.tracking.feed import Feed, Source
+from nur_async.services.tracking.names import MissingNames, named_readers
 from nur_async.services.tracking.passages import Moment, Span, Spans
 from nur_async.services.tracking.places import Place, RssiLimits, group_of_each_place
 from nur_async.services.tracking.replay.replay import Replay
@@ -52,6 +53,10 @@ class PortalTracker:
         self._ledger = Ledger(config, sides, only_zones=True)
         self._spans = Spans()
         self._time = 0.0
+        self._names = MissingNames(named_readers(config))
+        # Only a replay's inputs come with its batches, and so must have their reader's name.
+        trigger = {config.trigger_reader: "trigger_reader"} if config.trigger_reader else {}
+        self._trigger_name = MissingNames(trigger)
         # At a site with many doors, most batches are another door's.
         self._readers = {place[0] if isinstance(place, tuple) else place for place in sides}
         self._any_reader = any(isinstance(place, int) for place in sides)
@@ -72,7 +77,9 @@ class PortalTracker:
     @typed
     def update(self, batch: Batch) -> list[Crossed | Passage]:
         """The events that one batch causes. Give each reader's batches in their order."""
+        self._names.note(batch)
         if isinstance(batch, RecordedBatch):
+            self._trigger_name.note(batch)
             for change in batch.inputs:
                 self.input(change, batch.reader)
         if not self._any_reader and batch.reader not in self._readers:
@@ -98,6 +105,8 @@ class PortalTracker:
     def finish(self) -> list[Crossed | Passage]:
         """When no more batches will come: the visits and passages that were still open."""
         events: list[Crossed | Passage] = []
+        self._names.warn()
+        self._trigger_name.warn()
         self._spans.finish()
         for stay in list(self._ledger.stays.values()):
             self._end(stay, events)
@@ -208,7 +217,7 @@ class Portal(Feed[Crossed | Passage]):
         )
         self._tracker = PortalTracker(config, name)
         self._inputs, self._trigger_reader = _inputs_of(source, config, inputs), trigger_reader
-        super().__init__(source, self._tracker)
+        super().__init__(source, self._tracker, named_readers(config))
 
     async def __anext__(self) -> Crossed | Passage:
         """The next event. Cancelling loses nothing, and several consumers take turns."""

@@ -9,6 +9,7 @@ from nur_async.services.tracking import snapshots
 from nur_async.services.tracking.adaptive import AdaptiveRules
 from nur_async.services.tracking.config import PresenceConfig
 from nur_async.services.tracking.events import Arrived, Departed, Moved, PresenceEvent
+from nur_async.services.tracking.names import MissingNames, named_readers
 from nur_async.services.tracking.places import group_of_each_place
 from nur_async.services.tracking.rules import FixedRules, Rules
 from nur_async.services.tracking.stays import Ledger, Spot, Stay
@@ -27,6 +28,7 @@ class PresenceTracker:
             AdaptiveRules(config, self._ledger.key) if config.adaptive else FixedRules(config)
         )
         self._count = 0
+        self._names = MissingNames(named_readers(config))
 
     @property
     def heartbeat(self) -> float:
@@ -46,6 +48,7 @@ class PresenceTracker:
     def update(self, batch: Batch) -> list[PresenceEvent]:
         """The events that one batch causes. Give each reader's batches in their order."""
         events: list[PresenceEvent] = []
+        self._names.note(batch)
         watch, heard = self._ledger.watch(batch.reader), self._rules.heard
         for stay, spot, rssi, gap in self._ledger.enter(watch, batch):
             if heard(stay, spot, rssi, gap):
@@ -63,6 +66,7 @@ class PresenceTracker:
 
     def finish(self) -> list[PresenceEvent]:
         """When no more batches will come: the arrivals that were still settling."""
+        self._names.warn()
         events: list[PresenceEvent] = []
         for stay in self._ledger.stays.values():
             self._arrive(stay, events)

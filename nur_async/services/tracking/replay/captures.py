@@ -151,7 +151,7 @@ class _Run:
                 yield self._made_up.popleft()
 
     def _confirmed(self, note: float) -> Iterator[RecordedBatch]:
-        """The made-up heartbeats, with the time that the note denies taken from the longest gaps."""
+        """The made-up heartbeats. Time that the note denies comes off the longest gaps."""
         beats, self._made_up = self._made_up, deque()
         times = [self._watched_before_made_up, *(beat.watched for beat in beats)]
         times.append(self.watched + self._since_batch)
