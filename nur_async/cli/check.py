@@ -72,7 +72,11 @@ def check(
 ) -> None:
     """Check the link, region, power, antennas and tag reads. Hold a tag at each antenna.
 
-    Nothing is written to a tag or to flash, and the settings stay as they are.
+    Nothing is written to a tag or to flash, and each borrowed setting is put back.
+
+    Like any connection, it stops a running stream. On NUR it turns inventory + read off. On
+    metraTec it resets the mask, passwords, tag timeout, verbosity, reports, heartbeat and the
+    multiplexer's delay. A restart of the reader undoes that.
     """
     shape = chosen(style)
     lines, table = Lines(shape, _COLUMNS), _Table()
@@ -81,7 +85,10 @@ def check(
         write(table.text(found) if shape is Format.TABLE else lines.text([found]))
 
     write(lines.header())
-    result = run(checkup(url, duration=duration, report=report, on_finding=show))
+    try:
+        result = run(checkup(url, duration=duration, report=report, on_finding=show))
+    except typer.Exit as ending:  # a check that a closed pipe has cut short has not passed
+        raise typer.Exit(ending.exit_code or 1) from None
     if shape is Format.TABLE:
         write(_reminder(result))
     if differing := _subjects(result, Verdict.DIFFERS):

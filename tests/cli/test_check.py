@@ -32,3 +32,14 @@ def test_what_is_wrong_is_said_again_at_the_end_with_the_faults_last(checked):
 def test_nothing_is_repeated_for_a_program_or_for_a_good_reader(checked):
     assert len(checked([FAULT, WARNING, *UNTRIED], "jsonl")) == 32
     assert "habit 29" in checked(UNTRIED, "table")[-1]
+
+
+@pytest.mark.parametrize("written", [[FAULT], [WARNING], []])
+def test_a_check_that_a_closed_pipe_cuts_short_has_not_passed(cli, monkeypatch, written):
+    async def checkup(url, *, on_finding, **options):
+        for finding in written:
+            on_finding(finding)
+        raise BrokenPipeError
+
+    monkeypatch.setattr(check, "checkup", checkup)
+    assert cli("check", "sim://").status == 1

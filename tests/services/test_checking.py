@@ -107,16 +107,105 @@ async def test_a_dip_before_a_reboot_is_named():
     assert re.search("supply voltage.*link: .*rebooted", faults(result))
 
 
-async def test_a_dip_during_the_trials_is_a_warning():
+async def test_a_dip_during_the_trials_is_a_fault():
     sim = NurSimulator(1)
     result = await checkup(sim.url, duration=0.1, on_finding=after("line", sim.dip_supply))
-    assert [f.verdict for f in result.findings if "supply voltage" in f.message] == ["warning"]
+    assert [f.verdict for f in result.findings if "supply voltage" in f.message] == ["fault"]
 
 
-async def test_a_reader_that_does_not_stop_is_named():
+@benches("nur2")
+@pytest.mark.parametrize("moment", ["line", "own stop", "UDP query"])
+@pytest.mark.parametrize(
+    ("inject", "named"),
+    [
+        (lambda bench: bench.fault(0x60), "the radio has a fault"),
+        (lambda bench: bench.fault(0x61), "is bad or missing"),
+        (lambda bench: bench.fault(0x62), "supply"),
+        (lambda bench: bench.temperature(95), "hot"),
+    ],
+    ids=["radio", "antenna", "supply", "heat"],
+)
+async def test_a_fault_during_the_trials_is_named_and_proves_nothing(bench, inject, named, moment):
+    before, tasks = await setup_of(bench.url), []
+    act = after(moment, lambda: tasks.append(asyncio.create_task(inject(bench))))
+    result = await checkup(bench.url, duration=0.3, on_finding=act)
+    await tasks[0]
+    assert len(result.faults) == 1 and named in faults(result), faults(result)
+    subjects = [found.subject for found in result.findings]
+    later = {f.subject: f.verdict for f in result.findings[subjects.index(moment) + 1 :]}
+    if named != "hot":  # the radio works on until the reader next looks at its thermometer
+        assert Verdict.DIFFERS not in later.values() and later.get("RSSI filter") is not Verdict.OK
+    assert await setup_of(bench.url) == before
+
+
+async def test_a_fault_from_before_the_trials_refutes_nothing():
     sim = NurSimulator(3)
-    sim.faults.ignore_stop = True
-    assert "goes on transmitting" in faults(await checkup(sim.url, duration=0.3))
+    result = await checkup(sim.url, on_finding=after("round time", sim.set_power_fault, 0.2))
+    assert "supply" in faults(result) and Verdict.DIFFERS not in verdicts(result).values()
+
+
+async def test_a_restart_without_a_word_during_the_trials_is_named():
+    sim = NurSimulator(3)
+    await setup_of(sim.url)
+    await asyncio.sleep(60)
+    act = after("line", lambda: sim.reboot(0.2, announce=False))
+    result = await checkup(sim.url, duration=0.1, on_finding=act)
+    assert "restarted" in faults(result) and Verdict.DIFFERS not in verdicts(result).values()
+
+
+async def test_a_tag_that_has_left_says_nothing_about_the_rssi_filter():
+    sim = NurSimulator(1)
+    result = await checkup(sim.url, duration=0.1, on_finding=after("own stop", sim.field.clear))
+    found = verdicts(result)
+    assert result.passed and found["RSSI filter"] is found["whole-bank read"] is Verdict.UNTRIED
+
+
+@pytest.mark.parametrize(("fault", "verdict"), [("corrupt", "fault"), ("drop", "warning")])
+async def test_line_trouble_during_the_trials_is_named(fault, verdict):
+    sim = NurSimulator(3)
+    act = after("acknowledgements", lambda: sim.faults.inject(fault, on="replies"))
+    result = await checkup(sim.url, duration=0.1, on_finding=act)
+    assert [f.verdict for f in result.findings if f.subject == "line"] == ["ok", verdict]
+    assert Verdict.DIFFERS not in verdicts(result).values()
+
+
+@pytest.mark.parametrize("family", ["nur", "metratec"])
+@pytest.mark.parametrize("moment", ["link", "line"])
+@pytest.mark.parametrize(("tags", "interval"), [(3, 0.05), (0, 0.05), (1, 1)])
+async def test_a_reader_that_does_not_stop_is_named(family, moment, tags, interval):
+    sim = SIMULATORS[family](tags, interval=interval)
+    act = after(moment, lambda: setattr(sim.faults, "ignore_stop", True))
+    url = sim.url + "?region=etsi" * (family == "metratec")
+    result = await checkup(url, duration=0.3, on_finding=act)
+    assert re.match("stream: the reader goes on transmitting[^|]*$", faults(result))
+    assert Verdict.DIFFERS not in verdicts(result).values()
+
+
+@pytest.mark.parametrize(("moment", "delay"), [("round time", 0.06), ("line", 0)])
+async def test_a_metratec_reader_that_hangs_is_not_said_to_transmit(moment, delay):
+    sim = MetratecSimulator()
+    act = after(moment, sim.hang, delay)
+    result = await checkup(sim.url + "?region=etsi", duration=0.3, on_finding=act)
+    assert not result.passed and "transmitting" not in faults(result)
+
+
+@benches("nur2")
+@pytest.mark.parametrize("period", [1, 4, 6])
+async def test_rests_between_rounds_refute_nothing(bench, period):
+    before = await setup_of(bench.url, auto_period=period)
+    result = await checkup(bench.url, duration=0.3)
+    assert result.passed, faults(result)
+    assert {verdicts(result)[name] for name in ("empty rounds", "whole ACKs")} == {Verdict.OK}
+    assert await setup_of(bench.url) == before
+
+
+@pytest.mark.parametrize(("mode", "warnings"), [("gen2x", 1), ("both", 0)])
+async def test_a_gen2x_mode_that_hides_ordinary_tags_is_a_warning(mode, warnings):
+    sim = NurSimulator(1, model="nur3")
+    async with NurReader(sim.url) as reader:
+        await reader.gen2x.set(mode=mode)
+    result = await checkup(sim.url, duration=0.1)
+    assert [f.verdict for f in result.findings if f.subject == "filters"] == ["warning"] * warnings
 
 
 @pytest.mark.parametrize(("fault", "subject"), [("delay", "link"), ("repeat", "line")])
@@ -247,6 +336,9 @@ async def test_each_antenna_is_tried_under_a_duty_cycle():
     result = await checkup(sim.url)
     antennas = [f for f in result.findings if f.subject.startswith("antenna ")]
     assert result.passed and [f.message[:14] for f in antennas] == ["it reads 1 tag"] * 4
+    reasons = {found.subject: found.message for found in result.findings}
+    for subject in ("stream", "tag reads", "whole ACKs", "RSSI filter", "whole-bank read"):
+        assert "duty cycle" in reasons[subject]
 
 
 async def test_another_region_than_the_urls_is_a_fault_and_stays():

@@ -12,7 +12,13 @@ from typing import Any, ClassVar, Generic, TypeAlias, TypeVar
 from nur_async._tasks import now
 from nur_async.client.metratec.reader import MetratecReader
 from nur_async.client.nur.reader import NurReader
-from nur_async.errors import CommandError, ConnectionLost, NurError, UnsupportedError
+from nur_async.errors import (
+    CommandError,
+    ConnectionLost,
+    HardwareError,
+    NurError,
+    UnsupportedError,
+)
 from nur_async.events import ReaderWarning
 from nur_async.gen2 import Bank, Batch, TagRead
 from nur_async.services.checking.findings import Finding, Verdict, count_of, finding, milliseconds
@@ -23,17 +29,15 @@ Trial: TypeAlias = Callable[[Any], Awaitable[Outcome]]
 """Gets the examiner, and tries one assumption."""
 
 NEEDS_A_TAG = Verdict.UNTRIED, "it needs a tag in the field"
+STILL_TRANSMITS = "the reader goes on transmitting after it was told to stop; power-cycle it"
+_AFTER_A_FAULT = Verdict.UNTRIED, "a fault has come up during the trials"
+_AFTER_THE_STOP = 0.3
 _PINGS = 20
 _MOST_BATCHES = 10_000
 _MOST_TAGS_TRIED = 3
 _FEWEST_ROUNDS = 3
-_TROUBLE = {
-    "crc_errors": "damaged frame",
-    "framing_errors": "broken frame",
-    "timeouts": "missing answer",
-    "missed": "missing report",
-    "retries": "repeated request",
-}
+_DAMAGE = {"crc_errors": "damaged frame", "framing_errors": "broken frame"}
+_LOSSES = {"timeouts": "missing answer", "missed": "missing report", "retries": "repeated request"}
 # A host that stands still for a moment causes these too, so they fail no check.
 _ODDITIES = {
     "late_replies": "stray answer",
@@ -42,6 +46,10 @@ _ODDITIES = {
 }
 _SLOW_ANSWER = 0.5
 _LINE_ADVICE = "check the cable, the network and the baud rate"
+
+
+class CannotGoOn(Exception):
+    """The reader takes no more commands, and a finding has said why."""
 
 
 class Examiner(ABC, Generic[R]):
@@ -58,24 +66,47 @@ class Examiner(ABC, Generic[R]):
         self.reader: R = reader
         self.region, self.duration, self._tell = region, duration, tell
         self.can_transmit = True
+        self.why_no_reads = "the reader does not transmit"
         self.tags: dict[bytes, TagRead] = {}
         self.readable_tag: TagRead | None = None
         self.has_streamed = False
         self.round_seconds = 0.0
         """How long an inventory of all the antennas in use has taken."""
         self._faults: set[object] = set()
-        self._stats_at_start = reader.stats
+        self._told: set[tuple[str, Verdict]] = set()
+        self._is_past_installation = self._has_late_fault = False
+        self._line_counted = reader.stats
+
+    @property
+    def without_a_stream(self) -> Outcome:
+        """The outcome of a trial that needs a stream, if none has run."""
+        reason = "it needs a stream that runs" if self.can_transmit else self.why_no_reads
+        return Verdict.UNTRIED, reason
+
+    @property
+    def without_a_readable_tag(self) -> Outcome:
+        if not self.can_transmit:
+            return Verdict.UNTRIED, self.why_no_reads
+        return (Verdict.UNTRIED, "it needs a tag that can be read") if self.tags else NEEDS_A_TAG
+
+    @property
+    def two_rounds_and_more(self) -> float:
+        """Seconds in which a stream that still runs would show itself."""
+        return _AFTER_THE_STOP + 2 * self.round_seconds
 
     async def run(self) -> None:
         """Raises `ConnectionLost`, after what is known of its cause has been noted."""
         try:
             await self._check_installation()
+            if not self._note_line_trouble():
+                self.note("line", Verdict.OK, "nothing was damaged or lost on the link")
+            self._is_past_installation = True
+            await self._try_assumptions()
+        except CannotGoOn:
+            pass
         except ConnectionLost:
             self._note_line_trouble()
             raise
-        if not self._note_line_trouble():
-            self.note("line", Verdict.OK, "nothing was damaged or lost on the link")
-        await self._try_assumptions()
 
     async def _check_installation(self) -> None:
         async with self._hearing_warnings(self._note_warning):
@@ -89,8 +120,21 @@ class Examiner(ABC, Generic[R]):
                 await self._step("stream", self.check_stop)
                 await self._step("tag reads", self._check_tags)
             else:
-                self.note("tag reads", Verdict.UNTRIED, "the reader does not transmit")
+                self.note("tag reads", Verdict.UNTRIED, self.why_no_reads)
             await self._step("reader", self.check_health)
+
+    async def _check_again(self) -> None:
+        """Whether the reader is still as sound as it was before the trials."""
+        if self.has_streamed:
+            await self._step("stream", self.check_stop)
+        await self._step("link", self._ping)
+        if self.has_streamed and not self._has_late_fault:
+            await self._step("antennas", self.check_radio_again)
+        await self._step("reader", self.check_health)
+        self._note_line_trouble()
+
+    async def _ping(self) -> None:
+        await self.reader.ping()
 
     @contextlib.asynccontextmanager
     async def _hearing_warnings(self, hear: Callable[[ReaderWarning], None]) -> AsyncIterator[None]:
@@ -113,8 +157,13 @@ class Examiner(ABC, Generic[R]):
     @abstractmethod
     async def check_antennas(self) -> None: ...
 
+    @abstractmethod
     async def check_stop(self) -> None:
-        """Whether the stream has ended, on a family whose reply to the stop does not prove it."""
+        """Whether the latest stream has ended."""
+
+    @abstractmethod
+    async def check_radio_again(self) -> None:
+        """One more inventory on what has worked, to find a fault that has come up since."""
 
     async def check_health(self) -> None:
         """Temperature, supply and the reader's own counters."""
@@ -122,6 +171,13 @@ class Examiner(ABC, Generic[R]):
     def note(
         self, subject: str, verdict: Verdict, message: str, seconds: float | None = None
     ) -> None:
+        """Once the trials have begun, only faults and new warnings are told."""
+        if self._is_past_installation:
+            is_new_warning = verdict is Verdict.WARNING and (subject, verdict) not in self._told
+            if not (verdict is Verdict.FAULT or is_new_warning):
+                return
+            self._has_late_fault |= verdict is Verdict.FAULT
+        self._told.add((subject, verdict))
         self._tell(finding(subject, verdict, message, seconds))
 
     def note_fault(self, subject: str, message: str, status: object) -> None:
@@ -225,44 +281,65 @@ class Examiner(ABC, Generic[R]):
             self.note("reader", self.verdict_on(warning), warning.message)
 
     def _note_late_warning(self, warning: ReaderWarning) -> None:
-        """The trials use the reader in odd ways, and lose rounds on purpose. So it is no fault."""
-        if warning.status is not None and not self.has_noted(warning.status):
-            self._faults.add(warning.status)
-            self.note("reader", Verdict.WARNING, warning.message)
+        """The trials lose rounds on purpose, so only what the reader itself reports counts."""
+        if warning.status is not None:
+            self._note_warning(warning)
 
     def _note_line_trouble(self) -> bool:
-        trouble, oddities = self._counted(_TROUBLE), self._counted(_ODDITIES)
+        """Of the trouble since this was last called."""
+        trouble, oddities = self._counted(_DAMAGE | _LOSSES), self._counted(_ODDITIES)
+        if self._is_past_installation and not self._counted(_DAMAGE):
+            # A reader that differs from what a trial assumes may leave a request unanswered.
+            trouble, oddities = "", self._counted(_LOSSES | _ODDITIES)
+        self._line_counted = self.reader.stats
+        when = " during the trials" if self._is_past_installation else ""
+        advice = f"{when}; {_LINE_ADVICE}"
         if trouble:
-            self.note("line", Verdict.FAULT, f"the link is unsound: {trouble}; {_LINE_ADVICE}")
+            self.note("line", Verdict.FAULT, f"the link is unsound: {trouble}{advice}")
         elif oddities:
-            self.note("line", Verdict.WARNING, f"the link has brought {oddities}; {_LINE_ADVICE}")
+            self.note("line", Verdict.WARNING, f"the link has brought {oddities}{advice}")
         return bool(trouble or oddities)
 
     def _counted(self, things: Mapping[str, str]) -> str:
         """In words, how much these counters of `Stats` have grown."""
-        before, after = self._stats_at_start, self.reader.stats
+        before, after = self._line_counted, self.reader.stats
         grown = {name: getattr(after, name) - getattr(before, name) for name in things}
         return ", ".join(count_of(count, things[name]) for name, count in grown.items() if count)
 
     async def _try_assumptions(self) -> None:
         for subject, trial in self.trials.items():
             self._tell(replace(finding(subject, *await self._try(trial)), assumption=True))
+        async with self._hearing_warnings(self._note_late_warning):
+            await self._check_again()
         for subject, reason in self.untriable.items():
             self._tell(Finding(subject, Verdict.UNTRIED, reason, assumption=True))
 
     async def _try(self, trial: Trial) -> Outcome:
+        if self._has_late_fault:
+            return _AFTER_A_FAULT
+        async with self._hearing_warnings(self._note_late_warning):
+            verdict, message = await self._outcome_of(trial)
+            if verdict is Verdict.DIFFERS:  # so does a reader that has just failed
+                await self._check_again()
+        if self._has_late_fault:
+            return _AFTER_A_FAULT
+        if verdict is Verdict.DIFFERS and self._faults - {None}:
+            return Verdict.UNTRIED, f"the reader has a fault, which may explain this: {message}"
+        return verdict, message
+
+    async def _outcome_of(self, trial: Trial) -> Outcome:
         try:
-            async with self._hearing_warnings(self._note_late_warning):
-                verdict, message = await trial(self)
-                if verdict is Verdict.DIFFERS:  # a lost link is silent too
-                    await self.reader.ping()
+            return await trial(self)
         except ConnectionLost:
             raise
         except UnsupportedError as error:
             return Verdict.UNTRIED, str(error)
-        except NurError as error:  # after a fault it says nothing about the assumption
-            return Verdict.UNTRIED if self._faults - {None} else Verdict.DIFFERS, str(error)
-        return verdict, message
+        except HardwareError as error:
+            if not self.has_noted(error.status):
+                self.note_fault("reader", str(error), error.status)
+            return Verdict.UNTRIED, str(error)
+        except NurError as error:
+            return Verdict.DIFFERS, str(error)
 
 
 def _gaps(times: Sequence[float]) -> Iterator[float]:

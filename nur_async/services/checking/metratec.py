@@ -1,5 +1,6 @@
 """Checking a metraTec reader. docs/departures.md lists its open assumptions under these names."""
 
+import asyncio
 import math
 import statistics
 from typing import TypeAlias
@@ -8,9 +9,18 @@ from nur_async._tasks import now
 from nur_async.client.base import link_of
 from nur_async.client.metratec.link import MetratecLink
 from nur_async.client.metratec.reader import MetratecReader
+from nur_async.client.session.states import ON_AIR
 from nur_async.errors import CommandError, HardwareError, UnsupportedError
 from nur_async.gen2 import Bank, TagRead
-from nur_async.services.checking.examiner import NEEDS_A_TAG, Examiner, Outcome, Trial, either
+from nur_async.services.checking.examiner import (
+    NEEDS_A_TAG,
+    STILL_TRANSMITS,
+    CannotGoOn,
+    Examiner,
+    Outcome,
+    Trial,
+    either,
+)
 from nur_async.services.checking.findings import Verdict, count_of, milliseconds
 
 _Metratec: TypeAlias = Examiner[MetratecReader]
@@ -38,7 +48,7 @@ async def _revision(examiner: _Metratec) -> Outcome:
 
 async def _breaking(examiner: _Metratec) -> Outcome:
     if not examiner.has_streamed:
-        return Verdict.UNTRIED, "it needs a stream that runs"
+        return examiner.without_a_stream
     reader = examiner.reader
     timeouts = reader.stats.timeouts
     async with examiner.streaming():
@@ -50,7 +60,7 @@ async def _breaking(examiner: _Metratec) -> Outcome:
 async def _tag_errors(examiner: _Metratec) -> Outcome:
     reader, tag = examiner.reader, examiner.readable_tag
     if tag is None:
-        return NEEDS_A_TAG
+        return examiner.without_a_readable_tag
     before = reader.stats
     try:
         await reader.read(Bank.TID, _BEYOND_ANY_TID, 1, tag=tag)
@@ -145,6 +155,20 @@ class MetratecExaminer(Examiner[MetratecReader]):
         message = f"an inventory of {found} takes {milliseconds(usual)}"
         self.round_seconds = usual
         self.note("round time", Verdict.OK, message, usual)
+
+    async def check_stop(self) -> None:
+        """The stop has gone unanswered, and yet rounds keep coming."""
+        link = _link_to(self.reader)
+        if link.machine.radio not in ON_AIR:
+            return
+        began = now()
+        await asyncio.sleep(max(self.two_rounds_and_more, link.timeout / 2))
+        if link.machine.radio in ON_AIR and link.last_heard > began:
+            self.note("stream", Verdict.FAULT, STILL_TRANSMITS)
+            raise CannotGoOn
+
+    async def check_radio_again(self) -> None:
+        await self.reader.inventory()
 
     async def _give_region(self) -> None:
         if self.region is None:

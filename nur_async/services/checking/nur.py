@@ -6,7 +6,7 @@ import math
 import statistics
 from collections.abc import Mapping
 from types import MappingProxyType
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 from nur_async._tasks import now
 from nur_async.client.nur.inventory import run_inventory
@@ -16,20 +16,24 @@ from nur_async.errors import CommandError, HardwareError, NotReadyError, Unsuppo
 from nur_async.events import ReaderWarning
 from nur_async.gen2 import TagRead, Target
 from nur_async.services.checking import nur_trials
-from nur_async.services.checking.examiner import Examiner
+from nur_async.services.checking.examiner import STILL_TRANSMITS, Examiner
 from nur_async.services.checking.findings import Verdict, count_of, milliseconds
 from nur_async.wire.nur.diagnostics import Condition, Diagnostics
+from nur_async.wire.nur.gen2x import Gen2xMode
 from nur_async.wire.nur.notifications import InventoryReport
 from nur_async.wire.nur.setup import Region, checked_region
 from nur_async.wire.nur.status import Status
+
+_Tried: TypeAlias = tuple[list[TagRead], list[float]]
+"""The tags that some inventories found, and the seconds that each took."""
 
 _INVENTORIES = 3
 _HIGH_REFLECTION_DBM = -2.0
 _LOW_POWER_DB = 15
 """This far below the maximum, the range is less than a fifth."""
 _NOT_FAULTS = (None, Status.BUFFER_FULL)
-_AFTER_THE_STOP = 0.3
 _LONGEST_REST, _WHILE_IT_RESTS = 30.0, 0.5
+_UPTIME_WRAPS_MS = 2**32
 _NOT_THE_ANTENNAS = {Status.HARDWARE_FAULT: "radio", Status.LOW_VOLTAGE: "supply"}
 """The subjects of faults that show when an antenna is tried, but that no new antenna mends."""
 _RADIO_FAULT = "the radio has a fault; power-cycle the reader, and have it serviced if this repeats"
@@ -41,6 +45,9 @@ class NurExaminer(Examiner[NurReader]):
     # In the other sessions the tags would stay silent for the application that comes next.
     stream_options: ClassVar[Mapping[str, Any]] = MappingProxyType({"session": 0})
     _has_rested = False
+    _uptime_ms = 0
+    _working: Mapping[int, str] = MappingProxyType({})
+    """The antennas that have transmitted, each with its subject."""
 
     async def check_region(self) -> None:
         region = await self.reader.get_region()
@@ -73,28 +80,41 @@ class NurExaminer(Examiner[NurReader]):
         else:
             self.note("power", Verdict.OK, message)
         self._check_filters(link.setup)
+        await self._check_gen2x()
 
     async def check_antennas(self) -> None:
-        reader, names, working = self.reader, {}, 0
+        reader, names, working = self.reader, {}, {}
         with contextlib.suppress(CommandError, UnsupportedError):
             names = await reader.rf.antenna_map()
         in_use = await reader.get_antennas()
         for antenna in in_use:
-            working += await self._check_antenna(antenna, names.get(antenna))
+            name = names.get(antenna)
+            subject = f"antenna {antenna} ({name})" if name else f"antenna {antenna}"
+            if await self._check_antenna(antenna, subject):
+                working[antenna] = subject
+        self._working = working
         self.can_transmit = bool(working) and not self._has_rested
         if working and self._has_rested:
-            self.note("stream", Verdict.UNTRIED, "the region's duty cycle allows too few rounds")
+            self.why_no_reads = "the region's duty cycle allows too few rounds"
+            self.note("stream", Verdict.UNTRIED, self.why_no_reads)
         if unused := [str(n) for n in range(reader.info.max_antennas or 0) if n not in in_use]:
             message = f"not in use, and so not tried: {', '.join(unused)}"
             self.note("other antennas", Verdict.UNTRIED, message)
 
     async def check_stop(self) -> None:
-        async with self.reader.notifications(InventoryReport) as reports:
-            await asyncio.sleep(_AFTER_THE_STOP)
+        """The reply to the stop does not prove it."""
+        link = nur_trials.link_to(self.reader)
+        async with link.operation():
+            await nur_trials.borrow_steady_reports(link)
+            async with self.reader.notifications(InventoryReport) as reports:
+                await asyncio.sleep(self.two_rounds_and_more)
         if len([report async for report in reports]) > 1:  # one may have been on its way
             self.has_streamed = False  # so that the trials start no other
-            message = "the reader goes on transmitting after it was told to stop; power-cycle it"
-            self.note("stream", Verdict.FAULT, message)
+            self.note("stream", Verdict.FAULT, STILL_TRANSMITS)
+
+    async def check_radio_again(self) -> None:
+        for antenna, subject in self._working.items():
+            await self._try_antenna(antenna, subject, count=1)
 
     async def check_health(self) -> None:
         if (report := await self._diagnostics()) is None:
@@ -140,31 +160,43 @@ class NurExaminer(Examiner[NurReader]):
             message = "inventory_target is B, which hides every tag that has not just been read"
             self.note("filters", Verdict.WARNING, message)
 
-    async def _check_antenna(self, antenna: int, name: str | None) -> bool:
-        """Whether it transmits. It is tried alone, since a status is the last antenna's only."""
-        subject = f"antenna {antenna} ({name})" if name else f"antenna {antenna}"
-        before = await self._diagnostics()
-        try:
-            tags, times = await self._inventories(antenna)
-        except NotReadyError:
-            message = "the reader is busy, or rests for its region's duty cycle"
-            self.note(subject, Verdict.WARNING, message)
+    async def _check_gen2x(self) -> None:
+        with contextlib.suppress(CommandError, UnsupportedError):
+            if (await self.reader.gen2x.get()).mode is Gen2xMode.GEN2X:
+                message = "the Gen2X mode is gen2x, which hides every tag without Gen2X"
+                self.note("filters", Verdict.WARNING, message)
+
+    async def _check_antenna(self, antenna: int, subject: str) -> bool:
+        """Whether it transmits."""
+        if (tried := await self._try_antenna(antenna, subject, _INVENTORIES)) is None:
             return False
-        except HardwareError as error:
-            message = str(error).removeprefix("inventory: ")
-            self._note_failure(subject, message, error.status, before)
-            return False
-        after = await self._diagnostics()
-        if before and after and (after.hardware_errors or 0) > (before.hardware_errors or 0):
-            # The inventory's status was 0.
-            self._note_failure(subject, _RADIO_FAULT, Status.HARDWARE_FAULT, after)
-            return False
+        tags, times = tried
         self.note_antenna(subject, tags, await self._reflection(antenna, has_tags=bool(tags)))
         usual, found = statistics.median(times), count_of(len({tag.epc for tag in tags}), "tag")
         message = f"an inventory of {found} on antenna {antenna} takes {milliseconds(usual)}"
         self.round_seconds += usual
         self.note("round time", Verdict.OK, message, usual)
         return True
+
+    async def _try_antenna(self, antenna: int, subject: str, count: int) -> _Tried | None:
+        """It is tried alone, since a status is the last antenna's only. A failure is noted."""
+        before = await self._diagnostics()
+        try:
+            tried = await self._inventories(antenna, count)
+        except NotReadyError:
+            message = "the reader is busy, or rests for its region's duty cycle"
+            self.note(subject, Verdict.WARNING, message)
+            return None
+        except HardwareError as error:
+            message = str(error).removeprefix("inventory: ")
+            self._note_failure(subject, message, error.status, before)
+            return None
+        after = await self._diagnostics()
+        if before and after and (after.hardware_errors or 0) > (before.hardware_errors or 0):
+            # The inventory's status was 0.
+            self._note_failure(subject, _RADIO_FAULT, Status.HARDWARE_FAULT, after)
+            return None
+        return tried
 
     def _note_failure(
         self, antenna: str, message: str, status: Any, report: Diagnostics | None
@@ -179,11 +211,11 @@ class NurExaminer(Examiner[NurReader]):
             self.note_fault(_NOT_THE_ANTENNAS[status], message, status)
         self.note(antenna, Verdict.UNTRIED, "the reader does not transmit")
 
-    async def _inventories(self, antenna: int) -> tuple[list[TagRead], list[float]]:
+    async def _inventories(self, antenna: int, count: int) -> _Tried:
         link, tags, times = nur_trials.link_to(self.reader), list[TagRead](), list[float]()
         only = None if link.antennas_in_use == (antenna,) else antenna
         deadline = now() + _LONGEST_REST
-        while len(times) < (1 if self._has_rested else _INVENTORIES):
+        while len(times) < (1 if self._has_rested else count):
             began = now()
             try:
                 tags += await run_inventory(link, InventoryOptions(session=0), only)
@@ -207,6 +239,11 @@ class NurExaminer(Examiner[NurReader]):
 
     async def _diagnostics(self) -> Diagnostics | None:
         try:
-            return await self.reader.system.diagnostics()
+            report = await self.reader.system.diagnostics()
         except UnsupportedError:
             return None
+        if 0 < self._uptime_ms - report.uptime_ms < _UPTIME_WRAPS_MS / 2:
+            message = "the reader has restarted without a word; check the power supply"
+            self.note("reader", Verdict.FAULT, message)
+        self._uptime_ms = report.uptime_ms
+        return report

@@ -10,21 +10,21 @@ from nur_async.client.base import link_of
 from nur_async.client.nur import empty_rounds
 from nur_async.client.nur.link import NurLink
 from nur_async.client.nur.reader import NurReader
-from nur_async.errors import CommandError, SetupRejectedError, UnsupportedError
-from nur_async.gen2 import Bank, Select
+from nur_async.errors import CommandError, NoTagError, SetupRejectedError, UnsupportedError
+from nur_async.gen2 import Bank, Select, TagRead
 from nur_async.services import udp_query
 from nur_async.services.checking.examiner import NEEDS_A_TAG, Examiner, Outcome, Trial, either
 from nur_async.services.checking.findings import Verdict, count_of, milliseconds
 from nur_async.wire.nur import inventory
 from nur_async.wire.nur.accessory import AccessoryHardware
 from nur_async.wire.nur.capabilities import Generation, generation_of
+from nur_async.wire.nur.layout import Fields
 from nur_async.wire.nur.notifications import InventoryReport
-from nur_async.wire.nur.setup import RssiRange
+from nur_async.wire.nur.setup import AutoPeriod, RssiRange
 from nur_async.wire.nur.status import Status
 
 _Nur: TypeAlias = Examiner[NurReader]
 
-_NO_STREAM = Verdict.UNTRIED, "it needs a stream that runs"
 _NO_HANDHELD = Verdict.UNTRIED, "this reader has no accessories"
 _NO_SUCH_TAG = Select(Bank.TID, 0, bytes(8))
 _PATIENCE = 2.0
@@ -43,6 +43,16 @@ def link_to(reader: NurReader) -> NurLink:
     return link
 
 
+def _without_rests(link: NurLink) -> Fields:
+    return {"auto_period": AutoPeriod.OFF} if link.setup.get("auto_period") else {}
+
+
+async def borrow_steady_reports(link: NurLink) -> None:
+    """Until the end of this operation, a stream reports each round and does not rest."""
+    if loan := empty_rounds.loan_for(link.setup) | _without_rests(link):
+        await link.borrow_setup(loan)
+
+
 async def _start_bare_stream(link: NurLink, select: Select | None) -> None:
     """One that the driver does not look after, until the end of this operation."""
     await link.send(inventory.CLEAR_BUFFER())
@@ -54,7 +64,7 @@ async def _start_bare_stream(link: NurLink, select: Select | None) -> None:
 
 async def _acknowledgements(examiner: _Nur) -> Outcome:
     if not examiner.has_streamed:
-        return _NO_STREAM
+        return examiner.without_a_stream
     reader = examiner.reader
     if not link_to(reader).was_acknowledging:
         if not examiner.tags:  # there may have been no report at all
@@ -66,11 +76,10 @@ async def _acknowledgements(examiner: _Nur) -> Outcome:
 
 async def _empty_rounds(examiner: _Nur) -> Outcome:
     if not examiner.has_streamed:
-        return _NO_STREAM
+        return examiner.without_a_stream
     reader, link = examiner.reader, link_to(examiner.reader)
     async with link.operation(), reader.notifications(InventoryReport) as reports:
-        if loan := empty_rounds.loan_for(link.setup):
-            await link.borrow_setup(loan)
+        await borrow_steady_reports(link)
         await _start_bare_stream(link, _NO_SUCH_TAG)
         began = now()
         try:
@@ -87,7 +96,7 @@ async def _empty_rounds(examiner: _Nur) -> Outcome:
 
 async def _safe_moment(examiner: _Nur) -> Outcome:
     if not examiner.has_streamed:
-        return _NO_STREAM
+        return examiner.without_a_stream
     reader = examiner.reader
     async with examiner.streaming():
         before = reader.stats.lost_rounds
@@ -102,11 +111,14 @@ async def _safe_moment(examiner: _Nur) -> Outcome:
 async def _whole_acks(examiner: _Nur) -> Outcome:
     if generation_of(examiner.reader.capabilities) not in (Generation.NUR2, Generation.NUR3):
         return Verdict.UNTRIED, "it is about NUR2 and NUR3"
-    if not (examiner.has_streamed and examiner.tags):
+    if not examiner.has_streamed:
+        return examiner.without_a_stream
+    if not examiner.tags:
         return NEEDS_A_TAG
     link = link_to(examiner.reader)
     async with link.operation():
-        await link.borrow_setup({"selected_antenna": next(iter(examiner.tags.values())).antenna})
+        antenna = next(iter(examiner.tags.values())).antenna
+        await link.borrow_setup({"selected_antenna": antenna} | _without_rests(link))
         await _start_bare_stream(link, None)
         for _ in range(_ATTEMPTS):  # on a busy host the request can miss its round
             try:
@@ -130,7 +142,7 @@ async def _round_outlasts_a_request(examiner: _Nur) -> bool:
 
 async def _own_stop(examiner: _Nur) -> Outcome:
     if not examiner.has_streamed:
-        return _NO_STREAM
+        return examiner.without_a_stream
     if examiner.duration < _OWN_STOP_WITHIN:
         return Verdict.UNTRIED, f"it needs a duration of {_OWN_STOP_WITHIN:g} s or more"
     restarts = examiner.reader.stats.restarts
@@ -140,16 +152,26 @@ async def _own_stop(examiner: _Nur) -> Outcome:
 
 
 async def _rssi_filter(examiner: _Nur) -> Outcome:
-    if not (examiner.has_streamed and examiner.tags):
+    if not examiner.has_streamed:
+        return examiner.without_a_stream
+    if not examiner.tags:
         return NEEDS_A_TAG
     link = link_to(examiner.reader)
     link.require_fields(("inventory_rssi_filter",))
     async with link.operation():
         await link.borrow_setup({"inventory_rssi_filter": _STRONGER_THAN_ANY_TAG})
-        await link.send(inventory.CLEAR_BUFFER())
-        await link.exchange(inventory.INVENTORY(q=0, session=0, rounds=0), Status.NO_TAG)
-        fetched = await link.exchange(inventory.TAKE_TAGS(), Status.NO_TAG)
-    return either(not fetched.payload, "it hides the tags outside its range", "it hides no tag")
+        if await _finds_a_tag(link):
+            return Verdict.DIFFERS, "it hides no tag"
+    async with link.operation():  # without the filter, lest something else has hidden them
+        if await _finds_a_tag(link):
+            return Verdict.OK, "it hides the tags outside its range"
+    return NEEDS_A_TAG
+
+
+async def _finds_a_tag(link: NurLink) -> bool:
+    await link.send(inventory.CLEAR_BUFFER())
+    await link.exchange(inventory.INVENTORY(q=0, session=0, rounds=0), Status.NO_TAG)
+    return bool((await link.exchange(inventory.TAKE_TAGS(), Status.NO_TAG)).payload)
 
 
 async def _whole_bank(examiner: _Nur) -> Outcome:
@@ -157,13 +179,26 @@ async def _whole_bank(examiner: _Nur) -> Outcome:
     if generation_of(reader.capabilities) not in (Generation.NUR2, Generation.NUR3):
         return Verdict.UNTRIED, "it is about NUR2 and NUR3"
     if tag is None:
-        return NEEDS_A_TAG
-    at_once = await reader.tags.read_all(Bank.TID, tag=tag)
+        return examiner.without_a_readable_tag
+    try:
+        at_once = await reader.tags.read_all(Bank.TID, tag=tag)
+    except NoTagError:
+        if not await _still_answers(reader, tag):
+            return NEEDS_A_TAG
+        raise
     words = len(at_once) // 2
     is_same = words and await reader.read(Bank.TID, 0, words, tag=tag) == at_once
     return either(
         is_same, f"it gives {words} words of TID", "it gives other data than a plain read"
     )
+
+
+async def _still_answers(reader: NurReader, tag: TagRead) -> bool:
+    try:
+        await reader.read(Bank.TID, 0, 2, tag=tag)
+    except NoTagError:
+        return False
+    return True
 
 
 async def _old_power_range(examiner: _Nur) -> Outcome:

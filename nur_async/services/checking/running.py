@@ -41,6 +41,10 @@ async def checkup(
     that cannot be reached is a finding. Raises `UrlError` for a malformed URL, and `OSError` if
     `report` cannot be written. A cancelled check's report has the findings so far.
 
+    Connecting itself resets a few settings until the reader restarts, as it does for any program:
+    inventory + read on NUR, and on metraTec the mask, the tag timeout and the form of its replies,
+    among others.
+
     Args:
         duration: Seconds for which a stream runs, up to 600. It runs for three rounds at least.
         report: Append the traffic, with passwords masked, and the findings to this capture file.
