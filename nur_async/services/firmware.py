@@ -58,7 +58,7 @@ class FirmwareFile:
 
     @property
     def md5(self) -> str:
-        """To compare with the vendor's list. Nothing else shows that a file is whole."""
+        """To compare with the vendor's list. Nothing else proves that a file is whole."""
         return hashlib.md5(self.data, usedforsecurity=False).hexdigest()
 
     @typed
@@ -77,12 +77,17 @@ class FirmwareFile:
 def read_firmware(path: str | os.PathLike[str]) -> FirmwareFile:
     """Read an application of up to 2 MiB. Raises `OSError`, or `FirmwareFileError` for any other.
 
-    That is a bootloader, a radio chip's firmware, an archive, or a file without its marker.
+    That is a bootloader, a radio chip's firmware, an archive, a file without its marker, or one
+    that is plainly cut off.
     """
     if not isinstance(path, str | os.PathLike):
         raise ValueError(f"file must be a path or a FirmwareFile, not {type(path).__name__}")
     with open(path, "rb") as file:
-        return FirmwareFile(file.read(firmware.MAX_IMAGE_BYTES + 1))
+        image = FirmwareFile(file.read(firmware.MAX_IMAGE_BYTES + 1))
+    if firmware.is_cut_off(image.data):
+        size = len(image.data)
+        raise FirmwareFileError(f"the file seems cut off after {size} bytes; download it again")
+    return image
 
 
 async def installed_firmware(
@@ -123,19 +128,25 @@ async def update_firmware(
         file = await asyncio.to_thread(read_firmware, file)
     async with _connected(url, connect_timeout, record, serial) as link:
         file.require_fit(await _installed(link))
-        await link.switch_to(Mode.BOOTLOADER)
-        try:  # an interrupted update could not be run again if the bootloader's word refused it
-            file.require_fit(await _installed(link))
-        except FirmwareFileError:
-            await link.switch_to(Mode.APPLICATION)
-            raise
         try:
+            await _enter_bootloader(link, file)
             await link.write_application(file.data, progress or (lambda written, total: None))
             await link.switch_to(Mode.APPLICATION)
+        except FirmwareFileError:
+            raise
         except NurError as error:
             error.args = (f"the update is not finished; run it again ({error})",)
             raise
         return await _installed(link)
+
+
+async def _enter_bootloader(link: FlashingLink, file: FirmwareFile) -> None:
+    await link.switch_to(Mode.BOOTLOADER)
+    try:  # an interrupted update could not be run again if the bootloader's word refused it
+        file.require_fit(await _installed(link))
+    except FirmwareFileError:
+        await link.switch_to(Mode.APPLICATION)
+        raise
 
 
 @contextlib.asynccontextmanager

@@ -17,6 +17,7 @@ from nur_async.services import (
     update_firmware,
 )
 from nur_async.sim import NurSimulator
+from nur_async.wire.nur.firmware import markers_in
 from tests.support.bench import Emulated, benches
 from tests.support.rigs import ScriptedNur, frame
 
@@ -27,6 +28,11 @@ HARMLESS = {0x01, 0x02, 0x04, 0x09, 0x0C, 0x0E, 0x1E}
 def image(modules="NURv2,NUR2-1W", kind="APP", version="7.13-A", size=3000):
     marker = f"<FWINFO>MODULE={modules};TYPE={kind};VER={version};DATE=Jan  1 2026</FWINFO>"
     return b"FWINFO>MODULE=%s;TYPE=%s" + marker.encode() + random.Random(0).randbytes(size)
+
+
+def whole_image():
+    """As long as a file on disk has to be."""
+    return image().ljust(64 << 10, b"\0")
 
 
 def image_for(bench):
@@ -101,8 +107,12 @@ async def test_the_bytes_of_an_update():
         (image() + image(kind="LOADER"), "several"),
         (b"PK\3\4" + image(), "zip archive"),
         (image(size=2 << 20), "over 2 MiB"),
+        (image(size=0), "cut off"),
+        (image(), "cut off"),
+        (image(size=0).rjust(100_000, b"\0"), "cut off"),
+        (whole_image() + b"\0", "cut off"),
     ],
-    ids=range(8),
+    ids=range(12),
 )
 async def test_what_is_no_application_is_refused_before_connecting(data, problem, tmp_path):
     sim, path = NurSimulator(), tmp_path / "app.bin"
@@ -110,6 +120,19 @@ async def test_what_is_no_application_is_refused_before_connecting(data, problem
     with pytest.raises(FirmwareFileError, match=problem):
         await update_firmware(sim.url, path)
     assert not sim.requests
+
+
+@pytest.mark.slow
+def test_each_of_the_vendors_applications_is_taken(tmp_path):
+    if not (clone := os.environ.get("NUR_FIRMWARE")):
+        pytest.skip("NUR_FIRMWARE does not name the images")
+    git, path, taken = ["git", "-C", clone], tmp_path / "app.bin", 0
+    names = subprocess.check_output([*git, "ls-tree", "-r", "--name-only", "HEAD"], text=True)
+    for name in (name for name in names.splitlines() if name.endswith(".bin")):
+        path.write_bytes(data := subprocess.check_output([*git, "show", f"HEAD:{name}"]))
+        if [info.kind for info in markers_in(data)] == ["APP"]:
+            taken += read_firmware(path).data == data
+    assert taken >= 25
 
 
 @pytest.mark.parametrize("stuck", [False, True])
@@ -178,6 +201,15 @@ async def test_a_port_that_vanishes_at_each_restart_is_opened_again():
     assert (await update_firmware(sim.url, FirmwareFile(image()))).application == "7.13-A"
 
 
+@pytest.mark.parametrize("trouble", ["hang", "unplug"])
+async def test_a_reader_that_is_gone_after_entering_its_bootloader_is_to_be_updated_again(trouble):
+    sim = NurSimulator()
+    sim.reboot = lambda: asyncio.get_running_loop().call_soon(getattr(sim, trouble))
+    with pytest.raises(ConnectionLost, match=r"not finished; run it again .*power") as caught:
+        await update_firmware(sim.url, FirmwareFile(image()))
+    assert "URL" not in str(caught.value)
+
+
 async def test_the_serial_argument_counts_beside_the_urls():
     sim = NurSimulator()
     with pytest.raises(ConnectError, match="serial number OTHER"):
@@ -196,7 +228,7 @@ async def test_a_wrong_type_is_named(name, value):
 def test_the_question_says_that_a_reader_is_stuck(cli, tmp_path):
     sim, path = NurSimulator(), tmp_path / "app.bin"
     sim.bootloader = True
-    path.write_bytes(image())
+    path.write_bytes(whole_image())
     assert "is stuck in its bootloader, and the file has" in cli("firmware", sim.url, path).err
 
 
@@ -207,7 +239,7 @@ async def test_metratec_is_not_updated():
 
 def test_the_command_asks_first(cli, tmp_path):
     sim, path = NurSimulator(), tmp_path / "app.bin"
-    path.write_bytes(image())
+    path.write_bytes(whole_image())
     refused = cli("firmware", sim.url, path, stdin="n\n")
     assert refused.status == 1 and "has not run on hardware" in refused.err
     assert read_firmware(path).md5 in refused.err and not sim.flash_writes

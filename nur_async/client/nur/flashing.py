@@ -45,13 +45,21 @@ class FlashingLink(NurLink):
         for _ in range(_TRIES_TO_SWITCH):
             if self.mode is mode:
                 return
-            async with self.rebooting(_BOOT_SECONDS):
-                with contextlib.suppress(ConnectionLost, CommandTimeout):  # USB may go at once
-                    await self.send(system.ENTER_BOOTLOADER())
+            await self._switch()
         if self.mode is not mode:
             raise HardwareError(
                 f"{self.label} does not start its {mode.name.lower()}", Status.NO_APPLICATION
             )
+
+    async def _switch(self) -> None:
+        try:
+            async with self.rebooting(_BOOT_SECONDS):
+                with contextlib.suppress(ConnectionLost, CommandTimeout):  # USB may go at once
+                    await self.send(system.ENTER_BOOTLOADER())
+        except ConnectionLost as error:
+            # What follows the cause is advice on the address, which has just proved right.
+            cause = str(error).partition("; ")[0]
+            raise ConnectionLost(f"{cause}; check the reader's power and its cable") from error
 
     async def write_application(self, image: bytes, progress: Callable[[int, int], object]) -> None:
         """Always from the first page, whose writing erases the whole application."""

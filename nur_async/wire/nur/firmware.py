@@ -17,7 +17,10 @@ MAX_IMAGE_BYTES = 2 << 20
 APPLICATION = "APP"
 # Images also hold look-alike texts, which lack the opening bracket.
 _MARKER = re.compile(rb"<FWINFO>([ -;=-~]{1,400})</FWINFO>")
-_WORDS_A_PAGE = PAGE_SIZE // 4
+_WORD_BYTES = 4
+_WORDS_A_PAGE = PAGE_SIZE // _WORD_BYTES
+# The vendor's applications have 98,156 bytes or more, of which 253 or more follow the marker.
+_LEAST_IMAGE_BYTES, _LEAST_AFTER_MARKER = 64 << 10, 128
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,13 @@ def markers_in(data: bytes) -> list[FirmwareInfo]:
         if modules and values.get("TYPE") and values.get("VER"):
             found.append(FirmwareInfo(modules, values["TYPE"], values["VER"], values.get("DATE")))
     return list(dict.fromkeys(found))
+
+
+def is_cut_off(image: bytes) -> bool:
+    """Whether an application plainly lacks its end. It states no length, so not every cut shows."""
+    after_marker = len(image) - max((found.end() for found in _MARKER.finditer(image)), default=0)
+    is_short = len(image) < _LEAST_IMAGE_BYTES or after_marker < _LEAST_AFTER_MARKER
+    return is_short or len(image) % _WORD_BYTES != 0
 
 
 def scrambled(page: bytes, crc: int) -> bytes:
