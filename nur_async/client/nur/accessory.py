@@ -73,7 +73,7 @@ class Accessory(Sensors):
     async def get_config(self) -> AccessoryConfig:
         """The handheld's name, switches and hardware. An early one raises `UnsupportedError`."""
         async with self._link.operation(needs_radio=False):
-            return await self._read_config()
+            return accessory.GET_CONFIG.parse_reply(await self._read_config())
 
     async def configure(
         self,
@@ -98,10 +98,14 @@ class Accessory(Sensors):
         if name is not None:
             changes["name"] = _text("name", name, accessory.MAX_NAME_BYTES)
         async with self._link.operation(needs_radio=False):
-            before = await self._read_config()
+            stored = await self._read_config()
+            before = accessory.GET_CONFIG.parse_reply(stored)
             config = replace(before, **changes)
-            if config != before:  # it writes flash
-                _text("name", config.name, accessory.MAX_NAME_BYTES + 1)  # a corrupt one may grow
+            if config == before:  # it would write flash
+                return config
+            if name is None:
+                await self._link.send(accessory.set_config_but_name(config, stored.payload))
+            else:
                 await self._link.send(accessory.SET_CONFIG(config=config))
         return config
 
@@ -235,11 +239,11 @@ class Accessory(Sensors):
         with contextlib.suppress(ConnectionLost):  # the handheld may be gone before it answers
             await self._link.send(request)
 
-    async def _read_config(self) -> AccessoryConfig:
+    async def _read_config(self) -> Frame:
         frame = await self._link.exchange(accessory.GET_CONFIG())
         if frame.payload.startswith(accessory.OLD_CONFIG_START):
             raise UnsupportedError("this handheld has the older configuration; update its firmware")
-        return accessory.GET_CONFIG.parse_reply(frame)
+        return frame
 
     async def _call(self, part: str, request: Request[Any]) -> Frame:
         async with self._link.operation(needs_radio=False):

@@ -1,6 +1,6 @@
 """Handhelds, and the sensors of fixed readers (0x55). A reply does not repeat its sub-command."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntFlag
 from typing import Any
 
@@ -9,7 +9,7 @@ import construct as c
 from nur_async._checks import OpenEnum
 from nur_async.wire import USUAL_TIMEOUT
 from nur_async.wire.nur.accessory_events import READING, AccessoryEvent
-from nur_async.wire.nur.command import Command, Limit, between
+from nur_async.wire.nur.command import Command, Limit, Request, between
 from nur_async.wire.nur.layout import (
     FLAG,
     I8,
@@ -33,6 +33,7 @@ MAX_NAME_BYTES = 31  # 32 on the handheld, with the final zero
 MAX_VIBRATION_MS = 2000
 SAVE_IMAGER = b"\x1bZ2\r"
 _CONFIG_SIGNATURE = 0x21039807
+_NAME_IN_CONFIG = slice(12, 12 + MAX_NAME_BYTES + 1)
 _UNKNOWN = -1
 _BY_RANGE, _BY_TIME = 1, 2
 
@@ -280,3 +281,11 @@ GET_KEYBOARD_FORMAT: Command[str] = _sub_command(
 SET_KEYBOARD_FORMAT: Command[None] = _sub_command(
     "set_keyboard_format", b"\x1d\x01", "which" / U8, "text" / _TEXT, timeout=_FLASH_TIMEOUT
 )
+
+
+def set_config_but_name(config: AccessoryConfig, stored: bytes) -> Request[None]:
+    """`SET_CONFIG` with the name's bytes from `stored`, a reply's payload. They may be no text."""
+    nameless = SET_CONFIG(config=replace(config, name="")).payload
+    sub_command, fields = nameless[:1], bytearray(nameless[1:])
+    fields[_NAME_IN_CONFIG] = stored[_NAME_IN_CONFIG]
+    return Request(SET_CONFIG, sub_command + fields)

@@ -196,6 +196,18 @@ async def test_the_handheld_beeps_lights_vibrates_and_turns_off(reader, exa):
     assert not reader.connected
 
 
+@pytest.mark.parametrize("name", [b"Lager S\xfcd", b"\xff" * 20, b"\xff" * 32, b"Dock\0old"])
+async def test_a_name_that_is_not_given_keeps_its_bytes(reader, exa, name):
+    def config(name, max_tags):
+        start = bytes.fromhex("07980321 04000000 01000000")
+        return start + name.ljust(32, b"\0") + bytes.fromhex("8813 dc05") + bytes([max_tags, 0])
+
+    for changes, written in (({}, name), ({"name": "Gate"}, b"Gate")):
+        exa.answer(0x55, frame(b"\x55\0" + config(name, 7)), frame("5500"))
+        await reader.accessory.configure(max_tags=9, **changes)
+        assert exa.requests[-1] == b"\x55\2" + config(written, 9)
+
+
 async def test_an_unchanged_configuration_is_not_written(reader, exa):
     await reader.accessory.configure(name=exa.handheld.config.name)
     assert not [body for body in exa.requests if body[:2] == b"\x55\x02"]
