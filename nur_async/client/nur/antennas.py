@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from typing import TypeAlias
 
+from nur_async import _checks as check
 from nur_async._text import printable
 from nur_async.client.nur.link import NurLink
 from nur_async.errors import UnsupportedError
@@ -10,6 +11,7 @@ from nur_async.wire.nur import rf, setup
 
 Antenna: TypeAlias = int | str
 _MASKS = setup.TWINS[0]
+_LAST_IN_A_MASK = 31
 
 
 def named(names: Mapping[int, str], antenna: str, argument: str) -> list[int]:
@@ -59,15 +61,21 @@ async def number_of(link: NurLink, antenna: Antenna, argument: str = "antenna") 
     return only(await numbers_of(link, [antenna], argument), antenna, argument)
 
 
-def fields_with_names(changes: Mapping[str, object]) -> dict[str, list[str]]:
-    """The setup fields among `changes` whose value is one or more names of antennas."""
-    found = {}
+def fields_with_names(changes: Mapping[str, object]) -> dict[str, list[Antenna]]:
+    """The setup fields among `changes` whose value is an antenna's name, or a list of antennas."""
+    found: dict[str, list[Antenna]] = {}
     for field, value in changes.items():
-        names = list(value) if field in _MASKS and isinstance(value, list | tuple) else [value]
-        are_names = names and all(isinstance(name, str) for name in names)
-        if are_names and field in (*_MASKS, "selected_antenna"):
-            found[field] = list(map(str, names))
+        if field in _MASKS and isinstance(value, list | tuple) and value:
+            found[field] = [_in_a_mask(antenna, field) for antenna in value]
+        elif field in (*_MASKS, "selected_antenna") and isinstance(value, str):
+            found[field] = [value]
     return found
+
+
+def _in_a_mask(antenna: object, field: str) -> Antenna:
+    if isinstance(antenna, str):
+        return antenna
+    return check.whole(f"an antenna of {field}", antenna, 0, _LAST_IN_A_MASK)
 
 
 async def with_numbers(link: NurLink, changes: Mapping[str, object]) -> dict[str, object]:

@@ -81,6 +81,16 @@ async def test_a_name_does_wherever_a_number_does(bench):
         assert await reader.get_antennas() == (2,)
 
 
+@pytest.mark.parametrize("field", ["antenna_mask", "antenna_mask_ex"])
+async def test_a_mask_takes_names_and_numbers_in_one_list(nur, field):
+    for antennas, numbers in ((["AUX1", 2], (0, 2)), ([1, 3], (1, 3))):
+        await nur.setup.set(**{field: antennas})
+        assert await nur.get_antennas() == numbers
+    for wrong in (-1, 10**9, 1.5, None, True):
+        with pytest.raises(ValueError, match=field):
+            await nur.setup.set(**{field: ["AUX1", wrong]})
+
+
 async def test_a_beam_stands_for_both_its_polarisations(scripted, script):
     names = [b"Beam1.X", b"Beam1.Y", b"Beam10.X"]
     reply = b"\x25\0\3" + b"".join(bytes([n, len(x)]) + x for n, x in enumerate(names))
