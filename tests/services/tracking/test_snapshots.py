@@ -50,6 +50,17 @@ def test_version_1_is_read_and_written():
     assert tracker.snapshot() == VERSION_1 and len(tracker) == 2
 
 
+def test_a_restore_passes_over_tags_that_are_present_and_takes_their_twins():
+    config = PresenceConfig(key="epc+data")
+    reads = [TagRead(EPC, -50, 0, data=data) for data in (b"one", b"two")]
+    before, after = PresenceTracker(config), PresenceTracker(config)
+    before.update(Batch(reads, watched=1))
+    after.update(Batch(reads[:1], watched=1))
+    after.restore(before.snapshot())
+    assert len(after) == 2
+    assert sorted(tag.data for tag in after.present()) == [b"one", b"two"]
+
+
 def test_tags_of_a_reader_that_is_gone_depart_at_once():
     tracker = PresenceTracker()
     tracker.update(Batch([TagRead(b"\1")], reader="hall"))

@@ -13,7 +13,7 @@ from nur_async.services import (
     PresenceTracker,
     Sighting,
 )
-from tests.support.site import EPC, EPOCH, TICK, Site, kinds, places
+from tests.support.site import EPC, EPOCH, TICK, Site, in_full, kinds, places
 
 BOTH = pytest.mark.parametrize("adaptive", [False, True])
 
@@ -39,9 +39,9 @@ def test_a_stay_with_its_count_peak_and_dwell():
         "peak": Sighting(EPOCH + 1.125, "a", 1, "dock", -50),
         "last": Sighting(EPOCH + 2.25, "a", 0, None, -55),
     }
-    assert door.tracker.present() == [PresenceEvent(time=EPOCH + 2.25, **stay)]
+    assert in_full(door.tracker.present()) == in_full([PresenceEvent(time=EPOCH + 2.25, **stay)])
     assert 3 <= door.time_until(Departed, a={}) <= 3.25
-    assert door.event == Departed(time=EPOCH + door.now, **stay)
+    assert in_full([door.event]) == in_full([Departed(time=EPOCH + door.now, **stay)])
     assert not door.tracker.present() and len(door.tracker) == 0
 
 
@@ -108,6 +108,14 @@ def test_a_lead_starts_when_the_smoothed_rssi_has_it():
     # -70 goes halfway to -55 with each read, and is past -57 at the third.
     assert door.time_until(Moved, a={0: -60, 1: -55}) == 1 + 2 * TICK
     assert door.time_until(Moved, a={1: -55, 0: -40}) == 1
+
+
+@pytest.mark.parametrize(("faded_to", "moves"), [(-62, False), (-64, True)])
+def test_a_tag_at_rest_is_held_to_its_latest_rssi_and_not_its_best(faded_to, moves):
+    door = site(move_after=0.25)
+    door.play(1, a={0: -50})
+    door.play(2, a={0: faded_to})
+    assert kinds(door.play(0.375, a={1: -60, 0: faded_to})) == [Moved] * moves
 
 
 def test_without_rssi_only_silence_at_home_moves_a_tag():
