@@ -1,5 +1,6 @@
 import asyncio
 import functools
+import gc
 import logging
 
 import pytest
@@ -35,11 +36,25 @@ def _is_slow_on_this_link(item):
     return is_marked and "link" in item.fixturenames and not is_in_memory
 
 
+def _slow_items(items):
+    has_a_quick_case = set()
+    for item in items:
+        function = (item.path, item.originalname)
+        is_later_case = item.get_closest_marker("slow_after_first") and function in has_a_quick_case
+        if item.get_closest_marker("slow") or _is_slow_on_this_link(item) or is_later_case:
+            yield item
+        else:
+            has_a_quick_case.add(function)
+
+
 def pytest_collection_modifyitems(config, items):
     if not config.getoption("--slow"):
-        for item in items:
-            if item.get_closest_marker("slow") or _is_slow_on_this_link(item):
-                item.add_marker(pytest.mark.skip(reason="a long run; give --slow"))
+        for item in _slow_items(items):
+            item.add_marker(pytest.mark.skip(reason="a long run; give --slow"))
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection walks through thousands of test items
 
 
 def pytest_asyncio_loop_factories(config, item):

@@ -50,6 +50,7 @@ def test_inventory_info_and_locate(cli, sim, place):
     assert cli("inventory", place) == (0, "", "nur: no tags found\n")
 
 
+@pytest.mark.slow_after_first
 def test_encode_lock_and_kill(cli, sim, place):
     tag, uri = sim.field[0], "urn:epc:tag:sgtin-96:3.0614141.812345.6789"
     assert cli("write-epc", place, uri, "--tag", epc(tag)).status == 0

@@ -104,6 +104,7 @@ def test_a_count_can_be_the_next_counts_list(cli, place, tag, sim, tmp_path):
     assert "would overwrite" in cli(*words, "--expect", path, "--xlsx", path).err
 
 
+@pytest.mark.slow_after_first
 def test_count_warns_of_a_gap_in_the_link(cli, sim, place, monkeypatch):
     assert "warning" not in cli("count", place, "--duration", 0.1).err
 

@@ -27,6 +27,7 @@ def by_tid(tag):
     return "--tag", f"tid:{tag.tid.hex()}"
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     "line",
     [
@@ -58,6 +59,7 @@ def test_one_of_them_is_named_by_its_tid(cli, place, blanks):
     assert [tag.killed for tag in blanks] == [False, False, True]
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("whom", [BLANK, "any"])
 def test_write_epc_among_several(cli, sim, place, blanks, whom):
     result = cli("write-epc", place, "AAAA", "--tag", whom)
@@ -69,6 +71,7 @@ def test_write_epc_among_several(cli, sim, place, blanks, whom):
         assert result.status == 0 and f"{BLANK} (TID {tag.tid.hex().upper()})" in result.err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["nur"])
 def test_write_epc_asks_on_a_terminal(cli, place, blanks, monkeypatch):
     class Terminal:
@@ -111,6 +114,7 @@ def test_warnings(cli, sim, place):
     assert "rounded down" in cli("read", place, "tid", 0, 1, "--power", 16.5, *whom).err
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("command", [["write", "user", 0], ["write-epc"]])
 @pytest.mark.parametrize("data", ["0x1 0x2", "0x1,0x2,0x3,0x4", "0102 0304", "0102"])
 def test_values_that_are_taken_as_bytes_are_said_to_be(cli, sim, place, command, data):

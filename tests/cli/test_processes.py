@@ -77,6 +77,7 @@ async def test_a_terminal_gets_the_live_table():
     assert screen.rindex(b"\x1b[?25h") > screen.rindex(b"\x1b[?25l"), "the cursor stays hidden"
 
 
+@pytest.mark.slow_after_first
 @needs_posix
 @pytest.mark.parametrize("arguments", ["--tcp 127.0.0.1:0", "--pty --model deskid"])
 async def test_simulate_prints_its_url_and_keeps_its_state(arguments):
@@ -135,6 +136,7 @@ async def test_output_is_utf8_whatever_the_code_page():
         assert "'Tür-門.toml'" in (await process.stderr.read()).decode()
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("command", ["info sim://", "inventory sim:// --format table"])
 async def test_a_pipe_that_is_closed_from_the_start_is_no_error(command):
     ours, theirs = os.pipe()

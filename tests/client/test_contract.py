@@ -266,6 +266,7 @@ async def test_a_stream_gives_every_read_in_order_and_stops_on_exit(reader, sim)
     assert not await is_on_air(reader, sim)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("way", ["break", "raise", "cancel", "batches"])
 async def test_a_bare_loop_stops_the_radio_when_it_is_left(reader, sim, way):
     async def consume():
@@ -296,6 +297,7 @@ async def test_one_stream_at_a_time_but_the_next_at_once(reader, sim):
         assert epcs(await take(stream, 3)) == [sim.field[2].epc] * 3
 
 
+@pytest.mark.slow_after_first
 async def test_commands_work_inside_the_loop(reader, sim):
     prefix = sim.field[0].epc[:1]
     async with reader.inventory_stream(
@@ -311,6 +313,7 @@ async def test_commands_work_inside_the_loop(reader, sim):
                 break
 
 
+@pytest.mark.slow_after_first
 async def test_a_slow_consumer_loses_nothing(reader, sim):
     async with reader.inventory_stream(buffer=10) as stream:
         await until(lambda: reader.stats.pauses)
@@ -323,6 +326,7 @@ async def test_a_slow_consumer_loses_nothing(reader, sim):
     assert reader.stats.drops == 0
 
 
+@pytest.mark.slow_after_first
 async def test_drop_oldest_keeps_the_radio_on_and_counts(reader, sim):
     at_one_antenna(sim)
     async with reader.inventory_stream(buffer=10, overflow="drop_oldest") as stream:

@@ -52,6 +52,7 @@ async def await_new_tag(stream, sim):
         return await anext(read async for read in stream if read.epc == tag.epc)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("fault", ["disconnect", "reboot", "unplug", "silent reboot"])
 async def test_a_stream_goes_on_with_the_applications_settings(reader, sim, fault):
     await reader.set_power(18)
@@ -114,6 +115,7 @@ async def test_a_command_on_a_dead_link_waits_only_its_timeout(reader, sim):
     assert now() - began == pytest.approx(3, abs=0.5)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("activity", ["idle", "stream", "commands"])
 async def test_a_silent_peer_is_noticed_within_15_seconds(reader, sim, activity):
     events, stream = reader.notifications(Disconnected), reader.inventory_stream()
@@ -129,6 +131,7 @@ async def test_a_silent_peer_is_noticed_within_15_seconds(reader, sim, activity)
     await await_new_tag(stream, sim)
 
 
+@pytest.mark.slow_after_first
 async def test_an_empty_field_or_a_slow_command_is_no_dead_link(reader, sim):
     sim.field.clear()
     sim.interval = 1
@@ -223,6 +226,7 @@ async def test_cancelling_at_any_await_leaves_the_reader_usable(reader, sim, wha
     assert turns > 1 and reader.stats.reconnects == 0
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("by", ["asyncio", "anyio"])
 async def test_cancelling_a_whole_session_leaks_nothing(url, sim, by):
     tasks, descriptors = asyncio.all_tasks(), open_descriptors()
@@ -265,6 +269,7 @@ async def test_stop_and_close_are_bounded_when_no_reply_comes(url, sim):
         assert not sim.transmitting
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.io
 @pytest.mark.parametrize("over", ["tcp", "pty"])
 async def test_close_is_bounded_when_the_peer_has_stopped_reading(sim, over, no_task_is_left):

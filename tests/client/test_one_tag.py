@@ -58,6 +58,7 @@ async def test_tids_of_every_length_are_counted(reader, field):
     assert caught.value.count == 4
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("model", ["nur2", "nur05"])
 @pytest.mark.parametrize("order", [1, -1])
 @pytest.mark.parametrize("longer", ["E2001050AABBCCDD11223344", "E2001050AABBCCDC11223345"])

@@ -113,6 +113,7 @@ async def test_a_dip_during_the_trials_is_a_fault():
     assert [f.verdict for f in result.findings if "supply voltage" in f.message] == ["fault"]
 
 
+@pytest.mark.slow_after_first
 @benches("nur2")
 @pytest.mark.parametrize("moment", ["line", "own stop", "UDP query"])
 @pytest.mark.parametrize(
@@ -169,6 +170,7 @@ async def test_line_trouble_during_the_trials_is_named(fault, verdict):
     assert Verdict.DIFFERS not in verdicts(result).values()
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("family", ["nur", "metratec"])
 @pytest.mark.parametrize("moment", ["link", "line"])
 @pytest.mark.parametrize(("tags", "interval"), [(3, 0.05), (0, 0.05), (1, 1)])

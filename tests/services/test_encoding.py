@@ -91,6 +91,7 @@ async def test_several_new_tags_are_left_alone(bench):
 SHORT_TID, LONG_TID = "E200600301020304", "E28011058000" + "00" * 10 + "0001"
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("epc", [BLANK, EPCS[0]])
 @pytest.mark.parametrize("order", [1, -1])
 @pytest.mark.parametrize("tid", [None, SHORT_TID, LONG_TID, "E2001050", "E2801105"])
@@ -112,6 +113,7 @@ async def test_an_unfinished_tag_waits_while_another_holds_its_epc(bench):
     assert bench.used[0].epc == BLANK and bench.said("several")
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("tid", [SHORT_TID, "E2001050"])
 async def test_a_refused_tag_in_view_does_not_hold_up_one_with_its_epc(bench, tid):
     bad, good = bench.pile = [SimTag(BLANK, tid=tid), SimTag(BLANK)]
@@ -158,6 +160,7 @@ def small():
     return tag
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("make", "reason"),
     [
@@ -242,6 +245,7 @@ async def test_a_tag_that_leaves_in_mid_write_keeps_its_number(bench, monkeypatc
     assert third.epc == EPCS[0]
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("code", [TagErrorCode.LOW_POWER, TagErrorCode.NON_SPECIFIC])
 @pytest.mark.parametrize("failures", [2, 4, 6])
 async def test_a_tid_that_is_hard_to_read_skips_no_row(bench, monkeypatch, code, failures):
@@ -316,6 +320,7 @@ async def stop_after(bench, requests, epcs):
     return job.cancelled()
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("step", [17, pytest.param(1, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("swapped", [pytest.param(False, marks=pytest.mark.slow), True])
 async def test_a_stop_at_any_request_repeats_and_skips_nothing(bench, swapped, step):

@@ -34,6 +34,7 @@ async def test_both_families_as_one_labelled_stream_with_nothing_lost():
     assert not any(sim.transmitting or sim.connected for sim in sims)
 
 
+@pytest.mark.slow
 async def test_a_reader_that_is_down_holds_up_no_other_and_is_retried():
     good, late, mute = (NurSimulator(1) for _ in range(3))
     late.unplug()

@@ -127,6 +127,7 @@ def test_the_fast_path_agrees_with_the_table_at_the_ends_of_each_field(partition
             assert (fast, hash(fast), repr(fast)) == (by_table, hash(by_table), repr(by_table))
 
 
+@pytest.mark.slow
 def test_damaged_epcs_decode_to_what_encodes_to_them_or_to_nothing():
     rng, decoded = random.Random(1), 0
     for name in BY_NAME:

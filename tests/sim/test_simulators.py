@@ -75,6 +75,7 @@ async def test_bad_lengths_and_values_are_refused(request_, status):
     assert caught.value.status == status
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("model", ["nur2", "nur3", "l2", "nur05"])
 async def test_no_request_crashes_the_nur_simulator(model):
     rng, host = random.Random(1), WireHost(NurSimulator(0, model=model))

@@ -49,6 +49,7 @@ def test_every_command(command, payload, flags):
     assert command.name in str(status_error(command.name, 5, payload, command.explain))
 
 
+@pytest.mark.slow
 @settings(max_examples=1500)
 @given(mutated(GOOD) | st.binary(min_size=1, max_size=80), st.integers(0, 3))
 def test_every_path_that_takes_a_whole_frame(body, flags):
@@ -93,6 +94,7 @@ ANSWERS = [
 ]
 
 
+@pytest.mark.slow
 @settings(max_examples=1500)
 @given(
     mutated(ANSWERS) | st.binary(max_size=40),

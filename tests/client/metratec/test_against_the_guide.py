@@ -115,6 +115,7 @@ async def test_a_reader_that_lacks_another_dispensable_command(refused):
         assert epcs(await reader.inventory()) == ["AAAA"]
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("revision", ["PULSAR_MX      01000315", "DWARFG2        01000315"])
 @pytest.mark.parametrize(
     "command",
@@ -269,6 +270,7 @@ async def test_firmware_3_gets_no_slot():
         assert device.region == "ETS"
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("query", ["", "region=etsi", "region=etsi&crc=on"])
 @pytest.mark.parametrize(
     "call",

@@ -58,6 +58,7 @@ async def reads_again(bench, stream, within):
             pass
 
 
+@pytest.mark.slow_after_first
 @EVERY_LINE
 @pytest.mark.parametrize("count", [0, 1, 400, 700])
 async def test_an_inventory_and_a_stream_deliver_the_whole_buffer(bench, reader, count):
@@ -75,6 +76,7 @@ async def test_an_inventory_and_a_stream_deliver_the_whole_buffer(bench, reader,
     assert stats.lost_rounds == stats.timeouts == stats.missed == stats.reconnects == 0
 
 
+@pytest.mark.slow_after_first
 @benches()
 @pytest.mark.parametrize("spare_room", [1, 0, -100])
 async def test_a_stream_tells_when_a_round_fills_the_buffer(bench, reader, spare_room):
@@ -157,6 +159,7 @@ async def test_a_frame_that_takes_longer_than_the_timeout_is_waited_for(bench, r
     assert reader.stats.timeouts == reader.stats.reconnects == 0
 
 
+@pytest.mark.slow_after_first
 @EVERY_LINE
 @pytest.mark.parametrize("interruption", ["pings", "inventory", "pause", "stop", "full"])
 async def test_nothing_that_the_host_does_costs_a_round(bench, reader, interruption):
@@ -264,6 +267,7 @@ async def test_an_extended_inventory_covers_every_antenna(bench, reader, antenna
     assert (await reader.buffer.run_again()).tags_in_buffer == 5
 
 
+@pytest.mark.slow_after_first
 @benches()
 async def test_frequent_commands_starve_no_antenna(bench, reader):
     await reader.set_antennas([0, 1, 2, 3])
@@ -283,6 +287,7 @@ async def commands(reader, apart):
         await reader.buffer.clear()
 
 
+@pytest.mark.slow_after_first
 @benches()
 @pytest.mark.parametrize(("antennas", "rounds_apart"), [(3, 0.5), (4, 0.5), (4, 1.5)])
 async def test_commands_in_step_with_the_rounds_starve_no_antenna(
@@ -298,6 +303,7 @@ async def test_commands_in_step_with_the_rounds_starve_no_antenna(
     assert heard == set(range(antennas))
 
 
+@pytest.mark.slow_after_first
 @EVERY_LINE
 @pytest.mark.parametrize(("seconds", "count"), [(1.2, 3), (3.6, 3), (3.6, 100), (6, 0)])
 async def test_a_stalled_host_reads_again_within_two_seconds(bench, reader, seconds, count):
@@ -328,6 +334,7 @@ async def test_a_dip_is_outlasted_within_five_seconds(bench, reader, reports):
             assert "voltage" in (await warning_with(Status.LOW_VOLTAGE, warnings, 6)).message
 
 
+@pytest.mark.slow_after_first
 @MONITORED
 @pytest.mark.parametrize("reports", [True, False])
 @pytest.mark.parametrize("fault", ["antenna", "radio", "hot"])

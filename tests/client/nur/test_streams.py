@@ -26,6 +26,7 @@ def starts(module):
     return [request for request in module.requests if request[0] == 0x39 and request[1:]]
 
 
+@pytest.mark.slow
 async def test_the_readers_own_stop_is_followed_by_the_same_start(nur, module):
     async with nur.inventory_stream(q=3, session=0) as stream:
         await asyncio.sleep(61)
@@ -72,6 +73,7 @@ async def test_a_reader_that_stops_at_once_does_not_make_the_host_spin(scripted,
     assert 10 < len(starts(script)) < 60
 
 
+@pytest.mark.slow
 async def test_a_passing_fault_is_announced_and_outlasted_but_a_lasting_one_raises(nur, module):
     warnings = nur.notifications(ReaderWarning)
     async with nur.inventory_stream() as stream:
@@ -100,6 +102,7 @@ async def test_empty_rounds_take_room_too(nur, module):
         await until(lambda: nur.stats.pauses and not module.streaming)
 
 
+@pytest.mark.slow
 async def test_a_flood_that_outruns_the_stop_is_bounded(scripted, script):
     async with scripted.inventory_stream(buffer=1000) as stream:
         for _ in range(20_000):

@@ -69,6 +69,7 @@ async def test_permalock_locks_the_blocks_that_are_named(reader):
     await reader.write("user", 13, "1111", tag=FIRST)
 
 
+@pytest.mark.slow_after_first
 async def test_no_tag_is_one_error_whatever_the_status(reader, model):
     calls = [
         lambda: reader.read("tid", 0, 1, **ABSENT),
@@ -146,6 +147,7 @@ async def test_an_address_that_the_firmware_would_cut_short(reader, model):
             require_addresses(reader._link, None, place)
 
 
+@pytest.mark.slow_after_first
 async def test_tags_that_share_an_epc(reader):
     for tag in (FIRST, SECOND, THIRD):
         await reader.write_epc("3000AAAA", tag=tag)

@@ -43,6 +43,7 @@ async def impatient(items, seed):
             return got
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     "ways", ["ib", *(pytest.param(w, marks=pytest.mark.slow) for w in ("i", "b", "ii", "bb", "si"))]
 )
@@ -59,6 +60,7 @@ async def test_timeouts_and_rivals_lose_no_read(source, module, ways):
     assert min(map(len, shares)) > len(every) / 10
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("tags", [1, 50])
 async def test_workers_that_never_await_share_evenly(source, module, tags):
     module.field.clear()

@@ -19,6 +19,7 @@ async def turns(count):
         await asyncio.sleep(0)
 
 
+@pytest.mark.slow_after_first
 async def test_close_at_any_point_of_open_leaves_it_closed(url, sim, link):
     reader, opened = open_reader(url), False
     for count in itertools.count(0, 3):

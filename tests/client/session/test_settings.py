@@ -252,6 +252,7 @@ async def test_no_metratec_instruction_gets_past_a_refused_power(line):
         assert not spare.transmitting and not spare.reads_reported
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("config", "remedy"),
     [

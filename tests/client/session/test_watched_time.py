@@ -26,6 +26,7 @@ async def nothing_for(seconds, events):
         print(await take(events, within=seconds))
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     "seconds", [4, *(pytest.param(s, marks=pytest.mark.slow) for s in (2, 9, 30))]
 )
@@ -100,6 +101,7 @@ async def test_every_habit_streams_in_session_two_and_answers_commands(habit):
     assert not sim.transmitting and not reader.stats.reconnects
 
 
+@pytest.mark.slow_after_first
 @every_habit
 async def test_a_hung_reader_is_noticed_whatever_its_habit(habit):
     sim = NurSimulator(0, **habit)
@@ -111,6 +113,7 @@ async def test_a_hung_reader_is_noticed_whatever_its_habit(habit):
         sim.resume()
 
 
+@pytest.mark.slow
 async def test_without_acks_a_round_that_may_be_lost_is_counted_and_told():
     sim = NurSimulator(3, asks_for_acks=False)
     async with NurReader(sim.url) as reader, reader.inventory_stream():

@@ -48,6 +48,7 @@ async def walk(*sims):
         sim.field.remove(tag)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("publish", ["presence", pytest.param("reads", marks=pytest.mark.slow)])
 async def test_zones_and_crossings_are_published(publish):
     async with Hook() as hook:

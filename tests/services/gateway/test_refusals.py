@@ -29,6 +29,7 @@ async def refuse_all(outbox, batch=500):
             outbox.refuse(len(taken), "401 Unauthorized")
 
 
+@pytest.mark.slow
 async def test_a_backlog_that_fills_half_the_spool_survives_a_wrong_token(path):
     made = messages(14_000)
     async with opened(path, "webhook", max_mb=1) as (spool, webhook):

@@ -278,6 +278,7 @@ HARMS_AFTER_A_CRASH = {
 }
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("harm", HARMS_AFTER_A_CRASH)
 async def test_after_a_crash_a_damaged_file_and_its_journal_are_left_as_they_are(crashed, harm):
     do, named = HARMS_AFTER_A_CRASH[harm]
@@ -298,6 +299,7 @@ JOURNAL_HARMS = {
 }
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("harm", JOURNAL_HARMS)
 async def test_a_damaged_journal_is_named_and_copied_and_the_rest_goes_on(crashed, harm, caplog):
     do, kept = JOURNAL_HARMS[harm]
@@ -321,6 +323,7 @@ POWER_CUTS = {
 }
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("moment", POWER_CUTS)
 async def test_a_power_cut_is_no_damage(crashed, moment, caplog):
     do, kept = POWER_CUTS[moment]

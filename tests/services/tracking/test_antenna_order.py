@@ -12,6 +12,7 @@ from tests.support.bench import benches
 from tests.support.clock import take
 
 
+@pytest.mark.slow_after_first
 @benches()
 @pytest.mark.parametrize("rounds_apart", [0.7, 5.5, 10.5])
 async def test_no_tag_departs_while_commands_upset_slow_antennas(bench, rounds_apart):

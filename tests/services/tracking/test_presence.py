@@ -30,6 +30,7 @@ async def test_departure_fires_in_a_silent_field(door, sim):
         assert 1.9 < now() - began < 2.8
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("adaptive", [False, True])
 @pytest.mark.parametrize("blindness", ["unplug", "hang", "slow boot", "full buffer"])
 async def test_nothing_departs_while_the_reader_is_not_watching(door, sim, blindness, adaptive):
@@ -61,6 +62,7 @@ async def test_nothing_departs_while_the_reader_is_not_watching(door, sim, blind
         assert (type(departed), departed.epc) == (Departed, EPC)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("adaptive", [False, True])
 @pytest.mark.parametrize("tags", [1, 2, 4])
 async def test_nothing_departs_while_four_antennas_take_a_second_each(tags, adaptive):

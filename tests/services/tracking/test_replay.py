@@ -62,6 +62,7 @@ def without_notes(path):
     path.write_text("".join(line for line in lines if '"watched"' not in line))
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("adaptive", [False, True])
 async def test_a_replay_gives_the_very_events_of_the_live_run(sim, tmp_path, adaptive):
     def presence(source):
@@ -74,6 +75,7 @@ async def test_a_replay_gives_the_very_events_of_the_live_run(sim, tmp_path, ada
         assert in_full(await all_of(presence(Replay(path, speed=speed)))) == in_full(live)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("is_old", [False, True])
 async def test_a_capture_made_without_presence_has_the_silences_and_outages(sim, tmp_path, is_old):
     sim.interval = 0.25
@@ -252,6 +254,7 @@ def adaptive_presence(source):
     return Presence(source, adaptive=True)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("seconds", [1, 2.5, 3.3, 5])
 @pytest.mark.parametrize("consume", [adaptive_presence, lambda stream: stream])
 async def test_a_stall_in_a_busy_field_is_no_silence(module, tmp_path, seconds, consume):
