@@ -55,8 +55,9 @@ def model(request):
 @pytest.fixture(params=[simulated, pytest.param(emulated, marks=pytest.mark.slow)])
 async def reader(request, model):
     """Three tags, and short waits for one that is not there."""
+    wait_ms = 200 if request.param is emulated else 20  # an image's code runs slowly on a busy host
     async with request.param(model) as url, NurReader(url) as reader:
-        waits = {f"{kind}_timeout_ms": 20 for kind in ("read", "write", "lock", "kill")}
+        waits = {f"{kind}_timeout_ms": wait_ms for kind in ("read", "write", "lock", "kill")}
         await reader.setup.set(**waits)
         yield reader
 
