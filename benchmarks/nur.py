@@ -19,6 +19,7 @@ from tests.support.vendor import STREAM_EVENT, Tag, Vendor, vendor_library
 TAGS = 200_000
 FEW_TAGS = 20_000
 PINGS = 2000
+VENDOR_TRIES = 10
 IDLE_SECONDS, IDLE_RATE = 20, 50
 _TAG = struct.Struct("<HbxIHxBB64s71x")
 
@@ -31,6 +32,15 @@ def _unpacked(vendor: Vendor) -> list[tuple[Any, ...]]:
 
 
 def vendor_cpu(url: str, tags: int, take: Callable[[Vendor], list[Any]] = _unpacked) -> float:
+    """Far ahead of its callback, the library loses tags. Up to half count as delivered."""
+    for _ in range(VENDOR_TRIES):
+        seconds, delivered = _vendor_run(url, tags, take)
+        if delivered > tags / 2:
+            return seconds
+    raise RuntimeError(f"the library lost most of {tags} tags, {VENDOR_TRIES} times in a row")
+
+
+def _vendor_run(url: str, tags: int, take: Callable[[Vendor], list[Any]]) -> tuple[float, int]:
     seen, done = [0], threading.Event()
     with vendor_library(url) as vendor:
 
@@ -43,12 +53,10 @@ def vendor_cpu(url: str, tags: int, take: Callable[[Vendor], list[Any]] = _unpac
         vendor.on_event(on_event)
         began = time.process_time()
         vendor.StartInventoryStream(0, 0, 0)
-        # Far ahead of its callback, the library loses some tags. They count as delivered.
         before = -1
         while not done.wait(0.5) and seen[0] > before:
             before = seen[0]
-        assert seen[0] > tags / 2, f"the library delivered {seen[0]} of {tags} tags"
-        return time.process_time() - began
+        return time.process_time() - began, seen[0]
 
 
 def nurapy_cpu(url: str, tags: int) -> float:
