@@ -25,6 +25,7 @@ T = TypeVar("T")
 
 _COMMIT_EVERY = 0.3
 _COMMIT_EARLY_AT = 10_000
+_GIVE_WAY_AFTER, _GIVE_WAY_FOR = 0.2, 0.1
 _ACKNOWLEDGEMENTS_EVERY = 1.0  # losing these only causes repeats
 _RETRY_EVERY = 1.0
 _READ_AHEAD = 2000
@@ -63,6 +64,7 @@ class Spool:
         self._present: dict[str, Any] = {}
         self._presence_version: int | None = None
         self._committing = False
+        self._give_way_at = 0.0
         self._saved_positions: dict[str, int] = {}
         self._committed_at = self._read_failed_at = -_RETRY_EVERY
         self._warn_dropped = Reminder(log, "the spool had no room: %s has lost %d events so far")
@@ -146,6 +148,7 @@ class Spool:
 
     async def room(self) -> None:
         """Wait a while for a disk that is so slow that more events would have to be dropped."""
+        await self._give_way()
         if not await self._changed.until(
             lambda: self.error or len(self._unsaved) < _MAX_UNSAVED or self._task.done(),
             now() + _DISK_TIMEOUT,
@@ -155,6 +158,15 @@ class Spool:
             self._task.result()  # an unforeseen error must end the gateway, not stall it
         if (excess := len(self._unsaved) - _MAX_UNSAVED) > 0:
             self._forget_unsaved(self._unsaved_from + excess + _MAX_UNSAVED // 100)
+
+    async def _give_way(self) -> None:
+        """Leave the interpreter to a commit that is late, for a moment.
+
+        A loop that never rests starves the thread, so each commit would be longer than the last.
+        """
+        if self._committing and now() >= self._give_way_at:
+            await self._changed.until(lambda: not self._committing, now() + _GIVE_WAY_FOR)
+            self._give_way_at = now() + _GIVE_WAY_AFTER
 
     @property
     def _end(self) -> int:
@@ -221,7 +233,7 @@ class Spool:
         )
         self._refusals.hand_over(changes)
         end, self._present, self._presence_version = self._end, {}, None
-        self._committing = True
+        self._committing, self._give_way_at = True, now() + _GIVE_WAY_AFTER
         try:
             oldest = await self._in_thread(self._file.commit, changes)
         except SpoolError as error:

@@ -22,7 +22,7 @@ from nur_async.services.gateway import spool as spool_module
 from nur_async.services.gateway.spool import Spool
 from nur_async.services.gateway.spool_file import SpoolFile
 from nur_async.sim import NurSimulator
-from tests.support.clock import until
+from tests.support.clock import now, until
 from tests.support.gateway import STEADY, Hook, running
 from tests.support.spool import drain, messages, numbers, opened, query
 
@@ -185,6 +185,28 @@ async def test_a_disk_that_hangs_does_not_hold_up_the_readers_for_long(path, mon
         back.set()
         kept = numbers(await drain(outbox))
     assert kept == list(range(outbox.dropped, 150)) and 50 <= outbox.dropped < 60
+
+
+@pytest.mark.parametrize(("commit_takes", "paused"), [(0.15, 0), (0.25, 0.05), (0.95, 0.3)])
+async def test_a_late_commit_gets_up_to_a_third_of_the_time_to_itself(
+    path, instant_disk, commit_takes, paused
+):
+    async def slowly(work, *arguments):
+        await asyncio.sleep(commit_takes)
+        return await Spool._in_thread(spool, work, *arguments)
+
+    async with opened(path) as (spool, outbox):
+        spool._in_thread = slowly
+        spool.append(messages(1))
+        waited, ends = 0.0, now() + commit_takes
+        while now() < ends:
+            began = now()
+            await spool.room()
+            waited += now() - began
+            await asyncio.sleep(0.001)
+        del spool._in_thread
+        assert numbers(await drain(outbox)) == [0]
+    assert not spool.error and waited == pytest.approx(paused, abs=0.01)
 
 
 async def test_a_second_gateway_is_refused_and_harms_nothing(path):
