@@ -190,6 +190,14 @@ def test_nor_those_that_another_reader_heard_more_weakly(adaptive, down_for, sec
     assert 3 <= door.time_until(Departed, b={}) <= 6.25 and door.event.reader == "b"
 
 
+@pytest.mark.parametrize("best", [0, 1])
+def test_a_tag_that_fades_past_several_antennas_departs_from_the_best_of_them(best):
+    door = site(adaptive=True)
+    door.play(5, a={2: -30})
+    door.play(1, a={0: -75, 1: -75, best: -70})
+    assert door.time_until(Departed, a={}) and door.event.antenna == best
+
+
 def test_a_reader_that_is_only_slow_keeps_the_tag_that_it_hears_best():
     door, events = site(adaptive=True), []
     for _ in range(10):
