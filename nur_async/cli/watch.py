@@ -21,7 +21,7 @@ from nur_async.services.reader_config import ReaderConfig
 from nur_async.services.tracking import PortalConfig, PortalTracker, PresenceConfig, PresenceTracker
 from nur_async.services.tracking.clock import RecordedBatch
 from nur_async.services.tracking.feed import Tracker
-from nur_async.services.tracking.places import Place
+from nur_async.services.tracking.places import Place, reader_of
 from nur_async.services.tracking.portal import relay_inputs
 
 _COLUMNS = (
@@ -64,9 +64,8 @@ def _given(**options: Any) -> dict[str, Any]:
 def _check_readers(places: Iterable[Place], names: Collection[str | None]) -> None:
     """A misspelt name would otherwise just never match."""
     hint = f"In a place, {_BY_NUMBER}"
-    for place in places:
-        reader = place[0] if isinstance(place, tuple) else place
-        if isinstance(reader, str) and reader not in names:
+    for reader in map(reader_of, places):
+        if reader is not None and reader not in names:
             raise ValueError(f"no reader is named {reader}; name one as in {reader}=URL. {hint}")
 
 

@@ -15,6 +15,7 @@ from nur_async.services.gateway.options import (
 )
 from nur_async.services.reader_config import ReaderConfig
 from nur_async.services.tracking import PortalConfig, PresenceConfig
+from nur_async.services.tracking.places import Place, reader_of
 
 
 @typed
@@ -83,10 +84,9 @@ def _check_portal(config: GatewayConfig, key: str, portal: object) -> None:
         raise ValueError(f"{key}.trigger_reader is missing; say which reader has the trigger_pin")
 
 
-def _check_places(config: GatewayConfig, key: str, places: Iterable[object]) -> None:
+def _check_places(config: GatewayConfig, key: str, places: Iterable[Place]) -> None:
     """A misspelt name would otherwise make a place that never hears a tag."""
-    for place in places:
-        reader = place[0] if isinstance(place, tuple | list) else place
-        if isinstance(reader, str) and reader not in config.readers:
+    for reader in map(reader_of, places):
+        if reader is not None and reader not in config.readers:
             known = ", ".join(config.readers)
             raise ValueError(f"{key}: there is no reader {reader!r}; the readers are {known}")

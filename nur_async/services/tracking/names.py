@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable, Mapping
 from nur_async._text import printable
 from nur_async.gen2 import Batch
 from nur_async.services.tracking.config import PortalConfig, PresenceConfig
-from nur_async.services.tracking.places import Place
+from nur_async.services.tracking.places import Place, reader_of
 
 _PATIENCE = 10.0  # a fleet's readers do not all connect at once
 
@@ -25,10 +25,10 @@ def named_readers(config: PresenceConfig | PortalConfig) -> dict[str, str]:
     if isinstance(config.min_rssi, Mapping):
         groups["min_rssi"] = [place for place in config.min_rssi if place not in zones]
     return {
-        place[0] if isinstance(place, tuple) else place: option
+        reader: option
         for option, places in groups.items()
         for place in places
-        if not isinstance(place, int)
+        if (reader := reader_of(place)) is not None
     }
 
 

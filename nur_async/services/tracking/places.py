@@ -46,6 +46,13 @@ def checked_zones(zones: object) -> dict[str, tuple[Place, ...]]:
     return {name: checked_places(f"zones.{name}", places) for name, places in zones.items()}
 
 
+def reader_of(place: Place) -> str | None:
+    """The reader that a place names. A bare antenna names none."""
+    if isinstance(place, tuple):
+        return place[0]
+    return place if isinstance(place, str) else None
+
+
 def group_of_each_place(name: str, groups: Mapping[str, Iterable[Place]]) -> dict[Place, str]:
     """`groups` turned inside out. Raises `ValueError` if two of them share a place."""
     group_of: dict[Place, str] = {}

@@ -25,7 +25,7 @@ from nur_async.services.tracking.events import Crossed, Direction, Passage
 from nur_async.services.tracking.feed import Feed, Source
 from nur_async.services.tracking.names import MissingNames, named_readers
 from nur_async.services.tracking.passages import Moment, Span, Spans
-from nur_async.services.tracking.places import Place, RssiLimits, group_of_each_place
+from nur_async.services.tracking.places import Place, RssiLimits, group_of_each_place, reader_of
 from nur_async.services.tracking.replay.replay import Replay
 from nur_async.services.tracking.stays import Ledger, Spot, Stay, Watch
 
@@ -58,7 +58,7 @@ class PortalTracker:
         trigger = {config.trigger_reader: "trigger_reader"} if config.trigger_reader else {}
         self._trigger_name = MissingNames(trigger)
         # At a site with many doors, most batches are another door's.
-        self._readers = {place[0] if isinstance(place, tuple) else place for place in sides}
+        self._readers = {reader_of(place) for place in sides}
         self._any_reader = any(isinstance(place, int) for place in sides)
 
     @property
