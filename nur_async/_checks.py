@@ -11,6 +11,8 @@ from typing import Any, Self, TypeVar
 E = TypeVar("E", bound=Enum)
 F = TypeVar("F", bound=IntFlag)
 
+LAST_ANTENNA = 31  # the widest mask has 32 bits
+
 _HEX_SEPARATORS = re.compile(r"[\s:,_-]+")
 _ENDS_IN_LONE_DIGIT = re.compile(r"[\s:,_-]\w\s*$")
 _HEX_DIGITS = re.compile(r"[0-9a-f]+")

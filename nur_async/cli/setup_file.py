@@ -22,7 +22,6 @@ IN_A_MODELS_OWN_TERMS = ("tx_level", "selected_antenna", *setup.TWINS[0], *setup
 """The NUR fields that `power_dbm`, `antennas` and `antenna_power_dbm` stand for."""
 
 _HEADING = "# A reader's settings, for `nur setup apply`. One that is left out stays as it is.\n"
-_LAST_ANTENNA = 31
 _NUMBER_OR_SWITCH = re.compile(r"\s*([+-]?\d+(\.\d+)?|true|false)\s*")
 _METRATEC_SEARCH = {"q": 15, "retries": 10}
 _NAMES = {
@@ -128,12 +127,12 @@ def _value(family: str, name: str, value: Any) -> Any:
     if name == "antennas":
         if not (isinstance(value, list) and value):
             raise ValueError(f"antennas must be a list such as [0, 1], not {value!r}")
-        return sorted({check.whole(name, antenna, 0, _LAST_ANTENNA) for antenna in value})
+        return sorted({check.whole(name, antenna, 0, check.LAST_ANTENNA) for antenna in value})
     if name == "antenna_power_dbm":
         if not (isinstance(value, dict) and all(key.isdecimal() for key in value)):
             raise ValueError(f"{name} must give antennas their dBm, as in {{1 = 20}}")
         return {
-            check.whole(f"an antenna of {name}", int(key), 0, _LAST_ANTENNA): _dbm(name, dbm)
+            check.whole(f"an antenna of {name}", int(key), 0, check.LAST_ANTENNA): _dbm(name, dbm)
             for key, dbm in value.items()
         }
     if family == "nur":

@@ -19,7 +19,6 @@ from nur_async.wire.metratec.profile import element_words
 from nur_async.wire.nur import setup as nur_setup
 from nur_async.wire.nur.gpio import LAST_PIN, Edge, PinConfig, PinFunction, TriggerAction
 
-_LAST_ANTENNA = 31
 _LAST_METRATEC_INPUT = 1
 _NUR_ONLY = ("antenna_power_dbm", "min_rssi", "max_rssi")
 _OUTPUT = PinConfig(PinFunction.OUTPUT)
@@ -131,7 +130,7 @@ def _check_power(name: str, dbm: object) -> None:
 def _check_antenna(name: str, antenna: object) -> None:
     """Only the reader knows its names. A number in quotes is a slip, and no name."""
     if not (isinstance(antenna, str) and any(map(str.isalpha, antenna))):
-        check.whole(name, antenna, 0, _LAST_ANTENNA)
+        check.whole(name, antenna, 0, check.LAST_ANTENNA)
 
 
 def _check_numbers(name: str, numbers: object, highest: int) -> None:

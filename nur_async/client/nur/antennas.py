@@ -11,7 +11,6 @@ from nur_async.wire.nur import rf, setup
 
 Antenna: TypeAlias = int | str
 _MASKS = setup.TWINS[0]
-_LAST_IN_A_MASK = 31
 
 
 def named(names: Mapping[int, str], antenna: str, argument: str) -> list[int]:
@@ -75,7 +74,7 @@ def fields_with_names(changes: Mapping[str, object]) -> dict[str, list[Antenna]]
 def _in_a_mask(antenna: object, field: str) -> Antenna:
     if isinstance(antenna, str):
         return antenna
-    return check.whole(f"an antenna of {field}", antenna, 0, _LAST_IN_A_MASK)
+    return check.whole(f"an antenna of {field}", antenna, 0, check.LAST_ANTENNA)
 
 
 async def with_numbers(link: NurLink, changes: Mapping[str, object]) -> dict[str, object]:
