@@ -17,11 +17,6 @@ from tests.support.gateway import Hook, running
 from tests.support.spool import drain, messages, numbers, opened, query
 
 
-@pytest.fixture
-def path(tmp_path):
-    return tmp_path / "spool.db"
-
-
 async def refuse_all(outbox, batch=500):
     while outbox.pending:
         await until(lambda: outbox.can_send or not outbox.pending)
