@@ -12,10 +12,10 @@ import time
 import tty
 
 from nur_async import TagRead
+from nur_async.drivers.nur.wire import frame
+from nur_async.drivers.nur.wire.records import encode_record
 from nur_async.sim import MetratecSimulator, NurSimulator, Simulator
 from nur_async.sim.field import sgtin_96
-from nur_async.wire.nur import frame
-from nur_async.wire.nur.records import encode_record
 
 _ACK = frame.encode_frame(b"\x02")
 _BURST_BYTES = 32_768

@@ -13,7 +13,7 @@ from nurapy.protocol.rx_handler import RxHandler
 
 from benchmarks.harness import compare, driver_cpu, feed, show, target
 from nur_async import NurReader
-from nur_async.wire.nur.frame import encode_frame
+from nur_async.drivers.nur.wire.frame import encode_frame
 from tests.support.vendor import STREAM_EVENT, Tag, Vendor, vendor_library
 
 TAGS = 200_000

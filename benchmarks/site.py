@@ -8,9 +8,9 @@ import sys
 import time
 
 from benchmarks.feed import notification_body
+from nur_async.drivers.nur.wire import frame, inventory, system
 from nur_async.sim import NurSimulator, serve_tcp
 from nur_async.sim.nur.line import Request
-from nur_async.wire.nur import frame, inventory, system
 
 TAGS, PERIOD = 100, 0.1
 _FIRST_FREQUENCY = slice(12, 16)

@@ -57,22 +57,22 @@ from nur_async.gen2 import (
 from nur_async.info import ReaderInfo, Stats
 
 if TYPE_CHECKING:
-    from nur_async.client.listener import Listener
-    from nur_async.client.metratec.reader import MetratecReader
-    from nur_async.client.notifications import Subscription
-    from nur_async.client.nur.reader import NurReader
-    from nur_async.client.reader import Reader, open_reader
-    from nur_async.client.stream import InventoryStream, Stream, Tee
+    from nur_async.core.notifications import Subscription
+    from nur_async.core.reader import Reader, open_reader
+    from nur_async.core.stream import InventoryStream, Stream, Tee
+    from nur_async.drivers.metratec.reader import MetratecReader
+    from nur_async.drivers.nur.listener import Listener
+    from nur_async.drivers.nur.reader import NurReader
 else:
     __getattr__, __dir__ = load_on_use(
         globals(),
         {
-            "client.listener": ["Listener"],
-            "client.metratec.reader": ["MetratecReader"],
-            "client.notifications": ["Subscription"],
-            "client.nur.reader": ["NurReader"],
-            "client.reader": ["Reader", "open_reader"],
-            "client.stream": ["InventoryStream", "Stream", "Tee"],
+            "drivers.nur.listener": ["Listener"],
+            "drivers.metratec.reader": ["MetratecReader"],
+            "core.notifications": ["Subscription"],
+            "drivers.nur.reader": ["NurReader"],
+            "core.reader": ["Reader", "open_reader"],
+            "core.stream": ["InventoryStream", "Stream", "Tee"],
         },
         submodules=["sim"],  # the first release had it after a plain `import nur_async`
     )

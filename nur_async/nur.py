@@ -1,6 +1,6 @@
 """The values and events that only NUR readers have."""
 
-from nur_async.wire.nur.accessory import (
+from nur_async.drivers.nur.wire.accessory import (
     AccessoryConfig,
     AccessoryFlag,
     AccessoryHardware,
@@ -12,7 +12,7 @@ from nur_async.wire.nur.accessory import (
     SensorKind,
     SensorMode,
 )
-from nur_async.wire.nur.accessory_events import (
+from nur_async.drivers.nur.wire.accessory_events import (
     AccessoryEvent,
     BarcodeRead,
     SensorPlugged,
@@ -21,19 +21,19 @@ from nur_async.wire.nur.accessory_events import (
     TriggerChanged,
     UnknownAccessoryEvent,
 )
-from nur_async.wire.nur.capabilities import Capabilities, Chip, Feature, ModuleType
-from nur_async.wire.nur.chips import MonzaQt
-from nur_async.wire.nur.custom import ExchangeFlag
-from nur_async.wire.nur.diagnostics import (
+from nur_async.drivers.nur.wire.capabilities import Capabilities, Chip, Feature, ModuleType
+from nur_async.drivers.nur.wire.chips import MonzaQt
+from nur_async.drivers.nur.wire.custom import ExchangeFlag
+from nur_async.drivers.nur.wire.diagnostics import (
     Condition,
     Diagnostics,
     DiagnosticsConfig,
     DiagnosticsFlag,
 )
-from nur_async.wire.nur.firmware import FirmwareInfo
-from nur_async.wire.nur.gen2v2 import BitString, RangePolicy, TidVisibility
-from nur_async.wire.nur.gen2x import Gen2xConfig, Gen2xFlag, Gen2xMode
-from nur_async.wire.nur.gpio import (
+from nur_async.drivers.nur.wire.firmware import FirmwareInfo
+from nur_async.drivers.nur.wire.gen2v2 import BitString, RangePolicy, TidVisibility
+from nur_async.drivers.nur.wire.gen2x import Gen2xConfig, Gen2xFlag, Gen2xMode
+from nur_async.drivers.nur.wire.gpio import (
     Edge,
     PinConfig,
     PinFunction,
@@ -42,9 +42,9 @@ from nur_async.wire.nur.gpio import (
     SensorConfig,
     TriggerAction,
 )
-from nur_async.wire.nur.inventory import InventorySummary, XtidRead
-from nur_async.wire.nur.network import NetworkSettings
-from nur_async.wire.nur.notifications import (
+from nur_async.drivers.nur.wire.inventory import InventorySummary, XtidRead
+from nur_async.drivers.nur.wire.network import NetworkSettings
+from nur_async.drivers.nur.wire.notifications import (
     Autotuned,
     EasAlarm,
     EpcEnumerated,
@@ -60,7 +60,7 @@ from nur_async.wire.nur.notifications import (
     TriggeredRead,
     WlanNetwork,
 )
-from nur_async.wire.nur.rf import (
+from nur_async.drivers.nur.wire.rf import (
     ChannelLevel,
     HopTable,
     ReflectedPower,
@@ -68,7 +68,7 @@ from nur_async.wire.nur.rf import (
     TuneResult,
     TuningSource,
 )
-from nur_async.wire.nur.setup import (
+from nur_async.drivers.nur.wire.setup import (
     AutoPeriod,
     Autotune,
     Modulation,
@@ -82,8 +82,8 @@ from nur_async.wire.nur.setup import (
     Setup,
     StoreGroup,
 )
-from nur_async.wire.nur.status import Status
-from nur_async.wire.nur.system import MemoryMap, Mode, Version, Versions
+from nur_async.drivers.nur.wire.status import Status
+from nur_async.drivers.nur.wire.system import MemoryMap, Mode, Version, Versions
 
 __all__ = [
     "AccessoryConfig",

@@ -14,7 +14,7 @@ from tests.support.clock import VirtualLoop
 from tests.support.rigs import SIMULATORS, ScriptedNur, served
 from tests.support.udp import no_broadcast  # noqa: F401 - a fixture
 
-pytest.register_assert_rewrite("tests.client.session.toy_steps")
+pytest.register_assert_rewrite("tests.core.toy_steps")
 settings.register_profile(
     "seeded",
     derandomize=True,

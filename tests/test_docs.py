@@ -13,9 +13,9 @@ import pytest
 import uvicorn
 from websockets.asyncio.client import connect
 
+from nur_async.drivers.nur.wire.setup import FIELD_NAMES
 from nur_async.services import load_config
 from nur_async.sim import NurSimulator, dial
-from nur_async.wire.nur.setup import FIELD_NAMES
 from tests.support.broker import broker, free_port, subscribed
 from tests.support.clock import until
 from tests.support.mypy import assert_mypy_passes

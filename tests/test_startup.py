@@ -11,7 +11,7 @@ import pytest
 # The oldest typer imports the bare package `rich` itself. Its cost is in `rich.console`.
 NEVER = {"aiohttp", "biip", "openpyxl", "paho", "pydantic", "rich.console", "sqlite3", "zeroconf"}
 NUR_INFO = "sys.argv[1:] = 'info', 'sim://'; from nur_async.cli import main; main()"
-OTHER_FAMILY = {"nur_async.client.metratec", "nur_async.sim.metratec"}
+OTHER_FAMILY = {"nur_async.drivers.metratec", "nur_async.sim.metratec"}
 SERVICES = {f"nur_async.services.{name}" for name in ("gateway", "gs1", "tags", "tracking")}
 
 
@@ -22,7 +22,7 @@ SERVICES = {f"nur_async.services.{name}" for name in ("gateway", "gs1", "tags", 
             "from nur_async import NurReader",
             {"anyio", "construct", "serial", "typer", "nur_async.services", *OTHER_FAMILY},
         ),
-        ("import nur_async.services, nur_async.sim", {"nur_async.client", *SERVICES}),
+        ("import nur_async.services, nur_async.sim", {"nur_async.drivers", *SERVICES}),
         (NUR_INFO, {"anyio", "serial", *OTHER_FAMILY, *SERVICES}),
     ],
     ids=["NurReader", "services", "info"],
@@ -38,7 +38,7 @@ def test_only_what_is_needed_is_loaded(code, unwanted):
 
 
 @pytest.mark.parametrize(
-    "name", ["nur_async", "nur_async.services", "nur_async.sim", "nur_async.client.nur.parts"]
+    "name", ["nur_async", "nur_async.services", "nur_async.sim", "nur_async.drivers.nur.parts"]
 )
 def test_a_type_checker_and_a_program_see_the_same_names(name):
     module = importlib.import_module(name)

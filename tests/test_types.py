@@ -6,15 +6,15 @@ import inspect
 import pytest
 
 from nur_async import NurReader
-from nur_async.client.keywords import ReaderOptions, RunOptions
-from nur_async.client.nur.setup_changes import SetupChanges
-from nur_async.client.options import InventoryOptions
+from nur_async.core.keywords import ReaderOptions, RunOptions
+from nur_async.core.options import InventoryOptions
+from nur_async.drivers.metratec.wire.profile import ProfileChanges
+from nur_async.drivers.nur.commands.setup_changes import SetupChanges
 from nur_async.metratec import Profile
 from nur_async.nur import Setup
 from nur_async.sim import Fault, SimTag
 from nur_async.sim.faults import Chances
 from nur_async.sim.tag import TagOptions
-from nur_async.wire.metratec.profile import ProfileChanges
 from tests.support.mypy import assert_mypy_passes
 
 # Strict mypy reports an `ignore` that is not needed, so each one asserts that its line is refused.

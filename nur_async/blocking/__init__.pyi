@@ -34,9 +34,9 @@ from nur_async import (
     TagRead,
     Target,
 )
-from nur_async.client.keywords import ReaderOptions, RunOptions
-from nur_async.client.nur.setup_changes import SetupChanges
-from nur_async.client.url import Address
+from nur_async.core.keywords import ReaderOptions, RunOptions
+from nur_async.drivers.nur.commands.setup_changes import SetupChanges
+from nur_async.drivers.urls import Address
 from nur_async.gen2 import AnyTag
 from nur_async.metratec import DirectCommand, PasswordSlot, Profile, Region, Revision, TagResult
 from nur_async.nur import (
@@ -93,7 +93,7 @@ from nur_async.nur import (
     XtidRead,
 )
 from nur_async.services import Crossed, FoundReader, Health, Passage, PresenceEvent, ReaderConfig
-from nur_async.wire.metratec.profile import ProfileChanges
+from nur_async.drivers.metratec.wire.profile import ProfileChanges
 from os import PathLike
 from typing import (
     Generic,

@@ -313,7 +313,7 @@ def needs_twin(kind: type) -> bool:
     """Whether instances belong to the loop. Results, being values, go to any thread as they are."""
     if hasattr(kind, "__aenter__") or hasattr(kind, "__aiter__"):
         return True
-    if not kind.__module__.startswith("nur_async.client.") or dataclasses.is_dataclass(kind):
+    if not kind.__module__.startswith("nur_async.drivers.") or dataclasses.is_dataclass(kind):
         return False
     return not issubclass(kind, tuple | dict | enum.Enum | BaseException)
 

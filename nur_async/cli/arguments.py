@@ -16,8 +16,8 @@ from nur_async import services
 from nur_async.cli.mistakes import check_antennas, check_power
 from nur_async.cli.output import Format
 from nur_async.cli.running import tell
-from nur_async.client.nur.reader import NurReader
-from nur_async.client.reader import open_reader
+from nur_async.core.reader import open_reader
+from nur_async.drivers.nur.reader import NurReader
 from nur_async.gen2 import (
     ANY_TAG,
     EPC_BIT_ADDRESS,
@@ -27,10 +27,10 @@ from nur_async.gen2 import (
     TagSelector,
     password_value,
 )
-from nur_async.services.loan import Loan
+from nur_async.services.override import Loan
 
 if TYPE_CHECKING:
-    from nur_async.client.metratec.reader import MetratecReader
+    from nur_async.drivers.metratec.reader import MetratecReader
 
 
 def _a_number(value: float | None) -> float | None:

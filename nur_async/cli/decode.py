@@ -14,13 +14,13 @@ from nur_async.cli import arguments as args
 from nur_async.cli.mistakes import no_such_file
 from nur_async.cli.output import Format, Lines, cell, chosen, write
 from nur_async.cli.running import tell
+from nur_async.core.capture import ADDED_KEYS, read_capture
+from nur_async.drivers.metratec.wire.codes import code_error, error_code
+from nur_async.drivers.nur.wire.describe import Describer, Direction
+from nur_async.drivers.nur.wire.frame import Frame, Framer
 from nur_async.gen2 import TagRead
 from nur_async.info import Stats
-from nur_async.protocol.capture import ADDED_KEYS, read_capture
 from nur_async.services.plain import plain, utc
-from nur_async.wire.metratec.codes import code_error, error_code
-from nur_async.wire.nur.describe import Describer, Direction
-from nur_async.wire.nur.frame import Frame, Framer
 
 _COLUMNS = ("time", "kind", "name", "code", "flags", "status", "error", "fields", "also")
 _DIRECTIONS: dict[object, Direction] = {

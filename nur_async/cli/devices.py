@@ -11,10 +11,10 @@ from nur_async import services
 from nur_async.cli import arguments as args
 from nur_async.cli.output import Format, Lines, chosen, emit, show_record, show_rows
 from nur_async.cli.running import after, end_with_pipe, run, tell
-from nur_async.client.nur.reader import NurReader
+from nur_async.drivers.nur.reader import NurReader
 from nur_async.errors import UnsupportedError
 from nur_async.events import Event
-from nur_async.services.loan import Loan
+from nur_async.services.override import Loan
 from nur_async.services.plain import utc
 
 

@@ -13,6 +13,7 @@ from nur_async._text import printable
 from nur_async.cli import arguments as args
 from nur_async.cli.output import show_record
 from nur_async.cli.running import run, tell
+from nur_async.drivers.nur.wire.system import Mode
 from nur_async.services.firmware import (
     FirmwareFile,
     InstalledFirmware,
@@ -20,7 +21,6 @@ from nur_async.services.firmware import (
     read_firmware,
     update_firmware,
 )
-from nur_async.wire.nur.system import Mode
 
 _UNPROVEN = "This update has not run on hardware, only on emulated firmware."
 _STEPS_IN_A_LOG = 10

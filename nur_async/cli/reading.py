@@ -15,9 +15,9 @@ from nur_async.cli.live import SignalBar, gs1_text, live
 from nur_async.cli.output import Format, Lines, Xlsx, chosen, emit, is_pipe, show_rows, workbook
 from nur_async.cli.running import after, end_with_pipe, run, tell
 from nur_async.cli.tag_table import TagTable
-from nur_async.client.nur.reader import NurReader
-from nur_async.client.reader import Reader
-from nur_async.client.stream import Stream
+from nur_async.core.reader import Reader
+from nur_async.core.stream import Stream
+from nur_async.drivers.nur.reader import NurReader
 from nur_async.gen2 import Bank, InventoryRead, TagRead, selection
 from nur_async.services.gs1.epc import GS1_FIELDS, decode_epc, gs1_fields
 

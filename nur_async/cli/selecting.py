@@ -7,11 +7,11 @@ from collections.abc import AsyncIterator, Sequence
 from typing import Any, Self
 
 from nur_async.cli.running import after
-from nur_async.client.metratec.reader import MetratecReader
-from nur_async.client.nur.reader import NurReader
-from nur_async.client.stream import InventoryStream
+from nur_async.core.stream import InventoryStream
+from nur_async.drivers.metratec.reader import MetratecReader
+from nur_async.drivers.nur.reader import NurReader
+from nur_async.drivers.nur.wire.inventory import MAX_FILTERS
 from nur_async.gen2 import EPC_BIT_ADDRESS, Bank, Filter, FilterAction, Select, TagRead
-from nur_async.wire.nur.inventory import MAX_FILTERS
 
 _TURN_SECONDS = 0.25
 

@@ -12,11 +12,11 @@ from nur_async.cli.mistakes import check_antennas, check_power, power
 from nur_async.cli.output import show_record, show_rows
 from nur_async.cli.running import run, tell
 from nur_async.cli.setup_values import NotTaken, settings_of
-from nur_async.client.metratec.reader import MetratecReader
-from nur_async.client.nur.reader import NurReader
+from nur_async.drivers.metratec.reader import MetratecReader
+from nur_async.drivers.nur.reader import NurReader
+from nur_async.drivers.nur.wire.gpio import Edge, PinConfig, PinFunction, TriggerAction
 from nur_async.errors import UnsupportedError
 from nur_async.services.plain import plain
-from nur_async.wire.nur.gpio import Edge, PinConfig, PinFunction, TriggerAction
 
 setup = typer.Typer(
     no_args_is_help=True,

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 from nur_async import _checks as check
 from nur_async._text import printable
 from nur_async.cli.mistakes import advice, if_milliwatts
+from nur_async.drivers.metratec.wire import profile
+from nur_async.drivers.nur.wire import setup
 from nur_async.services.gateway.toml_file import read_toml
 from nur_async.services.plain import plain
-from nur_async.wire.metratec import profile
-from nur_async.wire.nur import setup
 
 VERSION = 1
 IN_A_MODELS_OWN_TERMS = ("tx_level", "selected_antenna", *setup.TWINS[0], *setup.TWINS[1])

@@ -8,14 +8,14 @@ from typing import Any, NamedTuple, cast
 
 from nur_async.cli.mistakes import its_ports
 from nur_async.cli.setup_file import IN_A_MODELS_OWN_TERMS, Saved, as_saved
-from nur_async.client.base import link_of
-from nur_async.client.metratec.reader import MetratecReader
-from nur_async.client.nur.link import NurLink
-from nur_async.client.nur.reader import NurReader
+from nur_async.core.base import link_of
+from nur_async.drivers.metratec.reader import MetratecReader
+from nur_async.drivers.nur.link import NurLink
+from nur_async.drivers.nur.reader import NurReader
+from nur_async.drivers.nur.wire.setup import OpFlag, present
 from nur_async.errors import CommandError, SetupRejectedError, UnsupportedError
 from nur_async.info import ReaderInfo
-from nur_async.services.loan import metratec_antennas
-from nur_async.wire.nur.setup import OpFlag, present
+from nur_async.services.override import metratec_antennas
 
 _NAMED_FLAGS = functools.reduce(operator.or_, OpFlag)
 _REFUSALS = (CommandError, UnsupportedError, ValueError)

@@ -13,7 +13,7 @@ from rich.text import Text
 from nur_async._text import printable
 from nur_async.cli.live import REFRESH_SECONDS, gs1_text
 from nur_async.cli.output import console
-from nur_async.client.reader import Reader
+from nur_async.core.reader import Reader
 from nur_async.gen2 import TagRead
 
 MAX_ROWS = 10_000

@@ -17,8 +17,8 @@ from nur_async.cli import arguments as args
 from nur_async.cli.output import Format, chosen, show_record
 from nur_async.cli.output import write as write_out
 from nur_async.cli.running import run, tell
-from nur_async.client import identify
-from nur_async.client.reader import Reader
+from nur_async.core import identify
+from nur_async.core.reader import Reader
 from nur_async.errors import CommandError, SeveralTagsError
 from nur_async.gen2 import Bank, LockArea, LockState, Select, TagSelector
 

@@ -11,14 +11,14 @@ from dataclasses import dataclass, field
 from nur_async import _checks as check
 from nur_async._text import printable
 from nur_async._typed import typed
-from nur_async.client.nur.flashing import FlashingLink
-from nur_async.client.session.link import Options
-from nur_async.client.url import family_of, parse_url
+from nur_async.core import USUAL_TIMEOUT
+from nur_async.core.link import Options
+from nur_async.drivers.nur.flashing import FlashingLink
+from nur_async.drivers.nur.wire import firmware
+from nur_async.drivers.nur.wire.firmware import FirmwareInfo
+from nur_async.drivers.nur.wire.system import Mode, Version
+from nur_async.drivers.urls import family_of, parse_url
 from nur_async.errors import NurError, UnsupportedError
-from nur_async.wire import USUAL_TIMEOUT
-from nur_async.wire.nur import firmware
-from nur_async.wire.nur.firmware import FirmwareInfo
-from nur_async.wire.nur.system import Mode, Version
 
 _RADIO_CHIP = 2
 _ZIP_START = b"PK\x03\x04"

@@ -7,9 +7,9 @@ from typing import Self
 
 from nur_async._tasks import Line, cancel_and_wait, require_loop
 from nur_async._typed import typed
-from nur_async.client.reader import Reader
-from nur_async.client.session.outlets import Outlets
-from nur_async.client.stream import (
+from nur_async.core.outlets import Outlets
+from nur_async.core.reader import Reader
+from nur_async.core.stream import (
     DEFAULT_BUFFER,
     Batches,
     Overflow,

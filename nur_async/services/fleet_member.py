@@ -9,20 +9,20 @@ from dataclasses import dataclass, replace
 
 from nur_async._tasks import backoff, cancel_and_wait, now
 from nur_async._text import printable
-from nur_async.client.base import BaseReader, link_of
-from nur_async.client.session.settings import (
+from nur_async.core.base import BaseReader, link_of
+from nur_async.core.settings import (
     ANTENNA_POWER,
     ANTENNAS,
     POWER,
     REGION,
     SettingChanged,
 )
-from nur_async.client.stream import InventoryStream
+from nur_async.core.stream import InventoryStream
 from nur_async.errors import CommandError, NotReadyError, NurError, UnsupportedError
 from nur_async.events import Connected, Disconnected, Event, ReaderWarning
 from nur_async.gen2 import Batch
 from nur_async.info import ReaderInfo, Stats
-from nur_async.services.loan import Loan
+from nur_async.services.override import Loan
 from nur_async.services.reader_config import ReaderConfig, apply_settings, make_reader, new_stream
 
 _HEALTHY_AFTER = 10.0

@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 from enum import Enum, Flag
 from typing import Any
 
-from nur_async.wire.nur.system import Version
+from nur_async.drivers.nur.wire.system import Version
 
 
 def plain(value: Any) -> Any:

@@ -7,17 +7,17 @@ from typing import Any, cast
 
 from nur_async import _checks as check
 from nur_async._typed import typed
-from nur_async.client.metratec.reader import MetratecReader
-from nur_async.client.nur.antennas import fields_with_names
-from nur_async.client.nur.reader import NurReader
-from nur_async.client.options import InventoryOptions
-from nur_async.client.reader import Reader, open_reader
-from nur_async.client.stream import DEFAULT_BUFFER, InventoryStream, Overflow
+from nur_async.core.options import InventoryOptions
+from nur_async.core.reader import Reader, open_reader
+from nur_async.core.stream import DEFAULT_BUFFER, InventoryStream, Overflow
+from nur_async.drivers.metratec.reader import MetratecReader
+from nur_async.drivers.metratec.wire.profile import element_words
+from nur_async.drivers.nur.commands.antennas import fields_with_names
+from nur_async.drivers.nur.reader import NurReader
+from nur_async.drivers.nur.wire import setup as nur_setup
+from nur_async.drivers.nur.wire.gpio import LAST_PIN, Edge, PinConfig, PinFunction, TriggerAction
 from nur_async.errors import UnsupportedError
 from nur_async.gen2 import ReadOption, Select, Target, read_option
-from nur_async.wire.metratec.profile import element_words
-from nur_async.wire.nur import setup as nur_setup
-from nur_async.wire.nur.gpio import LAST_PIN, Edge, PinConfig, PinFunction, TriggerAction
 
 _LAST_METRATEC_INPUT = 1
 _NUR_ONLY = ("antenna_power_dbm", "min_rssi", "max_rssi")

@@ -8,9 +8,9 @@ from collections.abc import Sequence
 from ipaddress import IPv4Address
 from typing import Any, NamedTuple
 
+from nur_async.drivers.nur.wire import broadcast
+from nur_async.drivers.nur.wire.broadcast import Announcement
 from nur_async.errors import ConnectError, ProtocolError
-from nur_async.wire.nur import broadcast
-from nur_async.wire.nur.broadcast import Announcement
 
 MAX_READERS = 1024
 _ANY_INTERFACE, _EVERYONE = "0.0.0.0", "255.255.255.255"

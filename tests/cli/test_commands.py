@@ -14,7 +14,7 @@ from tests.support.broker import free_port
 from tests.support.rigs import frame
 
 SECRET = "DEADC0DE"
-CAPTURE = Path(__file__).parents[1] / "protocol/capture-v1.jsonl"
+CAPTURE = Path(__file__).parents[1] / "core/capture-v1.jsonl"
 
 
 def epc(tag):

@@ -3,7 +3,7 @@
 from dataclasses import astuple
 
 from nur_async import Booted, InputChanged, SetupRejectedError, TagError, nur
-from nur_async.wire.nur.setup import FIELD_NAMES, flags_of
+from nur_async.drivers.nur.wire.setup import FIELD_NAMES, flags_of
 
 PARTLY_REFUSED_SETUP = {"tx_level": 7, "inventory_q": 16}  # the reply takes 7, and keeps Q at 6
 VENDOR_SETUP_NAMES = """

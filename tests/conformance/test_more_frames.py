@@ -6,9 +6,9 @@ from dataclasses import astuple
 import pytest
 
 from nur_async import CommandError, InputChanged, NurReader, Select, nur
+from nur_async.drivers.nur.wire import accessory_events, firmware
+from nur_async.drivers.nur.wire.catalog import identify
 from nur_async.services import FirmwareFile, FirmwareFileError, update_firmware
-from nur_async.wire.nur import accessory_events, firmware
-from nur_async.wire.nur.catalog import identify
 from tests.conformance.terms import named
 from tests.support.rigs import ScriptedNur, enter, frame
 from tests.support.vectors import vectors

@@ -15,7 +15,7 @@ from nur_async import (
     Select,
     nur,
 )
-from nur_async.wire.nur.setup import FIELD_NAMES
+from nur_async.drivers.nur.wire.setup import FIELD_NAMES
 from tests.conformance.terms import (
     OUR_NAME,
     PARTLY_REFUSED_SETUP,

@@ -18,7 +18,7 @@ from nur_async import (
     UnsupportedError,
     nur,
 )
-from nur_async.wire.nur.setup import FIELD_NAMES, names_of
+from nur_async.drivers.nur.wire.setup import FIELD_NAMES, names_of
 from tests.conformance.terms import setup_values
 from tests.support.rigs import ScriptedNur, enter
 from tests.support.vectors import vectors

@@ -7,12 +7,12 @@ from pathlib import Path
 import pytest
 
 from nur_async import MetratecReader, NurReader
-from nur_async.protocol.capture import read_capture
+from nur_async.core.capture import read_capture
+from nur_async.drivers.nur.wire import broadcast, setup
 from nur_async.services import Verdict, checkup
 from nur_async.services.checking.metratec import MetratecExaminer
 from nur_async.services.checking.nur import NurExaminer
 from nur_async.sim import MetratecSimulator, NurSimulator, serve_tcp
-from nur_async.wire.nur import broadcast, setup
 from tests.support.bench import benches
 from tests.support.rigs import SIMULATORS
 from tests.support.udp import announcement, responder

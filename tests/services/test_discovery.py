@@ -10,9 +10,9 @@ from zeroconf import ServiceInfo
 from zeroconf.asyncio import AsyncZeroconf
 
 from nur_async import ConnectError, NurReader, open_reader
+from nur_async.drivers.nur.wire import broadcast
 from nur_async.services import FoundReader, discover, udp_query
 from nur_async.sim import serve_pty
-from nur_async.wire.nur import broadcast
 from tests.support.udp import (
     announcement,
     no_broadcast,  # noqa: F401 - a fixture

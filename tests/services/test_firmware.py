@@ -7,6 +7,7 @@ import zlib
 import pytest
 
 from nur_async import ConnectError, ConnectionLost, NurError, NurReader, UnsupportedError
+from nur_async.drivers.nur.wire.firmware import markers_in
 from nur_async.nur import Mode
 from nur_async.services import (
     FirmwareFile,
@@ -17,7 +18,6 @@ from nur_async.services import (
     update_firmware,
 )
 from nur_async.sim import NurSimulator
-from nur_async.wire.nur.firmware import markers_in
 from tests.support.bench import Emulated, benches
 from tests.support.rigs import ScriptedNur, frame
 

@@ -6,7 +6,7 @@ import pytest
 from nur_async import CommandError, NurReader
 from nur_async.services import decode_epc
 from nur_async.sim import MetratecSimulator, NurSimulator, TagField
-from tests.client.nur.test_bytes import EXCHANGES
+from tests.drivers.nur.test_bytes import EXCHANGES
 from tests.support.rigs import frame
 from tests.support.wire_host import WireHost
 

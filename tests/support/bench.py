@@ -13,9 +13,9 @@ from pathlib import Path
 
 import pytest
 
-from nur_async.client.session.machine import Action, Due
+from nur_async.core.machine import Action, Due
+from nur_async.drivers.nur.wire.setup import SET_SETUP
 from nur_async.sim import NurSimulator
-from nur_async.wire.nur.setup import SET_SETUP
 from tests.support.clock import VirtualLoop
 
 MODELS = ("nur2", "nur3", "l2")

@@ -8,7 +8,7 @@ import pytest
 import serial
 
 from nur_async import ConnectError, MetratecReader, NurReader, UrlError, open_reader
-from nur_async.client.url import parse_url
+from nur_async.drivers.urls import parse_url
 from nur_async.sim import serve_pty
 from tests.support.clock import until
 from tests.support.rigs import enter, open_descriptors

@@ -10,8 +10,8 @@ from dataclasses import replace
 from typing import Any, ClassVar, Generic, TypeAlias, TypeVar
 
 from nur_async._tasks import now
-from nur_async.client.metratec.reader import MetratecReader
-from nur_async.client.nur.reader import NurReader
+from nur_async.drivers.metratec.reader import MetratecReader
+from nur_async.drivers.nur.reader import NurReader
 from nur_async.errors import (
     CommandError,
     ConnectionLost,

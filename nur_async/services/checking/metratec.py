@@ -6,10 +6,10 @@ import statistics
 from typing import TypeAlias
 
 from nur_async._tasks import now
-from nur_async.client.base import link_of
-from nur_async.client.metratec.link import MetratecLink
-from nur_async.client.metratec.reader import MetratecReader
-from nur_async.client.session.states import ON_AIR
+from nur_async.core.base import link_of
+from nur_async.core.states import ON_AIR
+from nur_async.drivers.metratec.link import MetratecLink
+from nur_async.drivers.metratec.reader import MetratecReader
 from nur_async.errors import CommandError, HardwareError, UnsupportedError
 from nur_async.gen2 import Bank, TagRead
 from nur_async.services.checking.examiner import (

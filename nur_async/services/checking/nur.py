@@ -9,20 +9,20 @@ from types import MappingProxyType
 from typing import Any, ClassVar, TypeAlias
 
 from nur_async._tasks import now
-from nur_async.client.nur.inventory import run_inventory
-from nur_async.client.nur.reader import NurReader
-from nur_async.client.options import InventoryOptions
+from nur_async.core.options import InventoryOptions
+from nur_async.drivers.nur.commands.inventory import run_inventory
+from nur_async.drivers.nur.reader import NurReader
+from nur_async.drivers.nur.wire.diagnostics import Condition, Diagnostics
+from nur_async.drivers.nur.wire.gen2x import Gen2xMode
+from nur_async.drivers.nur.wire.notifications import InventoryReport
+from nur_async.drivers.nur.wire.setup import Region, checked_region
+from nur_async.drivers.nur.wire.status import Status
 from nur_async.errors import CommandError, HardwareError, NotReadyError, UnsupportedError
 from nur_async.events import ReaderWarning
 from nur_async.gen2 import TagRead, Target
 from nur_async.services.checking import nur_trials
 from nur_async.services.checking.examiner import STILL_TRANSMITS, Examiner
 from nur_async.services.checking.findings import Verdict, count_of, milliseconds
-from nur_async.wire.nur.diagnostics import Condition, Diagnostics
-from nur_async.wire.nur.gen2x import Gen2xMode
-from nur_async.wire.nur.notifications import InventoryReport
-from nur_async.wire.nur.setup import Region, checked_region
-from nur_async.wire.nur.status import Status
 
 _Tried: TypeAlias = tuple[list[TagRead], list[float]]
 """The tags that some inventories found, and the seconds that each took."""

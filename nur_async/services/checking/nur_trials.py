@@ -6,22 +6,22 @@ from typing import TypeAlias
 from urllib.parse import urlsplit
 
 from nur_async._tasks import now
-from nur_async.client.base import link_of
-from nur_async.client.nur import empty_rounds
-from nur_async.client.nur.link import NurLink
-from nur_async.client.nur.reader import NurReader
+from nur_async.core.base import link_of
+from nur_async.drivers.nur import empty_rounds
+from nur_async.drivers.nur.link import NurLink
+from nur_async.drivers.nur.reader import NurReader
+from nur_async.drivers.nur.wire import inventory
+from nur_async.drivers.nur.wire.accessory import AccessoryHardware
+from nur_async.drivers.nur.wire.capabilities import Generation, generation_of
+from nur_async.drivers.nur.wire.layout import Fields
+from nur_async.drivers.nur.wire.notifications import InventoryReport
+from nur_async.drivers.nur.wire.setup import AutoPeriod, RssiRange
+from nur_async.drivers.nur.wire.status import Status
 from nur_async.errors import CommandError, NoTagError, SetupRejectedError, UnsupportedError
 from nur_async.gen2 import Bank, Select, TagRead
 from nur_async.services import udp_query
 from nur_async.services.checking.examiner import NEEDS_A_TAG, Examiner, Outcome, Trial, either
 from nur_async.services.checking.findings import Verdict, count_of, milliseconds
-from nur_async.wire.nur import inventory
-from nur_async.wire.nur.accessory import AccessoryHardware
-from nur_async.wire.nur.capabilities import Generation, generation_of
-from nur_async.wire.nur.layout import Fields
-from nur_async.wire.nur.notifications import InventoryReport
-from nur_async.wire.nur.setup import AutoPeriod, RssiRange
-from nur_async.wire.nur.status import Status
 
 _Nur: TypeAlias = Examiner[NurReader]
 

@@ -9,12 +9,12 @@ from dataclasses import replace
 
 from nur_async import _checks as check
 from nur_async._tasks import now
-from nur_async.client.base import link_of
-from nur_async.client.metratec.reader import MetratecReader
-from nur_async.client.nur.reader import NurReader
-from nur_async.client.url import family_of, parse_url
+from nur_async.core.base import link_of
+from nur_async.core.capture import Recorder
+from nur_async.drivers.metratec.reader import MetratecReader
+from nur_async.drivers.nur.reader import NurReader
+from nur_async.drivers.urls import family_of, parse_url
 from nur_async.errors import ConnectError, ConnectionLost
-from nur_async.protocol.capture import Recorder
 from nur_async.services.checking.findings import Checkup, Finding, Verdict, finding
 from nur_async.services.checking.metratec import MetratecExaminer
 from nur_async.services.checking.nur import NurExaminer

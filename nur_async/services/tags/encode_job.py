@@ -12,7 +12,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
-from nur_async.client.reader import Reader
+from nur_async.core.reader import Reader
 from nur_async.errors import (
     AccessDeniedError,
     CommandError,

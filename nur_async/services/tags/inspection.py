@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from nur_async import gen2
 from nur_async._typed import typed
-from nur_async.client.reader import Reader
+from nur_async.core.reader import Reader
 from nur_async.errors import TagError, TagErrorCode
 from nur_async.gen2 import ANY_TAG, Bank, Password, Select, TagSelector
 from nur_async.services.gs1 import Gs1, decode_epc

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import TypeVar
 
 from nur_async import gen2
-from nur_async.client.reader import Reader
+from nur_async.core.reader import Reader
 from nur_async.errors import AccessDeniedError, CommandError, NoTagError, TagError, TagErrorCode
 from nur_async.gen2 import Bank, LockArea
 

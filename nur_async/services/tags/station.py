@@ -5,7 +5,7 @@ from collections import Counter
 from typing import NamedTuple
 
 from nur_async import gen2
-from nur_async.client.reader import Reader
+from nur_async.core.reader import Reader
 from nur_async.errors import NoTagError, SeveralTagsError, TagError, UnsupportedError
 from nur_async.gen2 import ANY_TAG, Bank, TagRead, TagSelector
 from nur_async.services.tags.encode_log import EncodeLog

@@ -6,8 +6,8 @@ from itertools import zip_longest
 from typing import NamedTuple, TypeAlias
 
 from nur_async import gen2
-from nur_async.client.identify import USUAL_TID_WORDS, has_serial
-from nur_async.client.reader import Reader
+from nur_async.core.identify import USUAL_TID_WORDS, has_serial
+from nur_async.core.reader import Reader
 from nur_async.errors import UnsupportedError
 from nur_async.gen2 import Bank, InventoryRead, Select, TagRead
 from nur_async.services.tags.tid import stated_serial_end

@@ -8,7 +8,7 @@ from collections.abc import AsyncIterable, AsyncIterator, Mapping, Sequence
 from typing import Any, Generic, Protocol, Self, TypeAlias, TypeVar, runtime_checkable
 
 from nur_async._tasks import cancel_and_wait, now
-from nur_async.client.stream import InventoryStream, reader_name_of
+from nur_async.core.stream import InventoryStream, reader_name_of
 from nur_async.gen2 import Batch, TagRead
 from nur_async.services.tracking.names import check_names
 

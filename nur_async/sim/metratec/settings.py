@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 
+from nur_async.drivers.metratec.wire.commands import BANKS, MAX_MASK_BITS, on_off
+from nur_async.drivers.metratec.wire.profile import ELEMENTS, NAMES_BY_KEY
 from nur_async.gen2 import Select
 from nur_async.sim.metratec.state import OK, SLOTS, Refusal, State, Words
-from nur_async.wire.metratec.commands import BANKS, MAX_MASK_BITS, on_off
-from nur_async.wire.metratec.profile import ELEMENTS, NAMES_BY_KEY
 
 Instruction = Callable[[State, Words], list[str] | None]
 BANKS_BY_WORD = {word: bank for bank, word in BANKS.items()}

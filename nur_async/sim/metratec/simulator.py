@@ -2,13 +2,13 @@
 
 from nur_async import _checks as check
 from nur_async._typed import typed
+from nur_async.drivers.metratec.wire.lines import MAX_COMMAND_BYTES, encode_line, without_crc
 from nur_async.sim.field import TagField
 from nur_async.sim.metratec import tags
 from nur_async.sim.metratec.settings import INPUTS, INSTRUCTIONS, OUTPUTS, set_region
 from nur_async.sim.metratec.state import FIRMWARES, NAMES, OK, Eeprom, Refusal, State, Words
 from nur_async.sim.scene import Scene
 from nur_async.sim.simulator import Simulator
-from nur_async.wire.metratec.lines import MAX_COMMAND_BYTES, encode_line, without_crc
 
 _RESET_SECONDS = 0.02
 _UNFINISHED_LINE_TIMEOUT = 1.0

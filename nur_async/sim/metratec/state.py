@@ -4,9 +4,9 @@ import re
 from collections.abc import Collection
 from dataclasses import dataclass, field
 
+from nur_async.drivers.metratec.wire.replies import model_named
 from nur_async.gen2 import Select
 from nur_async.sim.tag import SimTag
-from nur_async.wire.metratec.replies import model_named
 
 SLOTS = 8
 NAMES = {

@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+from nur_async.drivers.metratec.wire.commands import AREAS
 from nur_async.gen2 import Bank, LockState, lock_words, with_epc_length
 from nur_async.sim.field import Echo, TagField
 from nur_async.sim.metratec.settings import BANKS_BY_WORD
 from nur_async.sim.metratec.state import Refusal, State, Words
 from nur_async.sim.tag import Access, TagFault, WrongPassword
-from nur_async.wire.metratec.commands import AREAS
 
 MAX_TAGS = 250
 _MAX_READ_BYTES = 120

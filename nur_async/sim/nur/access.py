@@ -4,18 +4,18 @@ import contextlib
 import hashlib
 from collections.abc import Iterator
 
+from nur_async.drivers.nur.wire import access, chips, custom, gen2v2
+from nur_async.drivers.nur.wire.capabilities import Generation
+from nur_async.drivers.nur.wire.chips import MonzaQt
+from nur_async.drivers.nur.wire.custom import ExchangeFlag
+from nur_async.drivers.nur.wire.gen2v2 import AuthResult, RangePolicy, TidVisibility
+from nur_async.drivers.nur.wire.layout import Fields
+from nur_async.drivers.nur.wire.status import Status
 from nur_async.errors import TagErrorCode
 from nur_async.gen2 import Bank, with_epc_length
 from nur_async.sim.nur import air
 from nur_async.sim.nur.module import Handlers, Module, Refusal
 from nur_async.sim.tag import Access, TagFault
-from nur_async.wire.nur import access, chips, custom, gen2v2
-from nur_async.wire.nur.capabilities import Generation
-from nur_async.wire.nur.chips import MonzaQt
-from nur_async.wire.nur.custom import ExchangeFlag
-from nur_async.wire.nur.gen2v2 import AuthResult, RangePolicy, TidVisibility
-from nur_async.wire.nur.layout import Fields
-from nur_async.wire.nur.status import Status
 
 _GEN2_READ, _GEN2_WRITES = 0xC2, (0xC3, 0xC7)
 _LARGEST_EXCHANGE_BITS, _LARGEST_BUFFER_BITS = 1023, 4095

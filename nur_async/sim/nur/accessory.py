@@ -4,14 +4,14 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+from nur_async.drivers.nur.wire import accessory
+from nur_async.drivers.nur.wire.accessory import AccessoryHardware, AccessorySensor, SensorKind
+from nur_async.drivers.nur.wire.accessory_events import AccessoryEvent, SensorRange, SensorZones
+from nur_async.drivers.nur.wire.command import Command
+from nur_async.drivers.nur.wire.layout import U16, Fields
+from nur_async.drivers.nur.wire.status import Status
 from nur_async.sim.nur.handheld import Controller
 from nur_async.sim.nur.module import Handlers, Module, OddHandlers, Refusal, refuse_with
-from nur_async.wire.nur import accessory
-from nur_async.wire.nur.accessory import AccessoryHardware, AccessorySensor, SensorKind
-from nur_async.wire.nur.accessory_events import AccessoryEvent, SensorRange, SensorZones
-from nur_async.wire.nur.command import Command
-from nur_async.wire.nur.layout import U16, Fields
-from nur_async.wire.nur.status import Status
 
 _ZONES = 16
 

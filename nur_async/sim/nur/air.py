@@ -4,12 +4,12 @@ import contextlib
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from nur_async.drivers.nur.wire.capabilities import Generation
+from nur_async.drivers.nur.wire.layout import Fields
+from nur_async.drivers.nur.wire.status import Status
 from nur_async.gen2 import Select
 from nur_async.sim.nur.module import Module, Refusal
 from nur_async.sim.tag import Access, WrongPassword
-from nur_async.wire.nur.capabilities import Generation
-from nur_async.wire.nur.layout import Fields
-from nur_async.wire.nur.status import Status
 
 _BAD_MASK, _BAD_SELECT_BANK = 2, 3
 _OLDEST_TIMEOUT_MS = 500  # for a module without these settings

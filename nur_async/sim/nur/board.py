@@ -4,17 +4,17 @@ from dataclasses import dataclass, field
 from ipaddress import IPv4Address
 from typing import Protocol
 
+from nur_async.drivers.nur.wire.diagnostics import DiagnosticsConfig, DiagnosticsFlag
+from nur_async.drivers.nur.wire.gpio import PinConfig, PinFunction, SensorConfig, TriggerAction
+from nur_async.drivers.nur.wire.layout import Fields
+from nur_async.drivers.nur.wire.network import NetworkSettings
+from nur_async.drivers.nur.wire.rf import HopTable
+from nur_async.drivers.nur.wire.setup import BAUD_RATES, TWINS
+from nur_async.drivers.nur.wire.status import Status
 from nur_async.sim.faults import Faults
 from nur_async.sim.field import TagField
 from nur_async.sim.nur.handheld import Controller
 from nur_async.sim.nur.models import Model
-from nur_async.wire.nur.diagnostics import DiagnosticsConfig, DiagnosticsFlag
-from nur_async.wire.nur.gpio import PinConfig, PinFunction, SensorConfig, TriggerAction
-from nur_async.wire.nur.layout import Fields
-from nur_async.wire.nur.network import NetworkSettings
-from nur_async.wire.nur.rf import HopTable
-from nur_async.wire.nur.setup import BAUD_RATES, TWINS
-from nur_async.wire.nur.status import Status
 
 WRITES_KEPT = 1000
 _ROOM_TEMPERATURE_C = 31

@@ -4,12 +4,12 @@ import re
 import zlib
 from dataclasses import replace
 
+from nur_async.drivers.nur.wire import firmware
+from nur_async.drivers.nur.wire.layout import Fields
+from nur_async.drivers.nur.wire.status import Status
+from nur_async.drivers.nur.wire.system import Version
 from nur_async.sim.nur.module import Handlers, Module, Refusal
 from nur_async.sim.nur.program import Steps, Wait
-from nur_async.wire.nur import firmware
-from nur_async.wire.nur.layout import Fields
-from nur_async.wire.nur.status import Status
-from nur_async.wire.nur.system import Version
 
 _BAD_CRC_SECONDS = 1.0
 _VERSION = re.compile(r"([0-9]{1,2})\.([0-9]{1,2})-([A-Z])")

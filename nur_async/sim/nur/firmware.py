@@ -4,6 +4,12 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
+from nur_async.drivers.nur.wire.catalog import forms_of, identify
+from nur_async.drivers.nur.wire.command import Command
+from nur_async.drivers.nur.wire.firmware import VALIDATE_APPLICATION, WRITE_PAGE
+from nur_async.drivers.nur.wire.layout import Fields
+from nur_async.drivers.nur.wire.status import Status
+from nur_async.drivers.nur.wire.system import ACK
 from nur_async.sim.nur import (
     access,
     accessory,
@@ -32,12 +38,6 @@ from nur_async.sim.nur.module import (
 )
 from nur_async.sim.nur.program import Steps, Wait
 from nur_async.sim.tag import TagFault, WrongPassword
-from nur_async.wire.nur.catalog import forms_of, identify
-from nur_async.wire.nur.command import Command
-from nur_async.wire.nur.firmware import VALIDATE_APPLICATION, WRITE_PAGE
-from nur_async.wire.nur.layout import Fields
-from nur_async.wire.nur.status import Status
-from nur_async.wire.nur.system import ACK
 
 HANDLERS: Handlers = {
     **access.HANDLERS,

@@ -1,12 +1,8 @@
 """Pins, sensors, and what they set off."""
 
-from nur_async.sim.nur.inventory import scan
-from nur_async.sim.nur.module import Handlers, Module, OddHandlers, Refusal, Reread, sighting
-from nur_async.sim.nur.program import Steps
-from nur_async.sim.nur.streams import start_triggered_inventory
-from nur_async.wire.nur import gpio, notifications
-from nur_async.wire.nur.capabilities import Generation, counts_pins_from_one
-from nur_async.wire.nur.gpio import (
+from nur_async.drivers.nur.wire import gpio, notifications
+from nur_async.drivers.nur.wire.capabilities import Generation, counts_pins_from_one
+from nur_async.drivers.nur.wire.gpio import (
     Edge,
     PinConfig,
     PinFunction,
@@ -14,8 +10,12 @@ from nur_async.wire.nur.gpio import (
     SensorConfig,
     TriggerAction,
 )
-from nur_async.wire.nur.layout import Fields, set_bits
-from nur_async.wire.nur.status import Status
+from nur_async.drivers.nur.wire.layout import Fields, set_bits
+from nur_async.drivers.nur.wire.status import Status
+from nur_async.sim.nur.inventory import scan
+from nur_async.sim.nur.module import Handlers, Module, OddHandlers, Refusal, Reread, sighting
+from nur_async.sim.nur.program import Steps
+from nur_async.sim.nur.streams import start_triggered_inventory
 
 
 def input_changed(module: Module, pin: int, high: bool) -> None:

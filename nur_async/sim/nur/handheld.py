@@ -9,9 +9,8 @@ from dataclasses import replace
 
 from nur_async import _checks as check
 from nur_async._typed import typed
-from nur_async.sim.timers import Timers
-from nur_async.wire.nur import accessory, accessory_events, notifications
-from nur_async.wire.nur.accessory import (
+from nur_async.drivers.nur.wire import accessory, accessory_events, notifications
+from nur_async.drivers.nur.wire.accessory import (
     AccessoryConfig,
     AccessoryFlag,
     AccessoryHardware,
@@ -23,13 +22,14 @@ from nur_async.wire.nur.accessory import (
     SensorKind,
     SensorMode,
 )
-from nur_async.wire.nur.accessory_events import (
+from nur_async.drivers.nur.wire.accessory_events import (
     AccessoryEvent,
     BarcodeRead,
     SensorPlugged,
     SensorRange,
 )
-from nur_async.wire.nur.status import Status
+from nur_async.drivers.nur.wire.status import Status
+from nur_async.sim.timers import Timers
 
 _PARTS = AccessoryHardware.IMAGER | AccessoryHardware.VIBRATOR
 HARDWARE = {

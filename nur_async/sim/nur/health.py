@@ -4,12 +4,12 @@ import math
 from collections import Counter, deque
 from collections.abc import Callable
 
+from nur_async.drivers.nur.wire import diagnostics, notifications
+from nur_async.drivers.nur.wire.capabilities import Generation
+from nur_async.drivers.nur.wire.diagnostics import Condition, Diagnostics, DiagnosticsFlag
+from nur_async.drivers.nur.wire.status import Status
 from nur_async.sim.nur.board import Board
 from nur_async.sim.nur.host import Host
-from nur_async.wire.nur import diagnostics, notifications
-from nur_async.wire.nur.capabilities import Generation
-from nur_async.wire.nur.diagnostics import Condition, Diagnostics, DiagnosticsFlag
-from nur_async.wire.nur.status import Status
 
 SOON = 1e-6
 """What is due within this many seconds is due now: a timer may fire a rounding error early."""

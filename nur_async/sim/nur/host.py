@@ -4,12 +4,12 @@ from collections import deque
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
+from nur_async.drivers.nur.wire import frame, notifications
+from nur_async.drivers.nur.wire.frame import encode_frame
+from nur_async.drivers.nur.wire.system import ACK
 from nur_async.sim.nur.line import Request
 from nur_async.sim.nur.models import Model
 from nur_async.sim.nur.program import Steps, Wait
-from nur_async.wire.nur import frame, notifications
-from nur_async.wire.nur.frame import encode_frame
-from nur_async.wire.nur.system import ACK
 
 _ACK_SECONDS = 0.5
 _SENDS = 7

@@ -3,6 +3,11 @@
 import math
 from typing import NoReturn
 
+from nur_async.drivers.nur.wire import inventory
+from nur_async.drivers.nur.wire.capabilities import Generation
+from nur_async.drivers.nur.wire.inventory import XTID_WITH_HEADER, InventorySummary, ReadKind
+from nur_async.drivers.nur.wire.layout import Fields
+from nur_async.drivers.nur.wire.status import Status
 from nur_async.gen2 import Bank, FilterTarget, TagRead
 from nur_async.sim.field import Echo, flags_of
 from nur_async.sim.nur.module import (
@@ -28,11 +33,6 @@ from nur_async.sim.nur.rounds import (
     encode_records,
     run_round,
 )
-from nur_async.wire.nur import inventory
-from nur_async.wire.nur.capabilities import Generation
-from nur_async.wire.nur.inventory import XTID_WITH_HEADER, InventorySummary, ReadKind
-from nur_async.wire.nur.layout import Fields
-from nur_async.wire.nur.status import Status
 
 _MAX_READ_WORDS = 32
 _SHORTEST_SELECTION_REQUEST = 12

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+from nur_async.drivers.nur.wire import frame
 from nur_async.sim.timers import Timers
-from nur_async.wire.nur import frame
 
 _HEADER_SIZE = frame.HEADER.sizeof()
 _CRC_SIZE = 2

@@ -1,9 +1,9 @@
 """What becomes of a command for one tag whose blocks have the wrong sizes."""
 
+from nur_async.drivers.nur.wire import access, chips, custom, gen2v2
+from nur_async.drivers.nur.wire.catalog import forms_of
+from nur_async.drivers.nur.wire.status import Status
 from nur_async.sim.nur.module import Module, OddHandler, OddHandlers, Refusal, Reread
-from nur_async.wire.nur import access, chips, custom, gen2v2
-from nur_async.wire.nur.catalog import forms_of
-from nur_async.wire.nur.status import Status
 
 _COMMON_SIZE = 5  # the flags and the password
 _SELECTED, _WIDE_SELECT = 0x02, 0x04

@@ -7,9 +7,8 @@ No firmware of the first generation is published, so `nur05` follows the manual,
 from collections.abc import Container, Mapping
 from dataclasses import dataclass, field, replace
 
-from nur_async.sim.nur import regions
-from nur_async.wire.nur import setup
-from nur_async.wire.nur.capabilities import (
+from nur_async.drivers.nur.wire import setup
+from nur_async.drivers.nur.wire.capabilities import (
     Capabilities,
     Chip,
     Feature,
@@ -17,9 +16,10 @@ from nur_async.wire.nur.capabilities import (
     ModuleType,
     generation_of,
 )
-from nur_async.wire.nur.layout import Fields
-from nur_async.wire.nur.setup import Region, RegionInfo
-from nur_async.wire.nur.system import Version
+from nur_async.drivers.nur.wire.layout import Fields
+from nur_async.drivers.nur.wire.setup import Region, RegionInfo
+from nur_async.drivers.nur.wire.system import Version
+from nur_async.sim.nur import regions
 
 
 @dataclass(frozen=True)

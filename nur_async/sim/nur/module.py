@@ -6,6 +6,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NoReturn, TypeAlias
 
+from nur_async.drivers.nur.wire.capabilities import Generation
+from nur_async.drivers.nur.wire.command import Command
+from nur_async.drivers.nur.wire.layout import Fields, set_bits
+from nur_async.drivers.nur.wire.notifications import Notification
+from nur_async.drivers.nur.wire.rf import HopTable
+from nur_async.drivers.nur.wire.setup import Region, RssiRange
+from nur_async.drivers.nur.wire.status import Status
 from nur_async.gen2 import Select
 from nur_async.sim.field import Echo
 from nur_async.sim.nur.board import Board, Surroundings
@@ -13,13 +20,6 @@ from nur_async.sim.nur.buffer import TagBuffer
 from nur_async.sim.nur.health import Health
 from nur_async.sim.nur.host import Host
 from nur_async.sim.nur.program import Steps
-from nur_async.wire.nur.capabilities import Generation
-from nur_async.wire.nur.command import Command
-from nur_async.wire.nur.layout import Fields, set_bits
-from nur_async.wire.nur.notifications import Notification
-from nur_async.wire.nur.rf import HopTable
-from nur_async.wire.nur.setup import Region, RssiRange
-from nur_async.wire.nur.status import Status
 
 _NUR2_HOP_TABLE = HopTable((888_000,), 1000, tari=1, lbt_threshold_dbm=0, max_tx_level=0)
 

@@ -2,7 +2,7 @@
 
 from typing import TypeAlias
 
-from nur_async.wire.nur.setup import Region, RegionInfo
+from nur_async.drivers.nur.wire.setup import Region, RegionInfo
 
 GAP = "NA"
 """The name of a numbered region that the firmware lists but does not take."""

@@ -4,6 +4,16 @@ import math
 from dataclasses import replace
 from typing import NoReturn
 
+from nur_async.drivers.nur.wire import rf
+from nur_async.drivers.nur.wire.layout import I32, U32, Fields
+from nur_async.drivers.nur.wire.rf import (
+    ChannelLevel,
+    HopTable,
+    ReflectedPower,
+    TuneDepth,
+    TuningSource,
+)
+from nur_async.drivers.nur.wire.status import Status
 from nur_async.sim.nur.module import (
     Encoded,
     Handlers,
@@ -15,10 +25,6 @@ from nur_async.sim.nur.module import (
     ignore_payload,
     refuse_with,
 )
-from nur_async.wire.nur import rf
-from nur_async.wire.nur.layout import I32, U32, Fields
-from nur_async.wire.nur.rf import ChannelLevel, HopTable, ReflectedPower, TuneDepth, TuningSource
-from nur_async.wire.nur.status import Status
 
 _DIVISOR = 350
 _NOISE_FLOOR_DBM = -85

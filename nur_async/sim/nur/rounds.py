@@ -4,20 +4,20 @@ import math
 from collections import defaultdict
 from typing import Any, NamedTuple
 
+from nur_async.drivers.nur.wire import inventory, notifications
+from nur_async.drivers.nur.wire.capabilities import Generation
+from nur_async.drivers.nur.wire.frame import WITH_READ_DATA
+from nur_async.drivers.nur.wire.inventory import XTID_WITH_HEADER, ReadKind
+from nur_async.drivers.nur.wire.layout import Fields
+from nur_async.drivers.nur.wire.records import encode_record
+from nur_async.drivers.nur.wire.setup import OpFlag, Region
+from nur_async.drivers.nur.wire.status import Status
 from nur_async.gen2 import Bank, Filter, FilterAction, FilterTarget, Select, TagRead, Target
 from nur_async.sim.field import Echo, query
 from nur_async.sim.nur.module import Encoded, Module, Refusal, scaled, selection_in
 from nur_async.sim.nur.program import Steps, Wait
 from nur_async.sim.nur.rf import reflection
 from nur_async.sim.tag import Access, TagFault
-from nur_async.wire.nur import inventory, notifications
-from nur_async.wire.nur.capabilities import Generation
-from nur_async.wire.nur.frame import WITH_READ_DATA
-from nur_async.wire.nur.inventory import XTID_WITH_HEADER, ReadKind
-from nur_async.wire.nur.layout import Fields
-from nur_async.wire.nur.records import encode_record
-from nur_async.wire.nur.setup import OpFlag, Region
-from nur_async.wire.nur.status import Status
 
 BAD_Q, BAD_SESSION, BAD_BANK, BAD_SHAPE, BAD_TARGET = 0x01, 0x02, 0x04, 0x08, 0x10
 _MAX_ROUNDS = 10

@@ -2,6 +2,11 @@
 
 from typing import Any
 
+from nur_async.drivers.nur.wire import gen2x, setup
+from nur_async.drivers.nur.wire.capabilities import Generation
+from nur_async.drivers.nur.wire.layout import Fields
+from nur_async.drivers.nur.wire.setup import Region, RegionInfo, RfProfile, RssiRange, StoreGroup
+from nur_async.drivers.nur.wire.status import Status
 from nur_async.sim.nur import regions
 from nur_async.sim.nur.module import (
     Encoded,
@@ -11,11 +16,6 @@ from nur_async.sim.nur.module import (
     Refusal,
     Reread,
 )
-from nur_async.wire.nur import gen2x, setup
-from nur_async.wire.nur.capabilities import Generation
-from nur_async.wire.nur.layout import Fields
-from nur_async.wire.nur.setup import Region, RegionInfo, RfProfile, RssiRange, StoreGroup
-from nur_async.wire.nur.status import Status
 
 _MASKS, _POWERS = setup.TWINS
 _FLAGS_SIZE = 4

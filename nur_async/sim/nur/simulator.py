@@ -2,6 +2,11 @@
 
 from nur_async import _checks as check
 from nur_async._typed import typed
+from nur_async.drivers.nur.wire import frame, notifications
+from nur_async.drivers.nur.wire.capabilities import Generation
+from nur_async.drivers.nur.wire.diagnostics import GET_DIAGNOSTICS
+from nur_async.drivers.nur.wire.gpio import Sensor
+from nur_async.drivers.nur.wire.status import Status
 from nur_async.sim.field import TagField
 from nur_async.sim.nur import firmware, gpio
 from nur_async.sim.nur.board import Board
@@ -12,11 +17,6 @@ from nur_async.sim.nur.models import BARE_MODULES, HANDHELDS, MODELS
 from nur_async.sim.nur.module import Module
 from nur_async.sim.nur.program import Runner
 from nur_async.sim.simulator import Simulator
-from nur_async.wire.nur import frame, notifications
-from nur_async.wire.nur.capabilities import Generation
-from nur_async.wire.nur.diagnostics import GET_DIAGNOSTICS
-from nur_async.wire.nur.gpio import Sensor
-from nur_async.wire.nur.status import Status
 
 _HALF_FRAME_SECONDS = 5.0  # L2 then forgets it. NUR2 and NUR3 wait for ever
 _MODERN_MAX_REQUEST_LENGTH = 4095

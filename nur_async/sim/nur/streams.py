@@ -2,15 +2,15 @@
 
 from dataclasses import replace
 
+from nur_async.drivers.nur.wire import inventory, notifications
+from nur_async.drivers.nur.wire.capabilities import Generation
+from nur_async.drivers.nur.wire.layout import Fields
+from nur_async.drivers.nur.wire.notifications import Notification
+from nur_async.drivers.nur.wire.setup import AutoPeriod, OpFlag
+from nur_async.drivers.nur.wire.status import Status
 from nur_async.sim.nur.module import Handlers, Module
 from nur_async.sim.nur.program import Steps, Wait
 from nur_async.sim.nur.rounds import Plan, Round, encode_records, run_round
-from nur_async.wire.nur import inventory, notifications
-from nur_async.wire.nur.capabilities import Generation
-from nur_async.wire.nur.layout import Fields
-from nur_async.wire.nur.notifications import Notification
-from nur_async.wire.nur.setup import AutoPeriod, OpFlag
-from nur_async.wire.nur.status import Status
 
 _PLAIN, _EXTENDED = notifications.INVENTORY, notifications.INVENTORY_EX
 STREAMS = (_PLAIN.name, _EXTENDED.name)

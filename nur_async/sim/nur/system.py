@@ -3,6 +3,13 @@
 from dataclasses import replace
 from typing import NoReturn
 
+from nur_async.drivers.nur.wire import diagnostics, network, system
+from nur_async.drivers.nur.wire.capabilities import CAPABILITIES, Generation
+from nur_async.drivers.nur.wire.diagnostics import Diagnostics, DiagnosticsConfig
+from nur_async.drivers.nur.wire.layout import U32, Fields
+from nur_async.drivers.nur.wire.network import NetworkSettings
+from nur_async.drivers.nur.wire.status import Status
+from nur_async.drivers.nur.wire.system import MemoryMap, Mode, Version, Versions
 from nur_async.sim.nur.board import factory_pins, factory_sensors
 from nur_async.sim.nur.module import (
     Encoded,
@@ -14,13 +21,6 @@ from nur_async.sim.nur.module import (
     ignore_payload,
     refuse_with,
 )
-from nur_async.wire.nur import diagnostics, network, system
-from nur_async.wire.nur.capabilities import CAPABILITIES, Generation
-from nur_async.wire.nur.diagnostics import Diagnostics, DiagnosticsConfig
-from nur_async.wire.nur.layout import U32, Fields
-from nur_async.wire.nur.network import NetworkSettings
-from nur_async.wire.nur.status import Status
-from nur_async.wire.nur.system import MemoryMap, Mode, Version, Versions
 
 _ERASED = Version(0xFF, 0xFF, "\xff")
 _SECONDARY_CHIP = 2

@@ -2,12 +2,12 @@
 
 from dataclasses import replace
 
+from nur_async.drivers.nur.wire import inventory, notifications
+from nur_async.drivers.nur.wire.layout import Fields, set_bits
+from nur_async.drivers.nur.wire.status import Status
 from nur_async.sim.nur.module import Encoded, Handlers, Module, Refusal
 from nur_async.sim.nur.program import Steps
 from nur_async.sim.nur.rounds import Plan, encode_records, run_round
-from nur_async.wire.nur import inventory, notifications
-from nur_async.wire.nur.layout import Fields, set_bits
-from nur_async.wire.nur.status import Status
 
 _ACTIVITY = notifications.TRACKING.name
 _MOST_PASSES = 11

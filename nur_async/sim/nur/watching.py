@@ -4,6 +4,10 @@ import contextlib
 import itertools
 from collections.abc import Callable
 
+from nur_async.drivers.nur.wire import chips, notifications, tracing
+from nur_async.drivers.nur.wire.capabilities import Generation
+from nur_async.drivers.nur.wire.layout import Fields
+from nur_async.drivers.nur.wire.status import Status
 from nur_async.gen2 import Bank, with_epc_length
 from nur_async.sim.nur.module import (
     Encoded,
@@ -18,10 +22,6 @@ from nur_async.sim.nur.module import (
 from nur_async.sim.nur.program import Steps, Wait
 from nur_async.sim.nur.streams import STREAMS
 from nur_async.sim.tag import Access, TagFault
-from nur_async.wire.nur import chips, notifications, tracing
-from nur_async.wire.nur.capabilities import Generation
-from nur_async.wire.nur.layout import Fields
-from nur_async.wire.nur.status import Status
 
 _TIDS_REMEMBERED = 64
 

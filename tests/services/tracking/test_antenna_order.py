@@ -7,7 +7,7 @@ import pytest
 from nur_async import NurReader
 from nur_async._tasks import cancel_and_wait
 from nur_async.services import Departed, Presence
-from tests.client.nur.test_firmware_streams import commands, gathered
+from tests.drivers.nur.test_firmware_streams import commands, gathered
 from tests.support.bench import benches
 from tests.support.clock import take
 

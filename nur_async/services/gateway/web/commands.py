@@ -8,8 +8,8 @@ from typing import Any
 
 from nur_async import _checks as check
 from nur_async._text import printable
-from nur_async.client.nur.reader import NurReader
-from nur_async.client.reader import Reader
+from nur_async.core.reader import Reader
+from nur_async.drivers.nur.reader import NurReader
 from nur_async.errors import ConnectionLost, NurError, UnsupportedError
 from nur_async.services.fleet import Fleet
 from nur_async.services.gateway.report import Report

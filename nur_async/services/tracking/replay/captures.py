@@ -12,9 +12,9 @@ from itertools import pairwise
 from typing import Any
 
 from nur_async import _checks as check
+from nur_async.core.capture import read_capture
 from nur_async.events import InputChanged
 from nur_async.gen2 import Batch
-from nur_async.protocol.capture import read_capture
 from nur_async.services.tracking.clock import RecordedBatch, recorded
 from nur_async.services.tracking.events import LAST_TIME
 from nur_async.services.tracking.replay.traffic import MetratecTraffic, NurTraffic, Report, Traffic

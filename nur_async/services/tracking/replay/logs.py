@@ -8,8 +8,8 @@ from typing import Any
 
 from nur_async import _checks as check
 from nur_async._text import open_text
+from nur_async.core.capture import MAX_LINE_CHARACTERS, bounded_lines, json_object
 from nur_async.gen2 import Batch, TagRead
-from nur_async.protocol.capture import MAX_LINE_CHARACTERS, bounded_lines, json_object
 from nur_async.services.tracking.clock import RecordedBatch, recorded
 from nur_async.services.tracking.events import LAST_TIME
 

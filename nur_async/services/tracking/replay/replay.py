@@ -12,8 +12,8 @@ from typing import Self, TypeAlias
 from nur_async import _checks as check
 from nur_async._tasks import now
 from nur_async._text import open_text, printable
+from nur_async.core.capture import FORMAT, bounded_lines
 from nur_async.gen2 import Batch, TagRead
-from nur_async.protocol.capture import FORMAT, bounded_lines
 from nur_async.services.tracking.clock import RecordedBatch, recorded
 from nur_async.services.tracking.replay.captures import capture_batches
 from nur_async.services.tracking.replay.logs import csv_header, log_batches

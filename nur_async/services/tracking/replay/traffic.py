@@ -4,19 +4,19 @@ import contextlib
 from typing import Any, NamedTuple, Protocol
 
 from nur_async import _checks as check
+from nur_async.drivers.metratec.wire.codes import error_code
+from nur_async.drivers.metratec.wire.replies import unprompted_event
+from nur_async.drivers.metratec.wire.rounds import ROUND_END, Shape, decode_reads
+from nur_async.drivers.nur.wire import inventory, notifications, setup, system
+from nur_async.drivers.nur.wire.capabilities import counts_pins_from_one
+from nur_async.drivers.nur.wire.catalog import identify
+from nur_async.drivers.nur.wire.frame import NOTIFICATION, WANTS_ACK, Frame, Framer
+from nur_async.drivers.nur.wire.notifications import Arrival, decode_batch, decode_event
+from nur_async.drivers.nur.wire.records import Meaning
 from nur_async.errors import ProtocolError
 from nur_async.events import InputChanged
 from nur_async.gen2 import Batch
 from nur_async.info import Stats
-from nur_async.wire.metratec.codes import error_code
-from nur_async.wire.metratec.replies import unprompted_event
-from nur_async.wire.metratec.rounds import ROUND_END, Shape, decode_reads
-from nur_async.wire.nur import inventory, notifications, setup, system
-from nur_async.wire.nur.capabilities import counts_pins_from_one
-from nur_async.wire.nur.catalog import identify
-from nur_async.wire.nur.frame import NOTIFICATION, WANTS_ACK, Frame, Framer
-from nur_async.wire.nur.notifications import Arrival, decode_batch, decode_event
-from nur_async.wire.nur.records import Meaning
 
 _REPORT_CODES = (notifications.INVENTORY.code, notifications.INVENTORY_EX.code)
 _STARTS = (inventory.START_STREAM.name, inventory.START_STREAM_EX.name)

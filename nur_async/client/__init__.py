@@ -1,1 +1,0 @@
-"""The readers that applications use. Streams and reconnection are written once, for both."""

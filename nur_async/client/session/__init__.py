@@ -1,1 +1,0 @@
-"""The life of a connection and of its radio, written once for both families."""

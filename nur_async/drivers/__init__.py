@@ -1,0 +1,1 @@
+"""One table of reader families, and one folder for each."""

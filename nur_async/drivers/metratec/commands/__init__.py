@@ -1,0 +1,1 @@
+"""The namespaces of `MetratecReader`, such as `reader.setup` and `reader.gpio`."""

@@ -1,0 +1,173 @@
+"""`reader.setup`: settings that last until a reset. The driver restores them after one."""
+
+import contextlib
+from collections.abc import AsyncIterator
+from typing import Unpack
+
+from nur_async import _checks as check
+from nur_async._typed import typed
+from nur_async.drivers.metratec.link import MetratecLink, ProfileWish
+from nur_async.drivers.metratec.retry import again_after_reboot
+from nur_async.drivers.metratec.runs import AnyPassword
+from nur_async.drivers.metratec.wire import commands
+from nur_async.drivers.metratec.wire.commands import LAST_SLOT, Reply, Request
+from nur_async.drivers.metratec.wire.profile import (
+    Profile,
+    ProfileChanges,
+    element_words,
+    parse_profile,
+)
+from nur_async.errors import CommandError, UnsupportedError
+from nur_async.gen2 import Password, Select
+
+
+def _check_slot(slot: int | None) -> None:
+    if slot is not None:
+        check.whole("slot", slot, 0, LAST_SLOT)
+
+
+class SetupCommands:
+    """`reader.setup`: settings that last until a reset. The driver restores them after one."""
+
+    def __init__(self, link: MetratecLink) -> None:
+        self._link = link
+
+    @again_after_reboot
+    async def get_profile(self, slot: int | None = None) -> Profile:
+        """CFG PRP: a radio profile, by default the first.
+
+        Firmware 2 has eight. Firmware 3 is only known to have profile 0; if it refuses another
+        `slot`, this and the next three methods raise `UnsupportedError`.
+        """
+        link = self._link
+        _check_slot(slot)
+        async with self._on_profile(slot):
+            request = Request(self._link.in_slot("CFG PRP", slot or 0), Reply.BLOCK)
+            await link.check_for_reboot()
+            await link.borrow("end of frame", commands.END_OF_FRAME_ON)
+            reply = await link.send(request)
+            with link.parsing():
+                return parse_profile(reply)
+
+    @typed
+    @again_after_reboot
+    async def set_profile(self, slot: int | None = None, **changes: Unpack[ProfileChanges]) -> None:
+        """CFG: change fields of `Profile` by name, in one profile or in all.
+
+        Each active profile runs every tag command once more.
+        """
+        link = self._link
+        words = [element_words(name, value) for name, value in changes.items()]
+        if not words:
+            raise ValueError("give at least one profile field, as in set_profile(rx_gain=0)")
+        _check_slot(slot)
+        async with self._on_profile(slot):
+            for key, value in words:
+                await link.change_profile(ProfileWish(key, value, slot))
+                if (key, value) == ("PRO", "ON") and (slot or not link.is_new):
+                    link.several_profiles = True
+
+    @again_after_reboot
+    async def save_profile(self, slot: int) -> None:
+        """CFG SPE: keep a profile in the EEPROM. The reader does not load it by itself."""
+        check.whole("slot", slot, 0, LAST_SLOT)
+        async with self._on_profile(slot):
+            await self._link.confirm(Request(self._link.in_slot("CFG SPE", slot)))
+
+    @again_after_reboot
+    async def load_profile(self, slot: int) -> None:
+        """CFG LPE: load a profile from the EEPROM."""
+        link = self._link
+        check.whole("slot", slot, 0, LAST_SLOT)
+        async with self._on_profile(slot):
+            await link.change_profile(ProfileWish("LPE", slot=slot))
+            if slot > 0:
+                link.several_profiles = True
+
+    @again_after_reboot
+    async def get_q(self) -> int:
+        """RQV: a search starts with 2**q slots."""
+        async with self._link.operation():
+            return await self._link.number("RQV")
+
+    async def set_q(self, q: int) -> None:
+        """SQV: about twice as many slots as tags is best."""
+        await self._link.configure("q", commands.number("SQV", "q", q, 0, 15))
+
+    @again_after_reboot
+    async def get_retries(self) -> int:
+        """RIR: the rounds of a search, less one."""
+        async with self._link.operation():
+            return await self._link.number("RIR")
+
+    async def set_retries(self, retries: int) -> None:
+        """SIR: 0 to 10."""
+        await self._link.configure("retries", commands.number("SIR", "retries", retries, 0, 10))
+
+    async def set_tag_timeout(self, timeout: float) -> None:
+        """SET GTO: the seconds after which a tag command gives up, at most 1.8."""
+        request = Request(f"SET GTO {check.milliseconds('timeout', timeout, 0.001, 1.8)}")
+        await self._link.configure("tag timeout", request)
+
+    @typed
+    async def set_mask(self, select: Select | None) -> None:
+        """SET MSK: limit inventories and `raw`. A `tag=` or `select=` argument overrides it."""
+        await self._link.configure("mask", commands.set_mask(select))
+
+    async def set_access_password(self, password: AnyPassword | None) -> None:
+        """SET ACP or APL: the password for commands that give none, until `close`."""
+        await self._link.configure("access password", commands.set_access_password(password))
+
+    async def set_kill_password(self, password: AnyPassword) -> None:
+        """SET KLP or KPL: the password for a KIL that is sent with `raw`, until `close`."""
+        await self._link.configure("kill password", commands.set_kill_password(password))
+
+    async def save_access_password(self, slot: int, password: Password) -> None:
+        """SET APS: store a password in the EEPROM, for `password=PasswordSlot(slot)`."""
+        await self._save(commands.save_password("APS", slot, password))
+
+    async def save_kill_password(self, slot: int, password: Password) -> None:
+        """SET KPS: the same for `kill`."""
+        await self._save(commands.save_password("KPS", slot, password))
+
+    @typed
+    async def set_epc_report(self, on: bool) -> None:
+        """SET EPC: off nearly halves an inventory's bytes, but other results lose their EPC."""
+        await self._reshape("epc", commands.switch("SET EPC", on), with_epc=bool(on))
+
+    @typed
+    async def set_rssi_report(self, on: bool) -> None:
+        """SET TRS: whether reads have an RSSI. A DwarfG2 Mini has none: `UnsupportedError`."""
+        await self._reshape("rssi", commands.switch("SET TRS", on), with_rssi=bool(on))
+
+    @contextlib.asynccontextmanager
+    async def _on_profile(self, slot: int | None) -> AsyncIterator[None]:
+        """An operation that says so plainly if firmware 3 refuses the slot."""
+        link = self._link
+        try:
+            async with link.operation():
+                yield
+        except CommandError as error:
+            if slot and link.is_new and error.status == "UPA":
+                raise UnsupportedError(f"{link.model} has no profile {slot}; use 0") from error
+            raise
+
+    @again_after_reboot
+    async def _save(self, request: Request) -> None:
+        async with self._link.operation():
+            await self._link.confirm(request)
+
+    @again_after_reboot
+    async def _reshape(self, key: str, request: Request, **shape: bool) -> None:
+        link = self._link
+        async with link.operation():
+            if key in link.lacking:
+                if any(shape.values()):
+                    raise UnsupportedError(f"{link.model} does not support {request.name}")
+                link.settings.wish(key, request)
+                return
+            # Noted first and repeated on unwind, so that reader and parser agree after any failure.
+            link.settings.wish(key, request)
+            link.shape = link.shape._replace(**shape)  # type: ignore[arg-type]
+            link.radio.undo_later(key, lambda: link.confirm(request))
+            await link.confirm(request)

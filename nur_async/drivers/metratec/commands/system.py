@@ -1,0 +1,203 @@
+"""`reader.system`, `reader.rf` and `reader.gpio` of a metraTec reader."""
+
+from nur_async import _checks as check
+from nur_async._typed import typed
+from nur_async.core.settings import ANTENNAS
+from nur_async.drivers.metratec.link import INPUT_EVENTS, MetratecLink
+from nur_async.drivers.metratec.retry import again_after_reboot
+from nur_async.drivers.metratec.wire import commands, replies
+from nur_async.drivers.metratec.wire.commands import FIELD_OFF, FIELD_ON, Request
+from nur_async.drivers.metratec.wire.replies import Revision
+from nur_async.errors import UnsupportedError
+
+_RESET_SECONDS = 0.05
+_LAST_ANTENNA = 15
+
+
+class System:
+    """`reader.system`: versions, the link's modes and restarts."""
+
+    def __init__(self, link: MetratecLink) -> None:
+        self._link = link
+
+    @typed
+    async def restart(self, *, keep_settings: bool = True) -> None:
+        """RST, returning when the reader is ready. The application's settings are restored.
+
+        Without `keep_settings` only the region and CRC mode are.
+        """
+        async with self._link.rebooting(_RESET_SECONDS):
+            if not keep_settings:
+                self._link.forget_settings()
+            self._link.protocol.detecting_crc = True
+            await self._link.confirm(commands.RESET)
+
+    @again_after_reboot
+    async def revision(self) -> Revision:
+        """REV: the product's name, hardware architecture and firmware."""
+        async with self._link.operation():
+            return await self._link.ask_revision()
+
+    async def serial_number(self) -> str:
+        """RSN."""
+        return await self._link.call(Request("RSN"))
+
+    async def hardware_revision(self) -> str:
+        """RHR: the version of the circuit board."""
+        return await self._link.call(Request("RHR"))
+
+    @again_after_reboot
+    async def standby(self) -> None:
+        """STB: save power until `wake` or any other command. An open stream wakes it at once."""
+        async with self._link.operation():
+            await self._link.standby()
+
+    @again_after_reboot
+    async def wake(self) -> None:
+        """WAK. It does no harm if the reader is awake."""
+        async with self._link.operation():
+            await self._link.confirm(commands.WAKE, *replies.WAKE_REPLIES)
+
+    async def stop_all(self) -> None:
+        """BRK. An open stream starts again afterwards."""
+        await self._link.call(commands.BREAK)
+
+    @typed
+    @again_after_reboot
+    async def set_crc(self, on: bool) -> None:
+        """CON or COF: guard every line with a CRC. Without it, damage can pass unseen."""
+        link = self._link
+        async with link.operation():
+            await link.check_for_reboot()
+            link.crc = bool(on)
+            await link.switch_crc(link.crc)
+            for pin in link.input_events:  # their stored commands need the same mode
+                await link.send_input_events(pin, True)
+
+    @typed
+    async def set_end_of_frame(self, on: bool) -> None:
+        """EOF or NEF. The driver turns it on for as long as a reply of several lines needs it."""
+        request = commands.END_OF_FRAME_ON if on else commands.END_OF_FRAME_OFF
+        await self._link.configure("end of frame", request)
+
+    async def set_verbosity(self, level: int) -> None:
+        """VBL, 0 to 2. It shapes what `raw` returns; the driver's tag commands run at 1."""
+        await self._link.configure("verbosity", commands.number("VBL", "level", level, 0, 2))
+
+    async def set_heartbeat(self, interval: int | None) -> None:
+        """HBT: a `Heartbeat` event every 1 to 300 seconds, or none. Firmware 3."""
+        request = (
+            Request("HBT OFF")
+            if interval is None
+            else commands.number("HBT", "interval", interval, 1, 300)
+        )
+        await self._link.configure("heartbeat", request)
+
+
+class Rf:
+    """`reader.rf`: the field, the antennas and their multiplexer."""
+
+    def __init__(self, link: MetratecLink) -> None:
+        self._link = link
+
+    @typed
+    @again_after_reboot
+    async def set_field(self, on: bool) -> None:
+        """SRI: keep the field on between commands. Otherwise it is on only while one runs."""
+        async with self._link.operation():
+            await self._link.check_for_reboot()
+            await self._link.change("field", FIELD_ON if on else FIELD_OFF)
+
+    @again_after_reboot
+    async def reset_field(self, duration: float = 0.1) -> None:
+        """SRI TIM: turn the field off for up to 2 seconds, which resets every tag."""
+        request = Request(f"SRI TIM {check.milliseconds('duration', duration, 0.001, 2)}")
+        async with self._link.operation():
+            await self._link.check_for_reboot()
+            await self._link.borrow("field", FIELD_ON)
+            await self._link.confirm(request)
+
+    @typed
+    async def set_power_saving(self, on: bool) -> None:
+        """SRI SPM: the reader turns its amplifier off after each tag command."""
+        await self._link.configure("power saving", commands.switch("SRI SPM", on))
+
+    @again_after_reboot
+    async def reflected_power_dbm(self) -> float:
+        """RRP: what the antenna throws back of about 12 dBm. Lower is a better match."""
+        link = self._link
+        async with link.operation():
+            if not link.limits:
+                raise UnsupportedError(f"the scale of {link.model}'s reflected power is unknown")
+            link.require_radio()
+            reply = await link.send(Request("RRP"))
+            with link.parsing():
+                return replies.parse_reflection_dbm(reply, link.limits.reflection_gain)
+
+    @again_after_reboot
+    async def get_antenna(self) -> int:
+        """RAP: the multiplexer's present port. Firmware 3, as are the next three."""
+        async with self._link.operation():
+            reply = await self._link.send(Request("RAP"))
+            with self._link.parsing():
+                return replies.parse_port(reply).antenna
+
+    @again_after_reboot
+    async def set_antenna(self, antenna: int) -> None:
+        """SAP MAN: stay on one port of the multiplexer."""
+        link, request = self._link, commands.number("SAP MAN", "antenna", antenna, 0, _LAST_ANTENNA)
+        async with link.operation():
+            await link.change(ANTENNAS, request)
+            link.multiplexed, link.shape = 0, link.shape._replace(antenna=antenna)
+
+    @again_after_reboot
+    async def set_multiplex(self, count: int, *, delay: float = 0.0) -> None:
+        """SAP AUT: go through the first `count` ports, waiting `delay` seconds at each switch."""
+        link = self._link
+        check.whole("count", count, 1, _LAST_ANTENNA + 1)
+        request = Request(f"SAP AUT {count:d} {check.milliseconds('delay', delay, 0, 1)}")
+        async with link.operation():
+            await link.change("antenna report", Request("SAP ARP ON"))
+            await link.change(ANTENNAS, request)
+            link.multiplexed, link.shape = count, link.shape._replace(antenna=None)
+
+    async def set_multiplexer_outputs(self, outputs: int) -> None:
+        """SAP PIN: how many output pins drive the multiplexer."""
+        await self._link.configure(
+            "antenna pins", commands.number("SAP PIN", "outputs", outputs, 0, 4)
+        )
+
+
+class Gpio:
+    """Inputs and outputs are numbered separately, each from 0."""
+
+    def __init__(self, link: MetratecLink) -> None:
+        self._link = link
+
+    @again_after_reboot
+    async def get(self, pin: int) -> bool:
+        """RIP: whether an input is high."""
+        request = Request(f"RIP {check.whole('pin', pin, 0, 255):X}")
+        async with self._link.operation():
+            return await self._link.confirm(request, "HI!", "LOW") == "HI!"
+
+    @typed
+    @again_after_reboot
+    async def set(self, pin: int, high: bool) -> None:
+        """WOP: drive an output. The level is not restored after a reboot."""
+        request = Request(f"WOP {check.whole('pin', pin, 0, 255):X} {'HI' if high else 'LOW'}")
+        async with self._link.operation():
+            await self._link.confirm(request)
+
+    @typed
+    @again_after_reboot
+    async def set_input_events(self, pin: int, on: bool = True) -> None:
+        """SEC: an `InputChanged` event for each edge of input 0 or 1. Firmware 3."""
+        link = self._link
+        check.whole("pin", pin, 0, 1)
+        async with link.operation():
+            await link.send_input_events(pin, on)
+            if on:
+                link.settings.wish(f"{INPUT_EVENTS}: {pin}", True)
+            else:
+                link.settings.forget(f"{INPUT_EVENTS}: {pin}")

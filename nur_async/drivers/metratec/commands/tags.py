@@ -1,0 +1,181 @@
+"""`reader.tags` and `reader.continuous`: tag commands with a result for each tag that matches."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Coroutine
+from typing import Any, Generic, TypeVar
+
+from nur_async import _checks as check
+from nur_async._typed import typed
+from nur_async.core.stream import Stream
+from nur_async.drivers.metratec.finding import first_guess, with_exact_mask
+from nur_async.drivers.metratec.link import MetratecLink
+from nur_async.drivers.metratec.ports import every_port, locate, run_at
+from nur_async.drivers.metratec.retry import again_after_reboot
+from nur_async.drivers.metratec.runs import (
+    AnyPassword,
+    Loans,
+    ResultJob,
+    Round,
+    borrow_all,
+    loans_for,
+    loans_for_kill,
+)
+from nur_async.drivers.metratec.wire import commands
+from nur_async.drivers.metratec.wire.commands import DirectCommand, Request
+from nur_async.drivers.metratec.wire.rounds import TagResult
+from nur_async.errors import NoTagError
+from nur_async.gen2 import Bank, BankLike, LockArea, LockState, LockStateLike, TagRead, TagSelector
+
+R = TypeVar("R")
+
+
+class _TagCommands(ABC, Generic[R]):
+    """One instruction each. A tag's failure is its result's `error`. `single` uses one slot."""
+
+    def __init__(self, link: MetratecLink) -> None:
+        self._link = link
+
+    @abstractmethod
+    def _run(self, request: Request, tag: TagSelector, loans: Loans) -> R: ...
+
+    def _with(self, request: Request, tag: TagSelector, password: AnyPassword | None) -> R:
+        return self._run(request, tag, loans_for(first_guess(tag), password))
+
+    @typed
+    def inventory(self, *, tag: TagSelector, single: bool = False) -> R:
+        """INV, with the tags that failed as well."""
+        return self._with(commands.inventory(single), tag, None)
+
+    @typed
+    def read(
+        self,
+        bank: BankLike,
+        address: int,
+        words: int,
+        *,
+        tag: TagSelector,
+        password: AnyPassword | None = None,
+        single: bool = False,
+    ) -> R:
+        """RDT, of up to 56 words. With 0 the reader reads on to the end, and may add noise."""
+        request = commands.read(check.member("bank", bank, Bank), address, words, single)
+        return self._with(request, tag, password)
+
+    @typed
+    def write(
+        self,
+        bank: BankLike,
+        address: int,
+        data: bytes | str,
+        *,
+        tag: TagSelector,
+        password: AnyPassword | None = None,
+        single: bool = False,
+    ) -> R:
+        """WDT, of up to 24 words."""
+        request = commands.write(check.member("bank", bank, Bank), address, data, single)
+        return self._with(request, tag, password)
+
+    @typed
+    def write_epc_length(
+        self,
+        words: int,
+        *,
+        tag: TagSelector,
+        password: AnyPassword | None = None,
+        single: bool = False,
+    ) -> R:
+        """WDT LEN: set how many words of the EPC bank are the EPC."""
+        return self._with(commands.write_epc_length(words, single), tag, password)
+
+    @typed
+    def lock(
+        self,
+        area: LockArea,
+        state: LockStateLike = LockState.SECURED,
+        *,
+        tag: TagSelector,
+        password: AnyPassword | None = None,
+        single: bool = False,
+    ) -> R:
+        """LCK, of one area."""
+        request = commands.lock(area, check.member("state", state, LockState), single)
+        return self._with(request, tag, password)
+
+    @typed
+    def kill(self, *, tag: TagSelector, password: AnyPassword, single: bool = False) -> R:
+        """KIL: silence for ever every matching tag that has this kill password."""
+        return self._run(commands.kill(single), tag, loans_for_kill(first_guess(tag), password))
+
+    @typed
+    def direct(
+        self,
+        command: DirectCommand,
+        *,
+        tag: TagSelector,
+        password: AnyPassword | None = None,
+        single: bool = False,
+    ) -> R:
+        """DRC: send any bits. A wrong command can leave a tag unusable."""
+        return self._with(commands.direct(command, single), tag, password)
+
+
+class Tags(_TagCommands[Coroutine[Any, Any, list[TagResult]]]):
+    """Await each for a list of `TagResult`, which is empty if no tag matches."""
+
+    @again_after_reboot
+    async def _run(self, request: Request, tag: TagSelector, loans: Loans) -> list[TagResult]:
+        link = self._link
+        async with link.operation():
+            try:
+                await borrow_all(link, await with_exact_mask(link, tag, loans))
+            except NoTagError:
+                return []
+            ports = every_port(link) if request.name == "INV" else await locate(link, tag)
+            return await run_at(link, ports, request)
+
+
+class _OneReadsJob(ResultJob):
+    """Repeats an instruction for the tag of a `TagRead`, and for none with a longer EPC."""
+
+    def __init__(
+        self, link: MetratecLink, request: Request, tag: TagRead, loans: Loans, until_found: bool
+    ) -> None:
+        self._tag, self._harmless, self._own_loans = tag, request.repeatable, dict(loans)
+        self._is_exact = False
+        super().__init__(link, request, self._own_loans, until_found)
+
+    async def start(self) -> None:
+        if not self._is_exact:
+            await self._link.wake()
+            try:
+                self._own_loans.update(await with_exact_mask(self._link, self._tag, self._loans))
+                self._is_exact = True
+            except NoTagError:
+                if not self._harmless:
+                    raise
+        await super().start()
+
+    def decode(self, report: Round, watched: float) -> list[TagResult]:
+        results = super().decode(report, watched)
+        if self._is_exact:
+            return results
+        return [result for result in results if result.epc in (self._tag.epc, None)]
+
+
+class Continuous(_TagCommands[Stream[TagResult]]):
+    """Each gives a stream of `TagResult`, by repeating its instruction with CNR.
+
+    One that changes tags raises `NoTagError` at its start if a `TagRead` without a TID names a tag
+    that is away. To wait for a tag, give its EPC.
+    """
+
+    def __init__(self, link: MetratecLink, until_found: bool) -> None:
+        super().__init__(link)
+        self._until_found = until_found
+
+    def _run(self, request: Request, tag: TagSelector, loans: Loans) -> Stream[TagResult]:
+        link, until_found = self._link, self._until_found
+        if isinstance(tag, TagRead):
+            return Stream(link, _OneReadsJob(link, request, tag, loans, until_found))
+        return Stream(link, ResultJob(link, request, loans, until_found))

@@ -1,0 +1,106 @@
+"""The mask for a `TagRead`, and counting the tags that a mask matches. Both need an operation."""
+
+from nur_async import gen2
+from nur_async.core import identify
+from nur_async.core.access import whole_read
+from nur_async.drivers.metratec.link import MetratecLink
+from nur_async.drivers.metratec.ports import Port, every_port, locate, run_at
+from nur_async.drivers.metratec.runs import Loans, borrow_all
+from nur_async.drivers.metratec.wire import commands
+from nur_async.drivers.metratec.wire.commands import Request
+from nur_async.drivers.metratec.wire.rounds import TagResult
+from nur_async.errors import CommandError, NoTagError
+from nur_async.gen2 import Bank, Select, TagRead, TagSelector
+
+
+def all_good(request: Request, results: list[TagResult]) -> list[TagResult]:
+    """Raises the first tag's error, or `NoTagError`."""
+    if not results:
+        raise _no_tag(request)
+    errors = [result.error for result in results if result.error]
+    if errors and len(errors) < len(results):
+        errors[0].args = (f"{errors[0]}; {len(results) - len(errors)} other tags succeeded",)
+    if errors:
+        raise errors[0]
+    return results
+
+
+def first_good(request: Request, results: list[TagResult]) -> TagResult:
+    good = [result for result in results if not result.error]
+    return all_good(request, good[:1] or results)[0]
+
+
+def _no_tag(request: Request) -> NoTagError:
+    advice = "check the EPC, move the tag closer or raise the power"
+    return NoTagError(f"{request.name}: no matching tag answered; {advice}", "TNR")
+
+
+def first_guess(tag: TagSelector) -> TagSelector:
+    """What stands for `tag` until `with_exact_mask` has asked it, cut to a mask's length."""
+    if not isinstance(tag, TagRead) or not (select := gen2.selection(tag)):
+        return tag
+    return Select(select.bank, select.bit_address, select.mask[: commands.MAX_MASK_BITS // 8])
+
+
+async def with_exact_mask(link: MetratecLink, tag: TagSelector, loans: Loans) -> Loans:
+    """`loans`, with a mask that keeps a `TagRead` from reaching tags with longer EPCs."""
+    if not isinstance(tag, TagRead):
+        return loans
+    sighting = tag
+
+    async def borrow_mask(select: TagSelector) -> None:
+        await borrow_all(link, {"mask": commands.set_mask(gen2.selection(select))})
+
+    async def read(bank: Bank, address: int, words: int, select: TagSelector) -> bytes:
+        await borrow_mask(select)
+        request = commands.read(bank, address, words)
+        results = await run_at(link, (await locate(link, sighting))[:1], request)
+        return whole_read(first_good(request, results).data or b"", words)
+
+    async def find_pc() -> bytes:
+        await borrow_mask(first_guess(sighting))
+        request = commands.read(Bank.EPC, 1, 1)
+        for result in await run_at(link, every_port(link), request):
+            if result.data and 2 * gen2.epc_words(result.data[:2]) == len(sighting.epc):
+                return result.data[:2]
+        raise _no_tag(request)
+
+    select = await identify.selection_for_read(tag, read, find_pc, commands.MAX_MASK_BITS)
+    return {**loans, "mask": commands.set_mask(select)}
+
+
+def may_answer_twice(link: MetratecLink) -> bool:
+    """Whether one tag can give several results, at more than one port or in several profiles."""
+    return bool(link.multiplexed or link.several_profiles)
+
+
+async def count(link: MetratecLink, tag: TagSelector) -> int:
+    """How many tags match the borrowed mask. For a read still at its antenna, only those there."""
+    ports = every_port(link)
+    if isinstance(tag, TagRead):
+        ports = [port for port in await locate(link, tag) if port.antenna == tag.antenna] or ports
+    by_port = [_of_tags(await run_at(link, [port], commands.inventory())) for port in ports]
+    if not may_answer_twice(link) or not any(by_port):
+        return len(by_port[0])
+    epcs = {result.epc for results in by_port for result in results if not result.error}
+    if len(epcs) == sum(map(len, by_port)):
+        return len(epcs)
+    at_one_port = 1 if link.several_profiles else max(map(len, by_port))
+    return max(at_one_port, len(epcs), await _count_tids(link, ports))
+
+
+def _of_tags(results: list[TagResult]) -> list[TagResult]:
+    """Less the line that says that there were more tags than one reply holds."""
+    return [
+        result
+        for result in results
+        if not (isinstance(result.error, CommandError) and result.error.status == "TMT")
+    ]
+
+
+async def _count_tids(link: MetratecLink, ports: list[Port]) -> int:
+    async def read_tids(words: int) -> set[bytes]:
+        results = await run_at(link, ports, commands.read(Bank.TID, 0, words))
+        return {result.data for result in results if result.data}
+
+    return await identify.count_tids(read_tids)

@@ -1,0 +1,1 @@
+"""The namespaces of `NurReader`, such as `reader.setup` and `reader.gpio`."""

@@ -1,0 +1,263 @@
+"""`reader.accessory`: what an EXA handheld has beside its module, and the sensors of any reader."""
+
+import contextlib
+from dataclasses import replace
+from typing import Any
+
+from nur_async import _checks as check
+from nur_async._typed import typed
+from nur_async.core.notifications import DEFAULT_QUEUE, Subscription
+from nur_async.drivers.nur.commands.accessory_sensors import Sensors
+from nur_async.drivers.nur.link import NurLink
+from nur_async.drivers.nur.wire import accessory
+from nur_async.drivers.nur.wire.accessory import (
+    AccessoryConfig,
+    AccessoryFlag,
+    AccessoryVersion,
+    Battery,
+    Led,
+)
+from nur_async.drivers.nur.wire.accessory_events import BarcodeRead, TriggerChanged
+from nur_async.drivers.nur.wire.command import Request
+from nur_async.drivers.nur.wire.frame import Frame
+from nur_async.drivers.nur.wire.status import Status, status_error
+from nur_async.errors import ConnectionLost, UnsupportedError
+
+_BOOT_SECONDS = 2.0
+_NO_BARCODE = (Status.NO_TAG, Status.NOT_READY)  # none was found, or the read was cancelled
+_MAX_FORMAT_BYTES = 255
+
+
+def _text(name: str, text: object, most_bytes: int) -> str:
+    if not isinstance(text, str) or "\0" in text or len(text.encode(errors="replace")) > most_bytes:
+        raise ValueError(f"{name} must be text of at most {most_bytes} bytes, not {text!r}")
+    return text
+
+
+class Accessory(Sensors):
+    """A reader that lacks the part raises `UnsupportedError`. `is_present` tells beforehand."""
+
+    def __init__(self, link: NurLink) -> None:
+        super().__init__(link)
+        self._cancellations = 0
+
+    async def is_present(self) -> bool:
+        """Whether the reader has accessories at all. No capability bit tells, so it is asked."""
+        async with self._link.operation(needs_radio=False):
+            return await self._link.optional(accessory.GET_VERSION()) is not None
+
+    async def version(self) -> AccessoryVersion:
+        """The firmware of the handheld's own controller."""
+        return await self._link.call(accessory.GET_VERSION())
+
+    async def model(self) -> str:
+        """The handheld's model. `reader.info` has that of the module inside it."""
+        return await self._link.call(accessory.GET_MODEL())
+
+    async def connection(self) -> str:
+        """How the handheld says that it is connected, such as `"USB"`."""
+        return await self._link.call(accessory.GET_CONNECTION())
+
+    async def health(self) -> dict[str, str]:
+        """The handheld's own list of its parts and their states."""
+        return await self._link.call(accessory.GET_HEALTH())
+
+    async def battery(self) -> Battery:
+        """The battery's charge, voltage, current and capacity."""
+        return await self._link.call(accessory.GET_BATTERY())
+
+    async def battery_voltage_mv(self) -> int:
+        """The battery's voltage alone."""
+        return await self._link.call(accessory.GET_VOLTAGE())
+
+    async def get_config(self) -> AccessoryConfig:
+        """The handheld's name, switches and hardware. An early one raises `UnsupportedError`."""
+        async with self._link.operation(needs_radio=False):
+            return accessory.GET_CONFIG.parse_reply(await self._read_config())
+
+    async def configure(
+        self,
+        *,
+        flags: AccessoryFlag | int | str | None = None,
+        name: str | None = None,
+        barcode_timeout_ms: int | None = None,
+        rfid_timeout_ms: int | None = None,
+        max_tags: int | None = None,
+    ) -> AccessoryConfig:
+        """Change these fields, keep the others, and return them all. The handheld stores them."""
+        numbers = {
+            "barcode_timeout_ms": barcode_timeout_ms,
+            "rfid_timeout_ms": rfid_timeout_ms,
+            "max_tags": max_tags,
+        }
+        changes: dict[str, Any] = {
+            key: check.whole(key, n, 0, 2**16 - 1) for key, n in numbers.items() if n is not None
+        }
+        if flags is not None:
+            changes["flags"] = check.flags("flags", flags, AccessoryFlag, 32)
+        if name is not None:
+            changes["name"] = _text("name", name, accessory.MAX_NAME_BYTES)
+        async with self._link.operation(needs_radio=False):
+            stored = await self._read_config()
+            before = accessory.GET_CONFIG.parse_reply(stored)
+            config = replace(before, **changes)
+            if config == before:  # it would write flash
+                return config
+            if name is None:
+                await self._link.send(accessory.set_config_but_name(config, stored.payload))
+            else:
+                await self._link.send(accessory.SET_CONFIG(config=config))
+        return config
+
+    def triggers(self, *, buffer: int = DEFAULT_QUEUE) -> Subscription[TriggerChanged]:
+        """Each press and release of the trigger from now on. Past `buffer` the oldest go."""
+        return self._link.events.subscribe((TriggerChanged,), buffer)
+
+    async def read_barcode(self, timeout: float = 5.0) -> str | None:
+        """The next barcode, or `None` after `timeout` (0.5 to 20 s) or a cancellation.
+
+        The handheld takes nothing meanwhile, so a stream pauses, other calls wait and keep-alives
+        rest. `cancel_barcode` and the trigger end the read early. So does cancelling this call,
+        closing the reader or losing the link; the last two raise `ConnectionLost`.
+        """
+        link, cancellations = self._link, self._cancellations
+        timeout_ms = check.milliseconds("timeout", timeout, 0.5, 20)
+        watch = link.barcode
+
+        def is_cancelled() -> bool:
+            return self._cancellations != cancellations
+
+        async with link.operation():
+            if is_cancelled():
+                return None
+            protocol = link.protocol
+            try:
+                await self._send_to("imager", accessory.READ_BARCODE(timeout_ms=timeout_ms))
+                await link.runner.changed.until(
+                    lambda: watch.result or protocol.failure or is_cancelled(), watch.deadline
+                )
+            finally:
+                protocol.end_barcode_read()
+            if watch.result:
+                return self._barcode_in(watch.result)
+            if protocol.failure:
+                raise ConnectionLost(str(protocol.failure))
+            if not is_cancelled():  # silence means "none" only if the handheld is still there
+                await link.prove_alive()
+            return None
+
+    async def cancel_barcode(self) -> None:
+        """Make each `read_barcode` that runs or waits give `None`. With none, nothing is sent."""
+        self._link.runner.check_loop()
+        self._cancellations += 1
+        self._link.runner.changed.notify()
+
+    async def beep(self, duration: float = 0.2) -> None:
+        """Sound the handheld's beeper for up to 5 s. It returns at once."""
+        duration_ms = check.milliseconds("duration", duration, 0.001, 5)
+        await self._link.call(accessory.BEEP(duration_ms=duration_ms))
+
+    async def set_led(self, mode: Led | int | str) -> None:
+        """Turn the LED on or off, or let it blink. It is not restored after a restart."""
+        await self._link.call(accessory.SET_LED(mode=check.member("mode", mode, Led)))
+
+    async def vibrate(self, duration: float = 0.2, *, times: int = 1) -> None:
+        """Vibrate `times` times for `duration` each, and for 2 s in all at most."""
+        duration_ms = check.milliseconds("duration", duration, 0.001, 2)
+        if check.whole("times", times, 1, 255) * duration_ms > accessory.MAX_VIBRATION_MS:
+            raise ValueError(
+                f"duration and times must come to 2 s at most, not {duration * times:g}"
+            )
+        await self._call("vibrator", accessory.VIBRATE(times=times, duration_ms=duration_ms))
+
+    async def get_wireless_charging(self) -> bool:
+        """Whether the handheld charges a phone that lies on it."""
+        request = accessory.GET_CHARGING()
+        return request.command.parse_reply(await self._call("wireless charging", request))
+
+    @typed
+    async def set_wireless_charging(self, on: bool) -> None:
+        """Raises `NotReadyError` if the handheld refuses."""
+        await self._call("wireless charging", accessory.SET_CHARGING(on=bool(on)))
+
+    @typed
+    async def aim_imager(self, on: bool) -> None:
+        """Turn the imager's aiming light on or off."""
+        await self._call("imager", accessory.AIM_IMAGER(on=bool(on)))
+
+    @typed
+    async def power_imager(self, on: bool) -> None:
+        """Turn the imager's supply on or off."""
+        await self._call("imager", accessory.POWER_IMAGER(on=bool(on)))
+
+    @typed
+    async def trigger_imager(self, on: bool = True) -> None:
+        """Pull the imager's own trigger, or let it go. To get a barcode, use `read_barcode`."""
+        await self._call("imager", (accessory.TRIGGER_IMAGER if on else accessory.CANCEL_IMAGER)())
+
+    async def imager_command(self, command: bytes) -> bytes:
+        """Send the imager one of its own commands, from ESC to CR, and return its answer."""
+        if not isinstance(command, bytes | bytearray) or not 1 <= len(command) <= 255:
+            raise ValueError(f"command must be 1 to 255 bytes, not {command!r}")
+        return (await self._call("imager", accessory.IMAGER_COMMAND(data=bytes(command)))).payload
+
+    async def save_imager(self) -> None:
+        """Make the imager keep what `imager_command` has changed."""
+        await self.imager_command(accessory.SAVE_IMAGER)
+
+    async def get_keyboard_format(self, which: int) -> str:
+        """One of the formats in which the handheld types as a keyboard, by the vendor's number."""
+        request = accessory.GET_KEYBOARD_FORMAT(which=check.whole("which", which, 0, 255))
+        return await self._link.call(request)
+
+    async def set_keyboard_format(self, which: int, text: str) -> None:
+        """Change one of those formats."""
+        check.whole("which", which, 0, 255)
+        text = _text("text", text, _MAX_FORMAT_BYTES)
+        await self._link.call(accessory.SET_KEYBOARD_FORMAT(which=which, text=text))
+
+    async def forget_pairings(self) -> None:
+        """Forget every Bluetooth device that the handheld is paired with."""
+        await self._link.call(accessory.FORGET_PAIRINGS())
+
+    async def restart(self) -> None:
+        """Restart the whole handheld, and return when it is ready. Settings are restored."""
+        async with self._link.rebooting(_BOOT_SECONDS):
+            await self._send_last(accessory.RESTART())
+
+    async def restart_to_update(self) -> None:
+        """Restart into the mode in which the vendor's app updates the handheld. The link drops."""
+        async with self._link.operation():
+            await self._send_last(accessory.RESTART_TO_UPDATE())
+
+    async def power_off(self) -> None:
+        """Turn the handheld off. The link drops."""
+        async with self._link.operation():
+            await self._send_last(accessory.POWER_OFF())
+
+    async def _send_last(self, request: Request[None]) -> None:
+        with contextlib.suppress(ConnectionLost):  # the handheld may be gone before it answers
+            await self._link.send(request)
+
+    async def _read_config(self) -> Frame:
+        frame = await self._link.exchange(accessory.GET_CONFIG())
+        if frame.payload.startswith(accessory.OLD_CONFIG_START):
+            raise UnsupportedError("this handheld has the older configuration; update its firmware")
+        return frame
+
+    async def _call(self, part: str, request: Request[Any]) -> Frame:
+        async with self._link.operation(needs_radio=False):
+            return await self._send_to(part, request)
+
+    async def _send_to(self, part: str, request: Request[Any]) -> Frame:
+        frame = await self._link.exchange(request, Status.WRONG_HARDWARE)
+        if frame.status:
+            raise UnsupportedError(f"this reader has no {part}")
+        return frame
+
+    def _barcode_in(self, result: Frame) -> str | None:
+        if result.status == Status.WRONG_HARDWARE:
+            raise UnsupportedError("this reader has no imager")
+        if result.status and result.status not in _NO_BARCODE:
+            raise status_error(accessory.READ_BARCODE.name, result.status)
+        return BarcodeRead(result.payload[1:], status=result.status).text or None

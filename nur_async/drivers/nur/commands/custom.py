@@ -1,0 +1,100 @@
+"""`reader.custom`: air commands that the driver does not know. None is ever sent twice."""
+
+from nur_async import _checks as check
+from nur_async._typed import typed
+from nur_async.core.access import whole_read
+from nur_async.drivers.nur import air
+from nur_async.drivers.nur.link import NurLink
+from nur_async.drivers.nur.wire import custom
+from nur_async.drivers.nur.wire.custom import ExchangeFlag
+from nur_async.gen2 import Password, TagSelector
+
+
+class Custom:
+    """`reader.custom`: tag commands that a chip's maker defines."""
+
+    def __init__(self, link: NurLink) -> None:
+        self._link = link
+
+    @typed
+    async def read(
+        self,
+        command: int,
+        bank: int,
+        address: int,
+        words: int,
+        *,
+        tag: TagSelector,
+        password: Password | None = None,
+        command_bits: int = 16,
+        bank_bits: int = 2,
+    ) -> bytes:
+        """A Gen2 Read with another command code and bank field. NUR2 and NUR3 lack it."""
+        head = {
+            "command": command,
+            "command_bits": command_bits,
+            "bank": bank,
+            "bank_bits": bank_bits,
+        }
+        data = await air.call(
+            self._link, custom.CUSTOM_READ, tag, password, address=address, words=words, **head
+        )
+        return whole_read(data, words)
+
+    @typed
+    async def write(
+        self,
+        command: int,
+        bank: int,
+        address: int,
+        data: bytes | str,
+        *,
+        tag: TagSelector,
+        password: Password | None = None,
+        command_bits: int = 16,
+        bank_bits: int = 2,
+        block: bool = False,
+    ) -> None:
+        """The same for a Write, or with `block` a BlockWrite, of up to 118 words."""
+        form = custom.CUSTOM_BLOCK_WRITE if block else custom.CUSTOM_WRITE
+        data = check.word_data("data", data, custom.MAX_WRITE_WORDS)
+        head = {
+            "command": command,
+            "command_bits": command_bits,
+            "bank": bank,
+            "bank_bits": bank_bits,
+        }
+        words = len(data) // 2
+        whom = air.check_addressee(self._link, tag, password)
+        form(address=address, words=words, data=data, **head, **whom)  # before a stream pauses
+        async with air.addressing(self._link, tag, password, address, words) as addressee:
+            await addressee.write(form, address, data, custom.MAX_WRITE_WORDS, **head)
+
+    @typed
+    async def exchange(
+        self,
+        data: bytes | str,
+        *,
+        tag: TagSelector,
+        password: Password | None = None,
+        bits: int | None = None,
+        rx_bits: int = 0,
+        flags: ExchangeFlag = ExchangeFlag.APPEND_HANDLE | ExchangeFlag.STRIP_HANDLE,
+        timeout: float = 0.02,
+    ) -> bytes:
+        """Send the first `bits` bits of `data` to the tag, and return its answer of `rx_bits`.
+
+        Known firmware takes a `timeout` of 0.02 to 0.1 s. NUR3 raises `UnsupportedError`.
+        """
+        data, bits = check.bit_data("data", data, bits)
+        return await air.call(
+            self._link,
+            custom.CUSTOM_EXCHANGE,
+            tag,
+            password,
+            control=check.flags("flags", flags, ExchangeFlag, 16),
+            bits=bits,
+            rx_bits=rx_bits,
+            timeout_ms=check.milliseconds("timeout", timeout, 0, 0.255),
+            data=data,
+        )

@@ -1,0 +1,77 @@
+"""`reader.setup`: the module's settings. Changes last until a restart, unless stored."""
+
+from typing import Unpack
+
+from nur_async import _checks as check
+from nur_async._typed import typed
+from nur_async.drivers.nur.commands.antennas import with_numbers
+from nur_async.drivers.nur.commands.setup_changes import SetupChanges
+from nur_async.drivers.nur.link import BAUD_RATE, NurLink
+from nur_async.drivers.nur.wire import setup
+from nur_async.drivers.nur.wire.setup import OpFlag, Region, RegionInfo, Setup, StoreGroup
+
+_ALL_BUT_BAUD_RATE = StoreGroup.RADIO | StoreGroup.GPIO | StoreGroup.OP_FLAGS
+
+
+class SetupCommands:
+    """`reader.setup`: the module's settings. Changes last until a restart, unless stored."""
+
+    def __init__(self, link: NurLink) -> None:
+        self._link = link
+
+    @typed
+    async def get(self, *names: str) -> Setup:
+        """The named fields, or all that this reader has."""
+        flags = setup.flags_of(names)
+        async with self._link.operation(needs_radio=False):
+            self._link.require_fields(names)
+            return Setup(**await self._link.read_setup(flags or None))
+
+    async def set(self, **changes: Unpack[SetupChanges]) -> Setup:
+        """Change fields of `Setup` by name, and return their new values. Enums may be names.
+
+        Raises `SetupRejectedError` with the fields that the reader refused; it may have taken
+        the others. A reader that takes less than was asked, such as a power above its region's
+        limit, causes a `ReaderWarning`. The driver sets the fields again after a reconnect or a
+        reboot, and keeps a power in dBm in case another model answers. `selected_antenna` may be
+        an antenna's name, and an antenna mask a name or a list of names.
+        """
+        values = setup.checked(await with_numbers(self._link, changes))
+        if not values:
+            raise ValueError("give at least one setup field, as in set(tx_level=3)")
+        if self._link.up:  # before a stream pauses for nothing
+            self._link.require_fields(values)
+        async with self._link.operation():
+            return Setup(**await self._link.setup_wishes.change(values))
+
+    @typed
+    async def set_op_flags(self, flags: OpFlag, on: bool = True) -> None:
+        """Turn some operation flags on or off, and keep the rest."""
+        flags = check.flags("flags", flags, OpFlag, 32)
+        async with self._link.operation():
+            before = int((await self._link.read_setup(setup.flags_of(["op_flags"])))["op_flags"])
+            await self._link.setup_wishes.change(
+                {"op_flags": OpFlag(before | flags if on else before & ~int(flags))}
+            )
+
+    async def store(self, groups: StoreGroup = _ALL_BUT_BAUD_RATE) -> None:
+        """Keep the present settings over a restart. The baud rate is stored only if asked."""
+        await self._link.call(
+            setup.STORE_SETUP(groups=check.flags("groups", groups, StoreGroup, 4))
+        )
+
+    async def region_info(self, region: Region | str | None = None) -> RegionInfo:
+        """The channel plan of a region, by default of the one in use."""
+        chosen = None if region is None else setup.checked_region(region)
+        return await self._link.call(setup.GET_REGION_INFO(region=chosen))
+
+    async def get_baud_rate(self) -> int:
+        """The rate of the module's serial port."""
+        return await self._link.call(setup.GET_BAUD_RATE())
+
+    async def set_baud_rate(self, baud_rate: int) -> None:
+        """The host's port follows. The reader keeps the rate after `close`, until it restarts."""
+        check.one_of("baud_rate", baud_rate, sorted(setup.BAUD_RATES))
+        async with self._link.operation():
+            await self._link.change_baud_rate(baud_rate)
+            self._link.settings.wish(BAUD_RATE, baud_rate)

@@ -1,0 +1,186 @@
+"""`reader.system`: identity, restarts, diagnostics, storage and the network."""
+
+import contextlib
+from dataclasses import replace
+from ipaddress import IPv4Address
+
+from nur_async import _checks as check
+from nur_async._typed import typed
+from nur_async.drivers.nur.link import NurLink, Resend
+from nur_async.drivers.nur.wire import diagnostics, network, system
+from nur_async.drivers.nur.wire.capabilities import Capabilities, Generation, generation_of
+from nur_async.drivers.nur.wire.command import Request
+from nur_async.drivers.nur.wire.diagnostics import Diagnostics, DiagnosticsConfig, DiagnosticsFlag
+from nur_async.drivers.nur.wire.network import NetworkSettings
+from nur_async.drivers.nur.wire.system import MemoryMap, Mode, Versions
+from nur_async.errors import UnsupportedError
+from nur_async.info import ReaderInfo
+
+_BOOT_SECONDS = 2.0
+_SECONDARY_CHIP = 2
+
+
+def _title(title: str) -> str:
+    if (
+        not isinstance(title, str)
+        or not title.isprintable()
+        or len(title.encode()) > system.MAX_TITLE_BYTES
+    ):
+        raise ValueError(f"title must be at most {system.MAX_TITLE_BYTES} bytes of printable text")
+    return title
+
+
+def _scratch_place(page: int, offset: int, length: int) -> dict[str, int]:
+    check.whole("offset", offset, 0, system.SCRATCH_PAGE_SIZE - 1)
+    check.whole("length", length, 1, system.SCRATCH_PAGE_SIZE - offset)
+    return {"page": page, "offset": offset, "length": length}
+
+
+class System:
+    """`reader.system`: versions, diagnostics, the network and restarts."""
+
+    def __init__(self, link: NurLink) -> None:
+        self._link = link
+
+    async def mode(self) -> Mode:
+        """Whether the application or the bootloader runs."""
+        return await self._link.call(system.GET_MODE())
+
+    async def versions(self) -> Versions:
+        """The firmware's and the bootloader's versions."""
+        return await self._link.call(system.GET_VERSIONS())
+
+    async def info(self) -> ReaderInfo:
+        """`reader.info`, read again."""
+        info, known = system.reader_info(await self._link.call(system.GET_INFO())), self._link.info
+        assert known
+        return replace(info, min_power_dbm=known.min_power_dbm, max_power_dbm=known.max_power_dbm)
+
+    async def capabilities(self) -> Capabilities:
+        """`reader.capabilities`, read again."""
+        return await self._link.call(system.GET_CAPABILITIES())
+
+    @typed
+    async def firmware_info(self, *, secondary_chip: bool = False) -> str:
+        """The firmware's description of itself."""
+        return await self._link.call(
+            system.GET_FIRMWARE_INFO(chip=_SECONDARY_CHIP if secondary_chip else None)
+        )
+
+    async def memory_map(self) -> MemoryMap:
+        """The firmware's addresses and sizes."""
+        return await self._link.call(system.GET_MEMORY_MAP())
+
+    @typed
+    async def beep(
+        self, duration: float = 0.2, *, frequency_hz: int = 1000, duty_percent: int = 50
+    ) -> None:
+        """Sound the beeper, if there is one."""
+        duration_ms = check.milliseconds("duration", duration, 0.02, 1)
+        await self._link.call(
+            system.BEEP(
+                frequency_hz=frequency_hz, duration_ms=duration_ms, duty_percent=duty_percent
+            )
+        )
+
+    async def stop_all(self) -> None:
+        """Stop what the reader runs by itself. An open stream starts again afterwards."""
+        await self._link.call(system.STOP_ALL())
+
+    @typed
+    async def set_acknowledgements(self, on: bool) -> None:
+        """With them, the default, a damaged notification is sent again. Without, it is lost."""
+        link, ping = self._link, system.PING(host_flags=system.ASK_FOR_ACKS * bool(on))
+        async with link.operation():
+            link.ping = link.protocol.ping = ping
+            link.was_acknowledging = False
+            await link.send(ping)
+
+    async def reset(self) -> None:
+        """Go back to the stored setup. The driver forgets the setup that the application made.
+
+        Since L2 this takes a restart: its reset keeps the setup, and NUR2 and NUR3 have none.
+        """
+        if generation_of(self._link.capabilities) is not Generation.L2:
+            with contextlib.suppress(UnsupportedError):
+                await self._reload(system.RESET())
+                return
+        await self.restart(keep_settings=False)
+
+    async def factory_reset(self) -> None:
+        """Erase the stored setup. This may change the region, so check it before transmitting."""
+        await self._reload(system.FACTORY_RESET())
+
+    @typed
+    async def restart(self, *, keep_settings: bool = True) -> None:
+        """Reboot, and return when the reader is ready. The application's settings are restored.
+
+        Without `keep_settings` the reader runs on its stored setup instead.
+        """
+        async with self._link.rebooting(_BOOT_SECONDS):
+            if not keep_settings:
+                self._link.forget_settings()
+            await self._link.send(system.RESTART())
+
+    @typed
+    async def diagnostics(self, *, reset: bool = False) -> Diagnostics:
+        """The reader's temperature and counters. `reset` zeroes the counters afterwards."""
+        return await self._link.call(
+            (diagnostics.TAKE_DIAGNOSTICS if reset else diagnostics.GET_DIAGNOSTICS)()
+        )
+
+    async def get_diagnostics_config(self) -> DiagnosticsConfig:
+        """Which reports the reader sends unasked."""
+        return await self._link.call(diagnostics.GET_DIAGNOSTICS_CONFIG())
+
+    async def configure_diagnostics(self, flags: DiagnosticsFlag, interval: int = 0) -> None:
+        """Ask for `Diagnostics` events, every `interval` seconds, or for `FirmwareLog` ones."""
+        request = diagnostics.SET_DIAGNOSTICS_CONFIG(
+            flags=check.flags("flags", flags, DiagnosticsFlag, 32),
+            interval=check.whole("interval", interval, 0, 2**32 - 1),
+        )
+        wish = Resend(request, held=diagnostics.GET_DIAGNOSTICS_CONFIG())  # setting it writes flash
+        await self._link.call(request, "diagnostics", wish)
+
+    @typed
+    async def read_scratch(self, page: int, offset: int = 0, length: int | None = None) -> bytes:
+        """Bytes from one of the two 256-byte pages that the reader keeps for its user."""
+        rest = system.SCRATCH_PAGE_SIZE - offset if length is None else length
+        return await self._link.call(system.READ_SCRATCH(**_scratch_place(page, offset, rest)))
+
+    @typed
+    async def write_scratch(self, page: int, offset: int, data: bytes | str) -> None:
+        """They survive a restart."""
+        data = check.octets("data", data)
+        await self._link.call(
+            system.WRITE_SCRATCH(data=data, **_scratch_place(page, offset, len(data)))
+        )
+
+    async def get_title(self) -> str:
+        """The name that the reader's owner has given it."""
+        return await self._link.call(system.GET_TITLE())
+
+    async def set_title(self, title: str) -> None:
+        """Up to 31 bytes. L2 writes it to flash; NUR2 and NUR3 keep it once the setup is stored."""
+        await self._link.call(system.SET_TITLE(title=_title(title)))
+
+    async def get_network(self) -> NetworkSettings:
+        """An Ethernet reader's addresses and ports."""
+        return await self._link.call(network.GET_NETWORK())
+
+    @typed
+    async def set_network(self, settings: NetworkSettings) -> None:
+        """Change the result of `get_network` with `dataclasses.replace`. The link may then drop."""
+        fields = vars(settings) | {"title": _title(settings.title)}
+        for name in ("netmask", "gateway", "static_address", "host"):
+            try:
+                fields[name] = IPv4Address(fields[name])
+            except ValueError:
+                raise ValueError(f"{name} must be an IPv4 address, not {fields[name]!r}") from None
+        await self._link.call(network.SET_NETWORK(**fields))
+
+    async def _reload(self, request: Request[None]) -> None:
+        link = self._link
+        async with link.operation():
+            await link.send(request)
+            await link.setup_was_reset()

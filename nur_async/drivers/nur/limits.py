@@ -1,0 +1,36 @@
+"""Addresses that a module's firmware would cut short without saying so."""
+
+from nur_async.drivers.nur.link import NurLink
+from nur_async.drivers.nur.wire.capabilities import Generation, generation_of
+from nur_async.errors import AddressTooLargeError
+from nur_async.gen2 import Filter, InventoryRead, Select
+
+# NUR2 and NUR3 take the 64-bit forms, and drop what does not fit these.
+_WORD_ADDRESS_BITS = {Generation.NUR2: 16, Generation.NUR3: 32}
+_BIT_ADDRESS_BITS = {Generation.NUR2: 32, Generation.NUR3: 32}
+
+
+def require_words(link: NurLink, address: int, words: int) -> None:
+    """Raises `AddressTooLargeError` unless the reader can reach each of these words."""
+    bits = _WORD_ADDRESS_BITS.get(generation_of(link.capabilities), 64)
+    if (last := address + max(words, 1) - 1) >> bits:
+        raise _too_large(link, "address", last, bits)
+
+
+def require_addresses(link: NurLink, *places: object) -> None:
+    """The same for each `Select`, `Filter` and `InventoryRead` given. Others are passed over."""
+    bits = _BIT_ADDRESS_BITS.get(generation_of(link.capabilities), 64)
+    for place in places:
+        if isinstance(place, Filter):
+            require_addresses(link, place.select)
+        elif isinstance(place, InventoryRead):
+            require_words(link, place.address, place.words)
+        elif isinstance(place, Select) and place.bit_address >> bits:
+            raise _too_large(link, "bit_address", place.bit_address, bits)
+
+
+def _too_large(link: NurLink, name: str, address: int, bits: int) -> AddressTooLargeError:
+    return AddressTooLargeError(
+        f"{name} must stay below {2**bits} on {link.model}, which would take {address} "
+        f"for {address % 2**bits}"
+    )

@@ -1,0 +1,172 @@
+"""`NurReader`."""
+
+from collections.abc import Iterable
+
+from nur_async import _checks as check
+from nur_async.core import USUAL_TIMEOUT
+from nur_async.core.base import BaseReader
+from nur_async.core.link import Options
+from nur_async.core.options import InventoryOptions
+from nur_async.core.settings import REGION
+from nur_async.drivers.nur import parts
+from nur_async.drivers.urls import Address
+from nur_async.errors import ProtocolError
+from nur_async.gen2 import TagRead
+
+_UNKNOWN_COMMAND_TIMEOUT = 10.0
+
+
+class NurReader(BaseReader):
+    """A Nordic ID NUR reader. Use it with `async with`; any task may then call it.
+
+    Every method may raise `ConnectionLost`, `CommandTimeout`, `UnsupportedError` or
+    `CommandError`, and may be cancelled at any point without harm to the next call.
+    """
+
+    _family = "nur"
+    _link: "parts.NurLink"
+
+    def _set_up(self, address: Address, options: Options, region: int | str | None) -> None:
+        self._link = link = parts.NurLink(address, options)
+        if region is not None:
+            link.settings.wish_from_creation(REGION, parts.checked_region(region))
+        self._access = parts.NurAccess(link)
+        self.setup = parts.SetupCommands(link)
+        """Settings of the radio, and storing them."""
+        self.gpio = parts.Gpio(link)
+        """Pins and sensors."""
+        self.rf = parts.Rf(link)
+        """Antennas, tuning and channels."""
+        self.system = parts.System(link)
+        """Versions, diagnostics, the network and restarts."""
+        self.buffer = parts.Buffer(link)
+        """The reader's own tag buffer."""
+        self.tags = parts.Tags(link)
+        """Less common tag commands, and tracing a tag."""
+        self.custom = parts.Custom(link)
+        """Commands that a tag's maker defines."""
+        self.nxp = parts.Nxp(link)
+        """Commands of NXP's chips."""
+        self.monza = parts.Monza(link)
+        """Commands of Impinj's Monza chips."""
+        self.gen2v2 = parts.Gen2v2(link)
+        """Commands that version 2 of Gen2 added."""
+        self.gen2x = parts.Gen2x(link)
+        """Impinj's Gen2X extensions."""
+        self.accessory = parts.Accessory(link)
+        """A handheld's battery, trigger, imager and sensors."""
+
+    @property
+    def capabilities(self) -> "parts.Capabilities | None":
+        """As read at connect; `None` for a first-generation module, which cannot say."""
+        return self._link.capabilities
+
+    async def ping(self) -> None:
+        """Check that the reader answers."""
+        link = self._link
+        async with link.operation(needs_radio=False):
+            await link.exchange(link.ping)  # its reply holds nothing worth decoding
+
+    async def get_power(self) -> int:
+        """The transmit power in dBm."""
+        level = _known((await self.setup.get("tx_level")).tx_level)
+        return self._link.setup_wishes.dbm_of(level)
+
+    async def set_power(self, dbm: float, *, antenna: int | str | None = None) -> None:
+        """Transmit at `dbm`, or at the step just below. `info` has the range.
+
+        With `antenna`, a number or a name, that antenna alone does, whatever the others use. A
+        region's limit may lower the power further, which causes a `ReaderWarning`.
+        """
+        link, info = self._link, self.info
+        check.number("dbm", dbm, _known(info.min_power_dbm), _known(info.max_power_dbm), "dBm")
+        numbers: list[int | None] = [None]
+        if antenna is not None:
+            ports = link.capabilities and link.capabilities.max_antennas
+            named = await parts.numbers_of(link, [antenna], "antenna")
+            numbers = [check.whole("antenna", number, 0, (ports or 32) - 1) for number in named]
+        async with link.operation():
+            for number in numbers:
+                await link.setup_wishes.set_power(dbm, number)
+
+    async def get_region(self) -> "parts.Region":
+        """The region whose channels the reader uses."""
+        return parts.Region(_known((await self.setup.get("region")).region))
+
+    async def set_region(self, region: "parts.Region | str") -> None:
+        """It must be the one where the reader stands. The driver never changes it unasked."""
+        await self.setup.set(region=region)
+
+    async def get_antennas(self) -> tuple[int, ...]:
+        """The antennas that inventories use."""
+        values = await self.setup.get("selected_antenna", self._link.mask_field)
+        selected = _known(values.selected_antenna)
+        return (
+            parts.set_bits(_known(getattr(values, self._link.mask_field)))
+            if selected < 0
+            else (selected,)
+        )
+
+    async def set_antennas(self, antennas: Iterable[int | str]) -> None:
+        """Use these antennas in turn. Each is a number from 0, or a name of `rf.antenna_map`.
+
+        Raises `SetupRejectedError` if the reader lacks one of the numbers, and `ValueError` for
+        a name that it does not have. Nothing is changed then.
+        """
+        numbers = await parts.numbers_of(self._link, antennas)
+        last = 31 if self._link.mask_field == "antenna_mask_ex" else 7
+        mask = sum({1 << check.whole("antennas", number, 0, last) for number in numbers})
+        if not mask:
+            raise ValueError("antennas must not be empty")
+        link = self._link
+        async with link.operation():
+            changes = {"selected_antenna": -1, link.mask_field: mask}
+            await link.setup_wishes.change(changes, exactly=[link.mask_field])
+
+    async def scan_single(self, timeout: float = 0.5) -> TagRead | None:
+        """The one tag in front of the antenna, or `None` after `timeout` (0.05 to 0.5 s)."""
+        timeout_ms = check.milliseconds("timeout", timeout, 0.05, 0.5)
+        return await parts.sight(self._link, parts.SCAN_SINGLE(timeout_ms=timeout_ms))
+
+    async def raw(
+        self, code: int, payload: bytes | str = b"", *, timeout: float | None = None
+    ) -> bytes:
+        """Send any command once, and return what follows the reply's status byte.
+
+        What it changes is not restored after a reconnect. Take no opcode from the vendor's
+        manual unchecked: docs/departures.md lists those that do something else.
+        """
+        check.whole("code", code, 1, 255)
+        payload = check.octets("payload", payload)
+        check.whole(
+            "the length of payload", len(payload), 0, parts.MAX_REQUEST_LENGTH - parts.MIN_LENGTH
+        )
+        link, forms = self._link, parts.forms_of(code)
+        usual = max((form.timeout for form in forms), default=_UNKNOWN_COMMAND_TIMEOUT)
+        command = parts.Command[bytes](
+            f"command 0x{code:02X}",
+            code,
+            response=parts.REST,
+            timeout=usual
+            if timeout is None
+            else check.seconds("timeout", timeout) * USUAL_TIMEOUT / link.timeout,
+            repeatable=False,
+            explain=forms[0].explain if forms else None,
+        )
+        async with link.operation():
+            reply = await link.send(parts.Request(command, payload))
+            if code == parts.SET_SETUP.code and len(payload) > 4:  # it may change what records mean
+                await link.reload_setup()
+            return reply
+
+    async def _inventory(self, options: InventoryOptions) -> list[TagRead]:
+        return await parts.run_inventory(self._link, options)
+
+    def _inventory_job(self, options: InventoryOptions) -> "parts.InventoryJob":
+        return parts.InventoryJob(self._link, options)
+
+
+def _known(value: int | None) -> int:
+    if value is None:
+        raise ProtocolError("get_setup: the reply leaves out a field that was asked for")
+    return value

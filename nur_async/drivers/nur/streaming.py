@@ -1,0 +1,173 @@
+"""An inventory stream on a NUR reader.
+
+While it runs, the driver has the reader report empty rounds too. They show that the stream is
+alive without a request, which would cost a round, and each brings an ACK for a waiting request
+to go with. The application sees neither the flag nor those reports, unless it set the flag itself.
+"""
+
+import contextlib
+import math
+
+from nur_async.core.machine import Cadence
+from nur_async.core.options import InventoryOptions
+from nur_async.core.radio import STREAM
+from nur_async.drivers.nur import empty_rounds
+from nur_async.drivers.nur.burst import ROUND, ReportBurst
+from nur_async.drivers.nur.faults import CHECK_EVERY
+from nur_async.drivers.nur.jobs import NurJob
+from nur_async.drivers.nur.link import NurLink
+from nur_async.drivers.nur.plan import Plan
+from nur_async.drivers.nur.wire import inventory, notifications, tag_buffer
+from nur_async.drivers.nur.wire.frame import WANTS_ACK, WITH_READ_DATA, Frame
+from nur_async.drivers.nur.wire.notifications import (
+    RECORDS_START,
+    Arrival,
+    InventoryReport,
+    decode_batch,
+)
+from nur_async.drivers.nur.wire.records import Meaning, content_sizes, count_records, decode_alike
+from nur_async.drivers.nur.wire.setup import OpFlag
+from nur_async.drivers.nur.wire.status import Status
+from nur_async.errors import SetupRejectedError
+from nur_async.events import ReaderWarning
+from nur_async.gen2 import Batch
+
+# Offsets in a report's body.
+_STATUS, _STOPPED, _ROUNDS = 1, 2, 3
+_NEVER_FULL = 1 << 16
+_LEAST_SHARE_SENT = 0.4  # of a tag's bytes in the buffer
+_BUFFER_FILLED = ReaderWarning(
+    "the reader's tag buffer is full after one round, so further tags may be missing; lower the "
+    "power or the number of rounds, or select fewer tags",
+    Status.BUFFER_FULL,
+)
+
+
+class InventoryJob(NurJob[Batch]):
+    event = InventoryReport
+
+    def __init__(self, link: NurLink, options: InventoryOptions) -> None:
+        self._plan = Plan(link, options)
+        extended = self._plan.extended
+        super().__init__(link, inventory.STOP_STREAM_EX() if extended else inventory.STOP_STREAM())
+        self.code = (notifications.INVENTORY_EX if extended else notifications.INVENTORY).code
+        self._stats = link.stats
+        self._hides_empty_rounds = True
+        self._plain_meaning: Meaning | None = None
+        self._last_was_stray = False
+        self._may_be_full_at = _NEVER_FULL
+        """The size of the shortest report that a full buffer can give."""
+        self._empty_in_a_row = 0
+
+    async def start(self) -> None:
+        link = self._link
+        if not link.radio.will_undo(STREAM):  # else the reader has stopped, and is still set up
+            self._empty_in_a_row = 0  # it may go on with any antenna
+            await self._plan.prepare()
+            await self._ask_for_empty_rounds()
+            # Starting does not empty the buffer, which an earlier inventory may have filled.
+            await link.send(inventory.CLEAR_BUFFER())
+        self._plain_meaning = link.meaning if _is_plain(link.meaning) else None
+        capacity = tag_buffer.capacity_in_bytes(link.capabilities)
+        self._may_be_full_at = int(capacity * _LEAST_SHARE_SENT) if capacity else _NEVER_FULL
+        check_every = CHECK_EVERY if link.health.can_be_asked else math.inf
+        self.cadence = Cadence(
+            fragile_rounds=True, check_every=check_every, antennas=len(link.antennas_in_use)
+        )
+        await self._run_until_undone(self._plan.request(stream=True))
+
+    def receive(self, report: Arrival) -> bool:
+        link, frame = self._link, report.frame
+        flags, body = frame
+        size, awaits_ack = len(body), flags & WANTS_ACK != 0
+        if size > RECORDS_START:
+            count = count_records(body[RECORDS_START:])
+            self._stats.reads += count
+            if size >= self._may_be_full_at:
+                self._warn_if_full(frame)
+            self._last_was_stray, self._empty_in_a_row = False, 0
+            watched = self._machine.round_ended(self._now(), False, awaits_ack)
+            if awaits_ack != link.was_acknowledging:
+                self._note_acknowledging(frame)
+        else:
+            count, watched = 0, self._empty_report(frame)
+            is_plain = size == RECORDS_START and not (body[_STATUS] or body[_STOPPED])
+            if is_plain and self._hides_empty_rounds:
+                self._empty_in_a_row += 1
+                if self._empty_in_a_row >= self.cadence.antennas:  # else a tag may await its turn
+                    link.beat()
+                return False
+        link.deliver(report, count, size, watched, report.received_at)
+        if size > _STOPPED and body[_STOPPED]:
+            self._reader_stopped()
+        if size > _STATUS and body[_STATUS]:
+            self._note_status(frame)
+        return True
+
+    def receive_burst(self, reports: list[Frame], received_at: float) -> bool:
+        link, sink = self._link, self._link.radio.sink
+        if link.was_acknowledging or not sink or len(reports[0].body) >= self._may_be_full_at:
+            return False
+        burst = ReportBurst.of(reports, self.code, received_at, link.meaning)
+        if burst is None or not sink.has_room_for(burst.count):
+            return False
+        self._stats.reads += burst.count
+        self._empty_in_a_row = 0
+        watched = self._machine.round_ended(self._now(), False, False)
+        link.deliver(burst, burst.count, 0, watched, received_at)
+        return True
+
+    def decode(self, report: Arrival, watched: float) -> Batch:
+        (flags, body), received_at, meaning = report
+        if meaning is self._plain_meaning and len(body) > RECORDS_START:
+            # The usual case skips the four calls that `decode_batch` takes to get here.
+            with_data = flags & WITH_READ_DATA != 0
+            tags = decode_alike(body[RECORDS_START:], with_data, received_at, meaning.reader)
+            if tags is not None:
+                stopped, rounds, collisions, q = ROUND.unpack_from(body)
+                values = (tags, rounds, collisions, q, stopped != 0, meaning.reader, watched)
+                return tuple.__new__(Batch, values)
+        batch, intact = decode_batch(report, watched)
+        if not intact:
+            self._stats.malformed += 1
+        return batch
+
+    def _warn_if_full(self, report: Frame) -> None:
+        sizes = content_sizes(report.body[RECORDS_START:], report.flags & WITH_READ_DATA != 0)
+        if tag_buffer.is_full(self._link.capabilities, sizes):
+            self._link.warn(_BUFFER_FILLED)
+
+    async def _ask_for_empty_rounds(self) -> None:
+        link = self._link
+        self._hides_empty_rounds = not link.setup.get("op_flags", 0) & OpFlag.EMPTY_ROUNDS
+        if loan := empty_rounds.loan_for(link.setup):
+            with contextlib.suppress(SetupRejectedError):  # it works without, more slowly
+                await link.borrow_setup(loan)
+
+    def _empty_report(self, frame: Frame) -> float:
+        """Tell the machine what an empty report proves. Returns the watched time."""
+        link, machine, body = self._link, self._machine, frame.body
+        awaits_ack = frame.flags & WANTS_ACK != 0
+        if link.rounds.cutting:  # the reply to the request that cut it settles this round
+            return machine.clock.seconds
+        if link.was_acknowledging and not awaits_ack and not self._last_was_stray:
+            # This is how L2 reports a round that a repeated ACK has cancelled.
+            self._last_was_stray = True
+            link.round_was_lost()
+            machine.round_failed(self._now(), ask_why=False)
+            return machine.clock.seconds
+        self._last_was_stray = False
+        if awaits_ack != link.was_acknowledging:
+            self._note_acknowledging(frame)
+        is_whole = len(body) == RECORDS_START
+        if not is_whole or (not body[_ROUNDS] and link.health.can_be_asked):
+            ask_why = link.health.can_be_asked and not link.health.has_named_a_fault
+            machine.round_failed(self._now(), ask_why)
+            if ask_why:
+                link.runner.changed.notify()
+            return machine.clock.seconds
+        return machine.round_ended(self._now(), not body[_STOPPED], awaits_ack)
+
+
+def _is_plain(meaning: Meaning) -> bool:
+    return not (meaning.phase or meaning.link_frequency or meaning.data_only or meaning.read)
