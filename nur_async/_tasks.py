@@ -14,7 +14,7 @@ FIRST_RETRY = 0.05
 LONGEST_RETRY = 5.0
 
 
-class Signal:
+class Notifier:
     """Wakes everyone who waits now. Unlike `asyncio.Event` it has no state to clear."""
 
     def __init__(self) -> None:
@@ -45,14 +45,14 @@ class Signal:
         return True
 
 
-class Line:
+class WaitQueue:
     """Tasks that wait for the same thing, and get it one at a time in the order of coming."""
 
     def __init__(self, is_ready: Callable[[], object]) -> None:
         self._is_ready = is_ready
         self.waiting: deque[asyncio.Future[bool]] = deque()
 
-    def call_next(self, known_ready: bool = False) -> None:
+    def wake_next(self, known_ready: bool = False) -> None:
         """Wake the first in line, if there is something for it."""
         if self.waiting and (known_ready or self._is_ready()):
             _release(self.waiting[0], True)
@@ -62,13 +62,13 @@ class Line:
         ticket: asyncio.Future[bool] = asyncio.Future(loop=loop)
         self.waiting.append(ticket)
         if is_ready:
-            loop.call_soon(self.call_next)
+            loop.call_soon(self.wake_next)
         return ticket
 
     def leave(self, ticket: asyncio.Future[bool]) -> None:
         self.waiting.remove(ticket)
         if self.waiting:
-            ticket.get_loop().call_soon(self.call_next)
+            ticket.get_loop().call_soon(self.wake_next)
 
     async def take_turn(self) -> None:
         """Return when there is something to take, and nobody who came earlier waits for it."""

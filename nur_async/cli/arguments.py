@@ -27,7 +27,7 @@ from nur_async.gen2 import (
     TagSelector,
     password_value,
 )
-from nur_async.services.override import Loan
+from nur_async.services.override import Override
 
 if TYPE_CHECKING:
     from nur_async.drivers.metratec.reader import MetratecReader
@@ -101,7 +101,7 @@ async def connect(
 ) -> "AsyncIterator[NurReader | MetratecReader]":
     """The open reader, with `--power` and `--antenna` in force until the block ends."""
     reader = cast("NurReader | MetratecReader", open_reader(url, record=record, name=name))
-    async with reader, Loan(power=power is not None, antennas=bool(antennas)).of(reader):
+    async with reader, Override(power=power is not None, antennas=bool(antennas)).of(reader):
         if power is not None:
             check_power("--power", power, reader.info)
             await reader.set_power(power)

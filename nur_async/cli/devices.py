@@ -14,7 +14,7 @@ from nur_async.cli.running import after, end_with_pipe, run, tell
 from nur_async.drivers.nur.reader import NurReader
 from nur_async.errors import UnsupportedError
 from nur_async.events import Event
-from nur_async.services.override import Loan
+from nur_async.services.override import Override
 from nur_async.services.plain import utc
 
 
@@ -89,7 +89,7 @@ def antennas(
         async with args.connect(url, record) as reader:
             if isinstance(reader, NurReader):
                 # Only a port that is in use can be measured.
-                async with Loan(power=False, antennas=bool(only)).of(reader):
+                async with Override(power=False, antennas=bool(only)).of(reader):
                     await args.use_antennas(reader, only)
                     return await _measure(reader, args.antennas(only), tune, save)
             if only:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any, Generic, Literal, Protocol, TypeAlias, TypeVar
 
 from nur_async import _checks as check
-from nur_async._tasks import Line
+from nur_async._tasks import WaitQueue
 from nur_async.errors import NurError, StreamError
 from nur_async.gen2 import Batch
 
@@ -65,7 +65,7 @@ class Backlog(Generic[T]):
         self._allowance = OVERRUN_BYTES
         self._error: NurError | None = None
         self._error_repeats = False
-        self._line = Line(self._has_news)
+        self._line = WaitQueue(self._has_news)
         self._loop: asyncio.AbstractEventLoop | None = None
         self._clock: Callable[[], float] = float
         self._turn_ends = 0.0
@@ -91,7 +91,7 @@ class Backlog(Generic[T]):
         self._reports.append((report, count, watched))
         self._weight += count or 1  # empty reports take memory too
         self.watched = watched
-        self._line.call_next(known_ready=True)
+        self._line.wake_next(known_ready=True)
         if self._weight >= self._limit or self.full:
             self._overflow(size)
 
@@ -114,7 +114,7 @@ class Backlog(Generic[T]):
         """Consumers get what is queued, and then one of them gets `error`."""
         if not self.ended:
             self.ended, self.full, self._error = True, False, error
-            self._line.call_next()
+            self._line.wake_next()
             self._producer.changed()
 
     def discard(self, complaint: NurError | None = None) -> None:

@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any, ClassVar, Self, TypeVar, overload
 
 from nur_async import gen2
-from nur_async._typed import typed
+from nur_async._checks import typed
 from nur_async.core import USUAL_TIMEOUT
 from nur_async.core.flow import Job
 from nur_async.core.link import Link, Options

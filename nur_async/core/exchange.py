@@ -13,7 +13,7 @@ from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 from typing import Generic, NamedTuple, TypeVar, cast
 
-from nur_async._tasks import Signal
+from nur_async._tasks import Notifier
 from nur_async.core import USUAL_TIMEOUT
 from nur_async.core.capture import Recorder
 from nur_async.errors import CommandTimeout, ConnectionLost, NurError
@@ -72,7 +72,7 @@ class Exchanger(Receiver, ABC, Generic[Q, R]):
         self._loop = asyncio.get_running_loop()
         self._transport: asyncio.Transport | None = None
         self._turn = asyncio.Lock()
-        self._changed = Signal()
+        self._changed = Notifier()
         self._alarm: asyncio.TimerHandle | None = None
         self._unanswered: list[Sent[Q]] = []
         self._suspect = False
@@ -146,7 +146,7 @@ class Exchanger(Receiver, ABC, Generic[Q, R]):
                     _mark_unknown(error, traits.name)
                 raise
 
-    async def knock(self, request: Q, timeout: float) -> R | None:
+    async def probe(self, request: Q, timeout: float) -> R | None:
         """Send at once and wait briefly, for a reader that may rightly stay silent."""
         async with self._turn:
             return await self._attempt(request, self._traits(request).kind, timeout)

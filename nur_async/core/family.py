@@ -13,7 +13,7 @@ class Family(Protocol):
     label: str
     stats: Stats
     events: Hub
-    settings: Settings
+    desired: Settings
 
     @property
     def last_heard(self) -> float: ...
@@ -34,7 +34,7 @@ class Family(Protocol):
     async def refresh(self) -> None:
         """Make up for a reboot that may have gone unnoticed."""
 
-    async def farewell(self) -> None:
+    async def shut_down(self) -> None:
         """Turn the radio off before closing."""
 
     def part(self) -> None:

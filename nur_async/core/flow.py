@@ -6,7 +6,7 @@ from typing import Any, Generic, TypeVar
 
 from nur_async.core.backlog import Overflow
 from nur_async.core.machine import Cadence
-from nur_async.core.outlets import Outlets
+from nur_async.core.outlets import FanOut
 from nur_async.events import Event
 from nur_async.info import Stats
 
@@ -42,15 +42,15 @@ class Job(ABC, Generic[T]):
     def decode(self, report: Any, watched: float) -> T: ...
 
 
-class Flow(Outlets):
+class StreamState(FanOut):
     def __init__(
         self,
         job: Job[Any],
         buffer: int,
         overflow: Overflow,
         stats: Stats,
-        on_demand: Callable[["Flow"], None],
-        on_change: Callable[["Flow"], None],
+        on_demand: Callable[["StreamState"], None],
+        on_change: Callable[["StreamState"], None],
     ) -> None:
         super().__init__(job.decode, buffer, overflow)
         self.job, self._stats = job, stats

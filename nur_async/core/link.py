@@ -36,7 +36,7 @@ from nur_async.info import ReaderInfo, Stats
 
 P = TypeVar("P", bound=Exchanger[Any, Any])
 
-KNOCK_SECONDS = 0.5
+PROBE_SECONDS = 0.5
 _BOOT_POLL_SECONDS = 0.1
 _MOST_FINDINGS = 16
 
@@ -70,7 +70,7 @@ class Link(ABC, Generic[P]):
         self.info: ReaderInfo | None = None
         self.stats = Stats()
         self.events = Hub(self.stats)
-        self.settings = Settings(self._settings_changed)
+        self.desired = Settings(self._settings_changed)
         self.recorder: Recorder | None = None
         self.machine = Machine(
             Policy(
@@ -98,7 +98,7 @@ class Link(ABC, Generic[P]):
     def new_protocol(self, *shared: Any) -> P: ...
 
     @abstractmethod
-    async def knock(self) -> bool:
+    async def probe(self) -> bool:
         """Try once, briefly, to get the attention of a reader in any state."""
 
     @abstractmethod
@@ -116,10 +116,10 @@ class Link(ABC, Generic[P]):
     async def refresh(self) -> None: ...
 
     @abstractmethod
-    async def farewell(self) -> None: ...
+    async def shut_down(self) -> None: ...
 
     @abstractmethod
-    def last_words(self) -> None:
+    def send_shutdown(self) -> None:
         """Send the farewell's commands without waiting for their replies."""
 
     async def check_health(self) -> None:
@@ -180,30 +180,30 @@ class Link(ABC, Generic[P]):
 
     async def apply_settings(self, names: Collection[str] | None = None) -> None:
         """Apply these wishes, or all. A refusal is noted, and the others still go."""
-        wishes = self.settings.wishes
+        wishes = self.desired.wishes
         for name in sorted((n for n in wishes if names is None or n in names), key=self.wish_order):
             try:
-                self.settings.applied(name, await self.apply(name, wishes[name]))
+                self.desired.applied(name, await self.apply(name, wishes[name]))
             except NotReadyError:
                 raise
             except (CommandError, UnsupportedError) as error:
-                self.settings.refused(name, str(error))
+                self.desired.refused(name, str(error))
         if self.up:
             self.warn_of_shortfalls()
 
     def require_radio(self) -> None:
         """Raise if a refused setting keeps the radio off."""
-        if name := self.settings.bar:
+        if name := self.desired.bar:
             raise SetupRejectedError(self.shortfalls()[name], fields=(name,))
 
     def shortfalls(self) -> dict[str, str]:
         """In words, each wish that the present reader has not taken in full."""
         words = {}
-        for name, shortfall in self.settings.shortfalls.items():
+        for name, shortfall in self.desired.shortfalls.items():
             words[name] = shortfall.message
             if shortfall.refused:
                 words[name] = f"the setting '{name}' is not in force: {shortfall.message}"
-            if name == self.settings.bar:
+            if name == self.desired.bar:
                 words[name] += "; the radio stays off until another is set"
         return words
 
@@ -260,8 +260,8 @@ class Link(ABC, Generic[P]):
             raise ConnectError(
                 f"{self.label} cannot be opened: {printable(repr(error))}"
             ) from error
-        refusal = self.settings.shortfalls.get(REGION)
-        if first and refusal and refusal.refused and self.settings.is_from_creation(REGION):
+        refusal = self.desired.shortfalls.get(REGION)
+        if first and refusal and refusal.refused and self.desired.is_from_creation(REGION):
             raise ConnectError(f"{self.label} failed while connecting: {refusal.message}")
 
     def announce(self) -> None:
@@ -279,7 +279,7 @@ class Link(ABC, Generic[P]):
 
     def part(self) -> None:
         if self.has_connection and self._has_answered:  # else it may be no reader at all
-            self.last_words()
+            self.send_shutdown()
 
     def interrupt(self, error: ConnectionLost) -> None:
         if self._has_protocol:
@@ -349,7 +349,7 @@ class Link(ABC, Generic[P]):
         while True:
             protocol.revive()
             try:
-                if await self.knock():
+                if await self.probe():
                     self._has_answered = self._answered_now = True
                     await self.handshake()
                     if not protocol.failure:
@@ -373,7 +373,7 @@ class Link(ABC, Generic[P]):
         self.radio.reconsider()
         if wished:
             self.events.publish(SettingChanged(wished, asyncio.current_task()), by_name_only=True)
-            if wished in self.settings.shortfalls:
+            if wished in self.desired.shortfalls:
                 self.warn(ReaderWarning(self.shortfalls()[wished]))
 
 

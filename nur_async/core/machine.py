@@ -192,7 +192,7 @@ class Machine:
         """Whether something must be undone before an operation."""
         if self.radio is RadioState.OFF:
             return False
-        return needs_radio or self.radio in (RadioState.BORROWED, RadioState.DISMISSED)
+        return needs_radio or self.radio in (RadioState.RESTORE_PENDING, RadioState.STOP_PENDING)
 
     def operation_ended(self, now: float) -> None:
         if self.radio is RadioState.OFF and now < self._left_air_at + LONGEST_ABSENCE:
@@ -262,7 +262,7 @@ class Machine:
         """
         if self.radio not in ON_AIR:
             return False
-        was_doubted = self.radio is RadioState.DOUBTED
+        was_doubted = self.radio is RadioState.UNKNOWN
         silent_for = asked_at - self.clock.last_sign + CLOCK_SLACK
         patience = self._silence.patience(self.clock.longest_round)
         prompt = now - asked_at <= PROMPT_ANSWER
@@ -292,7 +292,7 @@ class Machine:
         """The reader has named a fault after which it may have ended the run."""
         self._silence.explained()
         self.doubt(now, within=max(START_RETRY, min(2 * (self.clock.longest_round or 0), 3.0)))
-        if self.radio is RadioState.DOUBTED:
+        if self.radio is RadioState.UNKNOWN:
             self._not_before = self._started_at + START_RETRY
 
     def hurry(self, deadline: float) -> None:
@@ -381,9 +381,9 @@ class Machine:
     def _chores(self, last_heard: float) -> Iterator[Due]:
         cadence, radio = self._cadence, self.radio
         check_at = min(self._checked_at + cadence.check_every, self._check_by)
-        if radio in (RadioState.BORROWED, RadioState.DISMISSED):
+        if radio in (RadioState.RESTORE_PENDING, RadioState.STOP_PENDING):
             yield Due(self._not_before, Action.UNDO)
-        elif radio is RadioState.DOUBTED:
+        elif radio is RadioState.UNKNOWN:
             yield Due(self._not_before, Action.RESTORE)
         elif radio is RadioState.OFF and self.wanted:
             yield Due(self._not_before, Action.RESTORE if self._restore_owed else Action.START)

@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import Any, Generic, Self, TypeVar, cast
 
 from nur_async import _checks as check
-from nur_async._tasks import Line, now, require_loop
+from nur_async._tasks import WaitQueue, now, require_loop
 from nur_async.errors import ConnectionLost
 from nur_async.events import ConnectionEvent, Event, ReaderWarning
 from nur_async.info import Stats
@@ -31,7 +31,7 @@ class _Mailbox:
         self.queue: deque[Event] = deque()
         self.ended = False
         self.error: ConnectionLost | None = None
-        self.line = Line(self.has_news)
+        self.line = WaitQueue(self.has_news)
 
     def has_news(self) -> bool:
         return bool(self.queue) or self.ended
@@ -43,7 +43,7 @@ class _Mailbox:
         """Whether there was room. If not, the oldest goes; connection events go last."""
         queue = self.queue
         queue.append(event)
-        self.line.call_next()
+        self.line.wake_next()
         if len(queue) <= self._buffer:
             return True
         del queue[next((i for i, e in enumerate(queue) if not isinstance(e, ConnectionEvent)), 0)]
@@ -52,7 +52,7 @@ class _Mailbox:
     def end(self, error: ConnectionLost | None) -> None:
         if not self.ended:
             self.ended, self.error = True, error
-            self.line.call_next()
+            self.line.wake_next()
 
 
 class Subscription(Generic[E]):

@@ -13,7 +13,7 @@ _CLOCK_SLACK = 1e-4
 _ONLY_TEES = "only the tees were read, so this source has kept nothing"
 
 
-class Outlets(ABC):
+class FanOut(ABC):
     """A source subclasses it, to hear what its consumers do."""
 
     own_buffer_is_small = False

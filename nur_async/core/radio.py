@@ -10,9 +10,9 @@ import logging
 from collections.abc import Awaitable, Callable
 from typing import TypeAlias
 
-from nur_async._tasks import Signal, now
+from nur_async._tasks import Notifier, now
 from nur_async.core.family import Family
-from nur_async.core.flow import Flow
+from nur_async.core.flow import StreamState
 from nur_async.core.machine import PULSE, Machine, Verdict
 from nur_async.core.states import RadioState
 from nur_async.errors import (
@@ -38,12 +38,12 @@ log = logging.getLogger("nur_async.stream")
 class Radio:
     """The runner's hands. It changes no state itself, and tells the machine what happened."""
 
-    def __init__(self, family: Family, machine: Machine, changed: Signal) -> None:
+    def __init__(self, family: Family, machine: Machine, changed: Notifier) -> None:
         self._family, self._machine, self._changed = family, machine, changed
         self._steps: dict[str, Step] = {}
-        self.flow: Flow | None = None
+        self.flow: StreamState | None = None
         """The stream that the application has open."""
-        self.sink: Flow | None = None
+        self.sink: StreamState | None = None
         """The stream that was started last. Late reports are still its own."""
         self._sink_is_at_rest = True
         self._next_pulse: asyncio.TimerHandle | None = None
@@ -56,11 +56,11 @@ class Radio:
     def will_undo(self, key: str) -> bool:
         return key in self._steps
 
-    def is_rid_of(self, flow: Flow) -> bool:
+    def is_rid_of(self, flow: StreamState) -> bool:
         """Whether all that was done for this stream has been undone."""
         return self.sink is not flow or self._sink_is_at_rest
 
-    def attach(self, flow: Flow) -> None:
+    def attach(self, flow: StreamState) -> None:
         if self.flow:
             raise StreamError("this reader already runs a stream; leave that one first")
         flow.begun, self.flow = True, flow
@@ -76,7 +76,7 @@ class Radio:
             elif self._sink_is_at_rest:
                 self.sink = None
         flow = self.flow
-        held = not flow or flow.full or flow.paused or self._family.settings.bar is not None
+        held = not flow or flow.full or flow.paused or self._family.desired.bar is not None
         self._machine.want(not held)
         self._changed.notify()
 

@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterable
 from typing import Protocol, Self, TypeVar, Unpack, overload, runtime_checkable
 
-from nur_async._typed import typed
+from nur_async._checks import typed
 from nur_async.core.keywords import ReaderOptions
 from nur_async.core.notifications import Subscription
 from nur_async.core.stream import InventoryStream, Overflow

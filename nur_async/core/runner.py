@@ -9,7 +9,7 @@ import contextlib
 import logging
 from collections.abc import Awaitable, Callable
 
-from nur_async._tasks import Signal, now, outlast, require_loop
+from nur_async._tasks import Notifier, now, outlast, require_loop
 from nur_async.core.family import Family
 from nur_async.core.machine import CLOCK_SLACK, Action, Machine
 from nur_async.core.radio import Radio
@@ -17,7 +17,7 @@ from nur_async.core.states import LinkState, RadioState
 from nur_async.errors import CommandError, ConnectError, ConnectionLost, NurError
 from nur_async.events import Connected, Disconnected
 
-FAREWELL_SECONDS = 1.0
+SHUTDOWN_SECONDS = 1.0
 _FAREWELL_HOLD = 0.5
 _LAP_POLL = 0.005  # a signal would cost time at every report
 _NOT_OPEN = "the reader is not open; use `async with`"
@@ -30,7 +30,7 @@ log = logging.getLogger("nur_async.link")
 class Runner:
     def __init__(self, family: Family, machine: Machine, timeout: float) -> None:
         self._family, self._machine, self._timeout = family, machine, timeout
-        self.changed = Signal()
+        self.changed = Notifier()
         self.radio = Radio(family, machine, self.changed)
         self.outage = _NOT_OPEN
         """Why the link is not up."""
@@ -147,7 +147,7 @@ class Runner:
         """Without `tidy`, what was borrowed is left to the runner's task."""
         machine = self._machine
         try:
-            if tidy and machine.radio is RadioState.BORROWED:
+            if tidy and machine.radio is RadioState.RESTORE_PENDING:
                 with contextlib.suppress(NurError):  # the runner's task tries again
                     await self.radio.undo()
         finally:
@@ -292,10 +292,10 @@ class Runner:
             if self._was_up:
                 self._machine.hurry(now() + _FAREWELL_HOLD)
                 with contextlib.suppress(NurError, TimeoutError):
-                    async with asyncio.timeout(FAREWELL_SECONDS), self._turn:
+                    async with asyncio.timeout(SHUTDOWN_SECONDS), self._turn:
                         self._family.revive()
                         await self.radio.undo()
-                        await self._family.farewell()
+                        await self._family.shut_down()
                         done = True
         finally:
             if not done:

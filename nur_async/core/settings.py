@@ -61,7 +61,7 @@ class Settings:
         shortfall = self._shortfalls.get(name)
         return None if shortfall and shortfall.refused else self._wishes.get(name)
 
-    def wish(self, name: str, value: object, shortfall: str | None = None) -> None:
+    def remember(self, name: str, value: object, shortfall: str | None = None) -> None:
         """Remember what the reader has just taken, in full or with a `shortfall`."""
         self._wishes.pop(name, None)
         self._wishes[name] = value

@@ -44,15 +44,15 @@ class LinkEvent(Enum):
 class RadioState(Enum):
     OFF = auto()
     """Nothing runs, and nothing is to be undone."""
-    BORROWED = auto()
+    RESTORE_PENDING = auto()
     """No stream is known to run, but a change is still to be undone."""
     STARTING = auto()
     RUNNING = auto()
     ENDED = auto()
     """The reader has announced the end of its run. A start command is enough."""
-    DOUBTED = auto()
+    UNKNOWN = auto()
     """The reader may have ended the run, or rebooted, without a word."""
-    DISMISSED = auto()
+    STOP_PENDING = auto()
     """It runs, for a stream that is full, paused or gone."""
     STOPPING = auto()
     UNDOING = auto()
@@ -96,44 +96,44 @@ LINK_MOVES: dict[LinkState, dict[LinkEvent, LinkState]] = {
 
 RADIO_MOVES: dict[RadioState, dict[RadioEvent, RadioState]] = {
     RadioState.OFF: {
-        RadioEvent.BORROW: RadioState.BORROWED,
+        RadioEvent.BORROW: RadioState.RESTORE_PENDING,
         RadioEvent.START: RadioState.STARTING,
     },
-    RadioState.BORROWED: {
+    RadioState.RESTORE_PENDING: {
         RadioEvent.UNDO: RadioState.UNDOING,
         RadioEvent.LINK_LOST: RadioState.OFF,
     },
     RadioState.STARTING: {
         RadioEvent.STARTED: RadioState.RUNNING,
-        RadioEvent.START_FAILED: RadioState.BORROWED,
+        RadioEvent.START_FAILED: RadioState.RESTORE_PENDING,
         RadioEvent.READER_STOPPED: RadioState.ENDED,
-        RadioEvent.DOUBT: RadioState.DOUBTED,
-        RadioEvent.DISMISS: RadioState.DISMISSED,
+        RadioEvent.DOUBT: RadioState.UNKNOWN,
+        RadioEvent.DISMISS: RadioState.STOP_PENDING,
         RadioEvent.LINK_LOST: RadioState.OFF,
     },
     RadioState.RUNNING: {
         RadioEvent.READER_STOPPED: RadioState.ENDED,
-        RadioEvent.DOUBT: RadioState.DOUBTED,
-        RadioEvent.DISMISS: RadioState.DISMISSED,
+        RadioEvent.DOUBT: RadioState.UNKNOWN,
+        RadioEvent.DISMISS: RadioState.STOP_PENDING,
         RadioEvent.UNDO: RadioState.STOPPING,
         RadioEvent.LINK_LOST: RadioState.OFF,
     },
     RadioState.ENDED: {
         RadioEvent.START: RadioState.STARTING,
-        RadioEvent.START_FAILED: RadioState.BORROWED,
-        RadioEvent.DISMISS: RadioState.BORROWED,
+        RadioEvent.START_FAILED: RadioState.RESTORE_PENDING,
+        RadioEvent.DISMISS: RadioState.RESTORE_PENDING,
         RadioEvent.UNDO: RadioState.UNDOING,
         RadioEvent.LINK_LOST: RadioState.OFF,
     },
-    RadioState.DOUBTED: {
-        RadioEvent.START_FAILED: RadioState.BORROWED,
-        RadioEvent.DISMISS: RadioState.DISMISSED,
+    RadioState.UNKNOWN: {
+        RadioEvent.START_FAILED: RadioState.RESTORE_PENDING,
+        RadioEvent.DISMISS: RadioState.STOP_PENDING,
         RadioEvent.UNDO: RadioState.STOPPING,
         RadioEvent.LINK_LOST: RadioState.OFF,
     },
-    RadioState.DISMISSED: {
-        RadioEvent.START_FAILED: RadioState.BORROWED,
-        RadioEvent.READER_STOPPED: RadioState.BORROWED,
+    RadioState.STOP_PENDING: {
+        RadioEvent.START_FAILED: RadioState.RESTORE_PENDING,
+        RadioEvent.READER_STOPPED: RadioState.RESTORE_PENDING,
         RadioEvent.UNDO: RadioState.STOPPING,
         RadioEvent.LINK_LOST: RadioState.OFF,
     },
@@ -141,16 +141,16 @@ RADIO_MOVES: dict[RadioState, dict[RadioEvent, RadioState]] = {
         RadioEvent.READER_STOPPED: RadioState.UNDOING,
         RadioEvent.STOPPED: RadioState.UNDOING,
         RadioEvent.UNDONE: RadioState.OFF,
-        RadioEvent.UNDO_FAILED: RadioState.DISMISSED,
+        RadioEvent.UNDO_FAILED: RadioState.STOP_PENDING,
         RadioEvent.LINK_LOST: RadioState.OFF,
     },
     RadioState.UNDOING: {
         RadioEvent.UNDONE: RadioState.OFF,
-        RadioEvent.UNDO_FAILED: RadioState.BORROWED,
+        RadioEvent.UNDO_FAILED: RadioState.RESTORE_PENDING,
         RadioEvent.LINK_LOST: RadioState.OFF,
     },
 }
 
 # A tuple is searched by identity, which is quicker than hashing an enum for each report.
-ON_AIR = (RadioState.RUNNING, RadioState.DOUBTED, RadioState.DISMISSED, RadioState.STOPPING)
+ON_AIR = (RadioState.RUNNING, RadioState.UNKNOWN, RadioState.STOP_PENDING, RadioState.STOPPING)
 """The states in which the reader is taken to run rounds."""

@@ -9,9 +9,9 @@ from typing import Any, Generic, Self, TypeVar
 from nur_async import _checks as check
 from nur_async._tasks import now, shielded
 from nur_async.core.backlog import DEFAULT_BUFFER, Backlog, Overflow
-from nur_async.core.flow import Flow, Job
+from nur_async.core.flow import Job, StreamState
 from nur_async.core.link import Link
-from nur_async.core.outlets import Outlets
+from nur_async.core.outlets import FanOut
 from nur_async.errors import ConnectionLost, StreamError
 from nur_async.gen2 import Batch, TagRead
 
@@ -76,7 +76,7 @@ class _Control:
 
     def __init__(self, link: Link[Any], job: Job[Any], buffer: int, overflow: Overflow) -> None:
         self._link, self._runner = link, link.runner
-        self.flow = Flow(job, buffer, overflow, link.stats, self._begin, self._changed)
+        self.flow = StreamState(job, buffer, overflow, link.stats, self._begin, self._changed)
         self.reader_name = link.name
         self.entered = False
         self._recorded_heartbeat: float | None = None
@@ -144,7 +144,7 @@ class _Control:
         if not self.entered and self.flow.begun:
             self.flow.abandon(self.flow.own, StreamError(_LEFT))
 
-    def _begin(self, flow: Flow) -> None:
+    def _begin(self, flow: StreamState) -> None:
         link = self._link
         self._runner.check_loop()
         if flow.begun:
@@ -160,10 +160,10 @@ class _Control:
             raise
         flow.runs_in(asyncio.get_running_loop())
         self._record_heartbeat()
-        if link.settings.bar:
+        if link.desired.bar:
             link.warn_of_shortfalls()
 
-    def _changed(self, flow: Flow) -> None:
+    def _changed(self, flow: StreamState) -> None:
         if flow is self._link.radio.flow:
             self._record_heartbeat()
             self._link.radio.reconsider()
@@ -301,7 +301,7 @@ class Tee:
     source running.
     """
 
-    def __init__(self, source: Outlets, buffer: int, overflow: Overflow) -> None:
+    def __init__(self, source: FanOut, buffer: int, overflow: Overflow) -> None:
         self._source = source
         self._backlog: Backlog[TagRead] = source.branch(buffer, overflow)
 
@@ -344,7 +344,7 @@ def reader_name_of(stream: InventoryStream) -> str | None:
     return stream._control.reader_name  # noqa: SLF001 - so that a stream shows no internals
 
 
-def ask_for_heartbeat(source: Outlets, backlog: Backlog[Any], heartbeat: float | None) -> None:
+def ask_for_heartbeat(source: FanOut, backlog: Backlog[Any], heartbeat: float | None) -> None:
     if heartbeat is not None:
         backlog.heartbeat = check.seconds("heartbeat", heartbeat)
         source.needs_changed()

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from ipaddress import IPv4Address
 
 from nur_async import _checks as check
+from nur_async._checks import typed
 from nur_async._tasks import cancel_and_wait
 from nur_async._text import missing_extra, printable
-from nur_async._typed import typed
 from nur_async.errors import ConnectError, UnsupportedError
 from nur_async.services import udp_query
 from nur_async.transport import serial

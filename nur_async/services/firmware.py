@@ -9,8 +9,8 @@ from collections.abc import AsyncIterator, Callable
 from dataclasses import dataclass, field
 
 from nur_async import _checks as check
+from nur_async._checks import typed
 from nur_async._text import printable
-from nur_async._typed import typed
 from nur_async.core import USUAL_TIMEOUT
 from nur_async.core.link import Options
 from nur_async.drivers.nur.flashing import FlashingLink

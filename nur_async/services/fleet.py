@@ -5,9 +5,9 @@ import weakref
 from collections.abc import AsyncIterator, Callable, Mapping
 from typing import Self
 
-from nur_async._tasks import Line, cancel_and_wait, require_loop
-from nur_async._typed import typed
-from nur_async.core.outlets import Outlets
+from nur_async._checks import typed
+from nur_async._tasks import WaitQueue, cancel_and_wait, require_loop
+from nur_async.core.outlets import FanOut
 from nur_async.core.reader import Reader
 from nur_async.core.stream import (
     DEFAULT_BUFFER,
@@ -26,7 +26,7 @@ __all__ = ["Fleet", "Health"]
 _WAITING_READS = 1000  # past these, reads wait in each reader's own stream
 
 
-class _Merged(Outlets):
+class _Merged(FanOut):
     """Where the members' batches meet."""
 
     own_buffer_is_small = True
@@ -34,7 +34,7 @@ class _Merged(Outlets):
     def __init__(self) -> None:
         super().__init__(lambda batch, _: batch, _WAITING_READS, "pause")
         self.members: list[Member] = []
-        self._room = Line(lambda: not self.full)
+        self._room = WaitQueue(lambda: not self.full)
         self._shared_room = 0
         """So many more reads come in turns, since the queue has lately been full."""
 
@@ -59,7 +59,7 @@ class _Merged(Outlets):
         """Each tee counts its own."""
 
     def needs_changed(self) -> None:
-        self._room.call_next()
+        self._room.wake_next()
         if (heartbeat := self.heartbeat) is not None:
             for member in self.members:
                 member.ask_for_heartbeat(heartbeat)
@@ -69,7 +69,7 @@ class _HealthChanges:
     def __init__(self, members: list[Member], require_loop: Callable[[], None]) -> None:
         self._members, self._require_loop = members, require_loop
         self._told: dict[str, object] = {}
-        self.line = Line(self._has_news)
+        self.line = WaitQueue(self._has_news)
 
     def __aiter__(self) -> Self:
         return self
@@ -86,7 +86,7 @@ class _HealthChanges:
 
     async def aclose(self) -> None:
         self._members = []
-        self.line.call_next()
+        self.line.wake_next()
 
     def _next_changed(self) -> Member | None:
         return next((m for m in self._members if self._told.get(m.name) != m.news), None)
@@ -200,6 +200,6 @@ class Fleet:
 
     def _health_changed(self) -> None:
         for watcher in self._watchers:
-            watcher.line.call_next()
+            watcher.line.wake_next()
         if all(member.has_ended for member in self._members.values()):
             self._merged.end()

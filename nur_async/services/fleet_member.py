@@ -22,7 +22,7 @@ from nur_async.errors import CommandError, NotReadyError, NurError, UnsupportedE
 from nur_async.events import Connected, Disconnected, Event, ReaderWarning
 from nur_async.gen2 import Batch
 from nur_async.info import ReaderInfo, Stats
-from nur_async.services.override import Loan
+from nur_async.services.override import Override
 from nur_async.services.reader_config import ReaderConfig, apply_settings, make_reader, new_stream
 
 _HEALTHY_AFTER = 10.0
@@ -69,7 +69,7 @@ class Member:
         self.reader = make_reader(config, name)
         new_stream(config, self.reader)  # refuses what the family lacks now, not at every retry
         has_power = config.power_dbm is not None or bool(config.antenna_power_dbm)
-        self._loan = Loan(
+        self._loan = Override(
             power=config.restore and has_power, antennas=config.restore and bool(config.antennas)
         )
         self.has_ended = False
@@ -185,7 +185,7 @@ class Member:
     def _keep_radio_off(self, error: Exception) -> None:
         """Else a command would transmit without the region or power of the configuration."""
         if isinstance(self.reader, BaseReader):
-            settings, config = link_of(self.reader).settings, self._config
+            settings, config = link_of(self.reader).desired, self._config
             for name in (REGION, POWER, ANTENNA_POWER):
                 field = _FIELD_OF_SETTING[name]
                 is_asked = getattr(config, field) not in (None, {}) or field in (config.setup or {})

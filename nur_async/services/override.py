@@ -28,7 +28,7 @@ log = logging.getLogger("nur_async.loan")
 _Step = Callable[[], Awaitable[object]]
 
 
-class Loan:
+class Override:
     """Remembers what the reader had until it is back, also from one `of` block to the next."""
 
     def __init__(self, *, power: bool, antennas: bool) -> None:

@@ -6,7 +6,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any, cast
 
 from nur_async import _checks as check
-from nur_async._typed import typed
+from nur_async._checks import typed
 from nur_async.core.options import InventoryOptions
 from nur_async.core.reader import Reader, open_reader
 from nur_async.core.stream import DEFAULT_BUFFER, InventoryStream, Overflow

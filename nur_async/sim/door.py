@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from nur_async import _checks as check
-from nur_async._typed import typed
+from nur_async._checks import typed
 from nur_async.sim.field import sgtin_96
 from nur_async.sim.scene import Scene
 from nur_async.sim.tag import SimTag

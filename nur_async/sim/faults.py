@@ -6,7 +6,7 @@ from enum import StrEnum
 from typing import Literal, TypedDict, Unpack
 
 from nur_async import _checks as check
-from nur_async._typed import typed
+from nur_async._checks import typed
 
 
 class Fault(StrEnum):

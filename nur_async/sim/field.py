@@ -9,7 +9,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple, Unpack
 
 from nur_async import _checks as check
-from nur_async._typed import typed
+from nur_async._checks import typed
 from nur_async.gen2 import Filter, FilterTarget, Select, SelectState, Target
 from nur_async.sim.tag import SimTag, TagOptions, made_up_tid
 

@@ -10,7 +10,7 @@ from itertools import pairwise
 from typing import NamedTuple, Unpack
 
 from nur_async import _checks as check
-from nur_async._typed import typed
+from nur_async._checks import typed
 from nur_async.gen2 import Select
 from nur_async.sim.field import Echo, TagField, power_to_spare, takes_part
 from nur_async.sim.tag import SimTag, TagOptions

@@ -8,7 +8,7 @@ import tempfile
 from collections.abc import AsyncIterator
 from typing import cast
 
-from nur_async._typed import typed
+from nur_async._checks import typed
 from nur_async.errors import UnsupportedError
 from nur_async.sim.simulator import Simulator
 

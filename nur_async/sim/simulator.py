@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import ClassVar, NamedTuple, Protocol
 
 from nur_async import _checks as check
-from nur_async._typed import typed
+from nur_async._checks import typed
 from nur_async.sim.faults import Faults
 from nur_async.sim.field import TagField
 from nur_async.sim.scene import Scene

@@ -6,7 +6,7 @@ from binascii import crc_hqx
 from typing import TypedDict
 
 from nur_async import _checks as check
-from nur_async._typed import typed
+from nur_async._checks import typed
 from nur_async.errors import TagErrorCode
 from nur_async.gen2 import (
     MAX_EPC_WORDS,

@@ -7,7 +7,7 @@ import signal
 import pytest
 
 from nur_async import NurReader
-from nur_async.services.override import Loan
+from nur_async.services.override import Override
 from nur_async.sim import MetratecSimulator, NurSimulator, serve_tcp
 from tests.cli.test_processes import nur_process
 from tests.support.clock import until
@@ -81,7 +81,7 @@ async def test_a_signal_puts_the_power_back(sim, command, ending):
 
 async def test_neither_cancelling_nor_a_short_outage_stops_the_return(nur, module):
     async def borrow():
-        async with Loan(power=True, antennas=False).of(nur):
+        async with Override(power=True, antennas=False).of(nur):
             await nur.set_power(13)
             module.unplug()
             await asyncio.Event().wait()
@@ -97,7 +97,7 @@ async def test_neither_cancelling_nor_a_short_outage_stops_the_return(nur, modul
 
 
 async def test_a_reader_that_is_gone_is_named_and_gets_its_power_back_next_time(caplog):
-    module, loan = NurSimulator(), Loan(power=True, antennas=False)
+    module, loan = NurSimulator(), Override(power=True, antennas=False)
     with caplog.at_level(logging.WARNING):
         async with NurReader(module.url) as reader, loan.of(reader):
             await reader.set_power(13)

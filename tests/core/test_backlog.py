@@ -6,7 +6,7 @@ import pytest
 
 from nur_async import Batch, StreamError, TagRead
 from nur_async.core.backlog import Burst
-from nur_async.core.outlets import Outlets
+from nur_async.core.outlets import FanOut
 from nur_async.core.stream import Batches, Items
 from tests.support.clock import take
 
@@ -34,7 +34,7 @@ class Pairs(Burst):
         ]
 
 
-class Source(Outlets):
+class Source(FanOut):
     """Its reports are lists of numbers."""
 
     def __init__(self, buffer=1000, overflow="pause"):

@@ -165,13 +165,13 @@ async def test_distrust_costs_one_barrier(words):
 
 async def test_a_reply_settles_its_own_request_and_those_before_it(words):
     for request in ("get", "mode", "info"):
-        assert await words.knock(request, 0.1) is None
+        assert await words.probe(request, 0.1) is None
     assert [words._oldest(kind) for kind in (None, "mode", "kill")] == ["get", "mode", None]
     words._answer("kill", "stray")
     words._answer("mode", "late")
     assert (words._oldest(None), words.stats.late_replies) == ("info", 2)
     words.replies((1, None, "for info"), (2, None, "for ping"))
-    assert await words.knock("ping", 5) == "for ping"
+    assert await words.probe("ping", 5) == "for ping"
 
 
 async def test_the_first_of_two_replies_to_a_repeated_request_is_kept(words):
@@ -284,4 +284,4 @@ async def test_a_repeat_that_cannot_get_in_step_is_named(words, asked, script):
 async def test_a_knock_on_a_failing_link_raises(words):
     words.at(1, words.interrupt, ConnectionLost("why"))
     with pytest.raises(ConnectionLost):
-        await words.knock("ping", 5)
+        await words.probe("ping", 5)

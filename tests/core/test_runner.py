@@ -83,9 +83,9 @@ async def test_a_close_during_open_and_an_open_during_close():
     ("farewell", "steps", "takes"),
     [(None, "", 0), (9.0, " last_words", 1), (CommandTimeout("no"), " last_words", 0)],
 )
-async def test_close_undoes_and_takes_its_leave(toy, farewell, steps, takes):
+async def test_close_undoes_and_takes_its_leave(toy, shut_down, steps, takes):
     stream, began = await toy.stream().__aenter__(), now()
-    toy.plan["farewell"].append(farewell)
+    toy.plan["farewell"].append(shut_down)
     await toy.runner.close()
     assert (toy.took(), now() - began) == (f"start stop farewell{steps} released", takes)
     assert [read async for read in stream] == [event async for event in toy.heard] == []
@@ -250,12 +250,12 @@ async def test_wishes_go_by_rank_and_a_pinned_serial_is_accepted():
 async def test_a_connect_outlasts_a_reboot_but_not_a_hang_up(reboots):
     toy = Toy()
 
-    async def knock():
-        del toy.knock
+    async def probe():
+        del toy.probe
         toy.protocol.interrupt(Rebooted("booted")) if reboots else toy.cut()
         raise toy.protocol.failure
 
-    toy.knock = knock
+    toy.probe = probe
     if reboots:
         await toy.open()
         assert toy.up

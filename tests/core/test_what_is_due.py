@@ -210,9 +210,9 @@ def test_the_readers_own_stop_is_a_safe_moment_for_a_check(ended_at, due):
     ("silent_for", "answer_takes", "was_running", "radio", "has_died"),
     [
         (1.25, 0, False, RadioState.RUNNING, False),
-        (1.5, 0, False, RadioState.DOUBTED, True),
-        (4, 1, False, RadioState.DOUBTED, True),
-        (4, 1.25, False, RadioState.DOUBTED, False),  # it may only have hung
+        (1.5, 0, False, RadioState.UNKNOWN, True),
+        (4, 1, False, RadioState.UNKNOWN, True),
+        (4, 1.25, False, RadioState.UNKNOWN, False),  # it may only have hung
         (4, 0, True, RadioState.RUNNING, False),
     ],
 )
@@ -221,7 +221,7 @@ def test_what_an_answer_in_mid_round_shows(silent_for, answer_takes, was_running
     now = asked_at + answer_takes
     assert machine.round_cut(asked_at, now, was_running) is has_died
     assert (machine.radio, machine.clock.seconds, machine.clock.last_sign) == (radio, 0.125, now)
-    if radio is RadioState.DOUBTED:
+    if radio is RadioState.UNKNOWN:
         assert machine.hold_requests_until() == now
         assert machine.round_cut(now + 4, now + 4, False) is False  # it is told only once
 
@@ -230,7 +230,7 @@ def test_a_cut_with_the_radio_off_or_before_any_empty_report_shows_no_death():
     machine = connected()
     assert machine.round_cut(50, 50, False) is False
     start(machine, 100, first=True)
-    assert machine.round_cut(104, 104, False) is False and machine.radio is RadioState.DOUBTED
+    assert machine.round_cut(104, 104, False) is False and machine.radio is RadioState.UNKNOWN
 
 
 def test_only_silences_that_were_waited_out_make_a_habit():

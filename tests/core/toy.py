@@ -80,7 +80,7 @@ class Toy(Link):
     def new_protocol(self, *shared):
         return ToyProtocol(*shared)
 
-    async def knock(self):
+    async def probe(self):
         if await self.step("knock") is False:
             await asyncio.sleep(1)
             return False
@@ -104,11 +104,11 @@ class Toy(Link):
     async def check_health(self):
         await self.step("check")
 
-    async def farewell(self):
+    async def shut_down(self):
         assert not self.protocol.failure
         await self.step("farewell")
 
-    def last_words(self):
+    def send_shutdown(self):
         self.steps.append("last_words")
 
 

@@ -99,7 +99,7 @@ ANSWERS = [
 @given(
     mutated(ANSWERS) | st.binary(max_size=40),
     st.builds(
-        rounds.Shape,
+        rounds.RecordFormat,
         st.sampled_from(["INV", "RDT", "WDT"]),
         st.booleans(),
         st.booleans(),
@@ -107,14 +107,14 @@ ANSWERS = [
     ),
     st.integers(0, 3),
 )
-def test_the_metratec_parsers(data, shape, found):
+def test_the_metratec_parsers(data, record_format, found):
     text = data.decode("latin-1")
     for decode in (profile.parse_profile, replies.parse_revision, replies.unprompted_event):
         survives(decode, text)
     survives(replies.parse_reflection_dbm, text, 7)
     survives(replies.parse_number, "RQV", text)
     # The one-pass path may take a round only if the careful one agrees.
-    reads, intact = rounds.decode_reads(text, found, 0, shape)
-    results, whole = rounds.decode_results(text, found, shape)
+    reads, intact = rounds.decode_reads(text, found, 0, record_format)
+    results, whole = rounds.decode_results(text, found, record_format)
     good = [(r.epc or b"", r.rssi, r.antenna) for r in results if not r.error]
     assert ([read[:3] for read in reads], intact) == (good, whole)

@@ -10,7 +10,12 @@ from nur_async.drivers.metratec.finding import all_good, first_good, first_guess
 from nur_async.drivers.metratec.link import MetratecLink
 from nur_async.drivers.metratec.ports import Port, locate, run_at
 from nur_async.drivers.metratec.retry import again_after_reboot
-from nur_async.drivers.metratec.runs import Loans, borrow_all, loans_for, loans_for_kill
+from nur_async.drivers.metratec.runs import (
+    Overrides,
+    override_all,
+    overrides_for,
+    overrides_for_kill,
+)
 from nur_async.drivers.metratec.wire import commands
 from nur_async.drivers.metratec.wire.commands import Request
 from nur_async.drivers.metratec.wire.rounds import TagResult
@@ -35,10 +40,10 @@ class MetratecAccess:
         self, bank: Bank, address: int, words: int, tag: TagSelector, password: Password | None
     ) -> bytes:
         """From the first tag that answers, which then has to give every further packet too."""
-        loans = loans_for(first_guess(tag), password)
+        overrides = overrides_for(first_guess(tag), password)
         self._require_address(address + words)
         data, source = b"", None
-        async with self._reaching(tag, loans) as ports:
+        async with self._reaching(tag, overrides) as ports:
             for at, count in spans(address, words, commands.MAX_READ_WORDS):
                 request = commands.read(bank, at, count)
                 results = await run_at(self._link, ports[:1], request)
@@ -53,9 +58,9 @@ class MetratecAccess:
     async def write(
         self, bank: Bank, address: int, data: bytes, tag: TagSelector, password: Password | None
     ) -> None:
-        loans = loans_for(first_guess(tag), password)
+        overrides = overrides_for(first_guess(tag), password)
         self._require_address(address + len(data) // 2)
-        async with self._reaching(tag, loans) as ports:
+        async with self._reaching(tag, overrides) as ports:
             await write_in_pieces(
                 address,
                 data,
@@ -65,7 +70,7 @@ class MetratecAccess:
 
     @again_after_reboot
     async def write_epc(self, epc: bytes, tag: TagSelector, password: Password | None) -> None:
-        async with self._reaching(tag, loans_for(first_guess(tag), password)) as ports:
+        async with self._reaching(tag, overrides_for(first_guess(tag), password)) as ports:
             request = commands.read(Bank.EPC, 1, 1)
             found = await run_at(self._link, ports, request)
             count = len(found)
@@ -87,30 +92,32 @@ class MetratecAccess:
     async def lock(
         self, areas: LockArea, state: LockState, tag: TagSelector, password: Password | None
     ) -> None:
-        async with self._reaching(tag, loans_for(first_guess(tag), password)) as ports:
+        async with self._reaching(tag, overrides_for(first_guess(tag), password)) as ports:
             for area in areas:
                 await self._do(ports, commands.lock(area, state))
 
     @again_after_reboot
     async def kill(self, tag: TagSelector, password: Password) -> None:
-        async with self._reaching(tag, loans_for_kill(first_guess(tag), password)) as ports:
+        async with self._reaching(tag, overrides_for_kill(first_guess(tag), password)) as ports:
             await self._do(ports, commands.kill())
 
     @again_after_reboot
     async def count(self, tag: TagSelector) -> int:
-        link, loans = self._link, loans_for(first_guess(tag), None)
+        link, overrides = self._link, overrides_for(first_guess(tag), None)
         async with link.operation():
             try:
-                await borrow_all(link, await finding.with_exact_mask(link, tag, loans))
+                await override_all(link, await finding.with_exact_mask(link, tag, overrides))
             except NoTagError:
                 return 0
             return await finding.count(link, tag)
 
     @contextlib.asynccontextmanager
-    async def _reaching(self, tag: TagSelector, loans: Loans) -> AsyncIterator[list[Port]]:
+    async def _reaching(self, tag: TagSelector, overrides: Overrides) -> AsyncIterator[list[Port]]:
         """An operation with its loans made, and the ports at which the tags are."""
         async with self._link.operation():
-            await borrow_all(self._link, await finding.with_exact_mask(self._link, tag, loans))
+            await override_all(
+                self._link, await finding.with_exact_mask(self._link, tag, overrides)
+            )
             yield await locate(self._link, tag)
 
     async def _do(self, ports: list[Port], request: Request) -> list[TagResult]:

@@ -5,7 +5,7 @@ from collections.abc import AsyncIterator, Iterator
 
 from nur_async._text import printable
 from nur_async.core.exchange import Rebooted
-from nur_async.core.link import KNOCK_SECONDS, Link, Options
+from nur_async.core.link import PROBE_SECONDS, Link, Options
 from nur_async.core.settings import REGION
 from nur_async.drivers.metratec.protocol import (
     ONE_PROFILE_TIMEOUT,
@@ -84,7 +84,7 @@ class Conversation(Link[MetratecProtocol]):
             return reply
         if code == "NSS" and self._region_is_refused:
             reply = "ARH"
-        elif code == "NSS" and REGION in self.settings.wishes and self.up:
+        elif code == "NSS" and REGION in self.desired.wishes and self.up:
             raise self._rebooted()
         raise code_error(request.name, reply, self.model)
 
@@ -143,14 +143,14 @@ class Conversation(Link[MetratecProtocol]):
             raise
         protocol.crc, protocol.detecting_crc = on, False
 
-    async def knock(self) -> bool:
-        protocol, patience = self.protocol, min(KNOCK_SECONDS, self.timeout)
+    async def probe(self) -> bool:
+        protocol, patience = self.protocol, min(PROBE_SECONDS, self.timeout)
         protocol.forget_modes()
-        reply = await protocol.knock(commands.BREAK, patience)
+        reply = await protocol.probe(commands.BREAK, patience)
         if reply in replies.BREAK_REPLIES:
             return True
         if reply is None:
-            reply = await protocol.knock(commands.WAKE, patience)
+            reply = await protocol.probe(commands.WAKE, patience)
         if reply is None:
             protocol.crc = not protocol.crc  # in standby it does not even say that a CRC is due
         if reply == replies.AT_REFUSAL:

@@ -19,9 +19,9 @@ class Field:
         self,
         radio: Radio,
         confirm: Callable[[Request], Awaitable[object]],
-        resting: Callable[[str], Request],
+        baseline: Callable[[str], Request],
     ) -> None:
-        self._radio, self._confirm, self._resting = radio, confirm, resting
+        self._radio, self._confirm, self._baseline = radio, confirm, baseline
         self.held: dict[str, Request] = {}
         """Settings that last until their stream ends, where a loan ends with each pause."""
         self._holder: object = None
@@ -49,7 +49,7 @@ class Field:
 
     async def release(self) -> None:
         for key in reversed(list(self.held)):
-            await self._confirm(self._resting(key))
+            await self._confirm(self._baseline(key))
             del self.held[key]
         self._holder = None
 
@@ -66,7 +66,7 @@ class Field:
             await self.release()
 
     async def _after_epc_write(self) -> None:
-        stays_on = "field" in self.held or self._resting("field") == FIELD_ON
+        stays_on = "field" in self.held or self._baseline("field") == FIELD_ON
         if stays_on:
             await self._power_tags_anew()
         self._crc_is_stale = False

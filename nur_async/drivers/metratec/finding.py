@@ -5,7 +5,7 @@ from nur_async.core import identify
 from nur_async.core.access import whole_read
 from nur_async.drivers.metratec.link import MetratecLink
 from nur_async.drivers.metratec.ports import Port, every_port, locate, run_at
-from nur_async.drivers.metratec.runs import Loans, borrow_all
+from nur_async.drivers.metratec.runs import Overrides, override_all
 from nur_async.drivers.metratec.wire import commands
 from nur_async.drivers.metratec.wire.commands import Request
 from nur_async.drivers.metratec.wire.rounds import TagResult
@@ -42,14 +42,14 @@ def first_guess(tag: TagSelector) -> TagSelector:
     return Select(select.bank, select.bit_address, select.mask[: commands.MAX_MASK_BITS // 8])
 
 
-async def with_exact_mask(link: MetratecLink, tag: TagSelector, loans: Loans) -> Loans:
+async def with_exact_mask(link: MetratecLink, tag: TagSelector, overrides: Overrides) -> Overrides:
     """`loans`, with a mask that keeps a `TagRead` from reaching tags with longer EPCs."""
     if not isinstance(tag, TagRead):
-        return loans
+        return overrides
     sighting = tag
 
     async def borrow_mask(select: TagSelector) -> None:
-        await borrow_all(link, {"mask": commands.set_mask(gen2.selection(select))})
+        await override_all(link, {"mask": commands.set_mask(gen2.selection(select))})
 
     async def read(bank: Bank, address: int, words: int, select: TagSelector) -> bytes:
         await borrow_mask(select)
@@ -66,7 +66,7 @@ async def with_exact_mask(link: MetratecLink, tag: TagSelector, loans: Loans) ->
         raise _no_tag(request)
 
     select = await identify.selection_for_read(tag, read, find_pc, commands.MAX_MASK_BITS)
-    return {**loans, "mask": commands.set_mask(select)}
+    return {**overrides, "mask": commands.set_mask(select)}
 
 
 def may_answer_twice(link: MetratecLink) -> bool:

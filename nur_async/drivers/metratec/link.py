@@ -20,7 +20,7 @@ from nur_async.drivers.metratec.wire.commands import (
 )
 from nur_async.drivers.metratec.wire.lines import with_crc
 from nur_async.drivers.metratec.wire.replies import Model, Revision
-from nur_async.drivers.metratec.wire.rounds import Shape
+from nur_async.drivers.metratec.wire.rounds import RecordFormat
 from nur_async.drivers.urls import Address
 from nur_async.errors import (
     CommandError,
@@ -34,7 +34,7 @@ from nur_async.info import ReaderInfo
 _FIRST_NEW_FIRMWARE = (3, 0)
 # A model may lack these. Each other resting setting is needed to act on the right tags.
 _DISPENSABLE = ("epc", "rssi", "tag timeout", "field", "antenna report", ANTENNAS)
-_RESTING = {
+_BASELINE = {
     "end of frame": commands.END_OF_FRAME_ON,
     "verbosity": USUAL_VERBOSITY,
     "epc": Request("SET EPC ON"),
@@ -50,12 +50,12 @@ INPUT_EVENTS = "input events"
 _UNTIL_CLOSE = ("access password", "kill password")
 
 
-class RegionWish(NamedTuple):
+class RegionSetting(NamedTuple):
     region: Region
     ignore_antenna: bool = False
 
 
-class ProfileWish(NamedTuple):
+class ProfileSetting(NamedTuple):
     """A CFG instruction, whose form depends on the firmware."""
 
     key: str
@@ -74,17 +74,17 @@ class MetratecLink(Conversation):
     ) -> None:
         super().__init__(address, options)
         if region:
-            self.settings.wish_from_creation(REGION, RegionWish(region))
+            self.desired.wish_from_creation(REGION, RegionSetting(region))
         self.revision: Revision | None = None
         self.limits: Model | None = None
-        self.shape = Shape(reader=self.name)
+        self.record_format = RecordFormat(reader=self.name)
         self.multiplexed = 0
         self.crc = crc
-        self._resting = dict(_RESTING)
+        self._baseline = dict(_BASELINE)
         self.lacking: set[str] = set()
         """The keys of the resting settings that the present reader refused."""
         self._found_multiplexing = 0
-        self.field = Field(self.radio, self.confirm, self.resting)
+        self.field = Field(self.radio, self.confirm, self.baseline)
 
     @property
     def is_new(self) -> bool:
@@ -101,25 +101,25 @@ class MetratecLink(Conversation):
         That reader would transmit at its default power, and never end a reply of several lines.
         """
         if self.protocol.ends_frames:
-            await self.confirm(self.resting("verbosity"))
+            await self.confirm(self.baseline("verbosity"))
 
     async def change(self, key: str, request: Request) -> None:
         """Make a lasting change inside an operation."""
         if request == FIELD_ON:
             await self._require_region()
         await self.confirm(request)
-        self.settings.wish(key, request)
+        self.desired.remember(key, request)
 
-    async def change_profile(self, wish: ProfileWish) -> None:
+    async def change_profile(self, wish: ProfileSetting) -> None:
         """The same for a CFG instruction."""
         await self._send_profile(wish)
         if wish.slot is None:  # it takes the place of each profile's own
-            self.settings.forget(*(wish._replace(slot=n).name for n in range(LAST_SLOT + 1)))
-        self.settings.wish(wish.name, wish)
+            self.desired.forget(*(wish._replace(slot=n).name for n in range(LAST_SLOT + 1)))
+        self.desired.remember(wish.name, wish)
 
-    async def change_region(self, wish: RegionWish) -> None:
+    async def change_region(self, wish: RegionSetting) -> None:
         await self.send_region(*wish)
-        self.settings.wish(REGION, wish)
+        self.desired.remember(REGION, wish)
 
     def in_slot(self, instruction: str, slot: int | None) -> str:
         """The instruction for one profile, or with `None` for all, as this firmware takes it."""
@@ -129,7 +129,7 @@ class MetratecLink(Conversation):
 
     @property
     def input_events(self) -> list[int]:
-        return [pin for pin in (0, 1) if self.settings.in_force(f"{INPUT_EVENTS}: {pin}")]
+        return [pin for pin in (0, 1) if self.desired.in_force(f"{INPUT_EVENTS}: {pin}")]
 
     @again_after_reboot
     async def configure(self, key: str, request: Request) -> None:
@@ -137,31 +137,31 @@ class MetratecLink(Conversation):
         async with self.operation():
             await self.change(key, request)
 
-    def resting(self, key: str) -> Request:
+    def baseline(self, key: str) -> Request:
         """What a setting is while nothing has borrowed it."""
-        if key == "power saving" and not self.settings.in_force(key):
+        if key == "power saving" and not self.desired.in_force(key):
             return commands.switch("SRI SPM", bool(self.limits and self.limits.saves_power))
-        request: Request | None = self.settings.in_force(key) or self._resting.get(key)
+        request: Request | None = self.desired.in_force(key) or self._baseline.get(key)
         if request:
             return request
         raise UnsupportedError(f"{self.model} does not support setting {key}")
 
-    async def borrow(self, key: str, request: Request) -> None:
+    async def override(self, key: str, request: Request) -> None:
         """Make a change that ends with this operation or stream, however that ends."""
         if request == FIELD_ON:
             await self._require_region()
-        resting = self.resting(key)
-        if request != resting and key not in self.field.held:
-            self.radio.undo_later(key, lambda: self.confirm(resting))
+        baseline = self.baseline(key)
+        if request != baseline and key not in self.field.held:
+            self.radio.undo_later(key, lambda: self.confirm(baseline))
         # A mask is always sent: were the reader's not as believed, other tags would be hit.
-        if request != resting or key == "mask":
+        if request != baseline or key == "mask":
             await self.confirm(request)
 
     async def hold_field(self) -> None:
         """Keep the tags powered until the stream that is starting ends."""
         await self._require_region()
         no_saving = commands.switch("SRI SPM", False)
-        if self.resting("power saving") != no_saving:  # it cuts the field after each round
+        if self.baseline("power saving") != no_saving:  # it cuts the field after each round
             try:
                 await self.field.hold("power saving", no_saving)
             except (CommandError, UnsupportedError) as error:
@@ -189,8 +189,8 @@ class MetratecLink(Conversation):
         """The field stays off until the reader takes the region that it refused at connect."""
         self.require_radio()
         if self._region_is_refused:
-            await self.send_region(*self.settings.wishes[REGION])
-            await self.confirm(self.resting("field"))
+            await self.send_region(*self.desired.wishes[REGION])
+            await self.confirm(self.baseline("field"))
 
     async def send_input_events(self, pin: int, on: bool) -> None:
         if on:
@@ -201,8 +201,8 @@ class MetratecLink(Conversation):
         await self.confirm(Request(f"SEC EDGE {pin} {'BOTH' if on else 'NONE'}"))
 
     def forget_settings(self) -> None:
-        self.settings.forget(*(name for name in self.settings.wishes if name != REGION))
-        self.shape = Shape(reader=self.name)
+        self.desired.forget(*(name for name in self.desired.wishes if name != REGION))
+        self.record_format = RecordFormat(reader=self.name)
         self.multiplexed = self._found_multiplexing = 0
         self.several_profiles = False
 
@@ -232,13 +232,13 @@ class MetratecLink(Conversation):
             max_power_dbm=limits.max_power_dbm if limits else None,
         )
         if not self.identified(info):  # what was learnt of the other reader does not hold
-            self._resting, self._found_multiplexing = dict(_RESTING), 0
+            self._baseline, self._found_multiplexing = dict(_BASELINE), 0
         self.revision, self.limits = revision, limits
 
     async def apply(self, name: str, wish: Any) -> str | None:
-        if isinstance(wish, RegionWish):
+        if isinstance(wish, RegionSetting):
             await self._restore_region(wish)
-        elif isinstance(wish, ProfileWish):
+        elif isinstance(wish, ProfileSetting):
             return await self._restore_profile(wish)
         elif name.startswith(INPUT_EVENTS):
             await self.send_input_events(int(name[-1]), True)
@@ -254,7 +254,7 @@ class MetratecLink(Conversation):
     def wish_order(self, name: str) -> int:
         return 1 if name == "field" else 0  # only at the power that was asked for
 
-    async def _restore_profile(self, wish: ProfileWish) -> str | None:
+    async def _restore_profile(self, wish: ProfileSetting) -> str | None:
         highest = self.limits.max_power_dbm if self.limits else None
         if wish.key != "PWR" or highest is None or int(wish.value) <= highest:
             await self._send_profile(wish)
@@ -265,11 +265,11 @@ class MetratecLink(Conversation):
             "which is its maximum"
         )
 
-    async def _send_profile(self, wish: ProfileWish) -> None:
+    async def _send_profile(self, wish: ProfileSetting) -> None:
         instruction = f"CFG {wish.key} {wish.value}".rstrip()
         await self.confirm(Request(self.in_slot(instruction, wish.slot)))
 
-    async def _restore_region(self, wish: RegionWish) -> None:
+    async def _restore_region(self, wish: RegionSetting) -> None:
         try:
             await self.send_region(*wish)
         except HardwareError as error:
@@ -284,21 +284,21 @@ class MetratecLink(Conversation):
 
     async def _learn_search_settings(self) -> None:
         for key, ask, tell in (("q", "RQV", "SQV"), ("retries", "RIR", "SIR")):
-            if key in self._resting:  # later, the reader may still hold borrowed values
+            if key in self._baseline:  # later, the reader may still hold borrowed values
                 continue
             if (reply := await self._optional(Request(ask))) is not None:
-                self._resting[key] = Request(f"{tell} {replies.parse_number(ask, reply)}")
+                self._baseline[key] = Request(f"{tell} {replies.parse_number(ask, reply)}")
         if self.limits:  # the guide gives two defaults
-            self._resting["tag timeout"] = Request(f"SET GTO {self.limits.tag_timeout_ms}")
+            self._baseline["tag timeout"] = Request(f"SET GTO {self.limits.tag_timeout_ms}")
 
     async def _learn_multiplexing(self) -> None:
         """Carry on with a multiplexer that an earlier host or a start-up command set going.
 
         A reader that stays on one port is left alone: SAP MAN would change its output pins.
         """
-        self._resting.pop("antenna report", None)
-        self._resting.pop(ANTENNAS, None)
-        if ANTENNAS in self.settings.wishes or not self.is_new:
+        self._baseline.pop("antenna report", None)
+        self._baseline.pop(ANTENNAS, None)
+        if ANTENNAS in self.desired.wishes or not self.is_new:
             return
         count = None
         if reply := await self._optional(Request("RAP")):
@@ -307,55 +307,55 @@ class MetratecLink(Conversation):
         # What was found lasts, as a restart or a command for one port may have ended it since.
         self._found_multiplexing = count or self._found_multiplexing
         if self._found_multiplexing:
-            self._resting["antenna report"] = Request("SAP ARP ON")
-            self._resting[ANTENNAS] = Request(f"SAP AUT {self._found_multiplexing} 0")
+            self._baseline["antenna report"] = Request("SAP ARP ON")
+            self._baseline[ANTENNAS] = Request(f"SAP AUT {self._found_multiplexing} 0")
         elif count is None:
             await self._optional(Request("SAP AUT OFF"))
 
     async def _restore_settings(self) -> None:
         lacking = set()
-        for key, request in self._resting.items():
+        for key, request in self._baseline.items():
             if key in _DISPENSABLE:
                 if await self._optional(request) is None:
                     lacking.add(key)
             elif key != "end of frame":
                 await self.confirm(request)
         self.lacking = lacking
-        await self.apply_settings([name for name in self.settings.wishes if name != REGION])
-        self.shape = self.shape._replace(
+        await self.apply_settings([name for name in self.desired.wishes if name != REGION])
+        self.record_format = self.record_format._replace(
             with_epc=self._reports("epc"), with_rssi=self._reports("rssi")
         )
-        if ports := self.settings.in_force(ANTENNAS):
+        if ports := self.desired.in_force(ANTENNAS):
             _, mode, number, *_ = ports.text.split()
             self.multiplexed = int(number) if mode == "AUT" else 0
         else:
             self.multiplexed = 0 if ANTENNAS in lacking else self._found_multiplexing
 
     def _reports(self, key: str) -> bool:
-        return key not in self.lacking and self.resting(key) == _RESTING[key]
+        return key not in self.lacking and self.baseline(key) == _BASELINE[key]
 
     async def refresh(self) -> None:
         """Stopping a stream has already shown whether the reader restarted."""
 
-    async def farewell(self) -> None:
+    async def shut_down(self) -> None:
         if not self.asleep:
             await self.field.release()
             for key in ("mask", "access password", "kill password", "field"):
-                if key in self.settings.wishes:
-                    await self.confirm(_RESTING[key])
+                if key in self.desired.wishes:
+                    await self.confirm(_BASELINE[key])
 
     async def finish(self) -> None:
-        self.settings.forget(*_UNTIL_CLOSE)
+        self.desired.forget(*_UNTIL_CLOSE)
         await super().finish()
 
-    def last_words(self) -> None:
+    def send_shutdown(self) -> None:
         self.protocol.transmit(commands.BREAK)
         for key in ("field", "mask", "access password", "kill password"):
-            self.protocol.transmit(_RESTING[key])
+            self.protocol.transmit(_BASELINE[key])
 
     def _round(self, text: str, found: int, received_at: float) -> None:
         if sink := self.radio.sink:
-            sink.job.receive((text, found, received_at, self.shape))
+            sink.job.receive((text, found, received_at, self.record_format))
 
     def _event(self, event: Event) -> None:
         if isinstance(event, ReaderWarning):

@@ -57,7 +57,7 @@ async def run_at(link: MetratecLink, ports: list[Port], request: Request) -> lis
     results = []
     for port in ports:
         if port.antenna is not None:
-            await link.borrow(ANTENNAS, Request(f"SAP MAN {port.antenna:d}"))
+            await link.override(ANTENNAS, Request(f"SAP MAN {port.antenna:d}"))
         results += await run(link, request, port.antenna)
     return results
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable
 
 from nur_async import _checks as check
-from nur_async._typed import typed
+from nur_async._checks import typed
 from nur_async.core.base import BaseReader
 from nur_async.core.link import Options
 from nur_async.core.options import InventoryOptions
@@ -12,7 +12,7 @@ from nur_async.drivers.metratec.access import MetratecAccess
 from nur_async.drivers.metratec.commands.setup import SetupCommands
 from nur_async.drivers.metratec.commands.system import Gpio, Rf, System
 from nur_async.drivers.metratec.commands.tags import Continuous, Tags
-from nur_async.drivers.metratec.link import MetratecLink, RegionWish
+from nur_async.drivers.metratec.link import MetratecLink, RegionSetting
 from nur_async.drivers.metratec.retry import again_after_reboot
 from nur_async.drivers.metratec.runs import InventoryJob, run_inventory
 from nur_async.drivers.metratec.wire import commands
@@ -100,7 +100,7 @@ class MetratecReader(BaseReader):
         """
         link, chosen = self._link, _region(region)
         async with link.operation():
-            await link.change_region(RegionWish(chosen, ignore_antenna))
+            await link.change_region(RegionSetting(chosen, ignore_antenna))
 
     @typed
     async def set_antennas(self, antennas: Iterable[int]) -> None:
@@ -129,7 +129,7 @@ class MetratecReader(BaseReader):
             if request.transmits:
                 self._link.require_radio()
             await self._link.check_for_reboot()
-            await self._link.borrow("end of frame", commands.END_OF_FRAME_ON)
+            await self._link.override("end of frame", commands.END_OF_FRAME_ON)
             await self._link.field.prepare_for(request)
             return (await self._link.send(request)).split("\r")[:-1]
 

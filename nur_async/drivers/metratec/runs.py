@@ -21,7 +21,7 @@ from nur_async.drivers.metratec.wire.commands import (
     Request,
 )
 from nur_async.drivers.metratec.wire.rounds import (
-    Shape,
+    RecordFormat,
     TagResult,
     decode_reads,
     decode_results,
@@ -32,38 +32,38 @@ from nur_async.events import ReaderWarning
 from nur_async.gen2 import Batch, Password, TagRead, TagSelector
 
 T = TypeVar("T")
-Loans: TypeAlias = Mapping[str, Request]
+Overrides: TypeAlias = Mapping[str, Request]
 """Settings to borrow for one operation, by their key."""
 AnyPassword: TypeAlias = Password | PasswordSlot
-Round: TypeAlias = tuple[str, int, float, Shape]
+Round: TypeAlias = tuple[str, int, float, RecordFormat]
 
 
-def loans_for(tag: TagSelector, password: AnyPassword | None) -> dict[str, Request]:
-    loans = {"mask": commands.set_mask(gen2.selection(tag))}
+def overrides_for(tag: TagSelector, password: AnyPassword | None) -> dict[str, Request]:
+    overrides = {"mask": commands.set_mask(gen2.selection(tag))}
     if password is not None:
-        loans["access password"] = commands.set_access_password(password)
-    return loans
+        overrides["access password"] = commands.set_access_password(password)
+    return overrides
 
 
-def loans_for_kill(tag: TagSelector, password: AnyPassword) -> dict[str, Request]:
+def overrides_for_kill(tag: TagSelector, password: AnyPassword) -> dict[str, Request]:
     if not isinstance(password, PasswordSlot):
         password = gen2.kill_password_value(password)
-    return loans_for(tag, None) | {"kill password": commands.set_kill_password(password)}
+    return overrides_for(tag, None) | {"kill password": commands.set_kill_password(password)}
 
 
-async def borrow_all(link: MetratecLink, loans: Loans) -> None:
+async def override_all(link: MetratecLink, overrides: Overrides) -> None:
     """Get ready for tag commands, with the field on."""
-    await _borrow_settings(link, loans)
-    await link.borrow("field", FIELD_ON)
+    await _override_settings(link, overrides)
+    await link.override("field", FIELD_ON)
 
 
-async def _borrow_settings(link: MetratecLink, loans: Loans) -> None:
-    if "mask" not in loans:  # which is always sent, and serves as well
+async def _override_settings(link: MetratecLink, overrides: Overrides) -> None:
+    if "mask" not in overrides:  # which is always sent, and serves as well
         await link.check_for_reboot()
     # The parser needs IVF lines and line feeds, whatever the application has set for raw().
     needed = {"end of frame": commands.END_OF_FRAME_ON, "verbosity": USUAL_VERBOSITY}
-    for key, request in (needed | dict(loans)).items():
-        await link.borrow(key, request)
+    for key, request in (needed | dict(overrides)).items():
+        await link.override(key, request)
 
 
 async def _rounds(link: MetratecLink, request: Request) -> list[tuple[str, int]]:
@@ -79,14 +79,14 @@ async def _rounds(link: MetratecLink, request: Request) -> list[tuple[str, int]]
 
 async def run(link: MetratecLink, request: Request, antenna: int | None = None) -> list[TagResult]:
     """The results of one tag command, inside an operation that has borrowed what it needs."""
-    shape = link.shape._replace(command=request.name)
+    record_format = link.record_format._replace(command=request.name)
     if antenna is not None:
-        shape = shape._replace(antenna=antenna)
+        record_format = record_format._replace(antenna=antenna)
     results = []
     try:
         with link.parsing():
             for text, found in await _rounds(link, request):
-                more, intact = decode_results(text, found, shape)
+                more, intact = decode_results(text, found, record_format)
                 if not intact:
                     raise ProtocolError(f"{request.name}: the reply was damaged")
                 results += more
@@ -96,7 +96,7 @@ async def run(link: MetratecLink, request: Request, antenna: int | None = None) 
     return results
 
 
-class Plan:
+class InventoryPlan:
     """The command and loans for a set of options. Making one raises for whatever cannot be sent."""
 
     def __init__(self, link: MetratecLink, options: InventoryOptions) -> None:
@@ -106,26 +106,28 @@ class Plan:
         if options.only_new and (options.read or not link.is_new):
             raise UnsupportedError(f"{link.model} supports only_new from firmware 3, without read")
         self._link, read = link, options.read
-        self.loans = {"mask": commands.set_mask(options.select)} if options.select else {}
+        self.overrides = {"mask": commands.set_mask(options.select)} if options.select else {}
         if options.q is not None:
-            self.loans["q"] = Request(f"SQV {options.q:d}")
+            self.overrides["q"] = Request(f"SQV {options.q:d}")
         if options.rounds:
-            self.loans["retries"] = Request(f"SIR {options.rounds - 1:d}")
+            self.overrides["retries"] = Request(f"SIR {options.rounds - 1:d}")
         if read:
             self.request = commands.read(read.bank, read.address, read.words, options.single)
         else:
             self.request = commands.inventory(options.single, options.only_new)
         self._read = read
         self._data_only = bool(read and read.data_only)
-        self._shapes: dict[Shape, Shape] = {}
+        self._formats: dict[RecordFormat, RecordFormat] = {}
 
     def reads(self, report: Round) -> list[TagRead]:
-        text, found, received_at, shape = report
-        if shape not in self._shapes:
-            self._shapes = {
-                shape: shape._replace(command=self.request.name, data_only=self._data_only)
+        text, found, received_at, record_format = report
+        if record_format not in self._formats:
+            self._formats = {
+                record_format: record_format._replace(
+                    command=self.request.name, data_only=self._data_only
+                )
             }
-        tags, intact = decode_reads(text, found, received_at, self._shapes[shape])
+        tags, intact = decode_reads(text, found, received_at, self._formats[record_format])
         if not intact:
             self._link.stats.malformed += 1
         if "T" in text:
@@ -137,12 +139,12 @@ class Plan:
 
 @again_after_reboot
 async def run_inventory(link: MetratecLink, options: InventoryOptions) -> list[TagRead]:
-    plan, tags = Plan(link, options), []
+    plan, tags = InventoryPlan(link, options), []
     async with link.operation():
-        await borrow_all(link, plan.loans)
+        await override_all(link, plan.overrides)
         for _ in range(link.multiplexed or 1):  # the multiplexer moves on once per command
             for text, found in await _rounds(link, plan.request):
-                tags += plan.reads((text, found, time.time(), link.shape))
+                tags += plan.reads((text, found, time.time(), link.record_format))
     link.stats.reads += len(tags)
     return tags
 
@@ -152,12 +154,12 @@ class _ContinuousJob(Job[T]):
         self,
         link: MetratecLink,
         request: Request,
-        loans: Loans,
+        overrides: Overrides,
         *,
         until_found: bool = False,
         holds_field: bool = False,
     ) -> None:
-        self._link, self._loans = link, loans
+        self._link, self._loans = link, overrides
         self._request = commands.continuous(request, until_found)
         self._holds_field = holds_field
 
@@ -167,10 +169,10 @@ class _ContinuousJob(Job[T]):
         await link.wake()
         if self._holds_field:
             link.field.begin_holding()
-            await _borrow_settings(link, self._loans)
+            await _override_settings(link, self._loans)
             await link.hold_field()
         else:
-            await borrow_all(link, self._loans)
+            await override_all(link, self._loans)
         await link.field.prepare_for(self._request)
         link.radio.undo_later(STREAM, link.stop_repeating)
         await link.send(self._request)
@@ -190,8 +192,10 @@ class _ContinuousJob(Job[T]):
 
 class InventoryJob(_ContinuousJob[Batch]):
     def __init__(self, link: MetratecLink, options: InventoryOptions) -> None:
-        self._plan = Plan(link, options)
-        super().__init__(link, self._plan.request, self._plan.loans, holds_field=options.only_new)
+        self._plan = InventoryPlan(link, options)
+        super().__init__(
+            link, self._plan.request, self._plan.overrides, holds_field=options.only_new
+        )
 
     def decode(self, report: Round, watched: float) -> Batch:
         return Batch(self._plan.reads(report), reader=self._link.name, watched=watched)
@@ -199,14 +203,14 @@ class InventoryJob(_ContinuousJob[Batch]):
 
 class ResultJob(_ContinuousJob[list[TagResult]]):
     def __init__(
-        self, link: MetratecLink, request: Request, loans: Loans, until_found: bool
+        self, link: MetratecLink, request: Request, overrides: Overrides, until_found: bool
     ) -> None:
-        super().__init__(link, request, loans, until_found=until_found)
+        super().__init__(link, request, overrides, until_found=until_found)
         self._name = request.name
 
     def decode(self, report: Round, watched: float) -> list[TagResult]:
-        text, found, _, shape = report
-        results, intact = decode_results(text, found, shape._replace(command=self._name))
+        text, found, _, record_format = report
+        results, intact = decode_results(text, found, record_format._replace(command=self._name))
         if not intact:
             self._link.stats.malformed += 1
         return results

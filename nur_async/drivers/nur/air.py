@@ -169,12 +169,12 @@ async def find(link: NurLink, tag: TagSelector) -> Select | None:
 
     antennas = link.antennas_in_use
     if len(antennas) > 1 and tag.antenna in antennas:
-        await link.borrow_setup({"selected_antenna": tag.antenna})
+        await link.override_setup({"selected_antenna": tag.antenna})
         with contextlib.suppress(NoTagError):
             select = await look()
             await read(Bank.EPC, 1, 1, select)
             return select
-        await link.borrow_setup({"selected_antenna": -1})
+        await link.override_setup({"selected_antenna": -1})
     return await look()
 
 

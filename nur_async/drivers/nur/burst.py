@@ -12,7 +12,7 @@ from nur_async.core.backlog import Burst
 from nur_async.drivers.nur.wire.frame import NOTIFICATION, WITH_READ_DATA, Frame
 from nur_async.drivers.nur.wire.layout import fast_format
 from nur_async.drivers.nur.wire.notifications import RECORDS_START, ROUND_HEADER
-from nur_async.drivers.nur.wire.records import Meaning, decode_records, records_are_plain
+from nur_async.drivers.nur.wire.records import RecordFormat, decode_records, records_are_plain
 from nur_async.gen2 import Batch, TagRead, with_origin
 
 ROUND = struct.Struct(f"<2x{fast_format(ROUND_HEADER)[1:]}")
@@ -28,10 +28,12 @@ class ReportBurst(Burst):
     _records: bytes
     _with_data: bool
     _received_at: float
-    _meaning: Meaning
+    _format: RecordFormat
 
     @classmethod
-    def of(cls, frames: list[Frame], code: object, at: float, meaning: Meaning) -> Self | None:
+    def of(
+        cls, frames: list[Frame], code: object, at: float, record_format: RecordFormat
+    ) -> Self | None:
         """`None` unless all are intact reports of as many tags, with nothing else to tell."""
         flags, first = frames[0]
         size = len(first)
@@ -47,14 +49,14 @@ class ReportBurst(Burst):
             return None
         if not records_are_plain(records, with_data):
             return None
-        return cls(len(records) // record_size, bodies, records, with_data, at, meaning)
+        return cls(len(records) // record_size, bodies, records, with_data, at, record_format)
 
     def items(self) -> list[TagRead]:
-        tags, _ = decode_records(self._records, self._with_data, self._received_at, self._meaning)
-        return with_origin(tags, self._meaning.read)
+        tags, _ = decode_records(self._records, self._with_data, self._received_at, self._format)
+        return with_origin(tags, self._format.read)
 
     def batches(self, watched: float) -> list[Batch]:
-        tags, each, reader = self.items(), self.count // len(self._bodies), self._meaning.reader
+        tags, each, reader = self.items(), self.count // len(self._bodies), self._format.reader
         new, rounds = tuple.__new__, map(ROUND.unpack_from, self._bodies)
         return [
             new(Batch, (tags[at : at + each], count, collisions, q, False, reader, watched))

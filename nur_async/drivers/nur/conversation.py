@@ -12,7 +12,7 @@ from nur_async.drivers.nur.wire.capabilities import Capabilities, Feature
 from nur_async.drivers.nur.wire.command import Request
 from nur_async.drivers.nur.wire.frame import Frame
 from nur_async.drivers.nur.wire.layout import Fields, set_bits
-from nur_async.drivers.nur.wire.records import Meaning
+from nur_async.drivers.nur.wire.records import RecordFormat
 from nur_async.drivers.nur.wire.setup import OpFlag
 from nur_async.drivers.nur.wire.status import Status, status_error
 from nur_async.drivers.urls import Address
@@ -46,9 +46,9 @@ class Conversation(Link[NurProtocol]):
         self.power_scale = FIRST_GENERATION
         self.setup: Fields = {}
         """Every field that this reader has, with its value as last seen and before any loan."""
-        self.lent: Fields = {}
+        self.baseline: Fields = {}
         """The fields that the driver has changed for a while, with the values to put back."""
-        self.meaning = Meaning(self.name)
+        self.record_format = RecordFormat(self.name)
         self.carrier_used = False
 
     @property
@@ -140,16 +140,16 @@ class Conversation(Link[NurProtocol]):
         message = f"{self.model} refused {what or 'the setup'}; {why}"
         return bad_values.setup_error(refused)(message, Status.BAD_PARAMETER, tuple(refused))
 
-    async def borrow_setup(self, changes: Fields) -> None:
+    async def override_setup(self, changes: Fields) -> None:
         """Change fields until this operation or run ends. Nobody sees them changed meanwhile."""
-        self.lent = {name: self.setup[name] for name in changes} | self.lent
-        self.radio.undo_later("setup", self.return_setup)
+        self.baseline = {name: self.setup[name] for name in changes} | self.baseline
+        self.radio.undo_later("setup", self.restore_setup)
         await self.write_setup(changes)
 
-    async def return_setup(self) -> None:
-        if self.lent:
-            await self.try_setup(self.lent)  # a reader that refuses this has refused the loan
-            self.lent = {}
+    async def restore_setup(self) -> None:
+        if self.baseline:
+            await self.try_setup(self.baseline)  # a reader that refuses this has refused the loan
+            self.baseline = {}
 
     async def configure_read(self, request: Request[Any]) -> None:
         """Send an inventory + read setting, and note what it does to records."""
@@ -157,16 +157,18 @@ class Conversation(Link[NurProtocol]):
         with bad_values.reading_along(fields.get("words")):
             await self.send(request)
         data_only = fields["on"] and fields.get("kind", 0) & inventory.ReadKind.DATA_ONLY
-        read = self.meaning.read  # it outlasts switching off, as the buffer's records do
+        read = self.record_format.read  # it outlasts switching off, as the buffer's records do
         if "bank" in fields:
             read = InventoryRead(fields["bank"], fields["address"], fields["words"])
-        self.meaning = self.meaning._replace(data_only=bool(data_only), read=read)
+        self.record_format = self.record_format._replace(data_only=bool(data_only), read=read)
 
     def _note_setup(self, values: Fields) -> Fields:
-        values = values | {name: self.lent[name] for name in self.lent.keys() & values.keys()}
+        values = values | {
+            name: self.baseline[name] for name in self.baseline.keys() & values.keys()
+        }
         self.setup |= self._twins_of(values) | values
         flags = self.setup.get("op_flags", 0)
-        self.meaning = self.meaning._replace(
+        self.record_format = self.record_format._replace(
             phase=bool(flags & (OpFlag.PHASE | OpFlag.PHASE_DIFFERENCE)),
             link_frequency=bool(flags & OpFlag.EXACT_LINK_FREQUENCY),
         )

@@ -29,11 +29,11 @@ _AS_GENERAL = -1
 _IN_TURN = -1
 
 
-class SetupWishes:
+class DesiredSetup:
     """Each method runs inside an operation or a handshake."""
 
     def __init__(self, link: Conversation) -> None:
-        self._link, self._settings = link, link.settings
+        self._link, self._settings = link, link.desired
 
     def dbm_of(self, level: int) -> int:
         scale = self._link.power_scale
@@ -59,17 +59,17 @@ class SetupWishes:
 
     async def set_power(self, dbm: float, antenna: int | None) -> None:
         if antenna is None:
-            self._settings.wish(POWER, dbm, await self.apply(POWER, dbm))
+            self._settings.remember(POWER, dbm, await self.apply(POWER, dbm))
             return
         self._level_for(dbm, antenna)
         powers = {**self._settings.wishes.get(ANTENNA_POWER, {}), antenna: dbm}
         try:
             self._fields_for(ANTENNA_POWER, powers)
         except SetupRejectedError as error:  # another antenna's power is still to be mended
-            self._settings.wish(ANTENNA_POWER, powers)
+            self._settings.remember(ANTENNA_POWER, powers)
             self._settings.refused(ANTENNA_POWER, str(error))
         else:
-            self._settings.wish(ANTENNA_POWER, powers, await self.apply(ANTENNA_POWER, powers))
+            self._settings.remember(ANTENNA_POWER, powers, await self.apply(ANTENNA_POWER, powers))
 
     async def apply(self, name: str, wish: Any) -> str | None:
         """Returns how the result falls short. Raises if it could do harm, or is refused."""
@@ -140,7 +140,7 @@ class SetupWishes:
             selected = self._settings.wishes.get("selected_antenna", _IN_TURN)
             if selected != _IN_TURN and not asked >> selected & 1:
                 self._settings.forget("selected_antenna")
-        self._settings.wish(
+        self._settings.remember(
             _WISH_OF_FIELD.get(field, field), wish, self._shortfall(field, wish, got)
         )
 

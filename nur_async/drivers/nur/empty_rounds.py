@@ -12,7 +12,7 @@ _MARKED_FIELD = "inventory_trigger_timeout_ms"
 _MARK, _ROUND_NUMBER, _LONGEST = 7, 10, 60_000
 
 
-def loan_for(setup: Fields) -> Fields:
+def override_for(setup: Fields) -> Fields:
     """The changes that turn the reports on. None if they are on already, or cannot be."""
     flags = setup.get("op_flags")
     if flags is None or OpFlag.EMPTY_ROUNDS in flags:

@@ -45,7 +45,7 @@ _VOLTAGE_LINE = re.compile(r"low[_ ]voltage", re.IGNORECASE)
 _RADIO_LINE = re.compile(r"READER_HW|status 96\b")
 
 
-class Health:
+class FaultMonitor:
     """It is made anew for each connection."""
 
     def __init__(self, link: Conversation) -> None:

@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
 from nur_async._tasks import now
-from nur_async.core.link import KNOCK_SECONDS, Options
+from nur_async.core.link import PROBE_SECONDS, Options
 from nur_async.core.settings import ANTENNAS, POWER, REGION
 from nur_async.drivers.nur import desired_setup as wishes
 from nur_async.drivers.nur import empty_rounds
@@ -19,7 +19,7 @@ from nur_async.drivers.nur.conversation import (
     Conversation,
     setup_request,
 )
-from nur_async.drivers.nur.faults import Health
+from nur_async.drivers.nur.faults import FaultMonitor
 from nur_async.drivers.nur.protocol import NurProtocol
 from nur_async.drivers.nur.rounds import Rounds
 from nur_async.drivers.nur.wire import notifications, rf, setup, system
@@ -75,8 +75,8 @@ class Resend(NamedTuple):
 class NurLink(Conversation):
     def __init__(self, address: Address, options: Options) -> None:
         super().__init__(address, options)
-        self.setup_wishes = wishes.SetupWishes(self)
-        self.health = Health(self)
+        self.desired_setup = wishes.DesiredSetup(self)
+        self.health = FaultMonitor(self)
         self.rounds = self._new_rounds()
         self.barcode = BarcodeWatch()
         self.ping = system.PING(host_flags=system.ASK_FOR_ACKS)
@@ -109,18 +109,18 @@ class NurLink(Conversation):
             value = await self.send(request)
             if remember_as:
                 wish = wish or Resend(request)
-                self.settings.wish(remember_as, wish)
+                self.desired.remember(remember_as, wish)
                 await self._note_repair(remember_as, wish)
             return value
 
     @property
     def wanted_read(self) -> Request[Any]:
         """What inventory + read is while no inventory has borrowed it."""
-        wish: Request[Any] = self.settings.in_force(READ) or READ_OFF
+        wish: Request[Any] = self.desired.in_force(READ) or READ_OFF
         return wish
 
     def forget_settings(self, *, but: tuple[str, ...] = ()) -> None:
-        self.settings.forget(*(name for name in self.settings.wishes if name not in but))
+        self.desired.forget(*(name for name in self.desired.wishes if name not in but))
 
     async def setup_was_reset(self) -> None:
         """The reader has gone back to a stored setup. What the URL asks for still holds."""
@@ -146,8 +146,8 @@ class NurLink(Conversation):
 
     # Connecting
 
-    async def knock(self) -> bool:
-        endpoint, patience = self.address.endpoint, KNOCK_SECONDS
+    async def probe(self) -> bool:
+        endpoint, patience = self.address.endpoint, PROBE_SECONDS
         if endpoint.baud_rates:
             self._rates = self._rates or self._rates_to_try()
             rate, patience = next(self._rates)
@@ -160,7 +160,7 @@ class NurLink(Conversation):
             if self.was_acknowledging:  # it may have streamed on, and takes no request until then
                 self.protocol.transmit(system.ACK())
         self.protocol.ping = self.ping
-        reply = await self.protocol.knock(self.ping, min(patience, self.timeout))
+        reply = await self.protocol.probe(self.ping, min(patience, self.timeout))
         if reply is None:
             return False
         if endpoint.baud_rate:
@@ -172,20 +172,20 @@ class NurLink(Conversation):
 
     async def handshake(self) -> None:
         await self._stop_all()
-        self.health, self.was_acknowledging = Health(self), False
+        self.health, self.was_acknowledging = FaultMonitor(self), False
         same_reader = await self._identify()
         if self.carrier_used:
             await self.protocol.exchange(rf.STOP_CARRIER())
-        if same_reader and self.lent:
-            await self.optional(setup_request(self.lent))
-        self.lent = {}
+        if same_reader and self.baseline:
+            await self.optional(setup_request(self.baseline))
+        self.baseline = {}
         await self.reload_setup()
         await self._clear_leftovers()
         await self.apply_settings()
 
     async def apply(self, name: str, wish: Any) -> str | None:
         if name in wishes.NAMES:
-            return await self.setup_wishes.apply(name, wish)
+            return await self.desired_setup.apply(name, wish)
         if name == READ:
             await self.configure_read(wish)
         elif name == BAUD_RATE:
@@ -206,30 +206,30 @@ class NurLink(Conversation):
     async def refresh(self) -> None:
         await self.prove_alive()
         await self.reload_setup()
-        await self.apply_settings([name for name in self.settings.wishes if name != BAUD_RATE])
+        await self.apply_settings([name for name in self.desired.wishes if name != BAUD_RATE])
 
-    async def farewell(self) -> None:
+    async def shut_down(self) -> None:
         if self.carrier_extended:
             await self.protocol.exchange(rf.EXTEND_CARRIER(on=0))
         await self._stop_all()
 
-    def last_words(self) -> None:
+    def send_shutdown(self) -> None:
         self.protocol.transmit(system.STOP_ALL())
         if self.carrier_used:
             self.protocol.transmit(rf.STOP_CARRIER())
-        if self.lent:
-            self.protocol.transmit(setup_request(self.lent))
+        if self.baseline:
+            self.protocol.transmit(setup_request(self.baseline))
         # NUR2 and NUR3 take no request while they wait for the ACK of a report.
         self.protocol.transmit(system.ACK())
 
     def _rates_to_try(self) -> Iterator[tuple[int, float]]:
         """Each with the seconds to wait there. Rates at which the reader has been come first."""
         likeliest, *others = dict.fromkeys((*self._known_rates, *self.address.endpoint.baud_rates))
-        tries = [(likeliest, KNOCK_SECONDS), *((rate, _OTHER_RATE_SECONDS) for rate in others)]
+        tries = [(likeliest, PROBE_SECONDS), *((rate, _OTHER_RATE_SECONDS) for rate in others)]
         return itertools.cycle(tries)
 
     async def _stop_all(self) -> None:
-        await self.protocol.knock(system.STOP_ALL(), min(_STOP_ALL_SECONDS, self.timeout))
+        await self.protocol.probe(system.STOP_ALL(), min(_STOP_ALL_SECONDS, self.timeout))
 
     async def _identify(self) -> bool:
         versions = await self.optional(system.GET_VERSIONS())
@@ -252,7 +252,7 @@ class NurLink(Conversation):
         self.capabilities, self.power_scale = capabilities, scale
         generation = generation_of(capabilities)
         self.protocol.resends_early = generation in (Generation.NUR2, Generation.NUR3)
-        self.meaning = self.meaning._replace(
+        self.record_format = self.record_format._replace(
             pins_from_one=counts_pins_from_one(capabilities), data_only=False
         )
         return same_reader
@@ -306,7 +306,7 @@ class NurLink(Conversation):
 
     def _notified(self, frame: Frame, received_at: float) -> None:
         # Arrival(...) would cost a tenth of a small report's time.
-        arrival = tuple.__new__(Arrival, (frame, received_at, self.meaning))
+        arrival = tuple.__new__(Arrival, (frame, received_at, self.record_format))
         code, sink = frame.body[0], self.radio.sink
         if sink is not None and sink.job.code == code:
             if sink.job.receive(arrival) and sink.job.event in self.events.named:

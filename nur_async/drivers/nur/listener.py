@@ -7,8 +7,8 @@ from collections import deque
 from typing import Any, Self, Unpack
 
 from nur_async import _checks as check
-from nur_async._tasks import Line, Signal, cancel_and_wait
-from nur_async._typed import typed
+from nur_async._checks import typed
+from nur_async._tasks import Notifier, WaitQueue, cancel_and_wait
 from nur_async.core.base import link_of
 from nur_async.core.keywords import ReaderOptions
 from nur_async.drivers.nur.reader import NurReader
@@ -40,8 +40,8 @@ class Listener:
         NurReader("sim://?tags=0", **options)  # refuses bad options now, not at the first call
         self._ready: deque[NurReader] = deque()
         self._connecting = 0
-        self._changed = Signal()
-        self._takers = Line(lambda: self._ready or not self._socket)
+        self._changed = Notifier()
+        self._takers = WaitQueue(lambda: self._ready or not self._socket)
         self._tasks: set[asyncio.Task[None]] = set()
         self._socket: socket.socket | None = None
 
@@ -62,7 +62,7 @@ class Listener:
     async def __aexit__(self, *exc_info: object) -> None:
         listening, self._socket = self._socket, None
         self._ready.clear()
-        self._takers.call_next()
+        self._takers.wake_next()
         try:
             await cancel_and_wait(*self._tasks)
         finally:
@@ -114,7 +114,7 @@ class Listener:
         link.adoptable = True
         try:
             self._ready.append(reader)
-            self._takers.call_next()
+            self._takers.wake_next()
             await link.runner.changed.until(lambda: link.events.ended)
         finally:
             if reader in self._ready:

@@ -29,7 +29,7 @@ def read_request(read: InventoryRead | XtidRead) -> Request[None]:
     return inventory.SET_INVENTORY_READ(on=True, kind=xtid, bank=Bank.TID, address=1, words=1)
 
 
-class Plan:
+class InventoryPlan:
     """The requests for a set of options. Making one raises for whatever cannot be sent."""
 
     def __init__(self, link: NurLink, options: InventoryOptions) -> None:
@@ -74,7 +74,7 @@ class Plan:
             await link.configure_read(link.wanted_read)
         else:  # a first-generation module, which may well refuse it
             await link.protocol.exchange(READ_OFF)
-            link.meaning = link.meaning._replace(data_only=False)
+            link.record_format = link.record_format._replace(data_only=False)
 
     def _round_fields(self) -> Fields:
         fields = {}

@@ -29,7 +29,7 @@ class NurReader(BaseReader):
     def _set_up(self, address: Address, options: Options, region: int | str | None) -> None:
         self._link = link = parts.NurLink(address, options)
         if region is not None:
-            link.settings.wish_from_creation(REGION, parts.checked_region(region))
+            link.desired.wish_from_creation(REGION, parts.checked_region(region))
         self._access = parts.NurAccess(link)
         self.setup = parts.SetupCommands(link)
         """Settings of the radio, and storing them."""
@@ -70,7 +70,7 @@ class NurReader(BaseReader):
     async def get_power(self) -> int:
         """The transmit power in dBm."""
         level = _known((await self.setup.get("tx_level")).tx_level)
-        return self._link.setup_wishes.dbm_of(level)
+        return self._link.desired_setup.dbm_of(level)
 
     async def set_power(self, dbm: float, *, antenna: int | str | None = None) -> None:
         """Transmit at `dbm`, or at the step just below. `info` has the range.
@@ -87,7 +87,7 @@ class NurReader(BaseReader):
             numbers = [check.whole("antenna", number, 0, (ports or 32) - 1) for number in named]
         async with link.operation():
             for number in numbers:
-                await link.setup_wishes.set_power(dbm, number)
+                await link.desired_setup.set_power(dbm, number)
 
     async def get_region(self) -> "parts.Region":
         """The region whose channels the reader uses."""
@@ -121,7 +121,7 @@ class NurReader(BaseReader):
         link = self._link
         async with link.operation():
             changes = {"selected_antenna": -1, link.mask_field: mask}
-            await link.setup_wishes.change(changes, exactly=[link.mask_field])
+            await link.desired_setup.change(changes, exactly=[link.mask_field])
 
     async def scan_single(self, timeout: float = 0.5) -> TagRead | None:
         """The one tag in front of the antenna, or `None` after `timeout` (0.05 to 0.5 s)."""

@@ -16,7 +16,7 @@ from nur_async.drivers.nur.burst import ROUND, ReportBurst
 from nur_async.drivers.nur.faults import CHECK_EVERY
 from nur_async.drivers.nur.jobs import NurJob
 from nur_async.drivers.nur.link import NurLink
-from nur_async.drivers.nur.plan import Plan
+from nur_async.drivers.nur.plan import InventoryPlan
 from nur_async.drivers.nur.wire import inventory, notifications, tag_buffer
 from nur_async.drivers.nur.wire.frame import WANTS_ACK, WITH_READ_DATA, Frame
 from nur_async.drivers.nur.wire.notifications import (
@@ -25,7 +25,12 @@ from nur_async.drivers.nur.wire.notifications import (
     InventoryReport,
     decode_batch,
 )
-from nur_async.drivers.nur.wire.records import Meaning, content_sizes, count_records, decode_alike
+from nur_async.drivers.nur.wire.records import (
+    RecordFormat,
+    content_sizes,
+    count_records,
+    decode_alike,
+)
 from nur_async.drivers.nur.wire.setup import OpFlag
 from nur_async.drivers.nur.wire.status import Status
 from nur_async.errors import SetupRejectedError
@@ -47,13 +52,13 @@ class InventoryJob(NurJob[Batch]):
     event = InventoryReport
 
     def __init__(self, link: NurLink, options: InventoryOptions) -> None:
-        self._plan = Plan(link, options)
+        self._plan = InventoryPlan(link, options)
         extended = self._plan.extended
         super().__init__(link, inventory.STOP_STREAM_EX() if extended else inventory.STOP_STREAM())
         self.code = (notifications.INVENTORY_EX if extended else notifications.INVENTORY).code
         self._stats = link.stats
         self._hides_empty_rounds = True
-        self._plain_meaning: Meaning | None = None
+        self._plain_format: RecordFormat | None = None
         self._last_was_stray = False
         self._may_be_full_at = _NEVER_FULL
         """The size of the shortest report that a full buffer can give."""
@@ -67,7 +72,7 @@ class InventoryJob(NurJob[Batch]):
             await self._ask_for_empty_rounds()
             # Starting does not empty the buffer, which an earlier inventory may have filled.
             await link.send(inventory.CLEAR_BUFFER())
-        self._plain_meaning = link.meaning if _is_plain(link.meaning) else None
+        self._plain_format = link.record_format if _is_plain(link.record_format) else None
         capacity = tag_buffer.capacity_in_bytes(link.capabilities)
         self._may_be_full_at = int(capacity * _LEAST_SHARE_SENT) if capacity else _NEVER_FULL
         check_every = CHECK_EVERY if link.health.can_be_asked else math.inf
@@ -108,7 +113,7 @@ class InventoryJob(NurJob[Batch]):
         link, sink = self._link, self._link.radio.sink
         if link.was_acknowledging or not sink or len(reports[0].body) >= self._may_be_full_at:
             return False
-        burst = ReportBurst.of(reports, self.code, received_at, link.meaning)
+        burst = ReportBurst.of(reports, self.code, received_at, link.record_format)
         if burst is None or not sink.has_room_for(burst.count):
             return False
         self._stats.reads += burst.count
@@ -118,14 +123,14 @@ class InventoryJob(NurJob[Batch]):
         return True
 
     def decode(self, report: Arrival, watched: float) -> Batch:
-        (flags, body), received_at, meaning = report
-        if meaning is self._plain_meaning and len(body) > RECORDS_START:
+        (flags, body), received_at, record_format = report
+        if record_format is self._plain_format and len(body) > RECORDS_START:
             # The usual case skips the four calls that `decode_batch` takes to get here.
             with_data = flags & WITH_READ_DATA != 0
-            tags = decode_alike(body[RECORDS_START:], with_data, received_at, meaning.reader)
+            tags = decode_alike(body[RECORDS_START:], with_data, received_at, record_format.reader)
             if tags is not None:
                 stopped, rounds, collisions, q = ROUND.unpack_from(body)
-                values = (tags, rounds, collisions, q, stopped != 0, meaning.reader, watched)
+                values = (tags, rounds, collisions, q, stopped != 0, record_format.reader, watched)
                 return tuple.__new__(Batch, values)
         batch, intact = decode_batch(report, watched)
         if not intact:
@@ -140,9 +145,9 @@ class InventoryJob(NurJob[Batch]):
     async def _ask_for_empty_rounds(self) -> None:
         link = self._link
         self._hides_empty_rounds = not link.setup.get("op_flags", 0) & OpFlag.EMPTY_ROUNDS
-        if loan := empty_rounds.loan_for(link.setup):
+        if loan := empty_rounds.override_for(link.setup):
             with contextlib.suppress(SetupRejectedError):  # it works without, more slowly
-                await link.borrow_setup(loan)
+                await link.override_setup(loan)
 
     def _empty_report(self, frame: Frame) -> float:
         """Tell the machine what an empty report proves. Returns the watched time."""
@@ -169,5 +174,10 @@ class InventoryJob(NurJob[Batch]):
         return machine.round_ended(self._now(), not body[_STOPPED], awaits_ack)
 
 
-def _is_plain(meaning: Meaning) -> bool:
-    return not (meaning.phase or meaning.link_frequency or meaning.data_only or meaning.read)
+def _is_plain(record_format: RecordFormat) -> bool:
+    return not (
+        record_format.phase
+        or record_format.link_frequency
+        or record_format.data_only
+        or record_format.read
+    )

@@ -15,7 +15,7 @@ from nur_async.drivers.nur.wire.capabilities import Feature
 from nur_async.drivers.nur.wire.command import Request
 from nur_async.drivers.nur.wire.frame import WITH_READ_DATA
 from nur_async.drivers.nur.wire.layout import Fields
-from nur_async.drivers.nur.wire.records import Meaning, decode_records
+from nur_async.drivers.nur.wire.records import RecordFormat, decode_records
 from nur_async.drivers.nur.wire.status import Status
 from nur_async.gen2 import Bank, Filter, FilterAction, Select, SelectState, TagRead
 
@@ -40,7 +40,7 @@ class Census:
         link = self._link
         for name, neutral in _NO_REPORT_FILTERS.items():
             if link.setup.get(name, neutral) != neutral:
-                await link.borrow_setup({name: neutral})
+                await link.override_setup({name: neutral})
         if self._can_read:
             self._lasting_read = await link.send(inventory.GET_INVENTORY_READ())
             if self._lasting_read["on"]:  # it hides the tags that lack that memory
@@ -88,7 +88,9 @@ class Census:
         frame = await link.exchange(inventory.TAKE_TAGS(), Status.NO_TAG)
         if frame.status:
             return []
-        return decode_records(frame.payload, bool(frame.flags & WITH_READ_DATA), 0, Meaning())[0]
+        return decode_records(frame.payload, bool(frame.flags & WITH_READ_DATA), 0, RecordFormat())[
+            0
+        ]
 
     async def _count_tids(self, select: Select | None, known: bytes) -> int:
         async def read_tids(words: int) -> set[bytes]:

@@ -49,8 +49,8 @@ def _without_rests(link: NurLink) -> Fields:
 
 async def borrow_steady_reports(link: NurLink) -> None:
     """Until the end of this operation, a stream reports each round and does not rest."""
-    if loan := empty_rounds.loan_for(link.setup) | _without_rests(link):
-        await link.borrow_setup(loan)
+    if loan := empty_rounds.override_for(link.setup) | _without_rests(link):
+        await link.override_setup(loan)
 
 
 async def _start_bare_stream(link: NurLink, select: Select | None) -> None:
@@ -118,7 +118,7 @@ async def _whole_acks(examiner: _Nur) -> Outcome:
     link = link_to(examiner.reader)
     async with link.operation():
         antenna = next(iter(examiner.tags.values())).antenna
-        await link.borrow_setup({"selected_antenna": antenna} | _without_rests(link))
+        await link.override_setup({"selected_antenna": antenna} | _without_rests(link))
         await _start_bare_stream(link, None)
         for _ in range(_ATTEMPTS):  # on a busy host the request can miss its round
             try:
@@ -159,7 +159,7 @@ async def _rssi_filter(examiner: _Nur) -> Outcome:
     link = link_to(examiner.reader)
     link.require_fields(("inventory_rssi_filter",))
     async with link.operation():
-        await link.borrow_setup({"inventory_rssi_filter": _STRONGER_THAN_ANY_TAG})
+        await link.override_setup({"inventory_rssi_filter": _STRONGER_THAN_ANY_TAG})
         if await _finds_a_tag(link):
             return Verdict.DIFFERS, "it hides no tag"
     async with link.operation():  # without the filter, lest something else has hidden them
@@ -208,7 +208,7 @@ async def _old_power_range(examiner: _Nur) -> Outcome:
     weakest = link.power_scale.power_steps - 1
     async with link.operation():
         try:
-            await link.borrow_setup({"tx_level": weakest})
+            await link.override_setup({"tx_level": weakest})
         except SetupRejectedError:
             return Verdict.DIFFERS, f"it refuses level {weakest}"
     return Verdict.OK, f"it takes level {weakest}; only a meter tells whether that is 8 dBm"

@@ -105,13 +105,13 @@ async def _examine(
 async def _put_back(reader: NurReader, tell: Callable[[Finding], None]) -> None:
     """A link that was lost may have left a borrowed setting. A new connection returns it."""
     link, deadline = link_to(reader), now() + _PUT_BACK_WITHIN
-    while link.lent and now() < deadline:
+    while link.baseline and now() < deadline:
         await asyncio.sleep(_BETWEEN_TRIES)
         with contextlib.suppress(ConnectError):
             await reader.open()
             await reader.close()
-    if link.lent:
-        message = f"the check could not put back {', '.join(link.lent)}; power-cycle the reader"
+    if link.baseline:
+        message = f"the check could not put back {', '.join(link.baseline)}; power-cycle the reader"
         tell(finding("settings", Verdict.FAULT, message))
 
 

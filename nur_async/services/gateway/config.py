@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Literal
 
-from nur_async._typed import typed
+from nur_async._checks import typed
 from nur_async.services.gateway.options import (
     HttpConfig,
     MqttConfig,

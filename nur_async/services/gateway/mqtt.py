@@ -8,9 +8,9 @@ import socket
 import uuid
 from collections import deque
 
+from nur_async._checks import typed
 from nur_async._tasks import now
 from nur_async._text import missing_extra, printable
-from nur_async._typed import typed
 from nur_async.errors import UnsupportedError
 from nur_async.services.fleet import Health
 from nur_async.services.gateway.destination import Destination

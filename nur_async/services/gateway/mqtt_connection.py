@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import anyio
 
-from nur_async._tasks import Signal, cancel_and_wait, now
+from nur_async._tasks import Notifier, cancel_and_wait, now
 from nur_async.services.gateway.options import PASSWORD_VARIABLE, USERNAME_VARIABLE, Broker
 
 if TYPE_CHECKING:
@@ -41,7 +41,7 @@ class Connection:
     """Publishes at QoS 1 without waiting. Every change is announced through `changed`."""
 
     def __init__(
-        self, client: "Client", changed: Signal, on_message: Callable[[Incoming], None]
+        self, client: "Client", changed: Notifier, on_message: Callable[[Incoming], None]
     ) -> None:
         self.accepted = False
         self.subscribing = False
@@ -50,7 +50,7 @@ class Connection:
         """The packet numbers that the broker has acknowledged. The caller takes them out."""
         self._client, self._changed = client, changed
         self._failure: Exception | None = None
-        self._unwritten = Signal()
+        self._unwritten = Notifier()
         client.on_connect = self._answered
         client.on_subscribe = self._subscribed
         client.on_publish = lambda _client, _data, number, *_: self.acknowledged.add(number)
@@ -166,7 +166,7 @@ async def connect(
     has_certificate: bool,
     identifier: str,
     will: tuple[str, bytes],
-    changed: Signal,
+    changed: Notifier,
     on_message: Callable[[Incoming], None],
 ) -> AsyncIterator[Connection]:
     """An accepted connection. Leaving without `disconnect` makes the broker publish the will."""

@@ -6,7 +6,7 @@ import time
 from collections import deque
 from collections.abc import Callable
 
-from nur_async._tasks import Signal
+from nur_async._tasks import Notifier
 from nur_async.services.gateway.messages import Message
 
 _BEHIND_AT = 0.5  # the share of a buffer or a spool at which to warn
@@ -46,7 +46,7 @@ class Outbox:
 
     def __init__(self, name: str, limit: int, log: logging.Logger) -> None:
         self.name = name
-        self.changed = Signal()
+        self.changed = Notifier()
         """Tells the destination that there is more to send."""
         self.delivered = self.dropped = self.refused = 0
         self.spooled = 0

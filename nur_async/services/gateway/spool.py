@@ -13,7 +13,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Self, TypeVar
 
-from nur_async._tasks import Signal, now, outlast
+from nur_async._tasks import Notifier, now, outlast
 from nur_async.services.gateway.errors import SpoolError
 from nur_async.services.gateway.messages import Message
 from nur_async.services.gateway.options import SpoolConfig
@@ -56,7 +56,7 @@ class Spool:
         self.presence: dict[str, Any] | None = None
         """The snapshot that the previous run left."""
         self._config, self._outboxes = config, outboxes
-        self._changed = Signal()
+        self._changed = Notifier()
         self._closing = False
         self._unsaved: list[Message] = []
         self._unsaved_from = 0  # the number of the first of them

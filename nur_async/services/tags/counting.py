@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
 
 from nur_async import _checks as check
+from nur_async._checks import typed
 from nur_async._tasks import cancel_and_wait
-from nur_async._typed import typed
 from nur_async.core.reader import Reader
 from nur_async.errors import CommandTimeout, ConnectionLost
 from nur_async.gen2 import Bank, Select, TagRead

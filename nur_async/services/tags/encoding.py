@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 
 from nur_async import _checks as check
 from nur_async import gen2
-from nur_async._typed import typed
+from nur_async._checks import typed
 from nur_async.core.reader import Reader
 from nur_async.gen2 import Password
 from nur_async.services.plain import plain

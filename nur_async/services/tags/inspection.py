@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from nur_async import gen2
-from nur_async._typed import typed
+from nur_async._checks import typed
 from nur_async.core.reader import Reader
 from nur_async.errors import TagError, TagErrorCode
 from nur_async.gen2 import ANY_TAG, Bank, Password, Select, TagSelector

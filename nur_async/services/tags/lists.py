@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any, NamedTuple, TypeVar
 
+from nur_async._checks import typed
 from nur_async._tds.keys import KEYS
 from nur_async._text import printable
-from nur_async._typed import typed
 from nur_async.services.gs1 import Gs1, decode_epc
 from nur_async.services.gs1.epc import check_options, with_options
 from nur_async.services.gs1.identity import Identity, from_text, to_epc

@@ -13,8 +13,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any, NamedTuple, TypeAlias
 
+from nur_async._checks import typed
 from nur_async._text import decode_any, missing_extra, printable
-from nur_async._typed import typed
 from nur_async.services.plain import plain
 from nur_async.services.tags.cells import UNSAVED_FORMULA
 

@@ -6,7 +6,7 @@ import logging
 from collections.abc import AsyncIterable, AsyncIterator, Sequence
 from typing import Any
 
-from nur_async._typed import typed
+from nur_async._checks import typed
 from nur_async.core.reader import Reader
 from nur_async.errors import NurError
 from nur_async.events import Event, InputChanged

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
-from nur_async._typed import typed
+from nur_async._checks import typed
 from nur_async.gen2 import Batch
 from nur_async.services.tracking import snapshots
 from nur_async.services.tracking.adaptive import AdaptiveRules

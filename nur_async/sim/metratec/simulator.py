@@ -1,7 +1,7 @@
 """The simulated metraTec reader's side of the link: lines, modes and dispatch."""
 
 from nur_async import _checks as check
-from nur_async._typed import typed
+from nur_async._checks import typed
 from nur_async.drivers.metratec.wire.lines import MAX_COMMAND_BYTES, encode_line, without_crc
 from nur_async.sim.field import TagField
 from nur_async.sim.metratec import tags

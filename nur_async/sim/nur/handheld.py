@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from nur_async import _checks as check
-from nur_async._typed import typed
+from nur_async._checks import typed
 from nur_async.drivers.nur.wire import accessory, accessory_events, notifications
 from nur_async.drivers.nur.wire.accessory import (
     AccessoryConfig,

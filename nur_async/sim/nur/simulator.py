@@ -1,7 +1,7 @@
 """A simulated NUR reader, as a test sees it."""
 
 from nur_async import _checks as check
-from nur_async._typed import typed
+from nur_async._checks import typed
 from nur_async.drivers.nur.wire import frame, notifications
 from nur_async.drivers.nur.wire.capabilities import Generation
 from nur_async.drivers.nur.wire.diagnostics import GET_DIAGNOSTICS

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from nur_async import AccessDeniedError, NurError, Stats, TagError, UnsupportedError
 from nur_async.drivers.metratec.wire import codes, commands, replies
 from nur_async.drivers.metratec.wire.lines import LineSplitter, crc, with_crc, without_crc
-from nur_async.drivers.metratec.wire.rounds import Shape, decode_reads, decode_results
+from nur_async.drivers.metratec.wire.rounds import RecordFormat, decode_reads, decode_results
 
 GUIDE_CODES = """ARH BOD BOF CCE CRT DNS EDX EHF EHX NCM NOR NOS NRF NSS PLE SRT UCO UER UPA URE WDL
 ACE CER FLE HBE PDE RDL RXE TCE TMT TNR TOE TOR"""
@@ -47,8 +47,10 @@ def test_every_error_code_is_in_the_shared_tree(code):
     assert isinstance(error, UnsupportedError) == (code in ("UCO", "NOS"))
 
 
-def results(text, found, command="RDT", **shape):
-    found, intact = decode_results(text.replace("/", "\r"), found, Shape(command, **shape))
+def results(text, found, command="RDT", **record_format):
+    found, intact = decode_results(
+        text.replace("/", "\r"), found, RecordFormat(command, **record_format)
+    )
     assert intact
     return [(type(r.error) if r.error else r.data, r.epc, r.rssi) for r in found]
 
@@ -77,8 +79,8 @@ def test_an_error_may_come_without_its_tag():
         ("PROFILE 1:/0011/0011/-41/00AA/00AA/-42/TMT/", {}, [("0011", -41), ("00aa", -42)]),
     ],
 )
-def test_inventories_in_every_shape(text, shape, expected):
-    tags, intact = decode_reads(text.replace("/", "\r"), 2, 0, Shape(**shape))
+def test_inventories_in_every_shape(text, record_format, expected):
+    tags, intact = decode_reads(text.replace("/", "\r"), 2, 0, RecordFormat(**record_format))
     assert ([(tag.epc.hex(), tag.rssi) for tag in tags], intact) == (expected, True)
 
 
@@ -86,7 +88,7 @@ def test_inventories_in_every_shape(text, shape, expected):
     "damaged", ["0012/0011/-41/", "?/0011/-41/", "0011/-41/", "0011/0011/?/-42/"]
 )
 def test_a_damaged_tag_is_left_out_and_the_next_one_kept(damaged):
-    tags, intact = decode_reads(f"{damaged}00AA/00AA/-50/".replace("/", "\r"), 2, 0, Shape())
+    tags, intact = decode_reads(f"{damaged}00AA/00AA/-50/".replace("/", "\r"), 2, 0, RecordFormat())
     assert ([tag.epc.hex() for tag in tags], intact) == (["00aa"], False)
 
 

@@ -5,8 +5,8 @@ from collections.abc import AsyncIterator
 from typing import Unpack
 
 from nur_async import _checks as check
-from nur_async._typed import typed
-from nur_async.drivers.metratec.link import MetratecLink, ProfileWish
+from nur_async._checks import typed
+from nur_async.drivers.metratec.link import MetratecLink, ProfileSetting
 from nur_async.drivers.metratec.retry import again_after_reboot
 from nur_async.drivers.metratec.runs import AnyPassword
 from nur_async.drivers.metratec.wire import commands
@@ -44,7 +44,7 @@ class SetupCommands:
         async with self._on_profile(slot):
             request = Request(self._link.in_slot("CFG PRP", slot or 0), Reply.BLOCK)
             await link.check_for_reboot()
-            await link.borrow("end of frame", commands.END_OF_FRAME_ON)
+            await link.override("end of frame", commands.END_OF_FRAME_ON)
             reply = await link.send(request)
             with link.parsing():
                 return parse_profile(reply)
@@ -63,7 +63,7 @@ class SetupCommands:
         _check_slot(slot)
         async with self._on_profile(slot):
             for key, value in words:
-                await link.change_profile(ProfileWish(key, value, slot))
+                await link.change_profile(ProfileSetting(key, value, slot))
                 if (key, value) == ("PRO", "ON") and (slot or not link.is_new):
                     link.several_profiles = True
 
@@ -80,7 +80,7 @@ class SetupCommands:
         link = self._link
         check.whole("slot", slot, 0, LAST_SLOT)
         async with self._on_profile(slot):
-            await link.change_profile(ProfileWish("LPE", slot=slot))
+            await link.change_profile(ProfileSetting("LPE", slot=slot))
             if slot > 0:
                 link.several_profiles = True
 
@@ -133,12 +133,12 @@ class SetupCommands:
     @typed
     async def set_epc_report(self, on: bool) -> None:
         """SET EPC: off nearly halves an inventory's bytes, but other results lose their EPC."""
-        await self._reshape("epc", commands.switch("SET EPC", on), with_epc=bool(on))
+        await self._set_report("epc", commands.switch("SET EPC", on), with_epc=bool(on))
 
     @typed
     async def set_rssi_report(self, on: bool) -> None:
         """SET TRS: whether reads have an RSSI. A DwarfG2 Mini has none: `UnsupportedError`."""
-        await self._reshape("rssi", commands.switch("SET TRS", on), with_rssi=bool(on))
+        await self._set_report("rssi", commands.switch("SET TRS", on), with_rssi=bool(on))
 
     @contextlib.asynccontextmanager
     async def _on_profile(self, slot: int | None) -> AsyncIterator[None]:
@@ -158,16 +158,16 @@ class SetupCommands:
             await self._link.confirm(request)
 
     @again_after_reboot
-    async def _reshape(self, key: str, request: Request, **shape: bool) -> None:
+    async def _set_report(self, key: str, request: Request, **record_format: bool) -> None:
         link = self._link
         async with link.operation():
             if key in link.lacking:
-                if any(shape.values()):
+                if any(record_format.values()):
                     raise UnsupportedError(f"{link.model} does not support {request.name}")
-                link.settings.wish(key, request)
+                link.desired.remember(key, request)
                 return
             # Noted first and repeated on unwind, so that reader and parser agree after any failure.
-            link.settings.wish(key, request)
-            link.shape = link.shape._replace(**shape)  # type: ignore[arg-type]
+            link.desired.remember(key, request)
+            link.record_format = link.record_format._replace(**record_format)  # type: ignore[arg-type]
             link.radio.undo_later(key, lambda: link.confirm(request))
             await link.confirm(request)

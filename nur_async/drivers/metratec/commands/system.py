@@ -1,7 +1,7 @@
 """`reader.system`, `reader.rf` and `reader.gpio` of a metraTec reader."""
 
 from nur_async import _checks as check
-from nur_async._typed import typed
+from nur_async._checks import typed
 from nur_async.core.settings import ANTENNAS
 from nur_async.drivers.metratec.link import INPUT_EVENTS, MetratecLink
 from nur_async.drivers.metratec.retry import again_after_reboot
@@ -114,7 +114,7 @@ class Rf:
         request = Request(f"SRI TIM {check.milliseconds('duration', duration, 0.001, 2)}")
         async with self._link.operation():
             await self._link.check_for_reboot()
-            await self._link.borrow("field", FIELD_ON)
+            await self._link.override("field", FIELD_ON)
             await self._link.confirm(request)
 
     @typed
@@ -148,7 +148,7 @@ class Rf:
         link, request = self._link, commands.number("SAP MAN", "antenna", antenna, 0, _LAST_ANTENNA)
         async with link.operation():
             await link.change(ANTENNAS, request)
-            link.multiplexed, link.shape = 0, link.shape._replace(antenna=antenna)
+            link.multiplexed, link.record_format = 0, link.record_format._replace(antenna=antenna)
 
     @again_after_reboot
     async def set_multiplex(self, count: int, *, delay: float = 0.0) -> None:
@@ -159,7 +159,7 @@ class Rf:
         async with link.operation():
             await link.change("antenna report", Request("SAP ARP ON"))
             await link.change(ANTENNAS, request)
-            link.multiplexed, link.shape = count, link.shape._replace(antenna=None)
+            link.multiplexed, link.record_format = count, link.record_format._replace(antenna=None)
 
     async def set_multiplexer_outputs(self, outputs: int) -> None:
         """SAP PIN: how many output pins drive the multiplexer."""
@@ -198,6 +198,6 @@ class Gpio:
         async with link.operation():
             await link.send_input_events(pin, on)
             if on:
-                link.settings.wish(f"{INPUT_EVENTS}: {pin}", True)
+                link.desired.remember(f"{INPUT_EVENTS}: {pin}", True)
             else:
-                link.settings.forget(f"{INPUT_EVENTS}: {pin}")
+                link.desired.forget(f"{INPUT_EVENTS}: {pin}")

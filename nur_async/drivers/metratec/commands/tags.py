@@ -5,7 +5,7 @@ from collections.abc import Coroutine
 from typing import Any, Generic, TypeVar
 
 from nur_async import _checks as check
-from nur_async._typed import typed
+from nur_async._checks import typed
 from nur_async.core.stream import Stream
 from nur_async.drivers.metratec.finding import first_guess, with_exact_mask
 from nur_async.drivers.metratec.link import MetratecLink
@@ -13,12 +13,12 @@ from nur_async.drivers.metratec.ports import every_port, locate, run_at
 from nur_async.drivers.metratec.retry import again_after_reboot
 from nur_async.drivers.metratec.runs import (
     AnyPassword,
-    Loans,
+    Overrides,
     ResultJob,
     Round,
-    borrow_all,
-    loans_for,
-    loans_for_kill,
+    override_all,
+    overrides_for,
+    overrides_for_kill,
 )
 from nur_async.drivers.metratec.wire import commands
 from nur_async.drivers.metratec.wire.commands import DirectCommand, Request
@@ -36,10 +36,10 @@ class _TagCommands(ABC, Generic[R]):
         self._link = link
 
     @abstractmethod
-    def _run(self, request: Request, tag: TagSelector, loans: Loans) -> R: ...
+    def _run(self, request: Request, tag: TagSelector, overrides: Overrides) -> R: ...
 
     def _with(self, request: Request, tag: TagSelector, password: AnyPassword | None) -> R:
-        return self._run(request, tag, loans_for(first_guess(tag), password))
+        return self._run(request, tag, overrides_for(first_guess(tag), password))
 
     @typed
     def inventory(self, *, tag: TagSelector, single: bool = False) -> R:
@@ -105,7 +105,7 @@ class _TagCommands(ABC, Generic[R]):
     @typed
     def kill(self, *, tag: TagSelector, password: AnyPassword, single: bool = False) -> R:
         """KIL: silence for ever every matching tag that has this kill password."""
-        return self._run(commands.kill(single), tag, loans_for_kill(first_guess(tag), password))
+        return self._run(commands.kill(single), tag, overrides_for_kill(first_guess(tag), password))
 
     @typed
     def direct(
@@ -124,11 +124,13 @@ class Tags(_TagCommands[Coroutine[Any, Any, list[TagResult]]]):
     """Await each for a list of `TagResult`, which is empty if no tag matches."""
 
     @again_after_reboot
-    async def _run(self, request: Request, tag: TagSelector, loans: Loans) -> list[TagResult]:
+    async def _run(
+        self, request: Request, tag: TagSelector, overrides: Overrides
+    ) -> list[TagResult]:
         link = self._link
         async with link.operation():
             try:
-                await borrow_all(link, await with_exact_mask(link, tag, loans))
+                await override_all(link, await with_exact_mask(link, tag, overrides))
             except NoTagError:
                 return []
             ports = every_port(link) if request.name == "INV" else await locate(link, tag)
@@ -139,9 +141,14 @@ class _OneReadsJob(ResultJob):
     """Repeats an instruction for the tag of a `TagRead`, and for none with a longer EPC."""
 
     def __init__(
-        self, link: MetratecLink, request: Request, tag: TagRead, loans: Loans, until_found: bool
+        self,
+        link: MetratecLink,
+        request: Request,
+        tag: TagRead,
+        overrides: Overrides,
+        until_found: bool,
     ) -> None:
-        self._tag, self._harmless, self._own_loans = tag, request.repeatable, dict(loans)
+        self._tag, self._harmless, self._own_loans = tag, request.repeatable, dict(overrides)
         self._is_exact = False
         super().__init__(link, request, self._own_loans, until_found)
 
@@ -174,8 +181,8 @@ class Continuous(_TagCommands[Stream[TagResult]]):
         super().__init__(link)
         self._until_found = until_found
 
-    def _run(self, request: Request, tag: TagSelector, loans: Loans) -> Stream[TagResult]:
+    def _run(self, request: Request, tag: TagSelector, overrides: Overrides) -> Stream[TagResult]:
         link, until_found = self._link, self._until_found
         if isinstance(tag, TagRead):
-            return Stream(link, _OneReadsJob(link, request, tag, loans, until_found))
-        return Stream(link, ResultJob(link, request, loans, until_found))
+            return Stream(link, _OneReadsJob(link, request, tag, overrides, until_found))
+        return Stream(link, ResultJob(link, request, overrides, until_found))

@@ -35,7 +35,7 @@ class TagResult:
     error: NurError | None = None
 
 
-class Shape(NamedTuple):
+class RecordFormat(NamedTuple):
     """What the host has set up that changes a round's lines."""
 
     command: str = "INV"
@@ -59,29 +59,31 @@ def split_rounds(text: str) -> tuple[list[tuple[str, int]], str]:
     return rounds, text[start:]
 
 
-def _without_antenna(text: str, shape: Shape) -> tuple[str, int | None]:
+def _without_antenna(text: str, record_format: RecordFormat) -> tuple[str, int | None]:
     """The round less the ARP line that may end it, and its antenna."""
     start = text.rfind("\r", 0, -1) + 1
     if found := _ANTENNA.fullmatch(text, start):
         return text[:start], int(found[1])
-    return text, shape.antenna
+    return text, record_format.antenna
 
 
-def decode_reads(text: str, found: int, at: float, shape: Shape) -> tuple[list[TagRead], bool]:
+def decode_reads(
+    text: str, found: int, at: float, record_format: RecordFormat
+) -> tuple[list[TagRead], bool]:
     """The reads of one round of INV or RDT, and whether the round was intact."""
-    if shape.command == "INV" and shape.with_epc and shape.with_rssi:
-        tags = _decode_usual(*_without_antenna(text, shape), at, shape.reader)
+    if record_format.command == "INV" and record_format.with_epc and record_format.with_rssi:
+        tags = _decode_usual(*_without_antenna(text, record_format), at, record_format.reader)
         if tags is not None and len(tags) == found:
             return tags, True
-    results, intact = decode_results(text, found, shape)
+    results, intact = decode_results(text, found, record_format)
     return [
         TagRead(
-            b"" if shape.data_only else result.epc or b"",
+            b"" if record_format.data_only else result.epc or b"",
             result.rssi,
             result.antenna,
             data=result.data,
             received_at=at,
-            reader=shape.reader,
+            reader=record_format.reader,
         )
         for result in results
         if not result.error
@@ -126,47 +128,51 @@ def _rows(text: str) -> tuple[int, Iterator[tuple[bytes, bytes, int]]]:
     return len(epcs), zip(epcs, epcs, map(_RSSI_BYTES.__getitem__, lines[2::3]), strict=True)
 
 
-def decode_results(text: str, found: int, shape: Shape) -> tuple[list[TagResult], bool]:
+def decode_results(
+    text: str, found: int, record_format: RecordFormat
+) -> tuple[list[TagResult], bool]:
     """Every result of one round, and whether the round was intact."""
-    text, antenna = _without_antenna(text, shape)
+    text, antenna = _without_antenna(text, record_format)
     lines = [line for line in text.split("\r")[:-1] if not _PROFILE.fullmatch(line)]
-    patterns = [_EPC] * shape.with_epc + [_RSSI] * shape.with_rssi
+    patterns = [_EPC] * record_format.with_epc + [_RSSI] * record_format.with_rssi
     results, intact, at = [], True, 0
     while at < len(lines):
         line, extras = lines[at], lines[at + 1 : at + 1 + len(patterns)]
         named = len(extras) == len(patterns) and all(map(re.Pattern.fullmatch, patterns, extras))
-        epc = bytes.fromhex(extras[0]) if named and shape.with_epc else None
-        rssi = int(extras[-1]) if named and shape.with_rssi else None
+        epc = bytes.fromhex(extras[0]) if named and record_format.with_epc else None
+        rssi = int(extras[-1]) if named and record_format.with_rssi else None
         if code := error_code(line):
             # EPC and RSSI follow an error only if the tag got that far.
             if code == "TMT" or not named:
                 epc = rssi = None
                 extras = []
-            results.append(TagResult(epc, rssi, antenna, error=code_error(shape.command, line)))
-        elif named and _is_result(line, extras, shape):
+            results.append(
+                TagResult(epc, rssi, antenna, error=code_error(record_format.command, line))
+            )
+        elif named and _is_result(line, extras, record_format):
             value = None if line == OK else bytes.fromhex(line)
-            if shape.command == "INV":
+            if record_format.command == "INV":
                 epc, value = value, None
             results.append(TagResult(epc, rssi, antenna, value))
         else:
             intact = False
-            at = _after_damage(lines, at, shape)
+            at = _after_damage(lines, at, record_format)
             continue
         at += 1 + len(extras)
     cut_short = any(line in _CUT_SHORT for line in lines)
     return results, intact and (len(results) >= found or cut_short)
 
 
-def _is_result(line: str, extras: list[str], shape: Shape) -> bool:
-    if shape.command == "INV":
-        return bool(_EPC.fullmatch(line)) and (not shape.with_epc or extras[0] == line)
-    if shape.command in ("RDT", "DRC"):
+def _is_result(line: str, extras: list[str], record_format: RecordFormat) -> bool:
+    if record_format.command == "INV":
+        return bool(_EPC.fullmatch(line)) and (not record_format.with_epc or extras[0] == line)
+    if record_format.command in ("RDT", "DRC"):
         return bool(_HEX.fullmatch(line))
     return line == OK
 
 
-def _after_damage(lines: list[str], at: int, shape: Shape) -> int:
+def _after_damage(lines: list[str], at: int, record_format: RecordFormat) -> int:
     """Where the next tag starts. Only an RSSI line shows that for certain."""
-    if not shape.with_rssi:
-        return len(lines) if shape.with_epc else at + 1
+    if not record_format.with_rssi:
+        return len(lines) if record_format.with_epc else at + 1
     return next((i + 1 for i in range(at, len(lines)) if _RSSI.fullmatch(lines[i])), len(lines))

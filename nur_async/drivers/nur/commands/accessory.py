@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from nur_async import _checks as check
-from nur_async._typed import typed
+from nur_async._checks import typed
 from nur_async.core.notifications import DEFAULT_QUEUE, Subscription
 from nur_async.drivers.nur.commands.accessory_sensors import Sensors
 from nur_async.drivers.nur.link import NurLink

@@ -4,7 +4,7 @@ import re
 from dataclasses import replace
 
 from nur_async import _checks as check
-from nur_async._typed import typed
+from nur_async._checks import typed
 from nur_async.core.notifications import DEFAULT_QUEUE, Subscription
 from nur_async.drivers.nur.link import NurLink, Resend
 from nur_async.drivers.nur.wire import accessory

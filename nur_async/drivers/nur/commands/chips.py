@@ -3,7 +3,7 @@
 from typing import Literal
 
 from nur_async import _checks as check
-from nur_async._typed import typed
+from nur_async._checks import typed
 from nur_async.core.stream import DEFAULT_BUFFER, Overflow, Stream
 from nur_async.drivers.nur import air
 from nur_async.drivers.nur.jobs import EventJob

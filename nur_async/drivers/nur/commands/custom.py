@@ -1,7 +1,7 @@
 """`reader.custom`: air commands that the driver does not know. None is ever sent twice."""
 
 from nur_async import _checks as check
-from nur_async._typed import typed
+from nur_async._checks import typed
 from nur_async.core.access import whole_read
 from nur_async.drivers.nur import air
 from nur_async.drivers.nur.link import NurLink

@@ -57,5 +57,5 @@ class Gen2x:
             fields = {**await link.send(gen2x.GET_GEN2X()), **changes}
             request = gen2x.SET_GEN2X(**fields)
             await link.send(request)
-            link.settings.wish("gen2x", Resend(request))
+            link.desired.remember("gen2x", Resend(request))
         return gen2x.config_of(fields)

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 
 from nur_async import _checks as check
-from nur_async._typed import typed
+from nur_async._checks import typed
 from nur_async.drivers.nur.link import NurLink, Resend
 from nur_async.drivers.nur.wire import gpio
 from nur_async.drivers.nur.wire.capabilities import Generation, generation_of
@@ -45,7 +45,9 @@ class Gpio:
             await link.send(gpio.SET_GPIO_CONFIG(pins=chosen))
             for pin, config in chosen.items():
                 request = gpio.SET_GPIO_CONFIG(pins={pin: config})
-                link.settings.wish(f"pin {pin}", Resend(request, transmits=config.action in _SCANS))
+                link.desired.remember(
+                    f"pin {pin}", Resend(request, transmits=config.action in _SCANS)
+                )
 
     async def state(self, pin: int) -> PinState:
         """A pin's function and level."""

@@ -5,13 +5,13 @@ import time
 from typing import Any, Unpack
 
 from nur_async import gen2
-from nur_async._typed import typed
+from nur_async._checks import typed
 from nur_async.core.keywords import RunOptions
 from nur_async.core.options import InventoryOptions
 from nur_async.drivers.nur.conversation import READ_OFF
 from nur_async.drivers.nur.limits import require_addresses
 from nur_async.drivers.nur.link import READ, NurLink
-from nur_async.drivers.nur.plan import Plan, read_request
+from nur_async.drivers.nur.plan import InventoryPlan, read_request
 from nur_async.drivers.nur.wire import inventory, tag_buffer
 from nur_async.drivers.nur.wire.capabilities import Generation, generation_of
 from nur_async.drivers.nur.wire.command import Request
@@ -52,7 +52,7 @@ log = logging.getLogger("nur_async.inventory")
 def _records(link: NurLink, frame: Frame) -> list[TagRead]:
     if frame.status:
         return []
-    arrival = Arrival(frame, time.time(), link.meaning)
+    arrival = Arrival(frame, time.time(), link.record_format)
     if frame.code == inventory.FETCH_IDS.code:
         tags = [arrival.sighting(fields) for fields in inventory.FETCH_IDS.parse_reply(frame)]
     else:
@@ -120,10 +120,10 @@ async def run_inventory(
     link: NurLink, options: InventoryOptions, antenna: int | None = None
 ) -> list[TagRead]:
     """On the antennas in use, or on one that is enabled."""
-    plan = Plan(link, options)
+    plan = InventoryPlan(link, options)
     async with link.operation():
         if antenna is not None:
-            await link.borrow_setup({"selected_antenna": antenna})
+            await link.override_setup({"selected_antenna": antenna})
         await plan.prepare()
         await link.send(inventory.CLEAR_BUFFER())
         summary = await _run(link, plan.request(stream=False))
@@ -148,7 +148,7 @@ class Buffer:
         """Add the tags in the field to the buffer. The options are `inventory`'s, less `read`."""
         if "read" in options:
             raise ValueError("read must be set with buffer.set_read(), since it outlasts a run")
-        plan = Plan(self._link, InventoryOptions(**options))
+        plan = InventoryPlan(self._link, InventoryOptions(**options))
         async with self._link.operation():
             return await _run(self._link, plan.request(stream=False))
 
@@ -200,7 +200,7 @@ class Buffer:
         self._link.require(request.command.feature, "inventory + read")
         async with self._link.operation():
             await self._link.configure_read(request)
-            self._link.settings.wish(READ, request)
+            self._link.desired.remember(READ, request)
 
     async def resume_read(self) -> None:
         """Turn inventory + read on again, with the parameters that the reader still holds."""
@@ -211,4 +211,4 @@ class Buffer:
             held = await link.send(inventory.GET_INVENTORY_READ())
             request = inventory.SET_INVENTORY_READ(**held)
             await link.configure_read(request)
-            link.settings.wish(READ, request)
+            link.desired.remember(READ, request)

@@ -5,7 +5,7 @@ from contextlib import asynccontextmanager
 from dataclasses import replace
 
 from nur_async import _checks as check
-from nur_async._typed import typed
+from nur_async._checks import typed
 from nur_async.core.stream import Stream
 from nur_async.drivers.nur.commands.antennas import Antenna, number_of, numbers_of
 from nur_async.drivers.nur.commands.setup import SetupCommands
@@ -115,7 +115,7 @@ class Rf:
         selection = None if antenna is None else setup.checked({"selected_antenna": antenna})
         async with link.operation():
             if selection:
-                await link.borrow_setup(selection)
+                await link.override_setup(selection)
             measured = await link.send(request)
         return replace(measured, frequency_khz=measured.frequency_khz or frequency_khz)
 
@@ -181,4 +181,4 @@ class Rf:
         async with self._link.operation():
             await self._link.send(request)
             held = (rf.GET_HOP_TABLE_EX if command is rf.SET_HOP_TABLE_EX else rf.GET_HOP_TABLE)()
-            self._link.settings.wish(HOP_TABLE, Resend(request, held))
+            self._link.desired.remember(HOP_TABLE, Resend(request, held))

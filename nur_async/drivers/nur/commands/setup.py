@@ -3,7 +3,7 @@
 from typing import Unpack
 
 from nur_async import _checks as check
-from nur_async._typed import typed
+from nur_async._checks import typed
 from nur_async.drivers.nur.commands.antennas import with_numbers
 from nur_async.drivers.nur.commands.setup_changes import SetupChanges
 from nur_async.drivers.nur.link import BAUD_RATE, NurLink
@@ -42,7 +42,7 @@ class SetupCommands:
         if self._link.up:  # before a stream pauses for nothing
             self._link.require_fields(values)
         async with self._link.operation():
-            return Setup(**await self._link.setup_wishes.change(values))
+            return Setup(**await self._link.desired_setup.change(values))
 
     @typed
     async def set_op_flags(self, flags: OpFlag, on: bool = True) -> None:
@@ -50,7 +50,7 @@ class SetupCommands:
         flags = check.flags("flags", flags, OpFlag, 32)
         async with self._link.operation():
             before = int((await self._link.read_setup(setup.flags_of(["op_flags"])))["op_flags"])
-            await self._link.setup_wishes.change(
+            await self._link.desired_setup.change(
                 {"op_flags": OpFlag(before | flags if on else before & ~int(flags))}
             )
 
@@ -74,4 +74,4 @@ class SetupCommands:
         check.one_of("baud_rate", baud_rate, sorted(setup.BAUD_RATES))
         async with self._link.operation():
             await self._link.change_baud_rate(baud_rate)
-            self._link.settings.wish(BAUD_RATE, baud_rate)
+            self._link.desired.remember(BAUD_RATE, baud_rate)

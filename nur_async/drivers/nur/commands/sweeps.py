@@ -7,7 +7,7 @@ from nur_async.core.radio import STREAM
 from nur_async.drivers.nur.commands.antennas import Antenna, named, only, read_names
 from nur_async.drivers.nur.jobs import EventJob
 from nur_async.drivers.nur.link import NurLink
-from nur_async.drivers.nur.plan import Plan
+from nur_async.drivers.nur.plan import InventoryPlan
 from nur_async.drivers.nur.wire import inventory, notifications, tracing
 from nur_async.drivers.nur.wire.command import Request
 from nur_async.drivers.nur.wire.layout import Fields
@@ -27,7 +27,7 @@ class TrackingJob(EventJob[TrackingReport]):
     """The reader stops after each sweep, and is then told to do the same again."""
 
     def __init__(self, link: NurLink, sweep: Fields, options: InventoryOptions) -> None:
-        plan = Plan(link, options)
+        plan = InventoryPlan(link, options)
         stop = inventory.STOP_TRACKING()
         super().__init__(link, lambda: plan.tracking_request(sweep), stop, notifications.TRACKING)
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 from ipaddress import IPv4Address
 
 from nur_async import _checks as check
-from nur_async._typed import typed
+from nur_async._checks import typed
 from nur_async.drivers.nur.link import NurLink, Resend
 from nur_async.drivers.nur.wire import diagnostics, network, system
 from nur_async.drivers.nur.wire.capabilities import Capabilities, Generation, generation_of

@@ -7,7 +7,7 @@ from typing import Any
 
 from nur_async import _checks as check
 from nur_async import gen2
-from nur_async._typed import typed
+from nur_async._checks import typed
 from nur_async.core.options import InventoryOptions
 from nur_async.core.stream import DEFAULT_BUFFER, Overflow, Stream
 from nur_async.drivers.nur import air
@@ -52,7 +52,9 @@ async def sight(link: NurLink, request: Request[Fields]) -> TagRead | None:
     if frame.status:
         return None
     link.stats.reads += 1
-    return Arrival(frame, time.time(), link.meaning).sighting(request.command.parse_reply(frame))
+    return Arrival(frame, time.time(), link.record_format).sighting(
+        request.command.parse_reply(frame)
+    )
 
 
 def _trace_fields(link: NurLink, tag: TagSelector, flags: int) -> Fields:

@@ -30,7 +30,7 @@ from nur_async.drivers.nur.wire.layout import (
     typed,
 )
 from nur_async.drivers.nur.wire.raw_event import RawNotification as RawNotification
-from nur_async.drivers.nur.wire.records import RECORDS, Meaning, decode_records
+from nur_async.drivers.nur.wire.records import RECORDS, RecordFormat, decode_records
 from nur_async.drivers.nur.wire.setup import Region
 from nur_async.drivers.nur.wire.tracing import SIGHTING
 from nur_async.errors import ProtocolError
@@ -182,7 +182,7 @@ class Arrival(NamedTuple):
 
     frame: Frame
     received_at: float = 0.0
-    meaning: Meaning = Meaning()
+    record_format: RecordFormat = RecordFormat()
 
     def sighting(self, fields: Any) -> TagRead:
         return TagRead(
@@ -190,16 +190,16 @@ class Arrival(NamedTuple):
             fields.get("rssi"),
             fields["antenna"],
             received_at=self.received_at,
-            reader=self.meaning.reader,
+            reader=self.record_format.reader,
             scaled_rssi=fields.get("scaled_rssi"),
         )
 
     def records(self, start: int) -> tuple[list[TagRead], bool]:
         flags, body = self.frame
         tags, intact = decode_records(
-            body[start:], flags & WITH_READ_DATA != 0, self.received_at, self.meaning
+            body[start:], flags & WITH_READ_DATA != 0, self.received_at, self.record_format
         )
-        return with_origin(tags, self.meaning.read), intact
+        return with_origin(tags, self.record_format.read), intact
 
 
 class Notification(NamedTuple):
@@ -225,7 +225,7 @@ _TRACKING_HEADER_SIZE = TRACKING_HEADER.sizeof()
 
 def decode_batch(arrival: Arrival, watched: float = 0.0) -> tuple[Batch, bool]:
     """An inventory notification by the fast path, and whether it was intact."""
-    body, reader = arrival.frame.body, arrival.meaning.reader
+    body, reader = arrival.frame.body, arrival.record_format.reader
     if len(body) < RECORDS_START:  # a failure may come as a bare status
         return Batch([], reader=reader, watched=watched), any(body[1:2])
     stopped, rounds, collisions, q = _ROUND_HEADER.unpack_from(body, 2)
@@ -251,9 +251,9 @@ def _raw(name: str, code: int, event: type[RawNotification]) -> Notification:
     return Notification(name, code, event, REST, lambda data, a: event(code, a.frame.status, data))
 
 
-def _source(value: int, meaning: Meaning) -> dict[str, Any]:
+def _source(value: int, record_format: RecordFormat) -> dict[str, Any]:
     """A pin or a sensor, numbered from 0. Other sources, as a handheld's trigger, keep theirs."""
-    if meaning.pins_from_one and 1 <= value <= LAST_PIN + 1:
+    if record_format.pins_from_one and 1 <= value <= LAST_PIN + 1:
         value -= 1
     return {"pin": value & ~SENSOR_SOURCE, "sensor": bool(value & SENSOR_SOURCE)}
 
@@ -277,7 +277,7 @@ IO_CHANGE = Notification(
     0x81,
     InputChanged,
     c.Struct("source" / U8, "high" / FLAG),
-    lambda f, a: InputChanged(high=f.high, **_source(f.source, a.meaning)),
+    lambda f, a: InputChanged(high=f.high, **_source(f.source, a.record_format)),
 )
 INVENTORY = _inventory("inventory", 0x82)
 TRACKING = Notification(
@@ -304,7 +304,7 @@ TRIGGERED_READ = Notification(
     ),
     lambda f, a: TriggeredRead(
         tag=a.sighting(f.tag) if f.tag and not a.frame.status else None,
-        **_source(f.source, a.meaning),
+        **_source(f.source, a.record_format),
     ),
 )
 HOP = Notification(

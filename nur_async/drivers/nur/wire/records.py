@@ -35,7 +35,7 @@ _MAX_EPC_BYTES = 2 * MAX_EPC_WORDS
 MAX_RECORD_SIZE = 1 + _STRUCTS[1].size + 4 + _MAX_EPC_BYTES + 64
 
 
-class Meaning(NamedTuple):
+class RecordFormat(NamedTuple):
     """What the host has set up that changes a record's meaning. The frame does not say."""
 
     reader: str | None = None
@@ -74,14 +74,16 @@ def content_sizes(data: bytes, with_data: bool) -> list[int]:
 
 
 def decode_records(
-    data: bytes, with_data: bool, received_at: float, meaning: Meaning
+    data: bytes, with_data: bool, received_at: float, record_format: RecordFormat
 ) -> tuple[list[TagRead], bool]:
     """The reads in `data`, and whether all were intact. A bad record costs only itself."""
-    if data and not (meaning.phase or meaning.link_frequency or meaning.data_only):
-        tags = decode_alike(data, with_data, received_at, meaning.reader)
+    if data and not (
+        record_format.phase or record_format.link_frequency or record_format.data_only
+    ):
+        tags = decode_alike(data, with_data, received_at, record_format.reader)
         if tags is not None:
             return tags, True
-    return _decode_each(data, with_data, received_at, meaning)
+    return _decode_each(data, with_data, received_at, record_format)
 
 
 @lru_cache(maxsize=256)
@@ -131,11 +133,11 @@ def decode_alike(
 
 
 def _decode_each(
-    data: bytes, with_data: bool, received_at: float, meaning: Meaning
+    data: bytes, with_data: bool, received_at: float, record_format: RecordFormat
 ) -> tuple[list[TagRead], bool]:
     meta = _STRUCTS[with_data]
-    reader, phase = meaning.reader, meaning.phase
-    link_frequency, data_only = meaning.link_frequency, meaning.data_only
+    reader, phase = record_format.reader, record_format.phase
+    link_frequency, data_only = record_format.link_frequency, record_format.data_only
     tags: list[TagRead] = []
     intact, at = True, 0
     while at < len(data):

@@ -6,13 +6,12 @@ from typing import Any, NamedTuple, Protocol
 from nur_async import _checks as check
 from nur_async.drivers.metratec.wire.codes import error_code
 from nur_async.drivers.metratec.wire.replies import unprompted_event
-from nur_async.drivers.metratec.wire.rounds import ROUND_END, Shape, decode_reads
-from nur_async.drivers.nur.wire import inventory, notifications, setup, system
+from nur_async.drivers.metratec.wire.rounds import ROUND_END, RecordFormat, decode_reads
+from nur_async.drivers.nur.wire import inventory, notifications, records, setup, system
 from nur_async.drivers.nur.wire.capabilities import counts_pins_from_one
 from nur_async.drivers.nur.wire.catalog import identify
 from nur_async.drivers.nur.wire.frame import NOTIFICATION, WANTS_ACK, Frame, Framer
 from nur_async.drivers.nur.wire.notifications import Arrival, decode_batch, decode_event
-from nur_async.drivers.nur.wire.records import Meaning
 from nur_async.errors import ProtocolError
 from nur_async.events import InputChanged
 from nur_async.gen2 import Batch
@@ -48,7 +47,7 @@ class Traffic(Protocol):
 class NurTraffic:
     def __init__(self, reader: str | None) -> None:
         self.streaming = False
-        self._meaning = Meaning(reader)
+        self._meaning = records.RecordFormat(reader)
         self._acknowledged: Frame | None = None
 
     def sent(self, entry: dict[str, Any]) -> bool:
@@ -117,7 +116,7 @@ def _frame(entry: dict[str, Any]) -> Frame:
 class MetratecTraffic:
     def __init__(self, reader: str | None) -> None:
         self.streaming = False
-        self._shape = Shape(reader=reader)
+        self._shape = RecordFormat(reader=reader)
         self._asked: list[str] = []
         self._reading = self._repeating = False
         self._lines: list[str] = []

@@ -7,7 +7,7 @@ from nur_async.drivers.nur.wire import notifications
 from nur_async.drivers.nur.wire.frame import Frame
 from nur_async.drivers.nur.wire.records import (
     RECORDS,
-    Meaning,
+    RecordFormat,
     count_records,
     decode_records,
     encode_record,
@@ -57,7 +57,7 @@ def declared(tags, with_data):
 def test_the_fast_path_equals_the_declaration(batch):
     with_data, tags = batch
     data = declared(tags, with_data)
-    assert decode_records(data, with_data, 0.0, Meaning()) == (tags, True)
+    assert decode_records(data, with_data, 0.0, RecordFormat()) == (tags, True)
     assert b"".join(map(encode_record, tags)) == data
     assert count_records(data) == len(RECORDS.parse(data, with_data=with_data)) == len(tags)
 
@@ -76,7 +76,7 @@ def test_the_fast_round_header_equals_the_declaration(stopped, rounds, collision
 
 def test_records_of_one_size_may_differ_in_where_the_data_starts():
     tags = [TagRead(bytes(n), -50, 0, 1, 0, bytes(12 - n), 0, None, 0, 0, 0) for n in (8, 4)]
-    assert decode_records(declared(tags, True), True, 0, Meaning())[0] == tags
+    assert decode_records(declared(tags, True), True, 0, RecordFormat())[0] == tags
 
 
 @pytest.mark.parametrize(
@@ -90,12 +90,12 @@ def test_records_of_one_size_may_differ_in_where_the_data_starts():
     ],
 )
 def test_a_bad_record_costs_only_itself(data, count, intact):
-    tags, whole = decode_records(data, False, 0, Meaning())
+    tags, whole = decode_records(data, False, 0, RecordFormat())
     assert ([tag.epc for tag in tags], whole) == ([b"\xab\xcd"] * count, intact)
 
 
 def test_phase_and_link_frequency_are_never_shown_as_what_they_replace():
-    (tag,), _ = decode_records(GOOD, False, 0, Meaning(phase=True, link_frequency=True))
+    (tag,), _ = decode_records(GOOD, False, 0, RecordFormat(phase=True, link_frequency=True))
     assert (tag.timestamp_ms, tag.phase_deg) == (None, 2.7)
     assert (tag.frequency_khz, tag.link_frequency_hz) == (None, 866_900)
 

@@ -4,7 +4,7 @@ from nur_async.drivers.nur.wire import setup
 from nur_async.drivers.nur.wire.capabilities import Generation, generation_of
 from nur_async.drivers.nur.wire.frame import Frame
 from nur_async.drivers.nur.wire.notifications import Arrival, decode_event
-from nur_async.drivers.nur.wire.records import Meaning
+from nur_async.drivers.nur.wire.records import RecordFormat
 from nur_async.nur import Capabilities, Feature, ModuleType, Region
 
 
@@ -60,4 +60,4 @@ def test_generations(module, features, generation):
 @pytest.mark.parametrize(("source", "pin"), [(1, 0), (5, 4), (0x81, 1), (100, 100)])
 def test_l2s_pins_are_numbered_from_0_and_other_sources_are_left_alone(code, source, pin):
     notification = Frame(1, bytes([code, 0, source, 1]))
-    assert decode_event(Arrival(notification, 0, Meaning(pins_from_one=True))).pin == pin
+    assert decode_event(Arrival(notification, 0, RecordFormat(pins_from_one=True))).pin == pin
