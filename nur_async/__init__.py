@@ -58,11 +58,12 @@ from nur_async.info import ReaderInfo, Stats
 
 if TYPE_CHECKING:
     from nur_async.core.notifications import Subscription
-    from nur_async.core.reader import Reader, open_reader
+    from nur_async.core.reader import Reader
     from nur_async.core.stream import InventoryStream, Stream, Tee
     from nur_async.drivers.metratec.reader import MetratecReader
     from nur_async.drivers.nur.listener import Listener
     from nur_async.drivers.nur.reader import NurReader
+    from nur_async.drivers.urls import open_reader
 else:
     __getattr__, __dir__ = load_on_use(
         globals(),
@@ -71,7 +72,8 @@ else:
             "drivers.metratec.reader": ["MetratecReader"],
             "core.notifications": ["Subscription"],
             "drivers.nur.reader": ["NurReader"],
-            "core.reader": ["Reader", "open_reader"],
+            "core.reader": ["Reader"],
+            "drivers.urls": ["open_reader"],
             "core.stream": ["InventoryStream", "Stream", "Tee"],
         },
         submodules=["sim"],  # the first release had it after a plain `import nur_async`

@@ -35,8 +35,9 @@ from nur_async import (
     Target,
 )
 from nur_async.core.keywords import ReaderOptions, RunOptions
+from nur_async.core.link import Address
+from nur_async.drivers.metratec.wire.profile import ProfileChanges
 from nur_async.drivers.nur.commands.setup_changes import SetupChanges
-from nur_async.drivers.urls import Address
 from nur_async.gen2 import AnyTag
 from nur_async.metratec import DirectCommand, PasswordSlot, Profile, Region, Revision, TagResult
 from nur_async.nur import (
@@ -93,7 +94,6 @@ from nur_async.nur import (
     XtidRead,
 )
 from nur_async.services import Crossed, FoundReader, Health, Passage, PresenceEvent, ReaderConfig
-from nur_async.drivers.metratec.wire.profile import ProfileChanges
 from os import PathLike
 from typing import (
     Generic,
@@ -130,7 +130,7 @@ _E = TypeVar("_E", bound=Event)
 _T = TypeVar("_T")
 
 def open_reader(url: str | PathLike[str], **options: Unpack[ReaderOptions]) -> Reader:
-    """The reader for `url`, ready for `with`. `options` are those of `NurReader`.
+    """Return the reader for `url`, ready for `with`. `options` are those of `NurReader`.
 
     `isinstance(reader, NurReader)` tells a type checker that it has that family's namespaces.
     Raises `UrlError` for a malformed URL.

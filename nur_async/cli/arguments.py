@@ -16,8 +16,8 @@ from nur_async import services
 from nur_async.cli.mistakes import check_antennas, check_power
 from nur_async.cli.output import Format
 from nur_async.cli.running import tell
-from nur_async.core.reader import open_reader
 from nur_async.drivers.nur.reader import NurReader
+from nur_async.drivers.urls import open_reader
 from nur_async.gen2 import (
     ANY_TAG,
     EPC_BIT_ADDRESS,

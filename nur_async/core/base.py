@@ -4,18 +4,17 @@ import os
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, ClassVar, Self, TypeVar, overload
+from typing import Any, Self, TypeVar, overload
 
 from nur_async import gen2
 from nur_async._checks import typed
 from nur_async.core import USUAL_TIMEOUT
 from nur_async.core.flow import Job
-from nur_async.core.link import Link, Options
+from nur_async.core.link import Address, Link, Options
 from nur_async.core.notifications import DEFAULT_QUEUE, Subscription
 from nur_async.core.options import InventoryOptions
 from nur_async.core.stream import DEFAULT_BUFFER, InventoryStream, Overflow
 from nur_async.core.tag_methods import TagMethods
-from nur_async.drivers.urls import Address, parse_url
 from nur_async.errors import ConnectionLost
 from nur_async.events import Event
 from nur_async.gen2 import (
@@ -33,7 +32,6 @@ E = TypeVar("E", bound=Event)
 
 
 class BaseReader(TagMethods, ABC):
-    _family: ClassVar[str]
     _link: Link[Any]
 
     @typed
@@ -62,7 +60,7 @@ class BaseReader(TagMethods, ABC):
             record: Append all traffic to this capture file, with passwords masked.
             serial: Refuse any reader but the one with this serial number.
         """
-        address = url if isinstance(url, Address) else parse_url(url, self._family)
+        address = url if isinstance(url, Address) else self._parse_url(url)
         options = Options(
             reconnect=reconnect,
             name=name,
@@ -73,6 +71,9 @@ class BaseReader(TagMethods, ABC):
             serial=address.options.get("serial") if serial is None else serial,
         )
         self._set_up(address, options, address.options.get("region") if region is None else region)
+
+    @abstractmethod
+    def _parse_url(self, url: str | os.PathLike[str]) -> Address: ...
 
     @abstractmethod
     def _set_up(self, address: Address, options: Options, region: int | str | None) -> None: ...

@@ -8,7 +8,7 @@ import os
 import time
 from abc import ABC, abstractmethod
 from collections.abc import AsyncIterator, Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
 from nur_async import _checks as check
@@ -21,7 +21,6 @@ from nur_async.core.notifications import Hub, Warnings
 from nur_async.core.runner import Runner
 from nur_async.core.settings import REGION, SettingChanged, Settings
 from nur_async.core.states import LinkState
-from nur_async.drivers.urls import Address
 from nur_async.errors import (
     CommandError,
     ConnectError,
@@ -33,6 +32,7 @@ from nur_async.errors import (
 )
 from nur_async.events import ReaderWarning
 from nur_async.info import ReaderInfo, Stats
+from nur_async.transport.endpoint import Endpoint
 
 P = TypeVar("P", bound=Exchanger[Any, Any])
 
@@ -41,6 +41,15 @@ _BOOT_POLL_SECONDS = 0.1
 _MOST_FINDINGS = 16
 
 log = logging.getLogger("nur_async.link")
+
+
+@dataclass(frozen=True)
+class Address:
+    url: str
+    family: str
+    endpoint: Endpoint
+    options: dict[str, str] = field(default_factory=dict)
+    """What the query holds for the reader rather than for the transport."""
 
 
 @dataclass(frozen=True)

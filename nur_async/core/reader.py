@@ -1,15 +1,10 @@
-"""The interface that both families satisfy, and the reader for any URL."""
+"""The interface that every family satisfies."""
 
-import os
 from collections.abc import Iterable
-from typing import Protocol, Self, TypeVar, Unpack, overload, runtime_checkable
+from typing import Protocol, Self, TypeVar, overload, runtime_checkable
 
-from nur_async._checks import typed
-from nur_async.core.keywords import ReaderOptions
 from nur_async.core.notifications import Subscription
 from nur_async.core.stream import InventoryStream, Overflow
-from nur_async.drivers.nur.reader import NurReader
-from nur_async.drivers.urls import family_of
 from nur_async.events import Event
 from nur_async.gen2 import (
     BankLike,
@@ -180,17 +175,3 @@ class Reader(Protocol):
 
     async def kill(self, *, tag: TagSelector, password: Password) -> None:
         """Silence a tag for ever. `password` is its kill password."""
-
-
-@typed
-def open_reader(url: str | os.PathLike[str], **options: Unpack[ReaderOptions]) -> Reader:
-    """The reader for `url`, ready for `async with`. `options` are those of `NurReader`.
-
-    `isinstance(reader, NurReader)` tells a type checker that it has that family's namespaces.
-    Raises `UrlError` for a malformed URL.
-    """
-    if family_of(os.fspath(url)) == "metratec":
-        from nur_async.drivers.metratec.reader import MetratecReader  # loaded only if it is used
-
-        return MetratecReader(url, **options)
-    return NurReader(url, **options)

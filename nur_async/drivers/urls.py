@@ -3,34 +3,42 @@
 import os
 import re
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Unpack, cast
 from urllib.parse import SplitResult, parse_qsl, unquote, urlsplit
 
 from nur_async import _checks as check
+from nur_async._checks import typed
 from nur_async._text import printable
+from nur_async.core.keywords import ReaderOptions
+from nur_async.core.link import Address
+from nur_async.core.reader import Reader
+from nur_async.drivers.table import DEFAULT, DRIVERS, Driver
 from nur_async.errors import UrlError
 from nur_async.transport.endpoint import Endpoint
 from nur_async.transport.tcp import TcpEndpoint
 
-TCP_PORTS = {"nur": 4333, "metratec": 10_001}
-_READER_OPTIONS = {"nur": ("region", "serial"), "metratec": ("region", "serial", "crc")}
 _DEVICE = re.compile(r"[/.\\].*|COM\d+", re.IGNORECASE)
 _FORMS = "use a device such as /dev/ttyACM0 or COM3, tcp://HOST[:PORT], or sim://"
 
 
-@dataclass(frozen=True)
-class Address:
-    url: str
-    family: str
-    endpoint: Endpoint
-    options: dict[str, str] = field(default_factory=dict)
-    """What the query holds for the reader rather than for the transport."""
+@typed
+def open_reader(url: str | os.PathLike[str], **options: Unpack[ReaderOptions]) -> Reader:
+    """Return the reader for `url`, ready for `async with`. `options` are those of `NurReader`.
+
+    `isinstance(reader, NurReader)` tells a type checker that it has that family's namespaces.
+    Raises `UrlError` for a malformed URL.
+    """
+    return cast(Reader, driver_for(url).reader.load()(url, **options))
 
 
 def family_of(url: str) -> str | None:
     prefix, plus, _ = url.strip().partition("+")
-    return prefix.lower() if plus and prefix.lower() in TCP_PORTS else None
+    return prefix.lower() if plus and prefix.lower() in DRIVERS else None
+
+
+def driver_for(url: str | os.PathLike[str]) -> Driver:
+    """Return the driver that a URL's prefix names, or the default one."""
+    return DRIVERS[family_of(os.fspath(url)) or DEFAULT.family]
 
 
 def parse_url(url: str | os.PathLike[str], family: str) -> Address:
@@ -42,7 +50,9 @@ def parse_url(url: str | os.PathLike[str], family: str) -> Address:
             raise ValueError(f"it names a {named} reader, not a {family} one; use open_reader()")
         place, _, query = url[len(named) + 1 if named else 0 :].partition("?")
         options = dict(parse_qsl(query, keep_blank_values=True))
-        for_reader = {key: options.pop(key) for key in _READER_OPTIONS[family] if key in options}
+        for_reader = {
+            key: options.pop(key) for key in DRIVERS[family].url_options if key in options
+        }
         return Address(url, family, _endpoint(place, options, family), for_reader)
     except ValueError as error:
         shown = printable(re.sub(r"//.*@", "//...@", url))
@@ -78,7 +88,9 @@ def _tcp(parts: SplitResult, family: str) -> Endpoint:
         raise ValueError("write it as tcp://HOST or tcp://HOST:PORT")
     try:
         port = (
-            TCP_PORTS[family] if parts.port is None else check.whole("port", parts.port, 1, 65_535)
+            DRIVERS[family].tcp_port
+            if parts.port is None
+            else check.whole("port", parts.port, 1, 65_535)
         )
     except ValueError:
         raise ValueError("the port must be a number from 1 to 65535") from None
@@ -91,7 +103,7 @@ def _typed(
     values = {}
     for key, text in options.items():
         if key not in kinds:
-            known = ", ".join([*kinds, *_READER_OPTIONS[family]])
+            known = ", ".join([*kinds, *DRIVERS[family].url_options])
             raise ValueError(f"it has no option {key!r}; use {known}")
         try:
             values[key] = kinds[key](text)

@@ -8,7 +8,7 @@ from typing import Any, cast
 from nur_async import _checks as check
 from nur_async._checks import typed
 from nur_async.core.options import InventoryOptions
-from nur_async.core.reader import Reader, open_reader
+from nur_async.core.reader import Reader
 from nur_async.core.stream import DEFAULT_BUFFER, InventoryStream, Overflow
 from nur_async.drivers.metratec.reader import MetratecReader
 from nur_async.drivers.metratec.wire.profile import element_words
@@ -16,6 +16,7 @@ from nur_async.drivers.nur.commands.antennas import fields_with_names
 from nur_async.drivers.nur.reader import NurReader
 from nur_async.drivers.nur.wire import setup as nur_setup
 from nur_async.drivers.nur.wire.gpio import LAST_PIN, Edge, PinConfig, PinFunction, TriggerAction
+from nur_async.drivers.urls import open_reader
 from nur_async.errors import UnsupportedError
 from nur_async.gen2 import ReadOption, Select, Target, read_option
 

@@ -80,7 +80,7 @@ async def test_a_close_during_open_and_an_open_during_close():
 
 
 @pytest.mark.parametrize(
-    ("farewell", "steps", "takes"),
+    ("shut_down", "steps", "takes"),
     [(None, "", 0), (9.0, " last_words", 1), (CommandTimeout("no"), " last_words", 0)],
 )
 async def test_close_undoes_and_takes_its_leave(toy, shut_down, steps, takes):

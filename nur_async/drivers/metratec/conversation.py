@@ -5,7 +5,7 @@ from collections.abc import AsyncIterator, Iterator
 
 from nur_async._text import printable
 from nur_async.core.exchange import Rebooted
-from nur_async.core.link import PROBE_SECONDS, Link, Options
+from nur_async.core.link import PROBE_SECONDS, Address, Link, Options
 from nur_async.core.settings import REGION
 from nur_async.drivers.metratec.protocol import (
     ONE_PROFILE_TIMEOUT,
@@ -20,7 +20,6 @@ from nur_async.drivers.metratec.wire.commands import (
     Request,
 )
 from nur_async.drivers.metratec.wire.replies import Revision
-from nur_async.drivers.urls import Address
 from nur_async.errors import (
     CommandError,
     ConnectError,

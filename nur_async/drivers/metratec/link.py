@@ -3,7 +3,7 @@
 import contextlib
 from typing import Any, NamedTuple
 
-from nur_async.core.link import Options
+from nur_async.core.link import Address, Options
 from nur_async.core.settings import ANTENNAS, POWER, REGION
 from nur_async.drivers.metratec.conversation import Conversation, is_refusal
 from nur_async.drivers.metratec.field import Field
@@ -21,7 +21,6 @@ from nur_async.drivers.metratec.wire.commands import (
 from nur_async.drivers.metratec.wire.lines import with_crc
 from nur_async.drivers.metratec.wire.replies import Model, Revision
 from nur_async.drivers.metratec.wire.rounds import RecordFormat
-from nur_async.drivers.urls import Address
 from nur_async.errors import (
     CommandError,
     HardwareError,

@@ -1,12 +1,13 @@
 """`MetratecReader`."""
 
 import math
+import os
 from collections.abc import Iterable
 
 from nur_async import _checks as check
 from nur_async._checks import typed
 from nur_async.core.base import BaseReader
-from nur_async.core.link import Options
+from nur_async.core.link import Address, Options
 from nur_async.core.options import InventoryOptions
 from nur_async.drivers.metratec.access import MetratecAccess
 from nur_async.drivers.metratec.commands.setup import SetupCommands
@@ -17,7 +18,8 @@ from nur_async.drivers.metratec.retry import again_after_reboot
 from nur_async.drivers.metratec.runs import InventoryJob, run_inventory
 from nur_async.drivers.metratec.wire import commands
 from nur_async.drivers.metratec.wire.commands import Region, Reply, Request
-from nur_async.drivers.urls import Address
+from nur_async.drivers.table import METRATEC
+from nur_async.drivers.urls import parse_url
 from nur_async.errors import UnsupportedError, UrlError
 from nur_async.gen2 import TagRead
 
@@ -49,8 +51,10 @@ class MetratecReader(BaseReader):
     It transmits only once it has a region. Its tag commands act on every tag that matches.
     """
 
-    _family = "metratec"
     _link: MetratecLink
+
+    def _parse_url(self, url: str | os.PathLike[str]) -> Address:
+        return parse_url(url, METRATEC.family)
 
     def _set_up(self, address: Address, options: Options, region: int | str | None) -> None:
         crc = _SWITCHES.get(address.options.get("crc", "off").lower())

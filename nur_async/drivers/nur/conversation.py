@@ -3,7 +3,7 @@
 from typing import Any, TypeVar
 
 from nur_async._text import printable
-from nur_async.core.link import Link, Options
+from nur_async.core.link import Address, Link, Options
 from nur_async.drivers.nur import bad_values
 from nur_async.drivers.nur.protocol import NurProtocol
 from nur_async.drivers.nur.searching import with_time_to_search
@@ -15,7 +15,6 @@ from nur_async.drivers.nur.wire.layout import Fields, set_bits
 from nur_async.drivers.nur.wire.records import RecordFormat
 from nur_async.drivers.nur.wire.setup import OpFlag
 from nur_async.drivers.nur.wire.status import Status, status_error
-from nur_async.drivers.urls import Address
 from nur_async.errors import (
     CommandError,
     NotReadyError,

@@ -3,14 +3,13 @@
 import contextlib
 from collections.abc import Callable
 
-from nur_async.core.link import Options
+from nur_async.core.link import Address, Options
 from nur_async.drivers.nur.link import NurLink
 from nur_async.drivers.nur.wire import firmware, system
 from nur_async.drivers.nur.wire.command import Request
 from nur_async.drivers.nur.wire.firmware import FirmwareInfo
 from nur_async.drivers.nur.wire.status import Status
 from nur_async.drivers.nur.wire.system import Mode, Versions
-from nur_async.drivers.urls import Address
 from nur_async.errors import CommandError, CommandTimeout, ConnectionLost, HardwareError
 from nur_async.info import ReaderInfo
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
 from nur_async._tasks import now
-from nur_async.core.link import PROBE_SECONDS, Options
+from nur_async.core.link import PROBE_SECONDS, Address, Options
 from nur_async.core.settings import ANTENNAS, POWER, REGION
 from nur_async.drivers.nur import desired_setup as wishes
 from nur_async.drivers.nur import empty_rounds
@@ -34,7 +34,6 @@ from nur_async.drivers.nur.wire.command import Request
 from nur_async.drivers.nur.wire.frame import Frame
 from nur_async.drivers.nur.wire.notifications import Arrival, RawNotification
 from nur_async.drivers.nur.wire.status import Status, status_error
-from nur_async.drivers.urls import Address
 from nur_async.errors import (
     CommandError,
     ConnectError,

@@ -11,8 +11,8 @@ from nur_async._checks import typed
 from nur_async._tasks import Notifier, WaitQueue, cancel_and_wait
 from nur_async.core.base import link_of
 from nur_async.core.keywords import ReaderOptions
+from nur_async.core.link import Address
 from nur_async.drivers.nur.reader import NurReader
-from nur_async.drivers.urls import Address
 from nur_async.errors import ConnectError
 from nur_async.transport.tcp import AcceptedEndpoint, host_and_port
 

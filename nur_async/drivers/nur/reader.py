@@ -1,15 +1,17 @@
 """`NurReader`."""
 
+import os
 from collections.abc import Iterable
 
 from nur_async import _checks as check
 from nur_async.core import USUAL_TIMEOUT
 from nur_async.core.base import BaseReader
-from nur_async.core.link import Options
+from nur_async.core.link import Address, Options
 from nur_async.core.options import InventoryOptions
 from nur_async.core.settings import REGION
 from nur_async.drivers.nur import parts
-from nur_async.drivers.urls import Address
+from nur_async.drivers.table import NUR
+from nur_async.drivers.urls import parse_url
 from nur_async.errors import ProtocolError
 from nur_async.gen2 import TagRead
 
@@ -23,8 +25,10 @@ class NurReader(BaseReader):
     `CommandError`, and may be cancelled at any point without harm to the next call.
     """
 
-    _family = "nur"
     _link: "parts.NurLink"
+
+    def _parse_url(self, url: str | os.PathLike[str]) -> Address:
+        return parse_url(url, NUR.family)
 
     def _set_up(self, address: Address, options: Options, region: int | str | None) -> None:
         self._link = link = parts.NurLink(address, options)

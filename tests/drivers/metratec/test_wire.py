@@ -69,7 +69,7 @@ def test_an_error_may_come_without_its_tag():
 
 
 @pytest.mark.parametrize(
-    ("text", "shape", "expected"),
+    ("text", "record_format", "expected"),
     [
         ("0011/-48/00AA/-56/", {"with_epc": False}, [("0011", -48), ("00aa", -56)]),
         ("0011/00AA/", {"with_epc": False, "with_rssi": False}, [("0011", None), ("00aa", None)]),
