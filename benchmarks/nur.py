@@ -170,7 +170,6 @@ def main() -> None:
     _against_the_library("100 tags, acknowledged", None, tags=TAGS, ack=True)
     _against_the_library("100 tags, pty", None, tags=TAGS, pty=True)
     _against_the_library("5 tags, acknowledged", (1.1, 1.1), tags=FEW_TAGS, size=5, ack=True)
-    _against_the_library("1 tag", (0.9, 0.9), tags=FEW_TAGS, size=1)
     _against_slower_peers()
     _read_data()
     _round_trips()

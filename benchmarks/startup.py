@@ -11,11 +11,10 @@ from benchmarks.harness import RUNS, show, target
 BASE = "import asyncio"
 PROGRAMS = {
     BASE: ["-c", "import asyncio"],
-    "import NurReader": ["-c", "from nur_async import NurReader"],
     "import NurReader and make one": ["-c", "import nur_async; nur_async.NurReader('COM3')"],
     "nur info sim://": ["-m", "nur_async", "info", "sim://"],
 }
-TARGETS = {"import NurReader": 2, "nur info sim://": 4}
+TARGETS = {"nur info sim://": 4}
 
 
 def cpu_seconds(arguments: list[str], environment: dict[str, str]) -> float:

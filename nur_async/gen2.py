@@ -280,6 +280,8 @@ class Batch(NamedTuple):
     reader: str | None = None
     watched: float = 0.0
     """Seconds that the stream's radio is known to have been on, up to this batch."""
+    interrupted: bool = False
+    """It is empty, and says that a command or a pause made the antennas start over in any order."""
 
 
 class AnyTag(Enum):

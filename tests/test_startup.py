@@ -20,7 +20,7 @@ SERVICES = {f"nur_async.services.{name}" for name in ("gateway", "gs1", "tags", 
     [
         (
             "from nur_async import NurReader",
-            {"anyio", "construct", "serial", "typer", "nur_async.services", *OTHER_FAMILY},
+            {"anyio", "serial", "typer", "nur_async.services", *OTHER_FAMILY},
         ),
         ("import nur_async.services, nur_async.sim", {"nur_async.drivers", *SERVICES}),
         (NUR_INFO, {"anyio", "serial", *OTHER_FAMILY, *SERVICES}),
@@ -37,9 +37,7 @@ def test_only_what_is_needed_is_loaded(code, unwanted):
     assert "nur_async" in loaded and loaded & (unwanted | NEVER) == set()
 
 
-@pytest.mark.parametrize(
-    "name", ["nur_async", "nur_async.services", "nur_async.sim", "nur_async.drivers.nur.parts"]
-)
+@pytest.mark.parametrize("name", ["nur_async", "nur_async.services", "nur_async.sim"])
 def test_a_type_checker_and_a_program_see_the_same_names(name):
     module = importlib.import_module(name)
     origins = {

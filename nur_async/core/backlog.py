@@ -25,18 +25,6 @@ _TURN_SECONDS = 0.002
 _ITEMS_PER_LOOK = 32
 
 
-class Burst:
-    """Many reports as one entry, which decodes faster than they would one by one."""
-
-    __slots__ = ()
-
-    def items(self) -> list[Any]:
-        raise NotImplementedError
-
-    def batches(self, watched: float) -> list[Batch]:
-        raise NotImplementedError
-
-
 class Producer(Protocol):
     def demand(self) -> None:
         """A consumer waits for the first time in its event loop. It may raise."""
@@ -72,9 +60,7 @@ class Backlog(Generic[T]):
         # What has been decoded waits in these lists, last first. A consumer pops from a `ready`
         # one, which holds only as much as may be taken without a look at the clock.
         self.ready: list[T] = []
-        self.ready_batches: list[Batch] = []
         self._items: list[T] = []
-        self._batches: list[Batch] = []
         self._items_came_in = Batch([])
         self.full = self.ended = False
         self.has_consumer = False
@@ -94,10 +80,6 @@ class Backlog(Generic[T]):
         self._line.wake_next(known_ready=True)
         if self._weight >= self._limit or self.full:
             self._overflow(size)
-
-    def has_room_for(self, count: int) -> bool:
-        # To drop the oldest, reports have to be kept apart.
-        return not self._drop_oldest and self._weight + count < self._limit
 
     def stretch_to(self, limit: int) -> bool:
         """Hold this much until the first consumer comes. Whether that makes room."""
@@ -119,7 +101,7 @@ class Backlog(Generic[T]):
 
     def discard(self, complaint: NurError | None = None) -> None:
         """End it and drop what is queued. Whoever still comes gets the `complaint`."""
-        for queue in (self._reports, self.ready, self.ready_batches, self._items, self._batches):
+        for queue in (self._reports, self.ready, self._items):
             queue.clear()
         self.end()
         if complaint:
@@ -145,7 +127,7 @@ class Backlog(Generic[T]):
             del self._items[-count:]
 
     async def next_batch(self) -> Batch:
-        """For when `ready_batches` is empty."""
+        """Return the next report's batch, or raise what ends the iteration."""
         # The wait is written out here and in `refill`, since a coroutine more costs a tenth of
         # a small report's time.
         woken = False
@@ -160,17 +142,9 @@ class Backlog(Generic[T]):
             self._items = []
             self.ready.clear()
             return self._items_came_in._replace(tags=rest)
-        if not (self.ready_batches or self._batches):
-            report, watched = self._take()
-            if not isinstance(report, Burst):
-                batch: Batch = report if type(report) is Batch else self._decode(report, watched)
-                return batch
-            self._batches = report.batches(watched)[::-1]
-        if not self.ready_batches:
-            count = 1 if self._line.waiting else _ITEMS_PER_LOOK // len(self._batches[-1].tags) or 1
-            self.ready_batches += self._batches[-count:]
-            del self._batches[-count:]
-        return self.ready_batches.pop()
+        report, watched = self._take()
+        batch: Batch = report if type(report) is Batch else self._decode(report, watched)
+        return batch
 
     def raise_error(self) -> None:
         """Raise the error that ended it, if no consumer has had it yet."""
@@ -180,7 +154,7 @@ class Backlog(Generic[T]):
             raise error
 
     def _has_more(self) -> object:
-        return self._reports or self._items or self._batches or self.ready or self.ready_batches
+        return self._reports or self._items or self.ready
 
     def _has_news(self) -> object:
         return self.ended or self._has_more()
@@ -209,17 +183,8 @@ class Backlog(Generic[T]):
         return self._line.join(loop, self.ended or self._has_more())
 
     def _decode_items(self) -> None:
-        if self.ready_batches or self._batches:
-            self._batches += self.ready_batches  # else they would overtake the rest of this one
-            self.ready_batches.clear()
-            decoded: Any = self._batches.pop()
-        else:
-            report, watched = self._take()
-            if isinstance(report, Burst):
-                tags = report.items()
-                decoded = Batch(tags, reader=tags[0].reader, watched=watched)
-            else:
-                decoded = report if type(report) is Batch else self._decode(report, watched)
+        report, watched = self._take()
+        decoded: Any = report if type(report) is Batch else self._decode(report, watched)
         if type(decoded) is Batch:
             self._items_came_in, decoded = decoded, decoded.tags
         self._items = decoded[::-1]

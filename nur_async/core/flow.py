@@ -31,10 +31,6 @@ class Job(ABC, Generic[T]):
     def receive(self, report: Any) -> bool:
         """Take a report as it arrives, quickly. False if the application is not to know of it."""
 
-    def receive_burst(self, reports: list[Any], received_at: float) -> bool:
-        """Take many reports at once. False if they have to come one by one."""
-        return False
-
     def ended(self) -> None:
         """The stream has ended, whether or not the reader runs it just now."""
 

@@ -49,10 +49,6 @@ class FanOut(ABC):
     def heartbeat(self) -> float | None:
         return min((b.heartbeat for b in self._open if b.heartbeat), default=None)
 
-    def has_room_for(self, count: int) -> bool:
-        """Whether a `Burst` of so many items may be put."""
-        return len(self._open) == 1 and self._open[0].has_room_for(count)
-
     def branch(self, buffer: int, overflow: Overflow) -> Backlog[Any]:
         backlog: Backlog[Any] = Backlog(self, self._decode, buffer, overflow)
         if self.ended:
@@ -88,7 +84,8 @@ class FanOut(ABC):
         for backlog in self._open:
             if backlog.heartbeat and backlog.heartbeat <= lap:
                 watched = backlog.watched
-                backlog.put(Batch([], reader=reader, watched=watched), 0, 0, watched)
+                mark = Batch([], reader=reader, watched=watched, interrupted=True)
+                backlog.put(mark, 0, 0, watched)
         return watched
 
     def source_stopped(self) -> None:

@@ -62,8 +62,6 @@ class Batches(_Loop):
     __slots__ = ()
 
     async def __anext__(self) -> Batch:
-        if ready := self._backlog.ready_batches:
-            return ready.pop()
         try:
             return await self._backlog.next_batch()
         except BaseException:

@@ -5,7 +5,6 @@ import asyncio
 import pytest
 
 from nur_async import Batch, StreamError, TagRead
-from nur_async.core.backlog import Burst
 from nur_async.core.outlets import FanOut
 from nur_async.core.stream import Batches, Items
 from tests.support.clock import take
@@ -17,21 +16,6 @@ def reads(*numbers):
 
 def numbers(tags):
     return [tag.epc[0] for tag in tags]
-
-
-class Pairs(Burst):
-    """Reports of two reads each."""
-
-    def __init__(self, count):
-        self.tags = reads(*range(count))
-
-    def items(self):
-        return list(self.tags)
-
-    def batches(self, watched):
-        return [
-            Batch(self.tags[at : at + 2], watched=watched) for at in range(0, len(self.tags), 2)
-        ]
 
 
 class Source(FanOut):
@@ -57,6 +41,10 @@ class Source(FanOut):
 
     def report(self, *report, size=0, watched=1.5):
         self.put(report, len(report), size, watched)
+
+    def report_pairs(self, count, watched=0):
+        for first in range(0, count, 2):
+            self.report(first, first + 1, watched=watched)
 
     def tee(self, buffer=1000, overflow="pause"):
         return Batches(self, self.branch(buffer, overflow), None)
@@ -94,7 +82,7 @@ async def test_the_oldest_reports_are_dropped_whole_but_never_the_latest():
         source.report(*report)
     assert (source.drops, source.own.dropped, source.full) == ([0, 2], 2, False)
     source.report(*range(10, 16))
-    assert source.own.dropped == 5 and not source.has_room_for(0)
+    assert source.own.dropped == 5
     assert numbers(await take(source.items, 6)) == [*range(10, 16)]
 
 
@@ -161,9 +149,9 @@ async def test_a_batch_after_single_reads_is_the_rest_of_theirs():
 
 
 @pytest.mark.parametrize("ways", ["i", "b", "ib", "bi", "bib", "bbiiib", "b" * 16 + "i"])
-async def test_a_burst_comes_in_order_however_it_is_taken(ways):
+async def test_reports_come_in_order_however_they_are_taken(ways):
     source, got = Source(), []
-    source.put(Pairs(100), 100, 0, 4)
+    source.report_pairs(100, watched=4)
     source.end()
     for way in ways:
         got += [await anext(source.items)] if way == "i" else (await anext(source.batches)).tags
@@ -175,17 +163,10 @@ async def test_a_burst_comes_in_order_however_it_is_taken(ways):
     assert numbers(got) == [*range(100)]
 
 
-async def test_the_rest_of_a_burst_keeps_its_reader():
-    source = Source()
-    source.put(Pairs(4), 4, 0, 4)
-    await anext(source.items)
-    assert await anext(source.batches) == Batch(reads(1, 2, 3), reader="door", watched=4)
-
-
 @pytest.mark.parametrize("way", ["items", "batches"])
 async def test_rivals_take_one_at_a_time(way):
     source = Source()
-    source.put(Pairs(40), 40, 0, 0)
+    source.report_pairs(40)
     first, second = await asyncio.gather(*(take(getattr(source, way), 5) for _ in range(2)))
     if way == "batches":
         assert [batch.tags[0].epc[0] for batch in first] == [0, 4, 8, 12, 16]
@@ -193,11 +174,12 @@ async def test_rivals_take_one_at_a_time(way):
         assert (numbers(first), numbers(second)) == ([0, 2, 4, 6, 8], [1, 3, 5, 7, 9])
 
 
-@pytest.mark.parametrize(("way", "each_turn"), [("items", 32), ("batches", 16)])
+@pytest.mark.parametrize(("way", "each_turn"), [("items", 32), ("batches", 1)])
 @pytest.mark.parametrize("is_slow", [True, False])
 async def test_a_slow_consumer_lets_other_tasks_run(way, each_turn, is_slow):
     source, loop, taken, seen = Source(), asyncio.get_running_loop(), 0, []
-    source.put(Pairs(200), 200, 0, 0)
+    for first in range(0, 200, 40):
+        source.report(*range(first, first + 40))
     source.end()
     async for _ in getattr(source, way):
         if not taken:
@@ -205,14 +187,6 @@ async def test_a_slow_consumer_lets_other_tasks_run(way, each_turn, is_slow):
             loop._clock.now += 0.0021 if is_slow else 0.0019
         taken += 1
     assert seen == [each_turn if is_slow else taken]
-
-
-def test_a_burst_needs_one_backlog_with_room():
-    source = Source(10)
-    source.report(1, 2)
-    assert (source.has_room_for(7), source.has_room_for(8)) == (True, False)
-    source.tee()
-    assert not source.has_room_for(1)
 
 
 async def test_each_tee_gets_a_list_of_its_own_and_can_fill_the_source():
@@ -272,7 +246,9 @@ async def test_a_broken_lap_is_told_to_those_whose_heartbeat_is_shorter():
     source.own.heartbeat = 1
     assert [source.beat_in_place("door", lap) for lap in (0.9, 1)] == [None, 3]
     source.end()
-    assert [batch async for batch in source.batches][1:] == [Batch([], reader="door", watched=3)]
+    assert [batch async for batch in source.batches][1:] == [
+        Batch([], reader="door", watched=3, interrupted=True)
+    ]
 
 
 @pytest.mark.parametrize(("is_small", "reads_kept"), [(False, 0), (True, 100_000 - 1)])

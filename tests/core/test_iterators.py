@@ -161,7 +161,7 @@ def report(number, tags=1, head="8200 00"):
 
 @pytest.mark.parametrize("odd", [b"", report(99, 2), report(99, head="8200 01"), frame("9f00", 1)])
 @pytest.mark.parametrize("way", ["reads", "batches", "both"])
-async def test_a_burst_of_reports_equals_the_same_reports_one_by_one(scripted, script, way, odd):
+async def test_reports_in_one_read_equal_the_same_reports_one_by_one(scripted, script, way, odd):
     reports = [*map(report, range(40)), odd, *map(report, range(40, 80))]
 
     async def heard(pieces):

@@ -155,8 +155,8 @@ async def test_another_reader_is_named_after_the_connect_or_refused(toy):
 
 async def test_wishes_are_applied_anew_and_a_refused_power_keeps_the_radio_off(toy):
     changes = toy.events.subscribe((SettingChanged,), 9)
-    toy.settings.wish("power", 20, "lowered")
-    toy.settings.wish("other", 1)
+    toy.desired.remember("power", 20, "lowered")
+    toy.desired.remember("other", 1)
     assert await told(toy) == ["lowered"] and (await anext(changes)).name == "power"
     toy.plan["power=20"].append(CommandError("no", 5))
     toy.plan["other=1"].append("nearly")
@@ -177,13 +177,13 @@ async def test_wishes_are_applied_anew_and_a_refused_power_keeps_the_radio_off(t
 
 async def test_a_refused_region_fails_only_the_first_connect():
     toy = Toy()
-    toy.settings.wish_from_creation("region", "eu")
+    toy.desired.wish_from_creation("region", "eu")
     toy.plan["region=eu"] += [CommandError("no", 5), "nearly", CommandError("no", 5)]
     await fails(ConnectError, "door failed while connecting: no", toy.open())
     await toy.open()
     toy.cut()
     await operate(toy)
-    assert toy.settings.bar == "region" and toy.stats.reconnects == 1
+    assert toy.desired.bar == "region" and toy.stats.reconnects == 1
     await toy.runner.close()
 
 
@@ -240,7 +240,7 @@ async def test_wishes_go_by_rank_and_a_pinned_serial_is_accepted():
     toy = Toy(serial="1")
     toy.wish_order = lambda name: -len(name)
     for name in ("a", "bb", "c"):
-        toy.settings.wish(name, 1)
+        toy.desired.remember(name, 1)
     await toy.open()
     assert toy.took() == f"connect {GREETING} bb=1 a=1 c=1"
     await toy.runner.close()

@@ -92,7 +92,6 @@ class NurLink(Conversation):
         return NurProtocol(
             *shared,
             on_notification=self._notified,
-            on_burst=self._burst,
             on_overdue_ack=self._restart_after_stall,
             rounds=self.rounds,
             barcode=self.barcode,
@@ -296,12 +295,6 @@ class NurLink(Conversation):
     def _restart_after_stall(self) -> None:
         self.machine.doubt(now(), within=_RESTART_WITHIN)
         self.runner.changed.notify()
-
-    def _burst(self, frames: list[Frame], received_at: float) -> bool:
-        sink = self.radio.sink
-        if sink is None or sink.job.event in self.events.named:
-            return False
-        return sink.job.receive_burst(frames, received_at)
 
     def _notified(self, frame: Frame, received_at: float) -> None:
         # Arrival(...) would cost a tenth of a small report's time.

@@ -27,7 +27,6 @@ from nur_async.drivers.nur.wire.status import Status
 
 HALF_FRAME_TIMEOUT = 5.0
 _HALF_FRAME_CHECK = 0.25
-_SHORTEST_BURST = 8
 _LONG_FRAME_BYTES = 512
 _SLOWEST_BYTES_PER_SECOND = 960  # 9600 baud
 # A reader sends a report 7 times, 0.5 s apart, and then ends its streams without a word.
@@ -51,14 +50,11 @@ class NurProtocol(Exchanger[Request[Any], Frame]):
         self,
         *args: Any,
         on_notification: Callable[[Frame, float], None],
-        on_burst: Callable[[list[Frame], float], bool] = lambda frames, at: False,
         on_overdue_ack: Callable[[], None] = lambda: None,
         rounds: Rounds | None = None,
         barcode: BarcodeWatch | None = None,
     ) -> None:
-        """`on_burst` is offered many frames at once, and says whether it has taken them all."""
         super().__init__(*args)
-        self._on_burst = on_burst
         self._on_notification, self._on_overdue_ack = on_notification, on_overdue_ack
         self._rounds = rounds or Rounds(lambda: None, lambda *_: None)
         self._barcode = barcode or BarcodeWatch()
@@ -132,9 +128,7 @@ class NurProtocol(Exchanger[Request[Any], Frame]):
         if tapped and (damage := self._stats.discarded_bytes - self._damage_tapped):
             self._damage_tapped += damage
             self._tap("in", damaged_bytes=damage)  # not the bytes, which cannot be masked
-        is_burst = len(frames) >= _SHORTEST_BURST and not (tapped or self._rounds.is_busy)
-        one_by_one = [] if is_burst and self._on_burst(frames, received_at) else frames
-        for frame in one_by_one:
+        for frame in frames:
             flags, body = frame
             if tapped:
                 self._tap_frame(frame)

@@ -9,7 +9,27 @@ from nur_async.core.base import BaseReader
 from nur_async.core.link import Address, Options
 from nur_async.core.options import InventoryOptions
 from nur_async.core.settings import REGION
-from nur_async.drivers.nur import parts
+from nur_async.drivers.nur.access import NurAccess
+from nur_async.drivers.nur.commands.accessory import Accessory
+from nur_async.drivers.nur.commands.antennas import numbers_of
+from nur_async.drivers.nur.commands.chips import Gen2v2, Monza, Nxp
+from nur_async.drivers.nur.commands.custom import Custom
+from nur_async.drivers.nur.commands.gen2x import Gen2x
+from nur_async.drivers.nur.commands.gpio import Gpio
+from nur_async.drivers.nur.commands.inventory import Buffer, run_inventory
+from nur_async.drivers.nur.commands.rf import Rf
+from nur_async.drivers.nur.commands.setup import SetupCommands
+from nur_async.drivers.nur.commands.system import System
+from nur_async.drivers.nur.commands.tags import Tags, sight
+from nur_async.drivers.nur.link import NurLink
+from nur_async.drivers.nur.streaming import InventoryJob
+from nur_async.drivers.nur.wire.capabilities import Capabilities
+from nur_async.drivers.nur.wire.catalog import forms_of
+from nur_async.drivers.nur.wire.command import Command, Request
+from nur_async.drivers.nur.wire.frame import MAX_REQUEST_LENGTH, MIN_LENGTH
+from nur_async.drivers.nur.wire.inventory import SCAN_SINGLE
+from nur_async.drivers.nur.wire.layout import REST, set_bits
+from nur_async.drivers.nur.wire.setup import SET_SETUP, Region, checked_region
 from nur_async.drivers.table import NUR
 from nur_async.drivers.urls import parse_url
 from nur_async.errors import ProtocolError
@@ -25,43 +45,43 @@ class NurReader(BaseReader):
     `CommandError`, and may be cancelled at any point without harm to the next call.
     """
 
-    _link: "parts.NurLink"
+    _link: NurLink
 
     def _parse_url(self, url: str | os.PathLike[str]) -> Address:
         return parse_url(url, NUR.family)
 
     def _set_up(self, address: Address, options: Options, region: int | str | None) -> None:
-        self._link = link = parts.NurLink(address, options)
+        self._link = link = NurLink(address, options)
         if region is not None:
-            link.desired.wish_from_creation(REGION, parts.checked_region(region))
-        self._access = parts.NurAccess(link)
-        self.setup = parts.SetupCommands(link)
+            link.desired.wish_from_creation(REGION, checked_region(region))
+        self._access = NurAccess(link)
+        self.setup = SetupCommands(link)
         """Settings of the radio, and storing them."""
-        self.gpio = parts.Gpio(link)
+        self.gpio = Gpio(link)
         """Pins and sensors."""
-        self.rf = parts.Rf(link)
+        self.rf = Rf(link)
         """Antennas, tuning and channels."""
-        self.system = parts.System(link)
+        self.system = System(link)
         """Versions, diagnostics, the network and restarts."""
-        self.buffer = parts.Buffer(link)
+        self.buffer = Buffer(link)
         """The reader's own tag buffer."""
-        self.tags = parts.Tags(link)
+        self.tags = Tags(link)
         """Less common tag commands, and tracing a tag."""
-        self.custom = parts.Custom(link)
+        self.custom = Custom(link)
         """Commands that a tag's maker defines."""
-        self.nxp = parts.Nxp(link)
+        self.nxp = Nxp(link)
         """Commands of NXP's chips."""
-        self.monza = parts.Monza(link)
+        self.monza = Monza(link)
         """Commands of Impinj's Monza chips."""
-        self.gen2v2 = parts.Gen2v2(link)
+        self.gen2v2 = Gen2v2(link)
         """Commands that version 2 of Gen2 added."""
-        self.gen2x = parts.Gen2x(link)
+        self.gen2x = Gen2x(link)
         """Impinj's Gen2X extensions."""
-        self.accessory = parts.Accessory(link)
+        self.accessory = Accessory(link)
         """A handheld's battery, trigger, imager and sensors."""
 
     @property
-    def capabilities(self) -> "parts.Capabilities | None":
+    def capabilities(self) -> Capabilities | None:
         """As read at connect; `None` for a first-generation module, which cannot say."""
         return self._link.capabilities
 
@@ -87,17 +107,17 @@ class NurReader(BaseReader):
         numbers: list[int | None] = [None]
         if antenna is not None:
             ports = link.capabilities and link.capabilities.max_antennas
-            named = await parts.numbers_of(link, [antenna], "antenna")
+            named = await numbers_of(link, [antenna], "antenna")
             numbers = [check.whole("antenna", number, 0, (ports or 32) - 1) for number in named]
         async with link.operation():
             for number in numbers:
                 await link.desired_setup.set_power(dbm, number)
 
-    async def get_region(self) -> "parts.Region":
+    async def get_region(self) -> Region:
         """The region whose channels the reader uses."""
-        return parts.Region(_known((await self.setup.get("region")).region))
+        return Region(_known((await self.setup.get("region")).region))
 
-    async def set_region(self, region: "parts.Region | str") -> None:
+    async def set_region(self, region: Region | str) -> None:
         """It must be the one where the reader stands. The driver never changes it unasked."""
         await self.setup.set(region=region)
 
@@ -106,7 +126,7 @@ class NurReader(BaseReader):
         values = await self.setup.get("selected_antenna", self._link.mask_field)
         selected = _known(values.selected_antenna)
         return (
-            parts.set_bits(_known(getattr(values, self._link.mask_field)))
+            set_bits(_known(getattr(values, self._link.mask_field)))
             if selected < 0
             else (selected,)
         )
@@ -117,7 +137,7 @@ class NurReader(BaseReader):
         Raises `SetupRejectedError` if the reader lacks one of the numbers, and `ValueError` for
         a name that it does not have. Nothing is changed then.
         """
-        numbers = await parts.numbers_of(self._link, antennas)
+        numbers = await numbers_of(self._link, antennas)
         last = 31 if self._link.mask_field == "antenna_mask_ex" else 7
         mask = sum({1 << check.whole("antennas", number, 0, last) for number in numbers})
         if not mask:
@@ -130,7 +150,7 @@ class NurReader(BaseReader):
     async def scan_single(self, timeout: float = 0.5) -> TagRead | None:
         """The one tag in front of the antenna, or `None` after `timeout` (0.05 to 0.5 s)."""
         timeout_ms = check.milliseconds("timeout", timeout, 0.05, 0.5)
-        return await parts.sight(self._link, parts.SCAN_SINGLE(timeout_ms=timeout_ms))
+        return await sight(self._link, SCAN_SINGLE(timeout_ms=timeout_ms))
 
     async def raw(
         self, code: int, payload: bytes | str = b"", *, timeout: float | None = None
@@ -142,15 +162,13 @@ class NurReader(BaseReader):
         """
         check.whole("code", code, 1, 255)
         payload = check.octets("payload", payload)
-        check.whole(
-            "the length of payload", len(payload), 0, parts.MAX_REQUEST_LENGTH - parts.MIN_LENGTH
-        )
-        link, forms = self._link, parts.forms_of(code)
+        check.whole("the length of payload", len(payload), 0, MAX_REQUEST_LENGTH - MIN_LENGTH)
+        link, forms = self._link, forms_of(code)
         usual = max((form.timeout for form in forms), default=_UNKNOWN_COMMAND_TIMEOUT)
-        command = parts.Command[bytes](
+        command = Command[bytes](
             f"command 0x{code:02X}",
             code,
-            response=parts.REST,
+            response=REST,
             timeout=usual
             if timeout is None
             else check.seconds("timeout", timeout) * USUAL_TIMEOUT / link.timeout,
@@ -158,16 +176,16 @@ class NurReader(BaseReader):
             explain=forms[0].explain if forms else None,
         )
         async with link.operation():
-            reply = await link.send(parts.Request(command, payload))
-            if code == parts.SET_SETUP.code and len(payload) > 4:  # it may change what records mean
+            reply = await link.send(Request(command, payload))
+            if code == SET_SETUP.code and len(payload) > 4:  # it may change what records mean
                 await link.reload_setup()
             return reply
 
     async def _inventory(self, options: InventoryOptions) -> list[TagRead]:
-        return await parts.run_inventory(self._link, options)
+        return await run_inventory(self._link, options)
 
-    def _inventory_job(self, options: InventoryOptions) -> "parts.InventoryJob":
-        return parts.InventoryJob(self._link, options)
+    def _inventory_job(self, options: InventoryOptions) -> InventoryJob:
+        return InventoryJob(self._link, options)
 
 
 def _known(value: int | None) -> int:

@@ -7,20 +7,22 @@ to go with. The application sees neither the flag nor those reports, unless it s
 
 import contextlib
 import math
+import struct
 
 from nur_async.core.machine import Cadence
 from nur_async.core.options import InventoryOptions
 from nur_async.core.radio import STREAM
 from nur_async.drivers.nur import empty_rounds
-from nur_async.drivers.nur.burst import ROUND, ReportBurst
 from nur_async.drivers.nur.faults import CHECK_EVERY
 from nur_async.drivers.nur.jobs import NurJob
 from nur_async.drivers.nur.link import NurLink
 from nur_async.drivers.nur.plan import InventoryPlan
 from nur_async.drivers.nur.wire import inventory, notifications, tag_buffer
 from nur_async.drivers.nur.wire.frame import WANTS_ACK, WITH_READ_DATA, Frame
+from nur_async.drivers.nur.wire.layout import fast_format
 from nur_async.drivers.nur.wire.notifications import (
     RECORDS_START,
+    ROUND_HEADER,
     Arrival,
     InventoryReport,
     decode_batch,
@@ -37,6 +39,8 @@ from nur_async.errors import SetupRejectedError
 from nur_async.events import ReaderWarning
 from nur_async.gen2 import Batch
 
+_ROUND = struct.Struct(f"<2x{fast_format(ROUND_HEADER)[1:]}")
+"""A report's header, from the start of its body."""
 # Offsets in a report's body.
 _STATUS, _STOPPED, _ROUNDS = 1, 2, 3
 _NEVER_FULL = 1 << 16
@@ -109,19 +113,6 @@ class InventoryJob(NurJob[Batch]):
             self._note_status(frame)
         return True
 
-    def receive_burst(self, reports: list[Frame], received_at: float) -> bool:
-        link, sink = self._link, self._link.radio.sink
-        if link.was_acknowledging or not sink or len(reports[0].body) >= self._may_be_full_at:
-            return False
-        burst = ReportBurst.of(reports, self.code, received_at, link.record_format)
-        if burst is None or not sink.has_room_for(burst.count):
-            return False
-        self._stats.reads += burst.count
-        self._empty_in_a_row = 0
-        watched = self._machine.round_ended(self._now(), False, False)
-        link.deliver(burst, burst.count, 0, watched, received_at)
-        return True
-
     def decode(self, report: Arrival, watched: float) -> Batch:
         (flags, body), received_at, record_format = report
         if record_format is self._plain_format and len(body) > RECORDS_START:
@@ -129,9 +120,9 @@ class InventoryJob(NurJob[Batch]):
             with_data = flags & WITH_READ_DATA != 0
             tags = decode_alike(body[RECORDS_START:], with_data, received_at, record_format.reader)
             if tags is not None:
-                stopped, rounds, collisions, q = ROUND.unpack_from(body)
+                stopped, rounds, collisions, q = _ROUND.unpack_from(body)
                 values = (tags, rounds, collisions, q, stopped != 0, record_format.reader, watched)
-                return tuple.__new__(Batch, values)
+                return tuple.__new__(Batch, (*values, False))
         batch, intact = decode_batch(report, watched)
         if not intact:
             self._stats.malformed += 1
