@@ -28,7 +28,7 @@ def main() -> None:
 
 
 def _write_utf8() -> None:
-    """In a pipe or a file, Python would write messages in a code page beside data in UTF-8."""
+    """Write messages in UTF-8 like the data. In a pipe or a file, Python would use a code page."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(encoding="utf-8", errors="backslashreplace")

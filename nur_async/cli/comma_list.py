@@ -11,7 +11,7 @@ _AFTER_A_COMMA_OR_SPACE = re.compile(r"(?<=[, ])")
 
 
 class CommaList:
-    """It adds no spaces, so that a list which fits its line can be typed back as one argument."""
+    """A list without added spaces, so that one which fits its line can be typed back."""
 
     def __init__(self, text: str) -> None:
         self._pieces = _AFTER_A_COMMA_OR_SPACE.split(text)

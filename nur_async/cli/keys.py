@@ -23,7 +23,7 @@ _LOCAL_MODES, _CONTROL_CHARACTERS = 3, 6  # places in the list of `termios.tcget
 
 
 def key_names(typed: str) -> list[str]:
-    """What a terminal sent, as characters and as names such as "page up"."""
+    """Split what a terminal sent into characters and names such as "page up"."""
     return [_ESCAPES.get(key[2:], key) for key in _KEY.findall(typed)]
 
 
@@ -41,7 +41,7 @@ if sys.platform == "win32":
 
     @contextlib.contextmanager
     def keyboard() -> Iterator[Callable[[], list[str]]]:
-        """Gives a function for the keys pressed since its last call. Nothing typed is echoed."""
+        """Yield a function for the keys pressed since its last call. Nothing typed is echoed."""
         yield _pressed
 
 else:
@@ -54,7 +54,7 @@ else:
 
         def pressed(self) -> list[str]:
             with contextlib.suppress(OSError, termios.error):  # the terminal may be gone
-                if self._is_ours():
+                if self._in_foreground():
                     self._take_single_keys()
                     if select.select([self._descriptor], [], [], 0)[0]:
                         return key_names(os.read(self._descriptor, 1024).decode(errors="ignore"))
@@ -62,19 +62,22 @@ else:
 
         def release(self) -> None:
             with contextlib.suppress(termios.error):
-                if self._usual and self._is_ours():
+                if self._usual and self._in_foreground():
                     termios.tcsetattr(self._descriptor, termios.TCSANOW, self._usual)
             os.close(self._descriptor)
 
-        def _is_ours(self) -> bool:
-            """A background job that touched the terminal would be stopped, with its radio on."""
+        def _in_foreground(self) -> bool:
+            """Return whether this job is in the foreground.
+
+            A background job that touched the terminal would be stopped, with its radio on.
+            """
             try:
                 return os.tcgetpgrp(self._descriptor) == os.getpgrp()
             except OSError:  # it is not this session's terminal, so there are no jobs
                 return True
 
         def _take_single_keys(self) -> None:
-            """Checked each time, since after Ctrl-Z and `fg` the shell has set its own modes."""
+            """Turn off echo and line editing, also after the shell reset them on Ctrl-Z."""
             modes = termios.tcgetattr(self._descriptor)
             if modes[_LOCAL_MODES] & (by_line := termios.ECHO | termios.ICANON):
                 self._usual = self._usual or termios.tcgetattr(self._descriptor)
@@ -85,7 +88,7 @@ else:
 
     @contextlib.contextmanager
     def keyboard() -> Iterator[Callable[[], list[str]]]:
-        """Gives a function for the keys pressed since its last call. Nothing typed is echoed."""
+        """Yield a function for the keys pressed since its last call. Nothing typed is echoed."""
         try:
             terminal = _Terminal(os.open(os.ttyname(sys.stdout.fileno()), os.O_RDWR | os.O_NOCTTY))
         except OSError:  # as after `su`; the terminal is still open as stdout

@@ -26,12 +26,12 @@ _PIPE_REFRESH_SECONDS = 1.0
 _WEAKEST_DBM, _STRONGEST_DBM = -80, -30
 
 Render = Callable[[int | None], RenderableType]
-"""Gets the free height, or `None` for the whole picture."""
+"""A function that draws into so many lines, or the whole picture for `None`."""
 
 
 @contextlib.contextmanager
 def _cursor_while_suspended(screen: Console) -> Iterator[None]:
-    """A live picture hides the cursor, and after Ctrl-Z the shell would not bring it back."""
+    """Show the cursor after Ctrl-Z. A live picture hides it, and the shell would leave it so."""
     if sys.platform == "win32":
         yield
         return
@@ -104,6 +104,7 @@ async def live(
 
 
 def gs1_text(tag: TagRead | bytes, pc: int | None = None) -> str:
+    """Return a short GS1 meaning of an EPC, for a table's cell."""
     if not (found := decode_epc(tag, pc=pc)):
         return "not GS1"
     if found.gtin:
@@ -116,6 +117,8 @@ def gs1_text(tag: TagRead | bytes, pc: int | None = None) -> str:
 
 
 class SignalBar:
+    """The picture of `nur locate`: one tag's latest signal strength."""
+
     def __init__(self, epc: bytes) -> None:
         self._epc = epc
         self._last: TagRead | None = None
@@ -125,7 +128,7 @@ class SignalBar:
             self._last = tag
 
     def press(self, key: str) -> None:
-        """There is nothing to sort or scroll."""
+        """Ignore the key, since there is nothing to sort or scroll."""
 
     def render(self, height: int | None) -> RenderableType:
         tag = self._last

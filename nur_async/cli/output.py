@@ -50,12 +50,14 @@ class Format(StrEnum):
 
 
 def chosen(wanted: Format | None) -> Format:
+    """Return the format asked for, or else the one that suits stdout."""
     return wanted or (Format.TABLE if sys.stdout.isatty() else Format.JSONL)
 
 
 def workbook(
     path: Path | None, columns: Sequence[str]
 ) -> "contextlib.AbstractContextManager[XlsxWriter | None]":
+    """Return the writer of `--xlsx`, or a context of `None` without that option."""
     if not path:
         return contextlib.nullcontext()
     from nur_async.services.tags.sheets import XlsxWriter
@@ -64,17 +66,19 @@ def workbook(
 
 
 def is_pipe() -> bool:
+    """Return whether stdout is a pipe."""
     return stat.S_ISFIFO(os.fstat(sys.stdout.fileno()).st_mode)
 
 
 def console() -> "Console":
+    """Return a console for stdout, which folds lines only on a terminal."""
     from rich.console import Console
 
     return Console(width=None if sys.stdout.isatty() else _UNLIMITED_WIDTH, highlight=False)
 
 
 def cell(value: Any) -> str:
-    """A plain value as short text for a person."""
+    """Format a plain value as short text for a person."""
     if value is None:
         return ""
     if isinstance(value, bool):
@@ -103,8 +107,8 @@ def _fit(widths: Collection[int]) -> bool:
     return sum(widths) + _COLUMN_GAP * (len(widths) - 1) <= console().width
 
 
-def _kept_whole(widths: dict[str, int]) -> set[str]:
-    """The columns that do not fold. rich would cut them off if they left no room for the rest."""
+def _unfolded_columns(widths: dict[str, int]) -> set[str]:
+    """Choose the columns that do not fold. rich cuts them off if the rest have no room."""
     copied = {name for name in _IDENTIFIERS if 0 < widths.get(name, 0) <= _WIDEST_IDENTIFIER}
     whole = copied | {name for name, width in widths.items() if width <= _WIDEST_WORD}
     least = [width if name in whole else _LEAST_FOLDED_WIDTH for name, width in widths.items()]
@@ -114,6 +118,7 @@ def _kept_whole(widths: dict[str, int]) -> set[str]:
 def table(
     headers: Sequence[str], rows: Iterable[Sequence[Any]], show_header: bool = True
 ) -> "Table":
+    """Build a table of plain values that folds to the terminal's width."""
     from rich.table import Table
     from rich.text import Text
 
@@ -122,7 +127,7 @@ def table(
     shown = Table(box=None, pad_edge=False, header_style="bold", show_header=show_header)
     values = list(rows)
     texts = [[cell(value) for value in row] for row in values]
-    whole = _kept_whole(_widths(headers, texts))
+    whole = _unfolded_columns(_widths(headers, texts))
     for header in headers:
         shown.add_column(header, overflow="fold", no_wrap=header in whole)
     for row, its_texts in zip(values, texts, strict=True):
@@ -133,7 +138,7 @@ def table(
 
 
 class Lines:
-    """Formats rows one at a time. As a table, each is a line of `name=value`."""
+    """A formatter of rows as they come. As a table, each is a line of `name=value`."""
 
     def __init__(self, style: Format, columns: Sequence[str]) -> None:
         self._style, self._columns = style, columns
@@ -165,7 +170,7 @@ def _csv(rows: Iterable[Sequence[str]]) -> str:
 
 
 def write(text: str) -> None:
-    """Straight to the descriptor: a thread stuck in `sys.stdout` would hold its lock at exit."""
+    """Write to the descriptor, since a thread stuck in `sys.stdout` holds its lock at exit."""
     if sys.platform == "win32" and sys.stdout.isatty():
         # A console would show bytes in its code page. Python's stream hands it Unicode.
         print(text, end="", flush=True)
@@ -203,7 +208,7 @@ async def emit(text: str) -> None:
 
 
 def as_text(picture: "RenderableType") -> str:
-    """Lines as they are to be written. A `str` is taken as it is, and never as markup."""
+    """Render `picture` as lines. A `str` is taken as it is, and never as markup."""
     if isinstance(picture, str):
         return f"{picture}\n"
     screen = console()
@@ -217,7 +222,7 @@ def _print(shown: "Table") -> None:
 
 
 def _print_unfolded(widths: dict[str, int], texts: Iterable[Sequence[str]]) -> None:
-    """What `table` shows if all fits. rich would take ten seconds for 10,000 rows."""
+    """Print what `table` shows if all fits. rich would take ten seconds for 10,000 rows."""
     from rich.cells import set_cell_size
     from rich.text import Text
 
@@ -247,7 +252,7 @@ def _print_rows(rows: list[dict[str, Any]], columns: Sequence[str], spare: Seque
 def show_rows(
     wanted: Format | None, rows: Sequence[Any], columns: Sequence[str], *, spare: Sequence[str] = ()
 ) -> None:
-    """A table leaves out `spare` columns before it folds the others."""
+    """Print rows. A table leaves out `spare` columns before it folds the others."""
     style = chosen(wanted)
     if style is not Format.TABLE:
         lines = Lines(style, columns)
@@ -257,7 +262,7 @@ def show_rows(
 
 
 def show_record(wanted: Format | None, record: Any) -> None:
-    """One record, which as a table reads best with a line per field."""
+    """Print one record, which as a table reads best with a line per field."""
     values = plain(record)
     if chosen(wanted) is Format.TABLE:
         rows = [(name, value) for name, value in values.items() if value is not None]

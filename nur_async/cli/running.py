@@ -26,12 +26,13 @@ _afterwards: list[Callable[[], None]] = []
 
 
 def tell(message: str) -> None:
+    """Write one line to stderr, if that is still open."""
     with contextlib.suppress(OSError):
         print(f"nur: {printable(message)}", file=sys.stderr, flush=True)
 
 
 def drop_output() -> None:
-    """Once the pipe is closed, Python would complain of it again as it exits."""
+    """Discard stdout once its pipe is closed, or Python would complain again as it exits."""
     os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 

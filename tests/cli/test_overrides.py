@@ -79,14 +79,14 @@ async def test_a_signal_puts_the_power_back(sim, command, ending):
     assert sim.power_dbm == before and not sim.streaming
 
 
-async def test_neither_cancelling_nor_a_short_outage_stops_the_return(nur, module):
-    async def borrow():
+async def test_neither_cancelling_nor_a_short_outage_stops_the_restoring(nur, module):
+    async def run_overridden():
         async with Override(power=True, antennas=False).of(nur):
             await nur.set_power(13)
             module.unplug()
             await asyncio.Event().wait()
 
-    task = asyncio.create_task(borrow())
+    task = asyncio.create_task(run_overridden())
     for _ in range(3):
         await asyncio.sleep(0.3)
         task.cancel()
@@ -97,14 +97,14 @@ async def test_neither_cancelling_nor_a_short_outage_stops_the_return(nur, modul
 
 
 async def test_a_reader_that_is_gone_is_named_and_gets_its_power_back_next_time(caplog):
-    module, loan = NurSimulator(), Override(power=True, antennas=False)
+    module, override = NurSimulator(), Override(power=True, antennas=False)
     with caplog.at_level(logging.WARNING):
-        async with NurReader(module.url) as reader, loan.of(reader):
+        async with NurReader(module.url) as reader, override.of(reader):
             await reader.set_power(13)
             module.unplug()
     assert "may still have this run's power" in caplog.text
     module.plug_in()
-    async with reader, loan.of(reader):
+    async with reader, override.of(reader):
         assert module.power_dbm == 13
     assert module.power_dbm == 30
 
