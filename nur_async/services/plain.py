@@ -7,11 +7,9 @@ from datetime import UTC, datetime
 from enum import Enum, Flag
 from typing import Any
 
-from nur_async.drivers.nur.wire.system import Version
-
 
 def plain(value: Any) -> Any:
-    """Bytes become upper-case hex, enums their lower-case names, and records dicts."""
+    """Turn bytes into upper-case hex, enums into their lower-case names, and records into dicts."""
     if value is None or type(value) in (int, str, bool):
         return value
     if isinstance(value, bytes):
@@ -23,18 +21,21 @@ def plain(value: Any) -> Any:
         return [str(member.name).lower() for member in value] + [unnamed] * bool(unnamed)
     if isinstance(value, Enum):
         return value.name.lower()
+    if isinstance(value, tuple) and type(value).__str__ is not tuple.__str__:
+        return str(value)  # it has a notation of its own, as a version does
     if dataclasses.is_dataclass(value):
         value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-    elif hasattr(value, "_asdict") and not isinstance(value, Version | Mapping):
+    elif hasattr(value, "_asdict") and not isinstance(value, Mapping):
         value = value._asdict()
     if isinstance(value, Mapping):
         named = ((str(plain(key)), item) for key, item in value.items())
         return {key: plain(item) for key, item in named if not key.startswith("_")}
-    if isinstance(value, list | tuple | frozenset) and not isinstance(value, Version):
+    if isinstance(value, list | tuple | frozenset):
         return [plain(item) for item in value]
     return str(value)
 
 
 def utc(timestamp: float) -> str:
+    """Format a Unix time as ISO 8601 in UTC, to the millisecond."""
     moment = datetime.fromtimestamp(timestamp, UTC)
     return moment.isoformat(timespec="milliseconds").replace("+00:00", "Z")
