@@ -7,19 +7,18 @@ from collections.abc import Iterator, Mapping
 from typing import Annotated, Any, NamedTuple
 
 import typer
-from typer.core import TyperCommand, TyperGroup
+from typer.core import TyperCommand
 
 from nur_async.cli.mistakes import no_such_file
-from nur_async.cli.repeats import check_repeats
+from nur_async.cli.parsing import Command, Group, Verbose
 from nur_async.cli.running import drop_output, tell
-from nur_async.cli.values import refine_values
 from nur_async.errors import NurError
 
 
 class _Entry(NamedTuple):
     module: str
     function: str
-    """A function, or a `typer.Typer` with commands of its own."""
+    """A function, or a `typer.Typer` that uses the classes of `parsing`."""
     summary: str
 
 
@@ -40,7 +39,7 @@ _COMMANDS = {
     "lock": _Entry("tags", "lock", "Lock or unlock parts of a tag."),
     "kill": _Entry("tags", "kill", "Silence a tag for ever."),
     "locate": _Entry("reading", "locate", "Show one tag's signal as a live bar, to find it."),
-    "gpio": _Entry("settings", "gpio", "Show the pins, after driving or configuring some."),
+    "gpio": _Entry("devices", "gpio", "Show the pins, after driving or configuring some."),
     "events": _Entry("devices", "events", "Show what the reader sends unasked."),
     "antennas": _Entry("devices", "antennas", "Measure each antenna's reflected power."),
     "firmware": _Entry("firmware", "firmware", "Show firmware versions, or update the reader."),
@@ -51,64 +50,26 @@ _COMMANDS = {
     "setup": _Entry("settings", "setup", "Show, change, store or copy the reader's settings."),
 }
 
-_PLAIN: dict[str, Any] = {
-    "add_completion": False,
-    "pretty_exceptions_enable": False,
-    "rich_markup_mode": None,
-}
-_WITH_COMPLETION: dict[str, Any] = _PLAIN | {"add_completion": True}
-_WITH_A_VERDICT = ("count", "encode", "check", "firmware", "setup")
+_WITHOUT_RICH: dict[str, Any] = {"pretty_exceptions_enable": False, "rich_markup_mode": None}
+_STATUS_IS_A_RESULT = ("count", "encode", "check", "firmware", "setup")
 """Their status 0 says that all is well, which nobody knows if their output was cut short."""
-_LOG_LEVELS = (logging.WARNING, logging.INFO, logging.DEBUG)
 
 
 class _ToStderr(logging.Handler):
-    """Looks stderr up for each record, since a live table replaces it."""
+    """A log handler that looks stderr up for each record, since a live table replaces it."""
 
     def emit(self, record: logging.LogRecord) -> None:
         tell(record.getMessage() + (f" ({record.exc_info[1]!r})" if record.exc_info else ""))
 
 
-def _log_more(context: typer.Context, count: int) -> None:
-    """Adds up the `-v` before a command and those after it."""
-    total = context.meta["nur.verbose"] = context.meta.get("nur.verbose", 0) + count
-    log = logging.getLogger("nur_async")
-    log.setLevel(_LOG_LEVELS[min(total, len(_LOG_LEVELS) - 1)])
-    log.handlers = [_ToStderr()]
-
-
-_Verbose = Annotated[
-    int,
-    typer.Option(
-        "--verbose",
-        "-v",
-        count=True,
-        callback=_log_more,
-        expose_value=False,
-        show_default=False,
-        help="Log more; twice for the traffic.",
-    ),
-]
-
-
-def _as_command(name: str, target: Any) -> Any:
-    """The parser that typer makes of a function or of a `typer.Typer`."""
-    holder = typer.Typer(**_PLAIN)
-    if not isinstance(target, typer.Typer):
-        holder.command(name)(target)
-        return typer.main.get_command(holder)
-    holder.add_typer(target, name=name)
+def _build_command(name: str, target: Any) -> Any:
+    """Return the parser that typer makes of a function or of a `typer.Typer`."""
+    holder = typer.Typer(add_completion=False, **_WITHOUT_RICH)
+    if isinstance(target, typer.Typer):
+        holder.add_typer(target, name=name)
+    else:
+        holder.command(name, cls=Command)(target)
     return typer.main.get_group(holder).commands[name]
-
-
-def _add_what_all_have(command: Any) -> None:
-    def only_verbose(verbose: _Verbose = 0) -> None:
-        """Lends its one option."""
-
-    command.params.extend(_as_command("verbose", only_verbose).params)
-    refine_values(command)
-    for inner in getattr(command, "commands", {}).values():
-        _add_what_all_have(inner)
 
 
 class _LoadedOnUse(Mapping[str, Any]):
@@ -117,10 +78,7 @@ class _LoadedOnUse(Mapping[str, Any]):
     def __getitem__(self, name: str) -> Any:
         entry = _COMMANDS[name]
         module = importlib.import_module(f"nur_async.cli.{entry.module}")
-        command = _as_command(name, getattr(module, entry.function))
-        _add_what_all_have(command)
-        check_repeats(command)
-        return command
+        return _build_command(name, getattr(module, entry.function))
 
     def __iter__(self) -> Iterator[str]:
         return iter(_COMMANDS)
@@ -129,24 +87,23 @@ class _LoadedOnUse(Mapping[str, Any]):
         return len(_COMMANDS)
 
 
-class _Commands(TyperGroup):
+class _Commands(Group):
     def __init__(self, **settings: Any) -> None:
         settings["commands"] = _LoadedOnUse()
         super().__init__(**settings)
-        refine_values(self)
 
     def invoke(self, ctx: Any) -> Any:
         try:
             return super().invoke(ctx)
         except BrokenPipeError:
             drop_output()
-            raise typer.Exit(1 if ctx.invoked_subcommand in _WITH_A_VERDICT else 0) from None
+            raise typer.Exit(1 if ctx.invoked_subcommand in _STATUS_IS_A_RESULT else 0) from None
 
     def list_commands(self, ctx: Any) -> list[str]:
         return list(_COMMANDS)
 
     def shell_complete(self, ctx: Any, incomplete: str) -> Any:
-        """Names and summaries are enough. Loading every command would slow each Tab."""
+        """Complete from names and summaries, since loading every command would slow each Tab."""
         self.commands = {
             name: TyperCommand(name, short_help=entry.summary) for name, entry in _COMMANDS.items()
         }
@@ -162,7 +119,7 @@ app = typer.Typer(
     cls=_Commands,
     no_args_is_help=True,
     context_settings={"help_option_names": ["-h", "--help"]},
-    **_WITH_COMPLETION,
+    **_WITHOUT_RICH,
 )
 
 
@@ -176,7 +133,7 @@ def _show_version(context: typer.Context, wanted: bool) -> None:
 
 @app.callback()
 def _common(
-    verbose: _Verbose = 0,
+    verbose: Verbose = 0,
     _: Annotated[
         bool, typer.Option("--version", callback=_show_version, help="Show the version.")
     ] = False,
@@ -184,8 +141,8 @@ def _common(
     """Drive Nordic ID NUR and metraTec UHF RFID readers. Try: nur stream sim://"""
 
 
-def _in_words(error: Exception) -> str:
-    """Python's text for a failed system call starts with "[Errno 2]"."""
+def _error_message(error: Exception) -> str:
+    """Return one line for `error`, without the "[Errno 2]" of a failed system call."""
     if not (isinstance(error, OSError) and error.strerror):
         return str(error) or type(error).__name__
     if error.filename is None:
@@ -202,8 +159,12 @@ def _is_a_bad_argument(error: Exception) -> bool:
 
 
 def run_app() -> None:
+    """Run the command line, and exit with 2 for a bad argument or 1 for any other failure."""
+    log = logging.getLogger("nur_async")
+    log.setLevel(logging.WARNING)
+    log.handlers = [_ToStderr()]
     try:
         app(prog_name="nur")
     except (NurError, ValueError, OSError) as error:
-        tell(_in_words(error))
+        tell(_error_message(error))
         sys.exit(2 if _is_a_bad_argument(error) else 1)

@@ -7,7 +7,7 @@ import re
 import sys
 from collections.abc import AsyncIterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, cast
+from typing import Annotated, Any, cast
 
 import typer
 
@@ -16,7 +16,8 @@ from nur_async import services
 from nur_async.cli.mistakes import check_antennas, check_power
 from nur_async.cli.output import Format
 from nur_async.cli.running import tell
-from nur_async.drivers.nur.reader import NurReader
+from nur_async.core.reader import Reader
+from nur_async.drivers.table import DRIVERS, abilities_of
 from nur_async.drivers.urls import open_reader
 from nur_async.gen2 import (
     ANY_TAG,
@@ -29,11 +30,10 @@ from nur_async.gen2 import (
 )
 from nur_async.services.override import Override
 
-if TYPE_CHECKING:
-    from nur_async.drivers.metratec.reader import MetratecReader
+_URL_PREFIXES = " or ".join(driver.url_prefix for driver in DRIVERS.values() if driver.url_prefix)
 
 
-def _a_number(value: float | None) -> float | None:
+def _refuse_nan(value: float | None) -> float | None:
     if value is not None and math.isnan(value):  # which passes every range
         raise typer.BadParameter("nan is not a number")
     return value
@@ -43,7 +43,7 @@ Url = Annotated[
     str,
     typer.Argument(
         metavar="URL",
-        help="/dev/ttyACM0, COM3, tcp://HOST, sim://, or any with metratec+ before it.",
+        help=f"/dev/ttyACM0, COM3, tcp://HOST, sim://, or any with {_URL_PREFIXES} before it.",
     ),
 ]
 Style = Annotated[
@@ -67,7 +67,7 @@ Antennas = Annotated[
 Count = Annotated[int | None, typer.Option(metavar="N", min=1, help="Stop after this many.")]
 Duration = Annotated[
     float | None,
-    typer.Option(metavar="S", min=0, callback=_a_number, help="Stop after this many seconds."),
+    typer.Option(metavar="S", min=0, callback=_refuse_nan, help="Stop after this many seconds."),
 ]
 Tag = Annotated[
     str,
@@ -98,9 +98,9 @@ async def connect(
     antennas: list[str] | None = None,
     *,
     name: str | None = None,
-) -> "AsyncIterator[NurReader | MetratecReader]":
-    """The open reader, with `--power` and `--antenna` in force until the block ends."""
-    reader = cast("NurReader | MetratecReader", open_reader(url, record=record, name=name))
+) -> AsyncIterator[Any]:
+    """Open the reader, with `--power` and `--antenna` in force until the block ends."""
+    reader = open_reader(url, record=record, name=name)
     async with reader, Override(power=power is not None, antennas=bool(antennas)).of(reader):
         if power is not None:
             check_power("--power", power, reader.info)
@@ -112,6 +112,7 @@ async def connect(
 
 
 def integer(name: str, text: str) -> int:
+    """Parse a whole number, in decimal or with `0x`."""
     try:
         return int(text, 16 if text.strip().lower().startswith("0x") else 10)
     except ValueError:
@@ -119,39 +120,41 @@ def integer(name: str, text: str) -> int:
 
 
 def antennas(texts: list[str] | None) -> list[int | str] | None:
-    """Each `--antenna` as a number, or else as a name."""
+    """Parse each `--antenna` as a number, or else as a name."""
     if not texts:
         return None
     texts = [part for text in texts for part in text.split(",")]
     return [int(text) if re.fullmatch(r"\s*[+-]?[0-9]{1,9}\s*", text) else text for text in texts]
 
 
-async def use_antennas(reader: "NurReader | MetratecReader", texts: list[str] | None) -> None:
+async def use_antennas(reader: Reader, texts: list[str] | None) -> None:
     if not (chosen := antennas(texts)):
         return
     numbers = [antenna for antenna in chosen if isinstance(antenna, int)]
     check_antennas("--antenna", numbers, reader.info)
-    if isinstance(reader, NurReader):
-        await reader.set_antennas(chosen)
-    elif len(numbers) == len(chosen):
-        await reader.set_antennas(numbers)
-    else:
-        raise ValueError("--antenna must be a number, since metraTec readers name no antennas")
+    if numbers != chosen and not abilities_of(reader).names_antennas:
+        title = DRIVERS[reader.info.family].title
+        raise ValueError(f"--antenna must be a number, since {title} readers name no antennas")
+    await reader.set_antennas(cast(list[int], chosen))
 
 
 def bank(text: str) -> Bank:
+    """Parse a bank's name or number."""
     return check.member("bank", int(text) if text.isdecimal() else text, Bank)
 
 
 def epc(name: str, text: str) -> bytes:
-    """The tag URI of a `+` scheme is a link. For a barcode, the refusal says what it lacks."""
+    """Parse an EPC given as hex or as a tag URI, which for a `+` scheme is a link.
+
+    A barcode's text is refused with what it lacks.
+    """
     if text.strip().lower().startswith(("urn:", "http", "(")):
         return services.encode_epc(text)
     return check.octets(name, text)
 
 
 def text_words(name: str, text: str) -> bytes:
-    """Text as UTF-8, with a zero byte to fill its last word."""
+    """Encode text as UTF-8, with a zero byte to fill its last word."""
     try:
         data = text.encode()
     except UnicodeEncodeError:
@@ -160,7 +163,7 @@ def text_words(name: str, text: str) -> bytes:
 
 
 def tag(text: str) -> TagSelector:
-    """An EPC or its start, `tid:HEX`, `text:TEXT` or `any`."""
+    """Parse `--tag`: an EPC or its start, `tid:HEX`, `text:TEXT` or `any`."""
     if text.strip().lower() == "any":
         return ANY_TAG
     kind, _, rest = text.lstrip().partition(":")
@@ -174,12 +177,12 @@ def tag(text: str) -> TagSelector:
 
 
 def select(text: str | None) -> Select | None:
-    """`BANK:BIT:HEX`, or just the start of an EPC."""
+    """Parse `BANK:BIT:HEX`, or just the start of an EPC."""
     return None if text is None else _select(text)
 
 
 def selects(texts: list[str] | None) -> list[Select]:
-    """Every `--select`, for the functions in `selecting`."""
+    """Parse every `--select`."""
     return [_select(text) for text in texts or ()]
 
 
@@ -198,6 +201,7 @@ def _select(text: str) -> Select:
 
 
 def read(text: str | None) -> InventoryRead | None:
+    """Parse `--read BANK:ADDRESS:WORDS`."""
     if text is None:
         return None
     if len(parts := text.split(":")) != 3:
@@ -206,7 +210,7 @@ def read(text: str | None) -> InventoryRead | None:
 
 
 def secret(kind: str, *, ask: bool, twice: bool = False) -> int | None:
-    """A password from a prompt or the environment. Never from an argument, which others can see."""
+    """Take a password from a prompt or the environment, since others can see an argument."""
     variable = f"NUR_{kind.upper()}_PASSWORD"
     if not ask:
         return password_value(os.environ[variable], variable) if os.environ.get(variable) else None
@@ -219,12 +223,13 @@ def secret(kind: str, *, ask: bool, twice: bool = False) -> int | None:
 
 
 def needed_secret(kind: str, *, twice: bool = False) -> int:
+    """Take a password from the environment, or else ask for it."""
     found = secret(kind, ask=False)
     return (secret(kind, ask=True, twice=twice) or 0) if found is None else found
 
 
 def value(text: str) -> Any:
-    """A setting's value: a number, a switch, a name, or several of those joined by commas."""
+    """Parse a setting's value: a number, a switch, a name, or several joined by commas."""
     if "," in text:
         return [value(part) for part in text.split(",") if part.strip()]
     switches = {"true": True, "false": False}
@@ -234,6 +239,7 @@ def value(text: str) -> Any:
 
 
 def assignments(texts: list[str], form: str) -> dict[str, str]:
+    """Split each `NAME=VALUE`. `form` is how a message writes that."""
     found: dict[str, str] = {}
     for text in texts:
         if "=" not in text:

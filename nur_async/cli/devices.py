@@ -1,6 +1,5 @@
-"""`nur info`, `nur events`, `nur antennas` and `nur discover`."""
+"""`nur info`, `nur events`, `nur antennas`, `nur gpio` and `nur discover`."""
 
-import contextlib
 import functools
 import re
 from typing import Annotated, Any
@@ -11,11 +10,19 @@ from nur_async import services
 from nur_async.cli import arguments as args
 from nur_async.cli.output import Format, Lines, chosen, emit, show_record, show_rows
 from nur_async.cli.running import after, end_with_pipe, run, tell
-from nur_async.drivers.nur.reader import NurReader
+from nur_async.core.tools import Tools
+from nur_async.drivers.urls import driver_for
 from nur_async.errors import UnsupportedError
 from nur_async.events import Event
 from nur_async.services.override import Override
 from nur_async.services.plain import utc
+
+_LEVELS = {"high": True, "1": True, "low": False, "0": False}
+
+
+def _tools_for(url: str) -> type[Tools[Any]]:
+    tools: type[Tools[Any]] = driver_for(url).tools.load()
+    return tools
 
 
 def info(url: args.Url, style: args.Style = None, record: args.Record = None) -> None:
@@ -24,10 +31,7 @@ def info(url: args.Url, style: args.Style = None, record: args.Record = None) ->
     async def main() -> dict[str, Any]:
         async with args.connect(url, record) as reader:
             values = vars(reader.info) | {"power_dbm": await reader.get_power()}
-            if isinstance(reader, NurReader):
-                values["region"] = await reader.get_region()
-                values["features"] = reader.capabilities and reader.capabilities.features
-            return values
+            return values | await _tools_for(url)(reader).details()
 
     show_record(style, run(main()))
 
@@ -55,10 +59,7 @@ def events(
     async def main() -> None:
         end_with_pipe()
         async with args.connect(url, record) as reader, reader.notifications() as subscription:
-            if not isinstance(reader, NurReader):
-                with contextlib.suppress(UnsupportedError):
-                    for pin in (0, 1):
-                        await reader.gpio.set_input_events(pin)
+            await _tools_for(url)(reader).enable_input_events()
             tell("listening; Ctrl-C ends it")
             await emit(lines.header())
             seen = 0
@@ -87,54 +88,73 @@ def antennas(
 
     async def main() -> list[dict[str, Any]]:
         async with args.connect(url, record) as reader:
-            if isinstance(reader, NurReader):
-                # Only a port that is in use can be measured.
-                async with Override(power=False, antennas=bool(only)).of(reader):
-                    await args.use_antennas(reader, only)
-                    return await _measure(reader, args.antennas(only), tune, save)
-            if only:
-                raise UnsupportedError("a metraTec reader measures only the port that it is on")
-            if tune:
-                raise UnsupportedError("metraTec readers cannot tune an antenna")
-            return [{"reflected_dbm": round(await reader.rf.reflected_power_dbm(), 1)}]
+            tools = _tools_for(url)(reader)
+            tools.require_measuring(chosen=bool(only), tune=tune)
+            # Only a port that is in use can be measured.
+            async with Override(power=False, antennas=bool(only)).of(reader):
+                await args.use_antennas(reader, only)
+                return await _measure(tools, args.antennas(only), tune, save)
 
     show_rows(style, run(main()), ("antenna", "name", "reflected_dbm", "tuned_dbm"))
 
 
 async def _measure(
-    reader: NurReader, only: list[int | str] | None, tune: bool, save: bool
+    tools: Tools[Any], only: list[int | str] | None, tune: bool, save: bool
 ) -> list[dict[str, Any]]:
     from rich.console import Console  # slow to load, and `nur info` has no need of it
     from rich.progress import Progress, TimeElapsedColumn
 
-    async def reflected(antenna: int) -> float:
-        return round((await reader.rf.reflected_power(antenna=antenna)).dbm, 1)
-
-    names, rows, screen = {}, [], Console(stderr=True)
-    with contextlib.suppress(UnsupportedError):
-        names = await reader.rf.antenna_map()
+    names = await tools.antennas_to_measure(only)
+    if not names:
+        return [{"reflected_dbm": round(await tools.reflected_dbm(None), 1)}]
+    rows, screen = [], Console(stderr=True)
     columns = (*Progress.get_default_columns()[:2], TimeElapsedColumn())
     with Progress(
         *columns, console=screen, transient=True, disable=not screen.is_interactive
     ) as bar:
-        numbers = await (reader.rf.antenna_numbers(*only) if only else reader.get_antennas())
-        task = bar.add_task("", total=len(numbers))
-        for antenna in numbers:
+        task = bar.add_task("", total=len(names))
+        for antenna, name in names.items():
             doing = f"{'tuning' if tune else 'measuring'} antenna {antenna}"
             bar.update(task, description=doing)
-            row = {
-                "antenna": antenna,
-                "name": names.get(antenna),
-                "reflected_dbm": await reflected(antenna),
-            }
+            dbm = await tools.reflected_dbm(antenna)
+            row = {"antenna": antenna, "name": name, "reflected_dbm": round(dbm, 1)}
             if tune:
                 if not screen.is_interactive:
                     tell(doing)
-                await reader.rf.tune(antenna, save=save)
-                row["tuned_dbm"] = await reflected(antenna)
+                await tools.tune(antenna, save=save)
+                row["tuned_dbm"] = round(await tools.reflected_dbm(antenna), 1)
             rows.append(row)
             bar.advance(task)
     return rows
+
+
+def gpio(
+    url: args.Url,
+    changes: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="[PIN=SETTING]...", help="high, low, off, output, or input[:ACTION[:EDGE]]."
+        ),
+    ] = None,
+    style: args.Style = None,
+    record: args.Record = None,
+) -> None:
+    """Show the pins, after driving or configuring some. They are numbered from 0."""
+    texts = {
+        args.integer("PIN", pin): text.strip().lower()
+        for pin, text in args.assignments(changes or [], "PIN=SETTING").items()
+    }
+    tools = _tools_for(url)
+    levels = {pin: _LEVELS[text] for pin, text in texts.items() if text in _LEVELS}
+    configs = {
+        pin: tools.parse_pin_config(text) for pin, text in texts.items() if pin not in levels
+    }
+
+    async def main() -> list[dict[str, Any]]:
+        async with args.connect(url, record) as reader:
+            return await tools(reader).update_pins(configs, levels)
+
+    show_rows(style, run(main()), ("pin", "enabled", "function", "action", "edge", "high"))
 
 
 def discover(

@@ -17,8 +17,8 @@ def _in_dbm(milliwatts: float) -> str:
     return f"{milliwatts:g} mW is {round(10 * math.log10(milliwatts))} dBm"
 
 
-def advice(text: str, unit: str | None) -> str | None:
-    """What to write in place of a `text` that is no number. `unit` is an option's metavar."""
+def number_advice(text: str, unit: str | None) -> str | None:
+    """Say what to write in place of a `text` that is no number. `unit` is an option's metavar."""
     if not (found := _WITH_UNIT.fullmatch(text.replace("\u2212", "-"))):
         return None
     number, typed = float(found[1].replace(",", ".")), found[2].lower()
@@ -32,10 +32,17 @@ def advice(text: str, unit: str | None) -> str | None:
         return "write the number without a unit"
     if "\u2212" in text:
         return "type a plain minus sign"
-    return "write a decimal point, and no comma" if "," in text else None
+    if "," not in text:
+        return None
+    return (
+        "write a whole number, and no comma"
+        if unit == "N"
+        else "write a decimal point, and no comma"
+    )
 
 
 def no_such_file(path: str | os.PathLike[str]) -> str:
+    """Return the message for a missing file, with the folder that was searched."""
     if _URL_AS_A_PATH.match(os.fspath(path)):
         return "a URL stands where a file belongs; --help shows the order of the arguments"
     folder = os.path.dirname(os.path.abspath(path))
@@ -45,23 +52,23 @@ def no_such_file(path: str | os.PathLike[str]) -> str:
 
 
 def power(name: str, text: str) -> float:
-    """Raises a `ValueError` that says what to write instead."""
+    """Parse a power in dBm, or raise a `ValueError` that says what to write instead."""
     try:
         return float(text)
     except ValueError:
-        hint = advice(text, "DBM") or "it is a number of dBm, such as 20"
+        hint = number_advice(text, "DBM") or "it is a number of dBm, such as 20"
         raise ValueError(f"{name} cannot be {text!r}; {hint}") from None
 
 
 def if_milliwatts(dbm: object) -> str:
-    """What to add to the refusal of a power, which is nothing unless it looks like milliwatts."""
+    """Return a hint for the refusal of a power that looks like milliwatts, or else nothing."""
     if isinstance(dbm, int | float) and _USUAL_MILLIWATTS[0] <= dbm <= _USUAL_MILLIWATTS[1]:
         return f"; if that was milliwatts, {_in_dbm(dbm)}"
     return ""
 
 
 def check_power(name: str, dbm: float, info: ReaderInfo) -> None:
-    """Raises a `ValueError` that gives the reader's range, and the likely mistake."""
+    """Raise a `ValueError` for a power outside the reader's range, with the likely mistake."""
     low, high = info.min_power_dbm, info.max_power_dbm
     if low is None or high is None or low <= dbm <= high:
         return
@@ -70,13 +77,13 @@ def check_power(name: str, dbm: float, info: ReaderInfo) -> None:
 
 
 def its_ports(info: ReaderInfo) -> str:
-    """For a reader that says how many ports it has."""
+    """Name the ports of a reader that says how many it has."""
     last = (info.max_antennas or 1) - 1
     return f"{info.model} has ports 0 to {last}" if last else f"{info.model} has only port 0"
 
 
 def check_antennas(name: str, antennas: object, info: ReaderInfo) -> None:
-    """Raises a `ValueError` for a number that is no port of the reader."""
+    """Raise a `ValueError` for a number that is no port of the reader."""
     ports = info.max_antennas
     for antenna in antennas if isinstance(antennas, list) else [antennas]:
         if ports and isinstance(antenna, int) and not 0 <= antenna < ports:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from nur_async import _checks as check
 from nur_async._text import printable
-from nur_async.cli.mistakes import advice, if_milliwatts
+from nur_async.cli.mistakes import if_milliwatts, number_advice
 from nur_async.drivers.metratec.wire import profile
 from nur_async.drivers.nur.wire import setup
 from nur_async.services.gateway.toml_file import read_toml
@@ -144,7 +144,7 @@ def _value(family: str, name: str, value: Any) -> Any:
 
 
 def _dbm(name: str, value: object) -> float:
-    if isinstance(value, str) and (hint := advice(value, "DBM")):
+    if isinstance(value, str) and (hint := number_advice(value, "DBM")):
         raise ValueError(f"{name} cannot be {value!r}; {hint}")
     try:
         return check.number(name, value, -10, 40, "dBm")

@@ -13,7 +13,7 @@ def test_help_lists_the_commands_without_loading_any():
     out = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
     assert "write-epc  Give a tag a new EPC." in out
     loaded = [name.rpartition(".")[2] for name in out.splitlines()[-1].split()]
-    assert loaded == ["app", "mistakes", "repeats", "running", "values"]
+    assert loaded == ["app", "mistakes", "parsing", "running"]
 
 
 def test_completing_a_commands_name_loads_none():
