@@ -30,8 +30,9 @@ def info(url: args.Url, style: args.Style = None, record: args.Record = None) ->
 
     async def main() -> dict[str, Any]:
         async with args.connect(url, record) as reader:
-            values = vars(reader.info) | {"power_dbm": await reader.get_power()}
-            return values | await _tools_for(url)(reader).details()
+            power = await reader.get_power()
+            details = await _tools_for(url)(reader).details()
+            return {**vars(reader.info), "power_dbm": power, **details}
 
     show_record(style, run(main()))
 
