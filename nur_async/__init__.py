@@ -54,7 +54,7 @@ from nur_async.gen2 import (
     TagSelector,
     Target,
 )
-from nur_async.info import ReaderInfo, Stats
+from nur_async.info import ReaderCondition, ReaderInfo, Stats
 
 if TYPE_CHECKING:
     from nur_async.core.notifications import Subscription
@@ -112,6 +112,7 @@ __all__ = [
     "Password",
     "ProtocolError",
     "Reader",
+    "ReaderCondition",
     "ReaderInfo",
     "ReaderWarning",
     "Select",

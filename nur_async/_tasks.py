@@ -25,7 +25,7 @@ class Notifier:
             _release(waiter, True)
 
     async def wait(self, deadline: float | None = None) -> bool:
-        """True at the next `notify`, or False at loop time `deadline`."""
+        """Return True at the next `notify`, or False at loop time `deadline`."""
         loop = asyncio.get_running_loop()
         waiter: asyncio.Future[bool] = loop.create_future()
         self._waiters.append(waiter)
@@ -38,7 +38,7 @@ class Notifier:
                 timer.cancel()
 
     async def until(self, condition: Callable[[], object], deadline: float | None = None) -> bool:
-        """Whether `condition` came true by `deadline`. It is checked after each `notify`."""
+        """Return whether `condition` came true by `deadline`, checking after each `notify`."""
         while not condition():
             if not await self.wait(deadline):
                 return bool(condition())
@@ -53,12 +53,12 @@ class WaitQueue:
         self.waiting: deque[asyncio.Future[bool]] = deque()
 
     def wake_next(self, known_ready: bool = False) -> None:
-        """Wake the first in line, if there is something for it."""
+        """Wake the first in the queue, if there is something for it."""
         if self.waiting and (known_ready or self._is_ready()):
             _release(self.waiting[0], True)
 
     def join(self, loop: asyncio.AbstractEventLoop, is_ready: object) -> asyncio.Future[bool]:
-        """Go to the back of the line. Await the ticket, and then `leave` whatever happens."""
+        """Go to the back of the queue. Await the ticket, and then `leave` whatever happens."""
         ticket: asyncio.Future[bool] = asyncio.Future(loop=loop)
         self.waiting.append(ticket)
         if is_ready:
@@ -106,7 +106,7 @@ def now() -> float:
 
 
 def shielded() -> contextlib.AbstractContextManager[object]:
-    """Keeps a cancelled anyio scope out. A program without one is spared the loading of anyio."""
+    """Keep a cancelled anyio scope out. A program without one is spared the loading of anyio."""
     if "anyio" not in sys.modules:
         return contextlib.nullcontext()
     import anyio
@@ -130,7 +130,7 @@ async def cancel_and_wait(*tasks: asyncio.Future[Any]) -> None:
 
 
 def backoff() -> Iterator[float]:
-    """Delays that double up to a ceiling, jittered so that a site's readers spread out."""
+    """Yield delays that double up to a ceiling, jittered so that a site's readers spread out."""
     delay = FIRST_RETRY
     while True:
         yield delay * random.uniform(0.5, 1.0)

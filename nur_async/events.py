@@ -1,4 +1,4 @@
-"""The events of `reader.notifications()` that both families have."""
+"""The events of `reader.notifications()` that every family has."""
 
 from dataclasses import dataclass, field
 

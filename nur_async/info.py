@@ -1,6 +1,9 @@
 """What a reader says about itself, and what the driver counts."""
 
 from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+ConditionKind: TypeAlias = Literal["antenna", "radio", "heat", "supply", "setting"]
 
 
 @dataclass(frozen=True)
@@ -8,7 +11,7 @@ class ReaderInfo:
     """Identity, read at connect. A field is `None` where the reader reports none."""
 
     family: str
-    """`"nur"` or `"metratec"`."""
+    """The prefix of its URLs, such as `"nur"` or `"metratec"`."""
     model: str
     serial: str | None = None
     firmware: str | None = None
@@ -22,6 +25,20 @@ class ReaderInfo:
     regions: int | None = None
     alt_serial: str | None = None
     fcc_id: str | None = None
+
+
+@dataclass(frozen=True)
+class ReaderCondition:
+    """Something that is wrong with a reader now."""
+
+    kind: ConditionKind
+    """`"antenna"`, `"radio"`, `"heat"`, `"supply"`, or `"setting"` for one that is not met."""
+    message: str
+    """What is wrong and what to do about it, in a sentence."""
+    since: float
+    """The host's `time.time()` at its first sign."""
+    antenna: int | None = None
+    """The antenna at fault, if the reader names one."""
 
 
 @dataclass(slots=True)

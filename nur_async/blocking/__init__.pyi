@@ -27,6 +27,7 @@ from nur_async import (
     InventoryRead,
     LockArea,
     LockState,
+    ReaderCondition,
     ReaderInfo,
     Select,
     SelectState,
@@ -170,16 +171,16 @@ class InventoryStream(Stream[TagRead]):
     def resume(self) -> None:
         """Let the radio run again after `pause`. It returns before the reader has started."""
     def batches(self, *, heartbeat: float | None = None) -> _Batches:
-        """One `Batch` per notification. This is the faster way to iterate.
+        """Iterate over one `Batch` per notification, which is the faster way.
 
         With `heartbeat`, an empty field gives an empty batch about that often, for as long as
-        the reader shows that its radio is on. If a lap of the antennas takes longer than that,
-        an empty batch whose `watched` has not moved says that an interruption upset their order.
+        the reader shows that its radio is on. If a cycle of the antennas takes longer than that,
+        an `interrupted` batch says when a command or a pause has upset their order.
         """
     def tee(
         self, *, buffer: int = 100000, overflow: Literal["pause", "drop_oldest"] = "pause"
     ) -> Tee:
-        """A second source that gets every read from now on, beside this stream's own loop.
+        """Return a second source that gets every read from now on, beside this stream's loop.
 
         `buffer` and `overflow` are the tee's own: with `"pause"`, a full tee stops the radio
         for all, and with `"drop_oldest"` it holds up nobody.
@@ -232,7 +233,7 @@ class MetratecReader:
         record: str | PathLike[str] | None = None,
         serial: str | None = None,
     ) -> None:
-        """Nothing is opened until `with`. Raises `UrlError` for a malformed URL.
+        """Make a reader, which `with` then opens. Raises `UrlError` for a malformed URL.
 
         Args:
             reconnect: Recover from a lost link or a reboot, and resume streams.
@@ -372,15 +373,21 @@ class MetratecReader:
 
         A refused region or power keeps the radio off until another is set.
         """
+    @property
+    def conditions(self) -> tuple[ReaderCondition, ...]:
+        """What is wrong with the reader now, and since when. Unmet settings come first.
+
+        A fault ends when the reader is seen to work again, so it stays while the radio is off.
+        """
     @overload
     def notifications(self, *, buffer: int = ...) -> Subscription[Event]:
-        """Events of these classes (or all) from now on. Past `buffer` the oldest are dropped.
+        """Subscribe to events of these classes, or to all. Past `buffer` the oldest are dropped.
 
         What a running stream delivers comes here too only if its class is named.
         """
     @overload
     def notifications(self, *types: type[_E], buffer: int = ...) -> Subscription[_E]:
-        """Events of these classes (or all) from now on. Past `buffer` the oldest are dropped.
+        """Subscribe to events of these classes, or to all. Past `buffer` the oldest are dropped.
 
         What a running stream delivers comes here too only if its class is named.
         """
@@ -405,7 +412,7 @@ class MetratecReader:
         single: bool = False,
         only_new: bool = False,
     ) -> list[TagRead]:
-        """The tags in the field now. An argument left out means the reader's own setting.
+        """Return the tags in the field now. An argument left out means the reader's own setting.
 
         Args:
             q: 2**q slots a round, 0 to 15. On NUR, 0 is automatic.
@@ -443,7 +450,7 @@ class MetratecReader:
         single: bool = False,
         only_new: bool = False,
     ) -> InventoryStream:
-        """Every read until the caller leaves. The arguments are those of `inventory`, and:
+        """Stream every read until the caller leaves. The arguments are those of `inventory`, and:
 
         Args:
             buffer: At this many unconsumed reads the radio stops until they are all taken.
@@ -452,11 +459,14 @@ class MetratecReader:
     def ping(self) -> None:
         """Check that the reader answers."""
     def get_power(self) -> int:
-        """The transmit power of the first profile, in dBm."""
-    def set_power(self, dbm: float) -> None:
-        """Transmit at `dbm`, rounded down. `info` has the range."""
+        """Return the transmit power of the first profile, in dBm."""
+    def set_power(self, dbm: float, *, antenna: int | str | None = None) -> None:
+        """Transmit at `dbm`, rounded down. `info` has the range.
+
+        All antennas share one power, so giving `antenna` raises `UnsupportedError`.
+        """
     def set_region(self, region: Region | str, *, ignore_antenna: bool = False) -> None:
-        """It must be the one where the reader stands.
+        """Use the channels of the region where the reader stands.
 
         A PulsarMX checks its antenna, and `HardwareError` is raised if that reflects too much.
         `ignore_antenna` skips the check.
@@ -513,7 +523,7 @@ class NurReader:
         record: str | PathLike[str] | None = None,
         serial: str | None = None,
     ) -> None:
-        """Nothing is opened until `with`. Raises `UrlError` for a malformed URL.
+        """Make a reader, which `with` then opens. Raises `UrlError` for a malformed URL.
 
         Args:
             reconnect: Recover from a lost link or a reboot, and resume streams.
@@ -653,15 +663,21 @@ class NurReader:
 
         A refused region or power keeps the radio off until another is set.
         """
+    @property
+    def conditions(self) -> tuple[ReaderCondition, ...]:
+        """What is wrong with the reader now, and since when. Unmet settings come first.
+
+        A fault ends when the reader is seen to work again, so it stays while the radio is off.
+        """
     @overload
     def notifications(self, *, buffer: int = ...) -> Subscription[Event]:
-        """Events of these classes (or all) from now on. Past `buffer` the oldest are dropped.
+        """Subscribe to events of these classes, or to all. Past `buffer` the oldest are dropped.
 
         What a running stream delivers comes here too only if its class is named.
         """
     @overload
     def notifications(self, *types: type[_E], buffer: int = ...) -> Subscription[_E]:
-        """Events of these classes (or all) from now on. Past `buffer` the oldest are dropped.
+        """Subscribe to events of these classes, or to all. Past `buffer` the oldest are dropped.
 
         What a running stream delivers comes here too only if its class is named.
         """
@@ -686,7 +702,7 @@ class NurReader:
         single: bool = False,
         only_new: bool = False,
     ) -> list[TagRead]:
-        """The tags in the field now. An argument left out means the reader's own setting.
+        """Return the tags in the field now. An argument left out means the reader's own setting.
 
         Args:
             q: 2**q slots a round, 0 to 15. On NUR, 0 is automatic.
@@ -724,7 +740,7 @@ class NurReader:
         single: bool = False,
         only_new: bool = False,
     ) -> InventoryStream:
-        """Every read until the caller leaves. The arguments are those of `inventory`, and:
+        """Stream every read until the caller leaves. The arguments are those of `inventory`, and:
 
         Args:
             buffer: At this many unconsumed reads the radio stops until they are all taken.
@@ -736,7 +752,7 @@ class NurReader:
     def ping(self) -> None:
         """Check that the reader answers."""
     def get_power(self) -> int:
-        """The transmit power in dBm."""
+        """Return the transmit power in dBm."""
     def set_power(self, dbm: float, *, antenna: int | str | None = None) -> None:
         """Transmit at `dbm`, or at the step just below. `info` has the range.
 
@@ -744,11 +760,14 @@ class NurReader:
         region's limit may lower the power further, which causes a `ReaderWarning`.
         """
     def get_region(self) -> NurRegion:
-        """The region whose channels the reader uses."""
-    def set_region(self, region: NurRegion | str) -> None:
-        """It must be the one where the reader stands. The driver never changes it unasked."""
+        """Return the region whose channels the reader uses."""
+    def set_region(self, region: NurRegion | str, *, ignore_antenna: bool = False) -> None:
+        """Use the channels of the region where the reader stands. The driver never does so unasked.
+
+        `ignore_antenna` changes nothing here, since only a metraTec reader checks its antenna.
+        """
     def get_antennas(self) -> tuple[int, ...]:
-        """The antennas that inventories use."""
+        """Return the antennas that inventories use."""
     def set_antennas(self, antennas: Iterable[int | str]) -> None:
         """Use these antennas in turn. Each is a number from 0, or a name of `rf.antenna_map`.
 
@@ -756,7 +775,7 @@ class NurReader:
         a name that it does not have. Nothing is changed then.
         """
     def scan_single(self, timeout: float = 0.5) -> TagRead | None:
-        """The one tag in front of the antenna, or `None` after `timeout` (0.05 to 0.5 s)."""
+        """Return the one tag at the antenna, or `None` after `timeout` (0.05 to 0.5 s)."""
     def raw(self, code: int, payload: bytes | str = b"", *, timeout: float | None = None) -> bytes:
         """Send any command once, and return what follows the reply's status byte.
 
@@ -766,7 +785,7 @@ class NurReader:
 
 @runtime_checkable
 class Reader(Protocol):
-    """What both families can do. `NurReader` says more about each method.
+    """What every family can do. `NurReader` says more about each method.
 
     A method that talks to the reader may raise `ConnectionLost`, `CommandTimeout`,
     `UnsupportedError` or `CommandError`, and may be cancelled without harm to the next call.
@@ -798,22 +817,22 @@ class Reader(Protocol):
     def ping(self) -> None:
         """Check that the reader answers."""
     def get_power(self) -> int:
-        """The transmit power in dBm."""
+        """Return the transmit power in dBm."""
     def set_power(self, dbm: float) -> None:
         """Transmit at `dbm`, or at the step just below. `info` has the range."""
     def set_region(self, region: str) -> None:
-        """It must be the one where the reader stands."""
+        """Use the channels of the region where the reader stands."""
     def set_antennas(self, antennas: Iterable[int]) -> None:
         """Use these antennas in turn. They are numbered from 0."""
     @overload
     def notifications(self, *, buffer: int = ...) -> Subscription[Event]:
-        """Events of these classes (or all) from now on. Past `buffer` the oldest are dropped.
+        """Subscribe to events of these classes, or to all. Past `buffer` the oldest are dropped.
 
         What a running stream delivers comes here too only if its class is named.
         """
     @overload
     def notifications(self, *types: type[_E], buffer: int = ...) -> Subscription[_E]:
-        """Events of these classes (or all) from now on. Past `buffer` the oldest are dropped.
+        """Subscribe to events of these classes, or to all. Past `buffer` the oldest are dropped.
 
         What a running stream delivers comes here too only if its class is named.
         """
@@ -832,7 +851,7 @@ class Reader(Protocol):
         ]
         | None = None,
     ) -> list[TagRead]:
-        """The tags in the field now. An argument left out means the reader's own setting."""
+        """Return the tags in the field now. An argument left out means the reader's own setting."""
     def inventory_stream(
         self,
         *,
@@ -850,9 +869,9 @@ class Reader(Protocol):
         buffer: int = ...,
         overflow: Literal["pause", "drop_oldest"] = ...,
     ) -> InventoryStream:
-        """Every read until the caller leaves the loop or the block."""
+        """Stream every read until the caller leaves the loop or the block."""
     def single_out(self, tag: TagRead | Select | AnyTag | bytes | str) -> Select:
-        """A `Select` for exactly this tag. Raises `NoTagError` or `SeveralTagsError`."""
+        """Return a `Select` for exactly this tag. Raises `NoTagError` or `SeveralTagsError`."""
     def read_bank(
         self,
         bank: Bank | Literal["reserved", "epc", "tid", "user", "RESERVED", "EPC", "TID", "USER"],
@@ -860,7 +879,7 @@ class Reader(Protocol):
         tag: TagRead | Select | AnyTag | bytes | str,
         password: int | bytes | str | None = None,
     ) -> bytes:
-        """A whole bank of unknown size. Raises `NoTagError` if no tag answers."""
+        """Read a whole bank of unknown size. Raises `NoTagError` if no tag answers."""
     def read(
         self,
         bank: Bank | Literal["reserved", "epc", "tid", "user", "RESERVED", "EPC", "TID", "USER"],
@@ -870,7 +889,7 @@ class Reader(Protocol):
         tag: TagRead | Select | AnyTag | bytes | str,
         password: int | bytes | str | None = None,
     ) -> bytes:
-        """`words` 16-bit words from word `address`. Raises `NoTagError` if no tag answers."""
+        """Read 16-bit words from word `address`. Raises `NoTagError` if no tag answers."""
     def write(
         self,
         bank: Bank | Literal["reserved", "epc", "tid", "user", "RESERVED", "EPC", "TID", "USER"],
@@ -953,7 +972,7 @@ class Tee(Items[TagRead]):
     def dropped(self) -> int:
         """Reads that this tee has lost to `overflow="drop_oldest"`."""
     def batches(self, *, heartbeat: float | None = None) -> _Batches:
-        """One `Batch` per notification, as `InventoryStream.batches` gives them."""
+        """Iterate over one `Batch` per notification, as `InventoryStream.batches` does."""
     def aclose(self) -> None:
         """Take no more reads, and discard the backlog."""
 
@@ -982,13 +1001,13 @@ class Fleet(Items[TagRead]):
     def __enter__(self) -> Self: ...
     def __exit__(self, *exc_info: object) -> None: ...
     def __getitem__(self, name: str) -> Reader:
-        """The named reader, for commands."""
+        """Return the named reader, for commands."""
     def batches(self, *, heartbeat: float | None = None) -> Items[Batch]:
-        """Every reader's batches, as `InventoryStream.batches` gives them."""
+        """Iterate over every reader's batches, as `InventoryStream.batches` does."""
     def tee(
         self, *, buffer: int = 100000, overflow: Literal["pause", "drop_oldest"] = "pause"
     ) -> Tee:
-        """A second source that gets every read from now on, as `InventoryStream.tee` gives."""
+        """Return a second source that gets every read from now on, as a stream's `tee` does."""
     def stop(self) -> None:
         """Stop every radio. Loops over the fleet end after what was already received."""
     def pause(self, name: str | None = None) -> None:
@@ -1000,9 +1019,9 @@ class Fleet(Items[TagRead]):
     def resume(self, name: str | None = None) -> None:
         """Let the named reader, or every one, read again after `pause`."""
     def health(self) -> dict[str, Health]:
-        """Every reader's state now, by its name."""
+        """Return every reader's state now, by its name."""
     def health_changes(self) -> Items[Health]:
-        """Every reader's health now, then whenever it goes up or down, pauses or has a new error.
+        """Yield every reader's health now, and again at each change of state, error or conditions.
 
         A slow consumer gets only the latest for each, and cancelling a wait loses nothing. It
         ends when the fleet has stopped.
@@ -1342,7 +1361,7 @@ class _MetratecContinuous:
 class _NurSetupCommands:
     """`reader.setup`: the module's settings. Changes last until a restart, unless stored."""
     def get(self, *names: str) -> Setup:
-        """The named fields, or all that this reader has."""
+        """Return the named fields, or all that this reader has."""
     def set(self, **changes: Unpack[SetupChanges]) -> Setup:
         """Change fields of `Setup` by name, and return their new values. Enums may be names.
 
@@ -1357,11 +1376,11 @@ class _NurSetupCommands:
     def store(self, groups: StoreGroup = ...) -> None:
         """Keep the present settings over a restart. The baud rate is stored only if asked."""
     def region_info(self, region: NurRegion | str | None = None) -> RegionInfo:
-        """The channel plan of a region, by default of the one in use."""
+        """Return the channel plan of a region, by default of the one in use."""
     def get_baud_rate(self) -> int:
-        """The rate of the module's serial port."""
+        """Return the rate of the module's serial port."""
     def set_baud_rate(self, baud_rate: int) -> None:
-        """The host's port follows. The reader keeps the rate after `close`, until it restarts."""
+        """Change the rate, on the host's port too. It outlasts `close`, but not a restart."""
 
 @type_check_only
 class _NurGpio:
@@ -1503,13 +1522,13 @@ class _NurBuffer:
     def run_again(self) -> InventorySummary:
         """Repeat the last extended inventory, with the filters that the reader remembers."""
     def fetch(self, *, clear: bool = True, metadata: bool = True) -> list[TagRead]:
-        """The buffer's tags. Without `metadata` they have only EPC and antenna."""
+        """Return the buffer's tags. Without `metadata` they have only EPC and antenna."""
     def fetch_one(self, index: int, *, metadata: bool = True) -> TagRead | None:
-        """The tag at `index`, or `None` if the buffer is empty."""
+        """Return the tag at `index`, or `None` if the buffer is empty."""
     def clear(self) -> None:
         """Empty the buffer."""
     def get_read(self) -> InventoryRead | XtidRead | None:
-        """What every inventory reads from each tag, or `None` if that is off."""
+        """Return what every inventory reads from each tag, or `None` if that is off."""
     def set_read(
         self,
         read: InventoryRead
@@ -1902,9 +1921,9 @@ class _NurAccessory:
 
 @type_check_only
 class _Pins(Protocol):
-    """What both families can do with their pins."""
+    """What every family can do with its pins."""
     def get(self, pin: int) -> bool:
-        """Whether input `pin` is high."""
+        """Return whether input `pin` is high."""
     def set(self, pin: int, high: bool) -> None:
         """Drive output `pin`."""
 

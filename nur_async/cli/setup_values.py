@@ -64,7 +64,7 @@ async def change(reader: NurReader | MetratecReader, changes: dict[str, Any]) ->
 async def to_save(reader: NurReader | MetratecReader) -> Saved:
     values = await settings_of(reader)
     if levels := values.get("antenna_power_ex") or values.get("antenna_power"):
-        dbm_of = cast(NurLink, link_of(reader)).desired_setup.dbm_of
+        dbm_of = cast(NurLink, link_of(reader)).dbm_of
         values["antenna_power_dbm"] = {n: dbm_of(own) for n, own in enumerate(levels) if own >= 0}
     usual = [name for name in (*_FIRST, "antennas", "antenna_power_dbm") if name in values]
     settings = {

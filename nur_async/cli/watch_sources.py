@@ -9,9 +9,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from nur_async.cli import arguments as args
+from nur_async.core.configure import apply, family_settings
 from nur_async.events import InputChanged
 from nur_async.services.fleet import Fleet
-from nur_async.services.reader_config import ReaderConfig, apply_settings
+from nur_async.services.reader_config import ReaderConfig
 from nur_async.services.tracking import PortalConfig, Replay
 from nur_async.services.tracking.feed import BatchSource
 from nur_async.services.tracking.portal import lasting_inputs
@@ -69,7 +70,8 @@ class Sources:
             async with args.connect(
                 url, self.record, self.power, self.antennas, name=name
             ) as reader:
-                await apply_settings(ReaderConfig(url, inputs=self._trigger_pins(name)), reader)
+                pins = {"inputs": self._trigger_pins(name)}
+                await apply(reader, family_settings(reader).parse(pins))
                 inputs = reader.notifications(InputChanged)
                 async with reader.inventory_stream() as stream:
                     yield Opened(stream, {name: inputs}, stream.stop)

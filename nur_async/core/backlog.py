@@ -1,12 +1,15 @@
-"""The bounded queue behind `async for`, with a producer's side and a consumer's side."""
+"""The bounded queues behind `async for`: a source's own, and one more for each of its tees."""
 
 import asyncio
+import contextlib
+from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable
-from typing import Any, Generic, Literal, Protocol, TypeAlias, TypeVar
+from typing import Any, Generic, Literal, TypeAlias, TypeVar
 
 from nur_async import _checks as check
 from nur_async._tasks import WaitQueue
+from nur_async.core.clocks import CLOCK_SLACK
 from nur_async.errors import NurError, StreamError
 from nur_async.gen2 import Batch
 
@@ -23,29 +26,20 @@ _ENTRY_OVERHEAD_BYTES = 400
 # A consumer with a backlog lets other tasks run this often, looking at the clock every few items.
 _TURN_SECONDS = 0.002
 _ITEMS_PER_LOOK = 32
-
-
-class Producer(Protocol):
-    def demand(self) -> None:
-        """A consumer waits for the first time in its event loop. It may raise."""
-
-    def changed(self) -> None:
-        """A backlog has filled, drained or ended, or has got a consumer."""
-
-    def dropped(self, count: int) -> None: ...
+_ONLY_TEES = "only the tees were read, so this source has kept nothing"
 
 
 class Backlog(Generic[T]):
-    """Reports wait here undecoded, which is far smaller than the items that they hold.
+    """One consumer's queue. Reports wait undecoded, which is far smaller than their items.
 
     A wait can be cancelled only before anything is taken, so nothing is lost to it. Consumers
     that compete are served in turn.
     """
 
-    def __init__(self, producer: Producer, decode: Decode, buffer: int, overflow: Overflow) -> None:
+    def __init__(self, source: "FanOut", decode: Decode, buffer: int, overflow: Overflow) -> None:
         if overflow not in ("pause", "drop_oldest"):
             raise ValueError(f"overflow must be 'pause' or 'drop_oldest', not {overflow!r}")
-        self._producer, self._decode = producer, decode
+        self._source, self._decode = source, decode
         self._limit = self._buffer = check.whole("buffer", buffer, 1, 10**9)
         self._drop_oldest = overflow == "drop_oldest"
         self._reports: deque[tuple[Any, int, float]] = deque()
@@ -53,7 +47,7 @@ class Backlog(Generic[T]):
         self._allowance = OVERRUN_BYTES
         self._error: NurError | None = None
         self._error_repeats = False
-        self._line = WaitQueue(self._has_news)
+        self._waiters = WaitQueue(self._has_news)
         self._loop: asyncio.AbstractEventLoop | None = None
         self._clock: Callable[[], float] = float
         self._turn_ends = 0.0
@@ -70,19 +64,19 @@ class Backlog(Generic[T]):
         self.watched = 0.0
         """The watched time of the latest report."""
 
-    # The producer's side
+    # The source's side
 
     def put(self, report: Any, count: int, size: int, watched: float) -> None:
         """Queue a report of `count` items and `size` bytes, or a `Batch` that is decoded."""
         self._reports.append((report, count, watched))
         self._weight += count or 1  # empty reports take memory too
         self.watched = watched
-        self._line.wake_next(known_ready=True)
+        self._waiters.wake_next(known_ready=True)
         if self._weight >= self._limit or self.full:
             self._overflow(size)
 
     def stretch_to(self, limit: int) -> bool:
-        """Hold this much until the first consumer comes. Whether that makes room."""
+        """Hold this much until the first consumer comes. Return whether that makes room."""
         if self._weight >= limit:
             return False
         self._limit, self.full = limit, False
@@ -93,36 +87,36 @@ class Backlog(Generic[T]):
             self._allowance = min(self._allowance, OVERRUN_BYTES_AFTER_STOP)
 
     def end(self, error: NurError | None = None) -> None:
-        """Consumers get what is queued, and then one of them gets `error`."""
+        """End it. Consumers get what is queued, and then one of them gets `error`."""
         if not self.ended:
             self.ended, self.full, self._error = True, False, error
-            self._line.wake_next()
-            self._producer.changed()
+            self._waiters.wake_next()
+            self._source.changed()
 
-    def discard(self, complaint: NurError | None = None) -> None:
-        """End it and drop what is queued. Whoever still comes gets the `complaint`."""
+    def discard(self, error: NurError | None = None) -> None:
+        """End it and drop what is queued. Whoever still comes gets `error`."""
         for queue in (self._reports, self.ready, self._items):
             queue.clear()
         self.end()
-        if complaint:
-            self._error, self._error_repeats = complaint, True
+        if error:
+            self._error, self._error_repeats = error, True
 
     # The consumer's side
 
     async def refill(self) -> None:
         """Return with something in `ready`, or raise what ends the iteration."""
-        ready, line = self.ready, self._line
+        ready, waiters = self.ready, self._waiters
         while not ready:
             woken = False
             while not self._may_take(woken):
-                ticket = self._join_line()
+                ticket = self._join_waiters()
                 try:
                     woken = await ticket
                 finally:
-                    line.leave(ticket)
+                    waiters.leave(ticket)
             while not (ready or self._items) and self._has_more():
                 self._decode_items()
-            count = 1 if line.waiting else _ITEMS_PER_LOOK
+            count = 1 if waiters.waiting else _ITEMS_PER_LOOK
             ready += self._items[-count:]
             del self._items[-count:]
 
@@ -132,11 +126,11 @@ class Backlog(Generic[T]):
         # a small report's time.
         woken = False
         while not self._may_take(woken):
-            ticket = self._join_line()
+            ticket = self._join_waiters()
             try:
                 woken = await ticket
             finally:
-                self._line.leave(ticket)
+                self._waiters.leave(ticket)
         if self.ready or self._items:  # what a loop over single reads left of its batch
             rest: list[Any] = (self._items + self.ready)[::-1]
             self._items = []
@@ -160,7 +154,7 @@ class Backlog(Generic[T]):
         return self.ended or self._has_more()
 
     def _may_take(self, woken: bool) -> bool:
-        """False if the consumer has to wait first, if only to let other tasks run."""
+        """Return False if the consumer has to wait first, if only to let other tasks run."""
         if not (self._reports or self._has_more()):
             if woken and self.ended:
                 self.raise_error()
@@ -169,18 +163,18 @@ class Backlog(Generic[T]):
         if woken:
             self._turn_ends = self._clock() + _TURN_SECONDS
             return True
-        return not self._line.waiting and self._clock() < self._turn_ends
+        return not self._waiters.waiting and self._clock() < self._turn_ends
 
-    def _join_line(self) -> asyncio.Future[bool]:
+    def _join_waiters(self) -> asyncio.Future[bool]:
         loop = asyncio.get_running_loop()
         if loop is not self._loop:
             self.has_consumer, self._limit = True, self._buffer
             if not self.ended:
-                self._producer.demand()
+                self._source.demand()
                 # Not at once, so that consumers which start together are all known by then.
-                loop.call_soon(self._producer.changed)
+                loop.call_soon(self._source.changed)
             self._loop, self._clock = loop, loop.time
-        return self._line.join(loop, self.ended or self._has_more())
+        return self._waiters.join(loop, self.ended or self._has_more())
 
     def _decode_items(self) -> None:
         report, watched = self._take()
@@ -194,7 +188,7 @@ class Backlog(Generic[T]):
         self._weight -= count or 1
         if self.full and not self._reports:
             self.full, self._allowance = False, OVERRUN_BYTES
-            self._producer.changed()
+            self._source.changed()
         return report, watched
 
     def _overflow(self, size: int) -> None:
@@ -203,13 +197,134 @@ class Backlog(Generic[T]):
                 _, count, _ = self._reports.popleft()
                 self._weight -= count or 1
                 self.dropped += count
-                self._producer.dropped(count)
+                self._source.dropped(count)
         elif not self.full:
             self.full = True
-            self._producer.changed()
+            self._source.changed()
         else:
             self._allowance -= size + _ENTRY_OVERHEAD_BYTES
             if self._allowance < 0:
                 self.end(
                     StreamError("the reader ignores the stop, and the stream's buffer is full")
                 )
+
+
+class FanOut(ABC):
+    """Gives each report to every backlog. A source subclasses it, to hear what its consumers do."""
+
+    own_buffer_is_small = False
+    """The application did not choose it, and it would fill before a late loop could start."""
+
+    def __init__(self, decode: Decode, buffer: int, overflow: Overflow) -> None:
+        self._decode = decode
+        self.own: Backlog[Any] = Backlog(self, decode, buffer, overflow)
+        self._open = [self.own]
+        self._abandoned: list[tuple[Backlog[Any], NurError | None]] = []
+        self._loop: asyncio.AbstractEventLoop | None = None
+        """Where the source runs, once it does."""
+
+    @abstractmethod
+    def demand(self) -> None:
+        """Start if need be, or raise, since a consumer waits for the first time in its loop."""
+
+    @abstractmethod
+    def dropped(self, count: int) -> None: ...
+
+    @abstractmethod
+    def needs_changed(self) -> None:
+        """React to a possible change of `full`, `ended` or `heartbeat`."""
+
+    @property
+    def full(self) -> bool:
+        return any(backlog.full for backlog in self._open)
+
+    @property
+    def ended(self) -> bool:
+        return not self._open
+
+    @property
+    def heartbeat(self) -> float | None:
+        return min((b.heartbeat for b in self._open if b.heartbeat), default=None)
+
+    def branch(self, buffer: int, overflow: Overflow) -> Backlog[Any]:
+        backlog: Backlog[Any] = Backlog(self, self._decode, buffer, overflow)
+        if self.ended:
+            backlog.end()
+        else:
+            self._open = [*self._open, backlog]
+        return backlog
+
+    def put(self, report: Any, count: int, size: int, watched: float) -> None:
+        backlogs = self._open
+        if len(backlogs) == 1:
+            backlogs[0].put(report, count, size, watched)
+        elif backlogs:  # decoded once, so that a damaged report is counted once
+            batch = report if type(report) is Batch else self._decode(report, watched)
+            for backlog in backlogs:
+                backlog.put(batch._replace(tags=list(batch.tags)), count, size, watched)
+
+    def heartbeat_if_due(self, reader: str | None, watched: float) -> bool:
+        """Give an empty batch to each consumer whose heartbeat is due. Return whether any was."""
+        given = False
+        for backlog in self._open:
+            if backlog.heartbeat and watched + CLOCK_SLACK >= backlog.watched + backlog.heartbeat:
+                backlog.put(Batch([], reader=reader, watched=watched), 0, 0, watched)
+                given = True
+        return given
+
+    def mark_interruption(self, reader: str | None, cycle: float) -> float | None:
+        """Give an `interrupted` batch to consumers whose heartbeat is within an antenna `cycle`.
+
+        It repeats the last batch's watched time, which is returned.
+        """
+        watched = None
+        for backlog in self._open:
+            if backlog.heartbeat and backlog.heartbeat <= cycle:
+                watched = backlog.watched
+                mark = Batch([], reader=reader, watched=watched, interrupted=True)
+                backlog.put(mark, 0, 0, watched)
+        return watched
+
+    def source_stopped(self) -> None:
+        for backlog in self._open:
+            backlog.source_stopped()
+
+    def end(self, error: NurError | None = None) -> None:
+        for backlog in self._open:
+            backlog.end(error)
+
+    def abandon(self, backlog: Backlog[Any], error: NurError | None) -> None:
+        """Drop a backlog whose consumer is gone.
+
+        The garbage collector calls this, at any point of any thread.
+        """
+        if not backlog.ended:
+            self._abandoned.append((backlog, error))
+            if self._loop:
+                with contextlib.suppress(RuntimeError):  # the event loop is closed
+                    self._loop.call_soon_threadsafe(self.discard_abandoned)
+
+    def discard_abandoned(self) -> None:
+        while self._abandoned:
+            backlog, error = self._abandoned.pop(0)
+            if not backlog.ended:
+                backlog.discard(error)
+
+    def runs_in(self, loop: asyncio.AbstractEventLoop) -> None:
+        self._loop = loop
+        self.discard_abandoned()
+
+    def changed(self) -> None:
+        """Note that a backlog has filled, drained or ended, or has got a consumer."""
+        if self._own_holds_up_tees() and not (
+            self.own_buffer_is_small and self.own.stretch_to(DEFAULT_BUFFER)
+        ):
+            self.own.discard(StreamError(_ONLY_TEES))
+        # A new list, since `put` or `end` may be going through the old one.
+        self._open = [backlog for backlog in self._open if not backlog.ended]
+        self.needs_changed()
+
+    def _own_holds_up_tees(self) -> bool:
+        # Whoever reads only through tees must not be held up by the source's own backlog.
+        unread = self.own.full and not self.own.has_consumer
+        return unread and any(backlog.has_consumer for backlog in self._open)

@@ -1,4 +1,4 @@
-"""The methods that both families' readers have."""
+"""The methods that every family's readers have."""
 
 import os
 from abc import ABC, abstractmethod
@@ -9,13 +9,15 @@ from typing import Any, Self, TypeVar, overload
 from nur_async import gen2
 from nur_async._checks import typed
 from nur_async.core import USUAL_TIMEOUT
-from nur_async.core.flow import Job
 from nur_async.core.link import Address, Link, Options
 from nur_async.core.notifications import DEFAULT_QUEUE, Subscription
 from nur_async.core.options import InventoryOptions
-from nur_async.core.stream import DEFAULT_BUFFER, InventoryStream, Overflow
+from nur_async.core.radio import Job
+from nur_async.core.reader import Reader
+from nur_async.core.runner import Runner
+from nur_async.core.stream import DEFAULT_BUFFER, InventoryStream, Overflow, link_of_stream
 from nur_async.core.tag_methods import TagMethods
-from nur_async.errors import ConnectionLost
+from nur_async.errors import ConnectionLost, NurError
 from nur_async.events import Event
 from nur_async.gen2 import (
     Batch,
@@ -26,7 +28,7 @@ from nur_async.gen2 import (
     TagRead,
     TargetLike,
 )
-from nur_async.info import ReaderInfo, Stats
+from nur_async.info import ReaderCondition, ReaderInfo, Stats
 
 E = TypeVar("E", bound=Event)
 
@@ -48,7 +50,7 @@ class BaseReader(TagMethods, ABC):
         record: str | os.PathLike[str] | None = None,
         serial: str | None = None,
     ) -> None:
-        """Nothing is opened until `async with`. Raises `UrlError` for a malformed URL.
+        """Make a reader, which `async with` then opens. Raises `UrlError` for a malformed URL.
 
         Args:
             reconnect: Recover from a lost link or a reboot, and resume streams.
@@ -71,6 +73,7 @@ class BaseReader(TagMethods, ABC):
             serial=address.options.get("serial") if serial is None else serial,
         )
         self._set_up(address, options, address.options.get("region") if region is None else region)
+        self._runner = Runner(self._link)
 
     @abstractmethod
     def _parse_url(self, url: str | os.PathLike[str]) -> Address: ...
@@ -96,11 +99,11 @@ class BaseReader(TagMethods, ABC):
 
     async def open(self) -> None:
         """Connect, or raise `ConnectError` with the cause. Any task may then use the reader."""
-        await self._link.open()
+        await self._runner.open()
 
     async def close(self) -> None:
         """Stop the radio and release the port, in bounded time. Safe to call twice, or at once."""
-        await self._link.runner.close()
+        await self._runner.close()
 
     @property
     def url(self) -> str:
@@ -136,14 +139,22 @@ class BaseReader(TagMethods, ABC):
 
         A refused region or power keeps the radio off until another is set.
         """
-        return self._link.shortfalls()
+        return self._link.desired.describe_unmet()
+
+    @property
+    def conditions(self) -> tuple[ReaderCondition, ...]:
+        """What is wrong with the reader now, and since when. Unmet settings come first.
+
+        A fault ends when the reader is seen to work again, so it stays while the radio is off.
+        """
+        return self._link.conditions.current
 
     @overload
     def notifications(self, *, buffer: int = ...) -> Subscription[Event]: ...
     @overload
     def notifications(self, *types: type[E], buffer: int = ...) -> Subscription[E]: ...
     def notifications(self, *types: type[Any], buffer: int = DEFAULT_QUEUE) -> Subscription[Any]:
-        """Events of these classes (or all) from now on. Past `buffer` the oldest are dropped.
+        """Subscribe to events of these classes, or to all. Past `buffer` the oldest are dropped.
 
         What a running stream delivers comes here too only if its class is named.
         """
@@ -165,7 +176,7 @@ class BaseReader(TagMethods, ABC):
         single: bool = False,
         only_new: bool = False,
     ) -> list[TagRead]:
-        """The tags in the field now. An argument left out means the reader's own setting.
+        """Return the tags in the field now. An argument left out means the reader's own setting.
 
         Args:
             q: 2**q slots a round, 0 to 15. On NUR, 0 is automatic.
@@ -214,7 +225,7 @@ class BaseReader(TagMethods, ABC):
         single: bool = False,
         only_new: bool = False,
     ) -> InventoryStream:
-        """Every read until the caller leaves. The arguments are those of `inventory`, and:
+        """Stream every read until the caller leaves. The arguments are those of `inventory`, and:
 
         Args:
             buffer: At this many unconsumed reads the radio stops until they are all taken.
@@ -237,5 +248,24 @@ class BaseReader(TagMethods, ABC):
 
 
 def link_of(reader: BaseReader) -> Link[Any]:
-    """For the package's own use."""
+    """Return a reader's link, for the package's own use."""
     return reader._link  # noqa: SLF001 - the one way in, so that `Reader` shows no internals
+
+
+def runner_of(reader: BaseReader) -> Runner:
+    """Return a reader's runner, for the package's own use."""
+    return reader._runner  # noqa: SLF001 - as above
+
+
+def link_behind(reader: Reader) -> Link[Any] | None:
+    """Return the link of one of our readers, also through an application's wrapper around it.
+
+    A wrapper hands out its reader's streams, and a stream that is never started costs nothing.
+    """
+    if isinstance(reader, BaseReader):
+        return link_of(reader)
+    try:
+        stream = reader.inventory_stream()
+    except (NurError, AttributeError, NotImplementedError):  # a stand-in with no reader behind it
+        return None
+    return link_of_stream(stream) if isinstance(stream, InventoryStream) else None

@@ -16,6 +16,7 @@ from typing import Generic, NamedTuple, TypeVar, cast
 from nur_async._tasks import Notifier
 from nur_async.core import USUAL_TIMEOUT
 from nur_async.core.capture import Recorder
+from nur_async.core.clocks import CLOCK_SLACK
 from nur_async.errors import CommandTimeout, ConnectionLost, NurError
 from nur_async.info import Stats
 from nur_async.transport.endpoint import Receiver
@@ -27,7 +28,6 @@ _MAX_RESENDS = 2
 _GRACE = 0.5  # for the reply to a cancelled request, before a barrier asks
 _MAX_UNSENT_BYTES = 65_536
 _FLUSH_SECONDS = 0.25
-_CLOCK_SLACK = 1e-4  # timers may fire a hair early
 MAX_LINE_DELAY = 60.0
 """The most by which long frames on a slow line put off one deadline."""
 
@@ -97,13 +97,13 @@ class Exchanger(Receiver, ABC, Generic[Q, R]):
 
     @abstractmethod
     def _asks_for_resend(self, reply: R) -> bool:
-        """Whether the reader says that it did not get the request, and so did not run it."""
+        """Return whether the reader says that it did not get the request, and so did not run it."""
 
     def _must_hold(self) -> bool:
-        """Whether a request has to wait for `_good_moment`."""
+        """Return whether a request has to wait for `_safe_moment`."""
         return False
 
-    async def _good_moment(self) -> None:
+    async def _safe_moment(self) -> None:
         """Return when the next request does least harm. It is then sent without another await."""
 
     @property
@@ -121,10 +121,10 @@ class Exchanger(Receiver, ABC, Generic[Q, R]):
         retries, resends = int(traits.repeatable), _MAX_RESENDS
         async with self._turn:
             if self._unanswered or self._suspect:
-                await (self._await_stragglers() if insist else self._settle(traits.name))
+                await (self._await_late_replies() if insist else self._settle(traits.name))
             self._check()
             if self._must_hold():  # before the `try`, since nothing has been sent yet
-                await self._good_moment()
+                await self._safe_moment()
             try:
                 while True:
                     reply = await self._attempt(request, traits.kind, timeout)
@@ -152,7 +152,7 @@ class Exchanger(Receiver, ABC, Generic[Q, R]):
             return await self._attempt(request, self._traits(request).kind, timeout)
 
     def distrust(self) -> None:
-        """More of a reply may follow, so put a barrier before the next request."""
+        """Put a barrier before the next request, since more of a reply may follow."""
         self._suspect = True
 
     def write(self, data: bytes) -> None:
@@ -203,17 +203,17 @@ class Exchanger(Receiver, ABC, Generic[Q, R]):
         return self._transport is None
 
     @property
-    def _tapped(self) -> bool:
+    def _tracing(self) -> bool:
         return self._recorder is not None or traffic_log.isEnabledFor(logging.DEBUG)
 
-    def _tap(self, direction: str, **what: object) -> None:
+    def _trace(self, direction: str, **what: object) -> None:
         """Log and record traffic whose passwords are already masked."""
         traffic_log.debug("%s %s", direction, what)
         if self._recorder:
             self._recorder.write(direction=direction, **what)
 
     def _oldest(self, kind: Hashable | None) -> Q | None:
-        """The request that a reply of `kind` (or with `None`, of any kind) would answer."""
+        """Return the request that a reply of `kind` (with `None`, of any kind) would answer."""
         for sent in self._unanswered:
             if kind is None or kind == sent.kind:
                 return sent.request
@@ -233,7 +233,7 @@ class Exchanger(Receiver, ABC, Generic[Q, R]):
     async def _attempt(self, request: Q, kind: Hashable, timeout: float) -> R | None:
         self._check()
         if self._must_hold():
-            await self._good_moment()
+            await self._safe_moment()
         sent = Sent(request, kind, self._loop.time() + timeout, self._line_time)
         self._unanswered.append(sent)
         self._awaited, self._reply = request, None
@@ -241,7 +241,7 @@ class Exchanger(Receiver, ABC, Generic[Q, R]):
             self.transmit(request)
             while self._reply is None and not self.failure:
                 deadline = self._deadline_of(sent)
-                if self._loop.time() + _CLOCK_SLACK >= deadline:
+                if self._loop.time() + CLOCK_SLACK >= deadline:
                     break
                 self._wake_by(deadline)
                 await self._changed.wait()
@@ -252,7 +252,7 @@ class Exchanger(Receiver, ABC, Generic[Q, R]):
         return self._reply
 
     def _wake_by(self, deadline: float) -> None:
-        """One timer serves many requests, since setting one costs a fifth of a round trip."""
+        # One timer serves many requests, since setting one costs a fifth of a round trip.
         if self._alarm is None or self._alarm.when() > deadline:
             self._stop_alarm()
             self._alarm = self._loop.call_at(deadline, self._ring)
@@ -269,14 +269,14 @@ class Exchanger(Receiver, ABC, Generic[Q, R]):
     def _deadline_of(self, sent: Sent[Q]) -> float:
         return sent.deadline + min(self._line_time - sent.line_time, MAX_LINE_DELAY)
 
-    async def _await_stragglers(self) -> None:
+    async def _await_late_replies(self) -> None:
         if self._unanswered:
             grace = min(self._unanswered[-1].deadline, self._loop.time() + _GRACE)
             await self._changed.until(lambda: not self._unanswered or self.failure, grace)
         self._check()
 
     async def _settle(self, name: str) -> None:
-        await self._await_stragglers()
+        await self._await_late_replies()
         for _ in range(2):
             if not self._unanswered and not self._suspect:
                 return

@@ -1,26 +1,33 @@
-"""A connection to one reader. A family subclasses it with its handshake and its commands."""
+"""A connection to one reader, as commands and streams use it.
+
+A family subclasses `Link` with its handshake and its commands. runner.py has the task that
+connects, reconnects and closes it.
+"""
 
 import asyncio
 import contextlib
+import contextvars
 import logging
 import math
 import os
 import time
 from abc import ABC, abstractmethod
-from collections.abc import AsyncIterator, Collection
+from collections.abc import AsyncIterator, Collection, Iterator
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
 from nur_async import _checks as check
-from nur_async._tasks import backoff, now, outlast
+from nur_async._tasks import Notifier, backoff, now, require_loop
 from nur_async._text import printable
 from nur_async.core.capture import Recorder
+from nur_async.core.clocks import CLOCK_SLACK
+from nur_async.core.conditions import Conditions, ConditionsChanged
+from nur_async.core.desired import DesiredSettings
 from nur_async.core.exchange import Exchanger, Rebooted
-from nur_async.core.machine import CLOCK_SLACK, Machine, Policy
 from nur_async.core.notifications import Hub, Warnings
-from nur_async.core.runner import Runner
-from nur_async.core.settings import REGION, SettingChanged, Settings
-from nur_async.core.states import LinkState
+from nur_async.core.radio import Radio, StreamState
+from nur_async.core.settings import FamilySettings
+from nur_async.core.state import LinkState, Machine, Policy, RadioState
 from nur_async.errors import (
     CommandError,
     ConnectError,
@@ -30,15 +37,21 @@ from nur_async.errors import (
     SetupRejectedError,
     UnsupportedError,
 )
-from nur_async.events import ReaderWarning
-from nur_async.info import ReaderInfo, Stats
+from nur_async.events import Connected, Disconnected, ReaderWarning
+from nur_async.info import ConditionKind, ReaderInfo, Stats
 from nur_async.transport.endpoint import Endpoint
 
 P = TypeVar("P", bound=Exchanger[Any, Any])
 
 PROBE_SECONDS = 0.5
-_BOOT_POLL_SECONDS = 0.1
-_MOST_FINDINGS = 16
+NOT_OPEN = "the reader is not open; use `async with`"
+CLOSED = "the reader is closed"
+LOOP_ENDED = "the reader was closed when its event loop ended"
+_MOST_EARLY_WARNINGS = 16
+_CYCLE_POLL = 0.005  # a notification would cost time at every report
+_RESERVATION_TIMEOUTS = 3
+
+_reservation: contextvars.ContextVar[object] = contextvars.ContextVar("reservation", default=None)
 
 log = logging.getLogger("nur_async.link")
 
@@ -73,33 +86,39 @@ class Link(ABC, Generic[P]):
     protocol: P
 
     def __init__(self, address: Address, options: Options) -> None:
-        self.address, self._options = address, options
+        self.address, self.options = address, options
         self.name, self.timeout = options.name, options.timeout
         self.label = printable(options.name or address.url)
         self.info: ReaderInfo | None = None
         self.stats = Stats()
         self.events = Hub(self.stats)
-        self.desired = Settings(self._settings_changed)
         self.recorder: Recorder | None = None
-        self.machine = Machine(
-            Policy(
-                reconnect=options.reconnect,
-                can_reopen=address.endpoint.can_reconnect,
-                keepalive=options.keepalive,
-                timeout=options.timeout,
-                connect_timeout=options.connect_timeout,
-                delays=backoff,
-            )
+        self.settings = FamilySettings()
+        self.desired = DesiredSettings(self._desired_changed)
+        self.conditions = Conditions(self.label, self._conditions_changed)
+        self.changed = Notifier()
+        """Wakes whoever waits for a state of the link or the radio."""
+        policy = Policy(
+            reconnect=options.reconnect,
+            can_reopen=address.endpoint.can_reconnect,
+            keepalive=options.keepalive,
+            timeout=options.timeout,
+            connect_timeout=options.connect_timeout,
+            delays=backoff,
         )
-        self.runner = Runner(self, self.machine, options.timeout)
-        self.radio = self.runner.radio
-        self.adoptable = False
-        """A listener has opened it, and `async with` may still take it over."""
-        self._has_answered = False
-        self._answered_now = False
-        """In the present attempt to connect, where `_has_answered` is since `open`."""
+        self.machine = Machine(policy, self.changed.notify)
+        self.radio = Radio(self.machine, self.desired, self.drop)
+        self.turn = asyncio.Lock()
+        self.outage = NOT_OPEN
+        """Why the link is not up."""
+        self.loop: asyncio.AbstractEventLoop | None = None
+        """The event loop in which the reader is open."""
+        self.has_answered = False
+        """Since it was opened. Until then it may be no reader at all."""
+        self._has_connected = False
+        self._reserved_by: object = None
         self._warnings = Warnings(self.label, self.events)
-        self._found_at_connect: list[ReaderWarning] = []
+        self._early_warnings: list[ReaderWarning] = []
 
     # What a family provides
 
@@ -112,69 +131,124 @@ class Link(ABC, Generic[P]):
 
     @abstractmethod
     async def handshake(self) -> None:
-        """Quiet the reader, and call `identified` and then `apply_settings`."""
+        """Stop whatever the reader runs, and call `identified` and then `apply_desired`."""
 
     @abstractmethod
-    async def apply(self, name: str, wish: Any) -> str | None:
-        """Work one wish out for this reader and send it. Returns how the result falls short."""
+    async def apply(self, name: str, value: Any) -> str | None:
+        """Send one desired setting in this reader's terms. Return how the result falls short."""
 
     @abstractmethod
     async def prove_alive(self) -> None: ...
 
     @abstractmethod
-    async def refresh(self) -> None: ...
+    async def refresh(self) -> None:
+        """Make up for a reboot that may have gone unnoticed."""
 
     @abstractmethod
-    async def shut_down(self) -> None: ...
+    async def shut_down(self) -> None:
+        """Turn the radio off before closing."""
 
     @abstractmethod
     def send_shutdown(self) -> None:
-        """Send the farewell's commands without waiting for their replies."""
+        """Send the commands of `shut_down` without waiting for their replies."""
 
-    async def check_health(self) -> None:
-        """Called as often as a job's cadence asks."""
+    async def check_faults(self) -> None:
+        """Ask the reader what is wrong with it, inside a turn, and update `conditions`."""
 
-    def wish_order(self, name: str) -> int:
-        """Wishes are applied by this rank, and within a rank in the order of asking."""
+    def setting_rank(self, name: str) -> int:
+        """Return when a setting is restored. Within a rank, they go in the order of asking."""
         return 0
 
-    # What a family uses
+    # Turns
 
     @property
     def up(self) -> bool:
-        return self.runner.up
-
-    @property
-    def blind_for(self) -> float:
-        """Seconds since the reader was last heard, during an outage."""
-        since, loop = self.machine.blind_since, self.runner.loop
-        return loop.time() - since if loop and since is not None else 0.0
-
-    async def open(self) -> None:
-        if self.adoptable and self.up:
-            self.adoptable = False
-        else:
-            await self.runner.open()
+        return self.machine.link is LinkState.UP
 
     def operation(self, needs_radio: bool = True) -> contextlib.AbstractAsyncContextManager[None]:
-        """The sole use of the reader, in the order of asking. A stream pauses for it if need be."""
-        return self.runner.operation(needs_radio)
+        """Take the sole use of the reader, in the order of asking. A stream pauses if need be."""
+        return _Operation(self, needs_radio)
 
     @contextlib.asynccontextmanager
     async def rebooting(self, announced_within: float) -> AsyncIterator[None]:
-        """An operation that restarts the reader. It ends when the reader is ready again."""
+        """Run an operation that restarts the reader, and wait until that is ready again."""
         async with self.operation():
-            self.machine.expect_reboot()
+            self.machine.reboot_expected = True
             try:
                 yield
-                await self.runner.changed.until(lambda: not self.up, now() + announced_within)
+                await self.changed.until(lambda: not self.up, now() + announced_within)
             finally:
                 self.protocol.interrupt(Rebooted("the reader was told to restart"))
-        await self.runner.wait_until_up(self._options.connect_timeout + self.timeout)
+        await self.wait_until_up(self.options.connect_timeout + self.timeout)
+
+    @contextlib.contextmanager
+    def reserved(self) -> Iterator[None]:
+        """Make operations wait for the block, except those of this task and its children."""
+        self._reserved_by = object()
+        token = _reservation.set(self._reserved_by)
+        try:
+            yield
+        finally:
+            _reservation.reset(token)
+            self._reserved_by = None
+            self.changed.notify()
+
+    async def wait_for_earlier_operations(self) -> None:
+        async with self.turn:
+            pass
+
+    async def wait_until_up(self, timeout: float) -> None:
+        def settled() -> bool:
+            coming = self.machine.will_recover or self.machine.link is LinkState.OPENING
+            return self.up or not coming
+
+        await self.changed.until(settled, now() + timeout)
+        if not self.up:
+            raise ConnectionLost(f"{self.label} is not connected: {self.outage}")
+
+    async def take_turn(self, needs_radio: bool) -> asyncio.Lock:
+        self.check_loop()
+        if not self.up:
+            await self.wait_until_up(self.timeout)
+        if self._reserved_by and self._reserved_by is not _reservation.get():
+            deadline = now() + _RESERVATION_TIMEOUTS * self.timeout
+            if not await self.changed.until(lambda: not self._reserved_by, deadline):
+                raise NotReadyError(f"{self.label} is still being set up; try again")
+        turn = self.turn
+        await turn.acquire()
+        try:
+            self._require_up()
+            if self.machine.must_undo_before(needs_radio):
+                scheduler = self.machine.scheduler
+                while (deadline := scheduler.hold_operations_until()) > now() + CLOCK_SLACK:
+                    await self.changed.wait(min(deadline, now() + _CYCLE_POLL))
+                    self._require_up()
+                await self.radio.undo()
+        except BaseException:
+            turn.release()
+            raise
+        return turn
+
+    async def end_turn(self, turn: asyncio.Lock, undo: bool) -> None:
+        """Give the reader to the next in line. Without `undo`, that is left to the runner."""
+        try:
+            if undo and self.machine.radio is RadioState.RESTORE_PENDING:
+                with contextlib.suppress(NurError):  # the runner tries again
+                    await self.radio.undo()
+        finally:
+            turn.release()
+            if self.machine.wanted:
+                self.machine.operation_ended(now())
+
+    def _require_up(self) -> None:
+        if not self.up:
+            raise ConnectionLost(self.outage)
+
+    # Identity and settings
 
     def identified(self, info: ReaderInfo) -> bool:
-        """Take the identity of the reader that has answered. Whether it is the one from before."""
-        pinned, before = self._options.serial, self.info
+        """Take the identity of the reader that has answered. Return False if it is a new one."""
+        pinned, before = self.options.serial, self.info
         if pinned is not None and pinned.strip() != (info.serial or "").strip():
             raise ConnectError(
                 f"{self.label} is {_described(info)}, but serial number {printable(pinned)} was "
@@ -183,207 +257,222 @@ class Link(ABC, Generic[P]):
         self.info = info
         if before and (before.serial, before.model) != (info.serial, info.model):
             swap = f"another reader answers: {_described(info)} in place of {_described(before)}"
+            self.conditions.end_faults()
             self.warn(ReaderWarning(swap))
             return False
         return True
 
-    async def apply_settings(self, names: Collection[str] | None = None) -> None:
-        """Apply these wishes, or all. A refusal is noted, and the others still go."""
-        wishes = self.desired.wishes
-        for name in sorted((n for n in wishes if names is None or n in names), key=self.wish_order):
+    async def apply_desired(self, names: Collection[str] | None = None) -> None:
+        """Apply these desired settings, or all. A refusal is noted, and the others still go."""
+        values = self.desired.values
+        chosen = (name for name in values if names is None or name in names)
+        for name in sorted(chosen, key=self.setting_rank):
             try:
-                self.desired.applied(name, await self.apply(name, wishes[name]))
+                self.desired.applied(name, await self.apply(name, values[name]))
             except NotReadyError:
                 raise
             except (CommandError, UnsupportedError) as error:
                 self.desired.refused(name, str(error))
         if self.up:
-            self.warn_of_shortfalls()
+            self._warn_of_unmet()
 
     def require_radio(self) -> None:
         """Raise if a refused setting keeps the radio off."""
-        if name := self.desired.bar:
-            raise SetupRejectedError(self.shortfalls()[name], fields=(name,))
+        if name := self.desired.blocking:
+            raise SetupRejectedError(self.desired.describe_unmet()[name], fields=(name,))
 
-    def shortfalls(self) -> dict[str, str]:
-        """In words, each wish that the present reader has not taken in full."""
-        words = {}
-        for name, shortfall in self.desired.shortfalls.items():
-            words[name] = shortfall.message
-            if shortfall.refused:
-                words[name] = f"the setting '{name}' is not in force: {shortfall.message}"
-            if name == self.desired.bar:
-                words[name] += "; the radio stays off until another is set"
-        return words
+    def _desired_changed(self, made: str | None) -> None:
+        self.radio.update()
+        unmet = self.desired.describe_unmet()
+        self.conditions.set_unmet(unmet)
+        if made in unmet:
+            self.warn(ReaderWarning(unmet[made]))
 
-    def warn_of_shortfalls(self) -> None:
-        for message in self.shortfalls().values():
+    # Warnings and conditions
+
+    def warn(self, warning: ReaderWarning, at_once: bool = False) -> None:
+        """Log and publish it, but the same one only once a minute.
+
+        While the link connects it waits, to follow `Connected`, unless it is wanted `at_once`.
+        """
+        connecting = (LinkState.OPENING, LinkState.RECOVERING, LinkState.DOWN)
+        if at_once or self.machine.link not in connecting:
+            self._warnings.give(warning)
+        elif warning not in self._early_warnings:
+            self._early_warnings = [*self._early_warnings[-_MOST_EARLY_WARNINGS:], warning]
+
+    def fault(
+        self, kind: ConditionKind, warning: ReaderWarning, antenna: int | None = None
+    ) -> None:
+        """Warn of a fault that lasts, which `conditions` then has until it ends."""
+        if self.conditions.report(kind, warning.message, antenna):
+            self.warn(warning)
+
+    def _warn_of_unmet(self) -> None:
+        for message in self.desired.describe_unmet().values():
             self.warn(ReaderWarning(message))
 
-    def warn(self, warning: ReaderWarning) -> None:
-        """Log and publish it, but the same one only once a minute."""
-        if not self._connecting:
-            self._warnings.give(warning)
-        elif warning not in self._found_at_connect[-_MOST_FINDINGS:]:  # to follow `Connected`
-            self._found_at_connect = [*self._found_at_connect[-_MOST_FINDINGS:], warning]
+    def _conditions_changed(self) -> None:
+        self.events.publish(ConditionsChanged(), by_name_only=True)
+
+    # Streams
+
+    def attach(self, stream: StreamState) -> None:
+        """Give the reader to a stream, which then runs whenever it can. A failure ends it."""
+        self.check_loop()
+        if stream.attached:
+            return
+        try:
+            if not (self.up or self.machine.will_recover):
+                raise ConnectionLost(f"{self.label} is not connected: {self.outage}")
+            self.radio.attach(stream)
+        except BaseException:
+            stream.end()
+            raise
+        stream.runs_in(asyncio.get_running_loop())
+        self.stream_changed(stream)
+        if self.desired.blocking:
+            self._warn_of_unmet()
+
+    def stream_changed(self, stream: StreamState) -> None:
+        if stream is not self.radio.stream:
+            return
+        # A busy field gives no heartbeats, so a replay could not tell that they were wanted.
+        if self.recorder and (heartbeat := stream.heartbeat) != stream.recorded_heartbeat:
+            stream.recorded_heartbeat = heartbeat
+            self.recorder.write(heartbeat_every=heartbeat)
+        self.radio.update()
 
     def deliver(self, report: Any, count: int, size: int, watched: float, at: float) -> None:
         """Queue a stream's report, which holds `count` items in `size` bytes and came `at`."""
-        if sink := self.radio.sink:
-            sink.put(report, count, size, watched)
+        if stream := self.radio.active:
+            stream.put(report, count, size, watched)
             if self.recorder:
                 self.recorder.write(watched=watched, at=at)
 
-    def beat(self) -> None:
-        """Watched time has passed without a report to queue."""
-        sink, watched = self.radio.sink, self.machine.clock.seconds
-        if sink and sink.beat(self.name, watched) and self.recorder:
+    def heartbeat_if_due(self) -> None:
+        """Tell the stream that watched time has passed without a report to queue."""
+        stream, watched = self.radio.active, self.machine.clock.seconds
+        if stream and stream.heartbeat_if_due(self.name, watched) and self.recorder:
             self.recorder.write(watched=watched, at=time.time(), heartbeat=True)
 
-    # What the runner uses
-
-    @property
-    def last_heard(self) -> float:
-        return self.protocol.last_heard if self._has_protocol else -math.inf
-
-    @property
-    def has_connection(self) -> bool:
-        return self._has_protocol and self.protocol.is_open
-
-    async def connect(self, *, first: bool = False, reuse: bool = False) -> None:
-        self._answered_now = False
-        if first:
-            self._has_answered = False
-        if first and self._options.record is not None:
-            await self._start_recording(self._options.record)
-        try:
-            if not reuse:
-                await self._open_connection()
-            await self._greet()
-        except ConnectError as error:
-            if not first and self._answered_now:  # unlike an outage, this needs someone to act
-                self._warnings.give(ReaderWarning(str(error)))
-            raise
-        except Exception as error:  # whatever it is, the next attempt may work
-            log.debug("%s: an attempt to connect failed", self.label, exc_info=True)
-            raise ConnectError(
-                f"{self.label} cannot be opened: {printable(repr(error))}"
-            ) from error
-        refusal = self.desired.shortfalls.get(REGION)
-        if first and refusal and refusal.refused and self.desired.is_from_creation(REGION):
-            raise ConnectError(f"{self.label} failed while connecting: {refusal.message}")
-
-    def announce(self) -> None:
-        self._warnings.forget()
-        found, self._found_at_connect = self._found_at_connect, []
-        for warning in found:
-            self._warnings.give(warning)
-        self.warn_of_shortfalls()
-
-    def lap_broken(self, seconds: float) -> None:
-        sink = self.radio.sink
-        watched = sink.beat_in_place(self.name, seconds) if sink else None
+    def mark_interruption(self, cycle: float) -> None:
+        """Tell the stream that it goes on with any antenna. A `cycle` of them takes so long."""
+        stream = self.radio.active
+        watched = stream.mark_interruption(self.name, cycle) if stream else None
         if watched is not None and self.recorder:
             self.recorder.write(watched=watched, at=time.time(), heartbeat=True)
 
-    def part(self) -> None:
-        if self.has_connection and self._has_answered:  # else it may be no reader at all
-            self.send_shutdown()
-
-    def interrupt(self, error: ConnectionLost) -> None:
-        if self._has_protocol:
-            self.protocol.interrupt(error)
-
-    def revive(self) -> None:
-        self.protocol.revive()
-
-    def drop(self, error: ConnectionLost) -> None:
-        if self._has_protocol:
-            self.protocol.abort(error)
-
-    async def release(self) -> None:
-        try:
-            if self._has_protocol:
-                await self.protocol.close()
-            await self.address.endpoint.released()
-        except Exception as error:  # a port that has vanished may fail even to close
-            log.info("%s: the connection did not close cleanly: %r", self.label, error)
-
-    async def finish(self) -> None:
-        try:
-            await self.release()
-        finally:
-            recorder, self.recorder = self.recorder, None
-            if recorder:
-                await asyncio.to_thread(recorder.close)
+    # The connection's life
 
     @property
-    def _has_protocol(self) -> bool:
+    def last_heard(self) -> float:
+        return self.protocol.last_heard if self.has_protocol else -math.inf
+
+    @property
+    def has_protocol(self) -> bool:
         return hasattr(self, "protocol")
 
     @property
-    def _connecting(self) -> bool:
-        return self.machine.link in (LinkState.OPENING, LinkState.RECOVERING, LinkState.DOWN)
+    def blind_for(self) -> float:
+        """Seconds since the reader was last heard, during an outage."""
+        since = self.machine.blind_since
+        return self.loop.time() - since if self.loop and since is not None else 0.0
 
-    async def _start_recording(self, path: str | os.PathLike[str]) -> None:
-        def start() -> None:
-            self.recorder = Recorder(path, self.address.family, self.name)
+    def check_loop(self) -> None:
+        """Raise if the reader belongs to another event loop. One that has ended gives it up."""
+        if self.loop is None or self.loop is asyncio.get_running_loop():
+            return
+        require_loop(self.loop)
+        with contextlib.suppress(RuntimeError):  # nothing can be scheduled on that loop
+            self.closing(LOOP_ENDED)
+            self.shut_down_at_once()
+            self.drop(ConnectionLost(LOOP_ENDED))
+        self.closed()
 
-        starting = asyncio.get_running_loop().run_in_executor(None, start)
-        try:
-            await asyncio.shield(starting)
-        except asyncio.CancelledError:  # the file must be open before `finish` can close it
-            await outlast(starting, self._options.connect_timeout)
-            raise
-        except OSError as error:
-            place = printable(str(path))
-            raise ConnectError(f"cannot record to {place}: {error.strerror}") from error
+    def opening(self) -> None:
+        """Bind the link to the running event loop, or raise if it is open already."""
+        if not self.machine.open():
+            raise ConnectError(f"{self.label} is already open; share the one `async with` block")
+        self.loop = self.events.loop = asyncio.get_running_loop()
+        self.turn, self.outage = asyncio.Lock(), NOT_OPEN
+        self.has_answered = self._has_connected = False
+        self.events.reopen()
 
-    async def _open_connection(self) -> None:
-        def failed(error: ConnectionLost) -> None:
-            # An earlier connection may report its end late.
-            if protocol is self.protocol and self.runner.link_failed(error) and self.recorder:
-                self.recorder.write(lost=str(error))
+    def connected(self) -> None:
+        blind = self.machine.connected(now())
+        self._has_connected = True
+        self.stats.blind_seconds += blind
+        log.info("%s: connected", self.label)
+        self.events.publish(Connected(blind))
+        self._warnings.forget()
+        early, self._early_warnings = self._early_warnings, []
+        for warning in early:
+            self._warnings.give(warning)
+        self._warn_of_unmet()
 
-        self.protocol = protocol = self.new_protocol(
-            self.stats, self.timeout, self.recorder, failed
-        )
-        await self.address.endpoint.connect(protocol, self._options.connect_timeout)
+    def failed(self, error: ConnectionLost) -> None:
+        """Begin an outage, unless one has begun."""
+        machine = self.machine
+        if machine.link is LinkState.CLOSING:  # the shutdown has yet to undo
+            return
+        self.radio.forget()
+        if not (self.loop and machine.failed(self.loop.time(), self.last_heard)):
+            return
+        self.outage = str(error)
+        level = logging.INFO if machine.reboot_expected else logging.WARNING
+        log.log(level, "%s: %s", self.label, error)
+        self.events.publish(Disconnected(self.outage))
+        if self.recorder:
+            self.recorder.write(lost=self.outage)
 
-    async def _greet(self) -> None:
-        protocol, patience = self.protocol, self._options.connect_timeout
-        hint, deadline = self.address.endpoint.silence_hint, now() + patience
-        protocol.silence_limit = math.inf
-        problem = f"no answer from {self.label} within {patience:g} s; {hint}"
-        while True:
-            protocol.revive()
-            try:
-                if await self.probe():
-                    self._has_answered = self._answered_now = True
-                    await self.handshake()
-                    if not protocol.failure:
-                        break
-            except ConnectError:
-                raise
-            except (NurError, OSError) as error:
-                problem = f"{self.label} failed while connecting: {error}"
-                booting = isinstance(error, NotReadyError) or isinstance(protocol.failure, Rebooted)
-                if not protocol.is_open:
-                    self._answered_now = False
-                    raise ConnectError(f"{problem}; {hint}") from error
-                if not booting:
-                    raise ConnectError(problem) from error
-                await asyncio.sleep(_BOOT_POLL_SECONDS)
-            if now() >= deadline - CLOCK_SLACK:
-                raise ConnectError(problem)
-        protocol.silence_limit = 2 * self._options.keepalive - CLOCK_SLACK
+    def drop(self, error: ConnectionLost) -> None:
+        """Fail every request, and cut the connection."""
+        if self.has_protocol:
+            self.protocol.abort(error)
 
-    def _settings_changed(self, wished: str | None) -> None:
-        self.radio.reconsider()
-        if wished:
-            self.events.publish(SettingChanged(wished, asyncio.current_task()), by_name_only=True)
-            if wished in self.desired.shortfalls:
-                self.warn(ReaderWarning(self.shortfalls()[wished]))
+    def closing(self, reason: str) -> None:
+        """Fail every request, and take no more."""
+        if self.machine.close():
+            self.outage = reason
+            if self.has_protocol:
+                self.protocol.interrupt(ConnectionLost(reason))
+
+    def shut_down_at_once(self) -> None:
+        if self.has_protocol and self.protocol.is_open and self.has_answered:
+            self.send_shutdown()
+
+    def end_streams(self) -> None:
+        reason = None if self.outage == CLOSED else self.outage
+        self.radio.forget()
+        if stream := self.radio.stream:
+            stream.end(ConnectionLost(reason) if reason else None)
+        if self._has_connected:  # else `open` may be tried again
+            self.events.end(reason)
+
+    def closed(self) -> None:
+        """Free the link of its event loop, now that the connection is released."""
+        if self.machine.link is not LinkState.LOST:
+            self.closing(LOOP_ENDED)  # if the runner was cancelled before its first step
+        self.end_streams()
+        self.conditions.end_faults()
+        self.machine.released()
+        self.loop = self.events.loop = None
+
+
+class _Operation:
+    """A caller's turn. It is a class since `asynccontextmanager` adds a tenth to a short call."""
+
+    __slots__ = ("_link", "_needs_radio", "_turn")
+
+    def __init__(self, link: Link[Any], needs_radio: bool) -> None:
+        self._link, self._needs_radio = link, needs_radio
+
+    async def __aenter__(self) -> None:
+        self._turn = await self._link.take_turn(self._needs_radio)
+
+    async def __aexit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        await self._link.end_turn(self._turn, kind is None or issubclass(kind, CommandError))
 
 
 def _described(info: ReaderInfo) -> str:

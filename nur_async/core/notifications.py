@@ -17,7 +17,7 @@ from nur_async.info import Stats
 E = TypeVar("E", bound=Event)
 
 DEFAULT_QUEUE = 1000
-_REPEAT_WARNING_AFTER = 60.0
+REPEAT_WARNING_AFTER = 60.0
 _REMEMBERED_WARNINGS = 64
 
 log = logging.getLogger("nur_async.link")
@@ -31,7 +31,7 @@ class _Mailbox:
         self.queue: deque[Event] = deque()
         self.ended = False
         self.error: ConnectionLost | None = None
-        self.line = WaitQueue(self.has_news)
+        self.waiters = WaitQueue(self.has_news)
 
     def has_news(self) -> bool:
         return bool(self.queue) or self.ended
@@ -40,10 +40,10 @@ class _Mailbox:
         return kind in self._types if by_name_only else issubclass(kind, self._types or Event)
 
     def put(self, event: Event) -> bool:
-        """Whether there was room. If not, the oldest goes; connection events go last."""
+        """Queue an event. Return False if the oldest had to go; connection events go last."""
         queue = self.queue
         queue.append(event)
-        self.line.wake_next()
+        self.waiters.wake_next()
         if len(queue) <= self._buffer:
             return True
         del queue[next((i for i, e in enumerate(queue) if not isinstance(e, ConnectionEvent)), 0)]
@@ -52,7 +52,7 @@ class _Mailbox:
     def end(self, error: ConnectionLost | None) -> None:
         if not self.ended:
             self.ended, self.error = True, error
-            self.line.wake_next()
+            self.waiters.wake_next()
 
 
 class Subscription(Generic[E]):
@@ -82,7 +82,7 @@ class Subscription(Generic[E]):
     async def __anext__(self) -> E:
         mailbox = self._mailbox
         require_loop(self._hub.loop)
-        await mailbox.line.take_turn()
+        await mailbox.waiters.take_turn()
         if mailbox.queue:
             return cast(E, mailbox.queue.popleft())
         error, mailbox.error = mailbox.error, None
@@ -141,7 +141,7 @@ class Warnings:
 
     def give(self, warning: ReaderWarning) -> None:
         given_at = self._given_at.get(warning.message)
-        if given_at is not None and now() - given_at <= _REPEAT_WARNING_AFTER:
+        if given_at is not None and now() - given_at <= REPEAT_WARNING_AFTER:
             return
         if len(self._given_at) >= _REMEMBERED_WARNINGS:
             del self._given_at[next(iter(self._given_at))]

@@ -1,10 +1,12 @@
 """The interface that every family satisfies."""
 
+import abc
 from collections.abc import Iterable
-from typing import Protocol, Self, TypeVar, overload, runtime_checkable
+from typing import TYPE_CHECKING, Protocol, Self, TypeVar, overload, runtime_checkable
 
 from nur_async.core.notifications import Subscription
 from nur_async.core.stream import InventoryStream, Overflow
+from nur_async.errors import ConnectionLost
 from nur_async.events import Event
 from nur_async.gen2 import (
     BankLike,
@@ -22,18 +24,33 @@ E = TypeVar("E", bound=Event)
 
 
 class Pins(Protocol):
-    """What both families can do with their pins."""
+    """What every family can do with its pins."""
 
     async def get(self, pin: int) -> bool:
-        """Whether input `pin` is high."""
+        """Return whether input `pin` is high."""
 
     async def set(self, pin: int, high: bool) -> None:
         """Drive output `pin`."""
 
 
+if TYPE_CHECKING:
+    _ProtocolType = abc.ABCMeta
+else:
+    _ProtocolType = type(Protocol)
+
+
+class _ReaderType(_ProtocolType):
+    def __instancecheck__(cls, instance: object) -> bool:
+        try:
+            return super().__instancecheck__(instance)
+        except ConnectionLost:  # Python 3.11 calls each property, and `info` needs a connection
+            members = (name for name in vars(cls) if name[0] != "_" and name != "info")
+            return all(hasattr(instance, name) for name in members)
+
+
 @runtime_checkable
-class Reader(Protocol):
-    """What both families can do. `NurReader` says more about each method.
+class Reader(Protocol, metaclass=_ReaderType):
+    """What every family can do. `NurReader` says more about each method.
 
     A method that talks to the reader may raise `ConnectionLost`, `CommandTimeout`,
     `UnsupportedError` or `CommandError`, and may be cancelled without harm to the next call.
@@ -75,24 +92,24 @@ class Reader(Protocol):
         """Check that the reader answers."""
 
     async def get_power(self) -> int:
-        """The transmit power in dBm."""
+        """Return the transmit power in dBm."""
 
     async def set_power(self, dbm: float) -> None:
         """Transmit at `dbm`, or at the step just below. `info` has the range."""
 
     async def set_region(self, region: str) -> None:
-        """It must be the one where the reader stands."""
+        """Use the channels of the region where the reader stands."""
 
     async def set_antennas(self, antennas: Iterable[int]) -> None:
         """Use these antennas in turn. They are numbered from 0."""
 
     @overload
     def notifications(self, *, buffer: int = ...) -> Subscription[Event]:
-        """Events of the given classes, or of all, from now on."""
+        """Subscribe to events of the given classes, or of all, from now on."""
 
     @overload
     def notifications(self, *types: type[E], buffer: int = ...) -> Subscription[E]:
-        """Events of the given classes, or of all, from now on."""
+        """Subscribe to events of the given classes, or of all, from now on."""
 
     async def inventory(
         self,
@@ -103,7 +120,7 @@ class Reader(Protocol):
         select: Select | None = None,
         read: ReadOption | None = None,
     ) -> list[TagRead]:
-        """The tags in the field now. An argument left out means the reader's own setting."""
+        """Return the tags in the field now. An argument left out means the reader's own setting."""
 
     def inventory_stream(
         self,
@@ -116,15 +133,15 @@ class Reader(Protocol):
         buffer: int = ...,
         overflow: Overflow = ...,
     ) -> InventoryStream:
-        """Every read until the caller leaves the loop or the block."""
+        """Stream every read until the caller leaves the loop or the block."""
 
     async def single_out(self, tag: TagSelector) -> Select:
-        """A `Select` for exactly this tag. Raises `NoTagError` or `SeveralTagsError`."""
+        """Return a `Select` for exactly this tag. Raises `NoTagError` or `SeveralTagsError`."""
 
     async def read_bank(
         self, bank: BankLike, *, tag: TagSelector, password: Password | None = None
     ) -> bytes:
-        """A whole bank of unknown size. Raises `NoTagError` if no tag answers."""
+        """Read a whole bank of unknown size. Raises `NoTagError` if no tag answers."""
 
     async def read(
         self,
@@ -135,7 +152,7 @@ class Reader(Protocol):
         tag: TagSelector,
         password: Password | None = None,
     ) -> bytes:
-        """`words` 16-bit words from word `address`. Raises `NoTagError` if no tag answers."""
+        """Read 16-bit words from word `address`. Raises `NoTagError` if no tag answers."""
 
     async def write(
         self,

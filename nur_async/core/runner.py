@@ -1,4 +1,4 @@
-"""The one task that carries out what the machine says is due, and gives callers their turns.
+"""The one task that carries out what a link's machine says is due.
 
 The task lives from `open` until the connection is released, and it alone connects and closes.
 So opening and closing can come in any order: they only tell the machine, and wait.
@@ -7,79 +7,79 @@ So opening and closing can come in any order: they only tell the machine, and wa
 import asyncio
 import contextlib
 import logging
+import math
+import os
 from collections.abc import Awaitable, Callable
+from typing import Any
 
-from nur_async._tasks import Notifier, now, outlast, require_loop
-from nur_async.core.family import Family
-from nur_async.core.machine import CLOCK_SLACK, Action, Machine
-from nur_async.core.radio import Radio
-from nur_async.core.states import LinkState, RadioState
-from nur_async.errors import CommandError, ConnectError, ConnectionLost, NurError
-from nur_async.events import Connected, Disconnected
+from nur_async._tasks import now, outlast
+from nur_async._text import printable
+from nur_async.core.capture import Recorder
+from nur_async.core.clocks import CLOCK_SLACK
+from nur_async.core.exchange import Rebooted
+from nur_async.core.link import CLOSED, LOOP_ENDED, Link
+from nur_async.core.state import Action, LinkState, RadioState
+from nur_async.errors import (
+    CommandTimeout,
+    ConnectError,
+    ConnectionLost,
+    HardwareError,
+    NotReadyError,
+    NurError,
+    ProtocolError,
+)
+from nur_async.events import ReaderWarning
 
 SHUTDOWN_SECONDS = 1.0
-_FAREWELL_HOLD = 0.5
-_LAP_POLL = 0.005  # a signal would cost time at every report
-_NOT_OPEN = "the reader is not open; use `async with`"
-_CLOSED = "the reader is closed"
-_LOOP_ENDED = "the reader was closed when its event loop ended"
+_SHUTDOWN_HOLD = 0.5
+_BOOT_POLL_SECONDS = 0.1
+_PASSING_FAULTS = (CommandTimeout, HardwareError, NotReadyError, ProtocolError)
 
 log = logging.getLogger("nur_async.link")
+stream_log = logging.getLogger("nur_async.stream")
 
 
 class Runner:
-    def __init__(self, family: Family, machine: Machine, timeout: float) -> None:
-        self._family, self._machine, self._timeout = family, machine, timeout
-        self.changed = Notifier()
-        self.radio = Radio(family, machine, self.changed)
-        self.outage = _NOT_OPEN
-        """Why the link is not up."""
-        self.loop: asyncio.AbstractEventLoop | None = None
-        """The event loop in which the reader is open."""
-        self._turn = asyncio.Lock()
+    def __init__(self, link: Link[Any]) -> None:
+        self._link, self._machine = link, link.machine
+        self.adoptable = False
+        """A listener has opened the link, and `async with` may still take it over."""
         self._task: asyncio.Task[None] | None = None
         self._opened: asyncio.Future[Exception | None]
-        self._serving = self._was_up = False
+        self._serving = self._closed_while_up = self._answered_now = False
         self._closes = 0
         self._link_actions: dict[Action, Callable[[], Awaitable[None]]] = {
-            Action.CONNECT: self._connect,
+            Action.CONNECT: self._first_connect,
             Action.RECOVER: self._recover,
             Action.RECONNECT: self._reconnect,
             Action.GIVE_UP: self._give_up,
         }
-        self._chores: dict[Action, Callable[[], Awaitable[None]]] = {
-            Action.UNDO: self.radio.undo,
-            Action.START: self.radio.start,
-            Action.RESTORE: self.radio.restore,
-            Action.PROBE: family.prove_alive,
-            Action.CHECK: self._check,
+        self._radio_actions: dict[Action, Callable[[], Awaitable[None]]] = {
+            Action.UNDO: link.radio.undo,
+            Action.START: self._start_stream,
+            Action.RESTORE: self._restore,
+            Action.PROBE: link.prove_alive,
+            Action.CHECK: link.check_faults,
         }
-
-    @property
-    def up(self) -> bool:
-        return self._machine.link is LinkState.UP
 
     # Opening and closing
 
     async def open(self) -> None:
-        self.check_loop()
+        link = self._link
+        if self.adoptable and link.up:
+            self.adoptable = False
+            return
+        self._check_loop()
         closes = self._closes
         while self._task and self._machine.link in (LinkState.CLOSING, LinkState.LOST):
             await asyncio.wait([self._task])
             if self._closes != closes:
                 raise self._closed_while_opening()
-        if not self._machine.open():
-            label = self._family.label
-            raise ConnectError(f"{label} is already open; share the one `async with` block")
-        self.loop = self._family.events.loop = asyncio.get_running_loop()
-        self._turn, self._was_up, self.outage = asyncio.Lock(), False, _NOT_OPEN
-        self._family.events.reopen()
-        self._opened = opened = self.loop.create_future()
-        self._task = task = self.loop.create_task(
-            self._live(), name=f"nur_async {self._family.label}"
-        )
+        link.opening()
+        self._closed_while_up = False
+        self._opened = opened = asyncio.get_running_loop().create_future()
+        self._task = task = asyncio.create_task(self._run(), name=f"nur_async {link.label}")
         task.add_done_callback(self._task_ended)
-        closes = self._closes
         try:
             await asyncio.wait([opened, task], return_when=asyncio.FIRST_COMPLETED)
         except BaseException:
@@ -92,9 +92,9 @@ class Runner:
             raise error or self._closed_while_opening()
 
     async def close(self) -> None:
-        self.check_loop()
+        self._check_loop()
         self._closes += 1
-        self._begin_closing(_CLOSED)
+        self._begin_closing(CLOSED)
         if task := self._task:
             if self._serving:
                 self._serving = False
@@ -103,91 +103,26 @@ class Runner:
         else:
             self._machine.released()
 
-    def check_loop(self) -> None:
-        """Raise if the reader belongs to another event loop. One that has ended gives it up."""
-        if self.loop is None or self.loop is asyncio.get_running_loop():
-            return
-        require_loop(self.loop)
-        task, self._serving = self._task, False
-        with contextlib.suppress(RuntimeError):  # nothing can be scheduled on that loop
-            self._begin_closing(_LOOP_ENDED)
-            self._family.part()
-            self._family.drop(ConnectionLost(_LOOP_ENDED))
-        self._task_ended(task)
+    def _check_loop(self) -> None:
+        self._link.check_loop()
+        if self._link.loop is None:  # a task of an event loop that has ended never finishes
+            self._task, self._serving = None, False
 
-    # Callers
+    def _begin_closing(self, reason: str) -> None:
+        self._closed_while_up |= self._link.up
+        self._link.closing(reason)
 
-    def operation(self, needs_radio: bool = True) -> "Operation":
-        """The sole use of the reader, in the order of asking. A stream pauses for it if need be."""
-        return Operation(self, needs_radio)
+    def _task_ended(self, task: asyncio.Task[None]) -> None:
+        if task is self._task:
+            self._task = None
+            self._link.closed()
 
-    async def take_turn(self, needs_radio: bool) -> None:
-        self.check_loop()
-        if not self.up:
-            await self.wait_until_up(self._timeout)
-        turn = self._turn
-        await turn.acquire()
-        try:
-            if not self.up:
-                raise ConnectionLost(self.outage)
-            if self._machine.is_in_the_way(needs_radio):
-                await self._let_the_lap_end()
-                await self.radio.undo()
-        except BaseException:
-            turn.release()
-            raise
-
-    async def _let_the_lap_end(self) -> None:
-        while (deadline := self._machine.hold_operations_until()) > now() + CLOCK_SLACK:
-            await self.changed.wait(min(deadline, now() + _LAP_POLL))
-            if not self.up:
-                raise ConnectionLost(self.outage)
-
-    async def end_turn(self, turn: asyncio.Lock, tidy: bool) -> None:
-        """Without `tidy`, what was borrowed is left to the runner's task."""
-        machine = self._machine
-        try:
-            if tidy and machine.radio is RadioState.RESTORE_PENDING:
-                with contextlib.suppress(NurError):  # the runner's task tries again
-                    await self.radio.undo()
-        finally:
-            turn.release()
-            if machine.wanted or machine.radio is not RadioState.OFF:
-                machine.operation_ended(now())
-                self.changed.notify()
-
-    @property
-    def turn(self) -> asyncio.Lock:
-        return self._turn
-
-    async def wait_until_up(self, timeout: float) -> None:
-        def settled() -> bool:
-            coming = self._machine.will_recover or self._machine.link is LinkState.OPENING
-            return self.up or not coming
-
-        await self.changed.until(settled, now() + timeout)
-        if not self.up:
-            raise ConnectionLost(f"{self._family.label} is not connected: {self.outage}")
-
-    def link_failed(self, error: ConnectionLost) -> bool:
-        """Whether this is the start of an outage."""
-        machine, family = self._machine, self._family
-        if machine.link is LinkState.CLOSING:  # the farewell has yet to undo
-            return False
-        self.radio.forget()
-        assert self.loop
-        if not machine.failed(self.loop.time(), family.last_heard):
-            return False
-        self.outage = str(error)
-        level = logging.INFO if machine.reboot_expected else logging.WARNING
-        log.log(level, "%s: %s", family.label, error)
-        family.events.publish(Disconnected(self.outage))
-        self.changed.notify()
-        return True
+    def _closed_while_opening(self) -> ConnectError:
+        return ConnectError(f"{self._link.label} was closed while it was being opened")
 
     # The task
 
-    async def _live(self) -> None:
+    async def _run(self) -> None:
         self._serving = True
         try:
             await self._serve()
@@ -195,144 +130,222 @@ class Runner:
             task = asyncio.current_task()
             assert task
             task.uncancel()
-            self._begin_closing(_LOOP_ENDED)
+            self._begin_closing(LOOP_ENDED)
         except Exception as error:
-            log.exception("%s: the driver failed", self._family.label)
+            log.exception("%s: the driver failed", self._link.label)
             self._begin_closing(f"the driver failed: {error!r}")
         self._serving = False
         try:
-            await self._say_goodbye()
+            await self._shut_down()
         finally:
-            self._end_streams()
-            await self._family.finish()
+            self._link.end_streams()
+            await self._finish()
 
     async def _serve(self) -> None:
-        machine, family = self._machine, self._family
-        while (due := machine.due(family.last_heard)).action is not Action.FINISH:
+        link = self._link
+        while (due := self._machine.due(link.last_heard)).action is not Action.FINISH:
             if due.at > now() + CLOCK_SLACK:
-                await self.changed.wait(due.at)
+                await link.changed.wait(due.at)
             elif due.action in self._link_actions:
-                async with self._turn:  # by now every caller has had its ConnectionLost
-                    pass
+                await link.wait_for_earlier_operations()  # each has had its ConnectionLost by then
                 await self._link_actions[due.action]()
             else:
-                async with self._turn:
-                    await self._do_chore()
+                async with link.turn:
+                    await self._act_on_radio()
 
-    async def _do_chore(self) -> None:
-        due = self._machine.due(self._family.last_heard)  # the callers before may have changed it
-        if due.action in self._chores and due.at <= now() + CLOCK_SLACK:
+    async def _act_on_radio(self) -> None:
+        due = self._machine.due(self._link.last_heard)  # the callers before may have changed it
+        if due.action in self._radio_actions and due.at <= now() + CLOCK_SLACK:
             try:
-                await self._chores[due.action]()
-            except NurError as error:  # the chore is still due, or the link is down
-                log.debug("%s: %s", self._family.label, error)
+                await self._radio_actions[due.action]()
+            except NurError as error:  # the action is still due, or the link is down
+                log.debug("%s: %s", self._link.label, error)
 
-    async def _connect(self) -> None:
+    # Streams
+
+    async def _start_stream(self) -> None:
+        link, stream = self._link, self._link.radio.stream
+        assert stream
+        if self._machine.radio is RadioState.ENDED:
+            link.stats.restarts += 1
         try:
-            await self._family.connect(first=True)
+            await link.radio.start(stream)
+        except BaseException as error:
+            passing = stream.has_run and isinstance(error, _PASSING_FAULTS)
+            self._machine.start_failed(now(), retry_later=passing)
+            if isinstance(error, ConnectionLost) or not isinstance(error, NurError):
+                raise
+            if passing:
+                self._warn_of_failed_start(error)
+            else:
+                stream.end(error)
+
+    async def _restore(self) -> None:
+        link = self._link
+        stream_log.info("%s: restarting the stream, in case it has stopped unheard", link.label)
+        self._machine.restoring()
+        await link.radio.undo()
+        try:
+            await link.refresh()
+        except ConnectionLost:
+            raise
+        except NurError as error:
+            self._machine.restore_failed(now())
+            self._warn_of_failed_start(error)
+        else:
+            self._machine.restored()
+            link.stats.restarts += 1
+
+    def _warn_of_failed_start(self, error: NurError) -> None:
+        status = getattr(error, "status", None)
+        self._link.warn(ReaderWarning(f"the stream cannot start: {error}", status))
+
+    # Connecting
+
+    async def _first_connect(self) -> None:
+        link = self._link
+        try:
+            if link.options.record is not None:
+                await self._start_recording(link.options.record)
+            await self._connect(reuse=False)
+            if refusal := link.desired.initial_region_refusal():
+                raise ConnectError(f"{link.label} failed while connecting: {refusal}")
         except Exception as error:
             self._opened.set_result(error)
-            self._begin_closing(_CLOSED)
+            self._begin_closing(CLOSED)
         else:
             self._opened.set_result(None)
-            self._connected()
+            link.connected()
 
     async def _recover(self) -> None:
-        if self._family.has_connection:
-            await self._attempt(reuse=True)
+        if self._link.protocol.is_open:
+            await self._reconnect(reuse=True)
         else:
             await self._attempt_failed()
 
-    async def _reconnect(self) -> None:
-        await self._attempt(reuse=False)
-
-    async def _attempt(self, reuse: bool) -> None:
+    async def _reconnect(self, reuse: bool = False) -> None:
+        link = self._link
         try:
-            await self._family.connect(reuse=reuse)
+            await self._connect(reuse)
         except ConnectError as error:
-            log.log(logging.DEBUG if str(error) == self.outage else logging.INFO, "%s", error)
-            self.outage = str(error)
+            if self._answered_now:  # unlike an outage, this needs someone to act
+                link.warn(ReaderWarning(str(error)), at_once=True)
+            log.log(logging.DEBUG if str(error) == link.outage else logging.INFO, "%s", error)
+            link.outage = str(error)
             await self._attempt_failed()
         else:
-            self._family.stats.reconnects += 1
-            self._connected()
+            link.stats.reconnects += 1
+            link.connected()
 
     async def _attempt_failed(self) -> None:
-        await self._family.release()
+        await self._release()
         self._machine.attempt_failed(now())
-
-    def _connected(self) -> None:
-        blind = self._machine.connected(now())
-        self._family.stats.blind_seconds += blind
-        log.info("%s: connected", self._family.label)
-        self._family.events.publish(Connected(blind))
-        self._family.announce()
-        self.changed.notify()
 
     async def _give_up(self) -> None:
         self._machine.gave_up()
-        self.changed.notify()
 
-    async def _check(self) -> None:
+    async def _connect(self, reuse: bool) -> None:
+        """Reach the reader and apply the desired settings, or raise `ConnectError`."""
+        self._answered_now = False
         try:
-            await self._family.check_health()
-        finally:
-            self._machine.checked(now())
+            if not reuse:
+                await self._open_connection()
+            await self._greet()
+        except ConnectError:
+            raise
+        except Exception as error:  # whatever it is, the next attempt may work
+            label, self._answered_now = self._link.label, False
+            log.debug("%s: an attempt to connect failed", label, exc_info=True)
+            raise ConnectError(f"{label} cannot be opened: {printable(repr(error))}") from error
 
-    def _begin_closing(self, reason: str) -> None:
-        was_up = self.up
-        if self._machine.close():
-            self._was_up, self.outage = was_up, reason
-            self._family.interrupt(ConnectionLost(reason))
-            self.changed.notify()
+    async def _open_connection(self) -> None:
+        link = self._link
 
-    async def _say_goodbye(self) -> None:
-        done = False
+        def failed(error: ConnectionLost) -> None:
+            if protocol is link.protocol:  # an earlier connection may report its end late
+                link.failed(error)
+
+        link.protocol = protocol = link.new_protocol(
+            link.stats, link.timeout, link.recorder, failed
+        )
+        await link.address.endpoint.connect(protocol, link.options.connect_timeout)
+
+    async def _greet(self) -> None:
+        link = self._link
+        protocol, patience = link.protocol, link.options.connect_timeout
+        hint, deadline = link.address.endpoint.silence_hint, now() + patience
+        protocol.silence_limit = math.inf
+        problem = f"no answer from {link.label} within {patience:g} s; {hint}"
+        while True:
+            protocol.revive()
+            try:
+                if await link.probe():
+                    link.has_answered = self._answered_now = True
+                    await link.handshake()
+                    if not protocol.failure:
+                        break
+            except ConnectError:
+                raise
+            except (NurError, OSError) as error:
+                problem = f"{link.label} failed while connecting: {error}"
+                booting = isinstance(error, NotReadyError) or isinstance(protocol.failure, Rebooted)
+                if not protocol.is_open:
+                    self._answered_now = False
+                    raise ConnectError(f"{problem}; {hint}") from error
+                if not booting:
+                    raise ConnectError(problem) from error
+                await asyncio.sleep(_BOOT_POLL_SECONDS)
+            if now() >= deadline - CLOCK_SLACK:
+                raise ConnectError(problem)
+        protocol.silence_limit = 2 * link.options.keepalive - CLOCK_SLACK
+
+    async def _start_recording(self, path: str | os.PathLike[str]) -> None:
+        link = self._link
+
+        def start() -> None:
+            link.recorder = Recorder(path, link.address.family, link.name)
+
+        starting = asyncio.get_running_loop().run_in_executor(None, start)
         try:
-            if self._was_up:
-                self._machine.hurry(now() + _FAREWELL_HOLD)
+            await asyncio.shield(starting)
+        except asyncio.CancelledError:  # the file must be open before `_finish` can close it
+            await outlast(starting, link.options.connect_timeout)
+            raise
+        except OSError as error:
+            place = printable(str(path))
+            raise ConnectError(f"cannot record to {place}: {error.strerror}") from error
+
+    # Disconnecting
+
+    async def _shut_down(self) -> None:
+        link, done = self._link, False
+        try:
+            if self._closed_while_up:
+                self._machine.scheduler.hurry(now() + _SHUTDOWN_HOLD)
                 with contextlib.suppress(NurError, TimeoutError):
-                    async with asyncio.timeout(SHUTDOWN_SECONDS), self._turn:
-                        self._family.revive()
-                        await self.radio.undo()
-                        await self._family.shut_down()
+                    async with asyncio.timeout(SHUTDOWN_SECONDS), link.turn:
+                        link.protocol.revive()
+                        await link.radio.undo()
+                        await link.shut_down()
                         done = True
         finally:
             if not done:
-                self._family.part()
+                link.shut_down_at_once()
 
-    def _end_streams(self) -> None:
-        reason = None if self.outage == _CLOSED else self.outage
-        self.radio.forget()
-        if flow := self.radio.flow:
-            flow.end(ConnectionLost(reason) if reason else None)
-        if self._opened.done() and not self._opened.result():  # else `open` may be tried again
-            self._family.events.end(reason)
+    async def _release(self) -> None:
+        """Close the connection, and return when it can be opened again."""
+        link = self._link
+        try:
+            if link.has_protocol:
+                await link.protocol.close()
+            await link.address.endpoint.released()
+        except Exception as error:  # a port that has vanished may fail even to close
+            log.info("%s: the connection did not close cleanly: %r", link.label, error)
 
-    def _task_ended(self, task: "asyncio.Task[None] | None") -> None:
-        if task is self._task:
-            if self._machine.link is not LinkState.LOST:
-                self._begin_closing(_LOOP_ENDED)  # if it was cancelled before its first step
-            self._end_streams()
-            self._machine.released()
-            self._task = self.loop = self._family.events.loop = None
-            self.changed.notify()
-
-    def _closed_while_opening(self) -> ConnectError:
-        return ConnectError(f"{self._family.label} was closed while it was being opened")
-
-
-class Operation:
-    """A caller's turn. It is a class since `asynccontextmanager` adds a tenth to a short call."""
-
-    __slots__ = ("_needs_radio", "_runner", "_turn")
-
-    def __init__(self, runner: Runner, needs_radio: bool) -> None:
-        self._runner, self._needs_radio = runner, needs_radio
-
-    async def __aenter__(self) -> None:
-        await self._runner.take_turn(self._needs_radio)
-        self._turn = self._runner.turn
-
-    async def __aexit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        await self._runner.end_turn(self._turn, kind is None or issubclass(kind, CommandError))
+    async def _finish(self) -> None:
+        try:
+            await self._release()
+        finally:
+            recorder, self._link.recorder = self._link.recorder, None
+            if recorder:
+                await asyncio.to_thread(recorder.close)

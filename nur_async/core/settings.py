@@ -1,100 +1,124 @@
-"""What the application has asked for, in its own terms, and what the present reader made of it.
+"""The one value for what is wanted of a reader, and what a family provides to read and write it.
 
-A wish is kept as dBm, a region or antenna numbers, never as one model's encoding of them, so that
-it can be worked out anew for whichever reader answers. When that happens is not decided here.
+A setting has many spellings: a key of a fleet's configuration, a flag, a line of a setup file, a
+field of the family's own setup. `parse` turns each into an entry of `Settings` under one name, so
+NUR's `tx_level` and `power_dbm` are both `POWER`. Whatever holds for a power then holds for both.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from nur_async.events import Event
+from nur_async import _checks as check
+from nur_async.errors import UnsupportedError
 
-REGION, POWER, ANTENNA_POWER, ANTENNAS = "region", "power", "antenna power", "antennas"
-_GUARDING_THE_RADIO = (REGION, POWER, ANTENNA_POWER)
-"""A name may go on after a colon, as in "power: profile 2"."""
+# `reader.unmet_settings` shows these names. One may go on after a colon: "power: profile 2".
+REGION, POWER, ANTENNAS, ANTENNA_POWER = "region", "power", "antennas", "antenna power"
+
+NO_ANTENNA_POWERS: Mapping[int, None] = dict.fromkeys(range(check.LAST_ANTENNA + 1))
+"""The `antenna_power_dbm` with which every antenna follows the reader's power."""
+
+_EVERY_READER = {"region": REGION, "power_dbm": POWER, "antennas": ANTENNAS}
+_SOME_READERS = ("antenna_power_dbm", "min_rssi", "max_rssi", "inputs", "outputs")
+# The region caps the power, and a power clears the stronger powers of single antennas.
+_RANKS = {REGION: -1, POWER: 1, ANTENNAS: 2, ANTENNA_POWER: 3}
+
+
+def kind_of(name: str) -> str:
+    """Return a setting's name without what follows the colon."""
+    return name.partition(":")[0]
+
+
+def limits_radio(name: str) -> bool:
+    """Return whether the radio must stay off while this setting is refused."""
+    return kind_of(name) in (REGION, POWER, ANTENNA_POWER)
 
 
 @dataclass(frozen=True)
-class SettingChanged(Event):
-    """The application has made a setting. Only a subscriber that names this class hears it."""
+class Native:
+    """The value of a setting as fields of one family's own setup."""
 
-    name: str
-    task: object = None
-    """The task that made it."""
+    fields: Mapping[str, Any]
 
 
-@dataclass(frozen=True)
-class Shortfall:
-    message: str
-    refused: bool
-    """The reader has not taken the wish at all, as opposed to taking less."""
+class Settings(Mapping[str, Any]):
+    """What is wanted of a reader, by name, in the order in which it must be applied."""
+
+    def __init__(self, values: Mapping[str, Any] | None = None) -> None:
+        entries = sorted((values or {}).items(), key=lambda one: _RANKS.get(kind_of(one[0]), 0))
+        self._values = dict(entries)
+
+    def __getitem__(self, name: str) -> Any:
+        return self._values[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def __repr__(self) -> str:
+        return f"Settings({self._values!r})"
 
 
-class Settings:
-    def __init__(self, on_change: Callable[[str | None], None]) -> None:
-        """`on_change` gets the name of a new wish, or `None` for any other change."""
-        self._on_change = on_change
-        self._wishes: dict[str, Any] = {}
-        self._given_at_creation: dict[str, Any] = {}
-        self._shortfalls: dict[str, Shortfall] = {}
+class FamilySettings:
+    """A family's part in settings. This base is that of a reader of no known family.
 
-    @property
-    def wishes(self) -> Mapping[str, Any]:
-        """Oldest first."""
-        return self._wishes
+    It has only the region, the power and the antennas, which every `Reader` can set.
+    """
 
-    @property
-    def shortfalls(self) -> Mapping[str, Shortfall]:
-        return self._shortfalls
+    subject = "readers of your own class"
 
-    @property
-    def bar(self) -> str | None:
-        """The name of a refused wish that keeps the radio off."""
-        for name, shortfall in self._shortfalls.items():
-            if shortfall.refused and name.partition(":")[0] in _GUARDING_THE_RADIO:
-                return name
-        return None
+    def parse(self, values: Mapping[str, Any]) -> Settings:
+        """Turn spellings into settings, without the reader.
 
-    def in_force(self, name: str) -> Any:
-        """The wish of this name, or `None` if there is none or the reader has refused it."""
-        shortfall = self._shortfalls.get(name)
-        return None if shortfall and shortfall.refused else self._wishes.get(name)
+        The keys are `region`, `power_dbm`, `antennas`, `antenna_power_dbm`, `min_rssi`,
+        `max_rssi`, `inputs` and `outputs`, or the family's own fields, which those override.
+        Raises `UnsupportedError` for what the family lacks, and `ValueError` for a bad field.
+        """
+        shared = (*_EVERY_READER, *_SOME_READERS)
+        settings = self.parse_fields({k: v for k, v in values.items() if k not in shared})
+        given = {key: values[key] for key in shared if values.get(key) is not None}
+        for key, value in given.items():
+            self.add(settings, key, value, given)
+        return Settings(settings)
 
-    def remember(self, name: str, value: object, shortfall: str | None = None) -> None:
-        """Remember what the reader has just taken, in full or with a `shortfall`."""
-        self._wishes.pop(name, None)
-        self._wishes[name] = value
-        self._note(name, shortfall, refused=False)
-        self._on_change(name)
+    def parse_shown(self, values: Mapping[str, Any]) -> Settings:
+        """Do the same for exactly what `read_fields` shows, where a field can mean more."""
+        return self.parse(values)
 
-    def wish_from_creation(self, name: str, value: object) -> None:
-        """A wish from the URL or the constructor, to which a reset goes back."""
-        self._wishes[name] = self._given_at_creation[name] = value
+    def parse_fields(self, fields: Mapping[str, Any]) -> dict[str, Any]:
+        """Return the settings that the family's own fields stand for."""
+        if fields:
+            raise self.lacks("setup")
+        return {}
 
-    def is_from_creation(self, name: str) -> bool:
-        given = self._given_at_creation
-        return name in given and given[name] == self._wishes.get(name)
+    def add(self, settings: dict[str, Any], key: str, value: Any, given: Mapping[str, Any]) -> None:
+        """Add what one of the shared keys stands for. `given` has all of them."""
+        if key not in _EVERY_READER:
+            raise self.lacks(key)
+        settings[_EVERY_READER[key]] = value
 
-    def applied(self, name: str, shortfall: str | None) -> None:
-        self._note(name, shortfall, refused=False)
-        self._on_change(None)
+    def lacks(self, key: str) -> UnsupportedError:
+        hint = "; presence has a min_rssi for any reader" if key == "min_rssi" else ""
+        return UnsupportedError(f"{self.subject} have no {key}{hint}")
 
-    def refused(self, name: str, why: str) -> None:
-        self._note(name, why, refused=True)
-        self._on_change(None)
+    async def read_fields(self) -> dict[str, Any]:
+        """Return all that the reader has now, under keys that `parse_shown` takes."""
+        raise self.lacks("setup")
 
-    def forget(self, *names: str) -> None:
-        """Drop these wishes. One that was given at creation goes back to that value."""
-        for name in names:
-            self._shortfalls.pop(name, None)
-            self._wishes.pop(name, None)
-            if name in self._given_at_creation:
-                self._wishes[name] = self._given_at_creation[name]
-        self._on_change(None)
+    async def read(self, names: Collection[str]) -> Settings:
+        """Return the settings with which these can later be put back exactly as they are now."""
+        raise self.lacks("restore")
 
-    def _note(self, name: str, message: str | None, refused: bool) -> None:
-        if message is None:
-            self._shortfalls.pop(name, None)
-        else:
-            self._shortfalls[name] = Shortfall(message, refused)
+    async def write(self, name: str, value: Any) -> None:
+        """Make one setting for which `Reader` has no method. It is restored after a reconnect."""
+        raise self.lacks(name)
+
+    async def send(self, name: str, value: Any) -> str | None:
+        """Send a desired field again, inside a turn. Return how the result falls short."""
+        raise self.lacks(name)
+
+    async def store(self) -> str:
+        """Keep the present settings over a restart, and return a sentence on what that means."""
+        raise self.lacks("stored settings")

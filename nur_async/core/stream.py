@@ -1,6 +1,5 @@
 """Streams as an application holds them."""
 
-import asyncio
 import contextlib
 import logging
 import weakref
@@ -8,10 +7,9 @@ from typing import Any, Generic, Self, TypeVar
 
 from nur_async import _checks as check
 from nur_async._tasks import now, shielded
-from nur_async.core.backlog import DEFAULT_BUFFER, Backlog, Overflow
-from nur_async.core.flow import Job, StreamState
+from nur_async.core.backlog import DEFAULT_BUFFER, Backlog, FanOut, Overflow
 from nur_async.core.link import Link
-from nur_async.core.outlets import FanOut
+from nur_async.core.radio import Job, StreamState
 from nur_async.errors import ConnectionLost, StreamError
 from nur_async.gen2 import Batch, TagRead
 
@@ -69,128 +67,73 @@ class Batches(_Loop):
             raise
 
 
-class _Control:
-    """Runs one flow on a link."""
-
-    def __init__(self, link: Link[Any], job: Job[Any], buffer: int, overflow: Overflow) -> None:
-        self._link, self._runner = link, link.runner
-        self.flow = StreamState(job, buffer, overflow, link.stats, self._begin, self._changed)
-        self.reader_name = link.name
-        self.entered = False
-        self._recorded_heartbeat: float | None = None
-
-    async def start(self) -> None:
-        link, flow = self._link, self.flow
-        self._runner.check_loop()
-        if not link.up:
-            with contextlib.suppress(ConnectionLost):  # then it starts when the link is back
-                await self._runner.wait_until_up(link.timeout)
-        self._begin(flow)
-        await self._runner.changed.until(
-            lambda: flow.has_run or not (link.up and link.machine.wanted)
-        )
-        if not flow.has_run:
-            flow.own.raise_error()
-            if not (link.up or link.machine.will_recover):
-                raise ConnectionLost(self._runner.outage)
-
-    async def stop(self, hurry: bool) -> None:
-        self._runner.check_loop()
-        try:
-            with shielded():
-                if await self.pause(hurry):
-                    self.flow.end()
-                    await self._radio_off(hurry)  # ending may have left more to undo
-        finally:
-            self.flow.end()
-
-    async def pause(self, hurry: bool = False) -> bool:
-        """Whether the reader has confirmed it."""
-        self._runner.check_loop()
-        self.flow.paused = True
-        self._changed(self.flow)
-        return await self._radio_off(hurry)
-
-    async def _radio_off(self, hurry: bool) -> bool:
-        link, flow = self._link, self.flow
-
-        def settled() -> bool:
-            return link.radio.is_rid_of(flow) or not flow.paused
-
-        if settled():
-            return True
-        deadline = now()
-        if hurry:
-            link.machine.hurry(deadline + min(_LEAVING_HOLD, link.timeout * 2 / 3))
-        else:
-            deadline = max(deadline, link.machine.hold_requests_until() or deadline)
-        confirmed = await self._runner.changed.until(settled, deadline + link.timeout)
-        if not confirmed:
-            log.warning("%s: the reader has not confirmed the stop yet", link.label)
-        return confirmed
-
-    def resume(self) -> None:
-        self._runner.check_loop()
-        self.flow.paused = False
-        self._changed(self.flow)
-
-    def check_loop(self) -> None:
-        self._runner.check_loop()
-
-    def leave(self) -> None:
-        """Nobody holds a loop over a bare stream any more."""
-        if not self.entered and self.flow.begun:
-            self.flow.abandon(self.flow.own, StreamError(_LEFT))
-
-    def _begin(self, flow: StreamState) -> None:
-        link = self._link
-        self._runner.check_loop()
-        if flow.begun:
-            return
-        try:
-            if not (link.up or link.machine.will_recover):
-                raise ConnectionLost(f"{link.label} is not connected: {self._runner.outage}")
-            if link.radio.flow:
-                link.radio.flow.discard_abandoned()
-            link.radio.attach(flow)
-        except BaseException:
-            flow.end()
-            raise
-        flow.runs_in(asyncio.get_running_loop())
-        self._record_heartbeat()
-        if link.desired.bar:
-            link.warn_of_shortfalls()
-
-    def _changed(self, flow: StreamState) -> None:
-        if flow is self._link.radio.flow:
-            self._record_heartbeat()
-            self._link.radio.reconsider()
-
-    def _record_heartbeat(self) -> None:
-        """A busy field gives no heartbeats, so a replay could not tell that they were wanted."""
-        recorder = self._link.recorder
-        if recorder and (heartbeat := self.flow.heartbeat) != self._recorded_heartbeat:
-            self._recorded_heartbeat = heartbeat
-            recorder.write(heartbeat_every=heartbeat)
-
-
 class _Lease:
     """Shared by the loops over a bare stream, which ends when the last of them is freed."""
 
-    __slots__ = ("__weakref__", "_control")
+    __slots__ = ("__weakref__", "_link", "_state")
 
-    def __init__(self, control: _Control) -> None:
-        self._control = control
+    def __init__(self, link: Link[Any], state: StreamState) -> None:
+        self._link, self._state = link, state
 
     async def give_back(self) -> None:
-        control = self._control
-        if not control.entered:
-            control.flow.own.discard()
-            if control.flow.ended:
-                await control.stop(hurry=True)
+        if not self._state.entered:
+            self._state.own.discard()
+            if self._state.ended:
+                await _stop(self._link, self._state, hurry=True)
 
     def __del__(self) -> None:
-        self._control.leave()
+        state = self._state
+        if not state.entered and state.attached:
+            state.abandon(state.own, StreamError(_LEFT))
+
+
+async def _start(link: Link[Any], state: StreamState) -> None:
+    link.check_loop()
+    if not link.up:
+        with contextlib.suppress(ConnectionLost):  # then it starts when the link is back
+            await link.wait_until_up(link.timeout)
+    link.attach(state)
+    await link.changed.until(lambda: state.has_run or not (link.up and link.machine.wanted))
+    if not state.has_run:
+        state.own.raise_error()
+        if not (link.up or link.machine.will_recover):
+            raise ConnectionLost(link.outage)
+
+
+async def _stop(link: Link[Any], state: StreamState, hurry: bool) -> None:
+    _set_paused(link, state, True)
+    try:
+        with shielded():
+            if await _wait_until_off(link, state, hurry):
+                state.end()
+                await _wait_until_off(link, state, hurry)  # ending may have left more to undo
+    finally:
+        state.end()
+
+
+def _set_paused(link: Link[Any], state: StreamState, paused: bool) -> None:
+    link.check_loop()
+    state.paused = paused
+    link.stream_changed(state)
+
+
+async def _wait_until_off(link: Link[Any], state: StreamState, hurry: bool) -> bool:
+    """Return whether the reader has confirmed the stop of a paused stream in time."""
+
+    def settled() -> bool:
+        return link.radio.has_undone(state) or not state.paused
+
+    if settled():
+        return True
+    deadline, scheduler = now(), link.machine.scheduler
+    if hurry:
+        scheduler.hurry(deadline + min(_LEAVING_HOLD, link.timeout * 2 / 3))
+    else:
+        deadline = max(deadline, scheduler.hold_requests_until() or deadline)
+    confirmed = await link.changed.until(settled, deadline + link.timeout)
+    if not confirmed:
+        log.warning("%s: the reader has not confirmed the stop yet", link.label)
+    return confirmed
 
 
 class Stream(Generic[T]):
@@ -211,20 +154,23 @@ class Stream(Generic[T]):
         buffer: int = DEFAULT_BUFFER,
         overflow: Overflow = "pause",
     ) -> None:
-        self._control = _Control(link, job, buffer, overflow)
-        self._backlog: Backlog[T] = self._control.flow.own
+        self._link = link
+        self._state = StreamState(
+            job, buffer, overflow, link.stats, link.attach, link.stream_changed
+        )
+        self._backlog: Backlog[T] = self._state.own
         self._lease: weakref.ref[_Lease] | None = None
 
     async def __aenter__(self) -> Self:
-        control = self._control
-        if control.entered or control.flow.begun or control.flow.ended:
+        state = self._state
+        if state.entered or state.attached or state.ended:
             raise StreamError("a stream runs once; ask the reader for a new one")
-        control.entered = True
+        state.entered = True
         try:
-            await control.start()
+            await _start(self._link, state)
         except BaseException:
             self._backlog.discard()
-            control.flow.end()
+            state.end()
             raise
         return self
 
@@ -241,31 +187,32 @@ class Stream(Generic[T]):
         return ready.pop()
 
     def __del__(self) -> None:
-        if hasattr(self, "_backlog") and not self._control.entered:  # its arguments may be bad
-            self._control.flow.abandon(self._backlog, None)
+        if hasattr(self, "_backlog") and not self._state.entered:  # its arguments may be bad
+            self._state.abandon(self._backlog, None)
 
     async def stop(self) -> None:
         """Stop the radio. Loops over the stream end after what was already received."""
-        await self._control.stop(hurry=False)
+        await _stop(self._link, self._state, hurry=False)
 
     async def aclose(self) -> None:
         """Stop the radio and discard the backlog."""
-        self._control.check_loop()
+        self._link.check_loop()
         self._backlog.discard()
-        await self._control.stop(hurry=True)
+        await _stop(self._link, self._state, hurry=True)
 
     async def pause(self) -> None:
         """Stop the radio until `resume`. Loops wait meanwhile, and watched time stands still."""
-        await self._control.pause()
+        _set_paused(self._link, self._state, True)
+        await _wait_until_off(self._link, self._state, hurry=False)
 
     async def resume(self) -> None:
         """Let the radio run again after `pause`. It returns before the reader has started."""
-        self._control.resume()
+        _set_paused(self._link, self._state, False)
 
     def _share_lease(self) -> _Lease:
         lease = self._lease() if self._lease else None
         if lease is None:
-            lease = _Lease(self._control)
+            lease = _Lease(self._link, self._state)
             self._lease = weakref.ref(lease)
         return lease
 
@@ -274,22 +221,22 @@ class InventoryStream(Stream[TagRead]):
     """Every read, in order, never merged by EPC."""
 
     def batches(self, *, heartbeat: float | None = None) -> Batches:
-        """One `Batch` per notification. This is the faster way to iterate.
+        """Iterate over one `Batch` per notification, which is the faster way.
 
         With `heartbeat`, an empty field gives an empty batch about that often, for as long as
-        the reader shows that its radio is on. If a lap of the antennas takes longer than that,
-        an empty batch whose `watched` has not moved says that an interruption upset their order.
+        the reader shows that its radio is on. If a cycle of the antennas takes longer than that,
+        an `interrupted` batch says when a command or a pause has upset their order.
         """
-        ask_for_heartbeat(self._control.flow, self._backlog, heartbeat)
+        ask_for_heartbeat(self._state, self._backlog, heartbeat)
         return Batches(self, self._backlog, self._share_lease())
 
     def tee(self, *, buffer: int = DEFAULT_BUFFER, overflow: Overflow = "pause") -> "Tee":
-        """A second source that gets every read from now on, beside this stream's own loop.
+        """Return a second source that gets every read from now on, beside this stream's loop.
 
         `buffer` and `overflow` are the tee's own: with `"pause"`, a full tee stops the radio
         for all, and with `"drop_oldest"` it holds up nobody.
         """
-        return Tee(self._control.flow, buffer, overflow)
+        return Tee(self._state, buffer, overflow)
 
 
 class Tee:
@@ -328,7 +275,7 @@ class Tee:
             self._source.abandon(self._backlog, None)
 
     def batches(self, *, heartbeat: float | None = None) -> Batches:
-        """One `Batch` per notification, as `InventoryStream.batches` gives them."""
+        """Iterate over one `Batch` per notification, as `InventoryStream.batches` does."""
         ask_for_heartbeat(self._source, self._backlog, heartbeat)
         return Batches(self, self._backlog, None)
 
@@ -337,9 +284,13 @@ class Tee:
         self._backlog.discard()
 
 
+def link_of_stream(stream: InventoryStream) -> Link[Any]:
+    """Return a stream's link, for the package's own use."""
+    return stream._link  # noqa: SLF001 - so that a stream shows no internals
+
+
 def reader_name_of(stream: InventoryStream) -> str | None:
-    """For the package's own use."""
-    return stream._control.reader_name  # noqa: SLF001 - so that a stream shows no internals
+    return link_of_stream(stream).name
 
 
 def ask_for_heartbeat(source: FanOut, backlog: Backlog[Any], heartbeat: float | None) -> None:

@@ -13,6 +13,7 @@ from nur_async._checks import typed
 from nur_async._text import printable
 from nur_async.core import USUAL_TIMEOUT
 from nur_async.core.link import Options
+from nur_async.core.runner import Runner
 from nur_async.drivers.nur.flashing import FlashingLink
 from nur_async.drivers.nur.wire import firmware
 from nur_async.drivers.nur.wire.firmware import FirmwareInfo
@@ -168,11 +169,12 @@ async def _connected(
         serial=address.options.get("serial") if serial is None else serial,
     )
     link = FlashingLink(address, options)
-    await link.open()
+    runner = Runner(link)
+    await runner.open()
     try:
         yield link
     finally:
-        await link.runner.close()
+        await runner.close()
 
 
 async def _installed(link: FlashingLink) -> InstalledFirmware:

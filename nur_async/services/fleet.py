@@ -7,7 +7,7 @@ from typing import Self
 
 from nur_async._checks import typed
 from nur_async._tasks import WaitQueue, cancel_and_wait, require_loop
-from nur_async.core.outlets import FanOut
+from nur_async.core.backlog import FanOut
 from nur_async.core.reader import Reader
 from nur_async.core.stream import (
     DEFAULT_BUFFER,
@@ -44,7 +44,7 @@ class _Merged(FanOut):
         self.put(batch, len(batch.tags), 0, batch.watched)
 
     async def _take_turn(self, count: int) -> None:
-        """Else a busy reader would take all the room that a slow consumer makes."""
+        # Else a busy reader would take all the room that a slow consumer makes.
         await asyncio.sleep(0)
         must_wait = self.full
         await self._room.take_turn()
@@ -56,7 +56,7 @@ class _Merged(FanOut):
         require_loop(self._loop)
 
     def dropped(self, count: int) -> None:
-        """Each tee counts its own."""
+        """Count nothing, since each tee counts its own."""
 
     def needs_changed(self) -> None:
         self._room.wake_next()
@@ -69,14 +69,14 @@ class _HealthChanges:
     def __init__(self, members: list[Member], require_loop: Callable[[], None]) -> None:
         self._members, self._require_loop = members, require_loop
         self._told: dict[str, object] = {}
-        self.line = WaitQueue(self._has_news)
+        self.waiters = WaitQueue(self._has_news)
 
     def __aiter__(self) -> Self:
         return self
 
     async def __anext__(self) -> Health:
         self._require_loop()
-        await self.line.take_turn()
+        await self.waiters.take_turn()
         member = self._next_changed()
         if member is None:
             raise StopAsyncIteration
@@ -86,7 +86,7 @@ class _HealthChanges:
 
     async def aclose(self) -> None:
         self._members = []
-        self.line.wake_next()
+        self.waiters.wake_next()
 
     def _next_changed(self) -> Member | None:
         return next((m for m in self._members if self._told.get(m.name) != m.news), None)
@@ -136,7 +136,7 @@ class Fleet:
         await cancel_and_wait(*self._tasks)
 
     def __getitem__(self, name: str) -> Reader:
-        """The named reader, for commands."""
+        """Return the named reader, for commands."""
         return self._members[name].reader
 
     def __aiter__(self) -> Self:
@@ -150,12 +150,12 @@ class Fleet:
         return read
 
     def batches(self, *, heartbeat: float | None = None) -> AsyncIterator[Batch]:
-        """Every reader's batches, as `InventoryStream.batches` gives them."""
+        """Iterate over every reader's batches, as `InventoryStream.batches` does."""
         ask_for_heartbeat(self._merged, self._merged.own, heartbeat)
         return Batches(self, self._merged.own, None)
 
     def tee(self, *, buffer: int = DEFAULT_BUFFER, overflow: Overflow = "pause") -> Tee:
-        """A second source that gets every read from now on, as `InventoryStream.tee` gives."""
+        """Return a second source that gets every read from now on, as a stream's `tee` does."""
         return Tee(self._merged, buffer, overflow)
 
     async def stop(self) -> None:
@@ -178,11 +178,11 @@ class Fleet:
         await asyncio.gather(*(member.resume() for member in self._chosen(name)))
 
     def health(self) -> dict[str, Health]:
-        """Every reader's state now, by its name."""
+        """Return every reader's state now, by its name."""
         return {name: member.health() for name, member in self._members.items()}
 
     def health_changes(self) -> AsyncIterator[Health]:
-        """Every reader's health now, then whenever it goes up or down, pauses or has a new error.
+        """Yield every reader's health now, and again at each change of state, error or conditions.
 
         A slow consumer gets only the latest for each, and cancelling a wait loses nothing. It
         ends when the fleet has stopped.
@@ -200,6 +200,6 @@ class Fleet:
 
     def _health_changed(self) -> None:
         for watcher in self._watchers:
-            watcher.line.wake_next()
+            watcher.waiters.wake_next()
         if all(member.has_ended for member in self._members.values()):
             self._merged.end()

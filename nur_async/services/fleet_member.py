@@ -5,34 +5,26 @@ import contextlib
 import logging
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from nur_async._tasks import backoff, cancel_and_wait, now
 from nur_async._text import printable
-from nur_async.core.base import BaseReader, link_of
-from nur_async.core.settings import (
-    ANTENNA_POWER,
-    ANTENNAS,
-    POWER,
-    REGION,
-    SettingChanged,
-)
+from nur_async.core.base import link_behind
+from nur_async.core.conditions import ConditionsChanged
+from nur_async.core.configure import Baseline, RequiredSettings
+from nur_async.core.notifications import REPEAT_WARNING_AFTER
+from nur_async.core.settings import ANTENNA_POWER, ANTENNAS, POWER
 from nur_async.core.stream import InventoryStream
-from nur_async.errors import CommandError, NotReadyError, NurError, UnsupportedError
+from nur_async.errors import NurError, UnsupportedError
 from nur_async.events import Connected, Disconnected, Event, ReaderWarning
 from nur_async.gen2 import Batch
-from nur_async.info import ReaderInfo, Stats
-from nur_async.services.override import Override
-from nur_async.services.reader_config import ReaderConfig, apply_settings, make_reader, new_stream
+from nur_async.info import ReaderCondition, ReaderInfo, Stats
+from nur_async.services.reader_config import ReaderConfig, make_reader, new_stream, settings_of
 
 _HEALTHY_AFTER = 10.0
 _RETRY_REFUSED_AFTER = 5.0
-_FIELD_OF_SETTING = {
-    REGION: "region",
-    POWER: "power_dbm",
-    ANTENNAS: "antennas",
-    ANTENNA_POWER: "antenna_power_dbm",
-}
+_WARNING_LASTS = 2 * REPEAT_WARNING_AFTER  # so that one which keeps coming never leaves
+_RESTORED = (POWER, ANTENNA_POWER, ANTENNAS, "selected_antenna")
 
 log = logging.getLogger("nur_async.fleet")
 
@@ -48,12 +40,14 @@ class Health:
     since: float
     """The host's `time.time()` when `connected` last changed."""
     error: str | None
-    """Why it is down. While it is up, a setting that it has not taken or its latest warning."""
+    """Why it is down. While it is up, its `conditions` in words, or else a recent warning."""
     last_read_at: float | None
     info: ReaderInfo | None
     stats: Stats
     paused: bool = False
     """`Fleet.pause` keeps its radio off."""
+    conditions: tuple[ReaderCondition, ...] = ()
+    """What is wrong with the reader now, each with its antenna and since when."""
 
 
 class Member:
@@ -66,12 +60,17 @@ class Member:
     ) -> None:
         self.name, self._config = name, config
         self._deliver, self._on_change = deliver, on_change
-        self.reader = make_reader(config, name)
-        new_stream(config, self.reader)  # refuses what the family lacks now, not at every retry
-        has_power = config.power_dbm is not None or bool(config.antenna_power_dbm)
-        self._loan = Override(
-            power=config.restore and has_power, antennas=config.restore and bool(config.antennas)
-        )
+        try:
+            self.reader = make_reader(config, name)
+            settings = settings_of(config, self.reader)
+            new_stream(config, self.reader)  # refuses what the reader lacks now, not at every retry
+        except (ValueError, UnsupportedError) as error:
+            error.args = (f"{printable(name)}: {error}",)
+            raise
+        self._link = link_behind(self.reader)
+        self._required = RequiredSettings(self.reader, settings)
+        restored = [name for name in _RESTORED if config.restore and name in settings]
+        self._baseline = Baseline(self.reader, restored)
         self.has_ended = False
         self._task: asyncio.Task[None] | None = None
         self._stream: InventoryStream | None = None
@@ -80,14 +79,14 @@ class Member:
         self._since = time.time()
         self._error: str | None = None
         self._warning: str | None = None
-        self._unmet: set[str] = set()
+        self._warning_ends: asyncio.TimerHandle | None = None
         self._info: ReaderInfo | None = None
         self._last_read_at: float | None = None
 
     @property
     def news(self) -> object:
-        """It differs whenever the health is worth telling again."""
-        return self._connected, self._since, self._error, self._paused
+        """A value that differs whenever the health is worth telling again."""
+        return self._connected, self._since, self._error, self._paused, self._conditions()
 
     def health(self) -> Health:
         return Health(
@@ -100,6 +99,7 @@ class Member:
             info=self._info,
             stats=self.reader.stats,
             paused=self._paused,
+            conditions=self._conditions(),
         )
 
     def start(self) -> asyncio.Task[None]:
@@ -146,71 +146,39 @@ class Member:
                 await asyncio.sleep(next(delays))
 
     async def _run(self) -> None:
-        async with self.reader as reader, self._loan.of(reader):
-            self._info = reader.info
-            events = reader.notifications(Connected, Disconnected, ReaderWarning, SettingChanged)
-            await self._set_up()
-            stream = new_stream(self._config, reader)
-            if self._paused:
-                await stream.pause()
-            async with stream:
-                watcher = asyncio.create_task(self._watch(events))
-                try:
-                    self._stream = stream
-                    await (stream.pause() if self._paused else stream.resume())
-                    self._warning = None
-                    self._note_up(reader.connected)
-                    await self._pass_on(stream)
-                finally:
-                    self._stream = None
-                    await cancel_and_wait(watcher)
+        self._required.renew(self._baseline.names)
+        async with contextlib.AsyncExitStack() as stack:
+            with self._required.reserved():
+                reader = await stack.enter_async_context(self.reader)
+                await stack.enter_async_context(self._baseline.restored())
+                self._info = reader.info
+                events = reader.notifications(
+                    Connected, Disconnected, ReaderWarning, ConditionsChanged
+                )
+                refusal = await self._required.apply()
+            while refusal:  # the reader stays open, for the application to set another value
+                self._failed(refusal)
+                await self._required.wait_for_change(_RETRY_REFUSED_AFTER)
+                with self._required.reserved():
+                    self._info = reader.info
+                    refusal = await self._required.apply()
+            await self._stream_reads(new_stream(self._config, reader), events)
 
-    async def _set_up(self) -> None:
-        """While a setting is refused, the reader stays open for the application to set another."""
-        while True:
-            async with self.reader.notifications(SettingChanged, Connected) as events:
-                try:
-                    await apply_settings(self._config, self.reader)
-                    return
-                except NotReadyError:
-                    raise
-                except (CommandError, UnsupportedError, ValueError) as error:
-                    self._failed(error)
-                    self._keep_radio_off(error)
-                await self._await_remedy(events)
-            async for event in events:  # one call can make several settings
-                self._give_way_to(event)
-            self._info = self.reader.info
-
-    def _keep_radio_off(self, error: Exception) -> None:
-        """Else a command would transmit without the region or power of the configuration."""
-        if isinstance(self.reader, BaseReader):
-            settings, config = link_of(self.reader).desired, self._config
-            for name in (REGION, POWER, ANTENNA_POWER):
-                field = _FIELD_OF_SETTING[name]
-                is_asked = getattr(config, field) not in (None, {}) or field in (config.setup or {})
-                if is_asked and name not in settings.wishes:
-                    settings.refused(name, str(error))
-
-    async def _await_remedy(self, events: AsyncIterator[Event]) -> None:
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(_RETRY_REFUSED_AFTER):
-                async for event in events:
-                    if self._give_way_to(event) or isinstance(event, Connected):
-                        return
-
-    def _give_way_to(self, event: Event) -> bool:
-        """Whether the application has set something, which then overrides the configuration."""
-        if not isinstance(event, SettingChanged) or event.task is self._task:
-            return False
-        config = self._config
-        if config.setup:
-            rest = {name: v for name, v in config.setup.items() if name != event.name}
-            config = replace(config, setup=rest)
-        if field := _FIELD_OF_SETTING.get(event.name):
-            config = replace(config, **{field: None})  # type: ignore[arg-type]
-        self._config = config
-        return True
+    async def _stream_reads(self, stream: InventoryStream, events: AsyncIterator[Event]) -> None:
+        if self._paused:
+            await stream.pause()
+        async with stream:
+            watcher = asyncio.create_task(self._watch(events))
+            try:
+                self._stream = stream
+                await (stream.pause() if self._paused else stream.resume())
+                self._set_warning(None)
+                self._note_up(self.reader.connected)
+                await self._pass_on(stream)
+            finally:
+                self._stream = None
+                self._set_warning(None)
+                await cancel_and_wait(watcher)
 
     async def _pass_on(self, stream: InventoryStream) -> None:
         async for batch in stream.batches(heartbeat=self._heartbeat):
@@ -224,20 +192,39 @@ class Member:
                 self._note(False, event.reason)
                 continue
             if isinstance(event, Connected):
-                self._info, self._warning = self.reader.info, None
+                self._info = self.reader.info
+                self._set_warning(None)
             elif isinstance(event, ReaderWarning):
-                self._warning = event.message
+                self._set_warning(None if self._is_of_a_condition(event) else event.message)
             if self._connected or isinstance(event, Connected):
                 self._note_up(True)
             elif isinstance(event, ReaderWarning):  # a reader answers, but cannot be used
                 self._note(False, event.message)
 
+    def _conditions(self) -> tuple[ReaderCondition, ...]:
+        return self._link.conditions.current if self._link else ()
+
+    def _is_of_a_condition(self, warning: ReaderWarning) -> bool:
+        """Return whether a warning is a condition's, and so must not outlast that."""
+        conditions = self._link.conditions.since(warning.received_at) if self._link else []
+        return any(condition.message == warning.message for condition in conditions)
+
+    def _set_warning(self, message: str | None) -> None:
+        if self._warning_ends:
+            self._warning_ends.cancel()
+        self._warning = message
+        if message:
+            loop = asyncio.get_running_loop()
+            self._warning_ends = loop.call_later(_WARNING_LASTS, self._end_warning)
+
+    def _end_warning(self) -> None:
+        self._warning = None
+        if self._connected:
+            self._note_up(True)
+
     def _note_up(self, connected: bool) -> None:
-        unmet = getattr(self.reader, "unmet_settings", {}).values()
-        if self._warning in self._unmet and self._warning not in unmet:  # it has been mended
-            self._warning = None
-        self._unmet = set(unmet)
-        self._note(connected, "; ".join(unmet) or self._warning)
+        messages = [condition.message for condition in self._conditions()]
+        self._note(connected, "; ".join(messages) or self._warning)
 
     def _failed(self, error: Exception) -> None:
         if str(error) != self._error:

@@ -3,27 +3,29 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, cast
+from typing import Any
 
 from nur_async import _checks as check
 from nur_async._checks import typed
+from nur_async.core.base import link_behind
+from nur_async.core.configure import family_settings
 from nur_async.core.options import InventoryOptions
 from nur_async.core.reader import Reader
+from nur_async.core.settings import Settings
 from nur_async.core.stream import DEFAULT_BUFFER, InventoryStream, Overflow
-from nur_async.drivers.metratec.reader import MetratecReader
-from nur_async.drivers.metratec.wire.profile import element_words
-from nur_async.drivers.nur.commands.antennas import fields_with_names
-from nur_async.drivers.nur.reader import NurReader
-from nur_async.drivers.nur.wire import setup as nur_setup
-from nur_async.drivers.nur.wire.gpio import LAST_PIN, Edge, PinConfig, PinFunction, TriggerAction
 from nur_async.drivers.urls import open_reader
-from nur_async.errors import UnsupportedError
 from nur_async.gen2 import ReadOption, Select, Target, read_option
 
-_LAST_METRATEC_INPUT = 1
-_NUR_ONLY = ("antenna_power_dbm", "min_rssi", "max_rssi")
-_OUTPUT = PinConfig(PinFunction.OUTPUT)
-_REPORTING_INPUT = PinConfig(PinFunction.INPUT, Edge.BOTH, TriggerAction.NOTIFY)
+_LAST_PIN = 7
+_SETTING_KEYS = (
+    "power_dbm",
+    "antennas",
+    "antenna_power_dbm",
+    "min_rssi",
+    "max_rssi",
+    "inputs",
+    "outputs",
+)
 
 
 @typed
@@ -112,8 +114,8 @@ class ReaderConfig:
             check.whole("max_rssi", self.max_rssi, self.min_rssi or -128, -1)
 
     def _check_pins(self) -> None:
-        _check_numbers("inputs", self.inputs, LAST_PIN)
-        _check_numbers("outputs", self.outputs, LAST_PIN)
+        _check_numbers("inputs", self.inputs, _LAST_PIN)
+        _check_numbers("outputs", self.outputs, _LAST_PIN)
 
     def _check_opening(self) -> None:
         if not isinstance(self.record, str | os.PathLike | None):
@@ -129,7 +131,7 @@ def _check_power(name: str, dbm: object) -> None:
 
 
 def _check_antenna(name: str, antenna: object) -> None:
-    """Only the reader knows its names. A number in quotes is a slip, and no name."""
+    # Only the reader knows its names. A number in quotes is a slip, and no name.
     if not (isinstance(antenna, str) and any(map(str.isalpha, antenna))):
         check.whole(name, antenna, 0, check.LAST_ANTENNA)
 
@@ -142,88 +144,39 @@ def _check_numbers(name: str, numbers: object, highest: int) -> None:
 
 
 def check_reader(config: ReaderConfig, name: str) -> None:
-    """Check the URL, and the settings against its family, without connecting.
+    """Check the URL, and the settings against what its reader has, without connecting.
 
     Raises `UrlError`, `UnsupportedError` or `ValueError`.
     """
-    new_stream(config, make_reader(config, name))
+    reader = make_reader(config, name)
+    settings_of(config, reader)
+    new_stream(config, reader)
 
 
 def make_reader(config: ReaderConfig, name: str) -> Reader:
-    """The reader, not yet open. Raises for a setting that its family does not have."""
-    if isinstance(config.url, str):
-        given = {key: getattr(config, key) for key in ("region", "record", "serial")}
-        options = {key: value for key, value in given.items() if value is not None}
-        reader = open_reader(config.url, name=name, **options)
-    else:
-        reader = config.url
-    if isinstance(reader, NurReader):
-        _check_for_nur(config)
-    elif isinstance(reader, MetratecReader):
-        _check_for_metratec(config)
-    return reader
+    """Return the reader, not yet open."""
+    if not isinstance(config.url, str):
+        return config.url
+    given = {key: getattr(config, key) for key in ("region", "record", "serial")}
+    options = {key: value for key, value in given.items() if value is not None}
+    return open_reader(config.url, name=name, **options)
 
 
-def _check_for_nur(config: ReaderConfig) -> None:
-    fields = config.setup or {}
-    named = fields_with_names(fields)
+def settings_of(config: ReaderConfig, reader: Reader) -> Settings:
+    """Return what the configuration wants of its reader. Raise for what that cannot have."""
+    family, fields = family_settings(reader), dict(config.setup or {})
+    if config.restore and not link_behind(reader):
+        raise family.lacks("restore")
     try:
-        nur_setup.checked({name: value for name, value in fields.items() if name not in named})
+        family.parse_fields(fields)
     except ValueError as error:
         raise ValueError(f"setup: {error}") from None
-    if config.region is not None and "region" in (config.setup or {}):
+    if config.region is not None and "region" in fields:
         raise ValueError("region is given twice; take it out of setup")
-    if both := set(config.inputs) & set(config.outputs):
-        raise ValueError(f"outputs must not hold pin {min(both)}, which is an input")
-
-
-def _check_for_metratec(config: ReaderConfig) -> None:
-    for key in _NUR_ONLY:
-        if getattr(config, key) is not None:
-            hint = "; presence has a min_rssi for any reader" if key == "min_rssi" else ""
-            raise UnsupportedError(f"metraTec readers have no {key}{hint}")
-    if any(isinstance(antenna, str) for antenna in config.antennas or ()):
-        raise ValueError("antennas must be numbers, since metraTec readers name none")
-    _check_numbers("inputs", config.inputs, _LAST_METRATEC_INPUT)
-    try:
-        for key, value in (config.setup or {}).items():
-            element_words(key, value)
-    except ValueError as error:
-        raise ValueError(f"setup: {error}") from None
-
-
-async def apply_settings(config: ReaderConfig, reader: Reader) -> None:
-    if config.region is not None and not isinstance(config.url, str):
-        await reader.set_region(cast(str, config.region))  # a NUR reader takes a number too
-    if isinstance(reader, NurReader):
-        await _set_up_nur(config, reader)
-    elif isinstance(reader, MetratecReader):
-        await _set_up_metratec(config, reader)
-    if config.power_dbm is not None:
-        await reader.set_power(config.power_dbm)
-    if config.antennas is not None:  # `make_reader` has refused names where they do not work
-        await reader.set_antennas(cast(Sequence[int], config.antennas))
-    if isinstance(reader, NurReader):
-        for antenna, dbm in (config.antenna_power_dbm or {}).items():
-            await reader.set_power(dbm, antenna=antenna)
-
-
-async def _set_up_nur(config: ReaderConfig, reader: NurReader) -> None:
-    fields = dict(config.setup or {})
-    if config.min_rssi or config.max_rssi:
-        fields["inventory_rssi_filter"] = (config.min_rssi or 0, config.max_rssi or 0)
-    if fields:
-        await reader.setup.set(**fields)
-    pins = dict.fromkeys(config.inputs, _REPORTING_INPUT) | dict.fromkeys(config.outputs, _OUTPUT)
-    if pins:
-        await reader.gpio.configure(pins)
-
-
-async def _set_up_metratec(config: ReaderConfig, reader: MetratecReader) -> None:
-    if config.setup:
-        await reader.setup.set_profile(**config.setup)
-    for pin in config.inputs:
-        await reader.gpio.set_input_events(pin)
+    # A reader that is made from a URL has its region from the start.
+    keys = _SETTING_KEYS if isinstance(config.url, str) else ("region", *_SETTING_KEYS)
+    given = {key: getattr(config, key) for key in keys}
+    return family.parse(fields | {k: v for k, v in given.items() if v not in (None, (), [], {})})
 
 
 def new_stream(config: ReaderConfig, reader: Reader) -> InventoryStream:

@@ -5,7 +5,7 @@ import asyncio
 import pytest
 
 from nur_async import Batch, StreamError, TagRead
-from nur_async.core.outlets import FanOut
+from nur_async.core.backlog import FanOut
 from nur_async.core.stream import Batches, Items
 from tests.support.clock import take
 
@@ -202,10 +202,10 @@ async def test_each_tee_gets_a_list_of_its_own_and_can_fill_the_source():
 
 async def test_each_consumer_gets_heartbeats_at_its_own_pace():
     source = Source()
-    assert source.heartbeat is None and not source.beat("door", 9)
+    assert source.heartbeat is None and not source.heartbeat_if_due("door", 9)
     tee = source.branch(10, "pause")
     source.own.heartbeat, tee.heartbeat = 1, 2
-    given = [source.beat("door", watched) for watched in (0.5, 0.99995, 1.5, 2)]
+    given = [source.heartbeat_if_due("door", watched) for watched in (0.5, 0.99995, 1.5, 2)]
     assert (given, source.heartbeat) == ([False, True, False, True], 1)
     assert [batch.watched for batch in await take(source.batches, 2)] == [0.99995, 2]
     assert await tee.next_batch() == Batch([], reader="door", watched=2)
@@ -239,12 +239,12 @@ async def test_a_stretched_backlog_has_its_own_bound_again_once_it_is_read():
     assert source.full
 
 
-async def test_a_broken_lap_is_told_to_those_whose_heartbeat_is_shorter():
+async def test_a_broken_cycle_is_told_to_those_whose_heartbeat_is_shorter():
     source = Source()
     source.report(1, watched=3)
-    assert source.beat_in_place("door", 4) is None
+    assert source.mark_interruption("door", 4) is None
     source.own.heartbeat = 1
-    assert [source.beat_in_place("door", lap) for lap in (0.9, 1)] == [None, 3]
+    assert [source.mark_interruption("door", lap) for lap in (0.9, 1)] == [None, 3]
     source.end()
     assert [batch async for batch in source.batches][1:] == [
         Batch([], reader="door", watched=3, interrupted=True)

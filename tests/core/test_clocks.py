@@ -2,12 +2,12 @@
 
 import pytest
 
-from nur_async.core.silence import Silence
-from nur_async.core.watched import WatchedClock
+from nur_async.core.clocks import StallDetector, WatchedClock
+from nur_async.drivers.nur.scheduler import Silence
 
 
-def after_rounds(*gaps):
-    clock = WatchedClock()
+def after_rounds(*gaps, stalls=None):
+    clock = WatchedClock(stalls or StallDetector(None))
     for gap in gaps:
         clock.round_ended(clock.last_sign + gap)
     return clock
@@ -78,9 +78,9 @@ def test_when_silence_becomes_a_habit(has_reported_an_empty_round, round_was_run
     silence = Silence(5)
     silence.broken(has_reported_an_empty_round)
     assert silence.reports_empty_rounds is has_reported_an_empty_round
-    for is_habit in habit:
+    for is_normal in habit:
         silence.outlasted(round_was_running)
-        assert silence.is_habit is is_habit
+        assert silence.is_normal is is_normal
 
 
 @pytest.mark.parametrize("round_was_running", [True, False])
@@ -107,15 +107,18 @@ def test_a_stopped_round_counts_as_a_usual_one_at_most(gaps, ran, counted):
     assert (clock.seconds - before, clock.last_sign) == (counted, before + ran)
 
 
-@pytest.mark.parametrize("pulse_comes_first", [False, True])
-def test_a_stall_of_the_host_never_becomes_the_habit(pulse_comes_first):
-    clock = after_rounds(0.5, 0.5)
+@pytest.mark.parametrize("tick_comes_first", [False, True])
+def test_a_stall_of_the_host_never_becomes_the_habit(tick_comes_first):
+    noticed = []
+    stalls = StallDetector(lambda *stall: noticed.append(stall))
+    clock = after_rounds(0.5, 0.5, stalls=stalls)
     for moment in (5, 9, 13, 17):
-        clock.host_runs(moment - 4, next_by=moment - 3)
-        if pulse_comes_first:
-            clock.host_runs(moment, next_by=moment + 1)
+        stalls.tick(moment - 4, another_follows=True)
+        if tick_comes_first:
+            stalls.tick(moment, another_follows=True)
         clock.round_ended(moment)
     assert (clock.seconds, clock.longest_round) == (3, 0.5)
-    clock.host_runs(17.125, next_by=18.125)
+    assert noticed == [(moment, 3.5) for moment in (5, 9, 13, 17)]
+    stalls.tick(17.125, another_follows=True)
     clock.round_ended(18)
     assert (clock.seconds, clock.longest_round) == (4, 1)

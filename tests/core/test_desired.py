@@ -2,7 +2,8 @@
 
 import pytest
 
-from nur_async.core.settings import ANTENNAS, POWER, REGION, Settings, Shortfall
+from nur_async.core.desired import DesiredSettings, Unmet
+from nur_async.core.settings import ANTENNAS, POWER, REGION
 
 
 @pytest.fixture
@@ -12,37 +13,42 @@ def told():
 
 @pytest.fixture
 def settings(told):
-    return Settings(told.append)
+    return DesiredSettings(told.append)
 
 
-def test_wishes_are_kept_in_the_order_of_their_latest_asking(settings, told):
+def test_desired_settings_are_kept_in_the_order_of_their_latest_asking(settings, told):
     for name, value in [(POWER, 20), (REGION, "eu"), (POWER, 21)]:
         settings.remember(name, value)
-    assert list(settings.wishes.items()) == [(REGION, "eu"), (POWER, 21)]
-    assert told == [POWER, REGION, POWER] and not settings.shortfalls
+    assert list(settings.values.items()) == [(REGION, "eu"), (POWER, 21)]
+    assert told == [POWER, REGION, POWER] and not settings.unmet
 
 
 @pytest.mark.parametrize("name", [POWER, REGION, "antenna power", "power: profile: 2", ANTENNAS])
-def test_only_a_refused_power_or_region_bars_the_radio(settings, told, name):
+def test_only_a_refused_power_or_region_blocks_the_radio(settings, told, name):
     settings.remember(name, 1, "less")
-    assert settings.shortfalls == {name: Shortfall("less", refused=False)}
-    assert (settings.bar, settings.in_force(name)) == (None, 1)
+    assert settings.unmet == {name: Unmet("less", refused=False)}
+    assert (settings.blocking, settings.in_force(name)) == (None, 1)
     settings.refused(name, "no")
-    assert settings.shortfalls == {name: Shortfall("no", refused=True)}
-    assert (settings.bar, settings.in_force(name)) == (None if name == ANTENNAS else name, None)
+    assert settings.unmet == {name: Unmet("no", refused=True)}
+    assert (settings.blocking, settings.in_force(name)) == (
+        None if name == ANTENNAS else name,
+        None,
+    )
     settings.applied(name, "nearly")
-    assert settings.shortfalls == {name: Shortfall("nearly", refused=False)}
+    assert settings.unmet == {name: Unmet("nearly", refused=False)}
     settings.applied(name, None)
-    assert (settings.shortfalls, settings.in_force(name)) == ({}, 1)
+    assert (settings.unmet, settings.in_force(name)) == ({}, 1)
     assert told == [name, None, None, None]
 
 
 def test_forgetting_goes_back_to_what_was_given_at_creation(settings, told):
-    settings.wish_from_creation(REGION, "fcc")
-    assert settings.is_from_creation(REGION) and not settings.is_from_creation(POWER)
+    settings.set_initial(REGION, "fcc")
+    settings.refused(REGION, "no")
+    assert settings.initial_region_refusal() == "no"
     settings.remember(REGION, "eu")
     settings.remember(POWER, 20, "less")
-    assert not settings.is_from_creation(REGION)
+    settings.refused(REGION, "no")
+    assert settings.initial_region_refusal() is None
     settings.forget(REGION, POWER, ANTENNAS)
-    assert (settings.wishes, settings.shortfalls) == ({REGION: "fcc"}, {})
-    assert told == [REGION, POWER, None]
+    assert (settings.values, settings.unmet) == ({REGION: "fcc"}, {})
+    assert told == [None, REGION, POWER, None, None]

@@ -259,10 +259,10 @@ async def test_traffic_goes_to_the_log_and_the_recorder(words, caplog):
 
     recorder = Recorder(["header"])
     recorded = Words(recorder=recorder)
-    assert recorded._tapped and not words._tapped
+    assert recorded._tracing and not words._tracing
     with caplog.at_level(logging.DEBUG, "nur_async.traffic"):
-        assert words._tapped
-        recorded._tap("out", frame="A5")
+        assert words._tracing
+        recorded._trace("out", frame="A5")
     assert recorder[1:] == [{"direction": "out", "frame": "A5"}]
     assert caplog.messages == ["out {'frame': 'A5'}"]
 

@@ -17,10 +17,8 @@ from nur_async import (
     SetupRejectedError,
 )
 from nur_async.core.exchange import Rebooted
-from nur_async.core.machine import Cadence
-from nur_async.core.settings import SettingChanged
 from tests.core.toy import Toy
-from tests.core.toy_steps import FRAGILE, GREETING, fails, operate, told
+from tests.core.toy_steps import GREETING, fails, operate, told
 from tests.support.clock import now
 
 
@@ -36,8 +34,8 @@ def test_a_bad_option_is_named(name, value):
     [
         ("connect", [ConnectError("no")], "no", 0),
         ("connect", [KeyError(1)], "door cannot be opened: KeyError(1)", 0),
-        ("knock", [False] * 9, "no answer from door within 5 s; a hint", 5),
-        ("knock", [NotReadyError("busy", 13)] * 99, "door failed while connecting: busy", 5),
+        ("attention", [False] * 9, "no answer from door within 5 s; a hint", 5),
+        ("attention", [NotReadyError("busy", 13)] * 99, "door failed while connecting: busy", 5),
         ("handshake", [OSError("odd")], "door failed while connecting: odd", 0),
     ],
 )
@@ -50,14 +48,14 @@ async def test_why_an_open_fails(step, outcomes, words, after):
     )
     toy.plan[step] += outcomes
     await fails(ConnectError, words, toy.open(), after)
-    assert ("last_words" in toy.steps) == (step == "handshake") and toy.steps[-1] == "released"
+    assert ("sent_shutdown" in toy.steps) == (step == "handshake") and toy.steps[-1] == "released"
     toy.plan.clear()
     await toy.open()
     assert toy.protocol.silence_limit == pytest.approx(10, abs=0.001) and not toy.events.ended
     await fails(ConnectError, "door is already open; share the one `async with` block", toy.open())
-    toy.adoptable = True
+    toy.runner.adoptable = True
     await toy.open()
-    assert toy.adoptable is False
+    assert toy.runner.adoptable is False
     await toy.runner.close()
 
 
@@ -69,10 +67,10 @@ async def test_a_close_during_open_and_an_open_during_close():
     await toy.runner.close()
     await fails(ConnectError, "door was closed while it was being opened", opening)
     await toy.open()
-    toy.plan["farewell"].append(0.5)
+    toy.plan["shutdown"].append(0.5)
     await asyncio.gather(toy.runner.close(), toy.open())
     assert toy.up
-    toy.plan["farewell"].append(0.5)
+    toy.plan["shutdown"].append(0.5)
     ends = await asyncio.gather(
         toy.runner.close(), toy.open(), toy.runner.close(), return_exceptions=True
     )
@@ -81,13 +79,13 @@ async def test_a_close_during_open_and_an_open_during_close():
 
 @pytest.mark.parametrize(
     ("shut_down", "steps", "takes"),
-    [(None, "", 0), (9.0, " last_words", 1), (CommandTimeout("no"), " last_words", 0)],
+    [(None, "", 0), (9.0, " sent_shutdown", 1), (CommandTimeout("no"), " sent_shutdown", 0)],
 )
-async def test_close_undoes_and_takes_its_leave(toy, shut_down, steps, takes):
+async def test_close_undoes_and_shuts_down(toy, shut_down, steps, takes):
     stream, began = await toy.stream().__aenter__(), now()
-    toy.plan["farewell"].append(shut_down)
+    toy.plan["shutdown"].append(shut_down)
     await toy.runner.close()
-    assert (toy.took(), now() - began) == (f"start stop farewell{steps} released", takes)
+    assert (toy.took(), now() - began) == (f"start stop shutdown{steps} released", takes)
     assert [read async for read in stream] == [event async for event in toy.heard] == []
     await fails(ConnectionLost, "door is not connected: the reader is closed", operate(toy))
     await fails(ConnectionLost, "door is not connected: the reader is closed", anext(toy.stream()))
@@ -153,11 +151,10 @@ async def test_another_reader_is_named_after_the_connect_or_refused(toy):
     await fails(ConnectError, words, Toy(serial="2").open())
 
 
-async def test_wishes_are_applied_anew_and_a_refused_power_keeps_the_radio_off(toy):
-    changes = toy.events.subscribe((SettingChanged,), 9)
+async def test_desired_settings_are_applied_anew_and_a_refused_power_keeps_the_radio_off(toy):
     toy.desired.remember("power", 20, "lowered")
     toy.desired.remember("other", 1)
-    assert await told(toy) == ["lowered"] and (await anext(changes)).name == "power"
+    assert await told(toy) == ["lowered"]
     toy.plan["power=20"].append(CommandError("no", 5))
     toy.plan["other=1"].append("nearly")
     toy.cut()
@@ -171,28 +168,28 @@ async def test_wishes_are_applied_anew_and_a_refused_power_keeps_the_radio_off(t
     async with toy.stream():
         assert toy.took() == ""
         toy.plan["power=20"].append("less")
-        await toy.apply_settings(["power"])
+        await toy.apply_desired(["power"])
         assert (await told(toy), toy.took()) == (["less"], "power=20 start")
 
 
 async def test_a_refused_region_fails_only_the_first_connect():
     toy = Toy()
-    toy.desired.wish_from_creation("region", "eu")
+    toy.desired.set_initial("region", "eu")
     toy.plan["region=eu"] += [CommandError("no", 5), "nearly", CommandError("no", 5)]
     await fails(ConnectError, "door failed while connecting: no", toy.open())
     await toy.open()
     toy.cut()
     await operate(toy)
-    assert toy.desired.bar == "region" and toy.stats.reconnects == 1
+    assert toy.desired.blocking == "region" and toy.stats.reconnects == 1
     await toy.runner.close()
 
 
 @pytest.mark.parametrize(
     ("error", "at_once"), [(None, True), (CommandError("no", 5), True), (KeyError(), False)]
 )
-async def test_what_was_borrowed_is_undone(toy, error, at_once):
+async def test_an_override_is_undone(toy, error, at_once):
     try:
-        await operate(toy, borrow=True, error=error)
+        await operate(toy, override=True, error=error)
     except (CommandError, KeyError):
         assert error
     assert toy.steps == (["work", "unmask"] if at_once else ["work"])
@@ -202,7 +199,7 @@ async def test_what_was_borrowed_is_undone(toy, error, at_once):
 
 async def test_an_undo_that_fails_twice_drops_the_link(toy):
     toy.plan["unmask"] += [CommandTimeout("no")] * 2
-    await operate(toy, borrow=True)
+    await operate(toy, override=True)
     await asyncio.sleep(1)
     assert await told(toy) == ["down: the reader is in an unknown state (no)", "up"]
 
@@ -213,12 +210,12 @@ async def test_a_capture_has_the_watched_time_and_the_outage(tmp_path):
         await Toy(record=missing).open()
     toy = Toy(record=tmp_path / "capture")
     await toy.open()
-    async with toy.stream(Cadence(antennas=2)) as stream:
+    async with toy.stream(antennas=2) as stream:
         stream.batches(heartbeat=1)
         await asyncio.sleep(2)
         toy.job.receive([1])
         toy.machine.clock.seconds = 5
-        toy.beat()
+        toy.heartbeat_if_due()
         toy.cut()
         await asyncio.sleep(1)
     await toy.runner.close()
@@ -236,9 +233,9 @@ async def test_a_capture_has_the_watched_time_and_the_outage(tmp_path):
     assert marks[0]["at"] == 7 and marks[1]["at"] > 1e9 < marks[3]["at"]
 
 
-async def test_wishes_go_by_rank_and_a_pinned_serial_is_accepted():
+async def test_desired_settings_go_by_rank_and_a_pinned_serial_is_accepted():
     toy = Toy(serial="1")
-    toy.wish_order = lambda name: -len(name)
+    toy.setting_rank = lambda name: -len(name)
     for name in ("a", "bb", "c"):
         toy.desired.remember(name, 1)
     await toy.open()
@@ -315,7 +312,7 @@ async def test_a_runner_that_is_cancelled_from_outside_closes_the_reader(first_s
 
 
 async def test_close_fails_the_callers_and_gives_a_round_half_a_second(toy):
-    await (stream := toy.stream(FRAGILE)).__aenter__()
+    await (stream := toy.stream(antennas=1)).__aenter__()
     toy.plan["work"].append(0.1)
     toy.plan["stop"].append(0.2)
     calls = asyncio.gather(operate(toy, False), operate(toy, False), return_exceptions=True)
@@ -323,7 +320,7 @@ async def test_close_fails_the_callers_and_gives_a_round_half_a_second(toy):
     closing, began = asyncio.create_task(toy.runner.close()), now()
     await asyncio.sleep(0.001)
     assert str(toy.protocol.failure) == "the reader is closed"
-    assert toy.machine.hold_requests_until() == began + 0.5
+    assert toy.machine.scheduler.hold_requests_until() == began + 0.5
     await closing
     assert str((await calls)[1]) == "the reader is closed"
     await stream.aclose()

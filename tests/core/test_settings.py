@@ -1,4 +1,4 @@
-"""Settings are wishes, worked out anew for whichever reader answers."""
+"""Settings are kept as desired, and worked out anew for whichever reader answers."""
 
 import asyncio
 
@@ -57,7 +57,7 @@ async def test_a_stronger_spare_transmits_at_the_power_that_was_asked_for(ask):
         assert not reader.unmet_settings
 
 
-async def test_a_weaker_spare_runs_at_its_maximum_and_the_wish_outlasts_it():
+async def test_a_weaker_spare_runs_at_its_maximum_and_the_setting_outlasts_it():
     strong, weak, last = NurSimulator(1), NurSimulator(1, model="l2"), NurSimulator(1)
     async with NurReader(strong.url) as reader, reader.inventory_stream():
         await reader.set_power(29)

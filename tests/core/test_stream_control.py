@@ -13,8 +13,7 @@ from nur_async import (
     NotReadyError,
     StreamError,
 )
-from nur_async.core.machine import Cadence
-from tests.core.toy_steps import FRAGILE, fails, operate, told
+from tests.core.toy_steps import fails, operate, told
 from tests.support.clock import now, take
 
 
@@ -48,12 +47,12 @@ async def test_only_an_operation_that_needs_the_radio_pauses_a_stream(toy):
         await fails(
             StreamError, "a stream runs once; ask the reader for a new one", stream.__aenter__()
         )
-    assert (toy.took(), toy.radio.flow, toy.radio.sink) == ("start stop", None, None)
+    assert (toy.took(), toy.radio.stream, toy.radio.active) == ("start stop", None, None)
 
 
 @pytest.mark.parametrize("link_fails", [False, True])
-async def test_an_operation_waits_for_the_lap_and_its_break_is_told(toy, link_fails):
-    async with toy.stream(Cadence(fragile_rounds=True, antennas=2)) as stream:
+async def test_an_operation_waits_for_the_cycle_and_its_break_is_told(toy, link_fails):
+    async with toy.stream(antennas=2) as stream:
         batches = stream.batches(heartbeat=1)
         await asyncio.sleep(1)
         toy.job.receive([1])
@@ -83,15 +82,16 @@ async def test_a_first_start_that_fails_raises_and_a_later_one_is_tried_again(to
 
 async def test_restarts_restores_and_checks(toy, caplog):
     caplog.set_level(logging.INFO, "nur_async.stream")
-    async with toy.stream(Cadence(longest_run=3, check_every=1.5)):
-        toy.job.receive([1])
+    async with toy.stream(antennas=1, checks=True, since_start=7):
         toy.machine.reader_stopped()
-        toy.runner.changed.notify()
-        await asyncio.sleep(2)
+        for _ in range(3):
+            await asyncio.sleep(2)
+            toy.job.receive([1])
         assert (toy.took(), toy.stats.restarts) == ("start start check", 1)
+        toy.protocol.last_heard = now()
         toy.plan["refresh"].append(CommandTimeout("no"))
         await asyncio.sleep(1.9)
-        assert toy.took() == "check stop refresh"
+        assert toy.took() == "stop refresh"
         await asyncio.sleep(0.2)
         assert (toy.took(), toy.stats.restarts) == ("refresh start", 2)
     assert await told(toy) == ["the stream cannot start: no"]
@@ -103,14 +103,14 @@ async def test_restarts_restores_and_checks(toy, caplog):
     [("stop", 4, 7, 1), ("aclose", 2, 3, 0), ("loop", 2, 3, 0)],
 )
 async def test_ending_a_stream_is_bounded(toy, caplog, way, held_for, takes, kept):
-    stream = toy.stream(FRAGILE)
+    stream = toy.stream(antennas=1)
     loop = aiter(stream)
     asyncio.get_running_loop().call_later(1, toy.job.receive, [1, 2])
     await anext(loop)
     toy.plan["stop"].append(60.0)
     began = now()
     await (loop.aclose() if way == "loop" else getattr(stream, way)())
-    assert (toy.machine.hold_requests_until() - began, now() - began) == (held_for, takes)
+    assert (toy.machine.scheduler.hold_requests_until() - began, now() - began) == (held_for, takes)
     assert caplog.messages == ["door: the reader has not confirmed the stop yet"]
     assert len([read async for read in stream]) == kept
 
@@ -152,7 +152,7 @@ async def test_a_tee_has_its_own_bound_and_heartbeat(toy):
         assert ((await anext(tee)).epc, tee.dropped, toy.stats.drops) == (b"\2", 2, 2)
         await asyncio.sleep(1)
         toy.machine.clock.count_until(now())
-        toy.beat()
+        toy.heartbeat_if_due()
         batch = await anext(batches)
         assert (batch.reader, batch.watched) == ("door", 1)
 
@@ -162,7 +162,6 @@ async def test_each_pause_and_restart_is_counted_once(toy):
         for count in (1, 2):
             await asyncio.sleep(0.1)
             toy.machine.reader_stopped()
-            toy.runner.changed.notify()
             await asyncio.sleep(0.1)
             assert toy.radio.will_undo("stream") and not toy.radio.will_undo("mask")
             toy.job.receive([1])

@@ -5,11 +5,12 @@ from collections import defaultdict, deque
 from types import SimpleNamespace
 
 from nur_async import Batch, ConnectionLost, TagRead
-from nur_async.core.flow import Job
 from nur_async.core.link import Link, Options
-from nur_async.core.machine import Cadence
-from nur_async.core.radio import STREAM
+from nur_async.core.radio import STREAM, Job
+from nur_async.core.runner import Runner
+from nur_async.core.state import RunLimits
 from nur_async.core.stream import InventoryStream
+from nur_async.drivers.nur.scheduler import NurScheduler
 from nur_async.info import ReaderInfo
 from tests.support.clock import now
 
@@ -47,6 +48,9 @@ class Toy(Link):
         usual = {"reconnect": True, "name": "door", "timeout": 3, "connect_timeout": 5}
         options = Options(**{"keepalive": 5, "record": None, "serial": None} | usual | changes)
         super().__init__(SimpleNamespace(url="toy://", family="nur", endpoint=endpoint), options)
+        self.runner = Runner(self)
+        self.open = self.runner.open
+        self.scheduler = self.machine.scheduler = NurScheduler(self.machine, lambda ended: None)
         self.steps, self.serial = [], "1"
         self.plan = defaultdict(deque)
         """For each step, what its next tries bring: an error, seconds of delay, or a result."""
@@ -68,8 +72,8 @@ class Toy(Link):
     def cut(self):
         self.protocol.abort(ConnectionLost("cut"))
 
-    def stream(self, cadence=None, buffer=100):
-        self.job = ToyJob(self, cadence or Cadence())
+    def stream(self, buffer=100, **kind):
+        self.job = ToyJob(self, **kind)
         return InventoryStream(self, self.job, buffer)
 
     async def _plug(self, protocol, timeout):
@@ -81,7 +85,7 @@ class Toy(Link):
         return ToyProtocol(*shared)
 
     async def probe(self):
-        if await self.step("knock") is False:
+        if await self.step("attention") is False:
             await asyncio.sleep(1)
             return False
         return True
@@ -89,10 +93,10 @@ class Toy(Link):
     async def handshake(self):
         await self.step("handshake")
         self.is_same = self.identified(ReaderInfo("nur", "Toy", serial=self.serial))
-        await self.apply_settings()
+        await self.apply_desired()
 
-    async def apply(self, name, wish):
-        return await self.step(f"{name}={wish}")
+    async def apply(self, name, value):
+        return await self.step(f"{name}={value}")
 
     async def prove_alive(self):
         await self.step("probe")
@@ -101,27 +105,35 @@ class Toy(Link):
     async def refresh(self):
         await self.step("refresh")
 
-    async def check_health(self):
+    async def check_faults(self):
         await self.step("check")
+        self.scheduler.checked(now())
 
     async def shut_down(self):
         assert not self.protocol.failure
-        await self.step("farewell")
+        await self.step("shutdown")
 
     def send_shutdown(self):
-        self.steps.append("last_words")
+        self.steps.append("sent_shutdown")
 
 
 class ToyJob(Job):
-    def __init__(self, link, cadence):
-        self.link, self.cadence = link, cadence
+    """With `antennas`, it has the timing of a NUR inventory."""
+
+    def __init__(self, link, antennas=0, checks=False, **limits):
+        self.link, self.limits = link, RunLimits(**limits)
+        self._antennas, self._checks = antennas, checks
 
     async def start(self):
         self.link.radio.undo_later(STREAM, lambda: self.link.step("stop"))
         await self.link.step("start")
+        if self._antennas and (
+            cycle := self.link.scheduler.inventory_started(self._antennas, self._checks)
+        ):
+            self.link.mark_interruption(cycle)
 
     def receive(self, report):
-        watched = self.link.machine.round_ended(now(), False, True)
+        watched = self.link.scheduler.round_ended(now(), False, True)
         self.link.deliver(report, len(report), 10, watched, 7.0)
 
     def decode(self, report, watched):

@@ -9,11 +9,9 @@ from nur_async import (
     Disconnected,
     ReaderWarning,
 )
-from nur_async.core.machine import Cadence
 from tests.support.clock import now, take
 
-GREETING = "knock handshake"
-FRAGILE = Cadence(fragile_rounds=True)
+GREETING = "attention handshake"
 
 
 async def told(toy):
@@ -35,9 +33,9 @@ async def fails(kind, words, work, after=0):
     assert (str(caught.value), now() - began) == (words, pytest.approx(after, abs=0.01))
 
 
-async def operate(toy, *needs_radio, borrow=False, error=None):
+async def operate(toy, *needs_radio, override=False, error=None):
     async with toy.operation(*needs_radio):
-        if borrow:
+        if override:
             toy.radio.undo_later("mask", lambda: toy.step("unmask"))
         await toy.step("work")
         if error:

@@ -18,7 +18,7 @@ from nur_async import (
     StreamError,
     open_reader,
 )
-from nur_async.core.states import RadioState
+from nur_async.core.state import RadioState
 from nur_async.sim import NurSimulator
 from tests.support.clock import now, take, until
 from tests.support.rigs import open_descriptors, served

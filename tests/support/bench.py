@@ -13,7 +13,7 @@ from pathlib import Path
 
 import pytest
 
-from nur_async.core.machine import Action, Due
+from nur_async.core.state import Action, Due
 from nur_async.drivers.nur.wire.setup import SET_SETUP
 from nur_async.sim import NurSimulator
 from tests.support.clock import VirtualLoop
@@ -124,12 +124,12 @@ class Simulated:
         """The host does not run, while the reader does."""
         protocol, unread = reader._link.protocol, []
         protocol.data_received = unread.append
-        runner, reader._link.machine.due = reader._link.runner, lambda _: NEVER
-        runner.changed.notify()
+        reader._link.machine.due = lambda _: NEVER
+        reader._link.changed.notify()
         await asyncio.sleep(seconds)
         del protocol.data_received, reader._link.machine.due
         protocol.data_received(b"".join(unread))
-        runner.changed.notify()
+        reader._link.changed.notify()
 
     def _fill(self, count, antenna):
         self.sim.field.clear()

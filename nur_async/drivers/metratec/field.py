@@ -23,19 +23,19 @@ class Field:
     ) -> None:
         self._radio, self._confirm, self._baseline = radio, confirm, baseline
         self.held: dict[str, Request] = {}
-        """Settings that last until their stream ends, where a loan ends with each pause."""
+        """Settings that last until their stream ends, where an override ends with each pause."""
         self._holder: object = None
         self._crc_is_stale = False
 
     def forget(self) -> None:
-        """A handshake cuts the field."""
+        """Drop what is held, since a handshake cuts the field."""
         self.held.clear()
         self._holder = None
         self._crc_is_stale = False
 
     def begin_holding(self) -> None:
-        """Call it before a stream's other changes, so that it is undone after them."""
-        self._holder = self._radio.flow
+        """Begin to hold settings. It comes before a stream's other changes, to be undone last."""
+        self._holder = self._radio.stream
         self._radio.undo_later("held", self._release_if_ended)
 
     async def hold(self, key: str, request: Request) -> None:
@@ -43,7 +43,7 @@ class Field:
         await self._confirm(request)
 
     def stream_ending(self) -> None:
-        """A stream that ends during a pause has no undo step left, so give it one."""
+        """Give an undo step to a stream that ends during a pause, and so has none left."""
         if self.held:
             self._radio.undo_later("held", self._release_if_ended)
 
@@ -54,7 +54,7 @@ class Field:
         self._holder = None
 
     async def prepare_for(self, request: Request) -> None:
-        """Call it before each tag command, with the field on."""
+        """Get the tags ready for a tag command. The field must be on."""
         if self._crc_is_stale:
             await self._power_tags_anew()
         if request.changes_epc:
@@ -62,7 +62,7 @@ class Field:
             self._radio.undo_later("stale CRC", self._after_epc_write)
 
     async def _release_if_ended(self) -> None:
-        if self._radio.flow is None or self._radio.flow is not self._holder:
+        if self._radio.stream is None or self._radio.stream is not self._holder:
             await self.release()
 
     async def _after_epc_write(self) -> None:

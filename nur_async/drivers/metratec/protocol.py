@@ -97,7 +97,7 @@ class MetratecProtocol(Exchanger[Request, str]):
         self._forget_stream()
 
     async def frame_ends(self, within: float) -> bool:
-        """Whether a line feed has come since the latest request, or comes in this time."""
+        """Return whether a line feed has come since the latest request, or comes in this time."""
         if not self._frame_ended.is_set():
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(within):
@@ -118,14 +118,14 @@ class MetratecProtocol(Exchanger[Request, str]):
         # Each line that needs a closer look has one of these, and no tag's lines have.
         return (
             self._repeating is not None
-            and not (self._unanswered or self._tapped)
+            and not (self._unanswered or self._tracing)
             and not ("T" in lines or "L" in lines or "N" in lines or "H" in lines)
             and not ("R" in lines and "BRA" in lines)
         )
 
     def _line(self, line: str) -> None:
-        if self._tapped:
-            self._tap_line(line)
+        if self._tracing:
+            self._trace_line(line)
         asked, code = self._oldest(_OTHER), error_code(line)
         if event := unprompted_event(line):
             self._on_event(event)
@@ -221,13 +221,13 @@ class MetratecProtocol(Exchanger[Request, str]):
         elif self._oldest(_OTHER):
             self._answer(_OTHER, block)
 
-    def _tap_line(self, line: str) -> None:
+    def _trace_line(self, line: str) -> None:
         asked = [sent.request for sent in self._unanswered if sent.kind is _OTHER]
         asked += [self._repeating] if self._repeating else []
         is_known = line == OK or error_code(line) or line.startswith(("IVF", "ARP", "-"))
         expected = asked and not any(commands.returns_secret(request.text) for request in asked)
         shown = expected or is_known or unprompted_event(line) or is_revision(line) or len(line) < 4
-        self._tap("in", line=line if shown else MASKED)
+        self._trace("in", line=line if shown else MASKED)
 
     def transmit(self, request: Request) -> None:
         self._frame_ended.clear()
@@ -242,8 +242,8 @@ class MetratecProtocol(Exchanger[Request, str]):
         elif len(self._unanswered) == 1 and not self._repeating:
             self._block = ""
         self.write(encode_line(request.text, self.crc))
-        if self._tapped:
-            self._tap("out", line=commands.mask_request(request.text))
+        if self._tracing:
+            self._trace("out", line=commands.mask_request(request.text))
 
     def _traits(self, request: Request) -> Traits:
         kind = request.reply if request.reply in _OWN_KINDS else _OTHER

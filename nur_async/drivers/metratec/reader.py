@@ -16,6 +16,7 @@ from nur_async.drivers.metratec.commands.tags import Continuous, Tags
 from nur_async.drivers.metratec.link import MetratecLink, RegionSetting
 from nur_async.drivers.metratec.retry import again_after_reboot
 from nur_async.drivers.metratec.runs import InventoryJob, run_inventory
+from nur_async.drivers.metratec.settings import MetratecSettings
 from nur_async.drivers.metratec.wire import commands
 from nur_async.drivers.metratec.wire.commands import Region, Reply, Request
 from nur_async.drivers.table import METRATEC
@@ -62,6 +63,7 @@ class MetratecReader(BaseReader):
             raise UrlError("crc in a reader URL must be on or off")
         chosen = None if region is None else _region(region)
         self._link = link = MetratecLink(address, options, chosen, crc)
+        link.settings = MetratecSettings(link)
         self._access = MetratecAccess(link)
         self.setup = SetupCommands(link)
         """Radio profiles and the settings of a search."""
@@ -83,13 +85,19 @@ class MetratecReader(BaseReader):
         await self._link.call(commands.BREAK)
 
     async def get_power(self) -> int:
-        """The transmit power of the first profile, in dBm."""
+        """Return the transmit power of the first profile, in dBm."""
         power = (await self.setup.get_profile()).power_dbm
         assert power is not None
         return power
 
-    async def set_power(self, dbm: float) -> None:
-        """Transmit at `dbm`, rounded down. `info` has the range."""
+    @typed
+    async def set_power(self, dbm: float, *, antenna: int | str | None = None) -> None:
+        """Transmit at `dbm`, rounded down. `info` has the range.
+
+        All antennas share one power, so giving `antenna` raises `UnsupportedError`.
+        """
+        if antenna is not None:
+            raise UnsupportedError(f"{self._link.model} has one power for all its antennas")
         low, high = self.info.min_power_dbm, self.info.max_power_dbm
         check.number("dbm", dbm, -2 if low is None else low, 27 if high is None else high, "dBm")
         await self.setup.set_profile(power_dbm=math.floor(dbm))
@@ -97,7 +105,7 @@ class MetratecReader(BaseReader):
     @typed
     @again_after_reboot
     async def set_region(self, region: Region | str, *, ignore_antenna: bool = False) -> None:
-        """It must be the one where the reader stands.
+        """Use the channels of the region where the reader stands.
 
         A PulsarMX checks its antenna, and `HardwareError` is raised if that reflects too much.
         `ignore_antenna` skips the check.

@@ -6,10 +6,10 @@ from collections.abc import Mapping
 from typing import TypeAlias, TypeVar
 
 from nur_async import gen2
-from nur_async.core.flow import Job
-from nur_async.core.machine import Cadence
+from nur_async._tasks import now
 from nur_async.core.options import InventoryOptions
-from nur_async.core.radio import STREAM
+from nur_async.core.radio import STREAM, Job
+from nur_async.core.state import RunLimits
 from nur_async.drivers.metratec.link import MetratecLink
 from nur_async.drivers.metratec.retry import again_after_reboot
 from nur_async.drivers.metratec.wire import commands
@@ -33,7 +33,7 @@ from nur_async.gen2 import Batch, Password, TagRead, TagSelector
 
 T = TypeVar("T")
 Overrides: TypeAlias = Mapping[str, Request]
-"""Settings to borrow for one operation, by their key."""
+"""Settings to override for one operation, by their key."""
 AnyPassword: TypeAlias = Password | PasswordSlot
 Round: TypeAlias = tuple[str, int, float, RecordFormat]
 
@@ -78,7 +78,7 @@ async def _rounds(link: MetratecLink, request: Request) -> list[tuple[str, int]]
 
 
 async def run(link: MetratecLink, request: Request, antenna: int | None = None) -> list[TagResult]:
-    """The results of one tag command, inside an operation that has borrowed what it needs."""
+    """Return the results of one tag command, inside an operation that has its overrides."""
     record_format = link.record_format._replace(command=request.name)
     if antenna is not None:
         record_format = record_format._replace(antenna=antenna)
@@ -97,7 +97,7 @@ async def run(link: MetratecLink, request: Request, antenna: int | None = None) 
 
 
 class InventoryPlan:
-    """The command and loans for a set of options. Making one raises for whatever cannot be sent."""
+    """The command and overrides for a set of options. It raises for whatever cannot be sent."""
 
     def __init__(self, link: MetratecLink, options: InventoryOptions) -> None:
         options.refuse(link.model, "session", "filters", "target", "select_state", "transit_time")
@@ -141,10 +141,12 @@ class InventoryPlan:
 async def run_inventory(link: MetratecLink, options: InventoryOptions) -> list[TagRead]:
     plan, tags = InventoryPlan(link, options), []
     async with link.operation():
+        began = now()
         await override_all(link, plan.overrides)
         for _ in range(link.multiplexed or 1):  # the multiplexer moves on once per command
             for text, found in await _rounds(link, plan.request):
                 tags += plan.reads((text, found, time.time(), link.record_format))
+    link.conditions.inventory_succeeded(began)
     link.stats.reads += len(tags)
     return tags
 
@@ -176,13 +178,13 @@ class _ContinuousJob(Job[T]):
         await link.field.prepare_for(self._request)
         link.radio.undo_later(STREAM, link.stop_repeating)
         await link.send(self._request)
-        self.cadence = Cadence(longest_silence=link.protocol.tag_timeout)
+        self.limits = RunLimits(since_report=link.protocol.tag_timeout)
 
     def receive(self, report: Round) -> bool:
         link = self._link
         text, found, received_at, _ = report
         link.stats.reads += found
-        watched = link.machine.round_ended(self._now(), not found, False)
+        watched = link.machine.round_ended(self._now())
         link.deliver(report, found, len(text), watched, received_at)
         return True
 

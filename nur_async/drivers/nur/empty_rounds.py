@@ -13,7 +13,7 @@ _MARK, _ROUND_NUMBER, _LONGEST = 7, 10, 60_000
 
 
 def override_for(setup: Fields) -> Fields:
-    """The changes that turn the reports on. None if they are on already, or cannot be."""
+    """Return the changes that turn the reports on, if they are off and can be turned on."""
     flags = setup.get("op_flags")
     if flags is None or OpFlag.EMPTY_ROUNDS in flags:
         return {}
@@ -25,7 +25,7 @@ def override_for(setup: Fields) -> Fields:
 
 
 def undo_leftover(setup: Fields) -> Fields:
-    """The changes that undo a loan which an earlier program has left, if one has."""
+    """Return the changes that undo an override which an earlier program has left, if any."""
     flags, timeout = int(setup.get("op_flags", 0)), setup.get(_MARKED_FIELD, 0)
     if flags & OpFlag.EMPTY_ROUNDS and timeout % _ROUND_NUMBER == _MARK:
         without = OpFlag(flags - OpFlag.EMPTY_ROUNDS)

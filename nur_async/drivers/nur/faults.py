@@ -1,21 +1,20 @@
-"""Faults of the antenna, the supply and the temperature, put into plain words.
+"""The signs of a fault of the antenna, the radio, the supply or the temperature, as conditions.
 
 A stream's status is always 0, whatever is wrong. The signs are error log lines and diagnostics
 reports. Both come unasked unless a stored setting has turned them off, so the driver also asks.
 """
 
 import re
+from typing import Any
 
 from nur_async._tasks import now
-from nur_async.drivers.nur.conversation import Conversation
-from nur_async.drivers.nur.wire.capabilities import Feature
-from nur_async.drivers.nur.wire.diagnostics import GET_DIAGNOSTICS, Condition, Diagnostics
+from nur_async.core.link import Link
+from nur_async.drivers.nur.scheduler import NurScheduler
+from nur_async.drivers.nur.wire.diagnostics import Condition, Diagnostics
 from nur_async.drivers.nur.wire.notifications import FirmwareLog
 from nur_async.drivers.nur.wire.status import Status
 from nur_async.events import Event, ReaderWarning
-
-CHECK_EVERY = 5.0
-_FAULT_IS_KNOWN_FOR = 60.0
+from nur_async.info import ConditionKind
 
 _BAD_ANTENNA = "{} is bad or missing, so no tags are read there; check its cable and port"
 _RADIO_FAULT = ReaderWarning(
@@ -43,80 +42,77 @@ _TOO_HOT = ReaderWarning(
 _ANTENNA_LINE = re.compile(r"bad antenna(?:\[([0-9]{1,2})\b)?", re.IGNORECASE)
 _VOLTAGE_LINE = re.compile(r"low[_ ]voltage", re.IGNORECASE)
 _RADIO_LINE = re.compile(r"READER_HW|status 96\b")
+_BY_STATUS: dict[int, tuple[ConditionKind, str]] = {
+    Status.BAD_ANTENNA: ("antenna", _BAD_ANTENNA.format("an antenna")),
+    Status.HARDWARE_FAULT: ("radio", _RADIO_FAULT.message),
+    Status.LOW_VOLTAGE: ("supply", _LOW_VOLTAGE.message),
+    Status.TOO_HOT: ("heat", _TOO_HOT.message),
+}
+FAULT_STATUSES = tuple(_BY_STATUS)
 
 
 class FaultMonitor:
-    """It is made anew for each connection."""
-
-    def __init__(self, link: Conversation) -> None:
-        self._link = link
+    def __init__(self, link: Link[Any], scheduler: NurScheduler) -> None:
+        self._link, self._conditions, self._scheduler = link, link.conditions, scheduler
         self._counted: Diagnostics | None = None
-        self._told_at: dict[object, float] = {}
 
     @property
-    def can_be_asked(self) -> bool:
-        return Feature.DIAGNOSTICS in self._link.power_scale.features
+    def has_fault(self) -> bool:
+        return self._conditions.has("antenna", "radio", "heat", "supply")
 
-    @property
-    def has_named_a_fault(self) -> bool:
-        """Whether the application has lately been told why rounds fail."""
-        return any(map(self._was_told, self._told_at))
+    def forget_counters(self) -> None:
+        """Let the next report's counters prove nothing, since they may count what is over."""
+        self._counted = None
 
-    async def check(self) -> bool:
-        """Warn of any fault. True if errors were counted that only another check can date."""
-        report = await self._link.optional(GET_DIAGNOSTICS()) if self.can_be_asked else None
-        if report is None:
-            return False
-        self._note_conditions(report.conditions)
+    def note_report(self, report: Diagnostics) -> bool:
+        """Take a report that was asked for. Return True if only another can date its errors."""
+        self._note_flags(report.conditions)
         before, self._counted = self._counted, report
         if before is None:  # the counters run from the reader's start
             return bool(report.antenna_errors or report.hardware_errors)
-        more_antenna_errors = (report.antenna_errors or 0) > (before.antenna_errors or 0)
-        if more_antenna_errors and not self._was_told(Status.BAD_ANTENNA):
+        if (report.antenna_errors or 0) > (before.antenna_errors or 0):
             self._bad_antenna(None)
         if (report.hardware_errors or 0) > (before.hardware_errors or 0):
-            self._warn(_RADIO_FAULT)
+            self._link.fault("radio", _RADIO_FAULT)
         return False
 
-    def notice(self, event: Event) -> None:
+    def note_event(self, event: Event) -> None:
         if isinstance(event, Diagnostics):
-            self._note_conditions(event.conditions)
+            self._note_flags(event.conditions)
         elif isinstance(event, FirmwareLog):
             for line in event.lines:
                 self._note_line(line)
 
+    def note_status(self, status: int) -> None:
+        """Take the status of a reply. It gives no warning, since its caller hears of it."""
+        if status in _BY_STATUS:
+            self._conditions.report(*_BY_STATUS[status])
+
     def stream_died(self) -> None:
-        if not self._was_told(Status.LOW_VOLTAGE):
-            self._warn(_DIED)
+        if not self._conditions.has("supply"):
+            self._link.fault("supply", _DIED)
 
     def _note_line(self, line: str) -> None:
         if found := _ANTENNA_LINE.search(line):
-            self._bad_antenna(found[1])
+            self._bad_antenna(int(found[1]) if found[1] else None)
         elif _VOLTAGE_LINE.search(line):
             self._low_voltage()
         elif _RADIO_LINE.search(line):
-            self._warn(_RADIO_FAULT)
+            self._link.fault("radio", _RADIO_FAULT)
 
-    def _note_conditions(self, conditions: Condition) -> None:
-        if Condition.TOO_HOT in conditions:
-            self._warn(_TOO_HOT)
-        elif Condition.HOT in conditions:
-            self._warn(_HOT)
-        if Condition.LOW_VOLTAGE in conditions:
+    def _note_flags(self, flags: Condition) -> None:
+        if flags & (Condition.TOO_HOT | Condition.HOT):
+            self._link.fault("heat", _TOO_HOT if Condition.TOO_HOT in flags else _HOT)
+        else:
+            self._conditions.end("heat")
+        if Condition.LOW_VOLTAGE in flags:
             self._low_voltage()
 
-    def _bad_antenna(self, number: str | None) -> None:
+    def _bad_antenna(self, number: int | None) -> None:
         which = "an antenna" if number is None else f"antenna {number}"
-        self._warn(ReaderWarning(_BAD_ANTENNA.format(which), Status.BAD_ANTENNA))
+        warning = ReaderWarning(_BAD_ANTENNA.format(which), Status.BAD_ANTENNA)
+        self._link.fault("antenna", warning, number)
 
     def _low_voltage(self) -> None:
-        self._warn(_LOW_VOLTAGE)
-        self._link.machine.fault(now())  # it may have ended the stream without a word
-        self._link.runner.changed.notify()
-
-    def _warn(self, warning: ReaderWarning) -> None:
-        self._told_at[warning.status] = now()
-        self._link.warn(warning)
-
-    def _was_told(self, status: object) -> bool:
-        return status in self._told_at and now() - self._told_at[status] < _FAULT_IS_KNOWN_FOR
+        self._link.fault("supply", _LOW_VOLTAGE)
+        self._scheduler.supply_failed(now())

@@ -5,9 +5,8 @@ import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from nur_async.core.flow import Job
-from nur_async.core.machine import Cadence
-from nur_async.core.radio import STREAM
+from nur_async.core.radio import STREAM, Job
+from nur_async.core.state import RunLimits
 from nur_async.drivers.nur.link import NurLink
 from nur_async.drivers.nur.wire.command import Request
 from nur_async.drivers.nur.wire.frame import WANTS_ACK, Frame
@@ -20,12 +19,12 @@ T = TypeVar("T")
 
 # A reader stops a stream 20.0 to 20.2 s after its start.
 MISSED_STOP_TIMEOUT = 21.0
-_RESTART_WITHIN = 1.0
 
 
 class NurJob(Job[T]):
     def __init__(self, link: NurLink, stop: Request[Any]) -> None:
         self._link, self._machine, self._stop = link, link.machine, stop
+        self._scheduler = link.scheduler
         self._now: Callable[[], float]
 
     async def _run_until_undone(self, start: Request[Any]) -> None:
@@ -34,20 +33,6 @@ class NurJob(Job[T]):
         # Any status will do: a reader that refuses a stop has nothing of this kind to stop.
         link.radio.undo_later(STREAM, lambda: link.protocol.exchange(self._stop, insist=True))
         await link.send(start)
-
-    def _reader_stopped(self) -> None:
-        self._machine.reader_stopped()
-        self._link.runner.changed.notify()
-
-    def _note_acknowledging(self, frame: Frame) -> None:
-        link = self._link
-        was_acknowledging, link.was_acknowledging = (
-            link.was_acknowledging,
-            bool(frame.flags & WANTS_ACK),
-        )
-        if was_acknowledging and not link.was_acknowledging:  # as after a reboot
-            self._machine.doubt(self._now(), within=_RESTART_WITHIN)
-            link.runner.changed.notify()
 
     def _note_status(self, frame: Frame) -> None:
         if len(frame.body) > 1 and frame.status not in (Status.OK, Status.NO_TAG):
@@ -71,7 +56,7 @@ class EventJob(NurJob[list[T]]):
         self._start, self._items = start, items
         if notification:
             self.code, self.event = notification.code, notification.event
-        self.cadence = Cadence(longest_run=timeout or math.inf)
+        self.limits = RunLimits(since_start=timeout or math.inf)
         self.reports = 0
 
     async def start(self) -> None:
@@ -85,12 +70,12 @@ class EventJob(NurJob[list[T]]):
         except ProtocolError:
             link.stats.malformed += 1
             count, stopped = 0, False
-        watched = self._machine.round_ended(self._now(), empty=False, safe_moment=False)
-        if link.radio.sink:
-            link.radio.sink.put(report, count, len(frame.body), watched)
+        watched = self._machine.round_ended(self._now())
+        if link.radio.active:
+            link.radio.active.put(report, count, len(frame.body), watched)
         if stopped:
-            self._reader_stopped()
-        self._note_acknowledging(frame)
+            self._machine.reader_stopped()
+        self._scheduler.note_ack_flag(self._now(), bool(frame.flags & WANTS_ACK))
         self._note_status(frame)
         return True
 

@@ -11,14 +11,14 @@ _BIT_ADDRESS_BITS = {Generation.NUR2: 32, Generation.NUR3: 32}
 
 
 def require_words(link: NurLink, address: int, words: int) -> None:
-    """Raises `AddressTooLargeError` unless the reader can reach each of these words."""
+    """Raise `AddressTooLargeError` unless the reader can reach each of these words."""
     bits = _WORD_ADDRESS_BITS.get(generation_of(link.capabilities), 64)
     if (last := address + max(words, 1) - 1) >> bits:
         raise _too_large(link, "address", last, bits)
 
 
 def require_addresses(link: NurLink, *places: object) -> None:
-    """The same for each `Select`, `Filter` and `InventoryRead` given. Others are passed over."""
+    """Do the same for each `Select`, `Filter` and `InventoryRead`. Others are passed over."""
     bits = _BIT_ADDRESS_BITS.get(generation_of(link.capabilities), 64)
     for place in places:
         if isinstance(place, Filter):

@@ -1,4 +1,4 @@
-"""A link to a NUR reader: its handshake, what it restores, and what the reader sends unasked."""
+"""A link to a NUR reader: commands, its setup, its handshake, and what it sends unasked."""
 
 import asyncio
 import contextlib
@@ -8,44 +8,55 @@ from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
 from nur_async._tasks import now
-from nur_async.core.link import PROBE_SECONDS, Address, Options
+from nur_async._text import printable
+from nur_async.core.link import PROBE_SECONDS, Address, Link, Options
 from nur_async.core.settings import ANTENNAS, POWER, REGION
-from nur_async.drivers.nur import desired_setup as wishes
-from nur_async.drivers.nur import empty_rounds
+from nur_async.drivers.nur import bad_values, empty_rounds
 from nur_async.drivers.nur.barcode import BarcodeWatch
-from nur_async.drivers.nur.conversation import (
-    FIRST_GENERATION,
-    READ_OFF,
-    Conversation,
-    setup_request,
-)
 from nur_async.drivers.nur.faults import FaultMonitor
 from nur_async.drivers.nur.protocol import NurProtocol
-from nur_async.drivers.nur.rounds import Rounds
-from nur_async.drivers.nur.wire import notifications, rf, setup, system
+from nur_async.drivers.nur.scheduler import NurScheduler
+from nur_async.drivers.nur.searching import with_time_to_search
+from nur_async.drivers.nur.wire import access, inventory, notifications, rf, setup, system
 from nur_async.drivers.nur.wire.accessory_events import trigger_in
 from nur_async.drivers.nur.wire.capabilities import (
+    Capabilities,
     Feature,
     Generation,
     counts_pins_from_one,
     generation_of,
 )
 from nur_async.drivers.nur.wire.command import Request
+from nur_async.drivers.nur.wire.diagnostics import GET_DIAGNOSTICS
 from nur_async.drivers.nur.wire.frame import Frame
+from nur_async.drivers.nur.wire.layout import Fields, set_bits
 from nur_async.drivers.nur.wire.notifications import Arrival, RawNotification
+from nur_async.drivers.nur.wire.records import RecordFormat
+from nur_async.drivers.nur.wire.setup import OpFlag
 from nur_async.drivers.nur.wire.status import Status, status_error
 from nur_async.errors import (
     CommandError,
     ConnectError,
     ConnectionLost,
+    NotReadyError,
     ProtocolError,
+    SetupRejectedError,
     UnsupportedError,
 )
 from nur_async.events import Event, ReaderWarning
+from nur_async.gen2 import InventoryRead
 from nur_async.info import ReaderInfo
 
 T = TypeVar("T")
 
+READ_OFF = inventory.SWITCH_INVENTORY_READ(on=False)
+FIRST_GENERATION = Capabilities(Feature(0), 27, 1, 500, 20)
+"""Modules that cannot be asked for their capabilities all send 27 dBm down to 8."""
+_OLDEST_SETUP_FLAGS = 0x1FFF
+_NOT_SUPPORTED = bytes([Status.BAD_PARAMETER, access.NOT_SUPPORTED])
+_TRANSMITTING = frozenset({*range(0x30, 0x47), *range(0x50, 0x55), *range(0x60, 0x68)}) - {0x41}
+"""The opcodes that can key the transmitter."""
+_NARROW_MASK, _NARROW_PORTS = 0xFF, 4
 READ, HOP_TABLE, BAUD_RATE = "inventory + read", "hop table", "baud rate"
 # The region uses the hop table and caps the power. Pins come late, since they can start a scan.
 _RANKS = {HOP_TABLE: -4, REGION: -3, POWER: -2, ANTENNAS: -1, BAUD_RATE: 2}
@@ -53,7 +64,7 @@ _LATE = 1
 _STOP_ALL_SECONDS = 0.25  # some firmware does not answer it
 _OTHER_RATE_SECONDS = 0.25
 _RESTART_WITHIN = 0.3
-_HEALTH_CODES = (notifications.LOG.code, notifications.DIAGNOSTICS.code)
+_FAULT_CODES = (notifications.LOG.code, notifications.DIAGNOSTICS.code)
 _ROUND_CODES = (notifications.INVENTORY.code, notifications.INVENTORY_EX.code)
 _LOST_ROUND = ReaderWarning(
     "a request could not wait for the end of a round, so that round's tags may be lost; "
@@ -62,7 +73,7 @@ _LOST_ROUND = ReaderWarning(
 
 
 class Resend(NamedTuple):
-    """A wish that is restored by sending its request again."""
+    """A desired setting that is restored by sending its request again."""
 
     request: Request[Any]
     held: Request[Any] | None = None
@@ -71,60 +82,218 @@ class Resend(NamedTuple):
     """It lets the reader turn its radio on by itself."""
 
 
-class NurLink(Conversation):
+class NurLink(Link[NurProtocol]):
     def __init__(self, address: Address, options: Options) -> None:
         super().__init__(address, options)
-        self.desired_setup = wishes.DesiredSetup(self)
-        self.health = FaultMonitor(self)
-        self.rounds = self._new_rounds()
+        self.capabilities: Capabilities | None = None
+        self.power_scale = FIRST_GENERATION
+        self.setup: Fields = {}
+        """Every field that this reader has, as last seen and before any override."""
+        self.baseline: Fields = {}
+        """The fields that the driver has overridden for a while, with the values to put back."""
+        self.record_format = RecordFormat(self.name)
+        self.scheduler = self.machine.scheduler = NurScheduler(self.machine, self._round_was_lost)
+        self.faults = FaultMonitor(self, self.scheduler)
+        self.carrier_used = False
         self.barcode = BarcodeWatch()
         self.ping = system.PING(host_flags=system.ASK_FOR_ACKS)
         self.carrier_extended = False
-        self.was_acknowledging = False
-        """The latest stream report asked for an ACK."""
         self._rates: Iterator[tuple[int, float]] | None = None
         self._repaired: dict[str, tuple[Resend, bytes]] = {}
-        """What the reader made of a wish that lives in flash, since it may round a value."""
+        """What the reader made of a setting that lives in flash, since it may round a value."""
         self._known_rates: tuple[int, ...] = ()
 
     def new_protocol(self, *shared: Any) -> NurProtocol:
-        self._rates, self.rounds = None, self._new_rounds()
+        self._rates = None
+        self.scheduler.new_connection()
         return NurProtocol(
-            *shared,
-            on_notification=self._notified,
-            on_overdue_ack=self._restart_after_stall,
-            rounds=self.rounds,
-            barcode=self.barcode,
+            *shared, on_notification=self._notified, scheduler=self.scheduler, barcode=self.barcode
         )
 
+    # Commands
+
+    @property
+    def model(self) -> str:
+        return printable(self.info.model) if self.info else "this reader"
+
+    @property
+    def has_diagnostics(self) -> bool:
+        return Feature.DIAGNOSTICS in self.power_scale.features
+
+    def dbm_of(self, level: int) -> int:
+        """Return the power that a TX level stands for on this model."""
+        return self.power_scale.max_power_dbm - level * self.power_scale.power_step_db
+
+    @property
+    def mask_field(self) -> str:
+        return "antenna_mask_ex" if "antenna_mask_ex" in self.setup else "antenna_mask"
+
+    @property
+    def antennas_in_use(self) -> tuple[int, ...]:
+        enabled = set_bits(self.setup.get(self.mask_field, 1))
+        selected = self.setup.get("selected_antenna", -1)
+        return (selected,) if selected in enabled else enabled
+
+    async def send(self, request: Request[T]) -> T:
+        """Run one command inside an operation, and return its reply's value."""
+        return request.command.parse_reply(await self.exchange(request))
+
+    async def exchange(self, request: Request[Any], *accepted: int) -> Frame:
+        """Return the frame of a command's reply. A failure raises, unless it is `accepted`."""
+        command = request.command
+        if command.code in _TRANSMITTING:
+            self.require_radio()
+            self.carrier_used |= command is rf.START_CARRIER
+        frame = await self.protocol.exchange(with_time_to_search(request, self.setup, self.timeout))
+        if frame.status:
+            self.faults.note_status(frame.status)
+        if not frame.status or frame.status in accepted:
+            return frame
+        about_a_tag = command.explain is access.ACCESS_PROBLEMS
+        if frame.status == Status.UNKNOWN_COMMAND or (
+            about_a_tag and frame.body[1:] == _NOT_SUPPORTED
+        ):
+            raise UnsupportedError(f"{self.model} does not support {command.name}")
+        raise status_error(command.name, frame.status, frame.payload, command.explain)
+
+    async def optional(self, request: Request[T]) -> T | None:
+        """Do as `send` does, but return `None` if the reader refuses."""
+        try:
+            return await self.send(request)
+        except NotReadyError:
+            raise
+        except (CommandError, UnsupportedError, ProtocolError):
+            return None
+
+    def require(self, feature: Feature | None, what: str, certain: bool = False) -> None:
+        """Raise if the reader lacks a feature.
+
+        One that cannot list its features may try, unless it is `certain` to fail silently.
+        """
+        known = self.capabilities or (FIRST_GENERATION if certain and self.info else None)
+        if feature and known and feature not in known.features:
+            raise UnsupportedError(f"{self.model} does not support {what}")
+
+    def require_fields(self, names: Fields | tuple[str, ...]) -> None:
+        if lacking := [name for name in names if name not in self.setup]:
+            raise UnsupportedError(f"{self.model} does not have the setting {', '.join(lacking)}")
+
+    # The setup
+
+    async def read_setup(self, flags: int | None = None) -> Fields:
+        return self._note_setup(setup.present(await self.send(setup.GET_SETUP(flags=flags))))
+
+    async def reload_setup(self) -> None:
+        try:
+            values = await self.send(setup.GET_SETUP(flags=None))
+        except (CommandError, ProtocolError, UnsupportedError):
+            values = await self.send(setup.GET_SETUP(flags=_OLDEST_SETUP_FLAGS))
+        self.setup = {}
+        self._note_setup(setup.present(values))
+
+    async def try_setup(self, changes: Fields) -> tuple[Fields, SetupRejectedError | None]:
+        """Return what the reader made of the fields that it took, and an error for the others."""
+        request = setup_request(changes)
+        frame = await self.exchange(request, Status.BAD_PARAMETER)
+        if not frame.status:
+            values = changes | setup.present(request.command.parse_reply(frame))
+            return self._note_setup(values), None
+        rejected, values = tuple(changes), {}
+        if len(frame.payload) >= 4:
+            rejected, values = setup.parse_rejection(request.payload, frame.payload)
+        taken = {n: v for n, v in self._note_setup(values).items() if n not in rejected}
+        return taken, self.rejection({name: changes[name] for name in rejected})
+
+    async def write_setup(self, changes: Fields) -> Fields:
+        values, error = await self.try_setup(changes)
+        if error:
+            raise error
+        return values
+
+    def rejection(self, refused: Fields, why: str = "") -> SetupRejectedError:
+        what = ", ".join(f"{name}={getattr(v, 'name', v)}" for name, v in refused.items())
+        why = why or "check the values against this model"
+        message = f"{self.model} refused {what or 'the setup'}; {why}"
+        return bad_values.setup_error(refused)(message, Status.BAD_PARAMETER, tuple(refused))
+
+    async def override_setup(self, changes: Fields) -> None:
+        """Change fields until this operation or run ends. Nobody sees them changed meanwhile."""
+        self.baseline = {name: self.setup[name] for name in changes} | self.baseline
+        self.radio.undo_later("setup", self.restore_setup)
+        await self.write_setup(changes)
+
+    async def restore_setup(self) -> None:
+        if self.baseline:
+            await self.try_setup(
+                self.baseline
+            )  # a reader that refuses this has refused the override too
+            self.baseline = {}
+
+    async def configure_read(self, request: Request[Any]) -> None:
+        """Send an inventory + read setting, and note what it does to records."""
+        fields = request.command.parse_request(request.payload)
+        with bad_values.reading_along(fields.get("words")):
+            await self.send(request)
+        data_only = fields["on"] and fields.get("kind", 0) & inventory.ReadKind.DATA_ONLY
+        read = self.record_format.read  # it outlasts switching off, as the buffer's records do
+        if "bank" in fields:
+            read = InventoryRead(fields["bank"], fields["address"], fields["words"])
+        self.record_format = self.record_format._replace(data_only=bool(data_only), read=read)
+
+    def _note_setup(self, values: Fields) -> Fields:
+        values = values | {
+            name: self.baseline[name] for name in self.baseline.keys() & values.keys()
+        }
+        self.setup |= self._twins_of(values) | values
+        flags = self.setup.get("op_flags", 0)
+        self.record_format = self.record_format._replace(
+            phase=bool(flags & (OpFlag.PHASE | OpFlag.PHASE_DIFFERENCE)),
+            link_frequency=bool(flags & OpFlag.EXACT_LINK_FREQUENCY),
+        )
+        return values
+
+    def _twins_of(self, values: Fields) -> Fields:
+        # Two settings each have a narrow and a wide field, and either changes the other.
+        twins: Fields = {}
+        if "antenna_mask_ex" in values:
+            twins["antenna_mask"] = values["antenna_mask_ex"] & _NARROW_MASK
+        elif "antenna_mask" in values:
+            twins["antenna_mask_ex"] = values["antenna_mask"]
+        if "antenna_power_ex" in values:
+            twins["antenna_power"] = values["antenna_power_ex"][:_NARROW_PORTS]
+        elif "antenna_power" in values:
+            further = self.setup.get("antenna_power_ex", ())[_NARROW_PORTS:]
+            twins["antenna_power_ex"] = (*values["antenna_power"], *further)
+        return {name: value for name, value in twins.items() if name in self.setup}
+
     async def call(
-        self, request: Request[T], remember_as: str | None = None, wish: Resend | None = None
+        self, request: Request[T], remember_as: str | None = None, resend: Resend | None = None
     ) -> T:
-        """One command as a whole operation. With `remember_as`, it is restored after a reboot."""
+        """Run one command as a whole operation. With `remember_as`, a reconnect repeats it."""
         command = request.command
         self.require(command.feature, command.name)
         async with self.operation(command.radio):
             value = await self.send(request)
             if remember_as:
-                wish = wish or Resend(request)
-                self.desired.remember(remember_as, wish)
-                await self._note_repair(remember_as, wish)
+                resend = resend or Resend(request)
+                self.desired.remember(remember_as, resend)
+                await self._note_repair(remember_as, resend)
             return value
 
     @property
     def wanted_read(self) -> Request[Any]:
-        """What inventory + read is while no inventory has borrowed it."""
-        wish: Request[Any] = self.desired.in_force(READ) or READ_OFF
-        return wish
+        """What inventory + read is while no inventory overrides it."""
+        read: Request[Any] = self.desired.in_force(READ) or READ_OFF
+        return read
 
     def forget_settings(self, *, but: tuple[str, ...] = ()) -> None:
-        self.desired.forget(*(name for name in self.desired.wishes if name not in but))
+        self.desired.forget(*(name for name in self.desired.values if name not in but))
 
     async def setup_was_reset(self) -> None:
-        """The reader has gone back to a stored setup. What the URL asks for still holds."""
+        """Follow the reader back to a stored setup. What the URL asks for still holds."""
         self.forget_settings(but=(READ, HOP_TABLE, BAUD_RATE))
         await self.reload_setup()
-        await self.apply_settings([REGION])
+        await self.apply_desired([REGION])
 
     async def change_baud_rate(self, baud_rate: int) -> None:
         endpoint = self.address.endpoint
@@ -135,12 +304,6 @@ class NurLink(Conversation):
             self.radio.undo_later(BAUD_RATE, lambda: endpoint.set_baud_rate(baud_rate))
             raise
         await endpoint.set_baud_rate(baud_rate)
-
-    def round_was_lost(self) -> None:
-        self.stats.lost_rounds += 1
-        # Once is enough for a reader on which every silence ends like this.
-        if not self.machine.reader_is_quiet:
-            self.warn(_LOST_ROUND)
 
     # Connecting
 
@@ -155,7 +318,9 @@ class NurLink(Conversation):
                 if len(endpoint.baud_rates) == 1 or not self.protocol.is_open:
                     raise
                 return False
-            if self.was_acknowledging:  # it may have streamed on, and takes no request until then
+            if (
+                self.scheduler.acknowledging
+            ):  # it may have streamed on, and takes no request until then
                 self.protocol.transmit(system.ACK())
         self.protocol.ping = self.ping
         reply = await self.protocol.probe(self.ping, min(patience, self.timeout))
@@ -170,7 +335,8 @@ class NurLink(Conversation):
 
     async def handshake(self) -> None:
         await self._stop_all()
-        self.health, self.was_acknowledging = FaultMonitor(self), False
+        self.scheduler.acknowledging = False
+        self.faults.forget_counters()
         same_reader = await self._identify()
         if self.carrier_used:
             await self.protocol.exchange(rf.STOP_CARRIER())
@@ -179,32 +345,41 @@ class NurLink(Conversation):
         self.baseline = {}
         await self.reload_setup()
         await self._clear_leftovers()
-        await self.apply_settings()
+        await self.apply_desired()
 
-    async def apply(self, name: str, wish: Any) -> str | None:
-        if name in wishes.NAMES:
-            return await self.desired_setup.apply(name, wish)
+    async def apply(self, name: str, value: Any) -> str | None:
         if name == READ:
-            await self.configure_read(wish)
+            await self.configure_read(value)
         elif name == BAUD_RATE:
-            await self.change_baud_rate(wish)
+            await self.change_baud_rate(value)
+        elif isinstance(value, Resend):
+            await self._resend(name, value)
         else:
-            await self._resend(name, wish)
+            return await self.settings.send(name, value)
         return None
 
-    def wish_order(self, name: str) -> int:
-        return _RANKS.get(name, 0 if name in wishes.NAMES else _LATE)
+    def setting_rank(self, name: str) -> int:
+        is_late = name == READ or isinstance(self.desired.values[name], Resend)
+        return _RANKS.get(name, _LATE if is_late else 0)
 
     async def prove_alive(self) -> None:
         await self.protocol.exchange(self.ping)
 
-    async def check_health(self) -> None:
-        await self.health.check()
+    async def check_faults(self) -> None:
+        try:
+            await self.read_fault_counters()
+        finally:
+            self.scheduler.checked(now())
+
+    async def read_fault_counters(self) -> bool:
+        """Ask for diagnostics. Return True if errors were counted that only a second can date."""
+        report = await self.optional(GET_DIAGNOSTICS()) if self.has_diagnostics else None
+        return report is not None and self.faults.note_report(report)
 
     async def refresh(self) -> None:
         await self.prove_alive()
         await self.reload_setup()
-        await self.apply_settings([name for name in self.desired.wishes if name != BAUD_RATE])
+        await self.apply_desired([name for name in self.desired.values if name != BAUD_RATE])
 
     async def shut_down(self) -> None:
         if self.carrier_extended:
@@ -221,7 +396,7 @@ class NurLink(Conversation):
         self.protocol.transmit(system.ACK())
 
     def _rates_to_try(self) -> Iterator[tuple[int, float]]:
-        """Each with the seconds to wait there. Rates at which the reader has been come first."""
+        """Return each rate with the seconds to wait there, the likeliest first."""
         likeliest, *others = dict.fromkeys((*self._known_rates, *self.address.endpoint.baud_rates))
         tries = [(likeliest, PROBE_SECONDS), *((rate, _OTHER_RATE_SECONDS) for rate in others)]
         return itertools.cycle(tries)
@@ -264,55 +439,48 @@ class NurLink(Conversation):
             with contextlib.suppress(CommandError, UnsupportedError):
                 await self.configure_read(READ_OFF)
 
-    async def _resend(self, name: str, wish: Resend) -> None:
-        if wish.transmits:
+    async def _resend(self, name: str, resend: Resend) -> None:
+        if resend.transmits:
             self.require_radio()
-        if wish.held:
-            held = (await self.protocol.exchange(wish.held)).payload
-            as_asked = wish.request.payload.removeprefix(wish.held.payload)
-            if held == as_asked or (wish, held) == self._repaired.get(name):
+        if resend.held:
+            held = (await self.protocol.exchange(resend.held)).payload
+            as_asked = resend.request.payload.removeprefix(resend.held.payload)
+            if held == as_asked or (resend, held) == self._repaired.get(name):
                 return
-        await self.send(wish.request)
-        await self._note_repair(name, wish)
+        await self.send(resend.request)
+        await self._note_repair(name, resend)
 
-    async def _note_repair(self, name: str, wish: Resend) -> None:
-        if wish.held:
-            self._repaired[name] = wish, (await self.protocol.exchange(wish.held)).payload
+    async def _note_repair(self, name: str, resend: Resend) -> None:
+        if resend.held:
+            self._repaired[name] = resend, (await self.protocol.exchange(resend.held)).payload
 
     # What comes unasked
 
-    def _new_rounds(self) -> Rounds:
-        machine = self.machine
-        return Rounds(machine.hold_requests_until, self._round_was_cut, machine.line_busy)
-
-    def _round_was_cut(self, asked_at: float, was_running: bool) -> None:
-        self.round_was_lost()
-        if self.machine.round_cut(asked_at, now(), was_running):
-            self.health.stream_died()
-        self.beat()
-        self.runner.changed.notify()
-
-    def _restart_after_stall(self) -> None:
-        self.machine.doubt(now(), within=_RESTART_WITHIN)
-        self.runner.changed.notify()
+    def _round_was_lost(self, stream_had_ended: bool) -> None:
+        self.stats.lost_rounds += 1
+        if not self.scheduler.silence.is_normal:  # else every silence ends like this
+            self.warn(_LOST_ROUND)
+        if stream_had_ended:
+            self.faults.stream_died()
+        self.heartbeat_if_due()
 
     def _notified(self, frame: Frame, received_at: float) -> None:
         # Arrival(...) would cost a tenth of a small report's time.
         arrival = tuple.__new__(Arrival, (frame, received_at, self.record_format))
-        code, sink = frame.body[0], self.radio.sink
-        if sink is not None and sink.job.code == code:
-            if sink.job.receive(arrival) and sink.job.event in self.events.named:
+        code, stream = frame.body[0], self.radio.active
+        if stream is not None and stream.job.code == code:
+            if stream.job.receive(arrival) and stream.job.event in self.events.named:
                 self._publish(arrival, taken=True)
         elif code in _ROUND_CODES and not self.up:
             pass  # from the stream that the handshake is stopping
-        elif code in _HEALTH_CODES:
+        elif code in _FAULT_CODES:
             event = self._decoded(arrival, taken=False)
             self.events.publish(event)
-            self.health.notice(event)
+            self.faults.note_event(event)
         elif self.events.subscriptions:
             self._publish(arrival, taken=False)
         if frame is self.barcode.result:
-            self.runner.changed.notify()
+            self.changed.notify()
 
     def _publish(self, arrival: Arrival, taken: bool) -> None:
         kind = notifications.notification_for(arrival.frame.code).event
@@ -333,3 +501,8 @@ class NurLink(Conversation):
             return RawNotification(
                 frame.code, status, frame.payload, received_at=arrival.received_at
             )
+
+
+def setup_request(changes: Fields) -> Request[Fields]:
+    fields = dict.fromkeys(setup.FIELD_NAMES) | changes
+    return setup.SET_SETUP(**fields, flags=setup.flags_of(changes))

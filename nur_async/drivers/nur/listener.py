@@ -9,7 +9,7 @@ from typing import Any, Self, Unpack
 from nur_async import _checks as check
 from nur_async._checks import typed
 from nur_async._tasks import Notifier, WaitQueue, cancel_and_wait
-from nur_async.core.base import link_of
+from nur_async.core.base import link_of, runner_of
 from nur_async.core.keywords import ReaderOptions
 from nur_async.core.link import Address
 from nur_async.drivers.nur.reader import NurReader
@@ -111,11 +111,11 @@ class Listener:
             self._connecting -= 1
             self._changed.notify()
         link = link_of(reader)
-        link.adoptable = True
+        runner_of(reader).adoptable = True
         try:
             self._ready.append(reader)
             self._takers.wake_next()
-            await link.runner.changed.until(lambda: link.events.ended)
+            await link.changed.until(lambda: link.events.ended)
         finally:
             if reader in self._ready:
                 self._ready.remove(reader)

@@ -4,9 +4,8 @@ from typing import Any
 
 from nur_async import _checks as check
 from nur_async.core.options import InventoryOptions
-from nur_async.drivers.nur.conversation import READ_OFF
 from nur_async.drivers.nur.limits import require_addresses
-from nur_async.drivers.nur.link import NurLink
+from nur_async.drivers.nur.link import READ_OFF, NurLink
 from nur_async.drivers.nur.wire import inventory
 from nur_async.drivers.nur.wire.command import Request
 from nur_async.drivers.nur.wire.inventory import XTID_WITH_HEADER, ReadKind, XtidRead

@@ -1,4 +1,4 @@
-"""The NUR protocol: frames, acknowledgements and notifications."""
+"""The NUR protocol: replies go to their callers, and notifications to the link."""
 
 import asyncio
 import time
@@ -8,7 +8,7 @@ from typing import Any
 
 from nur_async.core.exchange import Exchanger, Rebooted, Traits
 from nur_async.drivers.nur.barcode import BarcodeWatch
-from nur_async.drivers.nur.rounds import Rounds
+from nur_async.drivers.nur.scheduler import NurScheduler
 from nur_async.drivers.nur.wire import system
 from nur_async.drivers.nur.wire.accessory import CANCEL_BARCODE
 from nur_async.drivers.nur.wire.command import Command, Request
@@ -31,9 +31,6 @@ _LONG_FRAME_BYTES = 512
 _SLOWEST_BYTES_PER_SECOND = 960  # 9600 baud
 # A reader sends a report 7 times, 0.5 s apart, and then ends its streams without a word.
 _LAST_REPEAT = 6
-_ACK_PATIENCE = 3.5
-_PULSE = 0.5
-_PULSE_LASTS = 25.0  # longer than any stream is silent
 _HOLD_SLICE = 0.1  # the end of a hold can come nearer while it lasts
 _ANY_COMMAND = 0x00  # an echo that answers whatever was asked
 _ACK = encode_frame(system.ACK().body)
@@ -50,22 +47,19 @@ class NurProtocol(Exchanger[Request[Any], Frame]):
         self,
         *args: Any,
         on_notification: Callable[[Frame, float], None],
-        on_overdue_ack: Callable[[], None] = lambda: None,
-        rounds: Rounds | None = None,
-        barcode: BarcodeWatch | None = None,
+        scheduler: NurScheduler,
+        barcode: BarcodeWatch,
     ) -> None:
         super().__init__(*args)
-        self._on_notification, self._on_overdue_ack = on_notification, on_overdue_ack
-        self._rounds = rounds or Rounds(lambda: None, lambda *_: None)
-        self._barcode = barcode or BarcodeWatch()
+        self._on_notification, self._barcode = on_notification, barcode
+        self._scheduler, self._moments = scheduler, scheduler.moments
         self._framer = Framer(self._stats)
         self._records = RecordMask()
         self._last_acknowledged: Frame | None = None
         self._repeats = self._acks_owed = 0
         self._last_byte_at = 0.0
         self._half_frame_timer: asyncio.TimerHandle | None = None
-        self._pulse: asyncio.TimerHandle | None = None
-        self._damage_tapped = self._stats.discarded_bytes
+        self._damage_traced = self._stats.discarded_bytes
         self.ping = system.PING(host_flags=system.ASK_FOR_ACKS)
         """Every ping also says whether the host wants to acknowledge."""
         self.resends_early = False
@@ -80,25 +74,24 @@ class NurProtocol(Exchanger[Request[Any], Frame]):
                 taken = min(now - self._last_byte_at, len(data) / _SLOWEST_BYTES_PER_SECOND)
                 self._line_time += taken
                 self.last_heard = min(self.last_heard + taken, now)
-                self._rounds.line_busy(taken)
+                self._scheduler.line_busy(taken)
             self._last_byte_at = now
             self._watch_half_frame()
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._dispatch(self._framer.abandon())
-        for timer in (self._half_frame_timer, self._pulse):
-            if timer:
-                timer.cancel()
+        if self._half_frame_timer:
+            self._half_frame_timer.cancel()
         super().connection_lost(exc)
 
     def end_barcode_read(self) -> None:
         """Cancel a barcode read if one may still run. Without a connection, the next one will."""
         if self._barcode.is_open and self.is_open and self._barcode.close(self._loop.time()):
             self.write(CANCEL_BARCODE)
-            if self._tapped:
-                self._tap("out", barcode_cancel=True)
+            if self._tracing:
+                self._trace("out", barcode_cancel=True)
             if self._acks_owed:
-                self._acknowledge(self._tapped)
+                self._acknowledge(self._tracing)
 
     def _watch_half_frame(self) -> None:
         if not self._half_frame_timer:
@@ -116,29 +109,29 @@ class NurProtocol(Exchanger[Request[Any], Frame]):
             self._watch_half_frame()
 
     def _repeat_lost_ack(self) -> None:
-        """On a slow line such a reader listens only in the middle of each copy."""
+        # On a slow line such a reader listens only in the middle of each copy.
         last = self._last_acknowledged
         may_send = self.resends_early and self.is_open and not self._barcode.is_open
         if may_send and last and self._framer.awaits_copy_of(last):
             self._acks_owed = 1
-            self._acknowledge(self._tapped)
+            self._acknowledge(self._tracing)
 
     def _dispatch(self, frames: list[Frame]) -> None:
-        tapped, received_at = self._tapped, time.time()
-        if tapped and (damage := self._stats.discarded_bytes - self._damage_tapped):
-            self._damage_tapped += damage
-            self._tap("in", damaged_bytes=damage)  # not the bytes, which cannot be masked
+        tracing, received_at = self._tracing, time.time()
+        if tracing and (damage := self._stats.discarded_bytes - self._damage_traced):
+            self._damage_traced += damage
+            self._trace("in", damaged_bytes=damage)  # not the bytes, which cannot be masked
         for frame in frames:
             flags, body = frame
-            if tapped:
-                self._tap_frame(frame)
+            if tracing:
+                self._trace_frame(frame)
             if flags & WANTS_ACK and not self._is_new(frame):
                 continue
             if flags & NOTIFICATION:
                 if self._barcode.is_open:
                     frame = self._barcode.notified(frame)
                 self._on_notification(frame, received_at)
-                if self._rounds.is_busy and body[0] in _ROUND_REPORTS:
+                if self._moments.is_busy and body[0] in _ROUND_REPORTS:
                     self._round_reported(frame)
                 elif body[0] == BOOT.code:
                     self._last_acknowledged = None
@@ -147,10 +140,8 @@ class NurProtocol(Exchanger[Request[Any], Frame]):
                 self._replied(frame)
         if frames:
             self.last_heard = self._loop.time()
-            if self._acks_owed and not (self._rounds.moment_has_come or self._barcode.is_open):
-                self._acknowledge(tapped)
-            if not self._pulse:
-                self._beat(self.last_heard)
+            if self._acks_owed and not (self._moments.moment_has_come or self._barcode.is_open):
+                self._acknowledge(tracing)
 
     def _is_new(self, frame: Frame) -> bool:
         """Note that a frame wants an ACK, and say whether it is more than a resend."""
@@ -161,7 +152,7 @@ class NurProtocol(Exchanger[Request[Any], Frame]):
             self._stats.duplicates += 1
             self._repeats += 1
             if self._repeats == _LAST_REPEAT:
-                self._on_overdue_ack()
+                self._scheduler.ack_overdue(self._loop.time())
             return False
         self._acks_owed += 1
         self._repeats = 0
@@ -171,52 +162,40 @@ class NurProtocol(Exchanger[Request[Any], Frame]):
                 self._stats.missed += step % SEQUENCE_COUNT - 1
         return True
 
-    def _acknowledge(self, tapped: bool, request: bytes = b"") -> None:
+    def _acknowledge(self, tracing: bool, request: bytes = b"") -> None:
         """Send the ACKs that are owed, after `request` and in the same write."""
         count, self._acks_owed = self._acks_owed, 0
         self.write(request + _ACK * count)
-        if tapped:
+        if tracing:
             for _ in range(count):
-                self._tap("out", frame=_ACK.hex().upper())
-
-    def _beat(self, due: float) -> None:
-        """Notice that this process stood still for so long that the reader may have given up.
-
-        The resends would show it too, but a serial port's buffer may not hold them all.
-        """
-        now = self._loop.time()
-        if now - due >= _ACK_PATIENCE - _PULSE and self._last_acknowledged:
-            self._on_overdue_ack()
-        self._pulse = None
-        if now - self.last_heard < _PULSE_LASTS and self.is_open:
-            self._pulse = self._loop.call_at(now + _PULSE, self._beat, now + _PULSE)
+                self._trace("out", frame=_ACK.hex().upper())
 
     def _round_reported(self, frame: Frame) -> None:
-        self._rounds.reported(
+        self._moments.reported(
             has_tags=len(frame.body) > RECORDS_START, awaits_ack=bool(frame.flags & WANTS_ACK)
         )
         self._changed.notify()
 
     def _must_hold(self) -> bool:
-        rounds = self._rounds
-        return rounds.hold_until() is not None and rounds.must_hold(self._loop.time())
+        moments = self._moments
+        return moments.hold_until() is not None and moments.must_hold(self._loop.time())
 
-    async def _good_moment(self) -> None:
-        rounds = self._rounds
-        rounds.hold()
+    async def _safe_moment(self) -> None:
+        moments = self._moments
+        moments.hold()
         try:
-            while not self.failure and rounds.must_hold(now := self._loop.time()):
-                await self._changed.wait(min(rounds.hold_until() or now, now + _HOLD_SLICE))
+            while not self.failure and moments.must_hold(now := self._loop.time()):
+                await self._changed.wait(min(moments.hold_until() or now, now + _HOLD_SLICE))
             self._check()
         except BaseException:
-            rounds.abandon_hold()
+            moments.abandon_hold()
             if self._acks_owed:
-                self._acknowledge(self._tapped)
+                self._acknowledge(self._tracing)
             raise
 
     def _replied(self, frame: Frame) -> None:
-        if self._rounds.is_busy:
-            self._rounds.replied(self._loop.time())
+        if self._moments.is_busy:
+            self._moments.replied(self._loop.time())
         if self._barcode.is_open:
             self._barcode.replied(frame)
         code = frame.code
@@ -228,28 +207,28 @@ class NurProtocol(Exchanger[Request[Any], Frame]):
         else:
             self._stats.late_replies += 1
 
-    def _tap_frame(self, frame: Frame) -> None:
+    def _trace_frame(self, frame: Frame) -> None:
         body = self._records.mask(frame)
         if not frame.flags & NOTIFICATION:
             # With several unanswered, the reply might belong to a later one.
             asked = self._oldest(frame.code) if len(self._unanswered) == 1 else None
             body = mask_reply(body, asked.body if asked else None)
         masked = {"masked": True} if body != frame.body else {}
-        self._tap("in", frame=encode_frame(body, frame.flags).hex().upper(), **masked)
+        self._trace("in", frame=encode_frame(body, frame.flags).hex().upper(), **masked)
 
     def transmit(self, request: Request[Any]) -> None:
-        body, tapped = request.body, self._tapped
+        body, tracing = request.body, self._tracing
         if self._barcode.is_open:
             self.end_barcode_read()
         now = self._loop.time()
         self._barcode.sending(body, now)
         self._records.note_request(body)
-        self._rounds.sending(now)
-        if tapped:
+        self._moments.sending(now)
+        if tracing:
             shown = mask_request(body)
             masked = {"masked": True} if shown != body else {}
-            self._tap("out", frame=encode_frame(shown).hex().upper(), **masked)
-        self._acknowledge(tapped, encode_frame(body))
+            self._trace("out", frame=encode_frame(shown).hex().upper(), **masked)
+        self._acknowledge(tracing, encode_frame(body))
 
     def _traits(self, request: Request[Any]) -> Traits:
         return _traits_of(request.command)

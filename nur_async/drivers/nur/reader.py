@@ -4,11 +4,12 @@ import os
 from collections.abc import Iterable
 
 from nur_async import _checks as check
+from nur_async._checks import typed
 from nur_async.core import USUAL_TIMEOUT
 from nur_async.core.base import BaseReader
 from nur_async.core.link import Address, Options
 from nur_async.core.options import InventoryOptions
-from nur_async.core.settings import REGION
+from nur_async.core.settings import ANTENNA_POWER, REGION
 from nur_async.drivers.nur.access import NurAccess
 from nur_async.drivers.nur.commands.accessory import Accessory
 from nur_async.drivers.nur.commands.antennas import numbers_of
@@ -21,7 +22,9 @@ from nur_async.drivers.nur.commands.rf import Rf
 from nur_async.drivers.nur.commands.setup import SetupCommands
 from nur_async.drivers.nur.commands.system import System
 from nur_async.drivers.nur.commands.tags import Tags, sight
+from nur_async.drivers.nur.desired_setup import DesiredSetup
 from nur_async.drivers.nur.link import NurLink
+from nur_async.drivers.nur.settings import NurSettings
 from nur_async.drivers.nur.streaming import InventoryJob
 from nur_async.drivers.nur.wire.capabilities import Capabilities
 from nur_async.drivers.nur.wire.catalog import forms_of
@@ -53,7 +56,8 @@ class NurReader(BaseReader):
     def _set_up(self, address: Address, options: Options, region: int | str | None) -> None:
         self._link = link = NurLink(address, options)
         if region is not None:
-            link.desired.wish_from_creation(REGION, checked_region(region))
+            link.desired.set_initial(REGION, checked_region(region))
+        self._settings = link.settings = NurSettings(link)
         self._access = NurAccess(link)
         self.setup = SetupCommands(link)
         """Settings of the radio, and storing them."""
@@ -92,37 +96,41 @@ class NurReader(BaseReader):
             await link.exchange(link.ping)  # its reply holds nothing worth decoding
 
     async def get_power(self) -> int:
-        """The transmit power in dBm."""
+        """Return the transmit power in dBm."""
         level = _known((await self.setup.get("tx_level")).tx_level)
-        return self._link.desired_setup.dbm_of(level)
+        return self._link.dbm_of(level)
 
+    @typed
     async def set_power(self, dbm: float, *, antenna: int | str | None = None) -> None:
         """Transmit at `dbm`, or at the step just below. `info` has the range.
 
         With `antenna`, a number or a name, that antenna alone does, whatever the others use. A
         region's limit may lower the power further, which causes a `ReaderWarning`.
         """
-        link, info = self._link, self.info
-        check.number("dbm", dbm, _known(info.min_power_dbm), _known(info.max_power_dbm), "dBm")
-        numbers: list[int | None] = [None]
+        info = self.info
+        dbm = check.number(
+            "dbm", dbm, _known(info.min_power_dbm), _known(info.max_power_dbm), "dBm"
+        )
         if antenna is not None:
-            ports = link.capabilities and link.capabilities.max_antennas
-            named = await numbers_of(link, [antenna], "antenna")
-            numbers = [check.whole("antenna", number, 0, (ports or 32) - 1) for number in named]
-        async with link.operation():
-            for number in numbers:
-                await link.desired_setup.set_power(dbm, number)
+            await self._settings.write(ANTENNA_POWER, {antenna: dbm})
+            return
+        async with self._link.operation():
+            await DesiredSetup(self._link).set_power(dbm)
 
     async def get_region(self) -> Region:
-        """The region whose channels the reader uses."""
+        """Return the region whose channels the reader uses."""
         return Region(_known((await self.setup.get("region")).region))
 
-    async def set_region(self, region: Region | str) -> None:
-        """It must be the one where the reader stands. The driver never changes it unasked."""
+    @typed
+    async def set_region(self, region: Region | str, *, ignore_antenna: bool = False) -> None:
+        """Use the channels of the region where the reader stands. The driver never does so unasked.
+
+        `ignore_antenna` changes nothing here, since only a metraTec reader checks its antenna.
+        """
         await self.setup.set(region=region)
 
     async def get_antennas(self) -> tuple[int, ...]:
-        """The antennas that inventories use."""
+        """Return the antennas that inventories use."""
         values = await self.setup.get("selected_antenna", self._link.mask_field)
         selected = _known(values.selected_antenna)
         return (
@@ -145,10 +153,10 @@ class NurReader(BaseReader):
         link = self._link
         async with link.operation():
             changes = {"selected_antenna": -1, link.mask_field: mask}
-            await link.desired_setup.change(changes, exactly=[link.mask_field])
+            await DesiredSetup(link).change(changes, exactly=[link.mask_field])
 
     async def scan_single(self, timeout: float = 0.5) -> TagRead | None:
-        """The one tag in front of the antenna, or `None` after `timeout` (0.05 to 0.5 s)."""
+        """Return the one tag at the antenna, or `None` after `timeout` (0.05 to 0.5 s)."""
         timeout_ms = check.milliseconds("timeout", timeout, 0.05, 0.5)
         return await sight(self._link, SCAN_SINGLE(timeout_ms=timeout_ms))
 

@@ -6,14 +6,11 @@ to go with. The application sees neither the flag nor those reports, unless it s
 """
 
 import contextlib
-import math
 import struct
 
-from nur_async.core.machine import Cadence
 from nur_async.core.options import InventoryOptions
 from nur_async.core.radio import STREAM
 from nur_async.drivers.nur import empty_rounds
-from nur_async.drivers.nur.faults import CHECK_EVERY
 from nur_async.drivers.nur.jobs import NurJob
 from nur_async.drivers.nur.link import NurLink
 from nur_async.drivers.nur.plan import InventoryPlan
@@ -63,10 +60,11 @@ class InventoryJob(NurJob[Batch]):
         self._stats = link.stats
         self._hides_empty_rounds = True
         self._plain_format: RecordFormat | None = None
-        self._last_was_stray = False
         self._may_be_full_at = _NEVER_FULL
         """The size of the shortest report that a full buffer can give."""
         self._empty_in_a_row = 0
+        self._antennas = 1
+        self._conditions = link.conditions
 
     async def start(self) -> None:
         link = self._link
@@ -79,11 +77,10 @@ class InventoryJob(NurJob[Batch]):
         self._plain_format = link.record_format if _is_plain(link.record_format) else None
         capacity = tag_buffer.capacity_in_bytes(link.capabilities)
         self._may_be_full_at = int(capacity * _LEAST_SHARE_SENT) if capacity else _NEVER_FULL
-        check_every = CHECK_EVERY if link.health.can_be_asked else math.inf
-        self.cadence = Cadence(
-            fragile_rounds=True, check_every=check_every, antennas=len(link.antennas_in_use)
-        )
+        self._antennas = len(link.antennas_in_use)
         await self._run_until_undone(self._plan.request(stream=True))
+        if cycle := self._scheduler.inventory_started(self._antennas, link.has_diagnostics):
+            link.mark_interruption(cycle)
 
     def receive(self, report: Arrival) -> bool:
         link, frame = self._link, report.frame
@@ -94,21 +91,21 @@ class InventoryJob(NurJob[Batch]):
             self._stats.reads += count
             if size >= self._may_be_full_at:
                 self._warn_if_full(frame)
-            self._last_was_stray, self._empty_in_a_row = False, 0
-            watched = self._machine.round_ended(self._now(), False, awaits_ack)
-            if awaits_ack != link.was_acknowledging:
-                self._note_acknowledging(frame)
+            self._empty_in_a_row = 0
+            watched = self._scheduler.round_ended(self._now(), False, awaits_ack)
+            if self._conditions.awaiting_rounds:
+                self._round_succeeded()
         else:
-            count, watched = 0, self._empty_report(frame)
+            count, watched = 0, self._empty_report(body, awaits_ack)
             is_plain = size == RECORDS_START and not (body[_STATUS] or body[_STOPPED])
             if is_plain and self._hides_empty_rounds:
                 self._empty_in_a_row += 1
-                if self._empty_in_a_row >= self.cadence.antennas:  # else a tag may await its turn
-                    link.beat()
+                if self._empty_in_a_row >= self._antennas:  # else a tag may await its turn
+                    link.heartbeat_if_due()
                 return False
         link.deliver(report, count, size, watched, report.received_at)
         if size > _STOPPED and body[_STOPPED]:
-            self._reader_stopped()
+            self._machine.reader_stopped()
         if size > _STATUS and body[_STATUS]:
             self._note_status(frame)
         return True
@@ -136,33 +133,26 @@ class InventoryJob(NurJob[Batch]):
     async def _ask_for_empty_rounds(self) -> None:
         link = self._link
         self._hides_empty_rounds = not link.setup.get("op_flags", 0) & OpFlag.EMPTY_ROUNDS
-        if loan := empty_rounds.override_for(link.setup):
+        if changes := empty_rounds.override_for(link.setup):
             with contextlib.suppress(SetupRejectedError):  # it works without, more slowly
-                await link.override_setup(loan)
+                await link.override_setup(changes)
 
-    def _empty_report(self, frame: Frame) -> float:
-        """Tell the machine what an empty report proves. Returns the watched time."""
-        link, machine, body = self._link, self._machine, frame.body
-        awaits_ack = frame.flags & WANTS_ACK != 0
-        if link.rounds.cutting:  # the reply to the request that cut it settles this round
-            return machine.clock.seconds
-        if link.was_acknowledging and not awaits_ack and not self._last_was_stray:
-            # This is how L2 reports a round that a repeated ACK has cancelled.
-            self._last_was_stray = True
-            link.round_was_lost()
-            machine.round_failed(self._now(), ask_why=False)
-            return machine.clock.seconds
-        self._last_was_stray = False
-        if awaits_ack != link.was_acknowledging:
-            self._note_acknowledging(frame)
-        is_whole = len(body) == RECORDS_START
-        if not is_whole or (not body[_ROUNDS] and link.health.can_be_asked):
-            ask_why = link.health.can_be_asked and not link.health.has_named_a_fault
-            machine.round_failed(self._now(), ask_why)
-            if ask_why:
-                link.runner.changed.notify()
-            return machine.clock.seconds
-        return machine.round_ended(self._now(), not body[_STOPPED], awaits_ack)
+    def _empty_report(self, body: bytes, awaits_ack: bool) -> float:
+        """Tell the scheduler what an empty report proves, and return the watched time."""
+        link, scheduler, now = self._link, self._scheduler, self._now()
+        if scheduler.is_lost_round(now, awaits_ack):
+            return self._machine.clock.seconds
+        if len(body) != RECORDS_START or (not body[_ROUNDS] and link.has_diagnostics):
+            scheduler.round_failed(now, ask_why=link.has_diagnostics and not link.faults.has_fault)
+            self._conditions.round_failed()
+            return self._machine.clock.seconds
+        if self._conditions.awaiting_rounds:
+            self._round_succeeded()
+        return scheduler.round_ended(now, not body[_STOPPED], awaits_ack)
+
+    def _round_succeeded(self) -> None:
+        if self._conditions.round_succeeded(self._antennas):
+            self._link.faults.forget_counters()
 
 
 def _is_plain(record_format: RecordFormat) -> bool:

@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 from nur_async._tasks import now
 from nur_async.core.base import link_of
-from nur_async.core.states import ON_AIR
+from nur_async.core.state import ON_AIR
 from nur_async.drivers.metratec.link import MetratecLink
 from nur_async.drivers.metratec.reader import MetratecReader
 from nur_async.errors import CommandError, HardwareError, UnsupportedError

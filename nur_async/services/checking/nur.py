@@ -73,7 +73,7 @@ class NurExaminer(Examiner[NurReader]):
         powers = dict.fromkeys(link.antennas_in_use, dbm)
         for antenna in powers.keys() & range(len(levels)):
             if levels[antenna] >= 0:
-                powers[antenna] = link.desired_setup.dbm_of(levels[antenna])
+                powers[antenna] = link.dbm_of(levels[antenna])
                 message += f"; antenna {antenna} has its own {powers[antenna]} dBm"
         if min(powers.values(), default=dbm) <= highest - _LOW_POWER_DB:
             self.note("power", Verdict.WARNING, f"{message}; so low, it reaches only near tags")

@@ -66,7 +66,7 @@ async def _acknowledgements(examiner: _Nur) -> Outcome:
     if not examiner.has_streamed:
         return examiner.without_a_stream
     reader = examiner.reader
-    if not link_to(reader).was_acknowledging:
+    if not link_to(reader).scheduler.acknowledging:
         if not examiner.tags:  # there may have been no report at all
             return NEEDS_A_TAG
         return Verdict.DIFFERS, "reports ask for no ACK, so a command in a stream can cost a round"

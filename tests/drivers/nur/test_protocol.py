@@ -5,8 +5,10 @@ import asyncio
 import pytest
 
 from nur_async import CommandTimeout, ConnectionLost, Stats
+from nur_async.drivers.nur.barcode import BarcodeWatch
 from nur_async.drivers.nur.protocol import NurProtocol
 from nur_async.drivers.nur.wire import setup, system
+from tests.core.test_state import new_machine
 from tests.support.rigs import frame
 
 ACK = frame("02")
@@ -22,6 +24,8 @@ class Peer(asyncio.Transport):
             None,
             lambda error: None,
             on_notification=lambda f, at: self.notified.append(f.body.hex()),
+            scheduler=new_machine().scheduler,
+            barcode=BarcodeWatch(),
         )
         self.protocol.connection_made(self)
 

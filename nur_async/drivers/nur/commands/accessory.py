@@ -133,7 +133,7 @@ class Accessory(Sensors):
             protocol = link.protocol
             try:
                 await self._send_to("imager", accessory.READ_BARCODE(timeout_ms=timeout_ms))
-                await link.runner.changed.until(
+                await link.changed.until(
                     lambda: watch.result or protocol.failure or is_cancelled(), watch.deadline
                 )
             finally:
@@ -148,9 +148,9 @@ class Accessory(Sensors):
 
     async def cancel_barcode(self) -> None:
         """Make each `read_barcode` that runs or waits give `None`. With none, nothing is sent."""
-        self._link.runner.check_loop()
+        self._link.check_loop()
         self._cancellations += 1
-        self._link.runner.changed.notify()
+        self._link.changed.notify()
 
     async def beep(self, duration: float = 0.2) -> None:
         """Sound the handheld's beeper for up to 5 s. It returns at once."""

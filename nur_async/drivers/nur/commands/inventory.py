@@ -6,11 +6,12 @@ from typing import Any, Unpack
 
 from nur_async import gen2
 from nur_async._checks import typed
+from nur_async._tasks import now
 from nur_async.core.keywords import RunOptions
 from nur_async.core.options import InventoryOptions
-from nur_async.drivers.nur.conversation import READ_OFF
+from nur_async.drivers.nur.faults import FAULT_STATUSES
 from nur_async.drivers.nur.limits import require_addresses
-from nur_async.drivers.nur.link import READ, NurLink
+from nur_async.drivers.nur.link import READ, READ_OFF, NurLink
 from nur_async.drivers.nur.plan import InventoryPlan, read_request
 from nur_async.drivers.nur.wire import inventory, tag_buffer
 from nur_async.drivers.nur.wire.capabilities import Generation, generation_of
@@ -36,7 +37,6 @@ _MAX_FETCHES = 64
 _OLD_FRAME_LIMIT = 8191
 """Headers give this as the longest frame, so an old module may cut a fetch off there."""
 _FULL = (Status.BUFFER_FULL, Status.BUFFER_FULL_L2)
-_RADIO_FAULTS = (Status.HARDWARE_FAULT, Status.BAD_ANTENNA, Status.LOW_VOLTAGE, Status.TOO_HOT)
 _ONE_ANTENNA_A_CALL = (Generation.NUR2, Generation.NUR3)
 _SUMMARY_BYTES = 8
 _BUFFER_IS_FULL = ReaderWarning(
@@ -63,11 +63,11 @@ def _records(link: NurLink, frame: Frame) -> list[TagRead]:
 
 
 async def _run_once(link: NurLink, request: Request[InventorySummary]) -> InventorySummary:
-    frame = await link.exchange(request, Status.NO_TAG, *_FULL, *_RADIO_FAULTS)
+    frame = await link.exchange(request, Status.NO_TAG, *_FULL, *FAULT_STATUSES)
     summary = _NOTHING_FOUND
     if len(frame.payload) >= _SUMMARY_BYTES or not frame.status:
         summary = request.command.parse_reply(frame)
-    if frame.status in _RADIO_FAULTS:
+    if frame.status in FAULT_STATUSES:
         # The status is the last antenna's alone, and the others may have found tags.
         error = status_error(request.command.name, frame.status)
         if not summary.tags_found:
@@ -80,16 +80,23 @@ async def _run_once(link: NurLink, request: Request[InventorySummary]) -> Invent
 
 
 async def _run(link: NurLink, request: Request[InventorySummary]) -> InventorySummary:
-    """An inventory on every antenna that is in use."""
+    """Run an inventory on every antenna that is in use."""
     is_extended = request.command.code == inventory.INVENTORY_EX.code
     calls = 1
     if is_extended and generation_of(link.capabilities) in _ONE_ANTENNA_A_CALL:
         calls = max(len(link.antennas_in_use), 1)
+    may_end_fault = link.faults.has_fault and "selected_antenna" not in link.baseline
+    if may_end_fault:
+        await link.read_fault_counters()
+    began = now()
     for _ in range(2):
         runs = [await _run_once(link, request) for _ in range(calls)]
         # The status can hide a fault. The reader's counters show it from their second reading.
-        if any(run.rounds for run in runs) or not await link.health.check():
+        if any(run.rounds for run in runs) or not await link.read_fault_counters():
             break
+    if may_end_fault:
+        await link.read_fault_counters()
+        link.conditions.inventory_succeeded(began)
     return InventorySummary(
         tags_found=sum(run.tags_found for run in runs),
         tags_in_buffer=max(run.tags_in_buffer for run in runs),
@@ -119,7 +126,7 @@ async def _take_all(link: NurLink, request: Request[Any]) -> list[TagRead]:
 async def run_inventory(
     link: NurLink, options: InventoryOptions, antenna: int | None = None
 ) -> list[TagRead]:
-    """On the antennas in use, or on one that is enabled."""
+    """Return the tags at the antennas in use, or at one that is enabled."""
     plan = InventoryPlan(link, options)
     async with link.operation():
         if antenna is not None:
@@ -159,7 +166,7 @@ class Buffer:
 
     @typed
     async def fetch(self, *, clear: bool = True, metadata: bool = True) -> list[TagRead]:
-        """The buffer's tags. Without `metadata` they have only EPC and antenna."""
+        """Return the buffer's tags. Without `metadata` they have only EPC and antenna."""
         keep = inventory.FETCH_TAGS if metadata else inventory.FETCH_IDS
         take = inventory.TAKE_TAGS if metadata else inventory.TAKE_IDS
         async with self._link.operation():
@@ -172,7 +179,7 @@ class Buffer:
 
     @typed
     async def fetch_one(self, index: int, *, metadata: bool = True) -> TagRead | None:
-        """The tag at `index`, or `None` if the buffer is empty."""
+        """Return the tag at `index`, or `None` if the buffer is empty."""
         request = (inventory.FETCH_TAG if metadata else inventory.FETCH_ID)(index=index)
         async with self._link.operation():
             tags = _records(self._link, await self._link.exchange(request, Status.NO_TAG))
@@ -183,7 +190,7 @@ class Buffer:
         await self._link.call(inventory.CLEAR_BUFFER())
 
     async def get_read(self) -> InventoryRead | XtidRead | None:
-        """What every inventory reads from each tag, or `None` if that is off."""
+        """Return what every inventory reads from each tag, or `None` if that is off."""
         config = await self._link.call(inventory.GET_INVENTORY_READ())
         data_only = bool(config["kind"] & ReadKind.DATA_ONLY)
         if not config["on"]:

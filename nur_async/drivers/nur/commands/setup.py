@@ -6,6 +6,7 @@ from nur_async import _checks as check
 from nur_async._checks import typed
 from nur_async.drivers.nur.commands.antennas import with_numbers
 from nur_async.drivers.nur.commands.setup_changes import SetupChanges
+from nur_async.drivers.nur.desired_setup import DesiredSetup
 from nur_async.drivers.nur.link import BAUD_RATE, NurLink
 from nur_async.drivers.nur.wire import setup
 from nur_async.drivers.nur.wire.setup import OpFlag, Region, RegionInfo, Setup, StoreGroup
@@ -21,7 +22,7 @@ class SetupCommands:
 
     @typed
     async def get(self, *names: str) -> Setup:
-        """The named fields, or all that this reader has."""
+        """Return the named fields, or all that this reader has."""
         flags = setup.flags_of(names)
         async with self._link.operation(needs_radio=False):
             self._link.require_fields(names)
@@ -42,7 +43,7 @@ class SetupCommands:
         if self._link.up:  # before a stream pauses for nothing
             self._link.require_fields(values)
         async with self._link.operation():
-            return Setup(**await self._link.desired_setup.change(values))
+            return Setup(**await DesiredSetup(self._link).change(values))
 
     @typed
     async def set_op_flags(self, flags: OpFlag, on: bool = True) -> None:
@@ -50,7 +51,7 @@ class SetupCommands:
         flags = check.flags("flags", flags, OpFlag, 32)
         async with self._link.operation():
             before = int((await self._link.read_setup(setup.flags_of(["op_flags"])))["op_flags"])
-            await self._link.desired_setup.change(
+            await DesiredSetup(self._link).change(
                 {"op_flags": OpFlag(before | flags if on else before & ~int(flags))}
             )
 
@@ -61,16 +62,16 @@ class SetupCommands:
         )
 
     async def region_info(self, region: Region | str | None = None) -> RegionInfo:
-        """The channel plan of a region, by default of the one in use."""
+        """Return the channel plan of a region, by default of the one in use."""
         chosen = None if region is None else setup.checked_region(region)
         return await self._link.call(setup.GET_REGION_INFO(region=chosen))
 
     async def get_baud_rate(self) -> int:
-        """The rate of the module's serial port."""
+        """Return the rate of the module's serial port."""
         return await self._link.call(setup.GET_BAUD_RATE())
 
     async def set_baud_rate(self, baud_rate: int) -> None:
-        """The host's port follows. The reader keeps the rate after `close`, until it restarts."""
+        """Change the rate, on the host's port too. It outlasts `close`, but not a restart."""
         check.one_of("baud_rate", baud_rate, sorted(setup.BAUD_RATES))
         async with self._link.operation():
             await self._link.change_baud_rate(baud_rate)

@@ -93,7 +93,7 @@ class System:
         link, ping = self._link, system.PING(host_flags=system.ASK_FOR_ACKS * bool(on))
         async with link.operation():
             link.ping = link.protocol.ping = ping
-            link.was_acknowledging = False
+            link.scheduler.acknowledging = False
             await link.send(ping)
 
     async def reset(self) -> None:

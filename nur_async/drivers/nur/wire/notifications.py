@@ -230,9 +230,7 @@ def decode_batch(arrival: Arrival, watched: float = 0.0) -> tuple[Batch, bool]:
         return Batch([], reader=reader, watched=watched), any(body[1:2])
     stopped, rounds, collisions, q = _ROUND_HEADER.unpack_from(body, 2)
     tags, intact = arrival.records(RECORDS_START)
-    return tuple.__new__(
-        Batch, (tags, rounds, collisions, q, stopped != 0, reader, watched)
-    ), intact
+    return Batch(tags, rounds, collisions, q, stopped != 0, reader, watched), intact
 
 
 def _inventory(name: str, code: int) -> Notification:

@@ -2,15 +2,15 @@
 
 import pytest
 
-from nur_async.drivers.nur.rounds import Rounds
+from nur_async.drivers.nur.scheduler import SafeMoments
 
 
-class Watched(Rounds):
+class Watched(SafeMoments):
     """Requests may be held until 10."""
 
     def __init__(self):
         self.deadline, self.cuts = 10, []
-        super().__init__(lambda: self.deadline, lambda *cut: self.cuts.append(cut))
+        super().__init__(lambda: self.deadline, lambda at, _, ran: self.cuts.append((at, ran)))
 
     def ask(self, now):
         self.sending(now)

@@ -9,24 +9,24 @@ from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule
 
-from nur_async.core.machine import Action, Cadence, Machine, Policy, Verdict
-from nur_async.core.silence import LONGEST_PATIENCE
-from nur_async.core.states import (
-    LINK_MOVES,
+from nur_async.core.state import (
+    LINK_TRANSITIONS,
     ON_AIR,
-    RADIO_MOVES,
+    RADIO_TRANSITIONS,
+    Action,
     LinkEvent,
     LinkState,
+    Machine,
+    Policy,
     RadioEvent,
     RadioState,
+    RunLimits,
+    UndoFailure,
 )
+from nur_async.drivers.nur.scheduler import LONGEST_PATIENCE, NurScheduler
 
-CADENCES = [
-    Cadence(fragile_rounds=True, check_every=5),
-    Cadence(longest_run=21),
-    Cadence(longest_silence=5),
-]
-RADIO_CHORES = (Action.UNDO, Action.START, Action.RESTORE, Action.PROBE, Action.CHECK)
+KINDS = [{"antennas": 1, "checks": True}, {"since_start": 21}, {"since_report": 5}]
+RADIO_ACTIONS = (Action.UNDO, Action.START, Action.RESTORE, Action.PROBE, Action.CHECK)
 
 
 def policy(**changes):
@@ -35,12 +35,27 @@ def policy(**changes):
     return Policy(**usual | changes, connect_timeout=5.0, delays=delays)
 
 
+def new_machine(**changes):
+    """With NUR's scheduler, whose lost rounds are in `machine.lost`."""
+    machine = Machine(policy(**changes), lambda: None)
+    machine.lost = []
+    machine.scheduler = NurScheduler(machine, machine.lost.append)
+    return machine
+
+
+def started(machine, now, antennas=0, checks=False, **limits):
+    """With `antennas`, the run is an inventory. Returns its interrupted cycle."""
+    cycle = machine.scheduler.inventory_started(antennas, checks) if antennas else 0
+    machine.started(now, RunLimits(**limits))
+    return cycle
+
+
 class Session(RuleBasedStateMachine):
     """A runner that does what is due in steps, between which anything may happen."""
 
     def __init__(self):
         super().__init__()
-        self.machine = Machine(policy())
+        self.machine = new_machine()
         self.now = self.last_heard = 0.0
         self.doing = None
         self.to_undo = False
@@ -75,15 +90,15 @@ class Session(RuleBasedStateMachine):
         self.machine.want(wanted)
 
     @precondition(lambda self: self.up and not self.doing)
-    @rule(needs_radio=st.booleans(), borrows=st.booleans())
-    def caller_has_a_turn(self, needs_radio, borrows):
-        if self.machine.is_in_the_way(needs_radio):
+    @rule(needs_radio=st.booleans(), overrides=st.booleans())
+    def caller_has_a_turn(self, needs_radio, overrides):
+        if self.machine.must_undo_before(needs_radio):
             self.machine.undoing(self.now)
             self.doing = Action.UNDO
             return
-        assert not (needs_radio and self.to_undo), "an operation met a borrowed reader"
-        if borrows and needs_radio:
-            self.machine.borrowed()
+        assert not (needs_radio and self.to_undo), "an operation met an overridden reader"
+        if overrides and needs_radio:
+            self.machine.overridden()
             self.to_undo = True
         self.machine.operation_ended(self.now)
 
@@ -95,14 +110,14 @@ class Session(RuleBasedStateMachine):
         machine, now = self.machine, self.now
         self.last_heard = now
         {
-            "tags": lambda: machine.round_ended(now, False, True),
-            "empty": lambda: machine.round_ended(now, True, False),
-            "failed": lambda: machine.round_failed(now, True),
+            "tags": lambda: machine.scheduler.round_ended(now, False, True),
+            "empty": lambda: machine.scheduler.round_ended(now, True, False),
+            "failed": lambda: machine.scheduler.round_failed(now, True),
             "stop": machine.reader_stopped,
-            "fault": lambda: machine.fault(now),
-            "cut": lambda: machine.round_cut(now, now, True),
-            "silent": lambda: machine.round_cut(now, now, False),
-            "doubt": lambda: machine.doubt(now, 0.3),
+            "fault": lambda: machine.scheduler.supply_failed(now),
+            "cut": lambda: machine.scheduler.round_cut(now, now, True),
+            "silent": lambda: machine.scheduler.round_cut(now, now, False),
+            "doubt": lambda: machine.scheduler.ack_overdue(now),
         }[news]()
 
     @precondition(lambda self: self.up and self.now > 10)
@@ -131,16 +146,14 @@ class Session(RuleBasedStateMachine):
             machine.undoing(self.now)
             self.doing = due.action
         elif due.action is Action.CHECK:
-            machine.checked(self.now)
+            machine.scheduler.checked(self.now)
 
     @precondition(lambda self: self.doing)
-    @rule(
-        outcome=st.sampled_from(["done", "done", "failed", "cancelled"]), cadence=st.integers(0, 2)
-    )
-    def runner_ends(self, outcome, cadence):
+    @rule(outcome=st.sampled_from(["done", "done", "failed", "cancelled"]), kind=st.integers(0, 2))
+    def runner_ends(self, outcome, kind):
         machine, doing, self.doing = self.machine, self.doing, None
         if doing is Action.START and outcome == "done":
-            machine.started(self.now, CADENCES[cadence])
+            started(machine, self.now, **KINDS[kind])
         elif doing is Action.START:
             machine.start_failed(self.now, retry_later=outcome == "failed")
         elif outcome == "done":
@@ -151,7 +164,7 @@ class Session(RuleBasedStateMachine):
             self.to_undo = False
         elif outcome == "cancelled":
             machine.undo_cancelled()
-        elif machine.undo_failed(self.now) is not Verdict.RETRY:
+        elif machine.undo_failed(self.now) is not UndoFailure.RETRY:
             self.link_fails()
 
     @invariant()
@@ -160,7 +173,7 @@ class Session(RuleBasedStateMachine):
 
     @invariant()
     def only_a_link_that_is_up_has_a_radio_or_chores(self):
-        is_chore = self.machine.due(self.last_heard).action in RADIO_CHORES
+        is_chore = self.machine.due(self.last_heard).action in RADIO_ACTIONS
         assert is_chore == self.up
         assert self.up or self.machine.radio is RadioState.OFF
 
@@ -185,7 +198,7 @@ class Session(RuleBasedStateMachine):
     def every_wait_is_bounded(self):
         if self.up and not self.doing:
             assert self.machine.due(self.last_heard).at <= self.now + 21
-        held = self.machine.hold_requests_until()
+        held = self.machine.scheduler.hold_requests_until()
         assert held is None or (
             self.machine.radio in ON_AIR and held <= self.now + LONGEST_PATIENCE
         )
@@ -212,8 +225,8 @@ def reachable(moves, start):
 
 def test_every_state_can_be_reached_and_left_and_every_event_is_used():
     for moves, states, events in (
-        (LINK_MOVES, LinkState, LinkEvent),
-        (RADIO_MOVES, RadioState, RadioEvent),
+        (LINK_TRANSITIONS, LinkState, LinkEvent),
+        (RADIO_TRANSITIONS, RadioState, RadioEvent),
     ):
         assert all(reachable(moves, state) == set(states) for state in states)
         assert {event for ways in moves.values() for event in ways} == set(events)
@@ -230,14 +243,14 @@ def test_the_manual_has_the_same_table():
     }
     assert documented == {
         (part, state.name, event.name.lower(), target.name)
-        for part, moves in (("Link", LINK_MOVES), ("Radio", RADIO_MOVES))
+        for part, moves in (("Link", LINK_TRANSITIONS), ("Radio", RADIO_TRANSITIONS))
         for state, ways in moves.items()
         for event, target in ways.items()
     }
 
 
 def test_reconnects_back_off_and_each_outage_starts_afresh():
-    machine = Machine(policy())
+    machine = new_machine()
     machine.open()
     for outage in (100, 200):
         machine.connected(outage - 1)

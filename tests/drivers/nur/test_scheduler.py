@@ -1,37 +1,42 @@
-"""What the state machine asks for, and when, case by case. test_machine.py has the invariants."""
+"""What is due on a NUR reader, case by case. tests/core/test_state.py has the invariants."""
 
 import math
 
 import pytest
 
-from nur_async.core.machine import Action, Cadence, Machine, Verdict
-from nur_async.core.states import LinkState, RadioState
-from tests.core.test_machine import policy
+from nur_async.core.state import Action, LinkState, Machine, RadioState, UndoFailure
+from tests.core.test_state import new_machine, started
 
 AT_ONCE = -math.inf
-NUR = Cadence(fragile_rounds=True, check_every=5)
-UNCHECKED = Cadence(fragile_rounds=True)
+NUR = {"antennas": 1, "checks": True}
+UNCHECKED = {"antennas": 1}
 HEARD = 1000  # so late that the link's own ping is never the next thing
 
 
 def connected(**changes):
-    machine = Machine(policy(**changes))
+    machine = new_machine(**changes)
     assert machine.open() and machine.connected(1) == 0
     return machine
 
 
-def running(cadence=UNCHECKED):
+def running(kind=UNCHECKED):
     """A stream that began at 100, and has reported an empty round at 100.125."""
     machine = connected()
     machine.want(True)
-    start(machine, 100, cadence, first=True)
-    assert machine.round_ended(100.125, empty=True, safe_moment=True) == 0.125
+    start(machine, 100, kind, first=True)
+    assert machine.scheduler.round_ended(100.125, empty=True, awaits_ack=True) == 0.125
     return machine
 
 
-def start(machine, now, cadence=UNCHECKED, first=False):
+def start(machine, now, kind=UNCHECKED, first=False):
     machine.starting(now, first)
-    return machine.started(now, cadence)
+    return started(machine, now, **kind)
+
+
+def cut(machine, asked_at, now, was_running):
+    """Whether the answer shows that the stream had ended."""
+    machine.scheduler.round_cut(asked_at, now, was_running)
+    return machine.lost.pop()
 
 
 def stop(machine, now):
@@ -45,22 +50,22 @@ def quiet():
     machine = connected()
     machine.want(True)
     start(machine, 99.875, first=True)
-    machine.round_ended(100, empty=False, safe_moment=True)
+    machine.scheduler.round_ended(100, empty=False, awaits_ack=True)
     for now in (104, 108, 116):
-        assert not machine.reader_is_quiet and machine.due(HEARD) == (now, Action.PROBE)
-        assert not machine.round_cut(now, now, was_running=True)
-    assert machine.reader_is_quiet
+        assert not machine.scheduler.silence.is_normal and machine.due(HEARD) == (now, Action.PROBE)
+        assert not cut(machine, now, now, was_running=True)
+    assert machine.scheduler.silence.is_normal
     return machine
 
 
 def test_a_new_machine_connects_and_then_only_keeps_the_link_alive():
-    machine = Machine(policy())
+    machine = new_machine()
     assert machine.due(0) == (AT_ONCE, Action.FINISH) and not machine.close()
     assert machine.blind_since is None and not machine.failed(1, 1)
     machine.open()
     assert machine.due(0) == (AT_ONCE, Action.CONNECT) and not machine.will_recover
     machine.connected(1)
-    assert machine.due(7) == (12, Action.PROBE) and machine.hold_requests_until() is None
+    assert machine.due(7) == (12, Action.PROBE) and machine.scheduler.hold_requests_until() is None
     machine.want(True)
     assert machine.due(7) == (AT_ONCE, Action.START)
 
@@ -76,7 +81,7 @@ def test_a_new_machine_connects_and_then_only_keeps_the_link_alive():
 def test_when_an_outage_is_given_up(changes, reboot, attempts):
     machine, made = connected(**changes), []
     if reboot:
-        machine.expect_reboot()
+        machine.reboot_expected = True
     assert machine.failed(10, 9) and not machine.failed(11, 8)
     for now in range(10, 20, 2):
         if (due := machine.due(0)).action is Action.GIVE_UP:
@@ -91,14 +96,14 @@ def test_when_an_outage_is_given_up(changes, reboot, attempts):
 
 def test_an_outage_leaves_nothing_behind():
     machine = quiet()
-    machine.expect_reboot()
-    machine.fault(116)
+    machine.reboot_expected = True
+    machine.scheduler.supply_failed(116)
     machine.undo_failed(116)
     machine.failed(117, 116)
     assert machine.connected(120) == 4
     assert machine.due(HEARD) == (AT_ONCE, Action.START) and machine.blind_since is None
-    assert not (machine.reader_is_quiet or machine.reboot_expected)
-    assert machine.undo_failed(121) is Verdict.RETRY
+    assert not (machine.scheduler.silence.is_normal or machine.reboot_expected)
+    assert machine.undo_failed(121) is UndoFailure.RETRY
     machine.failed(122, 121)
     assert machine.close()
     machine.released()
@@ -108,25 +113,25 @@ def test_an_outage_leaves_nothing_behind():
 def test_an_outage_is_not_watched():
     machine = running()
     machine.failed(101, 100.125)
-    assert machine.round_ended(101, empty=True, safe_moment=True) == 0.125
+    assert machine.scheduler.round_ended(101, empty=True, awaits_ack=True) == 0.125
     machine.connected(200)
     machine.starting(200, first=False)
     assert machine.clock.last_sign == 200
-    machine.started(201, UNCHECKED)
-    assert machine.round_ended(201.0625, empty=True, safe_moment=True) == 0.1875
+    started(machine, 201, **UNCHECKED)
+    assert machine.scheduler.round_ended(201.0625, empty=True, awaits_ack=True) == 0.1875
 
 
 def test_rounds_that_fail_and_time_on_the_line_are_not_watched():
     machine = running()
-    machine.round_failed(101, ask_why=False)
-    machine.line_busy(2)
+    machine.scheduler.round_failed(101, ask_why=False)
+    machine.scheduler.line_busy(2)
     assert machine.due(HEARD) == (107, Action.PROBE)
-    assert machine.round_ended(103.125, empty=False, safe_moment=True) == 0.25
+    assert machine.scheduler.round_ended(103.125, empty=False, awaits_ack=True) == 0.25
 
 
-def test_only_a_borrowed_or_dismissed_radio_is_in_the_way_of_every_command():
+def test_only_a_overridden_or_unwanted_radio_must_undo_before_of_every_command():
     def in_the_way():
-        return machine.is_in_the_way(False), machine.is_in_the_way(True)
+        return machine.must_undo_before(False), machine.must_undo_before(True)
 
     machine = running()
     assert in_the_way() == (False, True)
@@ -134,7 +139,7 @@ def test_only_a_borrowed_or_dismissed_radio_is_in_the_way_of_every_command():
     assert in_the_way() == (True, True) and machine.due(HEARD) == (AT_ONCE, Action.UNDO)
     stop(machine, 101)
     assert in_the_way() == (False, False)
-    machine.borrowed()
+    machine.overridden()
     assert in_the_way() == (True, True)
 
 
@@ -161,38 +166,40 @@ def test_a_start_that_failed_is_undone(retry_later, at):
 
 
 @pytest.mark.parametrize(
-    ("cadence", "due"),
+    ("kind", "due"),
     [
-        (Cadence(longest_run=21), (121, Action.RESTORE)),
-        (Cadence(longest_silence=5), (105.125, Action.RESTORE)),
-        (Cadence(), (HEARD + 5, Action.PROBE)),
+        ({"since_start": 21}, (121, Action.RESTORE)),
+        ({"since_report": 5}, (105.125, Action.RESTORE)),
+        ({}, (HEARD + 5, Action.PROBE)),
         (UNCHECKED, (104.125, Action.PROBE)),
-        (Cadence(check_every=3), (103, Action.CHECK)),
     ],
 )
-def test_each_cadence_has_its_own_deadline(cadence, due):
-    machine = running(cadence)
+def test_each_kind_has_its_own_deadline(kind, due):
+    machine = running(kind)
     assert machine.due(HEARD) == due
-    assert machine.hold_requests_until() == (104.125 if cadence.fragile_rounds else None)
+    assert machine.scheduler.hold_requests_until() == (104.125 if "antennas" in kind else None)
 
 
 def test_long_rounds_are_given_twice_their_time_and_no_ping_for_the_links_sake():
     machine = running()
-    machine.round_ended(103.125, empty=False, safe_moment=True)
-    assert machine.due(0) == (109.125, Action.PROBE) and machine.hold_requests_until() == 109.125
+    machine.scheduler.round_ended(103.125, empty=False, awaits_ack=True)
+    assert (
+        machine.due(0) == (109.125, Action.PROBE)
+        and machine.scheduler.hold_requests_until() == 109.125
+    )
 
 
 def test_health_is_checked_only_where_that_is_safe_or_rounds_fail():
     machine = connected()
-    start(machine, 100, Cadence(check_every=5), first=True)
+    start(machine, 100, {"antennas": 1, "checks": True}, first=True)
     assert machine.due(HEARD).action is Action.PROBE
-    machine.round_failed(100.5, ask_why=True)
+    machine.scheduler.round_failed(100.5, ask_why=True)
     assert machine.due(HEARD) == (103, Action.CHECK)
-    machine.checked(103)
+    machine.scheduler.checked(103)
     assert machine.due(HEARD).action is Action.PROBE
-    machine.round_ended(103.5, empty=True, safe_moment=True)
+    machine.scheduler.round_ended(103.5, empty=True, awaits_ack=True)
     assert machine.due(HEARD) == (108, Action.CHECK)
-    machine.round_cut(104, 104, was_running=True)
+    cut(machine, 104, 104, was_running=True)
     assert machine.due(HEARD).action is Action.PROBE
 
 
@@ -201,9 +208,9 @@ def test_health_is_checked_only_where_that_is_safe_or_rounds_fail():
 )
 def test_the_readers_own_stop_is_a_safe_moment_for_a_check(ended_at, due):
     machine = running(NUR)
-    machine.round_ended(ended_at, empty=False, safe_moment=False)
+    machine.scheduler.round_ended(ended_at, empty=False, awaits_ack=True)
     machine.reader_stopped()
-    assert machine.due(HEARD) == due and machine.hold_requests_until() is None
+    assert machine.due(HEARD) == due and machine.scheduler.hold_requests_until() is None
 
 
 @pytest.mark.parametrize(
@@ -219,68 +226,68 @@ def test_the_readers_own_stop_is_a_safe_moment_for_a_check(ended_at, due):
 def test_what_an_answer_in_mid_round_shows(silent_for, answer_takes, was_running, radio, has_died):
     machine, asked_at = running(), 100.125 + silent_for
     now = asked_at + answer_takes
-    assert machine.round_cut(asked_at, now, was_running) is has_died
+    assert cut(machine, asked_at, now, was_running) is has_died
     assert (machine.radio, machine.clock.seconds, machine.clock.last_sign) == (radio, 0.125, now)
     if radio is RadioState.UNKNOWN:
-        assert machine.hold_requests_until() == now
-        assert machine.round_cut(now + 4, now + 4, False) is False  # it is told only once
+        assert machine.scheduler.hold_requests_until() == now
+        assert cut(machine, now + 4, now + 4, False) is False  # it is told only once
 
 
 def test_a_cut_with_the_radio_off_or_before_any_empty_report_shows_no_death():
     machine = connected()
-    assert machine.round_cut(50, 50, False) is False
+    assert cut(machine, 50, 50, False) is False
     start(machine, 100, first=True)
-    assert machine.round_cut(104, 104, False) is False and machine.radio is RadioState.UNKNOWN
+    assert cut(machine, 104, 104, False) is False and machine.radio is RadioState.UNKNOWN
 
 
 def test_only_silences_that_were_waited_out_make_a_habit():
     machine = running()
     for _ in range(5):
-        machine.round_cut(machine.clock.last_sign + 3.5, machine.clock.last_sign + 3.5, True)
-        machine.round_cut(machine.clock.last_sign + 9, machine.clock.last_sign + 11, True)
-    assert not machine.reader_is_quiet
+        cut(machine, machine.clock.last_sign + 3.5, machine.clock.last_sign + 3.5, True)
+        cut(machine, machine.clock.last_sign + 9, machine.clock.last_sign + 11, True)
+    assert not machine.scheduler.silence.is_normal
 
 
 def test_a_quiet_readers_silence_is_watched_if_it_answers_promptly():
     machine = quiet()
     assert (machine.clock.seconds, machine.clock.longest_round) == (8.125, None)
-    assert machine.hold_requests_until() == 117.5
-    machine.round_cut(117, 117.5, was_running=True)
+    assert machine.scheduler.hold_requests_until() == 117.5
+    cut(machine, 117, 117.5, was_running=True)
     assert machine.clock.seconds == 9.125
-    machine.round_cut(118, 120, was_running=True)
-    machine.doubt(120, within=1)
-    machine.round_cut(121, 121, was_running=True)
+    cut(machine, 118, 120, was_running=True)
+    machine.state_lost()
+    cut(machine, 121, 121, was_running=True)
     assert machine.clock.seconds == 9.125
 
 
 @pytest.mark.parametrize(("round_takes", "within"), [(0.125, 1), (1, 2), (2, 3)])
 def test_a_fault_restarts_the_stream_after_the_round_but_at_most_once_a_second(round_takes, within):
     machine, now = running(), 100.125 + round_takes
-    machine.round_ended(now, empty=False, safe_moment=True)
-    machine.fault(now)
+    machine.scheduler.round_ended(now, empty=False, awaits_ack=True)
+    machine.scheduler.supply_failed(now)
     assert machine.due(HEARD) == (101, Action.RESTORE)
-    assert machine.hold_requests_until() == now + within
+    assert machine.scheduler.hold_requests_until() == now + within
 
 
 def test_a_fault_with_the_radio_off_delays_nothing():
     machine = running()
     stop(machine, 100.5)
-    machine.fault(100.5)
+    machine.scheduler.supply_failed(100.5)
     assert machine.due(HEARD) == (AT_ONCE, Action.START)
 
 
 def test_hurry_lasts_for_one_run():
     machine = running()
-    machine.hurry(101)
-    machine.hurry(102)
-    assert machine.hold_requests_until() == 101
+    machine.scheduler.hurry(101)
+    machine.scheduler.hurry(102)
+    assert machine.scheduler.hold_requests_until() == 101
     stop(machine, 101)
     start(machine, 110)
-    assert machine.hold_requests_until() == 114
+    assert machine.scheduler.hold_requests_until() == 114
 
 
-@pytest.mark.parametrize("cause", [lambda machine: machine.doubt(101, 0), Machine.restoring])
-def test_no_start_follows_a_doubt_until_the_settings_are_restored(cause):
+@pytest.mark.parametrize("cause", [Machine.state_lost, Machine.restoring])
+def test_no_start_follows_a_lost_state_until_the_settings_are_restored(cause):
     machine = running()
     cause(machine)
     stop(machine, 101)
@@ -294,58 +301,64 @@ def test_no_start_follows_a_doubt_until_the_settings_are_restored(cause):
 @pytest.mark.parametrize(
     ("reports_before", "verdict"),
     [
-        ((1.25, 1.25), Verdict.IGNORES_STOP),
-        ((1.25, 1.5), Verdict.UNKNOWN_STATE),
-        ((1.5, 0), Verdict.UNKNOWN_STATE),
+        ((1.25, 1.25), UndoFailure.IGNORES_STOP),
+        ((1.25, 1.5), UndoFailure.UNKNOWN_STATE),
+        ((1.5, 0), UndoFailure.UNKNOWN_STATE),
     ],
 )
 def test_a_reader_ignores_the_stop_only_if_it_went_on_reporting(reports_before, verdict):
     machine, verdicts = running(), []
     for now, before in zip((110, 120), reports_before, strict=True):
         machine.undoing(now - 3)
-        machine.round_ended(now - before, empty=False, safe_moment=True)
+        machine.scheduler.round_ended(now - before, empty=False, awaits_ack=True)
         verdicts.append(machine.undo_failed(now))
         assert machine.due(HEARD) == (now + 0.1, Action.UNDO)
-    assert verdicts == [Verdict.RETRY, verdict]
+    assert verdicts == [UndoFailure.RETRY, verdict]
     stop(machine, 121)
-    machine.borrowed()
-    machine.round_failed(121, ask_why=False)
-    assert [machine.undo_failed(121) for _ in range(2)] == [Verdict.RETRY, Verdict.UNKNOWN_STATE]
+    machine.overridden()
+    machine.scheduler.round_failed(121, ask_why=False)
+    assert [machine.undo_failed(121) for _ in range(2)] == [
+        UndoFailure.RETRY,
+        UndoFailure.UNKNOWN_STATE,
+    ]
 
 
-FOUR_ANTENNAS = Cadence(fragile_rounds=True, antennas=4)
+FOUR_ANTENNAS = {"antennas": 4}
 
 
 def resumed():
     machine = running(FOUR_ANTENNAS)
-    assert machine.hold_operations_until() == AT_ONCE
+    assert machine.scheduler.hold_operations_until() == AT_ONCE
     stop(machine, 101)
     assert start(machine, 110, FOUR_ANTENNAS) == 0.5
     return machine
 
 
-def test_operations_wait_for_the_first_lap_after_an_interruption():
+def test_operations_wait_for_the_first_cycle_after_an_interruption():
     machine = resumed()
-    assert machine.hold_operations_until() == 114
-    machine.round_failed(112, ask_why=False)
+    assert machine.scheduler.hold_operations_until() == 114
+    machine.scheduler.round_failed(112, ask_why=False)
     for until in (115, AT_ONCE, AT_ONCE):
-        machine.round_ended(112, empty=True, safe_moment=True)
-        assert machine.hold_operations_until() == until
-    machine.round_failed(113, ask_why=False)
+        machine.scheduler.round_ended(112, empty=True, awaits_ack=True)
+        assert machine.scheduler.hold_operations_until() == until
+    machine.scheduler.round_failed(113, ask_why=False)
     machine.reader_stopped()  # that keeps the antennas' order
-    assert start(machine, 113, FOUR_ANTENNAS) == 0 and machine.hold_operations_until() == AT_ONCE
+    assert (
+        start(machine, 113, FOUR_ANTENNAS) == 0
+        and machine.scheduler.hold_operations_until() == AT_ONCE
+    )
     stop(machine, 114)
-    assert start(machine, 114, Cadence(antennas=2)) == 0.25
+    assert start(machine, 114, {"antennas": 2}) == 0.25
 
 
 @pytest.mark.parametrize("first", [True, False])
-def test_a_lap_that_is_broken_off_is_not_told_twice_nor_owed_by_another_stream(first):
+def test_a_cycle_that_is_broken_off_is_not_told_twice_nor_owed_by_another_stream(first):
     machine = resumed()
     machine.want(False)
-    assert machine.hold_operations_until() == AT_ONCE
+    assert machine.scheduler.hold_operations_until() == AT_ONCE
     stop(machine, 111)
     assert start(machine, 111, FOUR_ANTENNAS, first) == 0
-    assert machine.hold_operations_until() == (AT_ONCE if first else 115)
+    assert machine.scheduler.hold_operations_until() == (AT_ONCE if first else 115)
 
 
 def test_a_cancelled_undo_is_due_again():
@@ -357,17 +370,20 @@ def test_a_cancelled_undo_is_due_again():
 
 def test_a_silence_shorter_than_two_long_rounds_is_no_habit():
     machine = running()
-    machine.round_ended(105.125, empty=False, safe_moment=True)
+    machine.scheduler.round_ended(105.125, empty=False, awaits_ack=True)
     for _ in range(4):
-        machine.round_cut(machine.clock.last_sign + 9, machine.clock.last_sign + 9, True)
-    assert not machine.reader_is_quiet and machine.hold_requests_until() == 151.125
+        cut(machine, machine.clock.last_sign + 9, machine.clock.last_sign + 9, True)
+    assert (
+        not machine.scheduler.silence.is_normal
+        and machine.scheduler.hold_requests_until() == 151.125
+    )
 
 
-def test_a_first_start_breaks_no_lap_and_an_outage_is_recovered_at_once():
+def test_a_first_start_breaks_no_cycle_and_an_outage_is_recovered_at_once():
     machine = connected()
-    assert start(machine, 100, Cadence(antennas=4), first=True) == 0
+    assert start(machine, 100, {"antennas": 4}, first=True) == 0
     stop(machine, 101)
-    assert start(machine, 101, Cadence(antennas=4)) == 0  # no round has been timed yet
+    assert start(machine, 101, {"antennas": 4}) == 0  # no round has been timed yet
     machine.failed(102, 101)
     assert machine.due(0) == (AT_ONCE, Action.RECOVER) and machine.will_recover
     machine.close()

@@ -1,0 +1,127 @@
+"""NUR's spellings of settings: the fields of `Setup`, RSSI limits and pins."""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+from nur_async import _checks as check
+from nur_async.core.settings import ANTENNA_POWER, ANTENNAS, FamilySettings, Native, Settings
+from nur_async.drivers.nur.commands.antennas import fields_with_names, numbers_of
+from nur_async.drivers.nur.commands.gpio import Gpio
+from nur_async.drivers.nur.commands.setup import SetupCommands
+from nur_async.drivers.nur.desired_setup import DesiredSetup, setting_of
+from nur_async.drivers.nur.link import NurLink
+from nur_async.drivers.nur.wire import setup
+from nur_async.drivers.nur.wire.gpio import Edge, PinConfig, PinFunction, TriggerAction
+from nur_async.drivers.nur.wire.layout import set_bits
+
+_IN_TURN = -1
+_PINS = {
+    "inputs": PinConfig(PinFunction.INPUT, Edge.BOTH, TriggerAction.NOTIFY),
+    "outputs": PinConfig(PinFunction.OUTPUT),
+}
+
+
+class NurSettings(FamilySettings):
+    subject = "NUR readers"
+
+    def __init__(self, link: NurLink) -> None:
+        self._link, self._setup, self._gpio = link, SetupCommands(link), Gpio(link)
+        self._desired_setup = DesiredSetup(link)
+
+    def parse_fields(self, fields: Mapping[str, Any]) -> dict[str, Any]:
+        named = fields_with_names(fields)  # only the reader knows its antennas' names
+        checked = setup.checked({k: value for k, value in fields.items() if k not in named})
+        settings: dict[str, Any] = {}
+        for field in setup.FIELD_NAMES:
+            if field not in fields:
+                continue
+            name = setting_of(field)
+            if name == ANTENNA_POWER:
+                levels = enumerate(checked[field])
+                own = {
+                    n: Native({"tx_level": level}) if level >= 0 else None for n, level in levels
+                }
+                settings[name] = settings.get(name, {}) | own
+            elif field == "selected_antenna" and ANTENNAS in map(setting_of, fields):
+                settings[ANTENNAS] = _joined(settings.get(ANTENNAS), field, fields[field])
+            else:
+                settings[name] = _joined(settings.get(name), field, fields[field])
+        return settings
+
+    def add(self, settings: dict[str, Any], key: str, value: Any, given: Mapping[str, Any]) -> None:
+        if key == "antenna_power_dbm":
+            settings[ANTENNA_POWER] = {**settings.get(ANTENNA_POWER, {}), **value}
+        elif key in ("min_rssi", "max_rssi"):
+            limits = given.get("min_rssi", 0), given.get("max_rssi", 0)
+            settings |= self.parse_fields({"inventory_rssi_filter": limits})
+        elif key in _PINS:
+            if both := set(given.get("inputs", ())) & set(given.get("outputs", ())):
+                raise ValueError(f"outputs must not hold pin {min(both)}, which is an input")
+            settings |= {f"pin {pin}": (pin, _PINS[key]) for pin in value}
+        else:
+            super().add(settings, key, value, given)
+
+    async def read_fields(self) -> dict[str, Any]:
+        values = setup.present(vars(await self._setup.get()))
+        # As lists, so that what is shown can be typed back.
+        values |= {name: list(value) for name, value in values.items() if isinstance(value, tuple)}
+        selected = values.get("selected_antenna", -1)
+        antennas = set_bits(values[self._link.mask_field]) if selected < 0 else [selected]
+        power = self._link.dbm_of(values["tx_level"])
+        return {"power_dbm": power} | values | {"antennas": list(antennas)}
+
+    async def read(self, names: Collection[str]) -> Settings:
+        values = setup.present(vars(await self._setup.get()))
+        for narrow, wide in setup.TWINS:
+            if wide in values:
+                values.pop(narrow, None)
+        wanted = {*names, "selected_antenna"} if ANTENNAS in names else names
+        return self.parse({f: value for f, value in values.items() if setting_of(f) in wanted})
+
+    async def write(self, name: str, value: Any) -> None:
+        if isinstance(value, Native):
+            await self._write_fields(value.fields)
+        elif name == ANTENNA_POWER:
+            await self._write_antenna_powers(value)
+        else:
+            await self._gpio.configure(dict([value]))
+
+    async def send(self, name: str, value: Any) -> str | None:
+        return await self._desired_setup.apply(name, value)
+
+    async def store(self) -> str:
+        await self._setup.store()
+        return "stored; the reader now starts with these settings"
+
+    async def _write_fields(self, fields: Mapping[str, Any]) -> None:
+        if len(fields) > 1 and fields.get("selected_antenna", _IN_TURN) != _IN_TURN:
+            # Only an enabled antenna can be selected, and the firmware takes the mask last.
+            await self._setup.set(**{**fields, "selected_antenna": _IN_TURN})
+            fields = {"selected_antenna": fields["selected_antenna"]}
+        await self._setup.set(**fields)
+
+    async def _write_antenna_powers(self, wanted: Mapping[int | str, Any]) -> None:
+        """Give antennas their dBm or TX level. With `None`, one follows the reader's power."""
+        link = self._link
+        powers: dict[int, float | None] = {}
+        for antenna, power in wanted.items():
+            is_level = isinstance(power, Native)
+            dbm = link.dbm_of(power.fields["tx_level"]) if is_level else power
+            for number in await numbers_of(link, [antenna], "antenna"):
+                powers[number] = dbm
+                if power is not None and not is_level:
+                    powers[number] = self._check_power(power)
+                    ports = link.capabilities and link.capabilities.max_antennas
+                    check.whole("antenna", number, 0, (ports or check.LAST_ANTENNA + 1) - 1)
+        async with link.operation():
+            await self._desired_setup.set_antenna_powers(powers)
+
+    def _check_power(self, dbm: float) -> float:
+        """Return `dbm`, or raise a `ValueError` that gives this model's range."""
+        scale = self._link.power_scale
+        lowest = self._link.dbm_of(scale.power_steps - 1)
+        return check.number("dbm", dbm, lowest, scale.max_power_dbm, "dBm")
+
+
+def _joined(earlier: Native | None, field: str, value: object) -> Native:
+    return Native({**(earlier.fields if earlier else {}), field: value})
