@@ -87,6 +87,8 @@ def surface():
 
 def test_the_public_names_are_pinned():
     found, pinned = set(surface()), set(PINNED.read_text().splitlines())
+    # A parameter that gains a default breaks no caller, so its released line stays.
+    found |= {line for line in pinned if line.removesuffix(" required") in found}
     assert sorted(pinned - found) == [], "a released name is gone or has changed"
     if os.environ.get("NUR_PIN_API"):
         PINNED.write_text("".join(f"{line}\n" for line in sorted(found)))

@@ -24,7 +24,7 @@ class GatewayConfig:
     """What a `Gateway` reads, and where it sends it. A mistake raises a `ValueError`."""
 
     readers: Mapping[str, ReaderConfig]
-    mqtt: MqttConfig | None
+    mqtt: MqttConfig | None = None
     publish: Literal["presence", "reads"] = "presence"
     """Crossings of `portals` are published in either case."""
     presence: PresenceConfig = field(default_factory=PresenceConfig)

@@ -199,9 +199,13 @@ def _split(url: object) -> SplitResult | None:
 def listen_address(listen: object) -> tuple[str, int]:
     if isinstance(listen, str):
         host, _, port = listen.strip().rpartition(":")
-        if re.fullmatch(r"[\w.-]+|\[[\w:.%]+\]", host) and port.isdecimal() and int(port) < 2**16:
+        if re.fullmatch(r"[\w.-]+|\[[\w:.%]+\]", host) and _is_port(port):
             return host.strip("[]"), int(port)
     raise ValueError(f"listen must be HOST:PORT, such as 127.0.0.1:8080, not {listen!r}")
+
+
+def _is_port(text: str) -> bool:
+    return text.isdecimal() and float(text) < 2**16  # `int` refuses thousands of digits
 
 
 def token_from(variable: str) -> str | None:

@@ -1,3 +1,5 @@
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -202,3 +204,62 @@ def test_a_stored_mask_loads_however_it_is_grouped(tmp_path, caplog, typed, mean
     assert load_config(path).readers["desk"].select == Select(Bank.EPC, 32, meant)
     is_told = f"readers.desk.select.mask is taken as {meant}" in caplog.text
     assert is_told == (typed != "3034-F")
+
+
+@pytest.mark.parametrize(
+    "number",
+    ["9" * 400, "-" + "9" * 400, "9" * 5000, "9_" * 5000 + "9", "0x" + "F" * 5000],
+    ids=range(5),
+)
+@pytest.mark.parametrize(
+    ("right", "wrong", "key"),
+    [
+        ("version = 1", "version = {}", "version"),
+        ("= 4.5", "= {}", "presence.depart_after"),
+        ("buffer = 5000", "flush_timeout = {}", "mqtt.flush_timeout"),
+        ("[0, 1]", "[0, {}]", "readers.door-1.antennas"),
+        ("words = 6", "words = {}", "readers.door-1.read.words"),
+    ],
+)
+def test_a_huge_number_is_refused_by_its_key(tmp_path, number, right, wrong, key):
+    text = VERSION_1.replace(right, wrong.format(number))
+    (path := tmp_path / "gateway.toml").write_text(text, "utf-8")
+    with pytest.raises(ValueError) as caught:
+        load_config(path)
+    assert str(caught.value) == f"{path}: {key} has a number of more than 300 digits"
+
+
+@pytest.mark.parametrize(
+    ("table", "named"),
+    [
+        ("[presence]\ndepart_after = 5\nmax_depart_after = 4", "presence.max_depart_after: "),
+        ("[portals.p]\ninside = [1]\noutside = []", "portals.p.outside: "),
+        ("[portals.p]\ninside = [1]\noutside = [1]\nmin_reads = 2", "portals.p.inside: "),
+        ("select = { bank = 'x', bit_address = 0, mask = '30' }", "readers.a.select.bank: "),
+        ("q = 4\ntarget = 'b'\nrestore = true", "readers.a.target: "),
+        ("antenna_power_dbm = { " + "9" * 5000 + " = 1 }", "readers.a.antenna_power_dbm: an ant"),
+        ("[http]\nlisten = 'localhost:" + "9" * 5000 + "'", "http.listen: listen must be"),
+        ("[webhook]\nurl = ['https://h/hunter2']", "webhook.url must be text in quotes, not a l"),
+    ],
+    ids=range(8),
+)
+def test_the_wrong_key_is_found_among_right_ones(tmp_path, table, named):
+    (path := tmp_path / "gateway.toml").write_text(f"[readers.a]\nurl = 'metratec+sim://'\n{table}")
+    with pytest.raises(ValueError) as caught:
+        load_config(path)
+    assert str(caught.value).startswith(f"{path}: {named}")
+    assert "hunter2" not in str(caught.value)
+
+
+def test_only_reading_a_file_loads_pydantic():
+    program = (
+        "import sys; from nur_async.services import *; import nur_async.cli.publish;"
+        "Gateway(GatewayConfig({'a': 'sim://'}, MqttConfig('mqtt://127.0.0.1')));"
+        "sys.exit('pydantic' in sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def test_a_webhook_needs_no_mqtt():
+    config = GatewayConfig({"a": "sim://"}, webhook=WebhookConfig("http://127.0.0.1/"))
+    assert config.mqtt is None
