@@ -38,7 +38,7 @@ class ReaderCondition:
     since: float
     """The host's `time.time()` at its first sign."""
     antenna: int | None = None
-    """The antenna at fault, if the reader names one."""
+    """The antenna at fault, where that is known."""
 
 
 @dataclass(slots=True)

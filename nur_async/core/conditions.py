@@ -5,7 +5,6 @@ the reader's own word, or enough good rounds without another sign. An outage is 
 """
 
 import logging
-import math
 import time
 from collections import deque
 from collections.abc import Callable, Mapping
@@ -33,6 +32,8 @@ class ConditionsChanged(Event):
 @dataclass(slots=True)
 class _Evidence:
     last_sign: float
+    number: int
+    """Of that sign, among all signs of faults."""
     good_rounds: int = 0
 
 
@@ -41,7 +42,9 @@ class Conditions:
         self._label, self._on_change = label, on_change
         self._current: dict[_Key, ReaderCondition] = {}
         self._ended: deque[tuple[ReaderCondition, float]] = deque(maxlen=_REMEMBERED)
-        self._explained_at = -math.inf
+        self.signs = 0
+        """How many signs of faults there have been."""
+        self._last_unnamed_sign = 0
         self.awaiting_rounds: dict[_Key, _Evidence] = {}
         """The conditions that good rounds can end. It is quick to ask for each report."""
 
@@ -67,11 +70,12 @@ class Conditions:
         Return False if the sign names no antenna, and a condition that names one explains it.
         """
         key = kind, antenna
+        self.signs += 1
         if kind == "antenna" and antenna is None and self.antennas():
-            self._explained_at = now()
+            self._last_unnamed_sign = self.signs
             return False
         if kind in _QUIET_SECONDS:
-            self.awaiting_rounds[key] = _Evidence(now())
+            self.awaiting_rounds[key] = _Evidence(now(), self.signs)
         since = time.time()
         if antenna is not None and (vague := self._current.pop((kind, None), None)):
             del self.awaiting_rounds[kind, None]  # it is the same fault, now with its antenna
@@ -79,11 +83,11 @@ class Conditions:
         self._hold(key, ReaderCondition(kind, message, since, antenna))
         return True
 
-    def round_failed(self) -> None:
-        """Prolong the faults that name no antenna, since any of them may be the cause."""
+    def round_failed(self, any_antenna: bool) -> None:
+        """Prolong the faults that name no antenna, or with `any_antenna` those that do as well."""
         for key in self.awaiting_rounds:
-            if key[1] is None and key[0] != "supply":
-                self.awaiting_rounds[key] = _Evidence(now())
+            if (any_antenna or key[1] is None) and key[0] != "supply":
+                self.awaiting_rounds[key] = _Evidence(now(), self.signs)
 
     def round_succeeded(self, antennas: int) -> bool:
         """Count a good round of a cycle of `antennas`. Return whether that ended a condition."""
@@ -96,16 +100,14 @@ class Conditions:
         self._end(ended)
         return bool(ended)
 
-    def inventory_succeeded(self, began: float) -> None:
-        """End the faults of which a whole inventory, begun at this loop time, gave no sign."""
+    def inventory_succeeded(self, signs_before: int) -> None:
+        """End the faults of which an inventory on every antenna gave no further sign."""
         ended = []
         for key, evidence in self.awaiting_rounds.items():
-            last_sign = evidence.last_sign
-            if key[0] == "antenna":
-                last_sign = max(last_sign, self._explained_at)
-            elif key[0] == "supply":  # a dip comes and goes
-                last_sign += _QUIET_SECONDS["supply"]
-            if last_sign < began:
+            latest = max(evidence.number, self._last_unnamed_sign if key[0] == "antenna" else 0)
+            # A supply that dips holds up for most inventories.
+            may_dip = key[0] == "supply" and now() - evidence.last_sign < _QUIET_SECONDS["supply"]
+            if latest <= signs_before and not may_dip:
                 ended.append(key)
         self._end(ended)
 

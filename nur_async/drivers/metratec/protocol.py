@@ -119,7 +119,7 @@ class MetratecProtocol(Exchanger[Request, str]):
         return (
             self._repeating is not None
             and not (self._unanswered or self._tracing)
-            and not ("T" in lines or "L" in lines or "N" in lines or "H" in lines)
+            and not ("T" in lines or "L" in lines or "N" in lines or "H" in lines or "O" in lines)
             and not ("R" in lines and "BRA" in lines)
         )
 

@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from typing import TypeAlias, TypeVar
 
 from nur_async import gen2
-from nur_async._tasks import now
 from nur_async.core.options import InventoryOptions
 from nur_async.core.radio import STREAM, Job
 from nur_async.core.state import RunLimits
@@ -141,12 +140,12 @@ class InventoryPlan:
 async def run_inventory(link: MetratecLink, options: InventoryOptions) -> list[TagRead]:
     plan, tags = InventoryPlan(link, options), []
     async with link.operation():
-        began = now()
+        signs = link.conditions.signs
         await override_all(link, plan.overrides)
         for _ in range(link.multiplexed or 1):  # the multiplexer moves on once per command
             for text, found in await _rounds(link, plan.request):
                 tags += plan.reads((text, found, time.time(), link.record_format))
-    link.conditions.inventory_succeeded(began)
+    link.conditions.inventory_succeeded(signs)
     link.stats.reads += len(tags)
     return tags
 

@@ -2,6 +2,9 @@
 
 A stream's status is always 0, whatever is wrong. The signs are error log lines and diagnostics
 reports. Both come unasked unless a stored setting has turned them off, so the driver also asks.
+
+Only NUR3's lines say which antenna is bad. Otherwise it follows from a failed round's place in the
+cycle, once a tag has shown where the cycle stands.
 """
 
 import re
@@ -55,6 +58,7 @@ class FaultMonitor:
     def __init__(self, link: Link[Any], scheduler: NurScheduler) -> None:
         self._link, self._conditions, self._scheduler = link, link.conditions, scheduler
         self._counted: Diagnostics | None = None
+        self._lines_name_antennas = False
 
     @property
     def has_fault(self) -> bool:
@@ -88,12 +92,21 @@ class FaultMonitor:
         if status in _BY_STATUS:
             self._conditions.report(*_BY_STATUS[status])
 
+    def round_failed(self, antenna: int | None) -> None:
+        """Take a round in which the reader could not transmit, on this antenna if known."""
+        conditions = self._conditions
+        is_antennas = conditions.has("antenna") and not conditions.has("radio", "heat", "supply")
+        if antenna is not None and is_antennas:
+            self._bad_antenna(antenna)
+        conditions.round_failed(any_antenna=antenna is None and not self._lines_name_antennas)
+
     def stream_died(self) -> None:
         if not self._conditions.has("supply"):
             self._link.fault("supply", _DIED)
 
     def _note_line(self, line: str) -> None:
         if found := _ANTENNA_LINE.search(line):
+            self._lines_name_antennas = found[1] is not None
             self._bad_antenna(int(found[1]) if found[1] else None)
         elif _VOLTAGE_LINE.search(line):
             self._low_voltage()

@@ -63,13 +63,16 @@ class InventoryJob(NurJob[Batch]):
         self._may_be_full_at = _NEVER_FULL
         """The size of the shortest report that a full buffer can give."""
         self._empty_in_a_row = 0
-        self._antennas = 1
+        self._antennas: tuple[int, ...] = ()
+        self._last_with_tags: Arrival | None = None
+        """It shows where the antenna cycle stands, unless a round has been lost since."""
+        self._rounds_lost = 0
         self._conditions = link.conditions
 
     async def start(self) -> None:
         link = self._link
         if not link.radio.will_undo(STREAM):  # else the reader has stopped, and is still set up
-            self._empty_in_a_row = 0  # it may go on with any antenna
+            self._empty_in_a_row, self._last_with_tags = 0, None  # it may go on with any antenna
             await self._plan.prepare()
             await self._ask_for_empty_rounds()
             # Starting does not empty the buffer, which an earlier inventory may have filled.
@@ -77,9 +80,9 @@ class InventoryJob(NurJob[Batch]):
         self._plain_format = link.record_format if _is_plain(link.record_format) else None
         capacity = tag_buffer.capacity_in_bytes(link.capabilities)
         self._may_be_full_at = int(capacity * _LEAST_SHARE_SENT) if capacity else _NEVER_FULL
-        self._antennas = len(link.antennas_in_use)
+        self._antennas = link.antennas_in_use
         await self._run_until_undone(self._plan.request(stream=True))
-        if cycle := self._scheduler.inventory_started(self._antennas, link.has_diagnostics):
+        if cycle := self._scheduler.inventory_started(len(self._antennas), link.has_diagnostics):
             link.mark_interruption(cycle)
 
     def receive(self, report: Arrival) -> bool:
@@ -91,16 +94,17 @@ class InventoryJob(NurJob[Batch]):
             self._stats.reads += count
             if size >= self._may_be_full_at:
                 self._warn_if_full(frame)
-            self._empty_in_a_row = 0
+            self._empty_in_a_row, self._last_with_tags = 0, report
+            self._rounds_lost = self._stats.lost_rounds + self._stats.missed
             watched = self._scheduler.round_ended(self._now(), False, awaits_ack)
             if self._conditions.awaiting_rounds:
                 self._round_succeeded()
         else:
+            self._empty_in_a_row += 1
             count, watched = 0, self._empty_report(body, awaits_ack)
             is_plain = size == RECORDS_START and not (body[_STATUS] or body[_STOPPED])
             if is_plain and self._hides_empty_rounds:
-                self._empty_in_a_row += 1
-                if self._empty_in_a_row >= self._antennas:  # else a tag may await its turn
+                if self._empty_in_a_row >= len(self._antennas):  # else a tag may await its turn
                     link.heartbeat_if_due()
                 return False
         link.deliver(report, count, size, watched, report.received_at)
@@ -144,14 +148,31 @@ class InventoryJob(NurJob[Batch]):
             return self._machine.clock.seconds
         if len(body) != RECORDS_START or (not body[_ROUNDS] and link.has_diagnostics):
             scheduler.round_failed(now, ask_why=link.has_diagnostics and not link.faults.has_fault)
-            self._conditions.round_failed()
+            link.faults.round_failed(self._present_antenna())
             return self._machine.clock.seconds
         if self._conditions.awaiting_rounds:
             self._round_succeeded()
         return scheduler.round_ended(now, not body[_STOPPED], awaits_ack)
 
+    def _present_antenna(self) -> int | None:
+        """Return the antenna of the empty report that has just come, if that can be told."""
+        antennas, stats = self._antennas, self._stats
+        if len(antennas) == 1:
+            return antennas[0]
+        # Without ACKs, a report that is lost leaves no trace.
+        is_counted = self._scheduler.acknowledging and not self._scheduler.moments.cutting
+        if not (self._last_with_tags and is_counted):
+            return None
+        tags = decode_batch(self._last_with_tags)[0].tags
+        heard = {tag.antenna for tag in tags}
+        if stats.lost_rounds + stats.missed != self._rounds_lost or len(heard) != 1:
+            return None
+        if (last := heard.pop()) not in antennas:
+            return None
+        return antennas[(antennas.index(last) + self._empty_in_a_row) % len(antennas)]
+
     def _round_succeeded(self) -> None:
-        if self._conditions.round_succeeded(self._antennas):
+        if self._conditions.round_succeeded(len(self._antennas)):
             self._link.faults.forget_counters()
 
 

@@ -6,7 +6,6 @@ from typing import Any, Unpack
 
 from nur_async import gen2
 from nur_async._checks import typed
-from nur_async._tasks import now
 from nur_async.core.keywords import RunOptions
 from nur_async.core.options import InventoryOptions
 from nur_async.drivers.nur.faults import FAULT_STATUSES
@@ -88,7 +87,7 @@ async def _run(link: NurLink, request: Request[InventorySummary]) -> InventorySu
     may_end_fault = link.faults.has_fault and "selected_antenna" not in link.baseline
     if may_end_fault:
         await link.read_fault_counters()
-    began = now()
+    signs = link.conditions.signs
     for _ in range(2):
         runs = [await _run_once(link, request) for _ in range(calls)]
         # The status can hide a fault. The reader's counters show it from their second reading.
@@ -96,7 +95,7 @@ async def _run(link: NurLink, request: Request[InventorySummary]) -> InventorySu
             break
     if may_end_fault:
         await link.read_fault_counters()
-        link.conditions.inventory_succeeded(began)
+        link.conditions.inventory_succeeded(signs)
     return InventorySummary(
         tags_found=sum(run.tags_found for run in runs),
         tags_in_buffer=max(run.tags_in_buffer for run in runs),
