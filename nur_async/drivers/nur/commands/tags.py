@@ -1,5 +1,6 @@
 """`reader.tags`: the less common things to do with tags."""
 
+import contextlib
 import logging
 import time
 from collections.abc import Iterable, Sequence
@@ -9,13 +10,14 @@ from nur_async import _checks as check
 from nur_async import gen2
 from nur_async._checks import typed
 from nur_async.core.options import InventoryOptions
+from nur_async.core.radio import STREAM
 from nur_async.core.stream import DEFAULT_BUFFER, Overflow, Stream
 from nur_async.drivers.nur import air
-from nur_async.drivers.nur.commands.antennas import Antenna
-from nur_async.drivers.nur.commands.sweeps import EnumerationJob, TrackingJob
+from nur_async.drivers.nur.commands.antennas import Antenna, named, only, read_names
 from nur_async.drivers.nur.jobs import EventJob
 from nur_async.drivers.nur.limits import require_addresses
 from nur_async.drivers.nur.link import NurLink
+from nur_async.drivers.nur.plan import InventoryPlan
 from nur_async.drivers.nur.wire import access, inventory, notifications, tracing
 from nur_async.drivers.nur.wire.access import BLOCKS_PER_PERMALOCK_WORD as PER_WORD
 from nur_async.drivers.nur.wire.command import Request
@@ -25,8 +27,11 @@ from nur_async.drivers.nur.wire.notifications import (
     EpcEnumerated,
     TagTraced,
     TrackingReport,
+    TrackingScan,
+    decode_event,
 )
 from nur_async.drivers.nur.wire.status import Status
+from nur_async.errors import CommandError, ProtocolError
 from nur_async.gen2 import (
     Bank,
     BankLike,
@@ -41,6 +46,7 @@ from nur_async.gen2 import (
 )
 
 _MAX_ERASE_WORDS = 255
+_SCAN_BYTES = 5
 
 log = logging.getLogger("nur_async.tags")
 
@@ -286,3 +292,60 @@ def _block_span(first: int, last: int, bank: BankLike) -> Fields:
         "start": start,
         "count": last // PER_WORD - start + 1,
     }
+
+
+class TrackingJob(EventJob[TrackingReport]):
+    """The reader stops after each sweep, and is then told to do the same again."""
+
+    def __init__(self, link: NurLink, sweep: Fields, options: InventoryOptions) -> None:
+        plan = InventoryPlan(link, options)
+        stop = inventory.STOP_TRACKING()
+        super().__init__(link, lambda: plan.tracking_request(sweep), stop, notifications.TRACKING)
+
+    async def start(self) -> None:
+        if self._link.radio.will_undo(STREAM):
+            with contextlib.suppress(CommandError):  # a reader that has restarted refuses it
+                await self._run_until_undone(inventory.TRACK_AGAIN())
+                return
+        await self._link.send(inventory.CLEAR_BUFFER())
+        await super().start()
+
+    def receive(self, report: Arrival) -> bool:
+        if len(report.frame.payload) == _SCAN_BYTES:
+            if self._link.events.wanted(TrackingScan):
+                self._link.events.publish(decode_event(report))
+            return False
+        with contextlib.suppress(ProtocolError):
+            event = decode_event(report)
+            if isinstance(event, TrackingReport):
+                self._link.stats.reads += len(event.tags)
+        return super().receive(report)
+
+
+class EnumerationJob(EventJob[EpcEnumerated]):
+    """After a pause or a reconnect, the counter goes on from the writes that were reported."""
+
+    def __init__(self, link: NurLink, fields: Fields, antenna: Antenna) -> None:
+        stop = tracing.STOP_ENUMERATION()
+        super().__init__(link, self._request, stop, notifications.ENUMERATION, timeout=None)
+        self._fields, self._antenna = fields, antenna
+
+    async def start(self) -> None:
+        if isinstance(self._antenna, str):
+            names = await read_names(self._link)
+            try:
+                number = only(named(names, self._antenna, "antenna"), self._antenna, "antenna")
+            except ValueError as error:
+                raise _BadAntenna(str(error)) from None
+            self._fields["antenna"] = number
+        await super().start()
+
+    def _request(self) -> Request[None]:
+        fields = self._fields
+        if self.reports:
+            fields = fields | {"start": (fields["start"] + self.reports) % 2**64, "reset": False}
+        return tracing.START_ENUMERATION(**fields)
+
+
+class _BadAntenna(CommandError, ValueError):
+    """A bad argument that shows only when the stream starts, and so has to end the stream."""
