@@ -38,7 +38,7 @@ from nur_async import (
 from nur_async.core.keywords import ReaderOptions, RunOptions
 from nur_async.core.link import Address
 from nur_async.drivers.metratec.wire.profile import ProfileChanges
-from nur_async.drivers.nur.commands.setup_changes import SetupChanges
+from nur_async.drivers.nur.commands.setup import SetupChanges
 from nur_async.gen2 import AnyTag
 from nur_async.metratec import DirectCommand, PasswordSlot, Profile, Region, Revision, TagResult
 from nur_async.nur import (
@@ -1119,105 +1119,142 @@ class _Batches(Items[Batch]):
 
 @type_check_only
 class _MetratecSetupCommands:
-    """`reader.setup`: settings that last until a reset. The driver restores them after one."""
-    def get_profile(self, slot: int | None = None) -> Profile:
-        """CFG PRP: a radio profile, by default the first.
+    """`reader.setup`: settings that last until a reset. The driver restores them after one.
 
-        Firmware 2 has eight. Firmware 3 is only known to have profile 0; if it refuses another
-        `slot`, this and the next three methods raise `UnsupportedError`.
+    Cancelling a call is safe, but a request that has been sent may still take effect.
+    """
+    def get_profile(self, slot: int | None = None) -> Profile:
+        """Return a radio profile, by default the first (CFG PRP).
+
+        Firmware 2 has eight. Firmware 3 is only known to have profile 0. If it refuses another
+        `slot`, each method for profiles raises `UnsupportedError`.
         """
     def set_profile(self, slot: int | None = None, **changes: Unpack[ProfileChanges]) -> None:
-        """CFG: change fields of `Profile` by name, in one profile or in all.
+        """Change fields of `Profile` by name, in one profile or in all (CFG).
 
-        Each active profile runs every tag command once more.
+        Each active profile runs every tag command once more. Raises `ValueError` for a bad value.
         """
     def save_profile(self, slot: int) -> None:
-        """CFG SPE: keep a profile in the EEPROM. The reader does not load it by itself."""
+        """Keep a profile in the EEPROM (CFG SPE). The reader does not load it by itself."""
     def load_profile(self, slot: int) -> None:
-        """CFG LPE: load a profile from the EEPROM."""
+        """Load a profile from the EEPROM (CFG LPE)."""
     def get_q(self) -> int:
-        """RQV: a search starts with 2**q slots."""
+        """Return Q (RQV). A search starts with 2**q slots."""
     def set_q(self, q: int) -> None:
-        """SQV: about twice as many slots as tags is best."""
+        """Set Q, from 0 to 15 (SQV). About twice as many slots as tags is best."""
     def get_retries(self) -> int:
-        """RIR: the rounds of a search, less one."""
+        """Return how many more rounds a search runs after its first (RIR)."""
     def set_retries(self, retries: int) -> None:
-        """SIR: 0 to 10."""
+        """Set how many more rounds a search runs after its first, from 0 to 10 (SIR)."""
     def set_tag_timeout(self, timeout: float) -> None:
-        """SET GTO: the seconds after which a tag command gives up, at most 1.8."""
+        """Set the seconds after which a tag command gives up, at most 1.8 (SET GTO)."""
     def set_mask(self, select: Select | None) -> None:
-        """SET MSK: limit inventories and `raw`. A `tag=` or `select=` argument overrides it."""
+        """Limit inventories and `raw` to the matching tags (SET MSK).
+
+        A `tag=` or `select=` argument overrides it.
+        """
     def set_access_password(self, password: int | bytes | str | PasswordSlot | None) -> None:
-        """SET ACP or APL: the password for commands that give none, until `close`."""
+        """Set the password for commands that give none, until `close` (SET ACP, APL)."""
     def set_kill_password(self, password: int | bytes | str | PasswordSlot) -> None:
-        """SET KLP or KPL: the password for a KIL that is sent with `raw`, until `close`."""
+        """Set the password for a KIL that is sent with `raw`, until `close` (SET KLP, KPL)."""
     def save_access_password(self, slot: int, password: int | bytes | str) -> None:
-        """SET APS: store a password in the EEPROM, for `password=PasswordSlot(slot)`."""
+        """Store an access password in the EEPROM, for `password=PasswordSlot(slot)` (SET APS)."""
     def save_kill_password(self, slot: int, password: int | bytes | str) -> None:
-        """SET KPS: the same for `kill`."""
+        """Store a kill password in the EEPROM, for `kill` with a `PasswordSlot` (SET KPS)."""
     def set_epc_report(self, on: bool) -> None:
-        """SET EPC: off nearly halves an inventory's bytes, but other results lose their EPC."""
+        """Choose whether each result comes with the tag's EPC (SET EPC).
+
+        Turning it off nearly halves an inventory's bytes, but other results lose their EPC.
+        """
     def set_rssi_report(self, on: bool) -> None:
-        """SET TRS: whether reads have an RSSI. A DwarfG2 Mini has none: `UnsupportedError`."""
+        """Choose whether reads have an RSSI (SET TRS).
+
+        A DwarfG2 Mini has none, and raises `UnsupportedError`.
+        """
 
 @type_check_only
 class _MetratecGpio:
-    """Inputs and outputs are numbered separately, each from 0."""
+    """`reader.gpio`: inputs and outputs, which are numbered separately, each from 0.
+
+    Cancelling a call is safe, but a request that has been sent may still take effect.
+    """
     def get(self, pin: int) -> bool:
-        """RIP: whether an input is high."""
+        """Return whether an input is high (RIP)."""
     def set(self, pin: int, high: bool) -> None:
-        """WOP: drive an output. The level is not restored after a reboot."""
+        """Drive an output (WOP). The level is not restored after a reboot."""
     def set_input_events(self, pin: int, on: bool = True) -> None:
-        """SEC: an `InputChanged` event for each edge of input 0 or 1. Firmware 3."""
+        """Ask for an `InputChanged` event at each edge of input 0 or 1, or for none (SEC).
+
+        It needs firmware 3.
+        """
 
 @type_check_only
 class _MetratecRf:
-    """`reader.rf`: the field, the antennas and their multiplexer."""
+    """`reader.rf`: the field, the antennas and their multiplexer.
+
+    Cancelling a call is safe, but a request that has been sent may still take effect.
+    """
     def set_field(self, on: bool) -> None:
-        """SRI: keep the field on between commands. Otherwise it is on only while one runs."""
+        """Keep the field on between commands (SRI). Otherwise it is on only while one runs."""
     def reset_field(self, duration: float = 0.1) -> None:
-        """SRI TIM: turn the field off for up to 2 seconds, which resets every tag."""
+        """Turn the field off for up to 2 seconds, which resets every tag (SRI TIM)."""
     def set_power_saving(self, on: bool) -> None:
-        """SRI SPM: the reader turns its amplifier off after each tag command."""
+        """Make the reader turn its amplifier off after each tag command, or not (SRI SPM)."""
     def reflected_power_dbm(self) -> float:
-        """RRP: what the antenna throws back of about 12 dBm. Lower is a better match."""
+        """Return how much of about 12 dBm the antenna reflects (RRP). Lower is a better match.
+
+        Raises `UnsupportedError` for a model whose scale is unknown.
+        """
     def get_antenna(self) -> int:
-        """RAP: the multiplexer's present port. Firmware 3, as are the next three."""
+        """Return the multiplexer's present port (RAP). It needs firmware 3."""
     def set_antenna(self, antenna: int) -> None:
-        """SAP MAN: stay on one port of the multiplexer."""
+        """Stay on one port of the multiplexer (SAP MAN). It needs firmware 3."""
     def set_multiplex(self, count: int, *, delay: float = 0.0) -> None:
-        """SAP AUT: go through the first `count` ports, waiting `delay` seconds at each switch."""
+        """Go through the first `count` ports of the multiplexer (SAP AUT).
+
+        The reader waits `delay` seconds at each switch. It needs firmware 3.
+        """
     def set_multiplexer_outputs(self, outputs: int) -> None:
-        """SAP PIN: how many output pins drive the multiplexer."""
+        """Set how many output pins drive the multiplexer (SAP PIN). It needs firmware 3."""
 
 @type_check_only
 class _MetratecSystem:
-    """`reader.system`: versions, the link's modes and restarts."""
-    def restart(self, *, keep_settings: bool = True) -> None:
-        """RST, returning when the reader is ready. The application's settings are restored.
+    """`reader.system`: versions, the link's modes and restarts.
 
-        Without `keep_settings` only the region and CRC mode are.
+    Cancelling a call is safe, but a request that has been sent may still take effect.
+    """
+    def restart(self, *, keep_settings: bool = True) -> None:
+        """Restart the reader (RST), and return when it is ready.
+
+        The application's settings are restored. Without `keep_settings`, only the region and the
+        CRC mode are.
         """
     def revision(self) -> Revision:
-        """REV: the product's name, hardware architecture and firmware."""
+        """Return the product's name, hardware architecture and firmware (REV)."""
     def serial_number(self) -> str:
-        """RSN."""
+        """Return the serial number (RSN)."""
     def hardware_revision(self) -> str:
-        """RHR: the version of the circuit board."""
+        """Return the version of the circuit board (RHR)."""
     def standby(self) -> None:
-        """STB: save power until `wake` or any other command. An open stream wakes it at once."""
+        """Save power until `wake` or any other command (STB). An open stream wakes it at once."""
     def wake(self) -> None:
-        """WAK. It does no harm if the reader is awake."""
+        """End the standby (WAK). It does no harm if the reader is awake."""
     def stop_all(self) -> None:
-        """BRK. An open stream starts again afterwards."""
+        """Stop what the reader runs by itself (BRK). An open stream starts again afterwards."""
     def set_crc(self, on: bool) -> None:
-        """CON or COF: guard every line with a CRC. Without it, damage can pass unseen."""
+        """Guard every line with a CRC, or stop (CON, COF). Without it, damage can pass unseen."""
     def set_end_of_frame(self, on: bool) -> None:
-        """EOF or NEF. The driver turns it on for as long as a reply of several lines needs it."""
+        """Turn the mark at the end of each reply on or off (EOF, NEF).
+
+        The driver turns it on for as long as a reply of several lines needs it.
+        """
     def set_verbosity(self, level: int) -> None:
-        """VBL, 0 to 2. It shapes what `raw` returns; the driver's tag commands run at 1."""
+        """Set how much `raw` returns, from 0 to 2 (VBL). The driver's tag commands run at 1."""
     def set_heartbeat(self, interval: int | None) -> None:
-        """HBT: a `Heartbeat` event every 1 to 300 seconds, or none. Firmware 3."""
+        """Ask for a `Heartbeat` event every 1 to 300 seconds, or for none (HBT).
+
+        It needs firmware 3.
+        """
 
 @type_check_only
 class _MetratecTags:
@@ -1384,9 +1421,12 @@ class _NurSetupCommands:
 
 @type_check_only
 class _NurGpio:
-    """`reader.gpio`: the reader's pins and sensors. Pins are numbered from 0."""
+    """`reader.gpio`: the reader's pins and sensors. Pins are numbered from 0.
+
+    Cancelling a call is safe, but a request that has been sent may still take effect.
+    """
     def get_config(self) -> dict[int, PinConfig]:
-        """The configuration of every pin that the reader has."""
+        """Return the configuration of every pin that the reader has."""
     def configure(self, pins: Mapping[int, PinConfig]) -> None:
         """Configure these pins and leave the others. It is restored after a reconnect.
 
@@ -1394,19 +1434,23 @@ class _NurGpio:
         would take the setting and do nothing. No pin is changed then.
         """
     def state(self, pin: int) -> PinState:
-        """A pin's function and level."""
+        """Return a pin's function and level."""
     def get(self, pin: int) -> bool:
-        """Whether a pin is high. A pin that is not enabled reads as low."""
+        """Return whether a pin is high. A pin that is not enabled reads as low."""
     def set(self, pin: int, high: bool) -> None:
         """Drive a pin that is configured as an output. The level is not restored after a reboot."""
     def get_sensors(self) -> dict[Sensor, SensorConfig]:
-        """The tap and light sensors of a table reader."""
+        """Return the configuration of a table reader's tap and light sensors."""
     def configure_sensors(self, sensors: Mapping[Sensor, SensorConfig]) -> None:
         """Configure these sensors. It is restored after a reconnect."""
 
 @type_check_only
 class _NurRf:
-    """`reader.rf`: antennas, their tuning, and the radio's channels."""
+    """`reader.rf`: antennas, their tuning, and the radio's channels.
+
+    A command that the reader lacks raises `UnsupportedError`. Cancelling a call is safe, but a
+    request that has been sent may still take effect.
+    """
     def tune(
         self,
         antenna: int | str = 0,
@@ -1416,7 +1460,10 @@ class _NurRf:
         save: bool = False,
         good_enough_dbm: int = -100,
     ) -> list[TuneResult]:
-        """Match the radio to an antenna, in up to 20 s. Bands 0 to 5 are 850 to 950 MHz."""
+        """Match the radio to an antenna, and return the result for each band that was tuned.
+
+        It takes up to 20 s. Bands 0 to 5 are 850 to 950 MHz, and the default is all of them.
+        """
     def restore_tuning(self, source: TuningSource = TuningSource.USER) -> None:
         """Go back to a saved tuning."""
     def save_tuning(self, antenna: int | str | None = None) -> None:
@@ -1426,7 +1473,10 @@ class _NurRf:
     def set_profile(self, profile: RfProfile | str) -> None:
         """Trade range for speed, on NUR2 and later."""
     def set_phase(self, on: bool, *, difference: bool = False) -> None:
-        """Reads get `phase_deg` in place of `timestamp_ms`. `difference` needs NUR3."""
+        """Give reads `phase_deg` in place of `timestamp_ms`, or stop doing so.
+
+        Raises `UnsupportedError` if the reader cannot measure it. `difference` needs NUR3.
+        """
     def reflected_power(
         self,
         frequency_khz: int | None = None,
@@ -1434,59 +1484,75 @@ class _NurRf:
         antenna: int | str | None = None,
         with_frequency: bool = False,
     ) -> ReflectedPower:
-        """What an antenna throws back, by default the selected one at the middle channel.
+        """Return the power that an antenna reflects.
 
-        `with_frequency` uses a newer command whose reply names the frequency. Raises
-        `SetupRejectedError` if `antenna` is not enabled.
+        By default that is the selected antenna, at the middle channel. `with_frequency` uses a
+        newer command whose reply names the frequency. Raises `SetupRejectedError` if `antenna` is
+        not enabled.
         """
     def scan_channels(self, channel: int | None = None) -> list[ChannelLevel]:
-        """Listen for other transmitters on every channel of the region, or on one."""
+        """Return the level of other transmitters on every channel of the region, or on one."""
     def antenna_map(self) -> dict[int, str]:
-        """The name of each antenna, by its number."""
+        """Return the name of each antenna, by its number."""
     def antenna_numbers(self, *antennas: int | str) -> tuple[int, ...]:
-        """The numbers of these antennas, as reads have them. Case does not matter in a name.
+        """Return the numbers of these antennas, as reads have them.
 
-        `"Beam1"` also stands for `"Beam1.X"` and `"Beam1.Y"`. Raises `ValueError` for a name that
-        the reader does not have, and `UnsupportedError` if it names none.
+        Case does not matter in a name, and `"Beam1"` also stands for `"Beam1.X"` and `"Beam1.Y"`.
+        Raises `ValueError` for a name that the reader does not have, and `UnsupportedError` if it
+        names none.
         """
     def extend_carrier(self, on: bool) -> None:
         """Keep tags powered between commands, for one channel time."""
     def continuous_carrier(self, channel: int) -> AbstractContextManager[None]:
-        """Key the transmitter for the length of the block. For shielded test benches only."""
+        """Transmit a plain carrier until the block ends or is cancelled.
+
+        It is for shielded test benches only.
+        """
     def hold_channel(self, channel: int | None) -> None:
         """Stay on one channel, which most regions forbid outside a test. `None` hops again."""
     def get_hop_table(self, *, extended: bool = True) -> HopTable | None:
-        """The custom hop table, if there is one. Old firmware needs `extended=False`."""
+        """Return the custom hop table, or `None`. Old firmware needs `extended=False`."""
     def set_hop_table(self, table: HopTable) -> None:
-        """Load a table. It is used once the region is `Region.CUSTOM`; its legality is yours."""
+        """Load a hop table, which is used once the region is `Region.CUSTOM`.
+
+        The driver does not check that it is legal. It is restored after a reconnect.
+        """
 
 @type_check_only
 class _NurSystem:
-    """`reader.system`: versions, diagnostics, the network and restarts."""
+    """`reader.system`: versions, diagnostics, the network and restarts.
+
+    A command that the reader lacks raises `UnsupportedError`. Cancelling a call is safe, but a
+    request that has been sent may still take effect.
+    """
     def mode(self) -> Mode:
-        """Whether the application or the bootloader runs."""
+        """Return whether the application or the bootloader runs."""
     def versions(self) -> Versions:
-        """The firmware's and the bootloader's versions."""
+        """Return the firmware's and the bootloader's versions."""
     def info(self) -> ReaderInfo:
-        """`reader.info`, read again."""
+        """Read `reader.info` from the reader again, and return it."""
     def capabilities(self) -> Capabilities:
-        """`reader.capabilities`, read again."""
+        """Read `reader.capabilities` from the reader again, and return them."""
     def firmware_info(self, *, secondary_chip: bool = False) -> str:
-        """The firmware's description of itself."""
+        """Return the firmware's description of itself, or that of the radio chip's."""
     def memory_map(self) -> MemoryMap:
-        """The firmware's addresses and sizes."""
+        """Return the firmware's addresses and sizes."""
     def beep(
         self, duration: float = 0.2, *, frequency_hz: int = 1000, duty_percent: int = 50
     ) -> None:
-        """Sound the beeper, if there is one."""
+        """Sound the beeper, if there is one, for 0.02 to 1 s."""
     def stop_all(self) -> None:
         """Stop what the reader runs by itself. An open stream starts again afterwards."""
     def set_acknowledgements(self, on: bool) -> None:
-        """With them, the default, a damaged notification is sent again. Without, it is lost."""
-    def reset(self) -> None:
-        """Go back to the stored setup. The driver forgets the setup that the application made.
+        """Turn the acknowledgement of notifications on, which is the default, or off.
 
-        Since L2 this takes a restart: its reset keeps the setup, and NUR2 and NUR3 have none.
+        With it, the reader sends a damaged notification again. Without it, that one is lost.
+        """
+    def reset(self) -> None:
+        """Go back to the stored setup, and forget the settings that the application made.
+
+        On L2 and later this restarts the reader: L2's reset command keeps the setup, and NUR2 and
+        NUR3 have none.
         """
     def factory_reset(self) -> None:
         """Erase the stored setup. This may change the region, so check it before transmitting."""
@@ -1496,23 +1562,38 @@ class _NurSystem:
         Without `keep_settings` the reader runs on its stored setup instead.
         """
     def diagnostics(self, *, reset: bool = False) -> Diagnostics:
-        """The reader's temperature and counters. `reset` zeroes the counters afterwards."""
+        """Return the reader's temperature and counters. `reset` zeroes the counters afterwards."""
     def get_diagnostics_config(self) -> DiagnosticsConfig:
-        """Which reports the reader sends unasked."""
+        """Return which reports the reader sends unasked."""
     def configure_diagnostics(self, flags: DiagnosticsFlag, interval: int = 0) -> None:
         """Ask for `Diagnostics` events, every `interval` seconds, or for `FirmwareLog` ones."""
     def read_scratch(self, page: int, offset: int = 0, length: int | None = None) -> bytes:
-        """Bytes from one of the two 256-byte pages that the reader keeps for its user."""
+        """Return bytes from one of the two 256-byte pages that the reader keeps for its user.
+
+        Without `length` it reads to the end of the page. Raises `ValueError` for bytes outside the
+        page.
+        """
     def write_scratch(self, page: int, offset: int, data: bytes | str) -> None:
-        """They survive a restart."""
+        """Write bytes to one of the user's two pages, where they survive a restart.
+
+        Raises `ValueError` if they do not fit in the page.
+        """
     def get_title(self) -> str:
-        """The name that the reader's owner has given it."""
+        """Return the name that the reader's owner has given it."""
     def set_title(self, title: str) -> None:
-        """Up to 31 bytes. L2 writes it to flash; NUR2 and NUR3 keep it once the setup is stored."""
+        """Give the reader a name.
+
+        L2 writes it to flash; NUR2 and NUR3 keep it once the setup is stored. Raises `ValueError`
+        unless it is printable text of up to 31 bytes.
+        """
     def get_network(self) -> NetworkSettings:
-        """An Ethernet reader's addresses and ports."""
+        """Return an Ethernet reader's addresses and ports."""
     def set_network(self, settings: NetworkSettings) -> None:
-        """Change the result of `get_network` with `dataclasses.replace`. The link may then drop."""
+        """Change an Ethernet reader's addresses and ports. The link may then drop.
+
+        Make `settings` from the result of `get_network`, with `dataclasses.replace`. Raises
+        `ValueError` for an address that is not IPv4.
+        """
 
 @type_check_only
 class _NurBuffer:
@@ -1546,7 +1627,11 @@ class _NurBuffer:
 
 @type_check_only
 class _NurTags:
-    """`reader.tags`: the less common tag commands, and following one tag."""
+    """`reader.tags`: the less common tag commands, and following one tag.
+
+    A call that addresses a tag raises `NoTagError` if it does not answer, and `TagError` if it
+    refuses. Cancelling a call is safe, but a request that has been sent may still take effect.
+    """
     def reset_to_target(
         self, session: int, target: Target | Literal["a", "b", "ab", "A", "B", "AB"] = Target.A
     ) -> None:
@@ -1559,7 +1644,7 @@ class _NurTags:
         tag: TagRead | Select | AnyTag | bytes | str,
         password: int | bytes | str | None = None,
     ) -> bytes:
-        """A bank from `address` to its end in one command, up to 255 words.
+        """Return a bank from `address` to its end, up to 255 words, read in one command.
 
         L2 and older modules refuse this with `CommandError`; `read_bank` works on every reader.
         """
@@ -1573,7 +1658,11 @@ class _NurTags:
         password: int | bytes | str | None = None,
         block_words: int | None = None,
     ) -> None:
-        """`write` by Gen2's BlockWrite. `block_words` is the size on the air; 0 is all."""
+        """Write as `reader.write` does, but with Gen2's BlockWrite.
+
+        `block_words` is the number of words in each command to the tag; 0 is all of them. Raises
+        `ValueError` unless it divides the data's words.
+        """
     def block_erase(
         self,
         bank: Bank | Literal["reserved", "epc", "tid", "user", "RESERVED", "EPC", "TID", "USER"],
@@ -1594,7 +1683,10 @@ class _NurTags:
         bank: Bank
         | Literal["reserved", "epc", "tid", "user", "RESERVED", "EPC", "TID", "USER"] = Bank.USER,
     ) -> frozenset[int]:
-        """Which of `count` blocks from `first` are locked for ever. Each chip has its size."""
+        """Return which of `count` blocks from `first` are locked for ever.
+
+        The size of a block depends on the chip.
+        """
     def permalock(
         self,
         blocks: Iterable[int],
@@ -1608,7 +1700,7 @@ class _NurTags:
     def trace(
         self, tag: TagRead | Select | AnyTag | bytes | str, *, with_epc: bool = True
     ) -> TagRead | None:
-        """One tag's signal now, or `None` if it does not answer."""
+        """Return a read of one tag with its present signal, or `None` if it does not answer."""
     def trace_stream(
         self,
         tag: TagRead | Select | AnyTag | bytes | str,
@@ -1617,7 +1709,7 @@ class _NurTags:
         buffer: int = 100000,
         overflow: Literal["pause", "drop_oldest"] = "pause",
     ) -> Stream[TagTraced]:
-        """One tag's signal again and again, misses included."""
+        """Return a stream of one tag's signal, with an event for each attempt, misses included."""
     def enumerate_epcs(
         self,
         base_epc: bytes | str,
@@ -1656,7 +1748,7 @@ class _NurTags:
         buffer: int = 100000,
         overflow: Literal["pause", "drop_oldest"] = "pause",
     ) -> Stream[TrackingReport]:
-        """The reader's tag tracking, which sweeps over the enabled antennas again and again.
+        """Return a stream of the reader's tag tracking, which keeps sweeping the enabled antennas.
 
         It reads `group_size` antennas at a time and gives one report for each group. A group is
         read again, up to 11 times, while it yields more than `new_tags` new tags. The other
@@ -1666,7 +1758,11 @@ class _NurTags:
 
 @type_check_only
 class _NurCustom:
-    """`reader.custom`: tag commands that a chip's maker defines."""
+    """`reader.custom`: tag commands that a chip's maker defines. None is ever sent twice.
+
+    A call that addresses a tag raises `NoTagError` if it does not answer, and `TagError` if it
+    refuses. Cancelling a call is safe, but a request that has been sent may still take effect.
+    """
     def read(
         self,
         command: int,
@@ -1679,7 +1775,10 @@ class _NurCustom:
         command_bits: int = 16,
         bank_bits: int = 2,
     ) -> bytes:
-        """A Gen2 Read with another command code and bank field. NUR2 and NUR3 lack it."""
+        """Send a Gen2 Read with another command code and bank field, and return the words.
+
+        NUR2 and NUR3 raise `UnsupportedError`.
+        """
     def write(
         self,
         command: int,
@@ -1693,7 +1792,10 @@ class _NurCustom:
         bank_bits: int = 2,
         block: bool = False,
     ) -> None:
-        """The same for a Write, or with `block` a BlockWrite, of up to 118 words."""
+        """Send a Gen2 Write with another command code and bank field, of up to 118 words.
+
+        With `block` it is a BlockWrite.
+        """
     def exchange(
         self,
         data: bytes | str,
@@ -1712,7 +1814,12 @@ class _NurCustom:
 
 @type_check_only
 class _NurNxp:
-    """NUR3 cannot change a tag this way, and raises `UnsupportedError`. NUR2 needs a password."""
+    """`reader.nxp`: the read protection and theft alarm of NXP's chips.
+
+    NUR3 cannot change a tag this way, and raises `UnsupportedError`. NUR2 needs a password. A call
+    that addresses a tag raises `NoTagError` if it does not answer, and `TagError` if it refuses.
+    Cancelling a call is safe, but a request that has been sent may still take effect.
+    """
     def set_read_protect(
         self,
         on: bool,
@@ -1720,7 +1827,7 @@ class _NurNxp:
         tag: TagRead | Select | AnyTag | bytes | str,
         password: int | bytes | str = 0,
     ) -> None:
-        """A protected tag shows zeros for its EPC and its memory."""
+        """Turn read protection on or off. A protected tag shows zeros for its EPC and memory."""
     def set_eas(
         self,
         on: bool,
@@ -1730,19 +1837,24 @@ class _NurNxp:
     ) -> None:
         """Arm or disarm a tag's theft alarm."""
     def eas_alarm(self) -> bool:
-        """Whether an armed tag is in the field."""
+        """Return whether an armed tag is in the field."""
     def eas_stream(
         self, *, buffer: int = 100000, overflow: Literal["pause", "drop_oldest"] = "pause"
     ) -> Stream[EasAlarm]:
-        """An event for each round in which an armed tag answers."""
+        """Return a stream with an event for each round in which an armed tag answers."""
 
 @type_check_only
 class _NurMonza:
-    """NUR3 lacks these commands, and raises `UnsupportedError`."""
+    """`reader.monza`: the QT feature of Impinj's Monza 4.
+
+    NUR3 lacks these commands, and raises `UnsupportedError`. A call that addresses a tag raises
+    `NoTagError` if it does not answer, and `TagError` if it refuses. Cancelling a call is safe, but
+    a request that has been sent may still take effect.
+    """
     def get_qt(
         self, *, tag: TagRead | Select | AnyTag | bytes | str, password: int | bytes | str = 0
     ) -> MonzaQt:
-        """A Monza 4 QT tag's range and memory profile."""
+        """Return a Monza 4 QT tag's range and memory profile."""
     def set_qt(
         self,
         *,
@@ -1751,11 +1863,16 @@ class _NurMonza:
         tag: TagRead | Select | AnyTag | bytes | str,
         password: int | bytes | str = 0,
     ) -> None:
-        """The tag keeps these until they are set again."""
+        """Set a Monza 4 QT tag's range and memory profile, which it keeps until the next change."""
 
 @type_check_only
 class _NurGen2v2:
-    """`attenuate` damps the receiver, for a tag that is very close."""
+    """`reader.gen2v2`: the privacy and authentication commands of Gen2 version 2.
+
+    `attenuate` damps the receiver, for a tag that is very close. A call that addresses a tag raises
+    `NoTagError` if it does not answer, and `TagError` if it refuses. Cancelling a call is safe, but
+    a request that has been sent may still take effect.
+    """
     def untraceable(
         self,
         *,
@@ -1784,10 +1901,10 @@ class _NurGen2v2:
         reselect: bool = False,
         attenuate: bool = False,
     ) -> BitString | None:
-        """The tag's answer to a challenge, or `None` if it kept that for `read_buffer`.
+        """Send a challenge, and return the tag's answer, or `None` if it is for `read_buffer`.
 
-        `rx_bits` is the answer's length, 0 if unknown. The reader powers the tag for `wait`
-        seconds first, and gives it `timeout` seconds. Raises `TagError` if the tag objects.
+        `rx_bits` is the answer's length, 0 if unknown. The reader powers the tag for `wait` seconds
+        first, and gives it `timeout` seconds. Raises `TagError` if the tag refuses.
         """
     def read_buffer(
         self,
@@ -1797,13 +1914,17 @@ class _NurGen2v2:
         tag: TagRead | Select | AnyTag | bytes | str,
         password: int | bytes | str | None = None,
     ) -> BitString:
-        """Bits from the tag's response buffer. NUR3 raises `UnsupportedError`."""
+        """Return bits from the tag's response buffer. NUR3 raises `UnsupportedError`."""
 
 @type_check_only
 class _NurGen2x:
-    """Both methods raise `UnsupportedError` unless the reader has `Feature.GEN2X`."""
+    """`reader.gen2x`: the settings of Impinj's Gen2X extensions.
+
+    Both methods raise `UnsupportedError` unless the reader has `Feature.GEN2X`. Cancelling a call
+    is safe, but a request that has been sent may still take effect.
+    """
     def get(self) -> Gen2xConfig:
-        """The present settings."""
+        """Return the present settings."""
     def set(
         self,
         *,
@@ -1826,45 +1947,31 @@ class _NurGen2x:
 
 @type_check_only
 class _NurAccessory:
-    """A reader that lacks the part raises `UnsupportedError`. `is_present` tells beforehand."""
-    def sensors(self) -> list[AccessorySensor]:
-        """The sensors that are there now.
+    """`reader.accessory`: an EXA handheld's own parts, and the sensors of any reader.
 
-        Raises `UnsupportedError` on an EXA31 or EXA51, without asking it: they have none, and the
-        question corrupts their Bluetooth name.
-        """
-    def get_sensor(self, source: int) -> AccessorySensor:
-        """One sensor's kind and mode."""
-    def set_sensor(self, source: int, mode: SensorMode | int | str) -> None:
-        """Choose what a sensor sends; 0 is nothing. It is restored after a reconnect."""
-    def get_sensor_filter(self, source: int) -> SensorFilter:
-        """When a sensor reports a change."""
-    def set_sensor_filter(self, source: int, filter: SensorFilter) -> None:
-        """Choose when a sensor reports a change. It is restored after a reconnect."""
-    def set_sensor_frequency(self, source: int, frequency_hz: int) -> None:
-        """How often a sensor with zones measures. It is restored after a reconnect."""
-    def read_sensor(self, source: int) -> AccessoryEvent:
-        """A sensor's value now: a `SensorRange`, or the `SensorZones` of one that has zones."""
-    def sensor_events(
-        self, *, buffer: int = 1000
-    ) -> Subscription[SensorPlugged | SensorRange | SensorZones]:
-        """Sensors' values, and their coming and going. Past `buffer` the oldest are dropped."""
+    A reader that lacks the part raises `UnsupportedError`; `is_present` tells beforehand. A sensor
+    is named by its `source`, which `sensors` lists. Cancelling a call is safe, but a request that
+    has been sent may still take effect.
+    """
     def is_present(self) -> bool:
-        """Whether the reader has accessories at all. No capability bit tells, so it is asked."""
+        """Ask the reader, and return whether it has any accessories. No capability bit tells."""
     def version(self) -> AccessoryVersion:
-        """The firmware of the handheld's own controller."""
+        """Return the firmware version of the handheld's own controller."""
     def model(self) -> str:
-        """The handheld's model. `reader.info` has that of the module inside it."""
+        """Return the handheld's model. `reader.info` has that of the module inside it."""
     def connection(self) -> str:
-        """How the handheld says that it is connected, such as `"USB"`."""
+        """Return how the handheld says that it is connected, such as `"USB"`."""
     def health(self) -> dict[str, str]:
-        """The handheld's own list of its parts and their states."""
+        """Return the handheld's own list of its parts and their states."""
     def battery(self) -> Battery:
-        """The battery's charge, voltage, current and capacity."""
+        """Return the battery's charge, voltage, current and capacity."""
     def battery_voltage_mv(self) -> int:
-        """The battery's voltage alone."""
+        """Return the battery's voltage."""
     def get_config(self) -> AccessoryConfig:
-        """The handheld's name, switches and hardware. An early one raises `UnsupportedError`."""
+        """Return the handheld's name, switches and hardware.
+
+        Raises `UnsupportedError` if its firmware has the older form of the configuration.
+        """
     def configure(
         self,
         *,
@@ -1876,12 +1983,15 @@ class _NurAccessory:
     ) -> AccessoryConfig:
         """Change these fields, keep the others, and return them all. The handheld stores them."""
     def triggers(self, *, buffer: int = 1000) -> Subscription[TriggerChanged]:
-        """Each press and release of the trigger from now on. Past `buffer` the oldest go."""
-    def read_barcode(self, timeout: float = 5.0) -> str | None:
-        """The next barcode, or `None` after `timeout` (0.5 to 20 s) or a cancellation.
+        """Return a subscription to each press and release of the trigger from now on.
 
-        The handheld takes nothing meanwhile, so a stream pauses, other calls wait and keep-alives
-        rest. `cancel_barcode` and the trigger end the read early. So does cancelling this call,
+        Past `buffer` events, the oldest are dropped.
+        """
+    def read_barcode(self, timeout: float = 5.0) -> str | None:
+        """Return the next barcode, or `None` after `timeout` (0.5 to 20 s) or `cancel_barcode`.
+
+        The handheld takes no command meanwhile, so a stream pauses, other calls wait and no
+        keep-alive is sent. The trigger also ends the read early. So does cancelling this call,
         closing the reader or losing the link; the last two raise `ConnectionLost`.
         """
     def cancel_barcode(self) -> None:
@@ -1893,9 +2003,9 @@ class _NurAccessory:
     def vibrate(self, duration: float = 0.2, *, times: int = 1) -> None:
         """Vibrate `times` times for `duration` each, and for 2 s in all at most."""
     def get_wireless_charging(self) -> bool:
-        """Whether the handheld charges a phone that lies on it."""
+        """Return whether the handheld charges a phone that lies on it."""
     def set_wireless_charging(self, on: bool) -> None:
-        """Raises `NotReadyError` if the handheld refuses."""
+        """Turn wireless charging on or off. Raises `NotReadyError` if the handheld refuses."""
     def aim_imager(self, on: bool) -> None:
         """Turn the imager's aiming light on or off."""
     def power_imager(self, on: bool) -> None:
@@ -1907,9 +2017,9 @@ class _NurAccessory:
     def save_imager(self) -> None:
         """Make the imager keep what `imager_command` has changed."""
     def get_keyboard_format(self, which: int) -> str:
-        """One of the formats in which the handheld types as a keyboard, by the vendor's number."""
+        """Return a format in which the handheld types as a keyboard, by the vendor's number."""
     def set_keyboard_format(self, which: int, text: str) -> None:
-        """Change one of those formats."""
+        """Change a format in which the handheld types as a keyboard, by the vendor's number."""
     def forget_pairings(self) -> None:
         """Forget every Bluetooth device that the handheld is paired with."""
     def restart(self) -> None:
@@ -1918,6 +2028,31 @@ class _NurAccessory:
         """Restart into the mode in which the vendor's app updates the handheld. The link drops."""
     def power_off(self) -> None:
         """Turn the handheld off. The link drops."""
+    def sensors(self) -> list[AccessorySensor]:
+        """Return the sensors that are there now.
+
+        Raises `UnsupportedError` on an EXA31 or EXA51, without asking it: they have none, and the
+        question corrupts their Bluetooth name.
+        """
+    def get_sensor(self, source: int) -> AccessorySensor:
+        """Return one sensor's kind and mode."""
+    def set_sensor(self, source: int, mode: SensorMode | int | str) -> None:
+        """Choose what a sensor sends; 0 is nothing. It is restored after a reconnect."""
+    def get_sensor_filter(self, source: int) -> SensorFilter:
+        """Return the filter that decides when a sensor reports a change."""
+    def set_sensor_filter(self, source: int, filter: SensorFilter) -> None:
+        """Choose when a sensor reports a change. It is restored after a reconnect."""
+    def set_sensor_frequency(self, source: int, frequency_hz: int) -> None:
+        """Choose how often a sensor with zones measures. It is restored after a reconnect."""
+    def read_sensor(self, source: int) -> AccessoryEvent:
+        """Return a sensor's present value: a `SensorRange`, or `SensorZones` if it has zones."""
+    def sensor_events(
+        self, *, buffer: int = 1000
+    ) -> Subscription[SensorPlugged | SensorRange | SensorZones]:
+        """Return a subscription to sensors' values, and to their being plugged in and out.
+
+        Past `buffer` events, the oldest are dropped.
+        """
 
 @type_check_only
 class _Pins(Protocol):

@@ -43,13 +43,14 @@ class BadParameterError(CommandError, ValueError):
 
 
 def setup_error(refused: Fields) -> type[SetupRejectedError]:
+    """Return the class of error for these refused setup fields."""
     is_mistake = any(_is_ruled_out(name, value) for name, value in refused.items())
     return BadSettingError if is_mistake else SetupRejectedError
 
 
 @contextlib.contextmanager
 def reading_along(words: int | None) -> Iterator[None]:
-    """Around the command that sets inventory + read."""
+    """Raise `BadParameterError` if inventory + read is refused for `words` out of range."""
     try:
         yield
     except CommandError as error:

@@ -27,17 +27,20 @@ def _check_slot(slot: int | None) -> None:
 
 
 class SetupCommands:
-    """`reader.setup`: settings that last until a reset. The driver restores them after one."""
+    """`reader.setup`: settings that last until a reset. The driver restores them after one.
+
+    Cancelling a call is safe, but a request that has been sent may still take effect.
+    """
 
     def __init__(self, link: MetratecLink) -> None:
         self._link = link
 
     @again_after_reboot
     async def get_profile(self, slot: int | None = None) -> Profile:
-        """CFG PRP: a radio profile, by default the first.
+        """Return a radio profile, by default the first (CFG PRP).
 
-        Firmware 2 has eight. Firmware 3 is only known to have profile 0; if it refuses another
-        `slot`, this and the next three methods raise `UnsupportedError`.
+        Firmware 2 has eight. Firmware 3 is only known to have profile 0. If it refuses another
+        `slot`, each method for profiles raises `UnsupportedError`.
         """
         link = self._link
         _check_slot(slot)
@@ -52,9 +55,9 @@ class SetupCommands:
     @typed
     @again_after_reboot
     async def set_profile(self, slot: int | None = None, **changes: Unpack[ProfileChanges]) -> None:
-        """CFG: change fields of `Profile` by name, in one profile or in all.
+        """Change fields of `Profile` by name, in one profile or in all (CFG).
 
-        Each active profile runs every tag command once more.
+        Each active profile runs every tag command once more. Raises `ValueError` for a bad value.
         """
         link = self._link
         words = [element_words(name, value) for name, value in changes.items()]
@@ -69,14 +72,14 @@ class SetupCommands:
 
     @again_after_reboot
     async def save_profile(self, slot: int) -> None:
-        """CFG SPE: keep a profile in the EEPROM. The reader does not load it by itself."""
+        """Keep a profile in the EEPROM (CFG SPE). The reader does not load it by itself."""
         check.whole("slot", slot, 0, LAST_SLOT)
         async with self._on_profile(slot):
             await self._link.confirm(Request(self._link.in_slot("CFG SPE", slot)))
 
     @again_after_reboot
     async def load_profile(self, slot: int) -> None:
-        """CFG LPE: load a profile from the EEPROM."""
+        """Load a profile from the EEPROM (CFG LPE)."""
         link = self._link
         check.whole("slot", slot, 0, LAST_SLOT)
         async with self._on_profile(slot):
@@ -86,63 +89,72 @@ class SetupCommands:
 
     @again_after_reboot
     async def get_q(self) -> int:
-        """RQV: a search starts with 2**q slots."""
+        """Return Q (RQV). A search starts with 2**q slots."""
         async with self._link.operation():
             return await self._link.number("RQV")
 
     async def set_q(self, q: int) -> None:
-        """SQV: about twice as many slots as tags is best."""
+        """Set Q, from 0 to 15 (SQV). About twice as many slots as tags is best."""
         await self._link.configure("q", commands.number("SQV", "q", q, 0, 15))
 
     @again_after_reboot
     async def get_retries(self) -> int:
-        """RIR: the rounds of a search, less one."""
+        """Return how many more rounds a search runs after its first (RIR)."""
         async with self._link.operation():
             return await self._link.number("RIR")
 
     async def set_retries(self, retries: int) -> None:
-        """SIR: 0 to 10."""
+        """Set how many more rounds a search runs after its first, from 0 to 10 (SIR)."""
         await self._link.configure("retries", commands.number("SIR", "retries", retries, 0, 10))
 
     async def set_tag_timeout(self, timeout: float) -> None:
-        """SET GTO: the seconds after which a tag command gives up, at most 1.8."""
+        """Set the seconds after which a tag command gives up, at most 1.8 (SET GTO)."""
         request = Request(f"SET GTO {check.milliseconds('timeout', timeout, 0.001, 1.8)}")
         await self._link.configure("tag timeout", request)
 
     @typed
     async def set_mask(self, select: Select | None) -> None:
-        """SET MSK: limit inventories and `raw`. A `tag=` or `select=` argument overrides it."""
+        """Limit inventories and `raw` to the matching tags (SET MSK).
+
+        A `tag=` or `select=` argument overrides it.
+        """
         await self._link.configure("mask", commands.set_mask(select))
 
     async def set_access_password(self, password: AnyPassword | None) -> None:
-        """SET ACP or APL: the password for commands that give none, until `close`."""
+        """Set the password for commands that give none, until `close` (SET ACP, APL)."""
         await self._link.configure("access password", commands.set_access_password(password))
 
     async def set_kill_password(self, password: AnyPassword) -> None:
-        """SET KLP or KPL: the password for a KIL that is sent with `raw`, until `close`."""
+        """Set the password for a KIL that is sent with `raw`, until `close` (SET KLP, KPL)."""
         await self._link.configure("kill password", commands.set_kill_password(password))
 
     async def save_access_password(self, slot: int, password: Password) -> None:
-        """SET APS: store a password in the EEPROM, for `password=PasswordSlot(slot)`."""
+        """Store an access password in the EEPROM, for `password=PasswordSlot(slot)` (SET APS)."""
         await self._save(commands.save_password("APS", slot, password))
 
     async def save_kill_password(self, slot: int, password: Password) -> None:
-        """SET KPS: the same for `kill`."""
+        """Store a kill password in the EEPROM, for `kill` with a `PasswordSlot` (SET KPS)."""
         await self._save(commands.save_password("KPS", slot, password))
 
     @typed
     async def set_epc_report(self, on: bool) -> None:
-        """SET EPC: off nearly halves an inventory's bytes, but other results lose their EPC."""
+        """Choose whether each result comes with the tag's EPC (SET EPC).
+
+        Turning it off nearly halves an inventory's bytes, but other results lose their EPC.
+        """
         await self._set_report("epc", commands.switch("SET EPC", on), with_epc=bool(on))
 
     @typed
     async def set_rssi_report(self, on: bool) -> None:
-        """SET TRS: whether reads have an RSSI. A DwarfG2 Mini has none: `UnsupportedError`."""
+        """Choose whether reads have an RSSI (SET TRS).
+
+        A DwarfG2 Mini has none, and raises `UnsupportedError`.
+        """
         await self._set_report("rssi", commands.switch("SET TRS", on), with_rssi=bool(on))
 
     @contextlib.asynccontextmanager
     async def _on_profile(self, slot: int | None) -> AsyncIterator[None]:
-        """An operation that says so plainly if firmware 3 refuses the slot."""
+        """Run an operation, and raise `UnsupportedError` if firmware 3 refuses the slot."""
         link = self._link
         try:
             async with link.operation():

@@ -15,16 +15,20 @@ _LAST_ANTENNA = 15
 
 
 class System:
-    """`reader.system`: versions, the link's modes and restarts."""
+    """`reader.system`: versions, the link's modes and restarts.
+
+    Cancelling a call is safe, but a request that has been sent may still take effect.
+    """
 
     def __init__(self, link: MetratecLink) -> None:
         self._link = link
 
     @typed
     async def restart(self, *, keep_settings: bool = True) -> None:
-        """RST, returning when the reader is ready. The application's settings are restored.
+        """Restart the reader (RST), and return when it is ready.
 
-        Without `keep_settings` only the region and CRC mode are.
+        The application's settings are restored. Without `keep_settings`, only the region and the
+        CRC mode are.
         """
         async with self._link.rebooting(_RESET_SECONDS):
             if not keep_settings:
@@ -34,38 +38,38 @@ class System:
 
     @again_after_reboot
     async def revision(self) -> Revision:
-        """REV: the product's name, hardware architecture and firmware."""
+        """Return the product's name, hardware architecture and firmware (REV)."""
         async with self._link.operation():
             return await self._link.ask_revision()
 
     async def serial_number(self) -> str:
-        """RSN."""
+        """Return the serial number (RSN)."""
         return await self._link.call(Request("RSN"))
 
     async def hardware_revision(self) -> str:
-        """RHR: the version of the circuit board."""
+        """Return the version of the circuit board (RHR)."""
         return await self._link.call(Request("RHR"))
 
     @again_after_reboot
     async def standby(self) -> None:
-        """STB: save power until `wake` or any other command. An open stream wakes it at once."""
+        """Save power until `wake` or any other command (STB). An open stream wakes it at once."""
         async with self._link.operation():
             await self._link.standby()
 
     @again_after_reboot
     async def wake(self) -> None:
-        """WAK. It does no harm if the reader is awake."""
+        """End the standby (WAK). It does no harm if the reader is awake."""
         async with self._link.operation():
             await self._link.confirm(commands.WAKE, *replies.WAKE_REPLIES)
 
     async def stop_all(self) -> None:
-        """BRK. An open stream starts again afterwards."""
+        """Stop what the reader runs by itself (BRK). An open stream starts again afterwards."""
         await self._link.call(commands.BREAK)
 
     @typed
     @again_after_reboot
     async def set_crc(self, on: bool) -> None:
-        """CON or COF: guard every line with a CRC. Without it, damage can pass unseen."""
+        """Guard every line with a CRC, or stop (CON, COF). Without it, damage can pass unseen."""
         link = self._link
         async with link.operation():
             await link.check_for_reboot()
@@ -76,16 +80,22 @@ class System:
 
     @typed
     async def set_end_of_frame(self, on: bool) -> None:
-        """EOF or NEF. The driver turns it on for as long as a reply of several lines needs it."""
+        """Turn the mark at the end of each reply on or off (EOF, NEF).
+
+        The driver turns it on for as long as a reply of several lines needs it.
+        """
         request = commands.END_OF_FRAME_ON if on else commands.END_OF_FRAME_OFF
         await self._link.configure("end of frame", request)
 
     async def set_verbosity(self, level: int) -> None:
-        """VBL, 0 to 2. It shapes what `raw` returns; the driver's tag commands run at 1."""
+        """Set how much `raw` returns, from 0 to 2 (VBL). The driver's tag commands run at 1."""
         await self._link.configure("verbosity", commands.number("VBL", "level", level, 0, 2))
 
     async def set_heartbeat(self, interval: int | None) -> None:
-        """HBT: a `Heartbeat` event every 1 to 300 seconds, or none. Firmware 3."""
+        """Ask for a `Heartbeat` event every 1 to 300 seconds, or for none (HBT).
+
+        It needs firmware 3.
+        """
         request = (
             Request("HBT OFF")
             if interval is None
@@ -95,7 +105,10 @@ class System:
 
 
 class Rf:
-    """`reader.rf`: the field, the antennas and their multiplexer."""
+    """`reader.rf`: the field, the antennas and their multiplexer.
+
+    Cancelling a call is safe, but a request that has been sent may still take effect.
+    """
 
     def __init__(self, link: MetratecLink) -> None:
         self._link = link
@@ -103,14 +116,14 @@ class Rf:
     @typed
     @again_after_reboot
     async def set_field(self, on: bool) -> None:
-        """SRI: keep the field on between commands. Otherwise it is on only while one runs."""
+        """Keep the field on between commands (SRI). Otherwise it is on only while one runs."""
         async with self._link.operation():
             await self._link.check_for_reboot()
             await self._link.change("field", FIELD_ON if on else FIELD_OFF)
 
     @again_after_reboot
     async def reset_field(self, duration: float = 0.1) -> None:
-        """SRI TIM: turn the field off for up to 2 seconds, which resets every tag."""
+        """Turn the field off for up to 2 seconds, which resets every tag (SRI TIM)."""
         request = Request(f"SRI TIM {check.milliseconds('duration', duration, 0.001, 2)}")
         async with self._link.operation():
             await self._link.check_for_reboot()
@@ -119,12 +132,15 @@ class Rf:
 
     @typed
     async def set_power_saving(self, on: bool) -> None:
-        """SRI SPM: the reader turns its amplifier off after each tag command."""
+        """Make the reader turn its amplifier off after each tag command, or not (SRI SPM)."""
         await self._link.configure("power saving", commands.switch("SRI SPM", on))
 
     @again_after_reboot
     async def reflected_power_dbm(self) -> float:
-        """RRP: what the antenna throws back of about 12 dBm. Lower is a better match."""
+        """Return how much of about 12 dBm the antenna reflects (RRP). Lower is a better match.
+
+        Raises `UnsupportedError` for a model whose scale is unknown.
+        """
         link = self._link
         async with link.operation():
             if not link.limits:
@@ -136,7 +152,7 @@ class Rf:
 
     @again_after_reboot
     async def get_antenna(self) -> int:
-        """RAP: the multiplexer's present port. Firmware 3, as are the next three."""
+        """Return the multiplexer's present port (RAP). It needs firmware 3."""
         async with self._link.operation():
             reply = await self._link.send(Request("RAP"))
             with self._link.parsing():
@@ -144,7 +160,7 @@ class Rf:
 
     @again_after_reboot
     async def set_antenna(self, antenna: int) -> None:
-        """SAP MAN: stay on one port of the multiplexer."""
+        """Stay on one port of the multiplexer (SAP MAN). It needs firmware 3."""
         link, request = self._link, commands.number("SAP MAN", "antenna", antenna, 0, _LAST_ANTENNA)
         async with link.operation():
             await link.change(ANTENNAS, request)
@@ -152,7 +168,10 @@ class Rf:
 
     @again_after_reboot
     async def set_multiplex(self, count: int, *, delay: float = 0.0) -> None:
-        """SAP AUT: go through the first `count` ports, waiting `delay` seconds at each switch."""
+        """Go through the first `count` ports of the multiplexer (SAP AUT).
+
+        The reader waits `delay` seconds at each switch. It needs firmware 3.
+        """
         link = self._link
         check.whole("count", count, 1, _LAST_ANTENNA + 1)
         request = Request(f"SAP AUT {count:d} {check.milliseconds('delay', delay, 0, 1)}")
@@ -162,21 +181,24 @@ class Rf:
             link.multiplexed, link.record_format = count, link.record_format._replace(antenna=None)
 
     async def set_multiplexer_outputs(self, outputs: int) -> None:
-        """SAP PIN: how many output pins drive the multiplexer."""
+        """Set how many output pins drive the multiplexer (SAP PIN). It needs firmware 3."""
         await self._link.configure(
             "antenna pins", commands.number("SAP PIN", "outputs", outputs, 0, 4)
         )
 
 
 class Gpio:
-    """Inputs and outputs are numbered separately, each from 0."""
+    """`reader.gpio`: inputs and outputs, which are numbered separately, each from 0.
+
+    Cancelling a call is safe, but a request that has been sent may still take effect.
+    """
 
     def __init__(self, link: MetratecLink) -> None:
         self._link = link
 
     @again_after_reboot
     async def get(self, pin: int) -> bool:
-        """RIP: whether an input is high."""
+        """Return whether an input is high (RIP)."""
         request = Request(f"RIP {check.whole('pin', pin, 0, 255):X}")
         async with self._link.operation():
             return await self._link.confirm(request, "HI!", "LOW") == "HI!"
@@ -184,7 +206,7 @@ class Gpio:
     @typed
     @again_after_reboot
     async def set(self, pin: int, high: bool) -> None:
-        """WOP: drive an output. The level is not restored after a reboot."""
+        """Drive an output (WOP). The level is not restored after a reboot."""
         request = Request(f"WOP {check.whole('pin', pin, 0, 255):X} {'HI' if high else 'LOW'}")
         async with self._link.operation():
             await self._link.confirm(request)
@@ -192,7 +214,10 @@ class Gpio:
     @typed
     @again_after_reboot
     async def set_input_events(self, pin: int, on: bool = True) -> None:
-        """SEC: an `InputChanged` event for each edge of input 0 or 1. Firmware 3."""
+        """Ask for an `InputChanged` event at each edge of input 0 or 1, or for none (SEC).
+
+        It needs firmware 3.
+        """
         link = self._link
         check.whole("pin", pin, 0, 1)
         async with link.operation():

@@ -55,43 +55,51 @@ def _text(name: str, text: object, most_bytes: int) -> str:
 
 
 class Accessory:
-    """A reader that lacks the part raises `UnsupportedError`. `is_present` tells beforehand."""
+    """`reader.accessory`: an EXA handheld's own parts, and the sensors of any reader.
+
+    A reader that lacks the part raises `UnsupportedError`; `is_present` tells beforehand. A sensor
+    is named by its `source`, which `sensors` lists. Cancelling a call is safe, but a request that
+    has been sent may still take effect.
+    """
 
     def __init__(self, link: NurLink) -> None:
         self._link = link
         self._cancellations = 0
 
     async def is_present(self) -> bool:
-        """Whether the reader has accessories at all. No capability bit tells, so it is asked."""
+        """Ask the reader, and return whether it has any accessories. No capability bit tells."""
         async with self._link.operation(needs_radio=False):
             return await self._link.optional(accessory.GET_VERSION()) is not None
 
     async def version(self) -> AccessoryVersion:
-        """The firmware of the handheld's own controller."""
+        """Return the firmware version of the handheld's own controller."""
         return await self._link.call(accessory.GET_VERSION())
 
     async def model(self) -> str:
-        """The handheld's model. `reader.info` has that of the module inside it."""
+        """Return the handheld's model. `reader.info` has that of the module inside it."""
         return await self._link.call(accessory.GET_MODEL())
 
     async def connection(self) -> str:
-        """How the handheld says that it is connected, such as `"USB"`."""
+        """Return how the handheld says that it is connected, such as `"USB"`."""
         return await self._link.call(accessory.GET_CONNECTION())
 
     async def health(self) -> dict[str, str]:
-        """The handheld's own list of its parts and their states."""
+        """Return the handheld's own list of its parts and their states."""
         return await self._link.call(accessory.GET_HEALTH())
 
     async def battery(self) -> Battery:
-        """The battery's charge, voltage, current and capacity."""
+        """Return the battery's charge, voltage, current and capacity."""
         return await self._link.call(accessory.GET_BATTERY())
 
     async def battery_voltage_mv(self) -> int:
-        """The battery's voltage alone."""
+        """Return the battery's voltage."""
         return await self._link.call(accessory.GET_VOLTAGE())
 
     async def get_config(self) -> AccessoryConfig:
-        """The handheld's name, switches and hardware. An early one raises `UnsupportedError`."""
+        """Return the handheld's name, switches and hardware.
+
+        Raises `UnsupportedError` if its firmware has the older form of the configuration.
+        """
         async with self._link.operation(needs_radio=False):
             return accessory.GET_CONFIG.parse_reply(await self._read_config())
 
@@ -130,14 +138,17 @@ class Accessory:
         return config
 
     def triggers(self, *, buffer: int = DEFAULT_QUEUE) -> Subscription[TriggerChanged]:
-        """Each press and release of the trigger from now on. Past `buffer` the oldest go."""
+        """Return a subscription to each press and release of the trigger from now on.
+
+        Past `buffer` events, the oldest are dropped.
+        """
         return self._link.events.subscribe((TriggerChanged,), buffer)
 
     async def read_barcode(self, timeout: float = 5.0) -> str | None:
-        """The next barcode, or `None` after `timeout` (0.5 to 20 s) or a cancellation.
+        """Return the next barcode, or `None` after `timeout` (0.5 to 20 s) or `cancel_barcode`.
 
-        The handheld takes nothing meanwhile, so a stream pauses, other calls wait and keep-alives
-        rest. `cancel_barcode` and the trigger end the read early. So does cancelling this call,
+        The handheld takes no command meanwhile, so a stream pauses, other calls wait and no
+        keep-alive is sent. The trigger also ends the read early. So does cancelling this call,
         closing the reader or losing the link; the last two raise `ConnectionLost`.
         """
         link, cancellations = self._link, self._cancellations
@@ -191,13 +202,13 @@ class Accessory:
         await self._call("vibrator", accessory.VIBRATE(times=times, duration_ms=duration_ms))
 
     async def get_wireless_charging(self) -> bool:
-        """Whether the handheld charges a phone that lies on it."""
+        """Return whether the handheld charges a phone that lies on it."""
         request = accessory.GET_CHARGING()
         return request.command.parse_reply(await self._call("wireless charging", request))
 
     @typed
     async def set_wireless_charging(self, on: bool) -> None:
-        """Raises `NotReadyError` if the handheld refuses."""
+        """Turn wireless charging on or off. Raises `NotReadyError` if the handheld refuses."""
         await self._call("wireless charging", accessory.SET_CHARGING(on=bool(on)))
 
     @typed
@@ -226,12 +237,12 @@ class Accessory:
         await self.imager_command(accessory.SAVE_IMAGER)
 
     async def get_keyboard_format(self, which: int) -> str:
-        """One of the formats in which the handheld types as a keyboard, by the vendor's number."""
+        """Return a format in which the handheld types as a keyboard, by the vendor's number."""
         request = accessory.GET_KEYBOARD_FORMAT(which=check.whole("which", which, 0, 255))
         return await self._link.call(request)
 
     async def set_keyboard_format(self, which: int, text: str) -> None:
-        """Change one of those formats."""
+        """Change a format in which the handheld types as a keyboard, by the vendor's number."""
         check.whole("which", which, 0, 255)
         text = _text("text", text, _MAX_FORMAT_BYTES)
         await self._link.call(accessory.SET_KEYBOARD_FORMAT(which=which, text=text))
@@ -256,7 +267,7 @@ class Accessory:
             await self._send_last(accessory.POWER_OFF())
 
     async def sensors(self) -> list[AccessorySensor]:
-        """The sensors that are there now.
+        """Return the sensors that are there now.
 
         Raises `UnsupportedError` on an EXA31 or EXA51, without asking it: they have none, and the
         question corrupts their Bluetooth name.
@@ -268,18 +279,18 @@ class Accessory:
             return await link.send(accessory.LIST_SENSORS())
 
     async def get_sensor(self, source: int) -> AccessorySensor:
-        """One sensor's kind and mode."""
+        """Return one sensor's kind and mode."""
         return await self._link.call(accessory.GET_SENSOR(source=_source(source)))
 
     async def set_sensor(self, source: int, mode: SensorMode | int | str) -> None:
         """Choose what a sensor sends; 0 is nothing. It is restored after a reconnect."""
         chosen = check.flags("mode", mode, SensorMode, 8)
         request = accessory.SET_SENSOR(source=_source(source), mode=chosen)
-        wish = Resend(request, held=accessory.GET_SENSOR(source=source))
-        await self._link.call(request, f"accessory sensor {source}", wish)
+        desired = Resend(request, held=accessory.GET_SENSOR(source=source))
+        await self._link.call(request, f"accessory sensor {source}", desired)
 
     async def get_sensor_filter(self, source: int) -> SensorFilter:
-        """When a sensor reports a change."""
+        """Return the filter that decides when a sensor reports a change."""
         return await self._link.call(accessory.GET_FILTER(source=_source(source)))
 
     @typed
@@ -291,11 +302,11 @@ class Accessory:
             check.whole(name, getattr(filter, name), 0, 2**16 - 1)
         chosen = replace(filter, by_range=bool(filter.by_range), by_time=bool(filter.by_time))
         request = accessory.SET_FILTER(source=_source(source), filter=chosen)
-        wish = Resend(request, held=accessory.GET_FILTER(source=source))
-        await self._link.call(request, f"accessory sensor filter {source}", wish)
+        desired = Resend(request, held=accessory.GET_FILTER(source=source))
+        await self._link.call(request, f"accessory sensor filter {source}", desired)
 
     async def set_sensor_frequency(self, source: int, frequency_hz: int) -> None:
-        """How often a sensor with zones measures. It is restored after a reconnect."""
+        """Choose how often a sensor with zones measures. It is restored after a reconnect."""
         request = accessory.SET_SENSOR_SETTINGS(
             source=_source(source),
             kind=SensorKind.TIME_OF_FLIGHT_ZONES,
@@ -304,17 +315,20 @@ class Accessory:
         await self._link.call(request, f"accessory sensor frequency {source}")
 
     async def read_sensor(self, source: int) -> AccessoryEvent:
-        """A sensor's value now: a `SensorRange`, or the `SensorZones` of one that has zones."""
+        """Return a sensor's present value: a `SensorRange`, or `SensorZones` if it has zones."""
         return await self._link.call(accessory.READ_SENSOR(source=_source(source)))
 
     def sensor_events(
         self, *, buffer: int = DEFAULT_QUEUE
     ) -> Subscription[SensorPlugged | SensorRange | SensorZones]:
-        """Sensors' values, and their coming and going. Past `buffer` the oldest are dropped."""
+        """Return a subscription to sensors' values, and to their being plugged in and out.
+
+        Past `buffer` events, the oldest are dropped.
+        """
         return self._link.events.subscribe((SensorPlugged, SensorRange, SensorZones), buffer)
 
     async def _may_be_exa31_or_51(self) -> bool:
-        """Whether it may be an EXA31 or EXA51. It is asked each time: the device may be another."""
+        """Ask the device what it is. Nothing is cached, since another one may answer next time."""
         link = self._link
         version = await link.send(accessory.GET_VERSION())
         if _EXA31_OR_51_NAME.search(f"{version.application} {version.details}"):

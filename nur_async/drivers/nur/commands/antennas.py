@@ -14,7 +14,10 @@ _MASKS = setup.TWINS[0]
 
 
 def named(names: Mapping[int, str], antenna: str, argument: str) -> list[int]:
-    """The antenna of this name, or else those of the group: `Beam1.X` is in `Beam1`."""
+    """Return the number of the antenna of this name, or else those of the group of this name.
+
+    `Beam1.X` is in the group `Beam1`. Raises `ValueError` if there is neither.
+    """
     wanted = antenna.strip().casefold()
     exact = [number for number, name in names.items() if name.casefold() == wanted]
     group = [number for number, name in names.items() if name.casefold().startswith(f"{wanted}.")]
@@ -25,6 +28,7 @@ def named(names: Mapping[int, str], antenna: str, argument: str) -> list[int]:
 
 
 def only(numbers: list[int], antenna: Antenna, argument: str) -> int:
+    """Return the one number that `antenna` stands for. Raises `ValueError` if there are several."""
     if len(numbers) > 1:
         several = ", ".join(map(str, numbers))
         raise ValueError(f"{argument} must be one antenna, but {antenna!r} stands for {several}")
@@ -32,7 +36,7 @@ def only(numbers: list[int], antenna: Antenna, argument: str) -> int:
 
 
 async def read_names(link: NurLink) -> dict[int, str]:
-    """Inside an operation."""
+    """Return each antenna's name by its number. Call it inside an operation."""
     try:
         return await link.send(rf.GET_ANTENNA_MAP())
     except UnsupportedError:
@@ -42,7 +46,10 @@ async def read_names(link: NurLink) -> dict[int, str]:
 async def numbers_of(
     link: NurLink, antennas: Iterable[Antenna], argument: str = "antennas"
 ) -> list[int]:
-    """The reader is asked only if there is a name. Anything else is left to the caller's checks."""
+    """Return `antennas` with numbers in place of names.
+
+    The reader is asked only if there is a name. Other values are left for the caller to check.
+    """
     if not isinstance(antennas, Iterable):
         raise ValueError(f"{argument} must be a list of numbers or names, not {antennas!r}")
     given = [antennas] if isinstance(antennas, str) else list(antennas)
@@ -57,11 +64,12 @@ async def numbers_of(
 
 
 async def number_of(link: NurLink, antenna: Antenna, argument: str = "antenna") -> int:
+    """Return one antenna's number. Raises `ValueError` for the name of a group."""
     return only(await numbers_of(link, [antenna], argument), antenna, argument)
 
 
 def fields_with_names(changes: Mapping[str, object]) -> dict[str, list[Antenna]]:
-    """The setup fields among `changes` whose value is an antenna's name, or a list of antennas."""
+    """Return the setup fields in `changes` that hold an antenna's name or a list of antennas."""
     found: dict[str, list[Antenna]] = {}
     for field, value in changes.items():
         if field in _MASKS and isinstance(value, list | tuple) and value:
@@ -78,7 +86,7 @@ def _in_a_mask(antenna: object, field: str) -> Antenna:
 
 
 async def with_numbers(link: NurLink, changes: Mapping[str, object]) -> dict[str, object]:
-    """Changes of the setup, with a number or a mask in the place of antennas' names."""
+    """Return changes of the setup with a number or a mask in place of antennas' names."""
     numbered = dict(changes)
     for field, names in fields_with_names(changes).items():
         if field in _MASKS:

@@ -21,14 +21,19 @@ _LONGEST_AUTHENTICATION = 5.0
 
 
 class Nxp:
-    """NUR3 cannot change a tag this way, and raises `UnsupportedError`. NUR2 needs a password."""
+    """`reader.nxp`: the read protection and theft alarm of NXP's chips.
+
+    NUR3 cannot change a tag this way, and raises `UnsupportedError`. NUR2 needs a password. A call
+    that addresses a tag raises `NoTagError` if it does not answer, and `TagError` if it refuses.
+    Cancelling a call is safe, but a request that has been sent may still take effect.
+    """
 
     def __init__(self, link: NurLink) -> None:
         self._link = link
 
     @typed
     async def set_read_protect(self, on: bool, *, tag: TagSelector, password: Password = 0) -> None:
-        """A protected tag shows zeros for its EPC and its memory."""
+        """Turn read protection on or off. A protected tag shows zeros for its EPC and memory."""
         await air.call(self._link, chips.SET_READ_PROTECT, tag, password, on=bool(on))
 
     @typed
@@ -37,14 +42,14 @@ class Nxp:
         await air.call(self._link, chips.SET_EAS, tag, password, on=bool(on))
 
     async def eas_alarm(self) -> bool:
-        """Whether an armed tag is in the field."""
+        """Return whether an armed tag is in the field."""
         async with self._link.operation():
             return not (await self._link.exchange(chips.CHECK_EAS(), Status.NO_TAG)).status
 
     def eas_stream(
         self, *, buffer: int = DEFAULT_BUFFER, overflow: Overflow = "pause"
     ) -> Stream[EasAlarm]:
-        """An event for each round in which an armed tag answers."""
+        """Return a stream with an event for each round in which an armed tag answers."""
         job = EventJob[EasAlarm](
             self._link,
             chips.START_EAS,
@@ -56,26 +61,36 @@ class Nxp:
 
 
 class Monza:
-    """NUR3 lacks these commands, and raises `UnsupportedError`."""
+    """`reader.monza`: the QT feature of Impinj's Monza 4.
+
+    NUR3 lacks these commands, and raises `UnsupportedError`. A call that addresses a tag raises
+    `NoTagError` if it does not answer, and `TagError` if it refuses. Cancelling a call is safe, but
+    a request that has been sent may still take effect.
+    """
 
     def __init__(self, link: NurLink) -> None:
         self._link = link
 
     @typed
     async def get_qt(self, *, tag: TagSelector, password: Password = 0) -> MonzaQt:
-        """A Monza 4 QT tag's range and memory profile."""
+        """Return a Monza 4 QT tag's range and memory profile."""
         return await air.call(self._link, chips.GET_QT, tag, password)
 
     @typed
     async def set_qt(
         self, *, short_range: bool, public: bool, tag: TagSelector, password: Password = 0
     ) -> None:
-        """The tag keeps these until they are set again."""
+        """Set a Monza 4 QT tag's range and memory profile, which it keeps until the next change."""
         await air.call(self._link, chips.SET_QT, tag, password, qt=MonzaQt(short_range, public))
 
 
 class Gen2v2:
-    """`attenuate` damps the receiver, for a tag that is very close."""
+    """`reader.gen2v2`: the privacy and authentication commands of Gen2 version 2.
+
+    `attenuate` damps the receiver, for a tag that is very close. A call that addresses a tag raises
+    `NoTagError` if it does not answer, and `TagError` if it refuses. Cancelling a call is safe, but
+    a request that has been sent may still take effect.
+    """
 
     def __init__(self, link: NurLink) -> None:
         self._link = link
@@ -124,10 +139,10 @@ class Gen2v2:
         reselect: bool = False,
         attenuate: bool = False,
     ) -> BitString | None:
-        """The tag's answer to a challenge, or `None` if it kept that for `read_buffer`.
+        """Send a challenge, and return the tag's answer, or `None` if it is for `read_buffer`.
 
-        `rx_bits` is the answer's length, 0 if unknown. The reader powers the tag for `wait`
-        seconds first, and gives it `timeout` seconds. Raises `TagError` if the tag objects.
+        `rx_bits` is the answer's length, 0 if unknown. The reader powers the tag for `wait` seconds
+        first, and gives it `timeout` seconds. Raises `TagError` if the tag refuses.
         """
         data, bits = check.bit_data("message", message, bits)
         reply = await air.call(
@@ -153,7 +168,7 @@ class Gen2v2:
     async def read_buffer(
         self, bit_address: int, bits: int, *, tag: TagSelector, password: Password | None = None
     ) -> BitString:
-        """Bits from the tag's response buffer. NUR3 raises `UnsupportedError`."""
+        """Return bits from the tag's response buffer. NUR3 raises `UnsupportedError`."""
         reply = await air.call(
             self._link, gen2v2.READ_BUFFER, tag, password, bit_address=bit_address, bits=bits
         )

@@ -1,4 +1,4 @@
-"""`reader.custom`: air commands that the driver does not know. None is ever sent twice."""
+"""`reader.custom`: tag commands that the driver does not know. None is ever sent twice."""
 
 from nur_async import _checks as check
 from nur_async._checks import typed
@@ -11,7 +11,11 @@ from nur_async.gen2 import Password, TagSelector
 
 
 class Custom:
-    """`reader.custom`: tag commands that a chip's maker defines."""
+    """`reader.custom`: tag commands that a chip's maker defines. None is ever sent twice.
+
+    A call that addresses a tag raises `NoTagError` if it does not answer, and `TagError` if it
+    refuses. Cancelling a call is safe, but a request that has been sent may still take effect.
+    """
 
     def __init__(self, link: NurLink) -> None:
         self._link = link
@@ -29,7 +33,10 @@ class Custom:
         command_bits: int = 16,
         bank_bits: int = 2,
     ) -> bytes:
-        """A Gen2 Read with another command code and bank field. NUR2 and NUR3 lack it."""
+        """Send a Gen2 Read with another command code and bank field, and return the words.
+
+        NUR2 and NUR3 raise `UnsupportedError`.
+        """
         head = {
             "command": command,
             "command_bits": command_bits,
@@ -55,7 +62,10 @@ class Custom:
         bank_bits: int = 2,
         block: bool = False,
     ) -> None:
-        """The same for a Write, or with `block` a BlockWrite, of up to 118 words."""
+        """Send a Gen2 Write with another command code and bank field, of up to 118 words.
+
+        With `block` it is a BlockWrite.
+        """
         form = custom.CUSTOM_BLOCK_WRITE if block else custom.CUSTOM_WRITE
         data = check.word_data("data", data, custom.MAX_WRITE_WORDS)
         head = {

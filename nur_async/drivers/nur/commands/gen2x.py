@@ -8,13 +8,17 @@ from nur_async.gen2 import Password
 
 
 class Gen2x:
-    """Both methods raise `UnsupportedError` unless the reader has `Feature.GEN2X`."""
+    """`reader.gen2x`: the settings of Impinj's Gen2X extensions.
+
+    Both methods raise `UnsupportedError` unless the reader has `Feature.GEN2X`. Cancelling a call
+    is safe, but a request that has been sent may still take effect.
+    """
 
     def __init__(self, link: NurLink) -> None:
         self._link = link
 
     async def get(self) -> Gen2xConfig:
-        """The present settings."""
+        """Return the present settings."""
         return gen2x.config_of(await self._link.call(gen2x.GET_GEN2X()))
 
     async def set(

@@ -18,13 +18,16 @@ def _pin(pin: int) -> int:
 
 
 class Gpio:
-    """`reader.gpio`: the reader's pins and sensors. Pins are numbered from 0."""
+    """`reader.gpio`: the reader's pins and sensors. Pins are numbered from 0.
+
+    Cancelling a call is safe, but a request that has been sent may still take effect.
+    """
 
     def __init__(self, link: NurLink) -> None:
         self._link = link
 
     async def get_config(self) -> dict[int, PinConfig]:
-        """The configuration of every pin that the reader has."""
+        """Return the configuration of every pin that the reader has."""
         return await self._link.call(gpio.GET_GPIO_CONFIG())
 
     @typed
@@ -50,14 +53,14 @@ class Gpio:
                 )
 
     async def state(self, pin: int) -> PinState:
-        """A pin's function and level."""
+        """Return a pin's function and level."""
         states = await self._link.call(gpio.GET_GPIO(mask=1 << _pin(pin)))
         if pin not in states:
             raise ProtocolError(f"get_gpio: the reply leaves out pin {pin}")
         return states[pin]
 
     async def get(self, pin: int) -> bool:
-        """Whether a pin is high. A pin that is not enabled reads as low."""
+        """Return whether a pin is high. A pin that is not enabled reads as low."""
         return (await self.state(pin)).high
 
     @typed
@@ -66,7 +69,7 @@ class Gpio:
         await self._link.call(gpio.SET_GPIO(levels={_pin(pin): bool(high)}))
 
     async def get_sensors(self) -> dict[Sensor, SensorConfig]:
-        """The tap and light sensors of a table reader."""
+        """Return the configuration of a table reader's tap and light sensors."""
         return {
             Sensor(n): config for n, config in (await self._link.call(gpio.GET_SENSORS())).items()
         }

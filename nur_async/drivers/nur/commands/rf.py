@@ -27,7 +27,11 @@ from nur_async.errors import SetupRejectedError
 
 
 class Rf:
-    """`reader.rf`: antennas, their tuning, and the radio's channels."""
+    """`reader.rf`: antennas, their tuning, and the radio's channels.
+
+    A command that the reader lacks raises `UnsupportedError`. Cancelling a call is safe, but a
+    request that has been sent may still take effect.
+    """
 
     def __init__(self, link: NurLink) -> None:
         self._link, self._setup = link, SetupCommands(link)
@@ -42,7 +46,10 @@ class Rf:
         save: bool = False,
         good_enough_dbm: int = -100,
     ) -> list[TuneResult]:
-        """Match the radio to an antenna, in up to 20 s. Bands 0 to 5 are 850 to 950 MHz."""
+        """Match the radio to an antenna, and return the result for each band that was tuned.
+
+        It takes up to 20 s. Bands 0 to 5 are 850 to 950 MHz, and the default is all of them.
+        """
         antenna = await number_of(self._link, antenna)
         fields = {
             "depth": check.member("depth", depth, TuneDepth),
@@ -87,7 +94,10 @@ class Rf:
 
     @typed
     async def set_phase(self, on: bool, *, difference: bool = False) -> None:
-        """Reads get `phase_deg` in place of `timestamp_ms`. `difference` needs NUR3."""
+        """Give reads `phase_deg` in place of `timestamp_ms`, or stop doing so.
+
+        Raises `UnsupportedError` if the reader cannot measure it. `difference` needs NUR3.
+        """
         feature = Feature.PHASE_DIFFERENCE if difference else Feature.PHASE
         if on:
             self._link.require(feature, "tag phase", certain=True)
@@ -102,10 +112,11 @@ class Rf:
         antenna: Antenna | None = None,
         with_frequency: bool = False,
     ) -> ReflectedPower:
-        """What an antenna throws back, by default the selected one at the middle channel.
+        """Return the power that an antenna reflects.
 
-        `with_frequency` uses a newer command whose reply names the frequency. Raises
-        `SetupRejectedError` if `antenna` is not enabled.
+        By default that is the selected antenna, at the middle channel. `with_frequency` uses a
+        newer command whose reply names the frequency. Raises `SetupRejectedError` if `antenna` is
+        not enabled.
         """
         link = self._link
         command = rf.GET_REFLECTED_POWER_EX if with_frequency else rf.GET_REFLECTED_POWER
@@ -128,19 +139,20 @@ class Rf:
             raise SetupRejectedError(message, Status.BAD_PARAMETER, ("selected_antenna",))
 
     async def scan_channels(self, channel: int | None = None) -> list[ChannelLevel]:
-        """Listen for other transmitters on every channel of the region, or on one."""
+        """Return the level of other transmitters on every channel of the region, or on one."""
         return list(await self._link.call(rf.SCAN_CHANNELS(channel=channel)))
 
     async def antenna_map(self) -> dict[int, str]:
-        """The name of each antenna, by its number."""
+        """Return the name of each antenna, by its number."""
         return await self._link.call(rf.GET_ANTENNA_MAP())
 
     @typed
     async def antenna_numbers(self, *antennas: Antenna) -> tuple[int, ...]:
-        """The numbers of these antennas, as reads have them. Case does not matter in a name.
+        """Return the numbers of these antennas, as reads have them.
 
-        `"Beam1"` also stands for `"Beam1.X"` and `"Beam1.Y"`. Raises `ValueError` for a name that
-        the reader does not have, and `UnsupportedError` if it names none.
+        Case does not matter in a name, and `"Beam1"` also stands for `"Beam1.X"` and `"Beam1.Y"`.
+        Raises `ValueError` for a name that the reader does not have, and `UnsupportedError` if it
+        names none.
         """
         return tuple(await numbers_of(self._link, antennas))
 
@@ -154,7 +166,10 @@ class Rf:
     @typed
     @asynccontextmanager
     async def continuous_carrier(self, channel: int) -> AsyncIterator[None]:
-        """Key the transmitter for the length of the block. For shielded test benches only."""
+        """Transmit a plain carrier until the block ends or is cancelled.
+
+        It is for shielded test benches only.
+        """
         start = rf.START_CARRIER(channel=channel)
         job = EventJob[None](self._link, lambda: start, rf.STOP_CARRIER(), timeout=None)
         async with Stream[None](self._link, job):
@@ -167,12 +182,15 @@ class Rf:
 
     @typed
     async def get_hop_table(self, *, extended: bool = True) -> HopTable | None:
-        """The custom hop table, if there is one. Old firmware needs `extended=False`."""
+        """Return the custom hop table, or `None`. Old firmware needs `extended=False`."""
         return await self._link.call((rf.GET_HOP_TABLE_EX if extended else rf.GET_HOP_TABLE)())
 
     @typed
     async def set_hop_table(self, table: HopTable) -> None:
-        """Load a table. It is used once the region is `Region.CUSTOM`; its legality is yours."""
+        """Load a hop table, which is used once the region is `Region.CUSTOM`.
+
+        The driver does not check that it is legal. It is restored after a reconnect.
+        """
         fields, command = rf.hop_table_fields(table), rf.SET_HOP_TABLE
         if table.lbt_threshold_dbm is not None or table.max_tx_level is not None:
             command = rf.SET_HOP_TABLE_EX

@@ -37,45 +37,49 @@ def _scratch_place(page: int, offset: int, length: int) -> dict[str, int]:
 
 
 class System:
-    """`reader.system`: versions, diagnostics, the network and restarts."""
+    """`reader.system`: versions, diagnostics, the network and restarts.
+
+    A command that the reader lacks raises `UnsupportedError`. Cancelling a call is safe, but a
+    request that has been sent may still take effect.
+    """
 
     def __init__(self, link: NurLink) -> None:
         self._link = link
 
     async def mode(self) -> Mode:
-        """Whether the application or the bootloader runs."""
+        """Return whether the application or the bootloader runs."""
         return await self._link.call(system.GET_MODE())
 
     async def versions(self) -> Versions:
-        """The firmware's and the bootloader's versions."""
+        """Return the firmware's and the bootloader's versions."""
         return await self._link.call(system.GET_VERSIONS())
 
     async def info(self) -> ReaderInfo:
-        """`reader.info`, read again."""
+        """Read `reader.info` from the reader again, and return it."""
         info, known = system.reader_info(await self._link.call(system.GET_INFO())), self._link.info
         assert known
         return replace(info, min_power_dbm=known.min_power_dbm, max_power_dbm=known.max_power_dbm)
 
     async def capabilities(self) -> Capabilities:
-        """`reader.capabilities`, read again."""
+        """Read `reader.capabilities` from the reader again, and return them."""
         return await self._link.call(system.GET_CAPABILITIES())
 
     @typed
     async def firmware_info(self, *, secondary_chip: bool = False) -> str:
-        """The firmware's description of itself."""
+        """Return the firmware's description of itself, or that of the radio chip's."""
         return await self._link.call(
             system.GET_FIRMWARE_INFO(chip=_SECONDARY_CHIP if secondary_chip else None)
         )
 
     async def memory_map(self) -> MemoryMap:
-        """The firmware's addresses and sizes."""
+        """Return the firmware's addresses and sizes."""
         return await self._link.call(system.GET_MEMORY_MAP())
 
     @typed
     async def beep(
         self, duration: float = 0.2, *, frequency_hz: int = 1000, duty_percent: int = 50
     ) -> None:
-        """Sound the beeper, if there is one."""
+        """Sound the beeper, if there is one, for 0.02 to 1 s."""
         duration_ms = check.milliseconds("duration", duration, 0.02, 1)
         await self._link.call(
             system.BEEP(
@@ -89,7 +93,10 @@ class System:
 
     @typed
     async def set_acknowledgements(self, on: bool) -> None:
-        """With them, the default, a damaged notification is sent again. Without, it is lost."""
+        """Turn the acknowledgement of notifications on, which is the default, or off.
+
+        With it, the reader sends a damaged notification again. Without it, that one is lost.
+        """
         link, ping = self._link, system.PING(host_flags=system.ASK_FOR_ACKS * bool(on))
         async with link.operation():
             link.ping = link.protocol.ping = ping
@@ -97,9 +104,10 @@ class System:
             await link.send(ping)
 
     async def reset(self) -> None:
-        """Go back to the stored setup. The driver forgets the setup that the application made.
+        """Go back to the stored setup, and forget the settings that the application made.
 
-        Since L2 this takes a restart: its reset keeps the setup, and NUR2 and NUR3 have none.
+        On L2 and later this restarts the reader: L2's reset command keeps the setup, and NUR2 and
+        NUR3 have none.
         """
         if generation_of(self._link.capabilities) is not Generation.L2:
             with contextlib.suppress(UnsupportedError):
@@ -124,13 +132,13 @@ class System:
 
     @typed
     async def diagnostics(self, *, reset: bool = False) -> Diagnostics:
-        """The reader's temperature and counters. `reset` zeroes the counters afterwards."""
+        """Return the reader's temperature and counters. `reset` zeroes the counters afterwards."""
         return await self._link.call(
             (diagnostics.TAKE_DIAGNOSTICS if reset else diagnostics.GET_DIAGNOSTICS)()
         )
 
     async def get_diagnostics_config(self) -> DiagnosticsConfig:
-        """Which reports the reader sends unasked."""
+        """Return which reports the reader sends unasked."""
         return await self._link.call(diagnostics.GET_DIAGNOSTICS_CONFIG())
 
     async def configure_diagnostics(self, flags: DiagnosticsFlag, interval: int = 0) -> None:
@@ -139,38 +147,55 @@ class System:
             flags=check.flags("flags", flags, DiagnosticsFlag, 32),
             interval=check.whole("interval", interval, 0, 2**32 - 1),
         )
-        wish = Resend(request, held=diagnostics.GET_DIAGNOSTICS_CONFIG())  # setting it writes flash
-        await self._link.call(request, "diagnostics", wish)
+        desired = Resend(
+            request, held=diagnostics.GET_DIAGNOSTICS_CONFIG()
+        )  # setting it writes flash
+        await self._link.call(request, "diagnostics", desired)
 
     @typed
     async def read_scratch(self, page: int, offset: int = 0, length: int | None = None) -> bytes:
-        """Bytes from one of the two 256-byte pages that the reader keeps for its user."""
+        """Return bytes from one of the two 256-byte pages that the reader keeps for its user.
+
+        Without `length` it reads to the end of the page. Raises `ValueError` for bytes outside the
+        page.
+        """
         rest = system.SCRATCH_PAGE_SIZE - offset if length is None else length
         return await self._link.call(system.READ_SCRATCH(**_scratch_place(page, offset, rest)))
 
     @typed
     async def write_scratch(self, page: int, offset: int, data: bytes | str) -> None:
-        """They survive a restart."""
+        """Write bytes to one of the user's two pages, where they survive a restart.
+
+        Raises `ValueError` if they do not fit in the page.
+        """
         data = check.octets("data", data)
         await self._link.call(
             system.WRITE_SCRATCH(data=data, **_scratch_place(page, offset, len(data)))
         )
 
     async def get_title(self) -> str:
-        """The name that the reader's owner has given it."""
+        """Return the name that the reader's owner has given it."""
         return await self._link.call(system.GET_TITLE())
 
     async def set_title(self, title: str) -> None:
-        """Up to 31 bytes. L2 writes it to flash; NUR2 and NUR3 keep it once the setup is stored."""
+        """Give the reader a name.
+
+        L2 writes it to flash; NUR2 and NUR3 keep it once the setup is stored. Raises `ValueError`
+        unless it is printable text of up to 31 bytes.
+        """
         await self._link.call(system.SET_TITLE(title=_title(title)))
 
     async def get_network(self) -> NetworkSettings:
-        """An Ethernet reader's addresses and ports."""
+        """Return an Ethernet reader's addresses and ports."""
         return await self._link.call(network.GET_NETWORK())
 
     @typed
     async def set_network(self, settings: NetworkSettings) -> None:
-        """Change the result of `get_network` with `dataclasses.replace`. The link may then drop."""
+        """Change an Ethernet reader's addresses and ports. The link may then drop.
+
+        Make `settings` from the result of `get_network`, with `dataclasses.replace`. Raises
+        `ValueError` for an address that is not IPv4.
+        """
         fields = vars(settings) | {"title": _title(settings.title)}
         for name in ("netmask", "gateway", "static_address", "host"):
             try:

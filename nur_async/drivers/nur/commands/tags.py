@@ -52,7 +52,7 @@ log = logging.getLogger("nur_async.tags")
 
 
 async def sight(link: NurLink, request: Request[Fields]) -> TagRead | None:
-    """Run a command that answers with one tag, or with none."""
+    """Run a command that answers with at most one tag, and return that tag or `None`."""
     async with link.operation():
         frame = await link.exchange(request, Status.NO_TAG, Status.SELECT_FAILED)
     if frame.status:
@@ -75,7 +75,11 @@ def _trace_fields(link: NurLink, tag: TagSelector, flags: int) -> Fields:
 
 
 class Tags:
-    """`reader.tags`: the less common tag commands, and following one tag."""
+    """`reader.tags`: the less common tag commands, and following one tag.
+
+    A call that addresses a tag raises `NoTagError` if it does not answer, and `TagError` if it
+    refuses. Cancelling a call is safe, but a request that has been sent may still take effect.
+    """
 
     def __init__(self, link: NurLink) -> None:
         self._link = link
@@ -96,7 +100,7 @@ class Tags:
         tag: TagSelector,
         password: Password | None = None,
     ) -> bytes:
-        """A bank from `address` to its end in one command, up to 255 words.
+        """Return a bank from `address` to its end, up to 255 words, read in one command.
 
         L2 and older modules refuse this with `CommandError`; `read_bank` works on every reader.
         """
@@ -113,7 +117,11 @@ class Tags:
         password: Password | None = None,
         block_words: int | None = None,
     ) -> None:
-        """`write` by Gen2's BlockWrite. `block_words` is the size on the air; 0 is all."""
+        """Write as `reader.write` does, but with Gen2's BlockWrite.
+
+        `block_words` is the number of words in each command to the tag; 0 is all of them. Raises
+        `ValueError` unless it divides the data's words.
+        """
         data = check.word_data("data", data, gen2.MAX_ACCESS_WORDS)
         check.whole("address", address, 0, 2**64 - len(data) // 2)
         fields: Fields = {"bank": check.member("bank", bank, Bank)}
@@ -152,7 +160,10 @@ class Tags:
         password: Password | None = None,
         bank: BankLike = Bank.USER,
     ) -> frozenset[int]:
-        """Which of `count` blocks from `first` are locked for ever. Each chip has its size."""
+        """Return which of `count` blocks from `first` are locked for ever.
+
+        The size of a block depends on the chip.
+        """
         check.whole("first", first, 0, 2**36 - 1)
         fields = _block_span(first, first + check.whole("count", count, 1, 2**16) - 1, bank)
         reply = await air.call(self._link, access.GET_PERMALOCK, tag, password, **fields)
@@ -179,7 +190,7 @@ class Tags:
 
     @typed
     async def trace(self, tag: TagSelector, *, with_epc: bool = True) -> TagRead | None:
-        """One tag's signal now, or `None` if it does not answer."""
+        """Return a read of one tag with its present signal, or `None` if it does not answer."""
         flags = 0 if with_epc else tracing.WITHOUT_EPC
         return await sight(self._link, tracing.TRACE(**_trace_fields(self._link, tag, flags)))
 
@@ -192,7 +203,7 @@ class Tags:
         buffer: int = DEFAULT_BUFFER,
         overflow: Overflow = "pause",
     ) -> Stream[TagTraced]:
-        """One tag's signal again and again, misses included."""
+        """Return a stream of one tag's signal, with an event for each attempt, misses included."""
         flags = tracing.CONTINUOUS | (0 if with_epc else tracing.WITHOUT_EPC)
         start = tracing.START_TRACE(**_trace_fields(self._link, tag, flags))
         stop = tracing.STOP_TRACE(**_trace_fields(self._link, tag, tracing.STOP))
@@ -258,7 +269,7 @@ class Tags:
         buffer: int = DEFAULT_BUFFER,
         overflow: Overflow = "pause",
     ) -> Stream[TrackingReport]:
-        """The reader's tag tracking, which sweeps over the enabled antennas again and again.
+        """Return a stream of the reader's tag tracking, which keeps sweeping the enabled antennas.
 
         It reads `group_size` antennas at a time and gives one report for each group. A group is
         read again, up to 11 times, while it yields more than `new_tags` new tags. The other
@@ -295,7 +306,7 @@ def _block_span(first: int, last: int, bank: BankLike) -> Fields:
 
 
 class TrackingJob(EventJob[TrackingReport]):
-    """The reader stops after each sweep, and is then told to do the same again."""
+    """Tag tracking. The reader stops after each sweep, and is then told to repeat it."""
 
     def __init__(self, link: NurLink, sweep: Fields, options: InventoryOptions) -> None:
         plan = InventoryPlan(link, options)
@@ -323,7 +334,7 @@ class TrackingJob(EventJob[TrackingReport]):
 
 
 class EnumerationJob(EventJob[EpcEnumerated]):
-    """After a pause or a reconnect, the counter goes on from the writes that were reported."""
+    """EPC enumeration. After a pause or a reconnect it counts on from the reported writes."""
 
     def __init__(self, link: NurLink, fields: Fields, antenna: Antenna) -> None:
         stop = tracing.STOP_ENUMERATION()
