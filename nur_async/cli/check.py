@@ -41,7 +41,7 @@ def _row(found: Finding) -> str:
 
 
 def _reminder(result: Checkup) -> str:
-    """What is wrong has scrolled away by the end. Faults come last, where they stay in view."""
+    """Repeat the warnings and then the faults, which have scrolled away by the end."""
     warnings = [found for found in result.findings if found.verdict is Verdict.WARNING]
     wrong = [*warnings, *result.faults]
     if not wrong or len(wrong) == len(result.findings):
@@ -72,11 +72,11 @@ def check(
 ) -> None:
     """Check the link, region, power, antennas and tag reads. Hold a tag at each antenna.
 
-    Nothing is written to a tag or to flash, and each borrowed setting is put back.
+    Nothing is written to a tag or to flash, and each overridden setting is restored.
 
-    Like any connection, it stops a running stream. On NUR it turns inventory + read off. On
-    metraTec it resets the mask, passwords, tag timeout, verbosity, reports, heartbeat and the
-    multiplexer's delay. A restart of the reader undoes that.
+    Like any connection, it stops a running stream and resets a few settings, such as inventory +
+    read, the mask, passwords, the tag timeout and the form of replies. A restart of the reader
+    undoes that.
     """
     shape = chosen(style)
     lines, table = Lines(shape, _COLUMNS), _Table()

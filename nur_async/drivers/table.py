@@ -9,6 +9,8 @@ from nur_async.core.abilities import Abilities
 
 if TYPE_CHECKING:
     from nur_async.core.base import BaseReader
+    from nur_async.core.checks import Checks
+    from nur_async.core.discovery import NetworkDiscovery
     from nur_async.core.reader import Reader
 
 T = TypeVar("T")
@@ -44,13 +46,13 @@ class Driver:
     simulator: Lazy[Any]
     capture: Lazy[Any]
     """Decodes recorded traffic, for replay and `nur decode`."""
-    checks: Lazy[Any]
+    checks: "Lazy[type[Checks[Any]]]"
     """What `nur check` tries."""
     tools: Lazy[Any]
     """What the commands for pins and antennas do on this family."""
     firmware: Lazy[Any] | None = None
     """Reads and updates firmware."""
-    discovery: Lazy[Any] | None = None
+    discovery: "Lazy[NetworkDiscovery] | None" = None
     """Finds readers on the network."""
 
     @property

@@ -1,44 +1,25 @@
 """Finding readers: on USB by their ids, and on the network by mDNS and UDP. None is opened."""
 
 import asyncio
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
 from ipaddress import IPv4Address
 
 from nur_async import _checks as check
 from nur_async._checks import typed
 from nur_async._tasks import cancel_and_wait
-from nur_async._text import missing_extra, printable
+from nur_async._text import missing_extra
+from nur_async.core.discovery import FoundReader
+from nur_async.drivers.table import DRIVERS, Driver
 from nur_async.errors import ConnectError, UnsupportedError
-from nur_async.services import udp_query
 from nur_async.transport import serial
 from nur_async.transport.tcp import host_and_port
 
-MDNS_SERVICE = "_nur._tcp.local."
+__all__ = ["FoundReader", "discover"]
+
 _MAX_SERVICES = 1024
-_USUAL_PORT = 4333
-_FTDI = 0x0403
-_FAMILIES: dict[tuple[int, int], str | None] = {
-    (0x04E6, 0x0112): "nur",
-    (0x0E05, 0x0112): "nur",
-    (0x0E05, 0x0911): "nur",
-    **{(_FTDI, product): "metratec" for product in range(0xB000, 0xB004)},
-    # FTDI's own ids, which readers of both families share with countless other devices.
-    # NUR readers among them run at 1,000,000 baud, which a URL without a rate finds.
-    **{(_FTDI, product): None for product in (0x6001, 0x6010, 0x6011, 0x6014, 0x6015)},
-}
-
-
-@dataclass(frozen=True)
-class FoundReader:
-    """A reader that `discover` has found. Its `url` is for `open_reader`."""
-
-    url: str
-    family: str | None
-    """`None` for a plain USB serial adapter, which may be a reader of either family or none."""
-    via: str
-    """`"usb"`, `"mdns"` or `"udp"`."""
-    description: str
+# FTDI's own ids, which readers of any family share with countless other devices. A URL without a
+# baud rate finds the rate of such a reader.
+_ADAPTER_IDS = {(0x0403, product) for product in (0x6001, 0x6010, 0x6011, 0x6014, 0x6015)}
 
 
 @typed
@@ -51,10 +32,11 @@ async def discover(
     addresses: Sequence[str] | None = None,
     mdns: bool = True,
 ) -> list[FoundReader]:
-    """The readers on USB, and those that answer on the network within `timeout` seconds.
+    """Return the readers on USB, and those that answer on the network within `timeout` seconds.
 
     What a reader on the network says of itself is not checked. Raises `UnsupportedError` if mDNS
     is wanted and its extra is missing, and `ConnectError` if one of `interfaces` cannot be used.
+    Cancelling is safe.
 
     Args:
         interfaces: Ask only on the interfaces that have these addresses.
@@ -64,26 +46,35 @@ async def discover(
     """
     check.seconds("timeout", timeout)
     interfaces = _checked(interfaces)
-    routes = None if addresses is None else udp_query.routes_to(addresses)
+    families = {d: d.discovery.load() for d in DRIVERS.values() if d.discovery}
+    routes = {}
+    if addresses is not None:
+        routes = {family: family.routes_to(addresses) for family in families.values()}
     found = await asyncio.to_thread(_on_usb) if usb else []
     if not network:
         return found
-    uses_mdns = mdns and (routes is None or bool(interfaces))
+    uses_mdns = mdns and (addresses is None or bool(interfaces))
     if uses_mdns:
         _require_zeroconf()
-    is_chosen = routes is not None or bool(interfaces)
-    if routes is None:
+    if addresses is None:
         if not uses_mdns:  # else mDNS says what is wrong with them
             _require_ipv4(interfaces)
-        routes = udp_query.broadcast_routes(interfaces)
-    asking = asyncio.create_task(udp_query.ask(routes, timeout, strict=is_chosen))
+        routes = {family: family.broadcast_routes(interfaces) for family in families.values()}
+    strict = addresses is not None or bool(interfaces)
+    queries = [
+        asyncio.create_task(family.find(its_routes, timeout, strict=strict))
+        for family, its_routes in routes.items()
+    ]
     try:
-        found += await _by_mdns(timeout, interfaces) if uses_mdns else []
-        answers = await asking
+        if uses_mdns:
+            services = {family.MDNS_SERVICE: driver for driver, family in families.items()}
+            found += await _by_mdns(services, timeout, interfaces)
+        answers = [reader for query in queries for reader in await query]
     finally:
-        await cancel_and_wait(asking)
+        for query in queries:
+            await cancel_and_wait(query)
     known = {reader.url for reader in found}
-    return found + [reader for reader in map(_answered, answers) if reader.url not in known]
+    return found + [reader for reader in answers if reader.url not in known]
 
 
 def _checked(interfaces: Sequence[str] | None) -> list[str]:
@@ -103,39 +94,16 @@ def _require_ipv4(interfaces: Sequence[str]) -> None:
             raise ConnectError(problem) from None
 
 
-def _host_of(answer: udp_query.Answer) -> str:
-    """The address that a reader claims, unless no reader that sent this can be there."""
-    claimed, sender = answer.reader.address, IPv4Address(answer.sender)
-    is_no_host = claimed.packed[0] == 0 or claimed.is_multicast or claimed.is_reserved
-    # Such a claim would point the URL at this host's own services, or at a cloud's link-local ones.
-    is_ours = claimed.is_loopback and not sender.is_loopback
-    return str(sender if is_no_host or is_ours or claimed.is_link_local else claimed)
-
-
-def _answered(answer: udp_query.Answer) -> FoundReader:
-    reader, host = answer.reader, _host_of(answer)
-    details = {
-        "model": reader.model,
-        "serial": reader.serial,
-        "firmware": reader.firmware,
-        "mac": reader.mac.hex(":").upper(),
-        "dials": reader.client_mode and f"{reader.host}:{reader.host_port}",
-        "sender": host != answer.sender and answer.sender,
-    }
-    words = [reader.title, *(f"{key}={value}" for key, value in details.items() if value)]
-    url = f"tcp://{host_and_port(host, reader.port or _USUAL_PORT)}"
-    return FoundReader(url, "nur", "udp", printable(" ".join(words).strip()))
-
-
 def _on_usb() -> list[FoundReader]:
+    drivers = {ids: driver for driver in DRIVERS.values() for ids in driver.usb_ids}
     found = []
-    for path, vendor, product, description in serial.usb_ports():
-        if (vendor, product) in _FAMILIES:
-            family = _FAMILIES[vendor, product]
-            url = f"metratec+serial://{path}" if family == "metratec" else path
-            found.append(
-                FoundReader(url, family, "usb", f"{description} ({vendor:04X}:{product:04X})")
-            )
+    for path, vendor, product, name in serial.usb_ports():
+        description = f"{name} ({vendor:04X}:{product:04X})"
+        if driver := drivers.get((vendor, product)):
+            url = f"{driver.url_prefix}serial://{path}" if driver.url_prefix else path
+            found.append(FoundReader(url, driver.family, "usb", description))
+        elif (vendor, product) in _ADAPTER_IDS:
+            found.append(FoundReader(path, None, "usb", description))
     return found
 
 
@@ -146,34 +114,37 @@ def _require_zeroconf() -> None:
         raise UnsupportedError(missing_extra("mDNS", "discovery", "zeroconf")) from None
 
 
-async def _by_mdns(timeout: float, interfaces: Sequence[str] | None) -> list[FoundReader]:
+async def _by_mdns(
+    drivers: Mapping[str, Driver], timeout: float, interfaces: Sequence[str]
+) -> list[FoundReader]:
+    """Return the readers that announce one of the service types in `drivers`."""
     from zeroconf import InterfaceChoice, IPVersion
     from zeroconf.asyncio import AsyncServiceBrowser, AsyncZeroconf
 
-    names: set[str] = set()
+    names: set[tuple[str, str]] = set()
 
-    def seen(name: str, **_: object) -> None:
+    def seen(service_type: str, name: str, **_: object) -> None:
         if len(names) < _MAX_SERVICES:
-            names.add(name)
+            names.add((service_type, name))
 
     try:
-        mdns = AsyncZeroconf(
-            list(interfaces or ()) or InterfaceChoice.All, ip_version=IPVersion.V4Only
-        )
+        mdns = AsyncZeroconf(list(interfaces) or InterfaceChoice.All, ip_version=IPVersion.V4Only)
     except (OSError, RuntimeError, ValueError) as error:
         raise ConnectError(
             f"cannot listen for mDNS; check the interface's address ({error})"
         ) from error
     async with mdns:
-        async with AsyncServiceBrowser(mdns.zeroconf, MDNS_SERVICE, handlers=[seen]):
+        async with AsyncServiceBrowser(mdns.zeroconf, list(drivers), handlers=[seen]):
             await asyncio.sleep(timeout)
-        lookups = (mdns.async_get_service_info(MDNS_SERVICE, name, 1000) for name in sorted(names))
+        lookups = (mdns.async_get_service_info(kind, name, 1000) for kind, name in sorted(names))
         services = await asyncio.gather(*lookups, return_exceptions=True)
     found = []
-    for service in services:
+    for (kind, _), service in zip(sorted(names), services, strict=True):
         if service and not isinstance(service, BaseException) and service.parsed_addresses():
+            driver = drivers[kind]
             details = (f"{key}={value}" for key, value in service.decoded_properties.items())
-            description = " ".join([service.name.removesuffix(f".{MDNS_SERVICE}"), *details])
-            place = host_and_port(service.parsed_addresses()[0], service.port or _USUAL_PORT)
-            found.append(FoundReader(f"tcp://{place}", "nur", "mdns", description))
+            description = " ".join([service.name.removesuffix(f".{kind}"), *details])
+            place = host_and_port(service.parsed_addresses()[0], service.port or driver.tcp_port)
+            url = f"{driver.url_prefix}tcp://{place}"
+            found.append(FoundReader(url, driver.family, "mdns", description))
     return found

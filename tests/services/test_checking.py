@@ -8,10 +8,10 @@ import pytest
 
 from nur_async import MetratecReader, NurReader
 from nur_async.core.capture import read_capture
+from nur_async.drivers.metratec.checks import MetratecChecks
+from nur_async.drivers.nur.checks import NurChecks
 from nur_async.drivers.nur.wire import broadcast, setup
 from nur_async.services import Verdict, checkup
-from nur_async.services.checking.metratec import MetratecExaminer
-from nur_async.services.checking.nur import NurExaminer
 from nur_async.sim import MetratecSimulator, NurSimulator, serve_tcp
 from tests.support.bench import benches
 from tests.support.rigs import SIMULATORS
@@ -217,7 +217,7 @@ async def test_late_and_repeated_answers_are_warnings(fault, subject):
     assert verdicts(await checkup(sim.url, duration=0.1))[subject] is Verdict.WARNING
 
 
-def when_it_borrows(sim, field, act):
+def when_it_overrides(sim, field, act):
     """Act as soon as the reader has taken another value for this field."""
     take, has_acted = sim._take, []
 
@@ -240,7 +240,7 @@ async def test_a_link_that_drops_for_a_moment_leaves_no_setting_behind(field):
         sim.unplug()
         asyncio.get_running_loop().call_later(3, sim.plug_in)
 
-    when_it_borrows(sim, field, drop)
+    when_it_overrides(sim, field, drop)
     assert re.match("link: [^|]*$", faults(await checkup(sim.url, duration=0.1)))
     await asyncio.sleep(3)
     assert await setup_of(sim.url) == before
@@ -248,7 +248,7 @@ async def test_a_link_that_drops_for_a_moment_leaves_no_setting_behind(field):
 
 async def test_a_setting_that_cannot_be_put_back_is_named():
     sim = NurSimulator(3)
-    when_it_borrows(sim, "inventory_rssi_filter", sim.unplug)
+    when_it_overrides(sim, "inventory_rssi_filter", sim.unplug)
     result = await checkup(sim.url, duration=0.1)
     assert "could not put back inventory_rssi_filter" in faults(result)
 
@@ -411,10 +411,10 @@ async def test_metratecs_missing_antenna_is_named(model):
 def test_the_manual_lists_exactly_the_assumptions_that_are_tried():
     page = (Path(__file__).parents[2] / "docs" / "departures.md").read_text("utf-8")
     tables = re.findall(r"^### Still open on .*?(?=^#|\Z)", page, re.M | re.S)
-    for table, examiner in zip(tables, (NurExaminer, MetratecExaminer), strict=True):
+    for table, checks in zip(tables, (NurChecks, MetratecChecks), strict=True):
         rows = re.findall(r"^\| \*([^*]+)\* \|.*\| (Yes|No)[^|]*\|$", table, re.M)
-        tried = dict.fromkeys(examiner.trials, "Yes")
-        assert dict(rows) == tried | dict.fromkeys(examiner.untriable, "No")
+        tried = dict.fromkeys(checks.trials, "Yes")
+        assert dict(rows) == tried | dict.fromkeys(checks.untriable, "No")
 
 
 @pytest.mark.slow

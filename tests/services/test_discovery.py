@@ -10,8 +10,9 @@ from zeroconf import ServiceInfo
 from zeroconf.asyncio import AsyncZeroconf
 
 from nur_async import ConnectError, NurReader, open_reader
+from nur_async.drivers.nur import discovery as nur_discovery
 from nur_async.drivers.nur.wire import broadcast
-from nur_async.services import FoundReader, discover, udp_query
+from nur_async.services import FoundReader, discover
 from nur_async.sim import serve_pty
 from tests.support.udp import (
     announcement,
@@ -116,9 +117,9 @@ async def test_an_answer_stays_text_and_names_a_usable_host():
 async def test_an_answer_from_afar_cannot_name_this_host_or_its_link(claimed, monkeypatch):
     async def ask(routes, timeout, strict):  # nothing is sent
         reader = broadcast.parse_announcement(announcement(address=claimed))
-        return [udp_query.Answer(reader, "192.0.2.7")]
+        return [nur_discovery.Answer(reader, "192.0.2.7")]
 
-    monkeypatch.setattr(udp_query, "ask", ask)
+    monkeypatch.setattr(nur_discovery, "ask", ask)
     (found,) = await discover(usb=False, addresses=[])
     assert found.url == "tcp://192.0.2.7:4333"
 
@@ -133,24 +134,24 @@ async def test_a_bad_interface_is_named_without_mdns_too():
 def test_the_tests_own_guard_refuses_all_but_loopback():
     """These only plan a query, so nothing would be sent even without the guard."""
     with pytest.raises(pytest.fail.Exception, match="loopback"):
-        udp_query.broadcast_routes(None)
+        nur_discovery.broadcast_routes(None)
     with pytest.raises(pytest.fail.Exception, match="loopback"):
-        require_loopback(udp_query.broadcast_routes(["192.0.2.1"]))
+        require_loopback(nur_discovery.broadcast_routes(["192.0.2.1"]))
 
 
 async def test_the_answers_are_bounded(monkeypatch):
-    monkeypatch.setattr(udp_query, "MAX_READERS", 3)
+    monkeypatch.setattr(nur_discovery, "MAX_READERS", 3)
     assert len(await found_by_udp(*(announcement(mac=n) for n in range(9)))) == 3
 
 
 @pytest.mark.parametrize("addresses", ["127.0.0.1", ["reader"], ["127.0.0.1:0"], ["::1"], [7]])
 def test_a_bad_address_is_refused(addresses):
     with pytest.raises(ValueError, match="addresses must be"):
-        udp_query.routes_to(addresses)
+        nur_discovery.routes_to(addresses)
 
 
 def test_each_interface_but_loopback_has_a_broadcast_planned():
-    routes = udp_query.broadcast_routes(["127.0.0.1", "192.0.2.1", "::1"])  # nothing is sent
+    routes = nur_discovery.broadcast_routes(["127.0.0.1", "192.0.2.1", "::1"])  # nothing is sent
     assert routes == [("192.0.2.1", "255.255.255.255", 4331)]
 
 

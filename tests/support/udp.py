@@ -7,7 +7,7 @@ from ipaddress import IPv4Address
 
 import pytest
 
-from nur_async.services import udp_query
+from nur_async.drivers.nur import discovery
 
 
 def require_loopback(routes):
@@ -18,7 +18,7 @@ def require_loopback(routes):
 @pytest.fixture(autouse=True)
 def no_broadcast(monkeypatch):
     """A test or an example that would search the real network fails before it sends anything."""
-    ask = udp_query.ask
+    ask = discovery.ask
 
     def guarded(routes, *arguments, **options):
         require_loopback(routes)
@@ -27,8 +27,8 @@ def no_broadcast(monkeypatch):
     def own_addresses():
         pytest.fail("a test may discover only on loopback; give interfaces or addresses")
 
-    monkeypatch.setattr(udp_query, "ask", guarded)
-    monkeypatch.setattr(udp_query, "_own_addresses", own_addresses)
+    monkeypatch.setattr(discovery, "ask", guarded)
+    monkeypatch.setattr(discovery, "_own_addresses", own_addresses)
 
 
 def with_check(data):

@@ -7,23 +7,23 @@ from typing import TypeAlias
 
 from nur_async._tasks import now
 from nur_async.core.base import link_of
+from nur_async.core.checks import (
+    NEEDS_A_TAG,
+    STILL_TRANSMITS,
+    CheckAborted,
+    Checks,
+    Outcome,
+    Trial,
+    ok_or_differs,
+)
+from nur_async.core.findings import Verdict, count_of, milliseconds
 from nur_async.core.state import ON_AIR
 from nur_async.drivers.metratec.link import MetratecLink
 from nur_async.drivers.metratec.reader import MetratecReader
 from nur_async.errors import CommandError, HardwareError, UnsupportedError
 from nur_async.gen2 import Bank, TagRead
-from nur_async.services.checking.examiner import (
-    NEEDS_A_TAG,
-    STILL_TRANSMITS,
-    CannotGoOn,
-    Examiner,
-    Outcome,
-    Trial,
-    either,
-)
-from nur_async.services.checking.findings import Verdict, count_of, milliseconds
 
-_Metratec: TypeAlias = Examiner[MetratecReader]
+_MetratecChecks: TypeAlias = Checks[MetratecReader]
 
 _INVENTORIES = 3
 _HIGH_REFLECTION_DBM = 9.0
@@ -39,28 +39,30 @@ def _link_to(reader: MetratecReader) -> MetratecLink:
     return link
 
 
-async def _revision(examiner: _Metratec) -> Outcome:
-    info = examiner.reader.info
-    is_known = _link_to(examiner.reader).limits
+async def _revision(checks: _MetratecChecks) -> Outcome:
+    info = checks.reader.info
+    is_known = _link_to(checks.reader).limits
     unknown = f"the driver does not know the limits of {info.model}"
-    return either(is_known, f"it names a known model, {info.model}", unknown)
+    return ok_or_differs(is_known, f"it names a known model, {info.model}", unknown)
 
 
-async def _breaking(examiner: _Metratec) -> Outcome:
-    if not examiner.has_streamed:
-        return examiner.without_a_stream
-    reader = examiner.reader
+async def _breaking(checks: _MetratecChecks) -> Outcome:
+    if not checks.has_streamed:
+        return checks.without_a_stream
+    reader = checks.reader
     timeouts = reader.stats.timeouts
-    async with examiner.streaming():
+    async with checks.streaming():
         await reader.get_power()
     is_prompt = reader.stats.timeouts == timeouts
-    return either(is_prompt, "a stream breaks for a command", "a command in a stream timed out")
+    return ok_or_differs(
+        is_prompt, "a stream breaks for a command", "a command in a stream timed out"
+    )
 
 
-async def _tag_errors(examiner: _Metratec) -> Outcome:
-    reader, tag = examiner.reader, examiner.readable_tag
+async def _tag_errors(checks: _MetratecChecks) -> Outcome:
+    reader, tag = checks.reader, checks.readable_tag
     if tag is None:
-        return examiner.without_a_readable_tag
+        return checks.without_a_readable_tag
     before = reader.stats
     try:
         await reader.read(Bank.TID, _BEYOND_ANY_TID, 1, tag=tag)
@@ -69,33 +71,35 @@ async def _tag_errors(examiner: _Metratec) -> Outcome:
         after = reader.stats
         is_in_step = (before.timeouts, before.malformed) == (after.timeouts, after.malformed)
         understood = f"a failed read is understood ({error.status})"
-        return either(is_in_step, understood, "the lines after a failed read were not understood")
+        return ok_or_differs(
+            is_in_step, understood, "the lines after a failed read were not understood"
+        )
     return Verdict.UNTRIED, "this tag lets any address be read"
 
 
-async def _slots(examiner: _Metratec) -> Outcome:
-    if not _link_to(examiner.reader).is_new:
+async def _slots(checks: _MetratecChecks) -> Outcome:
+    if not _link_to(checks.reader).is_new:
         return _NEEDS_FIRMWARE_3
     try:
-        await examiner.reader.setup.get_profile(1)
+        await checks.reader.setup.get_profile(1)
     except (CommandError, UnsupportedError):
         return Verdict.OK, "the reader refuses a profile's slot"
     return Verdict.DIFFERS, "the reader takes a profile's slot"
 
 
-async def _port_report(examiner: _Metratec) -> Outcome:
-    if not _link_to(examiner.reader).is_new:
+async def _port_report(checks: _MetratecChecks) -> Outcome:
+    if not _link_to(checks.reader).is_new:
         return _NEEDS_FIRMWARE_3
-    return Verdict.OK, f"it is understood, and names port {await examiner.reader.rf.get_antenna()}"
+    return Verdict.OK, f"it is understood, and names port {await checks.reader.rf.get_antenna()}"
 
 
-async def _rssi(examiner: _Metratec) -> Outcome:
-    if not examiner.tags:
+async def _rssi(checks: _MetratecChecks) -> Outcome:
+    if not checks.tags:
         return NEEDS_A_TAG
-    has_rssi = any(tag.rssi is not None for tag in examiner.tags.values())
-    is_mini = "MINI" in examiner.reader.info.model.upper()
+    has_rssi = any(tag.rssi is not None for tag in checks.tags.values())
+    is_mini = "MINI" in checks.reader.info.model.upper()
     message = "reads have an RSSI" if has_rssi else "reads have no RSSI"
-    return either(has_rssi != is_mini, message, message)
+    return ok_or_differs(has_rssi != is_mini, message, message)
 
 
 _TRIALS: dict[str, Trial] = {
@@ -118,12 +122,14 @@ _UNTRIABLE = {
 }
 
 
-class MetratecExaminer(Examiner[MetratecReader]):
+class MetratecChecks(Checks[MetratecReader]):
+    """The checks of a metraTec reader."""
+
     trials = _TRIALS
     untriable = _UNTRIABLE
 
     async def check_region(self) -> None:
-        """The region cannot be read. The URL's is given only to a reader that has none."""
+        """Find out whether the reader has a region, and give it the URL's only if it has none."""
         try:
             await self.reader.inventory()
         except CommandError as error:
@@ -157,15 +163,15 @@ class MetratecExaminer(Examiner[MetratecReader]):
         self.note("round time", Verdict.OK, message, usual)
 
     async def check_stop(self) -> None:
-        """The stop has gone unanswered, and yet rounds keep coming."""
+        """Note a fault and abort if the stop has gone unanswered and rounds keep coming."""
         link = _link_to(self.reader)
         if link.machine.radio not in ON_AIR:
             return
         began = now()
-        await asyncio.sleep(max(self.two_rounds_and_more, link.timeout / 2))
+        await asyncio.sleep(max(self.seconds_to_confirm_stop, link.timeout / 2))
         if link.machine.radio in ON_AIR and link.last_heard > began:
             self.note("stream", Verdict.FAULT, STILL_TRANSMITS)
-            raise CannotGoOn
+            raise CheckAborted
 
     async def check_radio_again(self) -> None:
         await self.reader.inventory()

@@ -1,4 +1,4 @@
-"""Asking for Ethernet readers by Nordic ID's UDP query. Whatever answers is untrusted."""
+"""Finding Ethernet readers by mDNS and Nordic ID's UDP query. Whatever answers is untrusted."""
 
 import asyncio
 import contextlib
@@ -8,31 +8,33 @@ from collections.abc import Sequence
 from ipaddress import IPv4Address
 from typing import Any, NamedTuple
 
+from nur_async._text import printable
+from nur_async.core.discovery import FoundReader, Route
 from nur_async.drivers.nur.wire import broadcast
 from nur_async.drivers.nur.wire.broadcast import Announcement
+from nur_async.drivers.table import NUR
 from nur_async.errors import ConnectError, ProtocolError
+from nur_async.transport.tcp import host_and_port
 
+MDNS_SERVICE = "_nur._tcp.local."
 MAX_READERS = 1024
 _ANY_INTERFACE, _EVERYONE = "0.0.0.0", "255.255.255.255"
 
 log = logging.getLogger("nur_async.discovery")
 
 
-class Route(NamedTuple):
-    """From which of this host's addresses a query goes where."""
-
-    interface: str
-    host: str
-    port: int
-
-
 class Answer(NamedTuple):
+    """What a reader says of itself, and the address from which that came."""
+
     reader: Announcement
     sender: str
 
 
 def routes_to(addresses: Sequence[str]) -> list[Route]:
-    """Each is an IPv4 address, with `:PORT` or without. Raises `ValueError` for anything else."""
+    """Return a route to each IPv4 address, which may have a `:PORT`.
+
+    Raises `ValueError` for anything else.
+    """
     if not isinstance(addresses, list | tuple):
         raise ValueError(f"addresses must be a list of IPv4 addresses, not {addresses!r}")
     routes = []
@@ -50,7 +52,7 @@ def routes_to(addresses: Sequence[str]) -> list[Route]:
 
 
 def broadcast_routes(interfaces: Sequence[str] | None) -> list[Route]:
-    """To everyone on these interfaces, or on all. Loopback has no broadcast, and is left out."""
+    """Return a route to every host on these interfaces, or on all. Loopback has no broadcast."""
     routes = []
     for interface in interfaces or _own_addresses():
         with contextlib.suppress(ValueError):  # mDNS also takes IPv6 addresses
@@ -83,7 +85,7 @@ class _Collector(asyncio.DatagramProtocol):
 
 
 async def ask(routes: Sequence[Route], timeout: float, *, strict: bool) -> list[Answer]:
-    """The first 1,024 readers that answer in time, each once.
+    """Send the query, and return the first 1,024 answers that come in time, one for each reader.
 
     With `strict`, an interface that cannot be used raises `ConnectError`. Else it is skipped.
     """
@@ -110,3 +112,32 @@ async def ask(routes: Sequence[Route], timeout: float, *, strict: bool) -> list[
             await asyncio.sleep(timeout)
     await asyncio.sleep(0)  # a transport closes its socket in the loop's next turn
     return list(by_mac.values())
+
+
+async def find(routes: Sequence[Route], timeout: float, *, strict: bool) -> list[FoundReader]:
+    """Send the query as `ask` does, and return each reader that answers with its URL."""
+    return [_found_reader(answer) for answer in await ask(routes, timeout, strict=strict)]
+
+
+def _host_of(answer: Answer) -> str:
+    """Return the address that a reader claims, or the sender's if no reader can be there."""
+    claimed, sender = answer.reader.address, IPv4Address(answer.sender)
+    is_no_host = claimed.packed[0] == 0 or claimed.is_multicast or claimed.is_reserved
+    # Such a claim would point the URL at this host's own services, or at a cloud's link-local ones.
+    is_ours = claimed.is_loopback and not sender.is_loopback
+    return str(sender if is_no_host or is_ours or claimed.is_link_local else claimed)
+
+
+def _found_reader(answer: Answer) -> FoundReader:
+    reader, host = answer.reader, _host_of(answer)
+    details = {
+        "model": reader.model,
+        "serial": reader.serial,
+        "firmware": reader.firmware,
+        "mac": reader.mac.hex(":").upper(),
+        "dials": reader.client_mode and f"{reader.host}:{reader.host_port}",
+        "sender": host != answer.sender and answer.sender,
+    }
+    words = [reader.title, *(f"{key}={value}" for key, value in details.items() if value)]
+    url = f"{NUR.url_prefix}tcp://{host_and_port(host, reader.port or NUR.tcp_port)}"
+    return FoundReader(url, NUR.family, "udp", printable(" ".join(words).strip()))

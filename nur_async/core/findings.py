@@ -41,7 +41,7 @@ class Checkup:
 
     @property
     def faults(self) -> tuple[Finding, ...]:
-        """What has to be mended."""
+        """The findings that fail the check."""
         return tuple(found for found in self.findings if found.verdict is Verdict.FAULT)
 
     @property
@@ -51,13 +51,16 @@ class Checkup:
 
 
 def finding(subject: str, verdict: Verdict, message: str, seconds: float | None = None) -> Finding:
+    """Return a finding whose message is safe to print."""
     rounded = None if seconds is None else round(seconds, 4)
     return Finding(subject, verdict, printable(message), seconds=rounded)
 
 
 def count_of(count: int, thing: str) -> str:
+    """Return a count with its noun, as in "1 tag" and "2 tags"."""
     return f"{count} {thing}" if count == 1 else f"{count} {thing}s"
 
 
 def milliseconds(seconds: float) -> str:
+    """Return a time as text in milliseconds."""
     return f"{1000 * seconds:.1f} ms" if seconds < 0.1 else f"{1000 * seconds:.0f} ms"

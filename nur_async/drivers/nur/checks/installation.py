@@ -1,4 +1,4 @@
-"""Checking a NUR reader."""
+"""Checking the installation of a NUR reader."""
 
 import asyncio
 import contextlib
@@ -9,7 +9,15 @@ from types import MappingProxyType
 from typing import Any, ClassVar, TypeAlias
 
 from nur_async._tasks import now
+from nur_async.core.checks import STILL_TRANSMITS, Checks
+from nur_async.core.findings import Verdict, count_of, milliseconds
 from nur_async.core.options import InventoryOptions
+from nur_async.drivers.nur.checks.trials import (
+    TRIALS,
+    UNTRIABLE,
+    link_to,
+    override_for_steady_reports,
+)
 from nur_async.drivers.nur.commands.inventory import run_inventory
 from nur_async.drivers.nur.reader import NurReader
 from nur_async.drivers.nur.wire.diagnostics import Condition, Diagnostics
@@ -17,14 +25,17 @@ from nur_async.drivers.nur.wire.gen2x import Gen2xMode
 from nur_async.drivers.nur.wire.notifications import InventoryReport
 from nur_async.drivers.nur.wire.setup import Region, checked_region
 from nur_async.drivers.nur.wire.status import Status
-from nur_async.errors import CommandError, HardwareError, NotReadyError, UnsupportedError
+from nur_async.errors import (
+    CommandError,
+    ConnectError,
+    HardwareError,
+    NotReadyError,
+    UnsupportedError,
+)
 from nur_async.events import ReaderWarning
 from nur_async.gen2 import TagRead, Target
-from nur_async.services.checking import nur_trials
-from nur_async.services.checking.examiner import STILL_TRANSMITS, Examiner
-from nur_async.services.checking.findings import Verdict, count_of, milliseconds
 
-_Tried: TypeAlias = tuple[list[TagRead], list[float]]
+_Inventories: TypeAlias = tuple[list[TagRead], list[float]]
 """The tags that some inventories found, and the seconds that each took."""
 
 _INVENTORIES = 3
@@ -33,15 +44,18 @@ _LOW_POWER_DB = 15
 """This far below the maximum, the range is less than a fifth."""
 _NOT_FAULTS = (None, Status.BUFFER_FULL)
 _LONGEST_REST, _WHILE_IT_RESTS = 30.0, 0.5
+_RESTORE_WITHIN, _BETWEEN_TRIES = 10.0, 0.5
 _UPTIME_WRAPS_MS = 2**32
 _NOT_THE_ANTENNAS = {Status.HARDWARE_FAULT: "radio", Status.LOW_VOLTAGE: "supply"}
 """The subjects of faults that show when an antenna is tried, but that no new antenna mends."""
 _RADIO_FAULT = "the radio has a fault; power-cycle the reader, and have it serviced if this repeats"
 
 
-class NurExaminer(Examiner[NurReader]):
-    trials = nur_trials.TRIALS
-    untriable = nur_trials.UNTRIABLE
+class NurChecks(Checks[NurReader]):
+    """The checks of a NUR reader."""
+
+    trials = TRIALS
+    untriable = UNTRIABLE
     # In the other sessions the tags would stay silent for the application that comes next.
     stream_options: ClassVar[Mapping[str, Any]] = MappingProxyType({"session": 0})
     _has_rested = False
@@ -66,7 +80,7 @@ class NurExaminer(Examiner[NurReader]):
             self.note("region", Verdict.OK, f"{message}; it must be where the reader stands")
 
     async def check_power(self) -> None:
-        reader, link = self.reader, nur_trials.link_to(self.reader)
+        reader, link = self.reader, link_to(self.reader)
         dbm, highest = await reader.get_power(), link.power_scale.max_power_dbm
         message = f"the power is {dbm} dBm, of at most {highest}"
         levels = link.setup.get("antenna_power_ex") or link.setup.get("antenna_power", ())
@@ -102,12 +116,12 @@ class NurExaminer(Examiner[NurReader]):
             self.note("other antennas", Verdict.UNTRIED, message)
 
     async def check_stop(self) -> None:
-        """The reply to the stop does not prove it."""
-        link = nur_trials.link_to(self.reader)
+        """Listen for further reports, since the reply to a stop does not prove it."""
+        link = link_to(self.reader)
         async with link.operation():
-            await nur_trials.borrow_steady_reports(link)
+            await override_for_steady_reports(link)
             async with self.reader.notifications(InventoryReport) as reports:
-                await asyncio.sleep(self.two_rounds_and_more)
+                await asyncio.sleep(self.seconds_to_confirm_stop)
         if len([report async for report in reports]) > 1:  # one may have been on its way
             self.has_streamed = False  # so that the trials start no other
             self.note("stream", Verdict.FAULT, STILL_TRANSMITS)
@@ -130,8 +144,21 @@ class NurExaminer(Examiner[NurReader]):
             message = f"the reader has counted {alarms} since it started, as after a dip in voltage"
             self.note("supply", Verdict.WARNING, f"{message}; check the supply and the cooling")
 
+    async def after_close(self) -> None:
+        """Connect again if a lost link has left a setting overridden, since that restores it."""
+        link, deadline = link_to(self.reader), now() + _RESTORE_WITHIN
+        while link.baseline and now() < deadline:
+            await asyncio.sleep(_BETWEEN_TRIES)
+            with contextlib.suppress(ConnectError):
+                await self.reader.open()
+                await self.reader.close()
+        if link.baseline:
+            fields = ", ".join(link.baseline)
+            message = f"the check could not put back {fields}; power-cycle the reader"
+            self.note("settings", Verdict.FAULT, message)
+
     def _note_heat(self, report: Diagnostics | None, too_hot: bool) -> None:
-        """A report that was asked for may say only "hot" when an inventory says "too hot"."""
+        """Note the temperature. `too_hot` may come from an inventory, which can know better."""
         if self.has_noted(Status.TOO_HOT):
             return
         celsius = report.temperature_c if report else None
@@ -167,7 +194,7 @@ class NurExaminer(Examiner[NurReader]):
                 self.note("filters", Verdict.WARNING, message)
 
     async def _check_antenna(self, antenna: int, subject: str) -> bool:
-        """Whether it transmits."""
+        """Note what an antenna reads, and return whether it transmits."""
         if (tried := await self._try_antenna(antenna, subject, _INVENTORIES)) is None:
             return False
         tags, times = tried
@@ -178,8 +205,11 @@ class NurExaminer(Examiner[NurReader]):
         self.note("round time", Verdict.OK, message, usual)
         return True
 
-    async def _try_antenna(self, antenna: int, subject: str, count: int) -> _Tried | None:
-        """It is tried alone, since a status is the last antenna's only. A failure is noted."""
+    async def _try_antenna(self, antenna: int, subject: str, count: int) -> _Inventories | None:
+        """Return the results of `count` inventories on one antenna, or note why they failed.
+
+        The antenna is tried alone, since an inventory's status is that of its last antenna only.
+        """
         before = await self._diagnostics()
         try:
             tried = await self._inventories(antenna, count)
@@ -201,7 +231,7 @@ class NurExaminer(Examiner[NurReader]):
     def _note_failure(
         self, antenna: str, message: str, status: Any, report: Diagnostics | None
     ) -> None:
-        """Blame the part that is at fault, and only once."""
+        """Note a failure against the part that is at fault, and only once."""
         if status == Status.TOO_HOT:
             self._note_heat(report, too_hot=True)
         elif status not in _NOT_THE_ANTENNAS:
@@ -211,8 +241,8 @@ class NurExaminer(Examiner[NurReader]):
             self.note_fault(_NOT_THE_ANTENNAS[status], message, status)
         self.note(antenna, Verdict.UNTRIED, "the reader does not transmit")
 
-    async def _inventories(self, antenna: int, count: int) -> _Tried:
-        link, tags, times = nur_trials.link_to(self.reader), list[TagRead](), list[float]()
+    async def _inventories(self, antenna: int, count: int) -> _Inventories:
+        link, tags, times = link_to(self.reader), list[TagRead](), list[float]()
         only = None if link.antennas_in_use == (antenna,) else antenna
         deadline = now() + _LONGEST_REST
         while len(times) < (1 if self._has_rested else count):
@@ -228,6 +258,7 @@ class NurExaminer(Examiner[NurReader]):
         return tags, times
 
     async def _reflection(self, antenna: int, has_tags: bool) -> str:
+        """Return a clause about the antenna's reflected power, or nothing if it is unknown."""
         try:
             dbm = (await self.reader.rf.reflected_power(antenna=antenna)).dbm
         except (CommandError, UnsupportedError):
