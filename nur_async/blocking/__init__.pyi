@@ -146,10 +146,11 @@ def discover(
     addresses: Sequence[str] | None = None,
     mdns: bool = True,
 ) -> list[FoundReader]:
-    """The readers on USB, and those that answer on the network within `timeout` seconds.
+    """Return the readers on USB, and those that answer on the network within `timeout` seconds.
 
     What a reader on the network says of itself is not checked. Raises `UnsupportedError` if mDNS
     is wanted and its extra is missing, and `ConnectError` if one of `interfaces` cannot be used.
+    Cancelling is safe.
 
     Args:
         interfaces: Ask only on the interfaces that have these addresses.
