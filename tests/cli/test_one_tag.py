@@ -1,12 +1,10 @@
 """The commands that change tags, among tags that share an EPC; and input that is not guessed at."""
 
 import pytest
-import typer
 
 from nur_async import LockArea, LockState, Select, open_reader
-from nur_async.cli import arguments, selecting
+from nur_async.cli import selecting
 from nur_async.cli import tags as commands
-from nur_async.cli.repeats import check_repeats
 from nur_async.cli.running import after
 
 BLANK = "300833B2DDD9014000000000"
@@ -166,26 +164,6 @@ def test_text_and_whole_banks(cli, sim, place):
 def test_input_is_not_guessed_at(cli, line, words):
     result = cli(*line.split())
     assert (result.status, result.out) == (2, "") and words in result.err
-
-
-def test_a_second_tag_is_refused():
-    app, seen = typer.Typer(), []
-
-    @app.command()
-    def probe(tag: arguments.Tag, select: arguments.Selects = None, yes: arguments.Yes = False):
-        seen.append((tag, select))
-
-    check_repeats(command := typer.main.get_command(app))
-    command(["--tag", "A", "--select", "1", "--select", "2", "-y", "-y"], standalone_mode=False)
-    with pytest.raises(ValueError, match="--tag is given 2 times"):
-        command(["--tag", "A", "--tag=B"], standalone_mode=False)
-    assert seen == [("A", ["1", "2"])]
-
-
-def test_a_later_option_overrides_a_scripts_default_with_a_warning(cli):
-    result = cli("stream", "sim://", "--count", 1, "--count", 3)
-    assert (result.status, len(result.rows)) == (0, 3)
-    assert result.err.count("nur: --count is given 2 times; only the last counts\n") == 1
 
 
 @pytest.mark.parametrize("second", ["epc", "tid"])

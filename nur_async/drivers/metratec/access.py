@@ -113,7 +113,7 @@ class MetratecAccess:
 
     @contextlib.asynccontextmanager
     async def _reaching(self, tag: TagSelector, overrides: Overrides) -> AsyncIterator[list[Port]]:
-        """An operation with its loans made, and the ports at which the tags are."""
+        """An operation with its overrides made, and the ports at which the tags are."""
         async with self._link.operation():
             await override_all(
                 self._link, await finding.with_exact_mask(self._link, tag, overrides)

@@ -43,22 +43,22 @@ def first_guess(tag: TagSelector) -> TagSelector:
 
 
 async def with_exact_mask(link: MetratecLink, tag: TagSelector, overrides: Overrides) -> Overrides:
-    """`loans`, with a mask that keeps a `TagRead` from reaching tags with longer EPCs."""
+    """`overrides`, with a mask that keeps a `TagRead` from reaching tags with longer EPCs."""
     if not isinstance(tag, TagRead):
         return overrides
     sighting = tag
 
-    async def borrow_mask(select: TagSelector) -> None:
+    async def override_mask(select: TagSelector) -> None:
         await override_all(link, {"mask": commands.set_mask(gen2.selection(select))})
 
     async def read(bank: Bank, address: int, words: int, select: TagSelector) -> bytes:
-        await borrow_mask(select)
+        await override_mask(select)
         request = commands.read(bank, address, words)
         results = await run_at(link, (await locate(link, sighting))[:1], request)
         return whole_read(first_good(request, results).data or b"", words)
 
     async def find_pc() -> bytes:
-        await borrow_mask(first_guess(sighting))
+        await override_mask(first_guess(sighting))
         request = commands.read(Bank.EPC, 1, 1)
         for result in await run_at(link, every_port(link), request):
             if result.data and 2 * gen2.epc_words(result.data[:2]) == len(sighting.epc):
@@ -75,7 +75,7 @@ def may_answer_twice(link: MetratecLink) -> bool:
 
 
 async def count(link: MetratecLink, tag: TagSelector) -> int:
-    """How many tags match the borrowed mask. For a read still at its antenna, only those there."""
+    """Count the tags that match the present mask; for a read still at its antenna, those there."""
     ports = every_port(link)
     if isinstance(tag, TagRead):
         ports = [port for port in await locate(link, tag) if port.antenna == tag.antenna] or ports

@@ -29,7 +29,7 @@ def every_port(link: MetratecLink) -> list[Port]:
 
 
 async def locate(link: MetratecLink, tag: TagSelector) -> list[Port]:
-    """Ports that together reach each matching tag, best first. The mask must be borrowed.
+    """Ports that together reach each matching tag, best first. The mask must be set first.
 
     A read's own antenna is tried first, and is enough if the tag is still there.
     """

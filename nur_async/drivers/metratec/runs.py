@@ -160,7 +160,7 @@ class _ContinuousJob(Job[T]):
         until_found: bool = False,
         holds_field: bool = False,
     ) -> None:
-        self._link, self._loans = link, overrides
+        self._link, self._overrides = link, overrides
         self._request = commands.continuous(request, until_found)
         self._holds_field = holds_field
 
@@ -170,10 +170,10 @@ class _ContinuousJob(Job[T]):
         await link.wake()
         if self._holds_field:
             link.field.begin_holding()
-            await _override_settings(link, self._loans)
+            await _override_settings(link, self._overrides)
             await link.hold_field()
         else:
-            await override_all(link, self._loans)
+            await override_all(link, self._overrides)
         await link.field.prepare_for(self._request)
         link.radio.undo_later(STREAM, link.stop_repeating)
         await link.send(self._request)

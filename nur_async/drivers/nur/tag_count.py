@@ -4,7 +4,7 @@ A module's buffer has one entry for each EPC, even if the data read with it diff
 share an EPC show only in two ways: with a filter that leaves out a known TID, and with
 inventory + read of the data alone, where the data takes the EPC's place.
 
-Everything here runs inside an operation, whose end undoes what was borrowed.
+Everything here runs inside an operation, whose end undoes its overrides.
 """
 
 from nur_async import gen2
@@ -28,30 +28,30 @@ _FILTER_BYTES = inventory.MAX_MASK_BITS // 8
 _TID_STEP_BITS = 32  # from one usual length of a TID to the next
 
 
-class Census:
+class TagCounter:
     def __init__(self, link: NurLink) -> None:
         self._link = link
         self._can_read = bool(
             link.capabilities and Feature.INVENTORY_READ in link.capabilities.features
         )
-        self._lasting_read: Fields | None = None
+        self._baseline_read: Fields | None = None
 
-    async def lift_report_filters(self) -> None:
+    async def disable_report_filters(self) -> None:
         link = self._link
         for name, neutral in _NO_REPORT_FILTERS.items():
             if link.setup.get(name, neutral) != neutral:
                 await link.override_setup({name: neutral})
         if self._can_read:
-            self._lasting_read = await link.send(inventory.GET_INVENTORY_READ())
-            if self._lasting_read["on"]:  # it hides the tags that lack that memory
-                await self._borrow_read(inventory.SWITCH_INVENTORY_READ(on=False))
+            self._baseline_read = await link.send(inventory.GET_INVENTORY_READ())
+            if self._baseline_read["on"]:  # it hides the tags that lack that memory
+                await self._override_read(inventory.SWITCH_INVENTORY_READ(on=False))
 
     async def count(self, select: Select | None, read: identify.Read) -> int:
-        epcs = await self.sweep(select)
+        epcs = await self.inventory(select)
         if not epcs:
             return 0
         tid = await identify.read_tid(read, select or gen2.ANY_TAG)
-        others = await self.sweep(select, _all_but(gen2.tid_selection(tid))) if tid else []
+        others = await self.inventory(select, _all_but(gen2.tid_selection(tid))) if tid else []
         least = max(len(epcs), 1 + len(others))
         if least == 1 and not await self._tids_differ_in_length(select, tid):
             return 1
@@ -66,10 +66,10 @@ class Census:
             return False
         further = 8 * len(tid) + _TID_STEP_BITS - 1
         zero, one = (Select(Bank.TID, further, mask, bits=1) for mask in (b"\x00", b"\x80"))
-        has_longer = await self.sweep(select, zero) or await self.sweep(select, one)
-        return bool(has_longer and await self.sweep(select, _all_but(zero), _all_but(one)))
+        has_longer = await self.inventory(select, zero) or await self.inventory(select, one)
+        return bool(has_longer and await self.inventory(select, _all_but(zero), _all_but(one)))
 
-    async def sweep(self, select: Select | None, *also: Select) -> list[TagRead]:
+    async def inventory(self, select: Select | None, *also: Select) -> list[TagRead]:
         """One read for each EPC among the tags that match all of the selections."""
         link = self._link
         filters = [inventory.filter_fields(chosen) for chosen in _filters(select, also)]
@@ -96,17 +96,17 @@ class Census:
         async def read_tids(words: int) -> set[bytes]:
             place = {"bank": Bank.TID, "address": 0, "words": words}
             kind = inventory.ReadKind.DATA_ONLY
-            await self._borrow_read(inventory.SET_INVENTORY_READ(on=True, kind=kind, **place))
-            return {read.epc for read in await self.sweep(select)}
+            await self._override_read(inventory.SET_INVENTORY_READ(on=True, kind=kind, **place))
+            return {read.epc for read in await self.inventory(select)}
 
         return await identify.count_tids(read_tids, len(known) // 2) if self._can_read else 0
 
-    async def _borrow_read(self, request: Request[None]) -> None:
-        self._link.radio.undo_later("borrowed read", self._restore_read)
+    async def _override_read(self, request: Request[None]) -> None:
+        self._link.radio.undo_later("inventory read override", self._restore_read)
         await self._link.send(request)
 
     async def _restore_read(self) -> None:
-        held = self._lasting_read
+        held = self._baseline_read
         if held and held["words"]:  # while it is off too, since `resume_read` relies on it
             await self._link.send(inventory.SET_INVENTORY_READ(**held))
         else:

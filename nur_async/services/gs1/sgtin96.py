@@ -7,7 +7,7 @@ table-driven decoder.
 from typing import Any
 
 from nur_async._tds.classic import PARTITIONS
-from nur_async.services.gs1.forms import Gs1
+from nur_async.services.gs1.identity import Gs1
 
 _DIGITS = 13  # of the company prefix and the item together
 _LIMIT = 10**_DIGITS

@@ -1,9 +1,8 @@
 """What a tag's chip is and holds, and jobs on many tags: encoding a list and counting stock."""
 
 from nur_async.services.tags.counting import CountedTag, GtinTotal, StockCount, count_tags
-from nur_async.services.tags.encode_job import EncodeProgress
 from nur_async.services.tags.encode_log import EncodedTag
-from nur_async.services.tags.encoding import encode_tags
+from nur_async.services.tags.encoding import EncodeProgress, encode_tags
 from nur_async.services.tags.inspection import BankContents, TagContents, inspect_tag
 from nur_async.services.tags.lists import ListRow, read_list, with_epcs
 from nur_async.services.tags.sheets import write_xlsx

@@ -5,7 +5,7 @@ import re
 from nur_async import _checks as check
 from nur_async._tds.elements import components
 from nur_async.gen2 import MAX_EPC_WORDS
-from nur_async.services.gs1.convert import is_scanned
+from nur_async.services.gs1.epc import is_scanned
 
 _KEPT_DIGITS = 15  # of a number in a spreadsheet
 _BLANKS = " \t\r\n\xa0\u2007\u2009\u202f\u200b\u200e\u200f\u202c\u202d\u3000\ufeff\x1a"

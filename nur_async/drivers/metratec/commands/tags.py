@@ -148,15 +148,17 @@ class _OneReadsJob(ResultJob):
         overrides: Overrides,
         until_found: bool,
     ) -> None:
-        self._tag, self._harmless, self._own_loans = tag, request.repeatable, dict(overrides)
+        self._tag, self._harmless, self._own_overrides = tag, request.repeatable, dict(overrides)
         self._is_exact = False
-        super().__init__(link, request, self._own_loans, until_found)
+        super().__init__(link, request, self._own_overrides, until_found)
 
     async def start(self) -> None:
         if not self._is_exact:
             await self._link.wake()
             try:
-                self._own_loans.update(await with_exact_mask(self._link, self._tag, self._loans))
+                self._own_overrides.update(
+                    await with_exact_mask(self._link, self._tag, self._own_overrides)
+                )
                 self._is_exact = True
             except NoTagError:
                 if not self._harmless:
