@@ -13,7 +13,7 @@ from nur_async._text import printable
 from nur_async.cli import arguments as args
 from nur_async.cli.output import show_record
 from nur_async.cli.running import run, tell
-from nur_async.drivers.nur.wire.system import Mode
+from nur_async.core.firmware import Mode
 from nur_async.services.firmware import (
     FirmwareFile,
     InstalledFirmware,
@@ -35,7 +35,7 @@ def firmware(
     style: args.Style = None,
     record: args.Record = None,
 ) -> None:
-    """Show a NUR reader's firmware versions, or update its application from FILE."""
+    """Show a reader's firmware versions, or update its application from FILE."""
     image = None if file is None else read_firmware(file)
     installed = run(installed_firmware(url, record=record))
     if image:
@@ -43,14 +43,14 @@ def firmware(
         _ask(image, installed, yes)
         installed = _update(url, image, installed.serial, record)
         tell(f"the reader now runs {installed.application}")
-    elif installed.mode is Mode.BOOTLOADER:
+    elif installed.mode == Mode.BOOTLOADER:
         tell("the reader is stuck in its bootloader; give this command an application's file")
     show_record(style, installed)
 
 
 def _ask(image: FirmwareFile, installed: InstalledFirmware, yes: bool) -> None:
     present = f"has {installed.application or 'no application'}"
-    if installed.mode is Mode.BOOTLOADER:  # it still names an application that is half erased
+    if installed.mode == Mode.BOOTLOADER:  # it still names an application that is half erased
         present = "is stuck in its bootloader"
     plan = printable(
         f"{installed.module} {installed.serial or ''} {present}, "

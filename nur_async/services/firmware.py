@@ -1,88 +1,82 @@
-"""Showing a NUR module's firmware, and updating its application."""
+"""Showing a reader's firmware, and updating its application."""
 
 import asyncio
-import contextlib
 import hashlib
 import os
-import re
-from collections.abc import AsyncIterator, Callable
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Protocol
 
 from nur_async import _checks as check
 from nur_async._checks import typed
-from nur_async._text import printable
 from nur_async.core import USUAL_TIMEOUT
-from nur_async.core.link import Options
-from nur_async.core.runner import Runner
-from nur_async.drivers.nur.flashing import FlashingLink
-from nur_async.drivers.nur.wire import firmware
-from nur_async.drivers.nur.wire.firmware import FirmwareInfo
-from nur_async.drivers.nur.wire.system import Mode, Version
-from nur_async.drivers.urls import family_of, parse_url
-from nur_async.errors import NurError, UnsupportedError
+from nur_async.core.firmware import FirmwareFileError, FirmwareInfo, InstalledFirmware
+from nur_async.core.link import Address, Options
+from nur_async.drivers.table import DEFAULT, DRIVERS, Driver
+from nur_async.drivers.urls import driver_for, parse_url
+from nur_async.errors import UnsupportedError
 
-_RADIO_CHIP = 2
-_ZIP_START = b"PK\x03\x04"
-_KINDS = {"LOADER": "a bootloader", "SEC_CHIP_APP": "the firmware of a radio chip"}
-_L2_MODULES = ("NUR-05WL2", "NUR-10W")
-# L2's 6.x is a port to another processor, whose bootloaders start at 2.0.
-_FIRST_PORTED_APPLICATION, _FIRST_PORTED_BOOTLOADER = 6, 2
-_NO_VERSION = (0, 0xFF)  # what erased flash reads as
+__all__ = [
+    "FirmwareFile",
+    "FirmwareFileError",
+    "InstalledFirmware",
+    "installed_firmware",
+    "read_firmware",
+    "update_firmware",
+]
 
 
-class FirmwareFileError(NurError, ValueError):
-    """The file is no application for this reader. Nothing on the reader has been changed."""
+class _Firmware(Protocol):
+    """The module that `Driver.firmware` names."""
 
+    MAX_IMAGE_BYTES: int
 
-@dataclass(frozen=True)
-class InstalledFirmware:
-    """What a module runs. A field is `None` if the module does not say."""
-
-    module: str | None
-    """The name by which firmware files know it."""
-    serial: str | None
-    mode: Mode
-    application: str | None
-    bootloader: str | None
-    radio_chip: str | None
+    def application_in(self, data: bytes) -> FirmwareInfo: ...
+    def is_cut_off(self, data: bytes) -> bool: ...
+    def require_fit(self, info: FirmwareInfo, installed: InstalledFirmware) -> None: ...
+    async def read_installed(self, address: Address, options: Options) -> InstalledFirmware: ...
+    async def update(
+        self,
+        address: Address,
+        options: Options,
+        data: bytes,
+        progress: Callable[[int, int], object],
+    ) -> InstalledFirmware: ...
 
 
 @dataclass(frozen=True)
 class FirmwareFile:
-    """An application for NUR modules, as `read_firmware` gives it."""
+    """An application for a reader's module, as `read_firmware` returns it."""
 
     data: bytes = field(repr=False)
     info: FirmwareInfo = field(init=False)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "info", _application_in(self.data))
+        if not isinstance(self.data, bytes):
+            raise ValueError(f"data must be bytes, not {type(self.data).__name__}")
+        # A file comes without a URL, so it is taken to be for the default family.
+        object.__setattr__(self, "info", _firmware_of(DEFAULT).application_in(self.data))
 
     @property
     def md5(self) -> str:
-        """To compare with the vendor's list. Nothing else proves that a file is whole."""
+        """The file's MD5 sum. Only its match with the vendor's list proves the file whole."""
         return hashlib.md5(self.data, usedforsecurity=False).hexdigest()
 
     @typed
     def require_fit(self, installed: InstalledFirmware) -> None:
-        """Raises `FirmwareFileError` unless this application is for that module."""
-        module, info = installed.module, self.info
-        if module is None:
-            raise FirmwareFileError("the reader does not name its module, so no file is safe")
-        if module not in info.modules:
-            names = " and ".join(info.modules)
-            raise FirmwareFileError(f"the file is for {names}, but the reader's module is {module}")
-        if module in _L2_MODULES:
-            _require_same_processor(info, installed)
+        """Raise `FirmwareFileError` unless this application is for that module."""
+        _firmware_of(DEFAULT).require_fit(self.info, installed)
 
 
 def read_firmware(path: str | os.PathLike[str]) -> FirmwareFile:
-    """Read an application of up to 2 MiB. Raises `OSError`, or `FirmwareFileError` for any other.
+    """Read an application of up to 2 MiB from a file, and return it.
 
-    That is a bootloader, a radio chip's firmware, an archive, a file without its marker, or one
-    that is plainly cut off.
+    Raises `OSError` if the file cannot be read. Raises `FirmwareFileError` for a bootloader, a
+    radio chip's firmware, an archive, a file without its marker, or one that is plainly cut off.
     """
     if not isinstance(path, str | os.PathLike):
         raise ValueError(f"file must be a path or a FirmwareFile, not {type(path).__name__}")
+    firmware = _firmware_of(DEFAULT)
     with open(path, "rb") as file:
         image = FirmwareFile(file.read(firmware.MAX_IMAGE_BYTES + 1))
     if firmware.is_cut_off(image.data):
@@ -94,12 +88,13 @@ def read_firmware(path: str | os.PathLike[str]) -> FirmwareFile:
 async def installed_firmware(
     url: str, *, connect_timeout: float = 10.0, record: str | os.PathLike[str] | None = None
 ) -> InstalledFirmware:
-    """The versions on a NUR reader, also on one that is stuck in its bootloader.
+    """Return the versions on a reader, also on one that is stuck in its bootloader.
 
-    Raises `ConnectError`, or `UnsupportedError` for a metraTec URL. Cancelling is safe.
+    Raises `ConnectError`, or `UnsupportedError` for a family whose firmware cannot be shown.
+    Cancelling is safe.
     """
-    async with _connected(url, connect_timeout, record) as link:
-        return await _installed(link)
+    firmware, address, options = _connection(url, connect_timeout, record)
+    return await firmware.read_installed(address, options)
 
 
 @typed
@@ -112,11 +107,12 @@ async def update_firmware(
     connect_timeout: float = 10.0,
     record: str | os.PathLike[str] | None = None,
 ) -> InstalledFirmware:
-    """Write an application to a NUR reader, and return what it then runs.
+    """Write an application to a reader, and return what it then runs.
 
     This has run on emulated firmware only, never on hardware. Stored settings stay. A file that
     does not fit raises `FirmwareFileError` before the reader is changed. After any other error or
     a cancellation the reader may stay in its bootloader; the same call then finishes the update.
+    Raises `UnsupportedError` for a family whose firmware cannot be updated.
 
     Args:
         progress: Gets the bytes written and their total, after each page.
@@ -127,114 +123,39 @@ async def update_firmware(
         raise ValueError(f"progress must be a function, not {progress!r}")
     if not isinstance(file, FirmwareFile):
         file = await asyncio.to_thread(read_firmware, file)
-    async with _connected(url, connect_timeout, record, serial) as link:
-        file.require_fit(await _installed(link))
-        try:
-            await _enter_bootloader(link, file)
-            await link.write_application(file.data, progress or (lambda written, total: None))
-            await link.switch_to(Mode.APPLICATION)
-        except FirmwareFileError:
-            raise
-        except NurError as error:
-            error.args = (f"the update is not finished; run it again ({error})",)
-            raise
-        return await _installed(link)
+    firmware, address, options = _connection(url, connect_timeout, record, serial)
+    return await firmware.update(
+        address, options, file.data, progress or (lambda written, total: None)
+    )
 
 
-async def _enter_bootloader(link: FlashingLink, file: FirmwareFile) -> None:
-    await link.switch_to(Mode.BOOTLOADER)
-    try:  # an interrupted update could not be run again if the bootloader's word refused it
-        file.require_fit(await _installed(link))
-    except FirmwareFileError:
-        await link.switch_to(Mode.APPLICATION)
-        raise
+def _firmware_of(driver: Driver) -> _Firmware:
+    if driver.firmware is None:
+        able = " and ".join(other.title for other in DRIVERS.values() if other.firmware)
+        raise UnsupportedError(f"only the firmware of {able} readers can be shown and updated")
+    firmware: _Firmware = driver.firmware.load()
+    return firmware
 
 
-@contextlib.asynccontextmanager
-async def _connected(
-    url: str, patience: float, record: str | os.PathLike[str] | None, serial: str | None = None
-) -> AsyncIterator[FlashingLink]:
+def _connection(
+    url: str,
+    connect_timeout: float,
+    record: str | os.PathLike[str] | None,
+    serial: str | None = None,
+) -> tuple[_Firmware, Address, Options]:
+    """Check the arguments, and return the family's firmware module and what it connects with."""
     check.kind("url", url, str | os.PathLike, "text")
     check.kind("record", record, str | os.PathLike | None, "a path")
-    if family_of(os.fspath(url)) == "metratec":
-        raise UnsupportedError("only the firmware of NUR readers can be shown and updated")
-    address = parse_url(url, "nur")
+    driver = driver_for(url)
+    firmware = _firmware_of(driver)
+    address = parse_url(url, driver.family)
     options = Options(
         reconnect=False,
         name=None,
         timeout=USUAL_TIMEOUT,
-        connect_timeout=patience,
+        connect_timeout=connect_timeout,
         keepalive=5.0,
         record=record,
         serial=address.options.get("serial") if serial is None else serial,
     )
-    link = FlashingLink(address, options)
-    runner = Runner(link)
-    await runner.open()
-    try:
-        yield link
-    finally:
-        await runner.close()
-
-
-async def _installed(link: FlashingLink) -> InstalledFirmware:
-    running, versions = link.running, link.versions
-    own = running.version if running else _known(versions.running if versions else None)
-    other = _known(versions.other if versions else None)
-    chip = None
-    if link.mode is Mode.APPLICATION:
-        async with link.operation():
-            chip = await link.describe(_RADIO_CHIP)
-    application, bootloader = (own, other) if link.mode is Mode.APPLICATION else (other, own)
-    return InstalledFirmware(
-        module=running.modules[0] if running else None,
-        serial=link.info.serial if link.info else None,
-        mode=link.mode,
-        application=application,
-        bootloader=bootloader,
-        radio_chip=chip.version if chip and chip.kind == "SEC_CHIP_APP" else None,
-    )
-
-
-def _known(version: Version | None) -> str | None:
-    return printable(str(version)) if version and version.major not in _NO_VERSION else None
-
-
-def _application_in(data: bytes) -> FirmwareInfo:
-    if not isinstance(data, bytes):
-        raise ValueError(f"data must be bytes, not {type(data).__name__}")
-    if data.startswith(_ZIP_START):
-        raise FirmwareFileError("the file is a zip archive; only a module's .bin file is taken")
-    if len(data) > firmware.MAX_IMAGE_BYTES:
-        raise FirmwareFileError("the file is over 2 MiB, and so larger than any NUR application")
-    markers = firmware.markers_in(data)
-    if not markers:
-        raise FirmwareFileError("the file has no <FWINFO> marker, so it is no NUR firmware")
-    if len(markers) > 1:
-        raise FirmwareFileError("the file has several <FWINFO> markers, and may have only one")
-    (info,) = markers
-    if info.kind != firmware.APPLICATION:
-        kind = _KINDS.get(info.kind, "of another type")
-        raise FirmwareFileError(f"the file is {kind} ({info.kind}); only applications are updated")
-    return info
-
-
-def _major(version: str | None) -> int | None:
-    found = re.match(r"[0-9]{1,3}(?=\.)", version or "")
-    return int(found[0]) if found else None
-
-
-def _require_same_processor(info: FirmwareInfo, installed: InstalledFirmware) -> None:
-    # A stuck module's application may be erased, or the very one that does not run on it.
-    present, first_ported = installed.application, _FIRST_PORTED_APPLICATION
-    if installed.mode is Mode.BOOTLOADER:
-        present, first_ported = installed.bootloader, _FIRST_PORTED_BOOTLOADER
-    own, new = _major(present), _major(info.version)
-    if own is None or new is None:
-        raise FirmwareFileError("L2's 5.x and 6.x cannot be told apart here, so the file is unsafe")
-    if (own >= first_ported) != (new >= _FIRST_PORTED_APPLICATION):
-        line = "6.x" if own >= first_ported else "5.x"
-        raise FirmwareFileError(
-            f"the file is version {info.version}, but this L2 module needs {line}: "
-            "5.x and 6.x are for different processors"
-        )
+    return firmware, address, options

@@ -3,11 +3,14 @@ import re
 from dataclasses import replace
 from ipaddress import IPv4Address
 from pathlib import Path
+from types import MappingProxyType, SimpleNamespace
 
 import pytest
 
 from nur_async import MetratecReader, NurReader
 from nur_async.core.capture import read_capture
+from nur_async.core.checks import Checks
+from nur_async.drivers import table
 from nur_async.drivers.metratec.checks import MetratecChecks
 from nur_async.drivers.nur.checks import NurChecks
 from nur_async.drivers.nur.wire import broadcast, setup
@@ -408,11 +411,38 @@ async def test_metratecs_missing_antenna_is_named(model):
     assert faults(await checkup(sim.url + "?region=etsi", duration=0.1)).startswith("antenna: ")
 
 
+async def test_a_family_needs_only_its_own_checks(monkeypatch):
+    async def trial(checks):
+        return Verdict.OK, f"{len(checks.tags)} tags"
+
+    class OtherChecks(Checks):
+        trials = MappingProxyType({"its assumption": trial})
+        untriable = MappingProxyType({"its other one": "it writes"})
+
+        async def check_region(self):
+            self.note("region", Verdict.OK, self.region)
+
+        async def check_antennas(self):
+            self.note_antenna("antenna", await self.reader.inventory(), "")
+
+        async def nothing(self):
+            pass
+
+        check_power = check_stop = check_radio_again = nothing
+
+    other = replace(table.NUR, checks=SimpleNamespace(load=lambda: OtherChecks))
+    monkeypatch.setitem(table.DRIVERS, "nur", other)
+    result = await checkup(NurSimulator(interval=0.004).url + "?region=eu", duration=0.3)
+    subjects = ("link", "region", "antenna", "stream", "tag reads", "line", "its assumption")
+    expected = dict.fromkeys(subjects, Verdict.OK) | {"its other one": Verdict.UNTRIED}
+    assert verdicts(result) == expected
+
+
 def test_the_manual_lists_exactly_the_assumptions_that_are_tried():
     page = (Path(__file__).parents[2] / "docs" / "departures.md").read_text("utf-8")
     tables = re.findall(r"^### Still open on .*?(?=^#|\Z)", page, re.M | re.S)
-    for table, checks in zip(tables, (NurChecks, MetratecChecks), strict=True):
-        rows = re.findall(r"^\| \*([^*]+)\* \|.*\| (Yes|No)[^|]*\|$", table, re.M)
+    for text, checks in zip(tables, (NurChecks, MetratecChecks), strict=True):
+        rows = re.findall(r"^\| \*([^*]+)\* \|.*\| (Yes|No)[^|]*\|$", text, re.M)
         tried = dict.fromkeys(checks.trials, "Yes")
         assert dict(rows) == tried | dict.fromkeys(checks.untriable, "No")
 

@@ -2,6 +2,7 @@ import os
 import socket
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from types import SimpleNamespace
 
 import pytest
@@ -10,6 +11,7 @@ from zeroconf import ServiceInfo
 from zeroconf.asyncio import AsyncZeroconf
 
 from nur_async import ConnectError, NurReader, open_reader
+from nur_async.drivers import table
 from nur_async.drivers.nur import discovery as nur_discovery
 from nur_async.drivers.nur.wire import broadcast
 from nur_async.services import FoundReader, discover
@@ -61,6 +63,15 @@ async def test_the_url_of_an_ftdi_reader_works_at_its_million_baud(module, monke
         (found,) = await discover(network=False)
         async with open_reader(found.url) as reader:
             assert await reader.setup.get_baud_rate() == 1_000_000
+
+
+async def test_a_new_familys_usb_ids_and_prefix_come_from_the_table(monkeypatch):
+    other = replace(table.METRATEC, family="other", usb_ids=((0x1234, 0x5678),))
+    monkeypatch.setitem(table.DRIVERS, "other", other)
+    port = SimpleNamespace(device="/dev/ttyUSB7", vid=0x1234, pid=0x5678, description="Other")
+    monkeypatch.setattr(list_ports, "comports", lambda: [port])
+    (found,) = await discover(network=False)
+    assert (found.url, found.family) == ("other+serial:///dev/ttyUSB7", "other")
 
 
 async def test_ethernet_readers_are_found_by_mdns():
