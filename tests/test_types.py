@@ -9,7 +9,7 @@ from nur_async import NurReader
 from nur_async.core.keywords import ReaderOptions, RunOptions
 from nur_async.core.options import InventoryOptions
 from nur_async.drivers.metratec.wire.profile import ProfileChanges
-from nur_async.drivers.nur.commands.setup_changes import SetupChanges
+from nur_async.drivers.nur.commands.setup import SetupChanges
 from nur_async.metratec import Profile
 from nur_async.nur import Setup
 from nur_async.sim import Fault, SimTag

@@ -43,14 +43,14 @@ def firmware(
         _ask(image, installed, yes)
         installed = _update(url, image, installed.serial, record)
         tell(f"the reader now runs {installed.application}")
-    elif installed.mode == Mode.BOOTLOADER:
+    elif installed.mode is Mode.BOOTLOADER:
         tell("the reader is stuck in its bootloader; give this command an application's file")
     show_record(style, installed)
 
 
 def _ask(image: FirmwareFile, installed: InstalledFirmware, yes: bool) -> None:
     present = f"has {installed.application or 'no application'}"
-    if installed.mode == Mode.BOOTLOADER:  # it still names an application that is half erased
+    if installed.mode is Mode.BOOTLOADER:  # it still names an application that is half erased
         present = "is stuck in its bootloader"
     plan = printable(
         f"{installed.module} {installed.serial or ''} {present}, "

@@ -5,15 +5,15 @@ import re
 from collections.abc import AsyncIterator, Callable
 
 from nur_async._text import printable
-from nur_async.core.firmware import FirmwareFileError, InstalledFirmware
+from nur_async.core.firmware import FirmwareFileError, FirmwareInfo, InstalledFirmware, Mode
 from nur_async.core.link import Address, Options
 from nur_async.core.runner import Runner
 from nur_async.drivers.nur.link import NurLink
 from nur_async.drivers.nur.wire import firmware, system
 from nur_async.drivers.nur.wire.command import Request
-from nur_async.drivers.nur.wire.firmware import MAX_IMAGE_BYTES, FirmwareInfo
+from nur_async.drivers.nur.wire.firmware import MAX_IMAGE_BYTES
 from nur_async.drivers.nur.wire.status import Status
-from nur_async.drivers.nur.wire.system import Mode, Version, Versions
+from nur_async.drivers.nur.wire.system import Version, Versions
 from nur_async.errors import CommandError, CommandTimeout, ConnectionLost, HardwareError, NurError
 from nur_async.info import ReaderInfo
 
@@ -154,7 +154,7 @@ async def _installed(link: FlashingLink) -> InstalledFirmware:
     return InstalledFirmware(
         module=running.modules[0] if running else None,
         serial=link.info.serial if link.info else None,
-        mode=link.mode,  # type: ignore[arg-type]
+        mode=link.mode,
         application=application,
         bootloader=bootloader,
         radio_chip=chip.version if chip and chip.kind == "SEC_CHIP_APP" else None,
@@ -208,7 +208,7 @@ def _major(version: str | None) -> int | None:
 def _require_same_processor(info: FirmwareInfo, installed: InstalledFirmware) -> None:
     # A stuck module's application may be erased, or the very one that does not run on it.
     present, first_ported = installed.application, _FIRST_PORTED_APPLICATION
-    if installed.mode == Mode.BOOTLOADER.value:
+    if installed.mode is Mode.BOOTLOADER:
         present, first_ported = installed.bootloader, _FIRST_PORTED_BOOTLOADER
     own, new = _major(present), _major(info.version)
     if own is None or new is None:

@@ -3,10 +3,10 @@
 import re
 import zlib
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import construct as c
 
+from nur_async.core.firmware import FirmwareInfo as FirmwareInfo
 from nur_async.drivers.nur.wire.command import Command, Request
 from nur_async.drivers.nur.wire.layout import U16, U32, Trailing
 
@@ -21,18 +21,6 @@ _WORD_BYTES = 4
 _WORDS_A_PAGE = PAGE_SIZE // _WORD_BYTES
 # The vendor's applications have 98,156 bytes or more, of which 253 or more follow the marker.
 _LEAST_IMAGE_BYTES, _LEAST_AFTER_MARKER = 64 << 10, 128
-
-
-@dataclass(frozen=True)
-class FirmwareInfo:
-    """How a firmware describes itself, in its file or while it runs."""
-
-    modules: tuple[str, ...]
-    """The modules that a file is for. A running firmware names only its own."""
-    kind: str
-    """`"APP"`, `"LOADER"` or `"SEC_CHIP_APP"`."""
-    version: str
-    date: str | None = None
 
 
 def markers_in(data: bytes) -> list[FirmwareInfo]:

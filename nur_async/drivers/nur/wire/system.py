@@ -1,11 +1,11 @@
 """Identity, housekeeping and the reader's own storage."""
 
 from dataclasses import dataclass, fields
-from enum import StrEnum
 from typing import NamedTuple
 
 import construct as c
 
+from nur_async.core.firmware import Mode as Mode
 from nur_async.drivers.nur.wire.capabilities import CAPABILITIES, Capabilities
 from nur_async.drivers.nur.wire.command import Command, between
 from nur_async.drivers.nur.wire.layout import (
@@ -26,13 +26,6 @@ ASK_FOR_ACKS = 1
 SCRATCH_PAGE_SIZE = 256
 MAX_TITLE_BYTES = 31  # 32 on the reader, with the final zero
 INFO_MAGIC = 0x52444901
-
-
-class Mode(StrEnum):
-    """Which of a module's two programs runs."""
-
-    APPLICATION = "A"
-    BOOTLOADER = "B"
 
 
 class Version(NamedTuple):
