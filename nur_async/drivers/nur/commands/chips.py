@@ -5,7 +5,7 @@ from typing import Literal
 from nur_async import _checks as check
 from nur_async._checks import typed
 from nur_async.core.stream import DEFAULT_BUFFER, Overflow, Stream
-from nur_async.drivers.nur import air
+from nur_async.drivers.nur.access import call
 from nur_async.drivers.nur.jobs import EventJob
 from nur_async.drivers.nur.link import NurLink
 from nur_async.drivers.nur.wire import chips, gen2v2, notifications
@@ -34,12 +34,12 @@ class Nxp:
     @typed
     async def set_read_protect(self, on: bool, *, tag: TagSelector, password: Password = 0) -> None:
         """Turn read protection on or off. A protected tag shows zeros for its EPC and memory."""
-        await air.call(self._link, chips.SET_READ_PROTECT, tag, password, on=bool(on))
+        await call(self._link, chips.SET_READ_PROTECT, tag, password, on=bool(on))
 
     @typed
     async def set_eas(self, on: bool, *, tag: TagSelector, password: Password = 0) -> None:
         """Arm or disarm a tag's theft alarm."""
-        await air.call(self._link, chips.SET_EAS, tag, password, on=bool(on))
+        await call(self._link, chips.SET_EAS, tag, password, on=bool(on))
 
     async def eas_alarm(self) -> bool:
         """Return whether an armed tag is in the field."""
@@ -74,14 +74,14 @@ class Monza:
     @typed
     async def get_qt(self, *, tag: TagSelector, password: Password = 0) -> MonzaQt:
         """Return a Monza 4 QT tag's range and memory profile."""
-        return await air.call(self._link, chips.GET_QT, tag, password)
+        return await call(self._link, chips.GET_QT, tag, password)
 
     @typed
     async def set_qt(
         self, *, short_range: bool, public: bool, tag: TagSelector, password: Password = 0
     ) -> None:
         """Set a Monza 4 QT tag's range and memory profile, which it keeps until the next change."""
-        await air.call(self._link, chips.SET_QT, tag, password, qt=MonzaQt(short_range, public))
+        await call(self._link, chips.SET_QT, tag, password, qt=MonzaQt(short_range, public))
 
 
 class Gen2v2:
@@ -110,7 +110,7 @@ class Gen2v2:
         attenuate: bool = False,
     ) -> None:
         """Shorten the EPC to `epc_words`, and hide memory from readers without the password."""
-        await air.call(
+        await call(
             self._link,
             gen2v2.UNTRACEABLE,
             tag,
@@ -145,7 +145,7 @@ class Gen2v2:
         first, and gives it `timeout` seconds. Raises `TagError` if the tag refuses.
         """
         data, bits = check.bit_data("message", message, bits)
-        reply = await air.call(
+        reply = await call(
             self._link,
             gen2v2.AUTHENTICATE,
             tag,
@@ -169,7 +169,7 @@ class Gen2v2:
         self, bit_address: int, bits: int, *, tag: TagSelector, password: Password | None = None
     ) -> BitString:
         """Return bits from the tag's response buffer. NUR3 raises `UnsupportedError`."""
-        reply = await air.call(
+        reply = await call(
             self._link, gen2v2.READ_BUFFER, tag, password, bit_address=bit_address, bits=bits
         )
         return BitString(reply["data"], reply["bits"])

@@ -3,7 +3,7 @@
 from nur_async import _checks as check
 from nur_async._checks import typed
 from nur_async.core.access import whole_read
-from nur_async.drivers.nur import air
+from nur_async.drivers.nur.access import addressing, call, check_addressee
 from nur_async.drivers.nur.link import NurLink
 from nur_async.drivers.nur.wire import custom
 from nur_async.drivers.nur.wire.custom import ExchangeFlag
@@ -43,7 +43,7 @@ class Custom:
             "bank": bank,
             "bank_bits": bank_bits,
         }
-        data = await air.call(
+        data = await call(
             self._link, custom.CUSTOM_READ, tag, password, address=address, words=words, **head
         )
         return whole_read(data, words)
@@ -75,9 +75,9 @@ class Custom:
             "bank_bits": bank_bits,
         }
         words = len(data) // 2
-        whom = air.check_addressee(self._link, tag, password)
+        whom = check_addressee(self._link, tag, password)
         form(address=address, words=words, data=data, **head, **whom)  # before a stream pauses
-        async with air.addressing(self._link, tag, password, address, words) as addressee:
+        async with addressing(self._link, tag, password, address, words) as addressee:
             await addressee.write(form, address, data, custom.MAX_WRITE_WORDS, **head)
 
     @typed
@@ -97,7 +97,7 @@ class Custom:
         Known firmware takes a `timeout` of 0.02 to 0.1 s. NUR3 raises `UnsupportedError`.
         """
         data, bits = check.bit_data("data", data, bits)
-        return await air.call(
+        return await call(
             self._link,
             custom.CUSTOM_EXCHANGE,
             tag,

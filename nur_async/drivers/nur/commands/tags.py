@@ -12,7 +12,7 @@ from nur_async._checks import typed
 from nur_async.core.options import InventoryOptions
 from nur_async.core.radio import STREAM
 from nur_async.core.stream import DEFAULT_BUFFER, Overflow, Stream
-from nur_async.drivers.nur import air
+from nur_async.drivers.nur.access import addressing, call
 from nur_async.drivers.nur.commands.antennas import Antenna, named, only, read_names
 from nur_async.drivers.nur.jobs import EventJob
 from nur_async.drivers.nur.limits import require_addresses
@@ -105,7 +105,7 @@ class Tags:
         L2 and older modules refuse this with `CommandError`; `read_bank` works on every reader.
         """
         place = {"bank": check.member("bank", bank, Bank), "address": address, "words": 0}
-        return await air.call(self._link, access.READ, tag, password, **place)
+        return await call(self._link, access.READ, tag, password, **place)
 
     async def block_write(
         self,
@@ -132,7 +132,7 @@ class Tags:
                 raise ValueError(f"block_words must divide the data's {len(data) // 2} words")
             command, most = access.SIZED_BLOCK_WRITE, most - most % size
             fields["block_words"] = block_words
-        async with air.addressing(self._link, tag, password, address, len(data) // 2) as addressee:
+        async with addressing(self._link, tag, password, address, len(data) // 2) as addressee:
             await addressee.write(command, address, data, most, **fields)
 
     async def block_erase(
@@ -148,7 +148,7 @@ class Tags:
         chosen = check.member("bank", bank, Bank)
         zeros = bytes(2 * check.whole("words", words, 1, gen2.MAX_ACCESS_WORDS))
         check.whole("address", address, 0, 2**64 - words)
-        async with air.addressing(self._link, tag, password, address, words) as addressee:
+        async with addressing(self._link, tag, password, address, words) as addressee:
             await addressee.write(access.BLOCK_ERASE, address, zeros, _MAX_ERASE_WORDS, bank=chosen)
 
     async def get_permalock(
@@ -166,7 +166,7 @@ class Tags:
         """
         check.whole("first", first, 0, 2**36 - 1)
         fields = _block_span(first, first + check.whole("count", count, 1, 2**16) - 1, bank)
-        reply = await air.call(self._link, access.GET_PERMALOCK, tag, password, **fields)
+        reply = await call(self._link, access.GET_PERMALOCK, tag, password, **fields)
         locked = access.blocks_in(reply["masks"], reply["start"])
         return frozenset(block for block in locked if first <= block < first + count)
 
@@ -186,7 +186,7 @@ class Tags:
             raise ValueError("blocks must not be empty")
         fields = _block_span(min(chosen), max(chosen), bank)
         masks = access.masks_for(chosen, fields["start"], fields["count"])
-        await air.call(self._link, access.SET_PERMALOCK, tag, password, masks=masks, **fields)
+        await call(self._link, access.SET_PERMALOCK, tag, password, masks=masks, **fields)
 
     @typed
     async def trace(self, tag: TagSelector, *, with_epc: bool = True) -> TagRead | None:
