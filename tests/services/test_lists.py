@@ -209,3 +209,22 @@ def test_the_epc_column_reads_a_scanners_text_as_the_converter_does(saved, text)
 @pytest.mark.parametrize("text", ["0x00106141412345678908", "000000000000000000001234"])
 def test_hex_that_is_no_barcode_stays_hex(saved, text):
     assert read_list(saved(f"epc\n{text}"))[0].epc.hex() == text.removeprefix("0x")
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        "EPC\tµ\nAAAA\tµ\n".encode("cp1252"),
+        "EPC\tÄÖÜ\nAAAA\tÄÖÜ\n".encode("utf-8-sig"),
+        "在庫リスト\r\nepc;name\r\nAAAA;商品名\r\n".encode("shift_jis"),
+        "Привет мир\nepc,name\nAAAA,мир\n".encode("cp1251"),
+        "Привет мир\nepc,name\nAAAA,мир\n".encode("utf-16-le"),
+        "epc,name\nAAAA,a note".encode("utf-16")[:-1],
+        b"\xef\xbb\xbfepc,name\nAAAA,K\xe4se\n",
+        b"epc,name\nAAAA,a\0b\n",
+        b"epc\nAAAA\xa0\n",
+    ],
+)
+def test_short_foreign_and_damaged_lists_keep_their_tags(tmp_path, data):
+    (path := tmp_path / "list.csv").write_bytes(data)
+    assert [row.epc for row in read_list(path)] == [b"\xaa\xaa"]
