@@ -58,12 +58,12 @@ def tag(
     record: args.Record = None,
 ) -> None:
     """Show one tag whole: its chip, what its EPC means, and every bank."""
-    whom, secret = args.tag(tag), args.secret("access", ask=ask_password)
+    selector, secret = args.tag(tag), args.secret("access", ask=ask_password)
 
     async def main() -> TagContents:
         async with args.connect(url, record, power) as reader:
             try:
-                return await inspect_tag(reader, whom, password=secret)
+                return await inspect_tag(reader, selector, password=secret)
             except SeveralTagsError as error:
                 raise ValueError(
                     f"{error.count} tags match; take the others away, lower --power, "

@@ -101,7 +101,7 @@ async def single_out(access: TagAccess, tag: TagSelector) -> Select:
 async def read_bank(
     access: TagAccess, bank: Bank, tag: TagSelector, password: Password | None
 ) -> bytes:
-    same_tag = await _pinned(without_password(access), tag)
+    same_tag = await _narrow_to_one(without_password(access), tag)
 
     async def read(address: int, words: int) -> bytes:
         return await access.read(bank, address, words, same_tag, password)
@@ -112,7 +112,7 @@ async def read_bank(
     return data
 
 
-async def _pinned(read: Read, tag: TagSelector) -> TagSelector:
+async def _narrow_to_one(read: Read, tag: TagSelector) -> TagSelector:
     """What keeps many reads to one of the tags that match, as far as TIDs can."""
     tid = await read_tid(read, tag)
     if not has_serial(tid):

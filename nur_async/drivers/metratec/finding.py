@@ -46,7 +46,7 @@ async def with_exact_mask(link: MetratecLink, tag: TagSelector, overrides: Overr
     """`overrides`, with a mask that keeps a `TagRead` from reaching tags with longer EPCs."""
     if not isinstance(tag, TagRead):
         return overrides
-    sighting = tag
+    tag_read = tag
 
     async def override_mask(select: TagSelector) -> None:
         await override_all(link, {"mask": commands.set_mask(gen2.selection(select))})
@@ -54,14 +54,14 @@ async def with_exact_mask(link: MetratecLink, tag: TagSelector, overrides: Overr
     async def read(bank: Bank, address: int, words: int, select: TagSelector) -> bytes:
         await override_mask(select)
         request = commands.read(bank, address, words)
-        results = await run_at(link, (await locate(link, sighting))[:1], request)
+        results = await run_at(link, (await locate(link, tag_read))[:1], request)
         return whole_read(first_good(request, results).data or b"", words)
 
     async def find_pc() -> bytes:
-        await override_mask(first_guess(sighting))
+        await override_mask(first_guess(tag_read))
         request = commands.read(Bank.EPC, 1, 1)
         for result in await run_at(link, every_port(link), request):
-            if result.data and 2 * gen2.epc_words(result.data[:2]) == len(sighting.epc):
+            if result.data and 2 * gen2.epc_words(result.data[:2]) == len(tag_read.epc):
                 return result.data[:2]
         raise _no_tag(request)
 

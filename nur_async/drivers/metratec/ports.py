@@ -37,15 +37,15 @@ async def locate(link: MetratecLink, tag: TagSelector) -> list[Port]:
         return [Port(None)]
     antennas = list(range(link.multiplexed))
     if isinstance(tag, TagRead) and tag.antenna in antennas:
-        port = await _survey(link, tag.antenna)
+        port = await _inventory_at(link, tag.antenna)
         if port.epcs:
             return [port]
         antennas.remove(tag.antenna)
-    surveyed = [await _survey(link, antenna) for antenna in antennas]
-    surveyed.sort(key=lambda port: (len(port.epcs), port.best_rssi), reverse=True)
+    ports = [await _inventory_at(link, antenna) for antenna in antennas]
+    ports.sort(key=lambda port: (len(port.epcs), port.best_rssi), reverse=True)
     needed = []
     reached: set[bytes | None] = set()
-    for port in surveyed:
+    for port in ports:
         if port.epcs - reached:
             needed.append(port)
             reached |= port.epcs
@@ -62,7 +62,7 @@ async def run_at(link: MetratecLink, ports: list[Port], request: Request) -> lis
     return results
 
 
-async def _survey(link: MetratecLink, antenna: int) -> Port:
+async def _inventory_at(link: MetratecLink, antenna: int) -> Port:
     results = await run_at(link, [Port(antenna)], commands.inventory())
     found = [result for result in results if not result.error]
     levels = [result.rssi for result in found if result.rssi is not None]

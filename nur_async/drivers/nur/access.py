@@ -55,9 +55,9 @@ class Addressee:
         self._link, self.select, self._password = link, select, password
 
     async def send(self, command: Command[T], /, **fields: Any) -> T:
-        whom = access.addressee(self.select or ANY_TAG, self._password)
+        target = access.addressee(self.select or ANY_TAG, self._password)
         try:
-            return await self._link.send(command(**fields, **whom))
+            return await self._link.send(command(**fields, **target))
         except CommandError as error:
             clearer = await self._explain(command, error)
             if clearer is error:
@@ -139,9 +139,9 @@ class Addressee:
         return NoTagError(f"{name}: {cause}", status)
 
     async def _answers(self, password: int | None) -> bool:
-        whom = access.addressee(self.select or ANY_TAG, password)
+        target = access.addressee(self.select or ANY_TAG, password)
         try:
-            await self._link.send(access.READ(bank=Bank.EPC, address=1, words=1, **whom))
+            await self._link.send(access.READ(bank=Bank.EPC, address=1, words=1, **target))
         except CommandError as error:
             return isinstance(error, TagError)
         return True

@@ -41,7 +41,7 @@ from nur_async.services.tags.station import NewTag, Station
 
 _LOOK_PAUSE = 0.1
 # A label on its way to the antenna can be read before it can be written.
-_PATIENCE_SECONDS, _WRITE_PAUSE = 1.0, 0.25
+_RETRY_SECONDS, _WRITE_PAUSE = 1.0, 0.25
 _LINK_FAULTS, _LINK_PAUSE = 5, 1.0
 _LINK_ERRORS = (ConnectionLost, CommandTimeout, ProtocolError, NotReadyError)
 _READER_ERRORS = (HardwareError, NotReadyError)
@@ -209,7 +209,7 @@ class EncodeJob:
         for tag in tags:
             # These need not be alone, and come first: each shows where a listed EPC already is.
             if tag.tid and (tag.tid in self._log.unfinished or self._is_free(tag.epc)):
-                return await self._handle_unless_doubled(tag, tag.tid)
+                return await self._handle_unless_duplicated(tag, tag.tid)
             if tag.anonymous:
                 self._refuse_anonymous(tag)
                 return 0
@@ -225,12 +225,12 @@ class EncodeJob:
         elif tags[0].tid is None:
             self._report("waiting", _TOO_WEAK)
         else:
-            return await self._handle_unless_doubled(tags[0], tags[0].tid)
+            return await self._handle_unless_duplicated(tags[0], tags[0].tid)
         return _LOOK_PAUSE
 
-    async def _handle_unless_doubled(self, tag: NewTag, tid: bytes) -> float:
+    async def _handle_unless_duplicated(self, tag: NewTag, tid: bytes) -> float:
         try:
-            if await self._is_doubled(tag, tid):
+            if await self._is_duplicated(tag, tid):
                 return _LOOK_PAUSE
         except _READER_ERRORS:
             raise
@@ -240,7 +240,7 @@ class EncodeJob:
         await self._handle(tag, tid)
         return 0
 
-    async def _is_doubled(self, tag: NewTag, tid: bytes) -> bool:
+    async def _is_duplicated(self, tag: NewTag, tid: bytes) -> bool:
         """Whether another tag holds the listed EPC that is this one's, or hides behind its EPC."""
         entry = self._log.unfinished.get(tid)
         if not entry and not self._is_free(tag.epc):
@@ -271,7 +271,7 @@ class EncodeJob:
         if (entry := self._log.unfinished.get(tid) or await self._begin(tag, tid, label)) is None:
             return
         try:
-            await self._finish_with_patience(entry, label)
+            await self._finish_with_retries(entry, label)
         except _READER_ERRORS:
             raise
         except SeveralTagsError:
@@ -309,9 +309,9 @@ class EncodeJob:
         self._refuse(tag, reason)
         return None
 
-    async def _finish_with_patience(self, entry: EncodedTag, label: Label) -> None:
+    async def _finish_with_retries(self, entry: EncodedTag, label: Label) -> None:
         clock = asyncio.get_running_loop().time
-        end = clock() + _PATIENCE_SECONDS
+        end = clock() + _RETRY_SECONDS
         while True:
             try:
                 await label.finish(entry.epc)
@@ -328,7 +328,7 @@ class EncodeJob:
     ) -> None:
         reason = f"it is locked ({error})" if _is_locked(error) else f"it is too weak ({error})"
         try:
-            held = await self._take_back(entry, label)
+            held = await self._roll_back(entry, label)
         except _READER_ERRORS:
             raise
         except CommandError:
@@ -347,7 +347,7 @@ class EncodeJob:
         if not self._is_free(held):
             self._refuse(tag, reason)
 
-    async def _take_back(self, entry: EncodedTag, label: Label) -> bytes:
+    async def _roll_back(self, entry: EncodedTag, label: Label) -> bytes:
         """Undo half a write, or one that would not be protected. Returns the tag's EPC then."""
         held = await label.read_epc()
         if not entry.old_epc or entry.old_epc in self._rows:

@@ -84,12 +84,12 @@ def read_list(path: str | os.PathLike[str], *, sheet: str | None = None) -> list
         _refuse_repeats(rows)
     except ValueError as error:
         raise ValueError(printable(f"{os.fspath(path)}: {error}")) from None
-    for doubt in _doubts(header, rows):
-        log.warning("%s", printable(f"{os.fspath(path)}: {doubt}"))
+    for warning in _warnings(header, rows):
+        log.warning("%s", printable(f"{os.fspath(path)}: {warning}"))
     return rows
 
 
-def _doubts(header: _Header, rows: list[ListRow]) -> Iterator[str]:
+def _warnings(header: _Header, rows: list[ListRow]) -> Iterator[str]:
     """What may not mean what it is read as, but cannot be refused since it also may."""
     if "quantity" in header.places:
         if any(row.is_one_tag for row in rows):
