@@ -5,21 +5,22 @@ import math
 import sys
 from collections.abc import AsyncIterable, AsyncIterator, Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, cast
 
 import typer
 
 from nur_async.cli import arguments as args
-from nur_async.cli import selecting
 from nur_async.cli.live import SignalBar, gs1_text, live
 from nur_async.cli.output import Format, Lines, Xlsx, chosen, emit, is_pipe, show_rows, workbook
 from nur_async.cli.running import after, end_with_pipe, run, tell
 from nur_async.cli.tag_table import TagTable
 from nur_async.core.reader import Reader
 from nur_async.core.stream import Stream
-from nur_async.drivers.nur.reader import NurReader
-from nur_async.gen2 import Bank, InventoryRead, TagRead, selection
-from nur_async.services.gs1.epc import GS1_FIELDS, decode_epc, gs1_fields
+from nur_async.drivers.table import DRIVERS, abilities_of
+from nur_async.gen2 import PC_ISO_TOGGLE, InventoryRead, Select, TagRead, selection
+from nur_async.services.gs1.epc import GS1_FIELDS, gs1_fields
+from nur_async.services.tags.pc_words import PcWords
+from nur_async.services.tags.selections import SelectionStream, inventory_any
 
 Q = Annotated[int | None, typer.Option("--q", help="2**Q slots a round.")]
 Session = Annotated[int | None, typer.Option(help="The Gen2 session, 0 to 3.")]
@@ -37,27 +38,34 @@ class _Rows:
     """Makes reads into rows of output."""
 
     def __init__(self, with_gs1: bool) -> None:
-        self._with_gs1, self._data_is_pc = with_gs1, False
+        self._with_gs1 = with_gs1
+        self.pc_words = PcWords()
         self.columns = (*TagRead._fields, *GS1_FIELDS) if with_gs1 else TagRead._fields
 
-    def read_option(self, reader: Reader, asked: InventoryRead | None) -> InventoryRead | None:
-        """A metraTec reader reports no PC word, which says whether an EPC is GS1's at all."""
-        self._data_is_pc = self._with_gs1 and not asked and reader.info.family == "metratec"
-        return InventoryRead(Bank.EPC, 1, 1) if self._data_is_pc else asked
-
-    def reads(self, tags: list[TagRead]) -> list[TagRead]:
-        if not self._data_is_pc:
-            return tags
-        return [tag._replace(pc=int.from_bytes(tag.data or b""), data=None) for tag in tags]
+    async def prepare(self, reader: Reader, read: InventoryRead | None) -> InventoryRead | None:
+        """Return the `read=` option that the rows need."""
+        return await self.pc_words.prepare(reader, read) if self._with_gs1 else read
 
     def of(self, tags: list[TagRead]) -> list[Any]:
         if not self._with_gs1:
             return tags
-        return [tag._asdict() | gs1_fields(decode_epc(tag)) for tag in tags]
+        return [tag._asdict() | gs1_fields(self.pc_words.decode(tag)) for tag in tags]
+
+    def gs1_cell(self, tag: TagRead) -> str:
+        return gs1_text(tag, PC_ISO_TOGGLE if self.pc_words.is_known_iso(tag) else None)
+
+
+def _check_selects(reader: Reader, selects: list[Select]) -> None:
+    """Refuse more selections than a reader that combines them takes."""
+    if 1 < (most := abilities_of(reader).max_selects) < len(selects):
+        title = DRIVERS[reader.info.family].title
+        raise ValueError(
+            f"a {title} reader takes --select at most {most} times, not {len(selects)}"
+        )
 
 
 async def _follow(
-    stream: Stream[Any] | selecting.Reads,
+    stream: Stream[Any] | SelectionStream,
     groups: AsyncIterable[list[TagRead]],
     display: TagTable | SignalBar,
     *,
@@ -79,7 +87,7 @@ async def _follow(
             await stack.enter_async_context(live(display.render, display.press, repeat=repeat))
         await emit(lines.header())
         async for tags in groups:
-            tags = rows.reads(tags[: int(min(left, len(tags)))])
+            tags = rows.pc_words.fill_in(tags[: int(min(left, len(tags)))])
             if book:
                 book.add(rows.of(tags))
             if style is Format.TABLE:
@@ -114,22 +122,24 @@ def stream(
     record: args.Record = None,
 ) -> None:
     """Show every read until Ctrl-C."""
-    masks, along, rows = args.selects(select), args.read(read), _Rows(gs1)
+    masks, also_read, rows = args.selects(select), args.read(read), _Rows(gs1)
 
     async def main() -> None:
         async with args.connect(url, record, power, antennas) as reader:
-            reads = selecting.Reads(
+            _check_selects(reader, masks)
+            reads = SelectionStream(
                 reader,
                 masks,
+                duration=duration,
                 q=q,
                 session=session,
                 rounds=rounds,
-                read=rows.read_option(reader, along),
+                read=await rows.prepare(reader, also_read),
             )
             await _follow(
                 reads,
                 reads,
-                TagTable(reader),
+                TagTable(reader, rows.gs1_cell),
                 rows=rows,
                 style=chosen(style),
                 count=count,
@@ -155,25 +165,26 @@ def inventory(
     record: args.Record = None,
 ) -> None:
     """List the tags in the field now."""
-    masks, along, rows = args.selects(select), args.read(read), _Rows(gs1)
+    masks, also_read, rows = args.selects(select), args.read(read), _Rows(gs1)
 
     async def main() -> list[TagRead]:
         async with args.connect(url, record, power, antennas) as reader:
-            return await selecting.inventory(
+            _check_selects(reader, masks)
+            return await inventory_any(
                 reader,
                 masks,
                 q=q,
                 session=session,
                 rounds=rounds,
-                read=rows.read_option(reader, along),
+                read=await rows.prepare(reader, also_read),
             )
 
     with workbook(xlsx, rows.columns) as book:
-        tags = rows.reads(run(main()))
+        tags = rows.pc_words.fill_in(run(main()))
         if book:
             book.add(rows.of(tags))
     if chosen(style) is Format.TABLE:
-        shown = [tag._asdict() | {"gs1": gs1_text(tag)} for tag in tags]
+        shown = [tag._asdict() | {"gs1": rows.gs1_cell(tag)} for tag in tags]
         show_rows(style, shown, ("epc", "gs1", "rssi", "antenna", "data"))
     else:
         show_rows(style, rows.of(tags), rows.columns)
@@ -197,8 +208,8 @@ def locate(
     async def main() -> None:
         async with args.connect(url, record, power) as reader:
             source: Stream[Any]
-            if isinstance(reader, NurReader):
-                source = reader.tags.trace_stream(epc)
+            if abilities_of(reader).traces_tags:
+                source = cast(Any, reader).tags.trace_stream(epc)
                 groups = _each(source, lambda traced: [traced.tag] if traced.tag else [])
             else:
                 source = reader.inventory_stream(select=mask)

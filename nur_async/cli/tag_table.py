@@ -44,12 +44,13 @@ class _Rate:
 class _Row:
     last: TagRead
     order: int
+    describe: Callable[[TagRead], str]
     reads: int = 0
     rate: _Rate = field(default_factory=_Rate)
 
     @functools.cached_property
     def gs1(self) -> str:
-        return gs1_text(self.last)
+        return self.describe(self.last)
 
     @property
     def age(self) -> float:
@@ -90,8 +91,8 @@ _SHRINKING = {"GS1": 3, "Data": 8, "EPC": 8}
 class TagTable:
     """Lays out its own lines, since rich's table takes seconds for 10,000 rows."""
 
-    def __init__(self, reader: Reader) -> None:
-        self._reader = reader
+    def __init__(self, reader: Reader, describe: Callable[[TagRead], str] = gs1_text) -> None:
+        self._reader, self._describe = reader, describe
         self._rows: OrderedDict[tuple[bytes, bytes | None], _Row] = OrderedDict()
         self._reads = self._tags = 0
         self._rate = _Rate()
@@ -103,7 +104,7 @@ class TagTable:
         for tag in tags:
             key = tag.epc, tag.data
             if (row := self._rows.get(key)) is None:
-                row = self._rows[key] = _Row(tag, self._tags)
+                row = self._rows[key] = _Row(tag, self._tags, self._describe)
                 self._tags += 1
                 self._with_data |= tag.data is not None
                 if len(self._rows) > MAX_ROWS:

@@ -19,6 +19,7 @@ from nur_async.cli.output import write as write_out
 from nur_async.cli.running import run, tell
 from nur_async.core import identify
 from nur_async.core.reader import Reader
+from nur_async.drivers.table import abilities_of
 from nur_async.errors import CommandError, SeveralTagsError
 from nur_async.gen2 import Bank, LockArea, LockState, Select, TagSelector
 
@@ -37,7 +38,7 @@ class Which(StrEnum):
     KILL = "kill"
 
 
-class _Place(NamedTuple):
+class _Connection(NamedTuple):
     """The reader, and how to use it."""
 
     url: str
@@ -84,16 +85,16 @@ def _name(tag: TagSelector) -> str:
     return _hex(tag) if isinstance(tag, bytes) else "the tag that answered"
 
 
-def _reads_of(reader: Reader) -> identify.Read:
+def _read_function(reader: Reader) -> identify.Read:
     return lambda bank, address, words, tag: reader.read(bank, address, words, tag=tag)
 
 
 async def _describe(reader: Reader, select: Select, matches: int = 1) -> _Found:
-    _, epc = await identify.read_pc_and_epc(_reads_of(reader), select)
-    return _Found(select, epc, await identify.read_tid(_reads_of(reader), select), matches)
+    _, epc = await identify.read_pc_and_epc(_read_function(reader), select)
+    return _Found(select, epc, await identify.read_tid(_read_function(reader), select), matches)
 
 
-async def _the_only(reader: Reader, tag: TagSelector) -> Select:
+async def _single_out(reader: Reader, tag: TagSelector) -> Select:
     try:
         return await reader.single_out(tag)
     except SeveralTagsError as error:
@@ -101,10 +102,10 @@ async def _the_only(reader: Reader, tag: TagSelector) -> Select:
         raise ValueError(f"{error.count} tags match; {advice}") from None
 
 
-async def _whom(reader: Reader, tag: TagSelector, only_one: bool) -> TagSelector:
+async def _check_target(reader: Reader, tag: TagSelector, only_one: bool) -> TagSelector:
     if only_one:
-        return await _the_only(reader, tag)
-    if reader.info.family == "metratec":
+        return await _single_out(reader, tag)
+    if abilities_of(reader).acts_on_every_match:
         try:
             await reader.single_out(tag)
         except SeveralTagsError as error:
@@ -115,14 +116,14 @@ async def _whom(reader: Reader, tag: TagSelector, only_one: bool) -> TagSelector
 
 
 async def _one_of(reader: Reader, tag: TagSelector) -> _Found:
-    """The tag that matches, or whichever of several answers a NUR reader."""
+    """Find the tag that matches, or one of several if the reader can act on just one."""
     try:
         return await _describe(reader, await reader.single_out(tag))
     except SeveralTagsError as error:
-        if reader.info.family == "metratec":  # where `write_epc` refuses too
+        if abilities_of(reader).acts_on_every_match:  # where `write_epc` refuses too
             raise
         count = error.count
-    read = _reads_of(reader)
+    read = _read_function(reader)
     if identify.has_serial(tid := await identify.read_tid(read, tag)):
         with contextlib.suppress(SeveralTagsError):
             return await _describe(reader, await reader.single_out(gen2.tid_selection(tid)), count)
@@ -140,15 +141,15 @@ def _ask(question: str) -> None:
         raise typer.Exit(1)
 
 
-def _confirmed(place: _Place, tag: TagSelector, deed: str, yes: bool) -> _Found:
-    """The one tag that `tag` matches, once the user has agreed to `deed`."""
+def _confirm(connection: _Connection, tag: TagSelector, action: str, yes: bool) -> _Found:
+    """The one tag that `tag` matches, once the user has agreed to `action`."""
 
     async def look(reader: Reader) -> _Found:
-        return await _describe(reader, await _the_only(reader, tag))
+        return await _describe(reader, await _single_out(reader, tag))
 
-    found = place.run(look)
+    found = connection.run(look)
     if not yes:
-        _ask(f"{deed} tag {found}? This cannot be undone.")
+        _ask(f"{action} tag {found}? This cannot be undone.")
     return found
 
 
@@ -167,24 +168,24 @@ def read(
     text: AsText = False,
 ) -> None:
     """Read a tag's memory."""
-    memory, start, whom = args.bank(bank), args.integer("ADDRESS", address), args.tag(tag)
+    memory, start, selector = args.bank(bank), args.integer("ADDRESS", address), args.tag(tag)
     count = None if words.strip().lower() == "all" else args.integer("WORDS", words)
     check.whole("ADDRESS", start, 0, 2**64 - 1)
     secret = args.secret("access", ask=ask_password)
 
     async def fetch(reader: Reader) -> bytes:
         if count is not None:
-            return await reader.read(memory, start, count, tag=whom, password=secret)
-        whole = await reader.read_bank(memory, tag=whom, password=secret)
+            return await reader.read(memory, start, count, tag=selector, password=secret)
+        whole = await reader.read_bank(memory, tag=selector, password=secret)
         if 2 * start >= len(whole):
             tell(f"the {memory.name.lower()} bank has {len(whole) // 2} words")
         return whole[2 * start :]
 
-    data = _Place(url, record, power).run(fetch)
+    data = _Connection(url, record, power).run(fetch)
     if chosen(style) is Format.TABLE:
         write_out((printable(_text(data)) if text else data.hex(" ", -2).upper()) + "\n")
     else:
-        epc = whom if isinstance(whom, bytes) else None
+        epc = selector if isinstance(selector, bytes) else None
         fields = {"epc": epc, "bank": memory, "address": start, "data": data}
         show_record(style, fields | {"text": _text(data)} if text else fields)
 
@@ -202,7 +203,7 @@ def write(
     only_one: OnlyOne = False,
 ) -> None:
     """Write to a tag's memory."""
-    memory, start, whom = args.bank(bank), args.integer("ADDRESS", address), args.tag(tag)
+    memory, start, selector = args.bank(bank), args.integer("ADDRESS", address), args.tag(tag)
     typed = " ".join(data)
     given = args.text_words("the text", typed) if text else typed
     words = check.word_data("the data", given, gen2.MAX_ACCESS_WORDS)
@@ -216,11 +217,11 @@ def write(
     secret = args.secret("access", ask=ask_password)
 
     async def change(reader: Reader) -> None:
-        target = await _whom(reader, whom, only_one)
+        target = await _check_target(reader, selector, only_one)
         await reader.write(memory, start, words, tag=target, password=secret)
 
-    _Place(url, record, power).run(change)
-    tell(f"wrote {len(words) // 2} words to {_name(whom)}")
+    _Connection(url, record, power).run(change)
+    tell(f"wrote {len(words) // 2} words to {_name(selector)}")
 
 
 def write_epc(
@@ -238,27 +239,27 @@ def write_epc(
 ) -> None:
     """Give a tag a new EPC, and say which tag that was."""
     given = args.text_words("NEW", new) if text else args.epc("NEW", new)
-    epc, whom = check.word_data("NEW", given, gen2.MAX_EPC_WORDS), args.tag(tag)
+    epc, selector = check.word_data("NEW", given, gen2.MAX_EPC_WORDS), args.tag(tag)
     if not text:
         _tell_if_bytes(new)
-    place, secret = _Place(url, record, power), args.secret("access", ask=ask_password)
+    connection, secret = _Connection(url, record, power), args.secret("access", ask=ask_password)
     may_ask = sys.stdin.isatty() and not yes
 
     async def look_and_change(reader: Reader) -> _Found:
         if only_one:
-            found = await _describe(reader, await _the_only(reader, whom))
+            found = await _describe(reader, await _single_out(reader, selector))
         else:
-            found = await _one_of(reader, whom)
+            found = await _one_of(reader, selector)
         if found.matches > 1:
             tell(f"warning: {found.matches} tags match, and only one gets the new EPC")
         if found.matches == 1 or not may_ask:
             await reader.write_epc(epc, tag=found.select, password=secret)
         return found
 
-    found = place.run(look_and_change)
+    found = connection.run(look_and_change)
     if found.matches > 1 and may_ask:  # asked with the reader closed, so that Ctrl-C works
         _ask(f"Change tag {found}?")
-        place.run(lambda reader: reader.write_epc(epc, tag=found.select, password=secret))
+        connection.run(lambda reader: reader.write_epc(epc, tag=found.select, password=secret))
     tell(f"tag {found} is now {_hex(epc)}" + (f", the text {new!r}" if text else ""))
 
 
@@ -272,15 +273,15 @@ def password(
     only_one: OnlyOne = False,
 ) -> None:
     """Set a tag's password, from NUR_NEW_PASSWORD or a prompt."""
-    whom, secret = args.tag(tag), args.secret("access", ask=ask_password)
+    selector, secret = args.tag(tag), args.secret("access", ask=ask_password)
     new = args.needed_secret("new", twice=True)
 
     async def change(reader: Reader) -> None:
         method = reader.set_access_password if which is Which.ACCESS else reader.set_kill_password
-        await method(new, tag=await _whom(reader, whom, only_one), password=secret)
+        await method(new, tag=await _check_target(reader, selector, only_one), password=secret)
 
-    _Place(url, record, power).run(change)
-    tell(f"set the {which} password of {_name(whom)}")
+    _Connection(url, record, power).run(change)
+    tell(f"set the {which} password of {_name(selector)}")
 
 
 def lock(
@@ -302,18 +303,20 @@ def lock(
     """Lock or unlock parts of a tag."""
     parts = check.flags("AREA", ",".join(areas), LockArea, 5)
     wanted = check.member("--state", state, LockState)
-    whom, secret = args.tag(tag), args.secret("access", ask=ask_password)
-    place, name = _Place(url, record, power), _name(whom)
+    selector, secret = args.tag(tag), args.secret("access", ask=ask_password)
+    connection, name = _Connection(url, record, power), _name(selector)
     names = ", ".join(str(part.name).lower().replace("_", " ") for part in parts)
     outcome = wanted.name.lower().replace("_", " ")
     if wanted in (LockState.PERMANENTLY_OPEN, LockState.PERMANENTLY_LOCKED):
-        found = _confirmed(place, whom, f"Make {names} {outcome} on", yes)
-        whom, name, only_one = found.select, str(found), True
+        found = _confirm(connection, selector, f"Make {names} {outcome} on", yes)
+        selector, name, only_one = found.select, str(found), True
 
     async def change(reader: Reader) -> None:
-        await reader.lock(parts, wanted, tag=await _whom(reader, whom, only_one), password=secret)
+        await reader.lock(
+            parts, wanted, tag=await _check_target(reader, selector, only_one), password=secret
+        )
 
-    place.run(change)
+    connection.run(change)
     tell(f"{names} of {name}: {outcome}")
 
 
@@ -325,13 +328,13 @@ def kill(
     record: args.Record = None,
 ) -> None:
     """Silence a tag for ever, with NUR_KILL_PASSWORD or a prompt."""
-    place = _Place(url, record, power)
-    found = _confirmed(place, args.tag(tag), "Kill", yes)
+    connection = _Connection(url, record, power)
+    found = _confirm(connection, args.tag(tag), "Kill", yes)
     secret = args.needed_secret("kill")
 
     async def change(reader: Reader) -> None:
         # Others with the same EPC may have come while the user was asked.
-        await reader.kill(tag=await _the_only(reader, found.select), password=secret)
+        await reader.kill(tag=await _single_out(reader, found.select), password=secret)
 
-    place.run(change)
+    connection.run(change)
     tell(f"killed {found}")

@@ -2,10 +2,8 @@
 
 import pytest
 
-from nur_async import LockArea, LockState, Select, open_reader
-from nur_async.cli import selecting
+from nur_async import Bank, LockArea, LockState
 from nur_async.cli import tags as commands
-from nur_async.cli.running import after
 
 BLANK = "300833B2DDD9014000000000"
 KILL = {"NUR_KILL_PASSWORD": "00000007"}
@@ -166,17 +164,11 @@ def test_input_is_not_guessed_at(cli, line, words):
     assert (result.status, result.out) == (2, "") and words in result.err
 
 
-@pytest.mark.parametrize("second", ["epc", "tid"])
-async def test_several_selections_mean_any_of_them(sim, place, second):
+@pytest.mark.parametrize("more", [[], ["--read", "tid:0:2"]])
+@pytest.mark.parametrize("command", [["inventory"], ["stream", "--count", 1]])
+def test_an_iso_tag_is_not_taken_for_gs1(cli, sim, place, command, more):
     sim.field.clear()
-    tags = [sim.field.add(epc) for epc in ("AAAA", "AAAB", "BBBB", "CCCC")]
-    other = Select("epc", 32, "B") if second == "epc" else Select("tid", 0, tags[2].tid)
-    selects, wanted = [Select("epc", 32, "AA"), other, Select("epc", 44, "A")], tags[:3]
-    async with open_reader(place) as reader:
-        found = await selecting.inventory(reader, selects, read=("tid", 0, 6))
-        assert sorted(read.data for read in found) == sorted(tag.tid for tag in wanted)
-        seen = set()
-        async with selecting.Reads(reader, selects) as reads, after(2, reads.stop):
-            async for group in reads:
-                seen |= {read.epc for read in group}
-        assert seen == {tag.epc for tag in wanted} and not sim.transmitting
+    sim.field.add("3034257BF7194E4000001A85").memory[Bank.EPC][2:4] = b"\x31\xae"
+    line = (command[0], place, *command[1:], "--gs1", *more)
+    assert [row["gtin"] for row in cli(*line).rows] == [None]
+    assert "not GS1" in cli(*line, "--format", "table").out

@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import logging
-import math
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, replace
@@ -14,15 +13,15 @@ from nur_async._checks import typed
 from nur_async._tasks import cancel_and_wait
 from nur_async.core.reader import Reader
 from nur_async.errors import CommandTimeout, ConnectionLost
-from nur_async.gen2 import Bank, Select, TagRead
-from nur_async.services.gs1 import decode_epc
+from nur_async.gen2 import Select, TagRead
 from nur_async.services.tags.lists import ListRow, object_key
-from nur_async.services.tags.survey import EpcAndTid, distinct, has_whole_serial, survey
+from nur_async.services.tags.pc_words import PcWords
+from nur_async.services.tags.selections import SelectionStream
+from nur_async.services.tags.survey import EpcAndTid, distinct, has_whole_serial, list_tags
 
 MAX_COUNTED_TAGS = 1_000_000
-_SURVEY_PAUSE = 0.05
+_TID_PAUSE = 0.05
 _TURN_SECONDS = 0.5
-_ISO_TOGGLE_SET = Select(Bank.EPC, 23, b"\x80", bits=1)
 _LINK_LOST = "the link to the reader was lost during the count; count again"
 
 log = logging.getLogger("nur_async.tags")
@@ -85,12 +84,6 @@ class _Seen:
 class _Tally:
     def __init__(self) -> None:
         self.seen: dict[EpcAndTid, _Seen] = {}
-        self._iso_epcs: set[bytes] = set()
-
-    async def note_iso_tags(self, reader: Reader) -> None:
-        """A metraTec reader reports no PC word, but it can select by one."""
-        if reader.info.family == "metratec":
-            self._iso_epcs |= {read.epc for read in await reader.inventory(select=_ISO_TOGGLE_SET)}
 
     def add(self, read: TagRead, tid: bytes) -> None:
         if (seen := self.seen.get(key := (read.epc, tid))) is None:
@@ -103,7 +96,7 @@ class _Tally:
         if read.rssi is not None and (seen.peak_rssi is None or read.rssi > seen.peak_rssi):
             seen.peak_rssi = read.rssi
 
-    def tags(self) -> list[tuple[CountedTag, Hashable]]:
+    def tags(self, pc_words: PcWords) -> list[tuple[CountedTag, Hashable]]:
         """Each tag, with what it would be matched to a list by."""
         tags: list[tuple[CountedTag, Hashable]] = []
         for epc, tid in distinct(self.seen):
@@ -116,7 +109,7 @@ class _Tally:
                 peak_rssi=seen.peak_rssi,
                 antennas=tuple(sorted(seen.antennas)),
             )
-            if gs1 := None if epc in self._iso_epcs else decode_epc(seen.first):
+            if gs1 := pc_words.decode(seen.first):
                 tag = replace(tag, gtin=gs1.gtin, serial=gs1.serial, sscc=gs1.sscc, uri=gs1.uri)
             tags.append((tag, object_key(gs1) if gs1 else epc))
         return tags
@@ -147,10 +140,10 @@ async def count_tags(
     rows = None if expected is None else list(expected)
     if not all(isinstance(row, ListRow) for row in rows or ()):
         raise ValueError("expected must be the rows that read_list gives")
-    selects: list[Select | None] = [select] if isinstance(select, Select) else list(select or ())
+    selects = [select] if isinstance(select, Select) else list(select or ())
     if not all(isinstance(each, Select) for each in selects):
         raise ValueError("select must be a Select, or a list of them")
-    tally, stop = _Tally(), stop or asyncio.Event()
+    tally, pc_words, stop = _Tally(), PcWords(), stop or asyncio.Event()
 
     def take(reads: Iterable[tuple[TagRead, bytes]]) -> None:
         before = len(tally.seen)
@@ -159,15 +152,13 @@ async def count_tags(
         if progress and len(tally.seen) > before:
             progress(len(tally.seen))
 
-    await tally.note_iso_tags(reader)
+    await pc_words.find_iso_tags(reader)
     blind_before = reader.stats.blind_seconds
-    await (_survey_for if by_tid else _stream_in_turns)(
-        reader, selects or [None], duration, stop, take
-    )
+    await (_read_with_tids if by_tid else _read_epcs)(reader, selects, duration, stop, take)
     await _require_answer(reader)
     blind = reader.stats.blind_seconds - blind_before
-    await tally.note_iso_tags(reader)
-    tags = tally.tags()
+    await pc_words.find_iso_tags(reader)
+    tags = tally.tags(pc_words)
     if by_tid and (unnamed := sum(tag.tid is None for tag, _ in tags)):
         log.warning(
             "no serial number could be read from the TID for %d of the tags, "
@@ -189,52 +180,44 @@ async def _require_answer(reader: Reader) -> None:
 _Take: TypeAlias = Callable[[Iterable[tuple[TagRead, bytes]]], None]
 
 
-async def _wait(stop: asyncio.Event, seconds: float) -> None:
-    with contextlib.suppress(TimeoutError):
-        await asyncio.wait_for(stop.wait(), seconds)
-
-
-async def _survey_for(
-    reader: Reader, selects: list[Select | None], duration: float, stop: asyncio.Event, take: _Take
+async def _read_with_tids(
+    reader: Reader, selects: list[Select], duration: float, stop: asyncio.Event, take: _Take
 ) -> None:
     clock = asyncio.get_running_loop().time
     end = clock() + duration
     while clock() < end and not stop.is_set():
-        for select in selects:
-            take(await survey(reader, select))
-        await _wait(stop, _SURVEY_PAUSE)
+        for select in selects or (None,):
+            take(await list_tags(reader, select))
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(stop.wait(), _TID_PAUSE)
 
 
-async def _stream_in_turns(
-    reader: Reader, selects: list[Select | None], duration: float, stop: asyncio.Event, take: _Take
+async def _read_epcs(
+    reader: Reader, selects: list[Select], duration: float, stop: asyncio.Event, take: _Take
 ) -> None:
-    """Both families take one selection at a time, so several share the time equally."""
-    rounds = math.ceil(duration / len(selects) / _TURN_SECONDS) if len(selects) > 1 else 1
-    for _ in range(rounds):
-        for select in selects:
-            if stop.is_set():
-                return
-            await _stream_for(reader, select, duration / rounds / len(selects), stop, take)
+    if stop.is_set():
+        return
 
+    def require_link() -> None:
+        # A list of missing tags would be a lie if the reader was away.
+        if not reader.connected:
+            raise ConnectionLost(_LINK_LOST)
 
-async def _stream_for(
-    reader: Reader, select: Select | None, duration: float, stop: asyncio.Event, take: _Take
-) -> None:
-    async with reader.inventory_stream(select=select) as stream:
+    stream = SelectionStream(
+        reader, selects, duration=duration, longest_turn=_TURN_SECONDS, after_turn=require_link
+    )
 
-        async def end_in_time() -> None:
-            await _wait(stop, duration)
-            await stream.stop()
+    async def stop_when_asked() -> None:
+        await stop.wait()
+        await stream.stop()
 
-        timer = asyncio.create_task(end_in_time())
+    async with stream:
+        stopper = asyncio.create_task(stop_when_asked())
         try:
-            async for batch in stream.batches():
-                take((read, b"") for read in batch.tags)
+            async for reads in stream:
+                take((read, b"") for read in reads)
         finally:
-            await cancel_and_wait(timer)
-    # A list of missing tags would be a lie if the reader was away.
-    if not reader.connected:
-        raise ConnectionLost(_LINK_LOST)
+            await cancel_and_wait(stopper)
 
 
 def _in_order(gtins: Iterable[str | None]) -> list[str | None]:
@@ -271,12 +254,12 @@ def _compared(read: list[tuple[CountedTag, Hashable]], rows: list[ListRow]) -> S
     return StockCount(tags, _totals(tags, quantities))
 
 
-def _totals(tags: list[CountedTag], lacking: Counter[str | None]) -> list[GtinTotal]:
+def _totals(tags: list[CountedTag], missing_by_quantity: Counter[str | None]) -> list[GtinTotal]:
     counts = Counter((tag.gtin, tag.status) for tag in tags)
     totals = []
-    for gtin in _in_order({tag.gtin for tag in tags} | lacking.keys()):
+    for gtin in _in_order({tag.gtin for tag in tags} | missing_by_quantity.keys()):
         found, unexpected = counts[gtin, "found"], counts[gtin, "unexpected"]
-        missing = counts[gtin, "missing"] + lacking[gtin]
+        missing = counts[gtin, "missing"] + missing_by_quantity[gtin]
         totals.append(
             GtinTotal(
                 gtin,

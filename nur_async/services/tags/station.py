@@ -9,7 +9,7 @@ from nur_async.core.reader import Reader
 from nur_async.errors import NoTagError, SeveralTagsError, TagError, UnsupportedError
 from nur_async.gen2 import ANY_TAG, Bank, TagRead, TagSelector
 from nur_async.services.tags.encode_log import EncodeLog
-from nur_async.services.tags.survey import Sighting, has_whole_serial, survey
+from nur_async.services.tags.survey import TagInView, has_whole_serial, list_tags
 
 AWAY_SECONDS = 1.0
 """A tag that was set aside counts as new again once it has been out of view for this long."""
@@ -41,9 +41,9 @@ class Station:
         """The tags in view that are neither done nor set aside."""
         began, done = self._clock(), self._log.done
         tags: list[NewTag] = []
-        sightings = await survey(self._reader)
+        in_view = await list_tags(self._reader)
         self._in_view.clear()
-        for read, tid in sightings:
+        for read, tid in in_view:
             owner = self._log.tids.get(read.epc)
             # A tag that refused a long read at first is logged with only the start of its TID.
             if owner and owner in done and (owner.startswith(tid) or tid.startswith(owner)):
@@ -51,7 +51,7 @@ class Station:
             elif len(tid) >= 2 * gen2.TID_WORDS and has_whole_serial(tid):
                 tags.append(NewTag(read.epc, tid))
             else:
-                tags += await self._identify(read, tid, sightings)
+                tags += await self._identify(read, tid, in_view)
         self._in_view.update(tag.epc for tag in tags)
         for tag in tags:
             if tag.name in self._last_seen:
@@ -76,20 +76,20 @@ class Station:
             pass
         return 0
 
-    async def _identify(self, read: TagRead, tid: bytes, sightings: list[Sighting]) -> list[NewTag]:
+    async def _identify(self, read: TagRead, tid: bytes, in_view: list[TagInView]) -> list[NewTag]:
         """The slow way, for a TID that is shorter than usual, or a faint tag."""
         unknown = NewTag(read.epc, None)
         selector: TagSelector
         if has_whole_serial(tid):
             selector = gen2.tid_selection(tid)
-            sighted = sum(other.tid.startswith(tid) for other in sightings)
+            listed = sum(other.tid.startswith(tid) for other in in_view)
         else:
             selector = read if read.epc else ANY_TAG
-            sighted = sum(other.read.epc == read.epc for other in sightings)
+            listed = sum(other.read.epc == read.epc for other in in_view)
         try:
             select = await self._reader.single_out(selector)
         except SeveralTagsError as error:
-            return [unknown] * (1 + max(error.count - sighted, 0))
+            return [unknown] * (1 + max(error.count - listed, 0))
         except (NoTagError, TagError):
             return [unknown]
         if select.bank is Bank.TID:

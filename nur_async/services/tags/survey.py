@@ -8,6 +8,7 @@ from typing import NamedTuple, TypeAlias
 from nur_async import gen2
 from nur_async.core.identify import USUAL_TID_WORDS, has_serial
 from nur_async.core.reader import Reader
+from nur_async.drivers.table import abilities_of
 from nur_async.errors import UnsupportedError
 from nur_async.gen2 import Bank, InventoryRead, Select, TagRead
 from nur_async.services.tags.tid import stated_serial_end
@@ -15,7 +16,7 @@ from nur_async.services.tags.tid import stated_serial_end
 EpcAndTid: TypeAlias = tuple[bytes, bytes]
 
 
-class Sighting(NamedTuple):
+class TagInView(NamedTuple):
     read: TagRead
     tid: bytes
     """As much of it as was read, which may be nothing."""
@@ -35,8 +36,9 @@ def distinct(seen: Iterable[EpcAndTid]) -> list[EpcAndTid]:
     ]
 
 
-async def survey(reader: Reader, select: Select | None = None) -> list[Sighting]:
-    seen = {(read.epc, b""): read for read in await _look(reader, select)}
+async def list_tags(reader: Reader, select: Select | None = None) -> list[TagInView]:
+    """List the matching tags in view, each with as much of its TID as can be read."""
+    seen = {(read.epc, b""): read for read in await inventory_in_session_0(reader, select)}
     if not seen:
         return []
     usual, *shorter = USUAL_TID_WORDS
@@ -46,32 +48,34 @@ async def survey(reader: Reader, select: Select | None = None) -> list[Sighting]
         # A tag whose TID is shorter than the read gives nothing.
         for words in (*(longer for longer in stated if longer > usual), *shorter):
             await _add_tids(reader, select, words, seen)
-    return [Sighting(seen[epc, tid], tid) for epc, tid in distinct(seen)]
+    return [TagInView(seen[epc, tid], tid) for epc, tid in distinct(seen)]
 
 
 async def _add_tids(
     reader: Reader, select: Select | None, words: int, seen: dict[EpcAndTid, TagRead]
 ) -> None:
     unplaced: set[bytes] = set()
-    if reader.info.family == "nur":
-        # A NUR reader reports each EPC once. Without EPCs it reports each TID once.
-        alone = await _look(reader, select, InventoryRead(Bank.TID, 0, words, data_only=True))
+    if abilities_of(reader).merges_equal_epcs:
+        # Such a reader reports each EPC once. Without EPCs it reports each TID once.
+        alone = await inventory_in_session_0(
+            reader, select, InventoryRead(Bank.TID, 0, words, data_only=True)
+        )
         known = {tid[: 2 * words] for _, tid in seen}
         if not (unplaced := {bytes(read.data) for read in alone if read.data} - known):
             return
-    for read in await _look(reader, select, InventoryRead(Bank.TID, 0, words)):
+    for read in await inventory_in_session_0(reader, select, InventoryRead(Bank.TID, 0, words)):
         if tid := bytes(read.data or b""):
             seen[read.epc, tid] = read
             unplaced.discard(tid)
     for tid in unplaced:
-        for read in await _look(reader, gen2.tid_selection(tid)):
+        for read in await inventory_in_session_0(reader, gen2.tid_selection(tid)):
             if has_serial(tid) or (read.epc, b"") in seen:  # else it may be outside `select`
                 seen[read.epc, tid] = read
 
 
-async def _look(
+async def inventory_in_session_0(
     reader: Reader, select: Select | None, read: InventoryRead | None = None
 ) -> list[TagRead]:
-    # In any session but 0, a tag that has just answered would stay silent.
-    session = 0 if reader.info.family == "nur" else None
+    """Run an inventory in the one session in which a tag that has just answered does so again."""
+    session = 0 if abilities_of(reader).has_sessions else None
     return await reader.inventory(select=select, read=read, session=session)

@@ -1,0 +1,156 @@
+"""Inventories and streams of the tags that match any of several selections.
+
+A reader that can combine the selections does so. On any other, a stream compares EPCs in the host,
+and selections on other memory take turns at the reader.
+"""
+
+import asyncio
+import contextlib
+import inspect
+import itertools
+import math
+from collections import Counter
+from collections.abc import AsyncIterator, Callable, Iterator, Sequence
+from typing import Any, Self, TypeAlias
+
+from nur_async._tasks import cancel_and_wait
+from nur_async.core.reader import Reader
+from nur_async.core.stream import InventoryStream
+from nur_async.drivers.table import abilities_of
+from nur_async.gen2 import EPC_BIT_ADDRESS, Bank, Filter, FilterAction, Select, TagRead
+
+_TURN_SECONDS = 0.25
+_MAX_FILTER_BITS = 255  # what one Gen2 Select command holds
+
+_Options: TypeAlias = dict[str, Any]
+
+
+async def inventory_any(reader: Reader, selects: Sequence[Select], **options: Any) -> list[TagRead]:
+    """Run `reader.inventory(**options)` for the tags that match any of `selects`, or for all."""
+    if combined := _combine(reader, reader.inventory, selects):
+        return await reader.inventory(**combined, **options)
+    tags: list[TagRead] = []
+    for select in selects:
+        listed = Counter((tag.epc, tag.antenna, tag.data) for tag in tags)
+        for tag in await reader.inventory(select=select, **options):
+            listed[tag.epc, tag.antenna, tag.data] -= 1
+            if listed[tag.epc, tag.antenna, tag.data] < 0:  # else an earlier selection had it
+                tags.append(tag)
+    return tags
+
+
+class SelectionStream:
+    """`reader.inventory_stream(**options)` for any of `selects`. It gives lists of reads.
+
+    It ends after `duration` seconds of reading. Selections that take turns share that time equally,
+    in turns of at most `longest_turn` seconds, so each gets a turn however short the time is.
+    `after_turn` is called when a turn has ended, and may raise to end the stream.
+    """
+
+    def __init__(
+        self,
+        reader: Reader,
+        selects: Sequence[Select],
+        *,
+        duration: float | None = None,
+        longest_turn: float = _TURN_SECONDS,
+        after_turn: Callable[[], None] | None = None,
+        **options: Any,
+    ) -> None:
+        self._reader, self._options, self._after_turn = reader, options, after_turn
+        self._host_selects: Sequence[Select] = ()
+        if combined := _combine(reader, reader.inventory_stream, selects):
+            turns = [combined]
+        elif all(map(_is_on_epc, selects)):
+            turns, self._host_selects = [{}], selects
+        else:
+            turns = [{"select": select} for select in selects]
+        self._turns, self._turn_seconds = _schedule(turns, duration, longest_turn)
+        self._stream = self._make_stream(next(self._turns))
+        self._turn = contextlib.AsyncExitStack()
+        self._stopped = False
+
+    async def __aenter__(self) -> Self:
+        await self._begin_turn()
+        return self
+
+    async def __aexit__(self, *exc_info: object) -> None:
+        await self._turn.aclose()
+
+    async def stop(self) -> None:
+        """End the iteration, after the reads that have already come."""
+        self._stopped = True
+        await self._stream.stop()
+
+    async def __aiter__(self) -> AsyncIterator[list[TagRead]]:
+        while True:
+            async for batch in self._stream.batches():
+                yield self._keep_matching(batch.tags)
+            await self._turn.aclose()
+            if self._after_turn:
+                self._after_turn()
+            if self._stopped or (following := next(self._turns, None)) is None:
+                return
+            self._stream = self._make_stream(following)
+            await self._begin_turn()
+
+    def _make_stream(self, selection: _Options) -> InventoryStream:
+        return self._reader.inventory_stream(**selection, **self._options)
+
+    async def _begin_turn(self) -> None:
+        await self._turn.enter_async_context(self._stream)
+        if self._turn_seconds is not None:
+            timer = asyncio.create_task(self._end_turn_after(self._turn_seconds))
+            self._turn.push_async_callback(cancel_and_wait, timer)
+
+    async def _end_turn_after(self, seconds: float) -> None:
+        await asyncio.sleep(seconds)
+        await self._stream.stop()
+
+    def _keep_matching(self, tags: list[TagRead]) -> list[TagRead]:
+        if not (selects := self._host_selects):
+            return tags
+        return [tag for tag in tags if any(_matches(tag.epc, select) for select in selects)]
+
+
+def _combine(
+    reader: Reader, method: Callable[..., object], selects: Sequence[Select]
+) -> _Options | None:
+    """Return the options with which one call of `method` matches any of them, if there are such."""
+    if len(selects) < 2:
+        return {"select": selects[0] if selects else None}
+    if len(selects) > abilities_of(reader).max_selects or not _takes_filters(method):
+        return None
+    if any(select.bits > _MAX_FILTER_BITS for select in selects):
+        return None
+    first, *rest = selects
+    return {"filters": [Filter(first), *(Filter(more, FilterAction.SET_KEEP) for more in rest)]}
+
+
+def _takes_filters(method: Callable[..., object]) -> bool:
+    """Check for `filters`, which is no part of `Reader`, so that a user's wrapper may lack it."""
+    parameters = inspect.signature(method).parameters.values()
+    return any(each.name == "filters" or each.kind is each.VAR_KEYWORD for each in parameters)
+
+
+def _schedule(
+    turns: list[_Options], duration: float | None, longest_turn: float
+) -> tuple[Iterator[_Options], float | None]:
+    """Return the turns in order, and the seconds of each."""
+    if len(turns) == 1:
+        return iter(turns), duration
+    if duration is None or math.isinf(duration):
+        return itertools.cycle(turns), longest_turn
+    cycles = max(math.ceil(duration / len(turns) / longest_turn), 1)
+    return (turn for _ in range(cycles) for turn in turns), duration / cycles / len(turns)
+
+
+def _is_on_epc(select: Select) -> bool:
+    return select.bank is Bank.EPC and select.bit_address >= EPC_BIT_ADDRESS
+
+
+def _matches(epc: bytes, select: Select) -> bool:
+    spare = 8 * len(epc) - (select.bit_address - EPC_BIT_ADDRESS) - select.bits
+    wanted = int.from_bytes(select.mask) >> -select.bits % 8
+    holds_mask = spare >= 0 and int.from_bytes(epc) >> spare & (1 << select.bits) - 1 == wanted
+    return holds_mask != select.invert
