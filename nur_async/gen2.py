@@ -1,4 +1,4 @@
-"""EPC Gen2 values that every layer and both reader families share."""
+"""EPC Gen2 values that every layer and all reader families share."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -224,7 +224,7 @@ class _TidData(bytes):
 
 
 def _literal(value: object) -> str:
-    """Like `repr`, but with bytes in the hex that labels and the command line show."""
+    """Format like `repr`, but with bytes in the hex that labels and the command line show."""
     if isinstance(value, bytes) and value and not isinstance(value, _ReservedData):
         return f"bytes.fromhex({value.hex().upper()!r})"
     return repr(value)
@@ -304,7 +304,7 @@ ReadOption: TypeAlias = InventoryRead | tuple[BankLike, int, int]
 
 
 def with_origin(tags: list[TagRead], read: InventoryRead | None) -> list[TagRead]:
-    """`tags`, with `data` that knows whether `read` made it a TID or a secret.
+    """Mark the `data` of each read as a TID or a secret, if `read` made it one.
 
     The data still equals plain bytes. A TID then names its tag, and a secret stays out of reprs.
     """
@@ -327,17 +327,17 @@ def _with_tid(tag: TagRead, address: int) -> TagRead:
 
 
 def tid_selection(tid: bytes, address: int = 0) -> Select:
-    """The mask for TID words from `address`, cut to a length that every reader takes."""
+    """Return the mask for TID words from `address`, cut to a length that every reader takes."""
     return Select(Bank.TID, 16 * address, tid[:24])
 
 
 def exact_selection(pc: bytes, epc: bytes) -> Select:
-    """The mask for `epc` and no longer one: it includes the PC word, which holds the length."""
+    """Return the mask for `epc` and no longer one, by including the PC word with its length."""
     return Select(Bank.EPC, PC_BIT_ADDRESS, with_epc_length(pc, epc) + epc)
 
 
 def selection(tag: TagSelector) -> Select | None:
-    """The mask for a `tag=` argument, or `None` for any tag.
+    """Return the mask for a `tag=` argument, or `None` for any tag.
 
     For a `TagRead` without a TID this is the start of the EPC. To keep longer EPCs out takes the
     tag's present PC word, which the client asks the tag for.
@@ -362,7 +362,7 @@ def selection(tag: TagSelector) -> Select | None:
 
 
 def password_value(password: Password, name: str = "password") -> int:
-    """A 32-bit password, given as a number, 4 bytes or 8 hex digits. Errors never quote it."""
+    """Parse a 32-bit password: a number, 4 bytes or 8 hex digits. Errors never quote it."""
     if isinstance(password, int):
         if 0 <= password < 2**32 and not isinstance(password, bool):
             return password
@@ -393,24 +393,24 @@ def lock_areas(areas: LockAreasLike) -> LockArea:
 
 
 def lock_words(areas: LockArea, state: LockState) -> dict[str, int]:
-    """The Lock command's `mask` and `action`: two bits an area, in the order of `LockArea`."""
+    """Return the `mask` and `action` of a Lock: two bits an area, in the order of `LockArea`."""
     shifts = [2 * index for index, area in enumerate(LockArea) if area in areas]
     return {"mask": sum(3 << at for at in shifts), "action": sum(state << at for at in shifts)}
 
 
 def with_epc_length(pc: bytes, epc: bytes) -> bytes:
-    """The PC word with its length bits set for `epc` and its other bits kept."""
+    """Return the PC word with its length bits set for `epc` and its other bits kept."""
     other_bits = int.from_bytes(pc) & (1 << _PC_LENGTH_SHIFT) - 1
     return (len(epc) // 2 << _PC_LENGTH_SHIFT | other_bits).to_bytes(2)
 
 
 def epc_words(pc: bytes) -> int:
-    """The EPC's length according to a stored PC word."""
+    """Return the EPC's length according to a stored PC word."""
     return int.from_bytes(pc) >> _PC_LENGTH_SHIFT
 
 
 def pc_for_new_epc(pc: bytes, epc: bytes) -> bytes:
-    """The PC word to write with `epc`. Under the ISO toggle a GS1 EPC would have no meaning."""
+    """Return the PC word to write with `epc`. A GS1 EPC has no meaning under the ISO toggle."""
     word = int.from_bytes(with_epc_length(pc, epc))
     if word & PC_ISO_TOGGLE:
         from nur_async._tds.schemes import is_gs1_epc  # here, to keep start-up short

@@ -56,7 +56,7 @@ def _checked(pairs: Iterable[tuple[str, str]]) -> Elements:
 
 
 def parse_element_string(text: str) -> Elements:
-    """From `(01)80614141123458(21)6789`. Brackets around anything but an AI belong to a value."""
+    """Parse `(01)80614141123458(21)6789`. Brackets around anything but an AI belong to a value."""
     pairs: list[tuple[str, str]] = []
     before, *pieces = re.split(r"\(([0-9]{2,4})\)", text)
     if before:
@@ -70,7 +70,7 @@ def parse_element_string(text: str) -> Elements:
 
 
 def parse_scan(text: str) -> Elements:
-    """From what a scanner types: no brackets, perhaps a symbology's mark such as `]d2` first."""
+    """Parse what a scanner types: no brackets, perhaps a symbology's mark such as `]d2` first."""
     from biip import ParseError
     from biip.gs1_messages import GS1Message
 

@@ -6,7 +6,7 @@ def bits(value: int, width: int) -> str:
 
 
 def to_words(text: str) -> bytes:
-    """The bits, with zeros up to the end of the last 16-bit word."""
+    """Return the bits, with zeros up to the end of the last 16-bit word."""
     text += "0" * (-len(text) % 16)
     return int(text, 2).to_bytes(len(text) // 8)
 

@@ -18,7 +18,7 @@ _Reference: TypeAlias = Callable[[int, int], Field]
 def _shared(
     kind: Callable[[str, int, int], Field], name: str, width: int, length: int
 ) -> _Reference:
-    """A field that has `width` bits and `length` characters together with the company prefix."""
+    """Make a field that has `width` bits and `length` characters with the company prefix."""
     return lambda digits, prefix_bits: kind(name, width - prefix_bits, length - digits)
 
 
@@ -60,7 +60,7 @@ class ClassicScheme:
         return encoded + "0" * self.spare_bits
 
     def decode(self, source: BitReader) -> tuple[int, list[str]]:
-        """The filter value and the parts, from the bits after the header."""
+        """Return the filter value and the parts, from the bits after the header."""
         filter_value = source.take(self.filter_bits)
         partition = source.take(3) if self.reference else 0
         if partition >= len(PARTITIONS):

@@ -120,7 +120,7 @@ class _Fixed:
 
 
 def digits(length: int) -> Coding:
-    """Four bits a digit, so that a Select can match the start of a key."""
+    """Make a coding of four bits a digit, so that a Select can match the start of a key."""
     return _Fixed(length, _NIBBLES, f"[0-9]{{{length}}}", f"{length} digits")
 
 

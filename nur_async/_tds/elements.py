@@ -80,7 +80,7 @@ _DIGIT_VALUES = bytes.maketrans(b"0123456789", bytes(range(10)))
 
 @functools.cache
 def formats() -> dict[str, tuple[Coding, ...]]:
-    """Every AI, with the codings of its value's one or two components."""
+    """Return every AI, with the codings of its value's one or two components."""
     found = {}
     for names, components in _FORMATS.items():
         for span in names.split():
@@ -96,7 +96,7 @@ def check_digit(body: str) -> str:
 
 
 def components(ai: str, value: str) -> tuple[str, ...]:
-    """The parts of a value that are coded apart. Raises `ValueError` if it is not valid."""
+    """Split a value into the parts that are coded apart. Raises `ValueError` if it is invalid."""
     if ai not in formats():
         raise ValueError(f"({ai}) is not a GS1 application identifier")
     parts = formats()[ai]
@@ -125,7 +125,7 @@ def encode_ai(ai: str) -> str:
 
 
 def decode_ai(source: BitReader) -> str:
-    """No AI is the start of another, so the first that is known is the one."""
+    """Decode an AI. None is the start of another, so the first that is known is the one."""
     ai = ""
     while ai not in formats():
         if len(ai) == _LONGEST_AI:

@@ -50,7 +50,7 @@ class Key:
         return parts if (serial := self.serial(elements)) is None else [*parts, serial]
 
     def serial(self, elements: Elements) -> str | None:
-        """The URN's last part: `None` if this key has none, and empty if it is missing."""
+        """Return the URN's last part: `None` if this key has none, and empty if it is missing."""
         if self.serial_ai == self.ai:
             return elements[self.ai][len(self.lead) + (self.digits or 0) + 1 :]
         if self.serial_ai:
@@ -58,7 +58,7 @@ class Key:
         return None
 
     def require_whole(self, elements: Elements) -> None:
-        """An EPC names one object, so it needs what a barcode may leave out."""
+        """Refuse a key that lacks what a barcode may leave out, since an EPC names one object."""
         if not elements[self.ai].startswith(self.lead):
             raise ValueError(f"({self.ai}) must start with {self.lead}")
         if self.serial(elements) == "":
@@ -81,7 +81,7 @@ KEYS = {
 
 
 def kind_of(elements: Elements) -> str:
-    """The kind of the first key among the elements."""
+    """Return the kind of the first key among the elements."""
     for ai in elements:
         for kind, key in KEYS.items():
             if key.ai == ai:
@@ -94,7 +94,7 @@ def join_parts(parts: list[str]) -> str:
 
 
 def split_parts(text: str, count: int) -> list[str]:
-    """Only the last part can hold a dot."""
+    """Split a URN's body at its dots. Only the last part can hold a dot."""
     if len(parts := text.split(".", count - 1)) != count:
         raise ValueError(f"it must have {count} parts between dots, not {len(parts)}")
     return [unquote(part) for part in parts]

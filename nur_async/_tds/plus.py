@@ -50,7 +50,7 @@ class PlusScheme:
         return bits(self.header, 8) + bits(bool(added), 1) + bits(filter_value, 3) + body
 
     def decode(self, source: BitReader) -> tuple[int, Elements, str]:
-        """The filter value, the elements and the host, from the bits after the header."""
+        """Return the filter value, the elements and the host, from the bits after the header."""
         has_added_data, filter_value = source.take(1), source.take(3)
         date = self._decode_date(source) if self.dated else {}
         key = KEYS[self.kind]

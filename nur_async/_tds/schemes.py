@@ -13,7 +13,7 @@ BY_HEADER = {scheme.header: scheme for scheme in _ALL}
 
 
 def is_gs1_epc(epc: bytes) -> bool:
-    """Whether the words are a valid EPC of some scheme, with nothing but padding after it."""
+    """Return whether the words are a valid EPC of some scheme, with only padding after it."""
     source = BitReader(int.from_bytes(epc), 8 * len(epc))
     try:
         BY_HEADER[source.take(8)].decode(source)

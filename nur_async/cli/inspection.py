@@ -37,7 +37,7 @@ def _fields(found: TagContents) -> dict[str, Any]:
 
 
 def _for_people(fields: dict[str, Any]) -> dict[str, Any]:
-    """Numbers in the hex of datasheets, and banks word by word."""
+    """Format numbers in the hex of datasheets, and banks word by word."""
     shown = dict(fields)
     for name, digits in {"pc": 4, "afi": 2, "mdid": 3, "tmn": 3}.items():
         if shown[name] is not None:

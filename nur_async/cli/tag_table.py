@@ -128,7 +128,7 @@ class TagTable:
             self._reversed = not self._reversed
 
     def render(self, height: int | None) -> Text | str:
-        """What fits in `height` lines, or with `None` every row in full as plain text."""
+        """Render what fits in `height` lines, or with `None` every row in full as plain text."""
         rows = sorted(self._rows.values(), key=lambda row: row.order)
         rows.sort(key=self._orders[0].key, reverse=self._reversed)
         if height is None:

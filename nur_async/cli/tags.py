@@ -142,7 +142,7 @@ def _ask(question: str) -> None:
 
 
 def _confirm(connection: _Connection, tag: TagSelector, action: str, yes: bool) -> _Found:
-    """The one tag that `tag` matches, once the user has agreed to `action`."""
+    """Find the one tag that `tag` matches, and have the user agree to `action`."""
 
     async def look(reader: Reader) -> _Found:
         return await _describe(reader, await _single_out(reader, tag))

@@ -1,4 +1,4 @@
-"""What tag access needs from a family, and the splitting into packets that both share."""
+"""What tag access needs from a family, and the splitting into packets that all share."""
 
 from collections.abc import Awaitable, Callable, Iterator
 from typing import Protocol, TypeAlias
@@ -36,30 +36,30 @@ class TagAccess(Protocol):
     async def kill(self, tag: TagSelector, password: Password) -> None: ...
 
     async def count(self, tag: TagSelector) -> int:
-        """How many tags match, however many of them share an EPC."""
+        """Count the tags that match, however many of them share an EPC."""
 
 
 def spans(address: int, words: int, most: int) -> Iterator[tuple[int, int]]:
-    """The address and word count of each packet."""
+    """Yield the address and word count of each packet."""
     for at in range(address, address + words, most):
         yield at, min(most, address + words - at)
 
 
 def pieces(address: int, data: bytes, most: int) -> Iterator[tuple[int, bytes]]:
-    """The address and data of each packet."""
+    """Yield the address and data of each packet."""
     for at, words in spans(0, len(data) // 2, most):
         yield address + at, data[2 * at : 2 * (at + words)]
 
 
 def whole_read(data: bytes, words: int) -> bytes:
-    """Readers do not flag a short answer as an error, so the driver does."""
+    """Return the words asked for, or raise for a short answer, which readers do not flag."""
     if len(data) < 2 * words:
         raise ProtocolError(f"short read: the tag gave {len(data)} of {2 * words} bytes")
     return data[: 2 * words]
 
 
 async def read_until_end(read: ReadWords, address: int, most: int) -> bytes:
-    """Up to `most` words from `address`, or as many as the bank has.
+    """Read up to `most` words from `address`, or as many as the bank has.
 
     A tag refuses the whole of a read that passes its end, so the size is found by halving.
     """

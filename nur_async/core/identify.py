@@ -1,4 +1,4 @@
-"""Telling one tag from others that share its EPC, or the start of it, on either family."""
+"""Telling one tag from others that share its EPC, or the start of it, on any family."""
 
 from collections.abc import Awaitable, Callable
 from typing import TypeAlias
@@ -23,7 +23,7 @@ def without_password(access: TagAccess) -> Read:
 
 
 async def read_tid(read: Read, tag: TagSelector) -> bytes:
-    """The TID up to the end of its serial number, or as much of that as the tag shows.
+    """Read the TID up to the end of its serial number, or as much of that as the tag shows.
 
     It comes from a single read, so it is one tag's even if several match. Raises `TagError` if
     the tag has too little power to say.
@@ -55,7 +55,7 @@ def has_serial(tid: bytes) -> bool:
 
 
 async def count_tids(read_tids: Callable[[int], Awaitable[set[bytes]]], longest: int = 0) -> int:
-    """How many tags `read_tids(words)` tells apart.
+    """Count the tags that `read_tids(words)` tells apart.
 
     A tag whose TID is shorter than the read gives nothing, so each usual length is tried.
     """
@@ -113,7 +113,7 @@ async def read_bank(
 
 
 async def _narrow_to_one(read: Read, tag: TagSelector) -> TagSelector:
-    """What keeps many reads to one of the tags that match, as far as TIDs can."""
+    """Return a selector that keeps many reads to one matching tag, as far as TIDs can."""
     tid = await read_tid(read, tag)
     if not has_serial(tid):
         return tag
@@ -127,7 +127,7 @@ async def _narrow_to_one(read: Read, tag: TagSelector) -> TagSelector:
 async def selection_for_read(
     tag: TagRead, read: Read, find_pc: Callable[[], Awaitable[bytes]], most_bits: int
 ) -> Select:
-    """The mask for the tag that gave a read. It matches no tag with a longer EPC.
+    """Return the mask for the tag that gave a read. It matches no tag with a longer EPC.
 
     Only the PC word holds an EPC's length, and a mask has to match its other bits too. The tag is
     asked for them, since they change when user memory is first written, and metraTec readers do
@@ -153,7 +153,7 @@ async def selection_for_read(
 
 
 async def _confirmed_tid(tag: TagRead, read: Read) -> Select | None:
-    """For data of unknown origin, as in a recording: it is the TID if the tag says so."""
+    """Return the mask for data of unknown origin if the tag confirms that it is its TID."""
     if not tag.data or len(tag.data) < 2 * TID_WORDS or not tag.data.startswith(_TID_CLASSES):
         return None
     by_tid = gen2.tid_selection(tag.data)

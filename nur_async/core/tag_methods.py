@@ -1,4 +1,4 @@
-"""The methods with which both families' readers read and change a tag."""
+"""The methods with which every family's readers read and change a tag."""
 
 import logging
 
@@ -31,7 +31,7 @@ class TagMethods:
     _access: TagAccess
 
     async def single_out(self, tag: TagSelector) -> Select:
-        """A `Select` that names the one matching tag by its TID, to give as `tag=`.
+        """Return a `Select` that names the one matching tag by its TID, to give as `tag=`.
 
         It counts tags, not EPCs, and goes on naming the tag when that gets a new EPC. A chip with
         no serial number of its own is named by its whole EPC instead.
@@ -45,7 +45,7 @@ class TagMethods:
     async def read_bank(
         self, bank: BankLike, *, tag: TagSelector, password: Password | None = None
     ) -> bytes:
-        """A whole bank of unknown size, up to 65,536 words. It is empty if the tag has none.
+        """Read a whole bank of unknown size, up to 65,536 words. It is empty if the tag has none.
 
         The EPC bank starts with the CRC and the PC word, and includes the words after the EPC.
         Raises as `read` does, and can be cancelled freely.
@@ -62,7 +62,7 @@ class TagMethods:
         tag: TagSelector,
         password: Password | None = None,
     ) -> bytes:
-        """`words` 16-bit words from word `address`.
+        """Read `words` 16-bit words from word `address`.
 
         Raises `NoTagError`, `AccessDeniedError`, `TagError`, or `ProtocolError` for a short read.
         """
@@ -100,7 +100,10 @@ class TagMethods:
     async def set_access_password(
         self, new: Password, *, tag: TagSelector, password: Password | None = None
     ) -> None:
-        """It protects nothing until `lock` secures an area. `password` is the present one."""
+        """Set the access password. `password` is the present one.
+
+        It protects nothing until `lock` secures an area. Raises as `write` does.
+        """
         data = gen2.password_value(new, "new").to_bytes(4)
         await self.write(
             Bank.RESERVED, gen2.ACCESS_PASSWORD_ADDRESS, data, tag=tag, password=password
@@ -109,7 +112,7 @@ class TagMethods:
     async def set_kill_password(
         self, new: Password, *, tag: TagSelector, password: Password | None = None
     ) -> None:
-        """`password` is the tag's access password."""
+        """Set the kill password. `password` is the access password. Raises as `write` does."""
         data = gen2.password_value(new, "new").to_bytes(4)
         await self.write(
             Bank.RESERVED, gen2.KILL_PASSWORD_ADDRESS, data, tag=tag, password=password
@@ -147,7 +150,7 @@ class TagMethods:
 
 
 def _is_zero(password: object) -> bool:
-    """A password that a metraTec reader holds in a slot cannot be known, and counts as set."""
+    """Return whether a password is zero. One that the reader holds in a slot counts as set."""
     if isinstance(password, int | bytes | str):
         return not gen2.password_value(password)
     return password is None

@@ -39,7 +39,7 @@ class MetratecAccess:
     async def read(
         self, bank: Bank, address: int, words: int, tag: TagSelector, password: Password | None
     ) -> bytes:
-        """From the first tag that answers, which then has to give every further packet too."""
+        """Read from the first tag that answers, which has to give every further packet too."""
         overrides = overrides_for(first_guess(tag), password)
         self._require_address(address + words)
         data, source = b"", None
@@ -113,7 +113,7 @@ class MetratecAccess:
 
     @contextlib.asynccontextmanager
     async def _reaching(self, tag: TagSelector, overrides: Overrides) -> AsyncIterator[list[Port]]:
-        """An operation with its overrides made, and the ports at which the tags are."""
+        """Open an operation, make its overrides, and yield the ports at which the tags are."""
         async with self._link.operation():
             await override_all(
                 self._link, await finding.with_exact_mask(self._link, tag, overrides)

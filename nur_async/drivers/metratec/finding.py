@@ -14,7 +14,7 @@ from nur_async.gen2 import Bank, Select, TagRead, TagSelector
 
 
 def all_good(request: Request, results: list[TagResult]) -> list[TagResult]:
-    """Raises the first tag's error, or `NoTagError`."""
+    """Return the results, or raise the first tag's error or `NoTagError`."""
     if not results:
         raise _no_tag(request)
     errors = [result.error for result in results if result.error]
@@ -36,14 +36,14 @@ def _no_tag(request: Request) -> NoTagError:
 
 
 def first_guess(tag: TagSelector) -> TagSelector:
-    """What stands for `tag` until `with_exact_mask` has asked it, cut to a mask's length."""
+    """Return a mask that stands for `tag` until `with_exact_mask` has asked the tag."""
     if not isinstance(tag, TagRead) or not (select := gen2.selection(tag)):
         return tag
     return Select(select.bank, select.bit_address, select.mask[: commands.MAX_MASK_BITS // 8])
 
 
 async def with_exact_mask(link: MetratecLink, tag: TagSelector, overrides: Overrides) -> Overrides:
-    """`overrides`, with a mask that keeps a `TagRead` from reaching tags with longer EPCs."""
+    """Add a mask to `overrides` that keeps a `TagRead` from reaching tags with longer EPCs."""
     if not isinstance(tag, TagRead):
         return overrides
     tag_read = tag
@@ -70,7 +70,7 @@ async def with_exact_mask(link: MetratecLink, tag: TagSelector, overrides: Overr
 
 
 def may_answer_twice(link: MetratecLink) -> bool:
-    """Whether one tag can give several results, at more than one port or in several profiles."""
+    """Return whether one tag can give several results, at several ports or in several profiles."""
     return bool(link.multiplexed or link.several_profiles)
 
 
@@ -90,7 +90,7 @@ async def count(link: MetratecLink, tag: TagSelector) -> int:
 
 
 def _of_tags(results: list[TagResult]) -> list[TagResult]:
-    """Less the line that says that there were more tags than one reply holds."""
+    """Drop the line that says that there were more tags than one reply holds."""
     return [
         result
         for result in results

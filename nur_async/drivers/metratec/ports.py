@@ -29,7 +29,7 @@ def every_port(link: MetratecLink) -> list[Port]:
 
 
 async def locate(link: MetratecLink, tag: TagSelector) -> list[Port]:
-    """Ports that together reach each matching tag, best first. The mask must be set first.
+    """Find ports that together reach each tag under the present mask, best first.
 
     A read's own antenna is tried first, and is enough if the tag is still there.
     """
@@ -53,7 +53,7 @@ async def locate(link: MetratecLink, tag: TagSelector) -> list[Port]:
 
 
 async def run_at(link: MetratecLink, ports: list[Port], request: Request) -> list[TagResult]:
-    """The results of one tag command at each of these ports."""
+    """Run one tag command at each of these ports, and return all results."""
     results = []
     for port in ports:
         if port.antenna is not None:

@@ -17,7 +17,7 @@ class FoundRebooted(ConnectionLost):
 def again_after_reboot(
     call: Callable[P, Coroutine[Any, Any, R]],
 ) -> Callable[P, Coroutine[Any, Any, R]]:
-    """For a call that is one operation. The second try waits until the settings are restored."""
+    """Retry a call that is one operation, once the settings are restored after a restart."""
 
     @functools.wraps(call)
     async def twice_at_most(*args: P.args, **kwargs: P.kwargs) -> R:

@@ -90,7 +90,7 @@ class Addressee:
         await write_in_pieces(address, data, most, write_piece)
 
     async def _words_held(self, error: NurError, bank: Bank, address: int, data: bytes) -> int:
-        """How far a failed write got. NUR2 and NUR3 do not say, and L2 may wrongly say 0."""
+        """Find how far a failed write got. NUR2 and NUR3 do not say, and L2 may wrongly say 0."""
         words = len(data) // 2
         try:
             held = await read_until_end(lambda at, n: self.read(bank, at, n), address, words)
@@ -120,7 +120,7 @@ class Addressee:
         return error
 
     async def _explain_silence(self, command: Command[Any], error: NoTagError) -> NurError:
-        """A tag does not answer a wrong password, which a reader may report as no tag at all."""
+        """Tell a missing tag from a wrong password, which a tag does not answer either."""
         is_plain = command in (access.READ, access.WRITE)
         if (is_plain and self._password is None) or not await self._answers(None):
             return error
@@ -148,7 +148,7 @@ class Addressee:
 
 
 def open_reads(link: NurLink) -> identify.Read:
-    """Reads without a password, inside an operation."""
+    """Return a function that reads without a password, inside an operation."""
 
     async def read(bank: Bank, address: int, words: int, tag: TagSelector) -> bytes:
         return await Addressee(link, gen2.selection(tag), None).read(bank, address, words)
@@ -157,7 +157,7 @@ def open_reads(link: NurLink) -> identify.Read:
 
 
 async def find(link: NurLink, tag: TagSelector) -> Select | None:
-    """The mask for `tag`. The operation then keeps to a read's antenna, if the tag is there."""
+    """Find the mask for `tag`, and keep the operation to a read's antenna if the tag is there."""
     if not isinstance(tag, TagRead):
         return gen2.selection(tag)
     read = open_reads(link)
@@ -188,7 +188,7 @@ async def find(link: NurLink, tag: TagSelector) -> Select | None:
 
 
 def check_addressee(link: NurLink, tag: TagSelector, password: Password | None) -> Fields:
-    """Raises for what cannot be sent, so that no stream is paused for it."""
+    """Refuse what cannot be sent, so that no stream is paused for it."""
     require_addresses(link, tag)
     return access.addressee(tag, password)
 
@@ -197,7 +197,7 @@ def check_addressee(link: NurLink, tag: TagSelector, password: Password | None) 
 async def addressing(
     link: NurLink, tag: TagSelector, password: Password | None, address: int = 0, words: int = 0
 ) -> AsyncIterator[Addressee]:
-    """An operation on one tag, which may reach `words` words from `address`."""
+    """Open an operation on one tag, which may reach `words` words from `address`."""
     secret = check_addressee(link, tag, password)["password"]
     require_words(link, address, words)
     async with link.operation():
@@ -212,7 +212,7 @@ async def call(
     /,
     **fields: Any,
 ) -> T:
-    """One command to one tag, as a whole operation."""
+    """Send one command to one tag, as a whole operation."""
     command(**fields, **check_addressee(link, tag, password))
     place = fields.get("address", 0), fields.get("words", 0)
     async with addressing(link, tag, password, *place) as addressee:

@@ -21,7 +21,7 @@ _MOST_FOR_THE_REPLY = 1.0
 
 
 def with_time_to_search(request: Request[T], setup: Fields, timeout: float) -> Request[T]:
-    """`request`, with a longer wait if the `timeout` option would end it in mid-search."""
+    """Give `request` a longer wait if the `timeout` option would end it in mid-search."""
     command = request.command
     if command is SCAN_SINGLE:
         search_ms = command.parse_request(request.payload)["timeout_ms"]

@@ -58,7 +58,7 @@ class TagCounter:
         return max(least, 2, await self._count_tids(select, tid))
 
     async def _tids_differ_in_length(self, select: Select | None, tid: bytes) -> bool:
-        """A filter for a short TID also leaves out the longer ones that start with it.
+        """Look for longer TIDs that start with this one, which its filter leaves out too.
 
         A tag that lacks a bit matches neither of its values.
         """
@@ -70,7 +70,7 @@ class TagCounter:
         return bool(has_longer and await self.inventory(select, _all_but(zero), _all_but(one)))
 
     async def inventory(self, select: Select | None, *also: Select) -> list[TagRead]:
-        """One read for each EPC among the tags that match all of the selections."""
+        """Return one read for each EPC among the tags that match all of the selections."""
         link = self._link
         filters = [inventory.filter_fields(chosen) for chosen in _filters(select, also)]
         request = inventory.INVENTORY_EX(
@@ -118,7 +118,7 @@ def _all_but(select: Select) -> Select:
 
 
 def _filters(select: Select | None, also: tuple[Select, ...]) -> list[Filter]:
-    """They leave SL asserted on just the wanted tags."""
+    """Return filters that leave SL asserted on just the wanted tags."""
     parts = []
     if select:
         # A filter's mask is shorter than an access command's, so a long one goes in parts.

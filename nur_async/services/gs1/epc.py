@@ -39,12 +39,12 @@ _from_hex = bytes.fromhex
 
 
 def gs1_fields(found: Gs1 | None) -> dict[str, Any]:
-    """Every form by its name, for a row of output. All are `None` for a tag that is not GS1."""
+    """Return every form by its name, for a row of output; all `None` for a tag that is not GS1."""
     return {name: getattr(found, name, None) for name in GS1_FIELDS}
 
 
 def decode_epc(epc: bytes | str | TagRead, *, pc: int | None = None) -> Gs1 | None:
-    """What an EPC identifies, or `None` if it is not a valid GS1 one.
+    """Return what an EPC identifies, or `None` if it is not a valid GS1 one.
 
     Zero words after the EPC are padding. A tag whose PC word has the ISO toggle set is not GS1
     whatever its bits look like, so pass the `TagRead`, or its `pc`, when you have it.
@@ -126,7 +126,7 @@ def encode_epc(
     filter: int | None = None,
     scheme: str | None = None,
 ) -> bytes:
-    """The EPC for a tag URI, a pure-identity URI, an element string or a Digital Link.
+    """Encode a tag URI, a pure-identity URI, an element string or a Digital Link as an EPC.
 
     A tag URI such as `urn:epc:tag:sgtin-96:1.0614141.812345.6789` says all. The other forms leave
     open the `filter` value, which is then 0, and the `scheme`, which is then the short one, such
@@ -204,7 +204,7 @@ def convert_epc(
     filter: int | None = None,
     scheme: str | None = None,
 ) -> EpcForms:
-    """All forms of an EPC that is given as hex, or in any form that `encode_epc` takes.
+    """Return all forms of an EPC that is given as hex, or in any form that `encode_epc` takes.
 
     Unlike there, `filter` and `scheme` replace what the text says, `prefix_length` counts only
     where the text has none, and without a scheme the long one is used when the short one is too
@@ -224,7 +224,7 @@ def convert_epc(
 
 
 def is_scanned(text: str) -> bool:
-    """Whether `convert_epc` takes the text for what a barcode scanner types, and not for hex."""
+    """Return whether `convert_epc` takes the text for a barcode scanner's output, not hex."""
     try:
         return text.startswith(("\x1d", *QUALIFIERS)) and _read(text)[1] is None
     except ValueError:
@@ -232,7 +232,7 @@ def is_scanned(text: str) -> bool:
 
 
 def _read(text: str) -> tuple[Identity, bytes | None]:
-    """What the text says, and if it is hex its bytes."""
+    """Return what the text says, and if it is hex its bytes."""
     try:
         digits = check.hex_digits("text", text)
     except ValueError:

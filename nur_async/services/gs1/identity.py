@@ -66,7 +66,7 @@ def classic_schemes(kind: str) -> list[ClassicScheme]:
 
 
 def from_bits(source: BitReader) -> Identity:
-    """Raises `ValueError` with the reason why these bits are no GS1 EPC."""
+    """Decode an EPC's bits. Raises `ValueError` with the reason why they are no GS1 EPC."""
     if (scheme := BY_HEADER.get(header := source.take(8))) is None:
         raise ValueError(f"no scheme has the header {header:02X}")
     if isinstance(scheme, ClassicScheme):
@@ -81,7 +81,7 @@ def from_bits(source: BitReader) -> Identity:
 
 
 def from_text(text: str) -> Identity:
-    """Any form but hex."""
+    """Parse any form but hex."""
     if len(text) > MAX_TEXT_LENGTH:
         raise ValueError(f"it is longer than {MAX_TEXT_LENGTH} characters")
     start = text.lower()
@@ -141,7 +141,7 @@ def _filter_value(text: str) -> int:
 
 
 def to_epc(identity: Identity, prefix_length: int | None, *, may_grow: bool = False) -> bytes:
-    """In the identity's scheme. Without one in the short scheme, or if it `may_grow` the long."""
+    """Encode in the identity's scheme; without one in the short, or if it `may_grow` the long."""
     short, *longer = classic_schemes(identity.kind)
     scheme = identity.scheme or short
     if scheme.kind != identity.kind:

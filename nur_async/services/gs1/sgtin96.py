@@ -15,7 +15,7 @@ _Layout = tuple[str, int, int, int, slice, int, slice]
 
 
 def _layout(second_byte: int) -> _Layout | None:
-    """What follows from the filter value and the partition."""
+    """Return what follows from the filter value and the partition."""
     filter_value, partition = second_byte >> 5, second_byte >> 2 & 7
     if partition >= len(PARTITIONS):
         return None
@@ -49,7 +49,7 @@ class _Unfrozen:
 
 
 def decode_sgtin_96(epc: bytes) -> Gs1 | None:
-    """For 12 bytes that start with the scheme's header."""
+    """Decode 12 bytes that start with the scheme's header."""
     if (layout := _LAYOUTS[epc[1]]) is None:
         return None
     tag_uri_start, item_bits, item_mask, item_limit, prefix_at, indicator_at, reference_at = layout

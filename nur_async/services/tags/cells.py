@@ -21,7 +21,7 @@ UNSAVED_FORMULA = object()
 
 
 def text_of(cell: object) -> str:
-    """What the cell says. Raises `ValueError` if a spreadsheet has lost part of it."""
+    """Return what the cell says. Raises `ValueError` if a spreadsheet has lost part of it."""
     if cell is None:
         return ""
     if cell is UNSAVED_FORMULA:
@@ -49,12 +49,12 @@ def is_empty(cell: object) -> bool:
 
 
 def looks_rounded(text: str) -> bool:
-    """Whether it is a long number with only zeros after the digits that a spreadsheet keeps."""
+    """Return whether a long number has only zeros after the digits that a spreadsheet keeps."""
     return text.isdecimal() and len(text.lstrip("0")) > _KEPT_DIGITS >= len(text.strip("0"))
 
 
 def _digits(text: str) -> str:
-    """For a value that can only be a whole number, so that no way of writing it is in doubt."""
+    """Return the digits of a value that can only be a whole number, however it is written."""
     if re.fullmatch(r"[0-9]{1,3}([.,'][0-9]{3}){2,}", text):
         return re.sub("[.,']", "", text)
     digits = re.sub(r"[.,]0{1,2}$", "", _BETWEEN_DIGITS.sub("", text))
@@ -102,7 +102,7 @@ def quantity(cell: object) -> int:
 
 
 def epc(cell: object) -> bytes | str:
-    """Bytes for hex, and text for any other form."""
+    """Return bytes for hex, and text for any other form."""
     text = text_of(cell)
     if not isinstance(cell, str):
         raise ValueError(f"it is the number {text}, which may have lost zeros; {_ADVICE}")

@@ -92,7 +92,7 @@ class Model(NamedTuple):
 
 
 def _all_of(first: int, last: int, name: str) -> dict[int, Model]:
-    """For makers who number each variant of a chip."""
+    """Map several model numbers to one chip, for makers who number each variant."""
     return dict.fromkeys(range(first, last + 1), Model(name))
 
 

@@ -97,7 +97,7 @@ class _Tally:
             seen.peak_rssi = read.rssi
 
     def tags(self, pc_words: PcWords) -> list[tuple[CountedTag, Hashable]]:
-        """Each tag, with what it would be matched to a list by."""
+        """Return each tag with the key by which it is matched to a list."""
         tags: list[tuple[CountedTag, Hashable]] = []
         for epc, tid in distinct(self.seen):
             seen = self.seen[epc, tid]
@@ -170,7 +170,7 @@ async def count_tags(
 
 
 async def _require_answer(reader: Reader) -> None:
-    """A link that has died without a sign looks like an empty field until it is tried."""
+    """Ping the reader, since a link that died silently looks like an empty field."""
     try:
         await reader.ping()
     except CommandTimeout as error:

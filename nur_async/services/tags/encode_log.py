@@ -117,7 +117,7 @@ class EncodeLog:
             del self.tids[tag.epc]
 
     def _lock(self) -> None:
-        """The system lets go of it when the process ends, however that happens."""
+        """Lock the file until it is closed or the process ends, however that happens."""
         try:
             if sys.platform == "win32":
                 import msvcrt
@@ -173,7 +173,7 @@ class EncodeLog:
             )
 
     def _is_torn(self, line: bytes) -> bool:
-        """A last line that a crash cut short. Nothing was done on the strength of it."""
+        """Return whether a crash cut this last line short. No tag was touched on its account."""
         return not line.endswith(b"\n") and len(line) < _MAX_LINE_BYTES and _parsed(line) is None
 
     def _replay(self, number: int, line: bytes) -> None:

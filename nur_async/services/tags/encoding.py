@@ -120,7 +120,7 @@ def _secret(name: str, password: Password | None) -> int | None:
 
 
 def _rows(epcs: Iterable[ListRow | bytes | str]) -> dict[bytes, int]:
-    """The row of each EPC, in the list's order."""
+    """Return the row of each EPC, in the list's order."""
     if isinstance(epcs, str | bytes) or not isinstance(epcs, Iterable):
         raise ValueError("epcs must be a list of EPCs, or the rows that with_epcs gives")
     rows: dict[bytes, int] = {}
@@ -241,7 +241,7 @@ class EncodeJob:
         return 0
 
     async def _is_duplicated(self, tag: NewTag, tid: bytes) -> bool:
-        """Whether another tag holds the listed EPC that is this one's, or hides behind its EPC."""
+        """Check for another tag that holds this one's listed EPC, or shares its present one."""
         entry = self._log.unfinished.get(tid)
         if not entry and not self._is_free(tag.epc):
             if hidden := await self._station.count_hidden(tag.epc):

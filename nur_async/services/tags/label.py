@@ -23,7 +23,7 @@ class Protection:
     lock: bool
 
     def new_passwords(self) -> list[tuple[int, bytes]]:
-        """By address. The access password is last, since it changes how the tag is reached."""
+        """List them by address, the access password last: it changes how the tag is reached."""
         wanted = {
             gen2.KILL_PASSWORD_ADDRESS: self.kill_password,
             gen2.ACCESS_PASSWORD_ADDRESS: self.access_password,
@@ -42,7 +42,7 @@ class Label:
         return await self._read(Bank.EPC, 1, 1)
 
     async def restore_pc(self, pc: bytes) -> None:
-        """Writing a GS1 EPC has cleared any ISO toggle and AFI."""
+        """Write the old PC word back, since writing a GS1 EPC clears the ISO toggle and AFI."""
         if await self.read_pc() != pc:
             await self._with_any_of(
                 [self._protection.present_password],
@@ -56,7 +56,7 @@ class Label:
         return await self._read(Bank.EPC, 2, words) if words else b""
 
     async def unfit_for(self, epc: bytes) -> str | None:
-        """Why the job cannot be done on this tag, as far as reading shows."""
+        """Return why the job cannot be done on this tag, as far as reading shows."""
         try:
             await self._read(Bank.EPC, 1 + len(epc) // 2, 1)
         except TagError as error:
@@ -93,7 +93,7 @@ class Label:
             await self._reader.lock(_LOCKED_AREAS, tag=self.select, password=password)
 
     async def _holds(self, epc: bytes) -> bool:
-        """Whether it has the EPC, under a PC word that gives that its meaning."""
+        """Return whether the tag has the EPC, under the right PC word for it."""
         pc = await self.read_pc()
         if pc != gen2.pc_for_new_epc(pc, epc):
             return False
@@ -116,7 +116,10 @@ class Label:
     async def _with_any_of(
         self, passwords: list[int | None], step: Callable[[int | None], Awaitable[T]]
     ) -> T:
-        """First without a password: a blank tag has none, and a crash can leave half of one."""
+        """Try `step` without a password, and then with each.
+
+        A blank tag has none, and a crash can leave half of one.
+        """
         *earlier, last = dict.fromkeys([None, *passwords])
         for password in earlier:
             try:

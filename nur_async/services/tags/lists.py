@@ -68,7 +68,7 @@ class _Header(NamedTuple):
 
 @typed
 def read_list(path: str | os.PathLike[str], *, sheet: str | None = None) -> list[ListRow]:
-    """The rows of a CSV or xlsx file with columns `gtin` and `serial`, or `sscc`, or `epc`.
+    """Read a CSV or xlsx file with the columns `gtin` and `serial`, or `sscc`, or `epc`.
 
     Without serials, `gtin` and an optional `quantity` name products. `sheet` picks one where a
     workbook has several lists. Raises `OSError`, or `ValueError` with the row and the cause for a
@@ -90,7 +90,7 @@ def read_list(path: str | os.PathLike[str], *, sheet: str | None = None) -> list
 
 
 def _warnings(header: _Header, rows: list[ListRow]) -> Iterator[str]:
-    """What may not mean what it is read as, but cannot be refused since it also may."""
+    """Yield a warning for whatever may have been misread, but may also be right."""
     if "quantity" in header.places:
         if any(row.is_one_tag for row in rows):
             name = header.cells[header.places["quantity"]]
@@ -117,7 +117,7 @@ def _warnings(header: _Header, rows: list[ListRow]) -> Iterator[str]:
 
 
 def _each(items: Iterable[S], convert: Callable[[S], T], number: Callable[[S], int]) -> list[T]:
-    """Goes on after a bad row, so that one run names them all."""
+    """Convert each item, and go on after a bad row, so that one error names them all."""
     converted, bad, first = [], [], ""
     for item in items:
         try:
@@ -153,7 +153,7 @@ def _places(row: Sequence[object]) -> dict[str, int]:
 
 
 def _best_header(sheet: Sheet) -> _Header | None:
-    """The row that names the most columns, since a title may happen to name one.
+    """Return the row that names the most columns, since a title may happen to name one.
 
     The search ends at the first tag, or a fuller header further down would hide the rows above it.
     """
@@ -288,7 +288,7 @@ def _identity(row: ListRow) -> Identity:
 
 
 def object_key(tag: ListRow | Gs1) -> Hashable:
-    """Equal for all that name the same object, whatever the scheme, filter value or padding."""
+    """Return a key that is equal for one object, whatever the scheme, filter value or padding."""
     if tag.gtin or tag.sscc:
         return (tag.gtin, tag.serial) if tag.gtin else tag.sscc
     if isinstance(tag, ListRow) and tag.epc:
@@ -318,7 +318,7 @@ def with_epcs(
     filter: int | None = None,
     scheme: str | None = None,
 ) -> list[ListRow]:
-    """The rows, each with its `epc` filled in as by `encode_epc`.
+    """Return the rows, each with its `epc` filled in as by `encode_epc`.
 
     The options supply only what a row leaves open, so hex and tag URIs stay as they are. Raises
     `ValueError` with the row and the cause.

@@ -47,7 +47,7 @@ def _openpyxl() -> ModuleType:
 
 @contextlib.contextmanager
 def open_sheets(path: str | os.PathLike[str]) -> Iterator[list[Sheet]]:
-    """A workbook's visible sheets, or one reading of a text file for each usual separator."""
+    """Open a workbook's visible sheets, or a text file once for each usual separator."""
     with open(path, "rb") as file:
         data = file.read(MAX_FILE_BYTES + 1)
     if len(data) > MAX_FILE_BYTES:
@@ -63,7 +63,7 @@ def open_sheets(path: str | os.PathLike[str]) -> Iterator[list[Sheet]]:
 
         @functools.cache
         def book(*, values: bool) -> Any:
-            """openpyxl gives either the formulas or their saved values."""
+            """Open the workbook for its formulas or their saved values; openpyxl gives only one."""
             return books.enter_context(contextlib.closing(_workbook(data, values)))
 
         visible = [s for s in book(values=True).worksheets if s.sheet_state == "visible"]
@@ -129,12 +129,15 @@ def _numbered(sheet: Any) -> Iterator[tuple[int, Any]]:
 
 
 def _has_no_value(cell: Any) -> bool:
-    """A cell that the file leaves out has no row. A formula that gave "" has the type `str`."""
+    """Return whether the file has this cell, but no value for it.
+
+    A cell that the file leaves out has no row. A formula that gave "" has the type `str`.
+    """
     return cell.value is None and hasattr(cell, "row") and cell.data_type != "str"
 
 
 def _shown(cell: Any) -> object:
-    """The value, but with the leading zeros that a format such as `0000` shows."""
+    """Return the value, but with the leading zeros that a format such as `0000` shows."""
     value = cell.value
     if type(value) is int and 0 <= value < 10**15 and re.fullmatch("00+", cell.number_format):
         return str(value).zfill(len(cell.number_format))

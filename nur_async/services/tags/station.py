@@ -38,7 +38,7 @@ class Station:
         self._last_seen[tag.name] = self._clock()
 
     async def look(self) -> list[NewTag]:
-        """The tags in view that are neither done nor set aside."""
+        """Return the tags in view that are neither done nor set aside."""
         began, done = self._clock(), self._log.done
         tags: list[NewTag] = []
         in_view = await list_tags(self._reader)
@@ -62,11 +62,11 @@ class Station:
         return [tag for tag in tags if tag.name not in self._last_seen]
 
     async def count(self, epc: bytes) -> int:
-        """How many tags hold the EPC, new or not. Raises `TagError` if one is too weak to say."""
+        """Count the tags with this EPC, new or not. Raises `TagError` if one is too weak to say."""
         return self._in_view[epc] + await self.count_hidden(epc)
 
     async def count_hidden(self, epc: bytes) -> int:
-        """How many more tags hold the EPC than the last look could tell apart."""
+        """Count the further tags with this EPC that the last look could not tell apart."""
         try:
             if epc:
                 await self._reader.single_out(TagRead(epc))
@@ -77,7 +77,7 @@ class Station:
         return 0
 
     async def _identify(self, read: TagRead, tid: bytes, in_view: list[TagInView]) -> list[NewTag]:
-        """The slow way, for a TID that is shorter than usual, or a faint tag."""
+        """Identify a tag by tag access, which is slow, if it is faint or its TID is short."""
         unknown = NewTag(read.epc, None)
         selector: TagSelector
         if has_whole_serial(tid):

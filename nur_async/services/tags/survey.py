@@ -27,7 +27,7 @@ def has_whole_serial(tid: bytes) -> bool:
 
 
 def distinct(seen: Iterable[EpcAndTid]) -> list[EpcAndTid]:
-    """In order, less each that is only another with a part of its TID unread."""
+    """Sort the tags, and drop each that is only another with a part of its TID unread."""
     ordered = sorted(seen)
     return [
         (epc, tid)

@@ -30,7 +30,7 @@ class Chip:
 
 
 def decode_tid(tid: bytes | str) -> Chip | None:
-    """The chip that has this TID, read from word 0, or `None` if it is no TID.
+    """Return the chip that has this TID, read from word 0, or `None` if it is no TID.
 
     Two words give the maker and the model; the serial needs six on most chips. Raises
     `ValueError` only for an argument of the wrong type, or text that is not hex.
@@ -66,7 +66,7 @@ def _serial(tid: bytes) -> bytes | None:
 
 
 def stated_serial_end(tid: bytes) -> int | None:
-    """The byte at which the serial number ends, if an XTID header says so."""
+    """Return the byte at which the serial number ends, if an XTID header says so."""
     if len(tid) < 6 or tid[0] != _GS1_CLASS or not tid[1] & _EXTENDED or not tid[4] >> 5:
         return None
     return 6 + 2 * (2 + (tid[4] >> 5))

@@ -43,7 +43,7 @@ class _TagCommands(ABC, Generic[R]):
 
     @typed
     def inventory(self, *, tag: TagSelector, single: bool = False) -> R:
-        """INV, with the tags that failed as well."""
+        """Run an inventory (INV), and report the tags that failed as well."""
         return self._with(commands.inventory(single), tag, None)
 
     @typed
@@ -57,7 +57,7 @@ class _TagCommands(ABC, Generic[R]):
         password: AnyPassword | None = None,
         single: bool = False,
     ) -> R:
-        """RDT, of up to 56 words. With 0 the reader reads on to the end, and may add noise."""
+        """Read up to 56 words (RDT). With 0 the reader reads on to the end, and may add noise."""
         request = commands.read(check.member("bank", bank, Bank), address, words, single)
         return self._with(request, tag, password)
 
@@ -72,7 +72,7 @@ class _TagCommands(ABC, Generic[R]):
         password: AnyPassword | None = None,
         single: bool = False,
     ) -> R:
-        """WDT, of up to 24 words."""
+        """Write up to 24 words (WDT)."""
         request = commands.write(check.member("bank", bank, Bank), address, data, single)
         return self._with(request, tag, password)
 
@@ -85,7 +85,7 @@ class _TagCommands(ABC, Generic[R]):
         password: AnyPassword | None = None,
         single: bool = False,
     ) -> R:
-        """WDT LEN: set how many words of the EPC bank are the EPC."""
+        """Set how many words of the EPC bank are the EPC (WDT LEN)."""
         return self._with(commands.write_epc_length(words, single), tag, password)
 
     @typed
@@ -98,13 +98,13 @@ class _TagCommands(ABC, Generic[R]):
         password: AnyPassword | None = None,
         single: bool = False,
     ) -> R:
-        """LCK, of one area."""
+        """Lock or unlock one area (LCK)."""
         request = commands.lock(area, check.member("state", state, LockState), single)
         return self._with(request, tag, password)
 
     @typed
     def kill(self, *, tag: TagSelector, password: AnyPassword, single: bool = False) -> R:
-        """KIL: silence for ever every matching tag that has this kill password."""
+        """Silence for ever every matching tag that has this kill password (KIL)."""
         return self._run(commands.kill(single), tag, overrides_for_kill(first_guess(tag), password))
 
     @typed
@@ -116,7 +116,7 @@ class _TagCommands(ABC, Generic[R]):
         password: AnyPassword | None = None,
         single: bool = False,
     ) -> R:
-        """DRC: send any bits. A wrong command can leave a tag unusable."""
+        """Send any bits to the tags (DRC). A wrong command can leave a tag unusable."""
         return self._with(commands.direct(command, single), tag, password)
 
 
