@@ -249,7 +249,7 @@ class MetratecReader:
     def __enter__(self) -> Self: ...
     def __exit__(self, *exc_info: object) -> None: ...
     def single_out(self, tag: TagRead | Select | AnyTag | bytes | str) -> Select:
-        """A `Select` that names the one matching tag by its TID, to give as `tag=`.
+        """Return a `Select` that names the one matching tag by its TID, to give as `tag=`.
 
         It counts tags, not EPCs, and goes on naming the tag when that gets a new EPC. A chip with
         no serial number of its own is named by its whole EPC instead.
@@ -265,7 +265,7 @@ class MetratecReader:
         tag: TagRead | Select | AnyTag | bytes | str,
         password: int | bytes | str | None = None,
     ) -> bytes:
-        """A whole bank of unknown size, up to 65,536 words. It is empty if the tag has none.
+        """Read a whole bank of unknown size, up to 65,536 words. It is empty if the tag has none.
 
         The EPC bank starts with the CRC and the PC word, and includes the words after the EPC.
         Raises as `read` does, and can be cancelled freely.
@@ -279,7 +279,7 @@ class MetratecReader:
         tag: TagRead | Select | AnyTag | bytes | str,
         password: int | bytes | str | None = None,
     ) -> bytes:
-        """`words` 16-bit words from word `address`.
+        """Read `words` 16-bit words from word `address`.
 
         Raises `NoTagError`, `AccessDeniedError`, `TagError`, or `ProtocolError` for a short read.
         """
@@ -317,7 +317,10 @@ class MetratecReader:
         tag: TagRead | Select | AnyTag | bytes | str,
         password: int | bytes | str | None = None,
     ) -> None:
-        """It protects nothing until `lock` secures an area. `password` is the present one."""
+        """Set the access password. `password` is the present one.
+
+        It protects nothing until `lock` secures an area. Raises as `write` does.
+        """
     def set_kill_password(
         self,
         new: int | bytes | str,
@@ -325,7 +328,7 @@ class MetratecReader:
         tag: TagRead | Select | AnyTag | bytes | str,
         password: int | bytes | str | None = None,
     ) -> None:
-        """`password` is the tag's access password."""
+        """Set the kill password. `password` is the access password. Raises as `write` does."""
     def lock(
         self,
         areas: LockArea | str | Sequence[LockArea | str],
@@ -539,7 +542,7 @@ class NurReader:
     def __enter__(self) -> Self: ...
     def __exit__(self, *exc_info: object) -> None: ...
     def single_out(self, tag: TagRead | Select | AnyTag | bytes | str) -> Select:
-        """A `Select` that names the one matching tag by its TID, to give as `tag=`.
+        """Return a `Select` that names the one matching tag by its TID, to give as `tag=`.
 
         It counts tags, not EPCs, and goes on naming the tag when that gets a new EPC. A chip with
         no serial number of its own is named by its whole EPC instead.
@@ -555,7 +558,7 @@ class NurReader:
         tag: TagRead | Select | AnyTag | bytes | str,
         password: int | bytes | str | None = None,
     ) -> bytes:
-        """A whole bank of unknown size, up to 65,536 words. It is empty if the tag has none.
+        """Read a whole bank of unknown size, up to 65,536 words. It is empty if the tag has none.
 
         The EPC bank starts with the CRC and the PC word, and includes the words after the EPC.
         Raises as `read` does, and can be cancelled freely.
@@ -569,7 +572,7 @@ class NurReader:
         tag: TagRead | Select | AnyTag | bytes | str,
         password: int | bytes | str | None = None,
     ) -> bytes:
-        """`words` 16-bit words from word `address`.
+        """Read `words` 16-bit words from word `address`.
 
         Raises `NoTagError`, `AccessDeniedError`, `TagError`, or `ProtocolError` for a short read.
         """
@@ -607,7 +610,10 @@ class NurReader:
         tag: TagRead | Select | AnyTag | bytes | str,
         password: int | bytes | str | None = None,
     ) -> None:
-        """It protects nothing until `lock` secures an area. `password` is the present one."""
+        """Set the access password. `password` is the present one.
+
+        It protects nothing until `lock` secures an area. Raises as `write` does.
+        """
     def set_kill_password(
         self,
         new: int | bytes | str,
@@ -615,7 +621,7 @@ class NurReader:
         tag: TagRead | Select | AnyTag | bytes | str,
         password: int | bytes | str | None = None,
     ) -> None:
-        """`password` is the tag's access password."""
+        """Set the kill password. `password` is the access password. Raises as `write` does."""
     def lock(
         self,
         areas: LockArea | str | Sequence[LockArea | str],
@@ -1263,7 +1269,7 @@ class _MetratecTags:
     def inventory(
         self, *, tag: TagRead | Select | AnyTag | bytes | str, single: bool = False
     ) -> list[TagResult]:
-        """INV, with the tags that failed as well."""
+        """Run an inventory (INV), and report the tags that failed as well."""
     def read(
         self,
         bank: Bank | Literal["reserved", "epc", "tid", "user", "RESERVED", "EPC", "TID", "USER"],
@@ -1274,7 +1280,7 @@ class _MetratecTags:
         password: int | bytes | str | PasswordSlot | None = None,
         single: bool = False,
     ) -> list[TagResult]:
-        """RDT, of up to 56 words. With 0 the reader reads on to the end, and may add noise."""
+        """Read up to 56 words (RDT). With 0 the reader reads on to the end, and may add noise."""
     def write(
         self,
         bank: Bank | Literal["reserved", "epc", "tid", "user", "RESERVED", "EPC", "TID", "USER"],
@@ -1285,7 +1291,7 @@ class _MetratecTags:
         password: int | bytes | str | PasswordSlot | None = None,
         single: bool = False,
     ) -> list[TagResult]:
-        """WDT, of up to 24 words."""
+        """Write up to 24 words (WDT)."""
     def write_epc_length(
         self,
         words: int,
@@ -1294,7 +1300,7 @@ class _MetratecTags:
         password: int | bytes | str | PasswordSlot | None = None,
         single: bool = False,
     ) -> list[TagResult]:
-        """WDT LEN: set how many words of the EPC bank are the EPC."""
+        """Set how many words of the EPC bank are the EPC (WDT LEN)."""
     def lock(
         self,
         area: LockArea,
@@ -1305,7 +1311,7 @@ class _MetratecTags:
         password: int | bytes | str | PasswordSlot | None = None,
         single: bool = False,
     ) -> list[TagResult]:
-        """LCK, of one area."""
+        """Lock or unlock one area (LCK)."""
     def kill(
         self,
         *,
@@ -1313,7 +1319,7 @@ class _MetratecTags:
         password: int | bytes | str | PasswordSlot,
         single: bool = False,
     ) -> list[TagResult]:
-        """KIL: silence for ever every matching tag that has this kill password."""
+        """Silence for ever every matching tag that has this kill password (KIL)."""
     def direct(
         self,
         command: DirectCommand,
@@ -1322,7 +1328,7 @@ class _MetratecTags:
         password: int | bytes | str | PasswordSlot | None = None,
         single: bool = False,
     ) -> list[TagResult]:
-        """DRC: send any bits. A wrong command can leave a tag unusable."""
+        """Send any bits to the tags (DRC). A wrong command can leave a tag unusable."""
 
 @type_check_only
 class _MetratecContinuous:
@@ -1334,7 +1340,7 @@ class _MetratecContinuous:
     def inventory(
         self, *, tag: TagRead | Select | AnyTag | bytes | str, single: bool = False
     ) -> Stream[TagResult]:
-        """INV, with the tags that failed as well."""
+        """Run an inventory (INV), and report the tags that failed as well."""
     def read(
         self,
         bank: Bank | Literal["reserved", "epc", "tid", "user", "RESERVED", "EPC", "TID", "USER"],
@@ -1345,7 +1351,7 @@ class _MetratecContinuous:
         password: int | bytes | str | PasswordSlot | None = None,
         single: bool = False,
     ) -> Stream[TagResult]:
-        """RDT, of up to 56 words. With 0 the reader reads on to the end, and may add noise."""
+        """Read up to 56 words (RDT). With 0 the reader reads on to the end, and may add noise."""
     def write(
         self,
         bank: Bank | Literal["reserved", "epc", "tid", "user", "RESERVED", "EPC", "TID", "USER"],
@@ -1356,7 +1362,7 @@ class _MetratecContinuous:
         password: int | bytes | str | PasswordSlot | None = None,
         single: bool = False,
     ) -> Stream[TagResult]:
-        """WDT, of up to 24 words."""
+        """Write up to 24 words (WDT)."""
     def write_epc_length(
         self,
         words: int,
@@ -1365,7 +1371,7 @@ class _MetratecContinuous:
         password: int | bytes | str | PasswordSlot | None = None,
         single: bool = False,
     ) -> Stream[TagResult]:
-        """WDT LEN: set how many words of the EPC bank are the EPC."""
+        """Set how many words of the EPC bank are the EPC (WDT LEN)."""
     def lock(
         self,
         area: LockArea,
@@ -1376,7 +1382,7 @@ class _MetratecContinuous:
         password: int | bytes | str | PasswordSlot | None = None,
         single: bool = False,
     ) -> Stream[TagResult]:
-        """LCK, of one area."""
+        """Lock or unlock one area (LCK)."""
     def kill(
         self,
         *,
@@ -1384,7 +1390,7 @@ class _MetratecContinuous:
         password: int | bytes | str | PasswordSlot,
         single: bool = False,
     ) -> Stream[TagResult]:
-        """KIL: silence for ever every matching tag that has this kill password."""
+        """Silence for ever every matching tag that has this kill password (KIL)."""
     def direct(
         self,
         command: DirectCommand,
@@ -1393,7 +1399,7 @@ class _MetratecContinuous:
         password: int | bytes | str | PasswordSlot | None = None,
         single: bool = False,
     ) -> Stream[TagResult]:
-        """DRC: send any bits. A wrong command can leave a tag unusable."""
+        """Send any bits to the tags (DRC). A wrong command can leave a tag unusable."""
 
 @type_check_only
 class _NurSetupCommands:
