@@ -8,6 +8,7 @@ import sys
 from benchmarks.harness import missed
 
 NAMES = (
+    "radio",
     "nur",
     "metratec",
     "fleet",

@@ -2,14 +2,16 @@
 
 A reader answers in order, so a reply settles the oldest unanswered request of its kind and all
 before it. A request goes out only when nothing is unanswered. After a timeout or a cancellation,
-a barrier (a harmless request of another kind) gets the link back to that state.
+a barrier (a harmless request of another kind) gets the link back to that state. The one exception
+is a group of repeatable requests, which saves round trips on a slow network.
 """
 
 import asyncio
 import logging
 import math
+import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Generic, NamedTuple, TypeVar, cast
 
@@ -48,12 +50,17 @@ class Traits(NamedTuple):
 
 
 @dataclass(slots=True)
-class Sent(Generic[Q]):
+class Sent(Generic[Q, R]):
     request: Q
     kind: Hashable
     deadline: float
     line_time: float
     """The value of `Exchanger._line_time` when it was sent."""
+    at: float
+    cpu_at: float
+    in_group: bool = False
+    reply: R | None = None
+    """Only in a group."""
 
 
 class Exchanger(Receiver, ABC, Generic[Q, R]):
@@ -74,7 +81,7 @@ class Exchanger(Receiver, ABC, Generic[Q, R]):
         self._turn = asyncio.Lock()
         self._changed = Notifier()
         self._alarm: asyncio.TimerHandle | None = None
-        self._unanswered: list[Sent[Q]] = []
+        self._unanswered: list[Sent[Q, R]] = []
         self._suspect = False
         self._awaited: Q | None = None
         self._reply: R | None = None
@@ -98,6 +105,9 @@ class Exchanger(Receiver, ABC, Generic[Q, R]):
     @abstractmethod
     def _asks_for_resend(self, reply: R) -> bool:
         """Return whether the reader says that it did not get the request, and so did not run it."""
+
+    def _timed(self, sent: Sent[Q, R]) -> None:
+        """Note how long a request took, now that its reply has come."""
 
     def _must_hold(self) -> bool:
         """Return whether a request has to wait for `_safe_moment`."""
@@ -145,6 +155,29 @@ class Exchanger(Receiver, ABC, Generic[Q, R]):
                 if not traits.repeatable:
                     _mark_unknown(error, traits.name)
                 raise
+
+    async def exchange_group(self, requests: Sequence[Q]) -> list[R | None]:
+        """Send quick, repeatable requests without waiting in between, and return their replies.
+
+        `None` stands for one that was not answered, which the caller then sends by itself.
+        """
+        async with self._turn:
+            if self._unanswered or self._suspect:
+                await self._settle(self._traits(requests[0]).name)
+            self._check()
+            group = []
+            try:
+                for request in requests:
+                    group.append(self._send(request, self._traits(request).kind, self._timeout))
+                    group[-1].in_group = True
+                await self._changed.until(
+                    lambda: not self._unanswered or self.failure, group[-1].deadline
+                )
+            finally:
+                for sent in group:
+                    sent.in_group = False
+            self._check()
+            return [sent.reply for sent in group]
 
     async def probe(self, request: Q, timeout: float) -> R | None:
         """Send at once and wait briefly, for a reader that may rightly stay silent."""
@@ -224,6 +257,10 @@ class Exchanger(Receiver, ABC, Generic[Q, R]):
             if kind in (None, sent.kind):
                 del self._unanswered[: index + 1]
                 self._changed.notify()
+                self._timed(sent)
+                if sent.in_group:
+                    sent.reply = reply
+                    return
                 if sent.request is self._awaited and self._reply is None:
                     self._reply = reply
                     return
@@ -234,11 +271,9 @@ class Exchanger(Receiver, ABC, Generic[Q, R]):
         self._check()
         if self._must_hold():
             await self._safe_moment()
-        sent = Sent(request, kind, self._loop.time() + timeout, self._line_time)
-        self._unanswered.append(sent)
         self._awaited, self._reply = request, None
         try:
-            self.transmit(request)
+            sent = self._send(request, kind, timeout)
             while self._reply is None and not self.failure:
                 deadline = self._deadline_of(sent)
                 if self._loop.time() + CLOCK_SLACK >= deadline:
@@ -250,6 +285,15 @@ class Exchanger(Receiver, ABC, Generic[Q, R]):
         if self._reply is None:
             self._check()
         return self._reply
+
+    def _send(self, request: Q, kind: Hashable, timeout: float) -> Sent[Q, R]:
+        now = self._loop.time()
+        sent: Sent[Q, R] = Sent(
+            request, kind, now + timeout, self._line_time, now, time.thread_time()
+        )
+        self._unanswered.append(sent)
+        self.transmit(request)
+        return sent
 
     def _wake_by(self, deadline: float) -> None:
         # One timer serves many requests, since setting one costs a fifth of a round trip.
@@ -266,7 +310,7 @@ class Exchanger(Receiver, ABC, Generic[Q, R]):
             self._alarm.cancel()
             self._alarm = None
 
-    def _deadline_of(self, sent: Sent[Q]) -> float:
+    def _deadline_of(self, sent: Sent[Q, R]) -> float:
         return sent.deadline + min(self._line_time - sent.line_time, MAX_LINE_DELAY)
 
     async def _await_late_replies(self) -> None:

@@ -110,6 +110,11 @@ class Radio:
         self._steps.setdefault(key, step)
         self._machine.overridden()
 
+    def undo_last(self, key: str, step: Step) -> None:
+        """Register an undo step that runs after all the others."""
+        self._steps = {key: step} | self._steps
+        self._machine.overridden()
+
     def will_undo(self, key: str) -> bool:
         return key in self._steps
 

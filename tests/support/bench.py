@@ -114,6 +114,9 @@ class Simulated:
     async def dip(self):
         self.sim.dip_supply()
 
+    async def pin(self, number, high):
+        self.sim.set_input(number, high)
+
     async def reboot(self):
         self.sim.reboot()
 
@@ -161,6 +164,9 @@ class Emulated:
 
     async def dip(self):
         await self._tell("dip")
+
+    async def pin(self, number, high):
+        await self._tell(f"pin {number} {'high' if high else 'low'}")
 
     async def reboot(self):
         await self._tell("reboot")

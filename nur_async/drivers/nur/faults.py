@@ -19,6 +19,7 @@ from nur_async.drivers.nur.wire.status import Status
 from nur_async.events import Event, ReaderWarning
 from nur_async.info import ConditionKind
 
+_TOO_HOT_C = 90
 _BAD_ANTENNA = "{} is bad or missing, so no tags are read there; check its cable and port"
 _RADIO_FAULT = ReaderWarning(
     "the radio has a fault, so no tags are read; power-cycle the reader, and have it serviced "
@@ -70,7 +71,7 @@ class FaultMonitor:
 
     def note_report(self, report: Diagnostics) -> bool:
         """Take a report that was asked for. Return True if only another can date its errors."""
-        self._note_flags(report.conditions)
+        self._note_flags(report)
         before, self._counted = self._counted, report
         if before is None:  # the counters run from the reader's start
             return bool(report.antenna_errors or report.hardware_errors)
@@ -82,7 +83,7 @@ class FaultMonitor:
 
     def note_event(self, event: Event) -> None:
         if isinstance(event, Diagnostics):
-            self._note_flags(event.conditions)
+            self._note_flags(event)
         elif isinstance(event, FirmwareLog):
             for line in event.lines:
                 self._note_line(line)
@@ -113,9 +114,12 @@ class FaultMonitor:
         elif _RADIO_LINE.search(line):
             self._link.fault("radio", _RADIO_FAULT)
 
-    def _note_flags(self, flags: Condition) -> None:
+    def _note_flags(self, report: Diagnostics) -> None:
+        flags = report.conditions
         if flags & (Condition.TOO_HOT | Condition.HOT):
-            self._link.fault("heat", _TOO_HOT if Condition.TOO_HOT in flags else _HOT)
+            # NUR2 sets either flag in turn while it is too hot.
+            is_too_hot = Condition.TOO_HOT in flags or (report.temperature_c or 0) >= _TOO_HOT_C
+            self._link.fault("heat", _TOO_HOT if is_too_hot else _HOT)
         else:
             self._conditions.end("heat")
         if Condition.LOW_VOLTAGE in flags:

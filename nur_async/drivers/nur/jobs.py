@@ -27,12 +27,11 @@ class NurJob(Job[T]):
         self._scheduler = link.scheduler
         self._now: Callable[[], float]
 
-    async def _run_until_undone(self, start: Request[Any]) -> None:
+    def _undo_start(self) -> None:
         link = self._link
         self._now = asyncio.get_running_loop().time
         # Any status will do: a reader that refuses a stop has nothing of this kind to stop.
         link.radio.undo_later(STREAM, lambda: link.protocol.exchange(self._stop, insist=True))
-        await link.send(start)
 
     def _note_status(self, frame: Frame) -> None:
         if len(frame.body) > 1 and frame.status not in (Status.OK, Status.NO_TAG):
@@ -60,7 +59,9 @@ class EventJob(NurJob[list[T]]):
         self.reports = 0
 
     async def start(self) -> None:
-        await self._run_until_undone(self._start())
+        start = self._start()
+        self._undo_start()
+        await self._link.send(start)
 
     def receive(self, report: Arrival) -> bool:
         link, frame = self._link, report.frame

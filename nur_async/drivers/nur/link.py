@@ -3,7 +3,8 @@
 import asyncio
 import contextlib
 import itertools
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import AsyncIterator, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
@@ -17,6 +18,7 @@ from nur_async.drivers.nur.faults import FaultMonitor
 from nur_async.drivers.nur.protocol import NurProtocol
 from nur_async.drivers.nur.scheduler import NurScheduler
 from nur_async.drivers.nur.searching import with_time_to_search
+from nur_async.drivers.nur.triggers import Triggers
 from nur_async.drivers.nur.wire import access, inventory, notifications, rf, setup, system
 from nur_async.drivers.nur.wire.accessory_events import trigger_in
 from nur_async.drivers.nur.wire.capabilities import (
@@ -61,6 +63,8 @@ READ, HOP_TABLE, BAUD_RATE = "inventory + read", "hop table", "baud rate"
 # The region uses the hop table and caps the power. Pins come late, since they can start a scan.
 _RANKS = {HOP_TABLE: -4, REGION: -3, POWER: -2, ANTENNAS: -1, BAUD_RATE: 2}
 _LATE = 1
+_PINGS = {on: system.PING(host_flags=system.ASK_FOR_ACKS * on) for on in (False, True)}
+_MOST_LATE_REPORTS = 64
 _STOP_ALL_SECONDS = 0.25  # some firmware does not answer it
 _OTHER_RATE_SECONDS = 0.25
 _RESTART_WITHIN = 0.3
@@ -94,9 +98,14 @@ class NurLink(Link[NurProtocol]):
         self.record_format = RecordFormat(self.name)
         self.scheduler = self.machine.scheduler = NurScheduler(self.machine, self._round_was_lost)
         self.faults = FaultMonitor(self, self.scheduler)
+        self.triggers = Triggers(self.optional)
         self.carrier_used = False
         self.barcode = BarcodeWatch()
-        self.ping = system.PING(host_flags=system.ASK_FOR_ACKS)
+        self.ping = _PINGS[True]
+        """Every ping also says whether the host wants to acknowledge."""
+        self._acks_as_asked: bool | None = None
+        self._early_replies: dict[bytes, Frame] = {}
+        self._late_reports: deque[Arrival] = deque(maxlen=_MOST_LATE_REPORTS)
         self.carrier_extended = False
         self._rates: Iterator[tuple[int, float]] | None = None
         self._repaired: dict[str, tuple[Resend, bytes]] = {}
@@ -106,9 +115,13 @@ class NurLink(Link[NurProtocol]):
     def new_protocol(self, *shared: Any) -> NurProtocol:
         self._rates = None
         self.scheduler.new_connection()
-        return NurProtocol(
+        protocol = NurProtocol(
             *shared, on_notification=self._notified, scheduler=self.scheduler, barcode=self.barcode
         )
+        if self.has_protocol and self.radio.stream:
+            earlier = self.protocol
+            protocol.acknowledged_before = earlier.last_acknowledged or earlier.acknowledged_before
+        return protocol
 
     # Commands
 
@@ -119,6 +132,10 @@ class NurLink(Link[NurProtocol]):
     @property
     def has_diagnostics(self) -> bool:
         return Feature.DIAGNOSTICS in self.power_scale.features
+
+    @property
+    def on_serial_line(self) -> bool:
+        return bool(self.address.endpoint.baud_rates)
 
     def dbm_of(self, level: int) -> int:
         """Return the power that a TX level stands for on this model."""
@@ -144,7 +161,10 @@ class NurLink(Link[NurProtocol]):
         if command.code in _TRANSMITTING:
             self.require_radio()
             self.carrier_used |= command is rf.START_CARRIER
-        frame = await self.protocol.exchange(with_time_to_search(request, self.setup, self.timeout))
+        frame = self._early_replies.pop(request.body, None) if self._early_replies else None
+        frame = frame or await self.protocol.exchange(
+            with_time_to_search(request, self.setup, self.timeout)
+        )
         if frame.status:
             self.faults.note_status(frame.status)
         if not frame.status or frame.status in accepted:
@@ -155,6 +175,25 @@ class NurLink(Link[NurProtocol]):
         ):
             raise UnsupportedError(f"{self.model} does not support {command.name}")
         raise status_error(command.name, frame.status, frame.payload, command.explain)
+
+    @contextlib.asynccontextmanager
+    async def sent_ahead(self, *requests: Request[Any]) -> AsyncIterator[bool]:
+        """On a slow network, send now and together what the block is about to send one by one.
+
+        The block then gets each reply at once. Their undo steps must be registered already.
+        """
+        is_ahead = self.scheduler.round_trip.is_slow and not self.on_serial_line
+        if is_ahead:
+            replies = await self.protocol.exchange_group(requests)
+            self._early_replies = {
+                request.body: reply
+                for request, reply in zip(requests, replies, strict=True)
+                if reply and reply.status != Status.RESEND
+            }
+        try:
+            yield is_ahead
+        finally:
+            self._early_replies = {}
 
     async def optional(self, request: Request[T]) -> T | None:
         """Do as `send` does, but return `None` if the reader refuses."""
@@ -218,9 +257,13 @@ class NurLink(Link[NurProtocol]):
 
     async def override_setup(self, changes: Fields) -> None:
         """Change fields until this operation or run ends. Nobody sees them changed meanwhile."""
+        self.keep_baseline(changes)
+        await self.write_setup(changes)
+
+    def keep_baseline(self, changes: Fields) -> None:
+        """Have these fields put back when this operation or run ends."""
         self.baseline = {name: self.setup[name] for name in changes} | self.baseline
         self.radio.undo_later("setup", self.restore_setup)
-        await self.write_setup(changes)
 
     async def restore_setup(self) -> None:
         if self.baseline:
@@ -305,6 +348,34 @@ class NurLink(Link[NurProtocol]):
             raise
         await endpoint.set_baud_rate(baud_rate)
 
+    # Acknowledgements
+
+    @property
+    def has_dropped_acks(self) -> bool:
+        """Whether the driver has turned them off for a stream, of its own accord."""
+        return self._acks_as_asked is None and self.ping is _PINGS[False]
+
+    async def set_acks(self, on: bool) -> None:
+        """Turn them on or off for good, inside an operation."""
+        self._acks_as_asked = on
+        await self.send(self._use_ping(on))
+
+    def choose_acks(self, session: int | None) -> Request[Any] | None:
+        """Choose for an inventory in `session`, or for anything else. Return the ping to send."""
+        on = self._acks_as_asked
+        if on is None:
+            on = session is None or self.on_serial_line or self.scheduler.needs_acks(session)
+        return None if self.ping is _PINGS[on] else self._use_ping(on)
+
+    async def restore_acks(self) -> None:
+        """Go back to the ACKs that there are without a stream."""
+        await self.protocol.exchange(self.choose_acks(None) or self.ping)
+
+    def _use_ping(self, acks: bool) -> Request[Any]:
+        self.ping = self.protocol.ping = _PINGS[acks]
+        self.scheduler.acknowledging = False  # so that a change is not taken for a reboot
+        return self.ping
+
     # Connecting
 
     async def probe(self) -> bool:
@@ -322,6 +393,7 @@ class NurLink(Link[NurProtocol]):
                 self.scheduler.acknowledging
             ):  # it may have streamed on, and takes no request until then
                 self.protocol.transmit(system.ACK())
+        self.choose_acks(None)
         self.protocol.ping = self.ping
         reply = await self.protocol.probe(self.ping, min(patience, self.timeout))
         if reply is None:
@@ -334,16 +406,27 @@ class NurLink(Link[NurProtocol]):
         return True
 
     async def handshake(self) -> None:
-        await self._stop_all()
-        self.scheduler.acknowledging = False
         self.faults.forget_counters()
-        same_reader = await self._identify()
-        if self.carrier_used:
-            await self.protocol.exchange(rf.STOP_CARRIER())
-        if same_reader and self.baseline:
-            await self.optional(setup_request(self.baseline))
-        self.baseline = {}
-        await self.reload_setup()
+        questions: list[Request[Any]]
+        questions = [system.GET_VERSIONS(), system.GET_CAPABILITIES(), system.GET_INFO()]
+        if not self.baseline:  # else it is written first
+            questions.append(setup.GET_SETUP(flags=None))
+        async with self.sent_ahead(system.STOP_ALL(), *questions) as is_stopped:
+            if not is_stopped:
+                await self._stop_all()
+            self.scheduler.acknowledging = False
+            same_reader = await self._identify()
+            self._deliver_late_reports(same_reader)
+            if self.carrier_used:
+                await self.protocol.exchange(rf.STOP_CARRIER())
+            if same_reader and self.baseline:
+                await self.optional(setup_request(self.baseline))
+            if same_reader:
+                await self.triggers.restore()
+            self.triggers.forget()
+            self.baseline = {}
+            await self.reload_setup()
+        self.protocol.acknowledged_before = None
         await self._clear_leftovers()
         await self.apply_desired()
 
@@ -424,6 +507,7 @@ class NurLink(Link[NurProtocol]):
         same_reader = self.identified(info)
         self.capabilities, self.power_scale = capabilities, scale
         generation = generation_of(capabilities)
+        self.protocol.skips_numbers = generation is Generation.L2
         self.protocol.resends_early = generation in (Generation.NUR2, Generation.NUR3)
         self.record_format = self.record_format._replace(
             pins_from_one=counts_pins_from_one(capabilities), data_only=False
@@ -458,11 +542,23 @@ class NurLink(Link[NurProtocol]):
 
     def _round_was_lost(self, stream_had_ended: bool) -> None:
         self.stats.lost_rounds += 1
-        if not self.scheduler.silence.is_normal:  # else every silence ends like this
+        # On a reader that is silent over an empty field, every silence ends like this.
+        if self.scheduler.session and not self.scheduler.silence.is_normal:
             self.warn(_LOST_ROUND)
         if stream_had_ended:
             self.faults.stream_died()
         self.heartbeat_if_due()
+
+    def _deliver_late_reports(self, same_reader: bool) -> None:
+        """Give the stream what the reader still had of its run from before the outage."""
+        reports, stream = list(self._late_reports), self.radio.stream
+        self._late_reports.clear()
+        for arrival in reports if same_reader and stream else ():
+            batch, intact = notifications.decode_batch(arrival, self.machine.clock.seconds)
+            self.stats.malformed += not intact
+            if stream and batch.tags:
+                self.stats.reads += len(batch.tags)
+                stream.put(batch, len(batch.tags), 0, batch.watched)
 
     def _notified(self, frame: Frame, received_at: float) -> None:
         # Arrival(...) would cost a tenth of a small report's time.
@@ -472,7 +568,11 @@ class NurLink(Link[NurProtocol]):
             if stream.job.receive(arrival) and stream.job.event in self.events.named:
                 self._publish(arrival, taken=True)
         elif code in _ROUND_CODES and not self.up:
-            pass  # from the stream that the handshake is stopping
+            # It is from the stream that the handshake is stopping.
+            if (stream := self.radio.stream) and stream.has_run and stream.job.code == code:
+                self._late_reports.append(arrival)
+                if self.recorder:
+                    self.recorder.write(watched=self.machine.clock.seconds, at=received_at)
         elif code in _FAULT_CODES:
             event = self._decoded(arrival, taken=False)
             self.events.publish(event)

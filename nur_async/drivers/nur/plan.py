@@ -43,6 +43,16 @@ class InventoryPlan:
         if options.select and not self.extended:
             self._fields = {"select": inventory.select_fields(options.select)}
 
+    @property
+    def selects(self) -> bool:
+        """Whether it leaves out some of the tags in the field."""
+        return bool(self._options.given("select", "filters", "select_state", "target"))
+
+    @property
+    def session(self) -> int:
+        session: int = self._round_fields()["session"]
+        return session
+
     def request(self, stream: bool) -> Request[Any]:
         options = self._options
         if not self._fields and not options.given("q", "session", "rounds"):

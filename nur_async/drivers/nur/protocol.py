@@ -6,10 +6,11 @@ from collections.abc import Callable, Iterable
 from functools import lru_cache
 from typing import Any
 
-from nur_async.core.exchange import Exchanger, Rebooted, Traits
+from nur_async.core import USUAL_TIMEOUT
+from nur_async.core.exchange import Exchanger, Rebooted, Sent, Traits
 from nur_async.drivers.nur.barcode import BarcodeWatch
 from nur_async.drivers.nur.scheduler import NurScheduler
-from nur_async.drivers.nur.wire import system
+from nur_async.drivers.nur.wire import inventory, system
 from nur_async.drivers.nur.wire.accessory import CANCEL_BARCODE
 from nur_async.drivers.nur.wire.command import Command, Request
 from nur_async.drivers.nur.wire.frame import (
@@ -34,6 +35,11 @@ _LAST_REPEAT = 6
 _HOLD_SLICE = 0.1  # the end of a hold can come nearer while it lasts
 _ANY_COMMAND = 0x00  # an echo that answers whatever was asked
 _ACK = encode_frame(system.ACK().body)
+_ONE_OFF_INVENTORIES = (
+    inventory.INVENTORY.code,
+    inventory.INVENTORY_SELECT.code,
+    inventory.INVENTORY_EX.code,
+)
 _ROUND_REPORTS = (INVENTORY.code, INVENTORY_EX.code)
 
 
@@ -55,8 +61,10 @@ class NurProtocol(Exchanger[Request[Any], Frame]):
         self._scheduler, self._moments = scheduler, scheduler.moments
         self._framer = Framer(self._stats)
         self._records = RecordMask()
-        self._last_acknowledged: Frame | None = None
-        self._repeats = self._acks_owed = 0
+        self.last_acknowledged: Frame | None = None
+        self.acknowledged_before: Frame | None = None
+        """The last frame of the previous connection, which the reader may send again."""
+        self._repeats = self._acks_owed = self._numbers_to_spare = 0
         self._last_byte_at = 0.0
         self._half_frame_timer: asyncio.TimerHandle | None = None
         self._damage_traced = self._stats.discarded_bytes
@@ -64,6 +72,8 @@ class NurProtocol(Exchanger[Request[Any], Frame]):
         """Every ping also says whether the host wants to acknowledge."""
         self.resends_early = False
         """The reader repeats a long report before its end has left, and is deaf meanwhile."""
+        self.skips_numbers = False
+        """The reader leaves out a sequence number for a one-off inventory."""
 
     def data_received(self, data: bytes) -> None:
         frames = self._framer.feed(data)
@@ -110,7 +120,7 @@ class NurProtocol(Exchanger[Request[Any], Frame]):
 
     def _repeat_lost_ack(self) -> None:
         # On a slow line such a reader listens only in the middle of each copy.
-        last = self._last_acknowledged
+        last = self.last_acknowledged
         may_send = self.resends_early and self.is_open and not self._barcode.is_open
         if may_send and last and self._framer.awaits_copy_of(last):
             self._acks_owed = 1
@@ -134,7 +144,7 @@ class NurProtocol(Exchanger[Request[Any], Frame]):
                 if self._moments.is_busy and body[0] in _ROUND_REPORTS:
                     self._round_reported(frame)
                 elif body[0] == BOOT.code:
-                    self._last_acknowledged = None
+                    self.last_acknowledged = self.acknowledged_before = None
                     self.interrupt(Rebooted("the reader rebooted"))
             elif len(body) > 1:
                 self._replied(frame)
@@ -145,8 +155,8 @@ class NurProtocol(Exchanger[Request[Any], Frame]):
 
     def _is_new(self, frame: Frame) -> bool:
         """Note that a frame wants an ACK, and say whether it is more than a resend."""
-        last, self._last_acknowledged = self._last_acknowledged, frame
-        if frame == last:
+        last, self.last_acknowledged = self.last_acknowledged, frame
+        if frame == (last or self.acknowledged_before):
             # Copies that came together get one ACK, since L2 drops its round for a second.
             self._acks_owed = self._acks_owed or 1
             self._stats.duplicates += 1
@@ -158,8 +168,8 @@ class NurProtocol(Exchanger[Request[Any], Frame]):
         self._repeats = 0
         if last:
             step = (frame.flags >> SEQUENCE_SHIFT) - (last.flags >> SEQUENCE_SHIFT)
-            if step % SEQUENCE_COUNT > 1:
-                self._stats.missed += step % SEQUENCE_COUNT - 1
+            self._stats.missed += max(step % SEQUENCE_COUNT - 1 - self._numbers_to_spare, 0)
+        self._numbers_to_spare = 0
         return True
 
     def _acknowledge(self, tracing: bool, request: bytes = b"") -> None:
@@ -175,6 +185,11 @@ class NurProtocol(Exchanger[Request[Any], Frame]):
             has_tags=len(frame.body) > RECORDS_START, awaits_ack=bool(frame.flags & WANTS_ACK)
         )
         self._changed.notify()
+
+    def _timed(self, sent: Sent[Request[Any], Frame]) -> None:
+        if sent.request.command.timeout <= USUAL_TIMEOUT:  # else it does lengthy work
+            busy = time.thread_time() - sent.cpu_at
+            self._scheduler.round_trip.note(self._loop.time() - sent.at, busy)
 
     def _must_hold(self) -> bool:
         moments = self._moments
@@ -195,7 +210,7 @@ class NurProtocol(Exchanger[Request[Any], Frame]):
 
     def _replied(self, frame: Frame) -> None:
         if self._moments.is_busy:
-            self._moments.replied(self._loop.time())
+            self._moments.replied(self._loop.time(), self._scheduler.round_trip.seconds)
         if self._barcode.is_open:
             self._barcode.replied(frame)
         code = frame.code
@@ -210,8 +225,9 @@ class NurProtocol(Exchanger[Request[Any], Frame]):
     def _trace_frame(self, frame: Frame) -> None:
         body = self._records.mask(frame)
         if not frame.flags & NOTIFICATION:
-            # With several unanswered, the reply might belong to a later one.
-            asked = self._oldest(frame.code) if len(self._unanswered) == 1 else None
+            # With several of its kind unanswered, the reply might belong to a later one.
+            alike = [sent.request for sent in self._unanswered if sent.kind == frame.code]
+            asked = alike[0] if len(alike) == 1 else None
             body = mask_reply(body, asked.body if asked else None)
         masked = {"masked": True} if body != frame.body else {}
         self._trace("in", frame=encode_frame(body, frame.flags).hex().upper(), **masked)
@@ -224,6 +240,8 @@ class NurProtocol(Exchanger[Request[Any], Frame]):
         self._barcode.sending(body, now)
         self._records.note_request(body)
         self._moments.sending(now)
+        if body[0] in _ONE_OFF_INVENTORIES and self.skips_numbers:
+            self._numbers_to_spare += 1
         if tracing:
             shown = mask_request(body)
             masked = {"masked": True} if shown != body else {}

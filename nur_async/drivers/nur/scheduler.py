@@ -1,4 +1,4 @@
-"""All of NUR's timing: safe moments, silence, antenna cycles, lost rounds and host stalls.
+"""All of NUR's timing: safe moments, ACKs, silence, antenna cycles, lost rounds and host stalls.
 
 It all follows from three things that the firmware does. A request in mid-round makes the reader
 throw away the tags that it has found so far, which in sessions 1 to 3 then stay silent. A setup
@@ -9,6 +9,7 @@ There is no I/O and no clock here. The protocol and the stream's job say what ha
 """
 
 import math
+from collections import deque
 from collections.abc import Callable, Iterator
 from enum import Enum, auto
 
@@ -33,6 +34,9 @@ LONGEST_CYCLE = 5.0
 CHECK_EVERY = 5.0
 SOONEST_CHECK = 3.0
 """The least time between two checks for faults, when rounds fail."""
+SLOW_ROUND_TRIP, QUICK_ROUND_TRIP = 0.004, 0.002
+"""A link is slow from above the first until below the second."""
+_TIMED_REPLIES = 3
 _LUBY = (1, 1, 2, 1, 1, 2, 4)
 _REST_SECONDS = 0.02  # of the reader's 50 ms; the remainder is for the line
 _REQUESTS_PER_REST = 8  # so that a loop of calls cannot keep the radio off
@@ -102,7 +106,9 @@ class SafeMoments:
         self._set(_Hold.NONE)
 
     def reported(self, has_tags: bool, awaits_ack: bool) -> None:
-        if has_tags:  # NUR2 and NUR3 finish the round for the first request after an ACK
+        if (
+            has_tags and awaits_ack
+        ):  # NUR2 and NUR3 finish the round for the first request after an ACK
             self._cut_at = None
         self._cut_was_reported = True
         if self._hold is _Hold.NONE:
@@ -124,10 +130,10 @@ class SafeMoments:
             self._cut_at, self._cut_was_reported = now, False
         self._set(_Hold.NONE)
 
-    def replied(self, now: float) -> None:
+    def replied(self, now: float, round_trip: float = 0.0) -> None:
         if self._cut_at is not None:
             cut_at, self._cut_at = self._cut_at, None
-            self._rests_until, self._sent_in_rest = now + _REST_SECONDS, 0
+            self._rests_until, self._sent_in_rest = now - round_trip + _REST_SECONDS, 0
             self._set(self._hold)
             self._on_cut(cut_at, now, self._cut_was_reported)
 
@@ -183,16 +189,39 @@ class Silence:
         self._in_a_row = 0
 
 
+class RoundTrip:
+    """The link's round trip: the least of the latest few, since a reply may wait for a round."""
+
+    def __init__(self) -> None:
+        self._taken: deque[float] = deque(maxlen=_TIMED_REPLIES)
+        self._waited: deque[float] = deque(maxlen=_TIMED_REPLIES)
+        self.seconds = 0.0
+        self.is_slow = False
+
+    def note(self, seconds: float, host_busy: float) -> None:
+        """Take a reply's delay, of which the host spent `host_busy` seconds on other work.
+
+        A busy host is no slow link: it needs the ACKs, which make its readers wait for it.
+        """
+        self._taken.append(seconds)
+        self._waited.append(seconds - host_busy)
+        self.seconds = min(self._taken)
+        self.is_slow = min(self._waited) > (QUICK_ROUND_TRIP if self.is_slow else SLOW_ROUND_TRIP)
+
+
 class NurScheduler(Scheduler):
     def __init__(self, machine: Machine, on_lost_round: Callable[[bool], None]) -> None:
         """`on_lost_round` hears whether the loss also shows that the stream had ended unheard."""
         self._machine, self._on_lost_round = machine, on_lost_round
         self.moments = SafeMoments(self.hold_requests_until, self.round_cut)
         self.silence = Silence(machine.policy.keepalive)
+        self.round_trip = RoundTrip()
+        self.session = 0
+        """Of the present inventory. In session 0, the tags of a lost round answer again at once."""
         self.acknowledging = False
         """The latest report of a stream asked for an ACK."""
         self._has_safe_moments = self._last_was_stray = False
-        self._resumed = False
+        self._resumed = self._may_cut_rounds = False
         self._turns_owed = 0
         """Rounds that are missing from the first antenna cycle after an interruption."""
         self._check_every = self._check_by = self._hurry_by = math.inf
@@ -239,7 +268,8 @@ class NurScheduler(Scheduler):
         clock = self._machine.clock
         check_at = min(self._checked_at + self._check_every, self._check_by)
         if self._machine.radio is RadioState.RUNNING:
-            yield Due(check_at if self._has_safe_moments else self._check_by, Action.CHECK)
+            may_ask = self._has_safe_moments or self._may_cut_rounds
+            yield Due(check_at if may_ask else self._check_by, Action.CHECK)
             yield Due(clock.last_sign + self.silence.patience(clock.longest_round), Action.PROBE)
         elif check_at <= clock.last_sign:  # the reader's own stop is a safe moment too
             yield Due(-math.inf, Action.CHECK)
@@ -248,10 +278,22 @@ class NurScheduler(Scheduler):
 
     def new_connection(self) -> None:
         self.moments = SafeMoments(self.hold_requests_until, self.round_cut)
+        self.round_trip = RoundTrip()
 
-    def inventory_started(self, antennas: int, can_check: bool) -> float:
-        """Return the antenna cycle's duration if a whole cycle was interrupted, else 0."""
-        self.requests_cost_rounds = True
+    def needs_acks(self, session: int) -> bool:
+        """Return whether an inventory on a network is worth a round trip after each report.
+
+        ACKs buy resends and safe moments. A network needs no resends, and in session 0 a round
+        that a request cuts does no harm.
+        """
+        return session != 0 or not self.round_trip.is_slow
+
+    def inventory_started(self, antennas: int, can_check: bool, may_cut: bool = False) -> float:
+        """Return the antenna cycle's duration if a whole cycle was interrupted, else 0.
+
+        With `may_cut`, a check for faults is worth the round that it costs.
+        """
+        self.requests_cost_rounds, self._may_cut_rounds = True, may_cut
         self._check_every = CHECK_EVERY if can_check else math.inf
         if not self._resumed or antennas < 2:
             return 0.0

@@ -5,18 +5,20 @@ alive without a request, which would cost a round, and each brings an ACK for a 
 to go with. The application sees neither the flag nor those reports, unless it set the flag itself.
 """
 
-import contextlib
 import struct
+from typing import Any
 
 from nur_async.core.options import InventoryOptions
 from nur_async.core.radio import STREAM
 from nur_async.drivers.nur import empty_rounds
 from nur_async.drivers.nur.jobs import NurJob
-from nur_async.drivers.nur.link import NurLink
+from nur_async.drivers.nur.link import NurLink, setup_request
 from nur_async.drivers.nur.plan import InventoryPlan
 from nur_async.drivers.nur.wire import inventory, notifications, tag_buffer
+from nur_async.drivers.nur.wire.capabilities import Generation, generation_of
+from nur_async.drivers.nur.wire.command import Request
 from nur_async.drivers.nur.wire.frame import WANTS_ACK, WITH_READ_DATA, Frame
-from nur_async.drivers.nur.wire.layout import fast_format
+from nur_async.drivers.nur.wire.layout import Fields, fast_format
 from nur_async.drivers.nur.wire.notifications import (
     RECORDS_START,
     ROUND_HEADER,
@@ -32,7 +34,6 @@ from nur_async.drivers.nur.wire.records import (
 )
 from nur_async.drivers.nur.wire.setup import OpFlag
 from nur_async.drivers.nur.wire.status import Status
-from nur_async.errors import SetupRejectedError
 from nur_async.events import ReaderWarning
 from nur_async.gen2 import Batch
 
@@ -57,7 +58,7 @@ class InventoryJob(NurJob[Batch]):
         extended = self._plan.extended
         super().__init__(link, inventory.STOP_STREAM_EX() if extended else inventory.STOP_STREAM())
         self.code = (notifications.INVENTORY_EX if extended else notifications.INVENTORY).code
-        self._stats = link.stats
+        self._stats, self.selects = link.stats, self._plan.selects
         self._hides_empty_rounds = True
         self._plain_format: RecordFormat | None = None
         self._may_be_full_at = _NEVER_FULL
@@ -70,20 +71,56 @@ class InventoryJob(NurJob[Batch]):
         self._conditions = link.conditions
 
     async def start(self) -> None:
-        link = self._link
+        link, scheduler = self._link, self._scheduler
+        link.require_radio()
+        changes: Fields = {}
+        before: list[Request[Any]] = []
         if not link.radio.will_undo(STREAM):  # else the reader has stopped, and is still set up
             self._empty_in_a_row, self._last_with_tags = 0, None  # it may go on with any antenna
             await self._plan.prepare()
-            await self._ask_for_empty_rounds()
+            if self.selects:
+                await self._suspend_triggers()
+            self._hides_empty_rounds = not link.setup.get("op_flags", 0) & OpFlag.EMPTY_ROUNDS
+            if changes := empty_rounds.override_for(link.setup):
+                link.keep_baseline(changes)
             # Starting does not empty the buffer, which an earlier inventory may have filled.
-            await link.send(inventory.CLEAR_BUFFER())
+            before.append(inventory.CLEAR_BUFFER())
         self._plain_format = link.record_format if _is_plain(link.record_format) else None
         capacity = tag_buffer.capacity_in_bytes(link.capabilities)
         self._may_be_full_at = int(capacity * _LEAST_SHARE_SENT) if capacity else _NEVER_FULL
-        self._antennas = link.antennas_in_use
-        await self._run_until_undone(self._plan.request(stream=True))
-        if cycle := self._scheduler.inventory_started(len(self._antennas), link.has_diagnostics):
+        self._antennas, scheduler.session = link.antennas_in_use, self._plan.session
+        if ping := link.choose_acks(scheduler.session):
+            before.append(ping)
+        await self._send_start(changes, before, self._plan.request(stream=True))
+        antennas = len(self._antennas)
+        if cycle := scheduler.inventory_started(
+            antennas, link.has_diagnostics, link.has_dropped_acks
+        ):
             link.mark_interruption(cycle)
+
+    async def _suspend_triggers(self) -> None:
+        link = self._link
+        if generation_of(link.capabilities) is not Generation.NUR2:  # whose triggers do nothing
+            link.radio.undo_later("triggers", link.triggers.restore)
+            await link.triggers.suspend("pins")
+            if link.info and link.info.sensors:
+                await link.triggers.suspend("sensors")
+
+    async def _send_start(
+        self, changes: Fields, before: list[Request[Any]], start: Request[Any]
+    ) -> None:
+        link = self._link
+        self._undo_start()
+        async with link.sent_ahead(*([setup_request(changes)] if changes else []), *before, start):
+            if changes:
+                await link.try_setup(changes)  # it works without them too, more slowly
+            for request in (*before, start):
+                await link.send(request)
+
+    def ended(self) -> None:
+        link = self._link
+        if link.has_dropped_acks and link.up:
+            link.radio.undo_last("acks", link.restore_acks)
 
     def receive(self, report: Arrival) -> bool:
         link, frame = self._link, report.frame
@@ -134,13 +171,6 @@ class InventoryJob(NurJob[Batch]):
         if tag_buffer.is_full(self._link.capabilities, sizes):
             self._link.warn(_BUFFER_FILLED)
 
-    async def _ask_for_empty_rounds(self) -> None:
-        link = self._link
-        self._hides_empty_rounds = not link.setup.get("op_flags", 0) & OpFlag.EMPTY_ROUNDS
-        if changes := empty_rounds.override_for(link.setup):
-            with contextlib.suppress(SetupRejectedError):  # it works without, more slowly
-                await link.override_setup(changes)
-
     def _empty_report(self, body: bytes, awaits_ack: bool) -> float:
         """Tell the scheduler what an empty report proves, and return the watched time."""
         link, scheduler, now = self._link, self._scheduler, self._now()
@@ -159,8 +189,8 @@ class InventoryJob(NurJob[Batch]):
         antennas, stats = self._antennas, self._stats
         if len(antennas) == 1:
             return antennas[0]
-        # Without ACKs, a report that is lost leaves no trace.
-        is_counted = self._scheduler.acknowledging and not self._scheduler.moments.cutting
+        # Without ACKs, a report that a serial line loses leaves no trace.
+        is_counted = self._scheduler.acknowledging or not self._link.on_serial_line
         if not (self._last_with_tags and is_counted):
             return None
         tags = decode_batch(self._last_with_tags)[0].tags

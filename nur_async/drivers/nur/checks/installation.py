@@ -63,6 +63,10 @@ class NurChecks(Checks[NurReader]):
     _working: Mapping[int, str] = MappingProxyType({})
     """The antennas that have transmitted, each with its subject."""
 
+    async def run(self) -> None:
+        await self.reader.system.set_acknowledgements(True)  # they are on trial on any link
+        await super().run()
+
     async def check_region(self) -> None:
         region = await self.reader.get_region()
         message = f"the region is {region.name}"

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from nur_async import _checks as check
 from nur_async._checks import typed
 from nur_async.drivers.nur.link import NurLink, Resend
+from nur_async.drivers.nur.streaming import InventoryJob
 from nur_async.drivers.nur.wire import gpio
 from nur_async.drivers.nur.wire.capabilities import Generation, generation_of
 from nur_async.drivers.nur.wire.gpio import PinConfig, PinState, Sensor, SensorConfig
@@ -26,9 +27,16 @@ class Gpio:
     def __init__(self, link: NurLink) -> None:
         self._link = link
 
+    @property
+    def _stream_selects(self) -> bool:
+        """Whether the open stream suspends triggers, and so has to start anew after a change."""
+        stream = self._link.radio.stream
+        return bool(stream and isinstance(stream.job, InventoryJob) and stream.job.selects)
+
     async def get_config(self) -> dict[int, PinConfig]:
         """Return the configuration of every pin that the reader has."""
-        return await self._link.call(gpio.GET_GPIO_CONFIG())
+        pins = await self._link.call(gpio.GET_GPIO_CONFIG())
+        return pins | self._link.triggers.suspended["pins"]
 
     @typed
     async def configure(self, pins: Mapping[int, PinConfig]) -> None:
@@ -41,7 +49,7 @@ class Gpio:
         if not chosen:
             raise ValueError("pins must not be empty")
         link = self._link
-        async with link.operation(needs_radio=False):
+        async with link.operation(needs_radio=self._stream_selects):
             self._require_actions(
                 c for c in chosen.values() if c.function is gpio.PinFunction.INPUT
             )
@@ -70,9 +78,9 @@ class Gpio:
 
     async def get_sensors(self) -> dict[Sensor, SensorConfig]:
         """Return the configuration of a table reader's tap and light sensors."""
-        return {
-            Sensor(n): config for n, config in (await self._link.call(gpio.GET_SENSORS())).items()
-        }
+        link = self._link
+        sensors = await link.call(gpio.GET_SENSORS()) | link.triggers.suspended["sensors"]
+        return {Sensor(number): config for number, config in sensors.items()}
 
     @typed
     async def configure_sensors(self, sensors: Mapping[Sensor, SensorConfig]) -> None:
@@ -82,7 +90,10 @@ class Gpio:
         }
         if not chosen:
             raise ValueError("sensors must not be empty")
-        await self._link.call(gpio.SET_SENSORS(sensors=chosen), f"sensors {sorted(chosen)}")
+        link, request = self._link, gpio.SET_SENSORS(sensors=chosen)
+        async with link.operation(needs_radio=self._stream_selects):
+            await link.send(request)
+            link.desired.remember(f"sensors {sorted(chosen)}", Resend(request))
 
     def _require_actions(self, configs: Iterable[PinConfig]) -> None:
         if generation_of(self._link.capabilities) is not Generation.NUR2:

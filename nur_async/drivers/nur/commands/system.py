@@ -93,15 +93,13 @@ class System:
 
     @typed
     async def set_acknowledgements(self, on: bool) -> None:
-        """Turn the acknowledgement of notifications on, which is the default, or off.
+        """Have the reader wait for an ACK after each notification, or not, from now on.
 
-        With it, the reader sends a damaged notification again. Without it, that one is lost.
+        With ACKs a damaged notification is sent again, and a command costs no round. Until this is
+        called the driver chooses: they are on, except for a stream in session 0 on a slow network.
         """
-        link, ping = self._link, system.PING(host_flags=system.ASK_FOR_ACKS * bool(on))
-        async with link.operation():
-            link.ping = link.protocol.ping = ping
-            link.scheduler.acknowledging = False
-            await link.send(ping)
+        async with self._link.operation():
+            await self._link.set_acks(bool(on))
 
     async def reset(self) -> None:
         """Go back to the stored setup, and forget the settings that the application made.

@@ -316,7 +316,7 @@ class TrackingJob(EventJob[TrackingReport]):
     async def start(self) -> None:
         if self._link.radio.will_undo(STREAM):
             with contextlib.suppress(CommandError):  # a reader that has restarted refuses it
-                await self._run_until_undone(inventory.TRACK_AGAIN())
+                await self._link.send(inventory.TRACK_AGAIN())
                 return
         await self._link.send(inventory.CLEAR_BUFFER())
         await super().start()
