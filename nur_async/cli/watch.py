@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import dataclasses
 import math
-from collections.abc import AsyncGenerator, Collection, Iterable, Mapping
+from collections.abc import AsyncGenerator, Collection, Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -21,7 +21,8 @@ from nur_async.services.reader_config import ReaderConfig
 from nur_async.services.tracking import PortalConfig, PortalTracker, PresenceConfig, PresenceTracker
 from nur_async.services.tracking.clock import RecordedBatch
 from nur_async.services.tracking.feed import Tracker
-from nur_async.services.tracking.places import Place, reader_of
+from nur_async.services.tracking.names import UnknownReader, check_readers
+from nur_async.services.tracking.places import Place
 from nur_async.services.tracking.portal import relay_inputs
 
 _COLUMNS = (
@@ -61,12 +62,12 @@ def _given(**options: Any) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value is not None}
 
 
-def _check_readers(places: Iterable[Place], names: Collection[str | None]) -> None:
-    """A misspelt name would otherwise just never match."""
-    hint = f"In a place, {_BY_NUMBER}"
-    for reader in map(reader_of, places):
-        if reader is not None and reader not in names:
-            raise ValueError(f"no reader is named {reader}; name one as in {reader}=URL. {hint}")
+def _check_readers(config: PresenceConfig | PortalConfig, names: Collection[str | None]) -> None:
+    try:
+        check_readers(config, names)
+    except UnknownReader as error:
+        advice = f"name one as in {error.name}=URL. In a place, {_BY_NUMBER}"
+        raise ValueError(f"{error.option}: no reader is named {error.name}; {advice}") from None
 
 
 class _Site:
@@ -213,10 +214,8 @@ def watch(
     given = named_sources(sources or [], configured)
     chosen_sources = Sources(given, configured, portals.values(), power, antennas, record, speed)
     if not (chosen_sources.are_recordings and None in given):  # then the trackers warn
-        groups = [*(presence.zones or {}).values()]
-        groups += [side for portal in portals.values() for side in (portal.outside, portal.inside)]
-        groups += [[portal.trigger_reader] for portal in portals.values() if portal.trigger_reader]
-        _check_readers((place for group in groups for place in group), [*given, *configured])
+        for options in (presence, *portals.values()):
+            _check_readers(options, [*given, *configured])
     run(
         _show(_Site(presence, portals), chosen_sources, chosen(style), count, duration),
         endless=True,

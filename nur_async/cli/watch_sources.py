@@ -2,13 +2,13 @@
 
 import contextlib
 import os
-import re
 from collections.abc import AsyncIterable, AsyncIterator, Awaitable, Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
 from nur_async.cli import arguments as args
+from nur_async.cli.named_sources import numbered, parse_sources
 from nur_async.core.configure import apply, family_settings
 from nur_async.events import InputChanged
 from nur_async.services.fleet import Fleet
@@ -17,7 +17,6 @@ from nur_async.services.tracking import PortalConfig, Replay
 from nur_async.services.tracking.feed import BatchSource
 from nur_async.services.tracking.portal import lasting_inputs
 
-_NAMED = re.compile(r"([\w.-]+)=(.+)", re.DOTALL)
 _RECORDING_SUFFIXES = (".jsonl", ".json", ".csv")
 
 
@@ -94,20 +93,14 @@ class Sources:
 
 
 def named_sources(texts: list[str], configured: Mapping[str, object]) -> dict[str | None, str]:
-    """`NAME=SOURCE` and bare sources by name. One bare source stands for one configured reader."""
-    named: dict[str | None, str] = {}
-    for number, text in enumerate(texts, 1):
-        name: str | None
-        if not os.path.exists(text) and (found := _NAMED.fullmatch(text)):
-            name, text = found[1], found[2]
-        elif len(texts) > 1:
-            name = Path(text).stem if _is_recording(text) else f"reader-{number}"
-        else:
-            name = next(iter(configured)) if len(configured) == 1 else None
-        if name in named:
-            raise ValueError(f"two sources are named {name}; name each, as in NAME={text}")
-        named[name] = text
-    return named
+    """Return the sources by name. One bare source stands for one configured reader."""
+
+    def default_name(number: int, text: str) -> str | None:
+        if len(texts) > 1:
+            return Path(text).stem if _is_recording(text) else numbered(number, text)
+        return next(iter(configured)) if len(configured) == 1 else None
+
+    return parse_sources(texts, default_name)
 
 
 def _is_recording(text: str) -> bool:

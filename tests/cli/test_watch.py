@@ -135,3 +135,12 @@ def test_a_stray_does_not_count_among_the_tags_that_a_passage_took_in():
     for epc, antenna in ((b"stray", 0), (EPC, 0), (EPC, 1)):
         site.play(1, epc, a={antenna: -50})
     assert event_line(*site.tracker.finish()).endswith("passage  in, 1 of 2 tags")
+
+
+def test_a_limit_for_an_unknown_reader_is_refused(cli, tmp_path):
+    (config := tmp_path / "site.toml").write_text(
+        "version = 1\n[readers.door]\nurl = 'sim://'\n[mqtt]\nurl = 'mqtt://127.0.0.1:1'\n"
+        "[presence]\nmin_rssi = { dor = -60 }\n"
+    )
+    result = cli("watch", "--config", str(config), "--duration", "0.1")
+    assert result.status and "min_rssi" in result.err and "dor" in result.err

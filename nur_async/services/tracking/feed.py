@@ -10,7 +10,8 @@ from typing import Any, Generic, Protocol, Self, TypeAlias, TypeVar, runtime_che
 from nur_async._tasks import cancel_and_wait, now
 from nur_async.core.stream import InventoryStream, reader_name_of
 from nur_async.gen2 import Batch, TagRead
-from nur_async.services.tracking.names import check_names
+from nur_async.services.tracking.config import PortalConfig, PresenceConfig
+from nur_async.services.tracking.names import check_readers, readers_in_places
 
 T = TypeVar("T")
 T_co = TypeVar("T_co", covariant=True)
@@ -64,12 +65,15 @@ class _Pump(Generic[T]):
 class Feed(Generic[T]):
     """A tracker's events as an async iterator."""
 
-    def __init__(self, source: Source, tracker: Tracker[T], names: Mapping[str, str]) -> None:
+    def __init__(
+        self, source: Source, tracker: Tracker[T], config: PresenceConfig | PortalConfig
+    ) -> None:
         self._tasks: set[asyncio.Future[Any]] = set()
+        # A portal's `inputs=` may come from a reader that is not in the source.
         if isinstance(source, InventoryStream):
-            check_names(names, [reader_name_of(source)])
-        elif names and isinstance(source, _Fleet):
-            check_names(names, source.health())
+            check_readers(config, [reader_name_of(source)], with_trigger=False)
+        elif readers_in_places(config) and isinstance(source, _Fleet):
+            check_readers(config, source.health(), with_trigger=False)
         if isinstance(source, BatchSource):
             batches = source.batches(heartbeat=tracker.heartbeat)
         elif isinstance(source, AsyncIterable):

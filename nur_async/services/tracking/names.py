@@ -1,4 +1,4 @@
-"""Pointing out a reader's name that the source lacks, which would otherwise just never match."""
+"""Finding options that name an unknown reader, and so would silently never match."""
 
 import logging
 from collections.abc import Collection, Iterable, Mapping
@@ -8,13 +8,21 @@ from nur_async.gen2 import Batch
 from nur_async.services.tracking.config import PortalConfig, PresenceConfig
 from nur_async.services.tracking.places import Place, reader_of
 
-_PATIENCE = 10.0  # a fleet's readers do not all connect at once
+_WARN_AFTER = 10.0  # a fleet's readers do not all connect at once
 
 log = logging.getLogger("nur_async.presence")
 
 
-def named_readers(config: PresenceConfig | PortalConfig) -> dict[str, str]:
-    """Each reader that the places name, with an option that does so."""
+class UnknownReader(ValueError):
+    """An option names a reader that the source lacks. A caller may word it for its own users."""
+
+    def __init__(self, message: str, option: str = "", name: str = "") -> None:
+        super().__init__(message)
+        self.option, self.name = option, name
+
+
+def readers_in_places(config: PresenceConfig | PortalConfig) -> dict[str, str]:
+    """Return each reader that a zone, a side or `min_rssi` names, with an option that does so."""
     groups: dict[str, Iterable[Place]]
     if isinstance(config, PortalConfig):
         groups = {"outside": config.outside, "inside": config.inside}
@@ -32,14 +40,27 @@ def named_readers(config: PresenceConfig | PortalConfig) -> dict[str, str]:
     }
 
 
-def check_names(wanted: Mapping[str, str], readers: Collection[str | None]) -> None:
-    """Raises `ValueError` if one of `named_readers` is not among these."""
+def reader_of_trigger(config: PresenceConfig | PortalConfig) -> dict[str, str]:
+    """Return the trigger's reader, if one is named, in the form of `readers_in_places`."""
+    name = config.trigger_reader if isinstance(config, PortalConfig) else None
+    return {} if name is None else {name: "trigger_reader"}
+
+
+def check_readers(
+    config: PresenceConfig | PortalConfig,
+    readers: Collection[str | None],
+    *,
+    with_trigger: bool = True,
+) -> None:
+    """Raise `UnknownReader` if any option names a reader that is not among `readers`."""
+    wanted = (reader_of_trigger(config) if with_trigger else {}) | readers_in_places(config)
     for name, option in wanted.items():
         if name not in readers:
-            raise ValueError(_complaint(f"{option}: no reader is named {name!r}", readers))
+            message = _with_known_names(f"{option}: no reader is named {name!r}", readers)
+            raise UnknownReader(message, option, name)
 
 
-def _complaint(problem: str, readers: Collection[str | None]) -> str:
+def _with_known_names(problem: str, readers: Collection[str | None]) -> str:
     names = ", ".join(repr(reader) for reader in readers if reader is not None)
     known = f"the source has {names}" if names else "the source's reader has no name"
     return printable(f"{problem}; {known}. In a place, antennas go by their numbers")
@@ -53,16 +74,18 @@ class MissingNames:
         self._began: dict[str | None, float] = {}
 
     def note(self, batch: Batch) -> None:
+        """Tick off the batch's reader, and warn once the others have had their time."""
         if not self._missing:
             return
         if batch.reader is not None:
             self._missing.pop(batch.reader, None)
-        if batch.watched - self._began.setdefault(batch.reader, batch.watched) >= _PATIENCE:
+        if batch.watched - self._began.setdefault(batch.reader, batch.watched) >= _WARN_AFTER:
             self.warn()
 
     def warn(self) -> None:
+        """Log each name that is still missing, unless no batch has come at all."""
         if self._began:
             for name, option in self._missing.items():
                 problem = f"{option}: nothing has come from a reader named {name!r}"
-                log.warning("%s", _complaint(problem, self._began))
+                log.warning("%s", _with_known_names(problem, self._began))
             self._missing.clear()

@@ -23,7 +23,7 @@ from nur_async.services.tracking.direction import (
 )
 from nur_async.services.tracking.events import Crossed, Direction, Passage
 from nur_async.services.tracking.feed import Feed, Source
-from nur_async.services.tracking.names import MissingNames, named_readers
+from nur_async.services.tracking.names import MissingNames, reader_of_trigger, readers_in_places
 from nur_async.services.tracking.passages import Moment, Span, Spans
 from nur_async.services.tracking.places import Place, RssiLimits, group_of_each_place, reader_of
 from nur_async.services.tracking.replay.replay import Replay
@@ -53,10 +53,9 @@ class PortalTracker:
         self._ledger = Ledger(config, sides, only_zones=True)
         self._spans = Spans()
         self._time = 0.0
-        self._names = MissingNames(named_readers(config))
+        self._names = MissingNames(readers_in_places(config))
         # Only a replay's inputs come with its batches, and so must have their reader's name.
-        trigger = {config.trigger_reader: "trigger_reader"} if config.trigger_reader else {}
-        self._trigger_name = MissingNames(trigger)
+        self._trigger_name = MissingNames(reader_of_trigger(config))
         # At a site with many doors, most batches are another door's.
         self._readers = {reader_of(place) for place in sides}
         self._any_reader = any(isinstance(place, int) for place in sides)
@@ -217,7 +216,7 @@ class Portal(Feed[Crossed | Passage]):
         )
         self._tracker = PortalTracker(config, name)
         self._inputs, self._trigger_reader = _inputs_of(source, config, inputs), trigger_reader
-        super().__init__(source, self._tracker, named_readers(config))
+        super().__init__(source, self._tracker, config)
 
     async def __anext__(self) -> Crossed | Passage:
         """The next event. Cancelling loses nothing, and several consumers take turns."""

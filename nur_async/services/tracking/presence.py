@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from nur_async.services.tracking.config import Key, PresenceConfig
 from nur_async.services.tracking.events import PresenceEvent
 from nur_async.services.tracking.feed import Feed, Source
-from nur_async.services.tracking.names import named_readers
 from nur_async.services.tracking.places import Place, RssiLimits
 from nur_async.services.tracking.tracker import PresenceTracker
 
@@ -45,7 +44,7 @@ class Presence(Feed[PresenceEvent]):
             min_rssi=min_rssi,
         )
         self._tracker = PresenceTracker(config)
-        super().__init__(source, self._tracker, named_readers(config))
+        super().__init__(source, self._tracker, config)
 
     def present(self) -> list[PresenceEvent]:
         """The tags that have arrived and not departed."""

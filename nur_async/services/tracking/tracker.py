@@ -9,7 +9,7 @@ from nur_async.services.tracking import snapshots
 from nur_async.services.tracking.adaptive import AdaptiveRules
 from nur_async.services.tracking.config import PresenceConfig
 from nur_async.services.tracking.events import Arrived, Departed, Moved, PresenceEvent
-from nur_async.services.tracking.names import MissingNames, named_readers
+from nur_async.services.tracking.names import MissingNames, readers_in_places
 from nur_async.services.tracking.places import group_of_each_place
 from nur_async.services.tracking.rules import FixedRules, Rules
 from nur_async.services.tracking.stays import Ledger, Spot, Stay
@@ -28,7 +28,7 @@ class PresenceTracker:
             AdaptiveRules(config, self._ledger.key) if config.adaptive else FixedRules(config)
         )
         self._count = 0
-        self._names = MissingNames(named_readers(config))
+        self._names = MissingNames(readers_in_places(config))
 
     @property
     def heartbeat(self) -> float:
