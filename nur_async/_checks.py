@@ -1,4 +1,9 @@
-"""Argument checks. Each raises a `ValueError` that names the argument and what it may be."""
+"""The one argument checker. Each check raises a `ValueError` that names the argument.
+
+`@typed` judges the kind of each argument by its annotation, and generously: hex text passes for
+bytes, a name for an enum, any number or `None` for a switch. The functions here then judge the
+value. Both take NumPy's numbers and arrays, and hand on Python's own.
+"""
 
 import dataclasses
 import functools
@@ -9,12 +14,13 @@ import numbers
 import operator
 import os
 import re
+import sys
 import types
 import typing
 from collections import abc
 from collections.abc import Callable, Collection
 from enum import Enum, Flag, IntEnum, IntFlag
-from typing import Any, NamedTuple, Self, TypeVar, cast
+from typing import Any, NamedTuple, Self, TypeGuard, TypeVar, cast
 
 E = TypeVar("E", bound=Enum)
 F = TypeVar("F", bound=IntFlag)
@@ -22,6 +28,8 @@ C = TypeVar("C", bound=Callable[..., Any])
 
 LAST_ANTENNA = 31  # the widest mask has 32 bits
 
+_SWITCHES = {"on": True, "true": True, "1": True, "off": False, "false": False, "0": False}
+_LONGEST_SHOWN_BITS = 128
 _HEX_SEPARATORS = re.compile(r"[\s:,_-]+")
 _ENDS_IN_LONE_DIGIT = re.compile(r"[\s:,_-]\w\s*$")
 _HEX_DIGITS = re.compile(r"[0-9a-f]+")
@@ -40,25 +48,58 @@ class OpenEnum(IntEnum):
         return member
 
 
+def native(value: Any) -> Any:
+    """Return the value with Python's numbers and lists in the place of NumPy's, however deep."""
+    if hasattr(type(value), "tolist") and not isinstance(value, memoryview):
+        return value.tolist()
+    if type(value) in (list, tuple):
+        items = [native(item) for item in value]
+        return value if all(map(operator.is_, items, value)) else type(value)(items)
+    if type(value) is dict:
+        pairs = tuple(value.items())
+        return value if (converted := native(pairs)) is pairs else dict(converted)
+    return value
+
+
+def _is_whole(value: object) -> TypeGuard[int]:
+    return isinstance(value, int)
+
+
+def _is_number(value: object) -> TypeGuard[float]:
+    return isinstance(value, numbers.Real)
+
+
+def _shown(value: object) -> str:
+    if _is_whole(value) and value.bit_length() > _LONGEST_SHOWN_BITS:
+        return f"a number of about {round(value.bit_length() * math.log10(2))} digits"
+    return repr(value)
+
+
+def from_text(name: str, text: str, kind: type) -> Any:
+    """Return what an option's text stands for: a `bool`, an `int`, a `float` or a `str`."""
+    try:
+        return _SWITCHES[text.lower()] if kind is bool else kind(text)
+    except (KeyError, ValueError):
+        wanted = "on or off" if kind is bool else "a number"
+        if kind is int and re.fullmatch(r"[\d.]+", text):
+            wanted = "a whole number"
+        raise ValueError(f"{name} must be {wanted}, not {text[:40]!r}") from None
+
+
 def one_of(name: str, value: object, allowed: Collection[int]) -> int:
-    if isinstance(value, int) and not isinstance(value, bool) and int(value) in allowed:
+    value = native(value)
+    if _is_whole(value) and not isinstance(value, bool) and int(value) in allowed:
         return value
     if isinstance(allowed, range):
         steps = f" in steps of {allowed.step}" if allowed.step > 1 else ""
         wanted = f"a whole number from {allowed.start} to {allowed[-1]}{steps}"
     else:
         wanted = "one of " + ", ".join(map(str, allowed))
-    raise ValueError(f"{name} must be {wanted}, not {value!r}")
-
-
-def kind(name: str, value: object, wanted: Any, words: str) -> None:
-    """Refuse a value that is no instance of `wanted`. It is not quoted, as it may be a secret."""
-    if not isinstance(value, wanted):
-        raise ValueError(f"{name} must be {words}, not {type(value).__name__}")
+    raise ValueError(f"{name} must be {wanted}, not {_shown(value)}")
 
 
 def likely(name: str, names: Collection[str]) -> str:
-    """Advice for a `name` that is not among `names`: the one that was probably meant, or all."""
+    """Return advice for an unknown `name`: the one that was probably meant, or all `names`."""
     import difflib
 
     like = [known for known in names if known.startswith(name.lower())]
@@ -71,11 +112,11 @@ def whole(name: str, value: object, low: int, high: int) -> int:
 
 
 def number(name: str, value: object, low: float, high: float = math.inf, unit: str = "") -> float:
-    is_number = isinstance(value, int | float) and not isinstance(value, bool)
-    if is_number and isinstance(value, int | float) and low <= value <= high and value < math.inf:
+    value, highest = native(value), min(high, sys.float_info.max)
+    if _is_number(value) and not isinstance(value, bool) and low <= value <= highest:
         return value
     wanted = f"at least {low:g}" if high == math.inf else f"from {low:g} to {high:g}"
-    raise ValueError(f"{name} must be {wanted}{unit and ' '}{unit}, not {value!r}")
+    raise ValueError(f"{name} must be {wanted}{unit and ' '}{unit}, not {_shown(value)}")
 
 
 def seconds(name: str, value: object, low: float = 0.001, high: float = math.inf) -> float:
@@ -83,23 +124,24 @@ def seconds(name: str, value: object, low: float = 0.001, high: float = math.inf
 
 
 def milliseconds(name: str, value: object, low: float, high: float) -> int:
-    """A duration that the caller gives in seconds, as the milliseconds that the wire takes."""
+    """Return a duration that is given in seconds as the milliseconds that the wire takes."""
     return round(seconds(name, value, low, high) * 1000)
 
 
 def member(name: str, value: object, kind: type[E]) -> E:
-    """A member of `kind`, given as itself, its value or its name in any case."""
+    """Return a member of `kind`, given as itself, its value or its name in any case."""
+    value = native(value)
     spelled = value.strip().upper().replace("-", "_") if isinstance(value, str) else None
     if isinstance(value, kind) or not isinstance(value, bool | Enum):
         for key, candidate in kind.__members__.items():
             if key == spelled or value is candidate or candidate.value == value:
                 return candidate
     names = ", ".join(key.lower() for key in kind.__members__)
-    raise ValueError(f"{name} must be one of {names}, not {value!r}")
+    raise ValueError(f"{name} must be one of {names}, not {_shown(value)}")
 
 
 def flags(name: str, value: object, kind: type[F], bits: int) -> F:
-    """Flags given as a number, or as names joined by commas."""
+    """Return flags that are given as a number, or as names joined by commas."""
     if isinstance(value, str):
         value = [part for part in re.split(r"[,|+]", value) if part.strip()]
     if isinstance(value, list | tuple):
@@ -112,14 +154,14 @@ def flags(name: str, value: object, kind: type[F], bits: int) -> F:
 
 
 def joined_hex(text: str) -> str:
-    """The groups of hex text as one, unchecked. `hex_digits` refuses those that leave a doubt."""
+    """Join the groups of hex text, unchecked. `hex_digits` refuses those that leave a doubt."""
     groups = [part.lower().removeprefix("0x") for part in _HEX_SEPARATORS.split(text) if part]
     are_bytes = len(groups) > 1 and all(1 <= len(group) <= 2 for group in groups)
     return "".join(group.zfill(2) if are_bytes else group for group in groups)
 
 
 def hex_digits(name: str, text: str) -> str:
-    """Hex as people type it: either case, spaces, colons, dashes, 0x.
+    """Read hex as people type it: either case, spaces, colons, dashes, 0x.
 
     Groups are refused where joining them would shift digits from one number into the next. The
     error does not quote the text, which may be a password.
@@ -141,7 +183,7 @@ def hex_digits(name: str, text: str) -> str:
 
 
 def octets(name: str, value: object) -> bytes:
-    """Bytes, given as such or as hex text."""
+    """Return bytes, given as such or as hex text."""
     if isinstance(value, bytes | bytearray | memoryview):
         return bytes(value)
     if not isinstance(value, str):
@@ -153,7 +195,7 @@ def octets(name: str, value: object) -> bytes:
 
 
 def word_data(name: str, value: object, most: int, least: int = 1) -> bytes:
-    """Whole 16-bit words, from `least` to `most` of them."""
+    """Return whole 16-bit words, from `least` to `most` of them."""
     data = octets(name, value)
     if len(data) % 2 or not least <= len(data) // 2 <= most:
         raise ValueError(
@@ -165,7 +207,7 @@ def word_data(name: str, value: object, most: int, least: int = 1) -> bytes:
 def bit_data(
     name: str, value: object, bits: int | None, *, may_be_empty: bool = False
 ) -> tuple[bytes, int]:
-    """The first `bits` bits of bytes or hex text (all of them by default), and their count."""
+    """Return the first `bits` bits of bytes or hex text (by default all), and their count."""
     if isinstance(value, str):
         digits = hex_digits(name, value)
         is_padded = _ENDS_IN_LONE_DIGIT.search(value) and not len(digits) % 2
@@ -190,10 +232,6 @@ def _instances(words: str, *classes: type) -> _Kind:
     return _Kind(words, lambda value: isinstance(value, classes))
 
 
-def _is_number(value: object) -> bool:
-    return isinstance(value, numbers.Real) or hasattr(value, "__float__")  # as NumPy's have
-
-
 _ANYTHING = _Kind("anything", lambda value: True)
 _SIMPLE: dict[object, _Kind] = {
     Any: _ANYTHING,
@@ -201,7 +239,7 @@ _SIMPLE: dict[object, _Kind] = {
     None: _instances("None", types.NoneType),
     types.NoneType: _instances("None", types.NoneType),
     bool: _Kind("True or False", lambda value: value is None or _is_number(value)),
-    int: _Kind("a whole number", lambda value: hasattr(value, "__index__")),
+    int: _Kind("a whole number", _is_whole),
     float: _Kind("a number", _is_number),
     str: _instances("text", str),
     bytes: _instances("bytes", bytes, bytearray, memoryview, str),
@@ -249,7 +287,7 @@ def _class_kind(kind: type) -> _Kind:
 
 
 def _record_kind(hint: Any) -> _Kind | None:
-    """That of a list's items or a dict's values, if those are to be dataclasses."""
+    """Return the kind of a list's items or a dict's values, if those are to be dataclasses."""
     if typing.get_origin(hint) in (abc.Mapping, *_COLLECTIONS):
         item = typing.get_args(hint)[-1]
         if isinstance(item, type) and dataclasses.is_dataclass(item):
@@ -316,10 +354,12 @@ def typed(function: C) -> C:
     check = _Checker(function).check
 
     def call(*args: Any, **kwargs: Any) -> Any:
+        args, kwargs = native(args), native(kwargs)
         check(args, kwargs)
         return function(*args, **kwargs)
 
     async def call_and_wait(*args: Any, **kwargs: Any) -> Any:
+        args, kwargs = native(args), native(kwargs)
         check(args, kwargs)
         return await function(*args, **kwargs)
 

@@ -363,6 +363,7 @@ def selection(tag: TagSelector) -> Select | None:
 
 def password_value(password: Password, name: str = "password") -> int:
     """Parse a 32-bit password: a number, 4 bytes or 8 hex digits. Errors never quote it."""
+    password = check.native(password)
     if isinstance(password, int):
         if 0 <= password < 2**32 and not isinstance(password, bool):
             return password

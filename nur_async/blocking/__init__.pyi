@@ -1551,9 +1551,10 @@ class _NurSystem:
     def stop_all(self) -> None:
         """Stop what the reader runs by itself. An open stream starts again afterwards."""
     def set_acknowledgements(self, on: bool) -> None:
-        """Turn the acknowledgement of notifications on, which is the default, or off.
+        """Have the reader wait for an ACK after each notification, or not, from now on.
 
-        With it, the reader sends a damaged notification again. Without it, that one is lost.
+        With ACKs a damaged notification is sent again, and a command costs no round. Until this is
+        called the driver chooses: they are on, except for a stream in session 0 on a slow network.
         """
     def reset(self) -> None:
         """Go back to the stored setup, and forget the settings that the application made.

@@ -82,6 +82,12 @@ class Block:
         self._task: asyncio.Task[bool | None] | None = None
         self._leaving = asyncio.Event()
         self._cause: BaseException | None = None
+        self._process = os.getpid()
+
+    @property
+    def is_inherited(self) -> bool:
+        """Whether this process was forked inside the block, which only its parent can leave."""
+        return self._process != os.getpid()
 
     async def enter(self) -> Any:
         entered: asyncio.Future[Any] = asyncio.get_running_loop().create_future()
@@ -96,7 +102,7 @@ class Block:
         return entered.result() if entered.done() else task.result()
 
     async def leave(self, cause: BaseException | None = None) -> bool | None:
-        """Cancelling this ends the wait, but not the leaving."""
+        """Leave the block. Cancelling this ends the wait, but not the leaving."""
         if not self._task:
             return None
         self.begin_leaving(cause)
@@ -143,7 +149,7 @@ class Background:
         return outcome.result()
 
     def has_ended(self) -> bool:
-        """The last objects are freed after `close_everything`, when no other thread can run."""
+        # The last objects are freed after `close_everything`, when no other thread can run.
         return sys.is_finalizing()
 
     def require_running(self) -> None:
@@ -154,12 +160,12 @@ class Background:
         return threading.current_thread() is self._thread
 
     def close_everything(self) -> None:
-        """No radio stays on because a program forgot `close`, or used a daemon thread."""
+        """Turn off each radio that a program forgot to close, or left to a daemon thread."""
         if self._portal and (self.blocks or self.readers):
             self.run(self._close_everything)
 
     def forget_the_parent(self) -> None:
-        """A forked process has no thread, and must not close its parent's readers."""
+        """Start afresh in a forked child, which has no thread and must close no reader."""
         self._inherited.append((self._portal, self.blocks, list(self.readers)))
         self._begin_anew()
 

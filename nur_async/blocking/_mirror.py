@@ -7,7 +7,6 @@ Twins among the arguments are unwrapped on the way in, and results are wrapped o
 import asyncio
 import contextlib
 import dataclasses
-import enum
 import functools
 import inspect
 import re
@@ -15,11 +14,12 @@ import threading
 import types
 import weakref
 from collections import deque
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Mapping
 from contextlib import AbstractAsyncContextManager, AbstractContextManager
 from typing import Any, Generic, Self, TypeVar, cast, overload
 
 from nur_async import _checks as check
+from nur_async._marks import is_namespace, is_read_by_batch, reword_for_blocking
 from nur_async.blocking._loop import Block, background
 from nur_async.errors import NurError
 from nur_async.gen2 import Batch
@@ -29,9 +29,6 @@ T = TypeVar("T")
 MAX_TAKEN = 1_000_000
 PROPERTIES = (property, functools.cached_property)
 FORWARDED_SPECIAL_METHODS = ("__contains__", "__getitem__", "__len__")
-# Changing threads costs far more than a read does, so reads come a batch at a time from the
-# sources whose `batches` shares its place with `async for`. A Replay's starts over.
-_READ_BY_BATCH = ("Fleet", "InventoryStream", "Tee")
 _ENDINGS = ("aclose", "close", "stop")
 
 _twins: "weakref.WeakValueDictionary[int, Twin]" = weakref.WeakValueDictionary()
@@ -75,18 +72,18 @@ def _wait(work: Callable[[], Awaitable[T]]) -> T:
     try:
         return background.run(work)
     except NurError as error:
-        error.args = tuple(in_plain_words(a) if isinstance(a, str) else a for a in error.args)
+        reword_for_blocking(error)
         raise
 
 
 def in_plain_words(text: str) -> str:
-    """A docstring or a message, as it holds for code without asyncio."""
+    """Return a docstring as it holds for code without asyncio."""
     return re.sub(r"\basync (?=with\b|for\b)|(?<=`)await ", "", text).replace("Await ", "Call ")
 
 
 class _TwinType(type):
     def __instancecheck__(cls, instance: object) -> bool:
-        """A twin is an instance wherever its original is one, protocols included."""
+        # A twin is an instance wherever its original is one, protocols included.
         original = vars(cls).get("_original")
         if original and isinstance(instance, Twin):
             return isinstance(instance.__wrapped__, original)
@@ -120,7 +117,7 @@ class Twin(metaclass=_TwinType):
         return run(getattr(self.__wrapped__, name), *args, **kwargs)
 
     def _left(self) -> None:
-        """Its `with` block has ended."""
+        """Note that its `with` block has ended."""
 
 
 class _Context(Twin):
@@ -143,7 +140,7 @@ class _Context(Twin):
     def __exit__(self, kind: object, cause: BaseException | None, traceback: object) -> Any:
         block = self._blocks.pop()
         try:
-            if background.has_ended():
+            if background.has_ended() or block.is_inherited:
                 return None
             if background.is_this_thread():  # the garbage collector is closing a generator
                 block.begin_leaving(cause)
@@ -176,7 +173,7 @@ class Items(Twin, Generic[T]):
             raise interruption.with_traceback(None) from None
 
     def take(self, count: int = MAX_TAKEN, *, timeout: float | None = None) -> list[T]:
-        """The next `count` items, or fewer if `timeout` seconds pass or the items end first.
+        """Return the next `count` items, or fewer if `timeout` seconds pass or the items end.
 
         It counts as one loop, so outside `with` it leaves a stream stopped. It raises what
         iterating raises. After an error or Ctrl-C, the items so far wait for the next call.
@@ -211,7 +208,8 @@ class _Loop(Generic[T]):
         self._items, self._fetched = weakref.ref(items), fetched
         self._source: Any = items.__wrapped__
         self._iterator: AsyncIterator[Any] | None = None
-        self._by_batch = type(self._source).__name__ in _READ_BY_BATCH
+        # Changing threads costs far more than a read does, so reads come a batch at a time.
+        self._by_batch = is_read_by_batch(type(self._source))
 
     def __iter__(self) -> Self:
         return self
@@ -257,7 +255,7 @@ class _Loop(Generic[T]):
         return taken + _pop(self._fetched, count - len(taken))
 
     async def _fetch(self) -> bool:
-        """Whether there may be more. Items go straight to `_fetched`, so Ctrl-C loses none."""
+        """Return whether there may be more. Items go straight to `_fetched`; Ctrl-C loses none."""
         while not self._fetched:
             if (items := await self._next_items()) is None:
                 return False
@@ -265,7 +263,7 @@ class _Loop(Generic[T]):
         return True
 
     async def _next_items(self) -> list[T] | None:
-        """`None` at the end."""
+        """Return the next items, or `None` at the end."""
         if self._source is None:  # after Ctrl-C, it goes on only if the program kept the source
             if (items := self._items()) is None:
                 return None
@@ -288,13 +286,28 @@ def _pop(items: deque[Any], count: int) -> list[Any]:
 
 
 def _unwrap(value: Any) -> Any:
+    """Return the value with the async original in the place of each twin, however deep."""
     if isinstance(value, Twin):
         return value.__wrapped__
+    if not _holds_twin(value):
+        return value
+    if isinstance(value, Mapping):
+        return {key: _unwrap(item) for key, item in value.items()}
     if type(value) in (list, tuple):
         return type(value)(map(_unwrap, value))
-    if type(value) is dict:
-        return {key: _unwrap(item) for key, item in value.items()}
-    return value
+    return dataclasses.replace(value, **_unwrap(_fields(value)))
+
+
+def _holds_twin(value: Any) -> bool:
+    if dataclasses.is_dataclass(type(value)):
+        value = _fields(value)
+    if isinstance(value, Mapping):
+        value = list(value.values())
+    return any(map(_holds_twin, value)) if type(value) in (list, tuple) else isinstance(value, Twin)
+
+
+def _fields(record: Any) -> dict[str, Any]:
+    return {one.name: getattr(record, one.name) for one in dataclasses.fields(record) if one.init}
 
 
 def _wrap(value: Any) -> Any:
@@ -310,26 +323,19 @@ def _wrap(value: Any) -> Any:
 
 
 def needs_twin(kind: type) -> bool:
-    """Whether instances belong to the loop. Results, being values, go to any thread as they are."""
-    if hasattr(kind, "__aenter__") or hasattr(kind, "__aiter__"):
-        return True
-    if not kind.__module__.startswith("nur_async.drivers.") or dataclasses.is_dataclass(kind):
-        return False
-    return not issubclass(kind, tuple | dict | enum.Enum | BaseException)
+    """Return whether instances belong to the loop. Values go to any thread as they are."""
+    return is_namespace(kind) or hasattr(kind, "__aenter__") or hasattr(kind, "__aiter__")
 
 
 def members(kind: type) -> dict[str, Any]:
-    """The methods and properties that a twin of `kind` has, as their classes hold them."""
-    found: dict[str, Any] = {}
-    for base in reversed(kind.__mro__):
-        if base.__module__.startswith("nur_async."):
-            found |= {
-                name: member
-                for name, member in vars(base).items()
-                if (not name.startswith("_") or name in FORWARDED_SPECIAL_METHODS)
-                and (inspect.isroutine(member) or isinstance(member, PROPERTIES))
-            }
-    return found
+    """Return the methods and properties that a twin of `kind` has, as their classes hold them."""
+    return {
+        name: member
+        for base in reversed(kind.__mro__)
+        for name, member in vars(base).items()
+        if (not name.startswith("_") or name in FORWARDED_SPECIAL_METHODS)
+        and (inspect.isroutine(member) or isinstance(member, PROPERTIES))
+    }
 
 
 def documentation(owner: object, name: str | None = None) -> str | None:

@@ -8,6 +8,7 @@ from typing import Any, Self, TypeVar, overload
 
 from nur_async import gen2
 from nur_async._checks import typed
+from nur_async._marks import advising_with
 from nur_async.core import USUAL_TIMEOUT
 from nur_async.core.link import Address, Link, Options
 from nur_async.core.notifications import DEFAULT_QUEUE, Subscription
@@ -124,7 +125,7 @@ class BaseReader(TagMethods, ABC):
     def info(self) -> ReaderInfo:
         """Identity, as read at the latest connect."""
         if self._link.info is None:
-            raise ConnectionLost("info is read at connect; use `async with` first")
+            raise advising_with(ConnectionLost, "info is read at connect; use ", " first")
         return self._link.info
 
     @property

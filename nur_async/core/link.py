@@ -17,7 +17,8 @@ from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
 from nur_async import _checks as check
-from nur_async._tasks import Notifier, backoff, now, require_loop
+from nur_async._marks import advising_with
+from nur_async._tasks import Notifier, WrongLoopError, backoff, now, require_loop
 from nur_async._text import printable
 from nur_async.core.capture import Recorder
 from nur_async.core.clocks import CLOCK_SLACK
@@ -44,7 +45,7 @@ from nur_async.transport.endpoint import Endpoint
 P = TypeVar("P", bound=Exchanger[Any, Any])
 
 PROBE_SECONDS = 0.5
-NOT_OPEN = "the reader is not open; use `async with`"
+NOT_OPEN = "the reader is not open"
 CLOSED = "the reader is closed"
 LOOP_ENDED = "the reader was closed when its event loop ended"
 _MOST_EARLY_WARNINGS = 16
@@ -116,6 +117,7 @@ class Link(ABC, Generic[P]):
         self.has_answered = False
         """Since it was opened. Until then it may be no reader at all."""
         self._has_connected = False
+        self._process = 0
         self._reserved_by: object = None
         self._warnings = Warnings(self.label, self.events)
         self._early_warnings: list[ReaderWarning] = []
@@ -204,7 +206,7 @@ class Link(ABC, Generic[P]):
 
         await self.changed.until(settled, now() + timeout)
         if not self.up:
-            raise ConnectionLost(f"{self.label} is not connected: {self.outage}")
+            raise self._not_connected()
 
     async def take_turn(self, needs_radio: bool) -> asyncio.Lock:
         self.check_loop()
@@ -239,6 +241,12 @@ class Link(ABC, Generic[P]):
             turn.release()
             if self.machine.wanted:
                 self.machine.operation_ended(now())
+
+    def _not_connected(self) -> ConnectionLost:
+        message = f"{self.label} is not connected: {self.outage}"
+        if self.outage == NOT_OPEN:
+            return advising_with(ConnectionLost, f"{message}; use ")
+        return ConnectionLost(message)
 
     def _require_up(self) -> None:
         if not self.up:
@@ -324,7 +332,7 @@ class Link(ABC, Generic[P]):
             return
         try:
             if not (self.up or self.machine.will_recover):
-                raise ConnectionLost(f"{self.label} is not connected: {self.outage}")
+                raise self._not_connected()
             self.radio.attach(stream)
         except BaseException:
             stream.end()
@@ -379,10 +387,19 @@ class Link(ABC, Generic[P]):
         since = self.machine.blind_since
         return self.loop.time() - since if self.loop and since is not None else 0.0
 
+    @property
+    def is_inherited(self) -> bool:
+        """Whether it was open when this process was forked, and so is the parent's."""
+        return self.loop is not None and self._process != os.getpid()
+
     def check_loop(self) -> None:
         """Raise if the reader belongs to another event loop. One that has ended gives it up."""
         if self.loop is None or self.loop is asyncio.get_running_loop():
             return
+        if self.is_inherited:
+            raise WrongLoopError(
+                f"{self.label} is open in the parent process, and a forked child cannot use it"
+            )
         require_loop(self.loop)
         with contextlib.suppress(RuntimeError):  # nothing can be scheduled on that loop
             self.closing(LOOP_ENDED)
@@ -393,10 +410,13 @@ class Link(ABC, Generic[P]):
     def opening(self) -> None:
         """Bind the link to the running event loop, or raise if it is open already."""
         if not self.machine.open():
-            raise ConnectError(f"{self.label} is already open; share the one `async with` block")
+            raise advising_with(
+                ConnectError, f"{self.label} is already open; share the one ", " block"
+            )
         self.loop = self.events.loop = asyncio.get_running_loop()
         self.turn, self.outage = asyncio.Lock(), NOT_OPEN
         self.has_answered = self._has_connected = False
+        self._process = os.getpid()
         self.events.reopen()
 
     def connected(self) -> None:

@@ -92,6 +92,8 @@ class Runner:
             raise error or self._closed_while_opening()
 
     async def close(self) -> None:
+        if self._link.is_inherited:
+            return
         self._check_loop()
         self._closes += 1
         self._begin_closing(CLOSED)

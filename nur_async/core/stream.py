@@ -6,6 +6,7 @@ import weakref
 from typing import Any, Generic, Self, TypeVar
 
 from nur_async import _checks as check
+from nur_async._marks import advising_with, reads_by_batch
 from nur_async._tasks import now, shielded
 from nur_async.core.backlog import DEFAULT_BUFFER, Backlog, FanOut, Overflow
 from nur_async.core.link import Link
@@ -19,7 +20,7 @@ T = TypeVar("T")
 
 _LEAVING_HOLD = 2.0
 """The longest that a stream whose reads are discarded waits for the end of a round."""
-_LEFT = "this stream ended with its first loop; use `async with` to loop twice"
+_LEFT = "this stream ended with its first loop; use ", " to loop twice"
 
 log = logging.getLogger("nur_async.stream")
 
@@ -84,7 +85,7 @@ class _Lease:
     def __del__(self) -> None:
         state = self._state
         if not state.entered and state.attached:
-            state.abandon(state.own, StreamError(_LEFT))
+            state.abandon(state.own, advising_with(StreamError, *_LEFT))
 
 
 async def _start(link: Link[Any], state: StreamState) -> None:
@@ -217,6 +218,7 @@ class Stream(Generic[T]):
         return lease
 
 
+@reads_by_batch
 class InventoryStream(Stream[TagRead]):
     """Every read, in order, never merged by EPC."""
 
@@ -239,6 +241,7 @@ class InventoryStream(Stream[TagRead]):
         return Tee(self._state, buffer, overflow)
 
 
+@reads_by_batch
 class Tee:
     """Every read of a stream or a fleet, in a backlog of its own. It ends when its source does.
 

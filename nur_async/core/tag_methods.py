@@ -66,7 +66,7 @@ class TagMethods:
 
         Raises `NoTagError`, `AccessDeniedError`, `TagError`, or `ProtocolError` for a short read.
         """
-        check.whole("words", words, 1, gen2.MAX_ACCESS_WORDS)
+        words = check.whole("words", words, 1, gen2.MAX_ACCESS_WORDS)
         return await self._access.read(*_place(bank, address, words), words, tag, password)
 
     async def write(
@@ -151,7 +151,7 @@ class TagMethods:
 
 def _is_zero(password: object) -> bool:
     """Return whether a password is zero. One that the reader holds in a slot counts as set."""
-    if isinstance(password, int | bytes | str):
+    if isinstance(password := check.native(password), int | bytes | str):
         return not gen2.password_value(password)
     return password is None
 

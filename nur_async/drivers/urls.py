@@ -53,10 +53,24 @@ def parse_url(url: str | os.PathLike[str], family: str) -> Address:
         for_reader = {
             key: options.pop(key) for key in DRIVERS[family].url_options if key in options
         }
-        return Address(url, family, _endpoint(place, options, family), for_reader)
+        endpoint = _endpoint(place, options, family)
+        endpoint.silence_hint += _prefix_hint(endpoint)
+        return Address(url, family, endpoint, for_reader)
     except ValueError as error:
         shown = printable(re.sub(r"//.*@", "//...@", url))
         raise UrlError(f"'{shown}' is not a reader URL: {printable(str(error))}") from None
+
+
+def _prefix_hint(endpoint: Endpoint) -> str:
+    scheme = "tcp://" if isinstance(endpoint, TcpEndpoint) else ""
+    hints = [
+        f"a {driver.title} reader's URL starts with {driver.url_prefix}{scheme}"
+        for driver in DRIVERS.values()
+        if driver is not DEFAULT
+    ]
+    if scheme:
+        hints.append(f"and a {DEFAULT.title} reader's with {scheme}")
+    return f"; {', '.join(hints)}"
 
 
 def _endpoint(place: str, options: dict[str, str], family: str) -> Endpoint:

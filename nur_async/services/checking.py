@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from nur_async import _checks as check
+from nur_async._checks import typed
 from nur_async.core.base import link_of
 from nur_async.core.capture import Recorder
 from nur_async.core.findings import Checkup, Finding, Verdict, finding
@@ -20,6 +21,7 @@ REPORT_VERSION = 1
 _MOST_SECONDS = 600
 
 
+@typed
 async def checkup(
     url: str,
     *,
@@ -45,11 +47,7 @@ async def checkup(
         report: Append the traffic, with passwords masked, and the findings to this capture file.
         on_finding: Gets each finding as it is made.
     """
-    check.kind("url", url, str | os.PathLike, "text")
-    check.kind("report", report, str | os.PathLike | None, "a path")
     check.seconds("duration", duration, 0.1, _MOST_SECONDS)
-    if on_finding is not None and not callable(on_finding):
-        raise ValueError(f"on_finding must be a function, not {on_finding!r}")
     driver = driver_for(url)
     family, reader_class = driver.family, driver.reader.load()
     address = parse_url(url, family)

@@ -7,7 +7,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Protocol
 
-from nur_async import _checks as check
 from nur_async._checks import typed
 from nur_async.core import USUAL_TIMEOUT
 from nur_async.core.firmware import FirmwareFileError, FirmwareInfo, InstalledFirmware
@@ -85,6 +84,7 @@ def read_firmware(path: str | os.PathLike[str]) -> FirmwareFile:
     return image
 
 
+@typed
 async def installed_firmware(
     url: str, *, connect_timeout: float = 10.0, record: str | os.PathLike[str] | None = None
 ) -> InstalledFirmware:
@@ -144,8 +144,6 @@ def _connection(
     serial: str | None = None,
 ) -> tuple[_Firmware, Address, Options]:
     """Check the arguments, and return the family's firmware module and what it connects with."""
-    check.kind("url", url, str | os.PathLike, "text")
-    check.kind("record", record, str | os.PathLike | None, "a path")
     driver = driver_for(url)
     firmware = _firmware_of(driver)
     address = parse_url(url, driver.family)

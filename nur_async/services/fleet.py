@@ -6,6 +6,7 @@ from collections.abc import AsyncIterator, Callable, Mapping
 from typing import Self
 
 from nur_async._checks import typed
+from nur_async._marks import advising_with, reads_by_batch
 from nur_async._tasks import WaitQueue, cancel_and_wait, require_loop
 from nur_async.core.backlog import FanOut
 from nur_async.core.reader import Reader
@@ -52,7 +53,7 @@ class _Merged(FanOut):
 
     def demand(self) -> None:
         if self._loop is None:
-            raise StreamError("the fleet is not running; use `async with`")
+            raise advising_with(StreamError, "the fleet is not running; use ")
         require_loop(self._loop)
 
     def dropped(self, count: int) -> None:
@@ -95,6 +96,7 @@ class _HealthChanges:
         return self._next_changed() is not None or all(m.has_ended for m in self._members)
 
 
+@reads_by_batch
 class Fleet:
     """`async with Fleet({"door-1": url, ...}) as fleet`, then `async for tag in fleet`.
 

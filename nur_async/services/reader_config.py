@@ -156,6 +156,10 @@ def check_reader(config: ReaderConfig, name: str) -> None:
 def make_reader(config: ReaderConfig, name: str) -> Reader:
     """Return the reader, not yet open."""
     if not isinstance(config.url, str):
+        if not hasattr(config.url, "__aenter__"):
+            raise ValueError(
+                "url must be text or an async reader; blocking.Fleet takes blocking ones"
+            )
         return config.url
     given = {key: getattr(config, key) for key in ("region", "record", "serial")}
     options = {key: value for key, value in given.items() if value is not None}

@@ -69,9 +69,9 @@ class Faults:
             for name, chance in chances.items()
         }
 
+    @typed
     def refuse(self, status: int | str, count: int = 1) -> None:
         """Answer the next `count` commands with this status or code instead of running them."""
-        check.kind("status", status, int | str, "a number or a code")
         self._refusals.extend([status] * _count(count))
 
     def clear(self) -> None:

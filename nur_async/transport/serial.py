@@ -14,7 +14,7 @@ from nur_async.transport.serial_threaded import ThreadedTransport
 from nur_async.transport.serial_watched import WatchedTransport
 
 USUAL_BAUD_RATES = (115_200, 1_000_000, 230_400, 500_000, 1_500_000, 38_400, 9_600)
-"""Every rate of a NUR module. Modules come set to the first, and FTDI readers to the second."""
+"""Every rate of a module. Modules come set to the first, and FTDI readers to the second."""
 ON_WINDOWS = sys.platform == "win32"
 _RELEASE_SECONDS = 2.0
 
@@ -29,15 +29,13 @@ class SerialEndpoint(Endpoint):
             self.baud_rates = USUAL_BAUD_RATES
             self.silence_hint = (
                 "check the port and the reader's power, "
-                "and add ?baud= to a serial:// URL if it runs at an unusual rate; "
-                "a metraTec reader's URL starts with metratec+"
+                "and add ?baud= to a serial:// URL if it runs at an unusual rate"
             )
         else:
             self.baud_rates = (baud_rate,)
             self.silence_hint = (
                 f"check the port and that the reader runs at {baud_rate} baud, "
-                "or leave ?baud= out to try the usual rates; "
-                "a metraTec reader's URL starts with metratec+"
+                "or leave ?baud= out to try the usual rates"
             )
         self.baud_rate = self.baud_rates[0]
 
@@ -109,7 +107,7 @@ class SerialEndpoint(Endpoint):
 
 
 def usb_ports() -> list[tuple[str, int, int, str]]:
-    """Path, vendor id, product id and description of each USB serial port. It blocks."""
+    """Return the path, vendor id, product id and description of each USB port. It blocks."""
     from serial.tools import list_ports  # only discovery pays for loading it
 
     return [

@@ -8,6 +8,8 @@ from collections.abc import Callable
 
 import serial
 
+from nur_async.transport.forks import keep_from_children
+
 DRAIN_SECONDS = 0.5
 """How long closing waits for unsent bytes. The kernel by itself would wait 30 s."""
 DRAIN_POLL_SECONDS = 0.005
@@ -20,11 +22,12 @@ class SerialPort:
     """Its calls may come from any thread, and each waits for the one before it."""
 
     def __init__(self, path: str, baud_rate: int, timeout: float | None) -> None:
-        """`timeout` is that of reading and writing: 0 not to block, `None` to block."""
+        """Make it, not yet open. With a `timeout` of 0 no call blocks, and with `None` all do."""
         self.device = serial.Serial(
             baudrate=baud_rate, timeout=timeout, write_timeout=timeout, exclusive=True
         )
         self.device.port = path
+        keep_from_children(self, lambda port: getattr(port.device, "fd", None))
         self._turn = threading.Lock()
         self._closing = False
         self._closed = threading.Event()

@@ -6,6 +6,7 @@ import socket
 from nur_async._text import printable
 from nur_async.errors import ConnectError
 from nur_async.transport.endpoint import Endpoint, Receiver
+from nur_async.transport.forks import keep_from_children
 
 
 def host_and_port(host: str, port: int) -> str:
@@ -13,10 +14,7 @@ def host_and_port(host: str, port: int) -> str:
 
 
 class TcpEndpoint(Endpoint):
-    silence_hint = (
-        "check the port number, and that no other host is connected to the reader; "
-        "a metraTec reader's URL starts with metratec+tcp://, and a NUR reader's with tcp://"
-    )
+    silence_hint = "check the port number, and that no other host is connected to the reader"
 
     def __init__(self, host: str, port: int) -> None:
         self._host, self._port = host, port
@@ -26,7 +24,11 @@ class TcpEndpoint(Endpoint):
         loop = asyncio.get_running_loop()
         try:
             async with asyncio.timeout(timeout):
-                await loop.create_connection(lambda: receiver, self._host, self._port)
+                transport, _ = await loop.create_connection(
+                    lambda: receiver, self._host, self._port
+                )
+            connection = transport.get_extra_info("socket")
+            keep_from_children(receiver, lambda _: connection.fileno())
         except TimeoutError:
             advice = "check the address, the cable and any firewall"
             raise ConnectError(f"{place} was not reached within {timeout:g} s; {advice}") from None
@@ -52,6 +54,7 @@ class AcceptedEndpoint(Endpoint):
 
     def __init__(self, connection: socket.socket) -> None:
         self._connection = connection
+        keep_from_children(connection, socket.socket.fileno)
 
     async def connect(self, receiver: Receiver, timeout: float) -> None:
         try:

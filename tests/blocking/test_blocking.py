@@ -10,7 +10,7 @@ import pytest
 
 import nur_async
 from nur_async import Bank, ConnectError, ConnectionLost, InputChanged, StreamError, blocking
-from nur_async.services import Arrived
+from nur_async.services import Arrived, Fleet, ReaderConfig
 from nur_async.sim import NurSimulator, dial
 from tests.support.rigs import SIMULATORS, served
 from tests.support.waiting import eventually
@@ -320,3 +320,20 @@ def test_a_block_ends_although_its_generator_is_freed_on_the_loops_thread(plain,
     next(held["reads"])
     blocking.run(held.clear)  # as the garbage collector may
     eventually(lambda: not module.streaming)
+
+
+def test_a_blocking_reader_may_stand_inside_a_configuration():
+    reader = blocking.open_reader("sim://")
+    with blocking.Fleet({"door": ReaderConfig(reader, power_dbm=25)}) as fleet:
+        assert next(fleet).reader == "door"
+        assert fleet["door"] is reader and reader.get_power() == 25
+
+
+def test_an_async_fleet_refuses_a_blocking_reader_at_once():
+    with pytest.raises(ValueError, match=r"door: .*blocking\.Fleet"):
+        Fleet({"door": blocking.open_reader("sim://")})
+
+
+def test_a_readers_name_in_an_error_stays_as_it_is():
+    with pytest.raises(ConnectionLost, match=r"^async with care is not .* use `with`$"):
+        blocking.open_reader("sim://", name="async with care").ping()

@@ -70,6 +70,20 @@ PROGRAMS = {
         else:
             sys.exit(os.wait()[1])
     """,
+    "a forked child leaves its parent's blocks": """
+        child = None
+        with reader, reader.inventory_stream() as stream:
+            if child := os.fork():
+                assert os.wait()[1] == 0
+                print(stream.take(30)[29], 1 / (reader.stats.reconnects == 0))
+        if not child:
+            reader.close()
+            try:
+                reader.ping()
+            except RuntimeError as error:
+                os._exit("forked child" not in str(error))
+            os._exit(1)
+    """,
     "a forked child ends while its parent streams": """
         with reader, reader.inventory_stream() as stream:
             if not os.fork():

@@ -14,6 +14,7 @@ from nur_async.core.keywords import ReaderOptions
 from nur_async.core.link import Address
 from nur_async.drivers.nur.reader import NurReader
 from nur_async.errors import ConnectError
+from nur_async.transport.forks import keep_from_children
 from nur_async.transport.tcp import AcceptedEndpoint, host_and_port
 
 MAX_WAITING = 64
@@ -54,6 +55,7 @@ class Listener:
         except OSError as error:
             place = host_and_port(self.host, self.port)
             raise ConnectError(f"cannot listen on {place}: {error.strerror}") from error
+        keep_from_children(self._socket, socket.socket.fileno)
         self._socket.setblocking(False)
         self.port = self._socket.getsockname()[1]
         self._spawn(self._accept(self._socket))

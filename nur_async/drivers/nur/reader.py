@@ -145,7 +145,7 @@ class NurReader(BaseReader):
         Raises `SetupRejectedError` if the reader lacks one of the numbers, and `ValueError` for
         a name that it does not have. Nothing is changed then.
         """
-        numbers = await numbers_of(self._link, antennas)
+        numbers = await numbers_of(self._link, check.native(antennas))
         last = 31 if self._link.mask_field == "antenna_mask_ex" else 7
         mask = sum({1 << check.whole("antennas", number, 0, last) for number in numbers})
         if not mask:
@@ -155,11 +155,13 @@ class NurReader(BaseReader):
             changes = {"selected_antenna": -1, link.mask_field: mask}
             await DesiredSetup(link).change(changes, exactly=[link.mask_field])
 
+    @typed
     async def scan_single(self, timeout: float = 0.5) -> TagRead | None:
         """Return the one tag at the antenna, or `None` after `timeout` (0.05 to 0.5 s)."""
         timeout_ms = check.milliseconds("timeout", timeout, 0.05, 0.5)
         return await sight(self._link, SCAN_SINGLE(timeout_ms=timeout_ms))
 
+    @typed
     async def raw(
         self, code: int, payload: bytes | str = b"", *, timeout: float | None = None
     ) -> bytes:

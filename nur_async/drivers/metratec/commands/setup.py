@@ -6,6 +6,7 @@ from typing import Unpack
 
 from nur_async import _checks as check
 from nur_async._checks import typed
+from nur_async._marks import namespace
 from nur_async.drivers.metratec.link import MetratecLink, ProfileSetting
 from nur_async.drivers.metratec.retry import again_after_reboot
 from nur_async.drivers.metratec.runs import AnyPassword
@@ -26,6 +27,7 @@ def _check_slot(slot: int | None) -> None:
         check.whole("slot", slot, 0, LAST_SLOT)
 
 
+@namespace
 class SetupCommands:
     """`reader.setup`: settings that last until a reset. The driver restores them after one.
 
@@ -35,6 +37,7 @@ class SetupCommands:
     def __init__(self, link: MetratecLink) -> None:
         self._link = link
 
+    @typed
     @again_after_reboot
     async def get_profile(self, slot: int | None = None) -> Profile:
         """Return a radio profile, by default the first (CFG PRP).
@@ -70,6 +73,7 @@ class SetupCommands:
                 if (key, value) == ("PRO", "ON") and (slot or not link.is_new):
                     link.several_profiles = True
 
+    @typed
     @again_after_reboot
     async def save_profile(self, slot: int) -> None:
         """Keep a profile in the EEPROM (CFG SPE). The reader does not load it by itself."""
@@ -77,6 +81,7 @@ class SetupCommands:
         async with self._on_profile(slot):
             await self._link.confirm(Request(self._link.in_slot("CFG SPE", slot)))
 
+    @typed
     @again_after_reboot
     async def load_profile(self, slot: int) -> None:
         """Load a profile from the EEPROM (CFG LPE)."""
@@ -93,6 +98,7 @@ class SetupCommands:
         async with self._link.operation():
             return await self._link.number("RQV")
 
+    @typed
     async def set_q(self, q: int) -> None:
         """Set Q, from 0 to 15 (SQV). About twice as many slots as tags is best."""
         await self._link.configure("q", commands.number("SQV", "q", q, 0, 15))
@@ -103,10 +109,12 @@ class SetupCommands:
         async with self._link.operation():
             return await self._link.number("RIR")
 
+    @typed
     async def set_retries(self, retries: int) -> None:
         """Set how many more rounds a search runs after its first, from 0 to 10 (SIR)."""
         await self._link.configure("retries", commands.number("SIR", "retries", retries, 0, 10))
 
+    @typed
     async def set_tag_timeout(self, timeout: float) -> None:
         """Set the seconds after which a tag command gives up, at most 1.8 (SET GTO)."""
         request = Request(f"SET GTO {check.milliseconds('timeout', timeout, 0.001, 1.8)}")
@@ -128,10 +136,12 @@ class SetupCommands:
         """Set the password for a KIL that is sent with `raw`, until `close` (SET KLP, KPL)."""
         await self._link.configure("kill password", commands.set_kill_password(password))
 
+    @typed
     async def save_access_password(self, slot: int, password: Password) -> None:
         """Store an access password in the EEPROM, for `password=PasswordSlot(slot)` (SET APS)."""
         await self._save(commands.save_password("APS", slot, password))
 
+    @typed
     async def save_kill_password(self, slot: int, password: Password) -> None:
         """Store a kill password in the EEPROM, for `kill` with a `PasswordSlot` (SET KPS)."""
         await self._save(commands.save_password("KPS", slot, password))

@@ -2,6 +2,7 @@
 
 from nur_async import _checks as check
 from nur_async._checks import typed
+from nur_async._marks import namespace
 from nur_async.core.settings import ANTENNAS
 from nur_async.drivers.metratec.link import INPUT_EVENTS, MetratecLink
 from nur_async.drivers.metratec.retry import again_after_reboot
@@ -14,6 +15,7 @@ _RESET_SECONDS = 0.05
 _LAST_ANTENNA = 15
 
 
+@namespace
 class System:
     """`reader.system`: versions, the link's modes and restarts.
 
@@ -87,10 +89,12 @@ class System:
         request = commands.END_OF_FRAME_ON if on else commands.END_OF_FRAME_OFF
         await self._link.configure("end of frame", request)
 
+    @typed
     async def set_verbosity(self, level: int) -> None:
         """Set how much `raw` returns, from 0 to 2 (VBL). The driver's tag commands run at 1."""
         await self._link.configure("verbosity", commands.number("VBL", "level", level, 0, 2))
 
+    @typed
     async def set_heartbeat(self, interval: int | None) -> None:
         """Ask for a `Heartbeat` event every 1 to 300 seconds, or for none (HBT).
 
@@ -104,6 +108,7 @@ class System:
         await self._link.configure("heartbeat", request)
 
 
+@namespace
 class Rf:
     """`reader.rf`: the field, the antennas and their multiplexer.
 
@@ -121,6 +126,7 @@ class Rf:
             await self._link.check_for_reboot()
             await self._link.change("field", FIELD_ON if on else FIELD_OFF)
 
+    @typed
     @again_after_reboot
     async def reset_field(self, duration: float = 0.1) -> None:
         """Turn the field off for up to 2 seconds, which resets every tag (SRI TIM)."""
@@ -158,6 +164,7 @@ class Rf:
             with self._link.parsing():
                 return replies.parse_port(reply).antenna
 
+    @typed
     @again_after_reboot
     async def set_antenna(self, antenna: int) -> None:
         """Stay on one port of the multiplexer (SAP MAN). It needs firmware 3."""
@@ -166,6 +173,7 @@ class Rf:
             await link.change(ANTENNAS, request)
             link.multiplexed, link.record_format = 0, link.record_format._replace(antenna=antenna)
 
+    @typed
     @again_after_reboot
     async def set_multiplex(self, count: int, *, delay: float = 0.0) -> None:
         """Go through the first `count` ports of the multiplexer (SAP AUT).
@@ -180,6 +188,7 @@ class Rf:
             await link.change(ANTENNAS, request)
             link.multiplexed, link.record_format = count, link.record_format._replace(antenna=None)
 
+    @typed
     async def set_multiplexer_outputs(self, outputs: int) -> None:
         """Set how many output pins drive the multiplexer (SAP PIN). It needs firmware 3."""
         await self._link.configure(
@@ -187,6 +196,7 @@ class Rf:
         )
 
 
+@namespace
 class Gpio:
     """`reader.gpio`: inputs and outputs, which are numbered separately, each from 0.
 
@@ -196,6 +206,7 @@ class Gpio:
     def __init__(self, link: MetratecLink) -> None:
         self._link = link
 
+    @typed
     @again_after_reboot
     async def get(self, pin: int) -> bool:
         """Return whether an input is high (RIP)."""

@@ -6,6 +6,7 @@ from typing import Any, Generic, TypeVar
 
 from nur_async import _checks as check
 from nur_async._checks import typed
+from nur_async._marks import namespace
 from nur_async.core.stream import Stream
 from nur_async.drivers.metratec.finding import first_guess, with_exact_mask
 from nur_async.drivers.metratec.link import MetratecLink
@@ -120,6 +121,7 @@ class _TagCommands(ABC, Generic[R]):
         return self._with(commands.direct(command, single), tag, password)
 
 
+@namespace
 class Tags(_TagCommands[Coroutine[Any, Any, list[TagResult]]]):
     """Await each for a list of `TagResult`, which is empty if no tag matches."""
 
@@ -172,6 +174,7 @@ class _OneReadsJob(ResultJob):
         return [result for result in results if result.epc in (self._tag.epc, None)]
 
 
+@namespace
 class Continuous(_TagCommands[Stream[TagResult]]):
     """Each gives a stream of `TagResult`, by repeating its instruction with CNR.
 

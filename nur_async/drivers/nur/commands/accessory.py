@@ -7,6 +7,7 @@ from typing import Any
 
 from nur_async import _checks as check
 from nur_async._checks import typed
+from nur_async._marks import namespace
 from nur_async.core.notifications import DEFAULT_QUEUE, Subscription
 from nur_async.drivers.nur.link import NurLink, Resend
 from nur_async.drivers.nur.wire import accessory
@@ -54,6 +55,7 @@ def _text(name: str, text: object, most_bytes: int) -> str:
     return text
 
 
+@namespace
 class Accessory:
     """`reader.accessory`: an EXA handheld's own parts, and the sensors of any reader.
 
@@ -103,6 +105,7 @@ class Accessory:
         async with self._link.operation(needs_radio=False):
             return accessory.GET_CONFIG.parse_reply(await self._read_config())
 
+    @typed
     async def configure(
         self,
         *,
@@ -137,6 +140,7 @@ class Accessory:
                 await self._link.send(accessory.SET_CONFIG(config=config))
         return config
 
+    @typed
     def triggers(self, *, buffer: int = DEFAULT_QUEUE) -> Subscription[TriggerChanged]:
         """Return a subscription to each press and release of the trigger from now on.
 
@@ -144,6 +148,7 @@ class Accessory:
         """
         return self._link.events.subscribe((TriggerChanged,), buffer)
 
+    @typed
     async def read_barcode(self, timeout: float = 5.0) -> str | None:
         """Return the next barcode, or `None` after `timeout` (0.5 to 20 s) or `cancel_barcode`.
 
@@ -183,6 +188,7 @@ class Accessory:
         self._cancellations += 1
         self._link.changed.notify()
 
+    @typed
     async def beep(self, duration: float = 0.2) -> None:
         """Sound the handheld's beeper for up to 5 s. It returns at once."""
         duration_ms = check.milliseconds("duration", duration, 0.001, 5)
@@ -192,6 +198,7 @@ class Accessory:
         """Turn the LED on or off, or let it blink. It is not restored after a restart."""
         await self._link.call(accessory.SET_LED(mode=check.member("mode", mode, Led)))
 
+    @typed
     async def vibrate(self, duration: float = 0.2, *, times: int = 1) -> None:
         """Vibrate `times` times for `duration` each, and for 2 s in all at most."""
         duration_ms = check.milliseconds("duration", duration, 0.001, 2)
@@ -236,11 +243,13 @@ class Accessory:
         """Make the imager keep what `imager_command` has changed."""
         await self.imager_command(accessory.SAVE_IMAGER)
 
+    @typed
     async def get_keyboard_format(self, which: int) -> str:
         """Return a format in which the handheld types as a keyboard, by the vendor's number."""
         request = accessory.GET_KEYBOARD_FORMAT(which=check.whole("which", which, 0, 255))
         return await self._link.call(request)
 
+    @typed
     async def set_keyboard_format(self, which: int, text: str) -> None:
         """Change a format in which the handheld types as a keyboard, by the vendor's number."""
         check.whole("which", which, 0, 255)
@@ -278,10 +287,12 @@ class Accessory:
                 raise UnsupportedError("an EXA31 or EXA51 has no sensors to list")
             return await link.send(accessory.LIST_SENSORS())
 
+    @typed
     async def get_sensor(self, source: int) -> AccessorySensor:
         """Return one sensor's kind and mode."""
         return await self._link.call(accessory.GET_SENSOR(source=_source(source)))
 
+    @typed
     async def set_sensor(self, source: int, mode: SensorMode | int | str) -> None:
         """Choose what a sensor sends; 0 is nothing. It is restored after a reconnect."""
         chosen = check.flags("mode", mode, SensorMode, 8)
@@ -289,6 +300,7 @@ class Accessory:
         desired = Resend(request, held=accessory.GET_SENSOR(source=source))
         await self._link.call(request, f"accessory sensor {source}", desired)
 
+    @typed
     async def get_sensor_filter(self, source: int) -> SensorFilter:
         """Return the filter that decides when a sensor reports a change."""
         return await self._link.call(accessory.GET_FILTER(source=_source(source)))
@@ -305,6 +317,7 @@ class Accessory:
         desired = Resend(request, held=accessory.GET_FILTER(source=source))
         await self._link.call(request, f"accessory sensor filter {source}", desired)
 
+    @typed
     async def set_sensor_frequency(self, source: int, frequency_hz: int) -> None:
         """Choose how often a sensor with zones measures. It is restored after a reconnect."""
         request = accessory.SET_SENSOR_SETTINGS(
@@ -314,10 +327,12 @@ class Accessory:
         )
         await self._link.call(request, f"accessory sensor frequency {source}")
 
+    @typed
     async def read_sensor(self, source: int) -> AccessoryEvent:
         """Return a sensor's present value: a `SensorRange`, or `SensorZones` if it has zones."""
         return await self._link.call(accessory.READ_SENSOR(source=_source(source)))
 
+    @typed
     def sensor_events(
         self, *, buffer: int = DEFAULT_QUEUE
     ) -> Subscription[SensorPlugged | SensorRange | SensorZones]:

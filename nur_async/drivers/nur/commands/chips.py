@@ -4,6 +4,7 @@ from typing import Literal
 
 from nur_async import _checks as check
 from nur_async._checks import typed
+from nur_async._marks import namespace
 from nur_async.core.stream import DEFAULT_BUFFER, Overflow, Stream
 from nur_async.drivers.nur.access import call
 from nur_async.drivers.nur.jobs import EventJob
@@ -20,6 +21,7 @@ from nur_async.gen2 import Password, TagSelector
 _LONGEST_AUTHENTICATION = 5.0
 
 
+@namespace
 class Nxp:
     """`reader.nxp`: the read protection and theft alarm of NXP's chips.
 
@@ -46,6 +48,7 @@ class Nxp:
         async with self._link.operation():
             return not (await self._link.exchange(chips.CHECK_EAS(), Status.NO_TAG)).status
 
+    @typed
     def eas_stream(
         self, *, buffer: int = DEFAULT_BUFFER, overflow: Overflow = "pause"
     ) -> Stream[EasAlarm]:
@@ -60,6 +63,7 @@ class Nxp:
         return Stream(self._link, job, buffer, overflow)
 
 
+@namespace
 class Monza:
     """`reader.monza`: the QT feature of Impinj's Monza 4.
 
@@ -84,6 +88,7 @@ class Monza:
         await call(self._link, chips.SET_QT, tag, password, qt=MonzaQt(short_range, public))
 
 
+@namespace
 class Gen2v2:
     """`reader.gen2v2`: the privacy and authentication commands of Gen2 version 2.
 

@@ -2,6 +2,7 @@
 
 from nur_async import _checks as check
 from nur_async._checks import typed
+from nur_async._marks import namespace
 from nur_async.core.access import whole_read
 from nur_async.drivers.nur.access import addressing, call, check_addressee
 from nur_async.drivers.nur.link import NurLink
@@ -10,6 +11,7 @@ from nur_async.drivers.nur.wire.custom import ExchangeFlag
 from nur_async.gen2 import Password, TagSelector
 
 
+@namespace
 class Custom:
     """`reader.custom`: tag commands that a chip's maker defines. None is ever sent twice.
 

@@ -1,5 +1,7 @@
 """`reader.gen2x`: the settings of Impinj's Gen2X extensions, on NUR3."""
 
+from nur_async._checks import typed
+from nur_async._marks import namespace
 from nur_async.drivers.nur.link import NurLink, Resend
 from nur_async.drivers.nur.wire import gen2x
 from nur_async.drivers.nur.wire.capabilities import Feature
@@ -7,6 +9,7 @@ from nur_async.drivers.nur.wire.gen2x import Gen2xConfig, Gen2xFlag, Gen2xMode
 from nur_async.gen2 import Password
 
 
+@namespace
 class Gen2x:
     """`reader.gen2x`: the settings of Impinj's Gen2X extensions.
 
@@ -21,6 +24,7 @@ class Gen2x:
         """Return the present settings."""
         return gen2x.config_of(await self._link.call(gen2x.GET_GEN2X()))
 
+    @typed
     async def set(
         self,
         *,

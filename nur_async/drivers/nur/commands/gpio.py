@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 
 from nur_async import _checks as check
 from nur_async._checks import typed
+from nur_async._marks import namespace
 from nur_async.drivers.nur.link import NurLink, Resend
 from nur_async.drivers.nur.streaming import InventoryJob
 from nur_async.drivers.nur.wire import gpio
@@ -18,6 +19,7 @@ def _pin(pin: int) -> int:
     return check.whole("pin", pin, 0, gpio.LAST_PIN)
 
 
+@namespace
 class Gpio:
     """`reader.gpio`: the reader's pins and sensors. Pins are numbered from 0.
 
@@ -60,6 +62,7 @@ class Gpio:
                     f"pin {pin}", Resend(request, transmits=config.action in _SCANS)
                 )
 
+    @typed
     async def state(self, pin: int) -> PinState:
         """Return a pin's function and level."""
         states = await self._link.call(gpio.GET_GPIO(mask=1 << _pin(pin)))
@@ -67,6 +70,7 @@ class Gpio:
             raise ProtocolError(f"get_gpio: the reply leaves out pin {pin}")
         return states[pin]
 
+    @typed
     async def get(self, pin: int) -> bool:
         """Return whether a pin is high. A pin that is not enabled reads as low."""
         return (await self.state(pin)).high

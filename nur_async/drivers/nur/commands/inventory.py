@@ -6,6 +6,7 @@ from typing import Any, Unpack
 
 from nur_async import gen2
 from nur_async._checks import typed
+from nur_async._marks import namespace
 from nur_async.core.keywords import RunOptions
 from nur_async.core.options import InventoryOptions
 from nur_async.drivers.nur.faults import FAULT_STATUSES
@@ -143,6 +144,7 @@ async def run_inventory(
     return tags
 
 
+@namespace
 class Buffer:
     """`reader.buffer`: the steps of `inventory`, for gathering several runs in the reader."""
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from nur_async import _checks as check
 from nur_async._checks import typed
+from nur_async._marks import namespace
 from nur_async.core.stream import Stream
 from nur_async.drivers.nur.commands.antennas import Antenna, number_of, numbers_of
 from nur_async.drivers.nur.commands.setup import SetupCommands
@@ -26,6 +27,7 @@ from nur_async.drivers.nur.wire.status import Status
 from nur_async.errors import SetupRejectedError
 
 
+@namespace
 class Rf:
     """`reader.rf`: antennas, their tuning, and the radio's channels.
 
@@ -74,6 +76,7 @@ class Rf:
             rf.RESTORE_TUNING(source=check.member("source", source, TuningSource))
         )
 
+    @typed
     async def save_tuning(self, antenna: Antenna | None = None) -> None:
         """Keep the present tuning of one antenna, or of all, over a restart. Only L2 does."""
         number = 0
@@ -138,6 +141,7 @@ class Rf:
             message = f"antenna {antenna} is not enabled; enable it with set_antennas first"
             raise SetupRejectedError(message, Status.BAD_PARAMETER, ("selected_antenna",))
 
+    @typed
     async def scan_channels(self, channel: int | None = None) -> list[ChannelLevel]:
         """Return the level of other transmitters on every channel of the region, or on one."""
         return list(await self._link.call(rf.SCAN_CHANNELS(channel=channel)))
@@ -175,6 +179,7 @@ class Rf:
         async with Stream[None](self._link, job):
             yield
 
+    @typed
     async def hold_channel(self, channel: int | None) -> None:
         """Stay on one channel, which most regions forbid outside a test. `None` hops again."""
         index = rf.RESUME_HOPPING if channel is None else check.whole("channel", channel, 0, 254)

@@ -5,6 +5,7 @@ from typing import TypedDict, Unpack
 
 from nur_async import _checks as check
 from nur_async._checks import typed
+from nur_async._marks import namespace
 from nur_async.drivers.nur.commands.antennas import with_numbers
 from nur_async.drivers.nur.desired_setup import DesiredSetup
 from nur_async.drivers.nur.link import BAUD_RATE, NurLink
@@ -64,6 +65,7 @@ class SetupChanges(TypedDict, total=False):
     sleep_after_ms: int
 
 
+@namespace
 class SetupCommands:
     """`reader.setup`: the module's settings. Changes last until a restart, unless stored."""
 
@@ -87,7 +89,7 @@ class SetupCommands:
         reboot, and keeps a power in dBm in case another model answers. `selected_antenna` may be
         an antenna's name, and an antenna mask a name or a list of names.
         """
-        values = setup.checked(await with_numbers(self._link, changes))
+        values = setup.checked(await with_numbers(self._link, check.native(changes)))
         if not values:
             raise ValueError("give at least one setup field, as in set(tx_level=3)")
         if self._link.up:  # before a stream pauses for nothing
@@ -120,6 +122,7 @@ class SetupCommands:
         """Return the rate of the module's serial port."""
         return await self._link.call(setup.GET_BAUD_RATE())
 
+    @typed
     async def set_baud_rate(self, baud_rate: int) -> None:
         """Change the rate, on the host's port too. It outlasts `close`, but not a restart."""
         check.one_of("baud_rate", baud_rate, sorted(setup.BAUD_RATES))

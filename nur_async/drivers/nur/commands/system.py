@@ -6,6 +6,7 @@ from ipaddress import IPv4Address
 
 from nur_async import _checks as check
 from nur_async._checks import typed
+from nur_async._marks import namespace
 from nur_async.drivers.nur.link import NurLink, Resend
 from nur_async.drivers.nur.wire import diagnostics, network, system
 from nur_async.drivers.nur.wire.capabilities import Capabilities, Generation, generation_of
@@ -36,6 +37,7 @@ def _scratch_place(page: int, offset: int, length: int) -> dict[str, int]:
     return {"page": page, "offset": offset, "length": length}
 
 
+@namespace
 class System:
     """`reader.system`: versions, diagnostics, the network and restarts.
 
@@ -139,6 +141,7 @@ class System:
         """Return which reports the reader sends unasked."""
         return await self._link.call(diagnostics.GET_DIAGNOSTICS_CONFIG())
 
+    @typed
     async def configure_diagnostics(self, flags: DiagnosticsFlag, interval: int = 0) -> None:
         """Ask for `Diagnostics` events, every `interval` seconds, or for `FirmwareLog` ones."""
         request = diagnostics.SET_DIAGNOSTICS_CONFIG(

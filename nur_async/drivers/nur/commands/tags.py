@@ -9,6 +9,7 @@ from typing import Any
 from nur_async import _checks as check
 from nur_async import gen2
 from nur_async._checks import typed
+from nur_async._marks import namespace
 from nur_async.core.options import InventoryOptions
 from nur_async.core.radio import STREAM
 from nur_async.core.stream import DEFAULT_BUFFER, Overflow, Stream
@@ -74,6 +75,7 @@ def _trace_fields(link: NurLink, tag: TagSelector, flags: int) -> Fields:
     return tracing.trace_fields(select, flags)
 
 
+@namespace
 class Tags:
     """`reader.tags`: the less common tag commands, and following one tag.
 
@@ -107,6 +109,7 @@ class Tags:
         place = {"bank": check.member("bank", bank, Bank), "address": address, "words": 0}
         return await call(self._link, access.READ, tag, password, **place)
 
+    @typed
     async def block_write(
         self,
         bank: BankLike,
@@ -135,6 +138,7 @@ class Tags:
         async with addressing(self._link, tag, password, address, len(data) // 2) as addressee:
             await addressee.write(command, address, data, most, **fields)
 
+    @typed
     async def block_erase(
         self,
         bank: BankLike,
@@ -151,6 +155,7 @@ class Tags:
         async with addressing(self._link, tag, password, address, words) as addressee:
             await addressee.write(access.BLOCK_ERASE, address, zeros, _MAX_ERASE_WORDS, bank=chosen)
 
+    @typed
     async def get_permalock(
         self,
         first: int = 0,
@@ -170,6 +175,7 @@ class Tags:
         locked = access.blocks_in(reply["masks"], reply["start"])
         return frozenset(block for block in locked if first <= block < first + count)
 
+    @typed
     async def permalock(
         self,
         blocks: Iterable[int],
@@ -253,6 +259,7 @@ class Tags:
         job = EnumerationJob(self._link, fields | {"start": start, "reset": reset}, antenna)
         return Stream(self._link, job, buffer)
 
+    @typed
     def tracking_stream(
         self,
         *,
