@@ -9,6 +9,7 @@ from nur_async.core.abilities import Abilities
 
 if TYPE_CHECKING:
     from nur_async.core.base import BaseReader
+    from nur_async.core.capture import CaptureDecoder
     from nur_async.core.checks import Checks
     from nur_async.core.discovery import NetworkDiscovery
     from nur_async.core.reader import Reader
@@ -44,7 +45,7 @@ class Driver:
     abilities: Abilities
     reader: "Lazy[type[BaseReader]]"
     simulator: Lazy[Any]
-    capture: Lazy[Any]
+    capture: "Lazy[type[CaptureDecoder]]"
     """Decodes recorded traffic, for replay and `nur decode`."""
     checks: "Lazy[type[Checks[Any]]]"
     """What `nur check` tries."""

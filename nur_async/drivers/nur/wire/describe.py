@@ -25,7 +25,10 @@ class Describer:
         self._asked: tuple[Command[Any], Fields] | None = None
 
     def describe(self, frame: Frame, direction: Direction | None = None) -> Fields:
-        """Nothing in a frame tells a request from a reply: `also` holds a second reading."""
+        """Return the frame's kind, name and fields.
+
+        Nothing in a frame tells a request from a reply, so `also` may hold a second reading.
+        """
         readings = list(self._readings(frame, direction))
         first = readings[0] if readings else self._unknown(frame, direction)
         if first["kind"] == "request" and first["name"] != "ack":
@@ -132,7 +135,7 @@ def _failure(frame: Frame) -> Fields:
 
 
 def _named(command: Command[Any], value: Any) -> Fields:
-    """Any decoded value as a dict of named fields."""
+    """Return any decoded value as a dict of named fields."""
     if value is None:
         return {}
     if command.code == setup.GET_SETUP.code:

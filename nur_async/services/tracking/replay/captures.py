@@ -9,20 +9,15 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterator
 from itertools import pairwise
-from typing import Any
 
 from nur_async import _checks as check
-from nur_async.core.capture import read_capture
+from nur_async.core.capture import Entry, Report, read_capture
+from nur_async.drivers.table import DRIVERS
 from nur_async.events import InputChanged
 from nur_async.gen2 import Batch
 from nur_async.services.tracking.clock import RecordedBatch, recorded
 from nur_async.services.tracking.events import LAST_TIME
-from nur_async.services.tracking.replay.traffic import MetratecTraffic, NurTraffic, Report, Traffic
 
-_FAMILIES: dict[str, Callable[[str | None], Traffic]] = {
-    "nur": NurTraffic,
-    "metratec": MetratecTraffic,
-}
 _LONGEST_SILENCE = 60.0  # a running link is never quiet for longer, so the host's clock stepped
 _LONGEST_ANSWER = 2.0  # a reader that takes longer was hanging
 _SHORTEST_HEARTBEAT = 0.1
@@ -36,7 +31,7 @@ def capture_batches(
 ) -> Iterator[RecordedBatch]:
     """`skip` is told of each line that cannot be used."""
     run: _Run | None = None
-    for entry in read_capture(path):
+    for entry in read_capture(path, DRIVERS):
         if "unreadable" in entry:
             skip(entry["unreadable"], f"it {entry['problem']}")
             continue
@@ -55,10 +50,10 @@ def capture_batches(
 class _Run:
     """The entries from one header to the next."""
 
-    def __init__(self, first: dict[str, Any], reader: str | None, watched: float) -> None:
+    def __init__(self, first: Entry, reader: str | None, watched: float) -> None:
         self.header_line, self._reader = first["run"], reader
         self.watched = self._stream_began = self._note = watched
-        self._traffic = _FAMILIES[first["family"]](reader)
+        self._decoder = DRIVERS[first["family"]].capture.load()(reader)
         self._has_notes = self._has_heartbeats = self._has_streamed = self._has_reads = False
         self._lacks_heartbeats = False
         self._made_up: deque[RecordedBatch] = deque()
@@ -72,7 +67,7 @@ class _Run:
         self._asked_at: float | None = None
         self._time = 0.0
 
-    def take(self, entry: dict[str, Any]) -> Iterator[RecordedBatch]:
+    def take(self, entry: Entry) -> Iterator[RecordedBatch]:
         at = self._time = check.number("time", entry.get("time"), 0, LAST_TIME)
         if "watched" in entry:
             yield from self._noted(entry)
@@ -80,15 +75,15 @@ class _Run:
             self._has_heartbeats = entry["heartbeat_every"] is not None
             self._since_batch = 0.0
         elif "lost" in entry:
-            self._traffic.streaming = False
+            self._decoder.streaming = False
             self._heard_at = self._asked_at = None
         elif "skipped" in entry:  # what the reader saw meanwhile is unknown
             self._heard_at = None
         elif entry.get("direction") == "out":
-            if self._traffic.sent(entry) and self._asked_at is None:
+            if self._decoder.sent(entry) and self._asked_at is None:
                 self._asked_at = at
         elif "damaged_bytes" not in entry:
-            yield from self._received(self._traffic.received(entry, at), at)
+            yield from self._received(self._decoder.received(entry, at), at)
 
     def end(self) -> Iterator[RecordedBatch]:
         yield from self._polled
@@ -115,7 +110,7 @@ class _Run:
             hung = self._asked_at is not None and at - self._asked_at > _LONGEST_ANSWER
             if not hung and 0 < at - self._heard_at <= _LONGEST_SILENCE:
                 self._since_batch += at - self._heard_at
-        self._heard_at = at if self._traffic.streaming else None
+        self._heard_at = at if self._decoder.streaming else None
         self._asked_at = None
 
     def _poll(self, batch: Batch, at: float) -> Iterator[RecordedBatch]:
@@ -172,7 +167,7 @@ class _Run:
                 yield confirmed
         self._inputs += later_inputs
 
-    def _noted(self, entry: dict[str, Any]) -> Iterator[RecordedBatch]:
+    def _noted(self, entry: Entry) -> Iterator[RecordedBatch]:
         watched = check.seconds("watched", entry["watched"], 0, LAST_TIME)
         at = check.number("at", entry.get("at"), 0, LAST_TIME)
         is_heartbeat = bool(entry.get("heartbeat"))
@@ -182,7 +177,7 @@ class _Run:
             report = self._unnoted[0]
             batch = report._replace(tags=[tag._replace(received_at=at) for tag in report.tags])
         else:
-            batch = self._traffic.unfinished(at)
+            batch = self._decoder.unfinished(at)
         if self._stream_began + watched < self._note:
             self._stream_began = self.watched  # a new stream counts from 0
         if self._made_up:
