@@ -7,8 +7,8 @@ A reader serves its antennas in turn and reports after each, so silence only cou
 antenna has had a turn. An antenna that reports again proves that. In an empty field it takes as
 many batches as used to pass between two reports of one antenna.
 
-After an interruption the reader goes on with any antenna. The stream tells so by a heartbeat in
-which no time has passed, and the count then starts anew.
+After an interruption the reader goes on with any antenna. `Batch.interrupted` says so, and the
+count then starts anew.
 """
 
 import heapq
@@ -71,11 +71,13 @@ class ReaderClock:
         step = batch.watched - self._watched
         if step < 0:  # a new stream counts from 0
             step = batch.watched
-        if step == 0 and not batch.tags and batch.rounds is None:
-            self._resume()
-            return
         self.now += step
         self._watched = batch.watched
+        if batch.interrupted:
+            self._resume()
+            return
+        if step == 0 and not batch.tags and batch.rounds is None:  # no antenna has had a turn
+            return
         self.turn += 1
         if batch.tags:
             self._wall_at_zero = batch.tags[-1].received_at - self.now
@@ -105,7 +107,7 @@ class ReaderClock:
 
     def _resume(self) -> None:
         self.turn += 1
-        # The stream sends this sign only if a whole lap has passed since the last one.
+        # The stream marks an interruption only if a whole lap has passed since the last one.
         self.lapped, self._resumed_at = max(self.lapped, self._resumed_at), self.turn
         self._last_turns = dict.fromkeys(self._last_turns, 0)
 

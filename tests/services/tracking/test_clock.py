@@ -4,7 +4,6 @@ import pytest
 
 from nur_async import Batch, TagRead
 from nur_async.services import Arrived, Departed, Moved, PresenceConfig, PresenceTracker
-from nur_async.services.tracking.clock import ReaderClock, Timers
 from tests.support.site import Site, kinds, places
 
 
@@ -63,51 +62,63 @@ def test_a_place_settles_only_when_every_antenna_has_had_a_turn():
     assert places(laps(door, 2, 4, [(b"", {0: -65, 3: -40})], 1)) == [(Arrived, None, 3)]
 
 
-def lap_after(turns, rounds=None):
+def feed(tracker, turns, rounds, start=0, seconds=1):
     """Each character is a batch: an antenna's number, or a dot for an empty one."""
-    clock = ReaderClock(3)
-    for number, turn in enumerate(turns):
-        reads = [] if turn == "." else [TagRead(b"", antenna=int(turn))]
-        clock.advance(Batch(reads, rounds=rounds, watched=number / 8))
-    return clock.lap, clock.lapped
+    events = []
+    for number, turn in enumerate(turns, start + 1):
+        reads = [] if turn == "." else [TagRead(turn.encode(), antenna=int(turn))]
+        events += tracker.update(Batch(reads, rounds=rounds, watched=number * seconds))
+    return events
+
+
+def empty_batches_until_departure(tracker, rounds, start, seconds=1):
+    """Count them until no tag is left."""
+    for count in range(1, 100):
+        feed(tracker, ".", rounds, start + count - 1, seconds)
+        if not len(tracker):
+            return count
+    return None
 
 
 @pytest.mark.parametrize(
-    ("turns", "rounds", "lap", "lapped"),
+    ("turns", "rounds", "cycle"),
     [
-        ("..", None, 4, 0),
-        ("0...", None, 4, 0),
-        ("0....", None, 4, 1),
-        ("012345", None, 6, 0),
-        ("00", None, 2, 1),
-        ("0.0", None, 3, 1),
-        ("0.0", 1, 2, 1),
-        ("0.......0", None, 4, 4),
-        ("0.......0", 1, 8, 4),
-        ("0" + "." * 40 + "0", 1, 32, 37),
-        ("0" + "0." * 8 + "0", 1, 2, 16),
-        ("0" + "0." * 7 + "0", 1, 1, 14),
+        ("0", None, 4),
+        ("012345", None, 6),
+        ("00", None, 2),
+        ("0.0", None, 3),
+        ("0.0", 1, 2),
+        ("0.......0", None, 4),
+        ("0.......0", 1, 8),
+        ("0" + "." * 40 + "0", 1, 32),
+        ("0" + "0." * 8 + "0", 1, 2),
     ],
 )
-def test_the_lap_is_learnt(turns, rounds, lap, lapped):
-    assert lap_after(turns, rounds) == (lap, lapped)
+def test_a_departure_waits_for_the_antenna_cycle_that_was_learnt(turns, rounds, cycle):
+    tracker = PresenceTracker(PresenceConfig(depart_after=1.5))
+    feed(tracker, turns, rounds)
+    assert empty_batches_until_departure(tracker, rounds, len(turns)) == cycle
 
 
-@pytest.mark.parametrize(("step", "rounds", "lapped"), [(3, None, 1), (2.9, None, 0), (3, 1, 0)])
-def test_a_heartbeat_that_covers_a_timeout_is_a_whole_lap(step, rounds, lapped):
-    clock = ReaderClock(3)
-    clock.advance(Batch([], watched=1))
-    clock.advance(Batch([], watched=1))
-    clock.advance(Batch([], rounds=rounds, watched=1 + step))
-    assert (clock.now, clock.lapped) == (1 + step, lapped and 2)
+@pytest.mark.parametrize(("rounds", "batches"), [(None, 1), (1, 4)])
+def test_a_heartbeat_that_covers_a_timeout_is_a_whole_cycle_but_a_report_is_not(rounds, batches):
+    tracker = PresenceTracker()
+    feed(tracker, "0", rounds, seconds=3)
+    assert empty_batches_until_departure(tracker, rounds, 1, seconds=3) == batches
 
 
-def test_timers_are_due_in_the_slot_after_their_time():
-    timers = Timers(16)
-    slots = {item: timers.add(item, at) for item, at in {"c": 5, "a": 2, "b": 2.9, "x": 2}.items()}
-    timers.remove("x", slots["x"])
-    timers.remove("x", 99)
-    assert [list(timers.take_due(now)) for now in (2.9, 3, 5.9, 6)] == [[], ["a", "b"], [], ["c"]]
+@pytest.mark.parametrize(("interrupted", "batches"), [(False, 1), (True, 4)])
+def test_an_interrupted_batch_starts_the_cycle_anew(interrupted, batches):
+    tracker = PresenceTracker()
+    feed(tracker, "0...", 1)
+    assert not tracker.update(Batch([], watched=4, interrupted=interrupted))
+    assert empty_batches_until_departure(tracker, 1, 4) == batches
+
+
+def test_a_departure_is_late_by_at_most_a_sixteenth_of_the_timeout():
+    door = Site(PresenceTracker(PresenceConfig(depart_after=16)))
+    door.once(a={0: -50})
+    assert 16 <= door.time_until(Departed, a={}) <= 17
 
 
 def test_the_turn_that_counts_is_that_of_the_latest_read():

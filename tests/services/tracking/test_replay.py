@@ -321,3 +321,15 @@ async def test_a_metratec_round_whose_end_is_damaged_keeps_its_reads(tmp_path):
     (path := tmp_path / "door").write_text("".join(f"{json.dumps(e)}\n" for e in entries))
     batches = await all_of(Replay(path).batches())
     assert [[tag.epc.hex() for tag in batch.tags] for batch in batches] == [["3034"], ["3035"]]
+
+
+async def test_a_heartbeat_that_repeats_its_time_replays_as_an_interruption(tmp_path):
+    notes = (
+        {"time": EPOCH + at, "watched": watched, "at": EPOCH + at, "heartbeat": True}
+        for at, watched in enumerate([0.5, 1, 1, 1.5, 0.5, 0.5])
+    )
+    header = {"format": "nur-capture", "version": 1, "family": "nur"}
+    (path := tmp_path / "v1").write_text("".join(f"{json.dumps(e)}\n" for e in (header, *notes)))
+    batches = await all_of(Replay(path).batches(heartbeat=0.5))
+    assert [batch.watched for batch in batches] == [0.5, 1, 1, 1.5, 2, 2]
+    assert [batch.watched for batch in batches if batch.interrupted] == [1, 2]

@@ -186,6 +186,8 @@ class _Run:
         self._has_heartbeats |= is_heartbeat
         self._unnoted, self._since_batch = None, 0.0
         self._note = self._stream_began + watched
+        if is_heartbeat and self._note <= self.watched:  # format 1 has no other mark for it
+            batch = batch._replace(interrupted=True)
         self.watched = max(self.watched, self._note)
         yield self._give(batch, at, is_heartbeat)
 
