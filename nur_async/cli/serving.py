@@ -1,6 +1,8 @@
-"""`nur simulate` and `nur publish`: the commands that run as services."""
+"""`nur simulate`: a simulated reader of any family, on TCP or on a pty."""
 
 import asyncio
+import inspect
+from collections import defaultdict
 from typing import Annotated, Any
 
 import typer
@@ -8,51 +10,96 @@ import typer
 from nur_async import _checks as check
 from nur_async.cli import arguments as args
 from nur_async.cli.output import write
-from nur_async.cli.publish import publish as publish
 from nur_async.cli.running import run, tell
-from nur_async.sim import MetratecSimulator, NurSimulator, Simulator, serve_pty, serve_tcp
-from nur_async.sim.door import named_scene
-from nur_async.sim.metratec.state import NAMES as METRATEC_MODELS
-from nur_async.sim.nur.models import MODELS as NUR_MODELS
+from nur_async.drivers.table import DEFAULT, DRIVERS, Driver
+from nur_async.drivers.urls import driver_of_model
+from nur_async.sim import serve_pty, serve_tcp
+from nur_async.sim.options import Option, SimulatorSpec
+from nur_async.sim.simulator import spec_of
+from nur_async.sim.urls import create_simulator
 
-_MODELS = ", ".join([*NUR_MODELS, *METRATEC_MODELS])
+
+def _spec(driver: Driver) -> SimulatorSpec:
+    return spec_of(driver.simulator.load())
 
 
+def _collect_flags() -> dict[str, dict[str, Option]]:
+    """Return each flag that only some families take, with its option by the family's title."""
+    flags: dict[str, dict[str, Option]] = defaultdict(dict)
+    for driver in DRIVERS.values():
+        for name, option in _spec(driver).options.items():
+            if option.flag_help:
+                flags[name][driver.title] = option
+    return dict(flags)
+
+
+_FAMILY_FLAGS = _collect_flags()
+_MODELS = ", ".join(model for driver in DRIVERS.values() for model in _spec(driver).models)
+_DEFAULT_MODEL = _spec(DEFAULT).models[0]
+
+
+def _explain_flags() -> str:
+    """Return a sentence that says which families take which flag."""
+    first, *others = (
+        (f"--{name.replace('_', '-')}", " or ".join(by_title))
+        for name, by_title in sorted(_FAMILY_FLAGS.items())
+    )
+    clauses = [f"{first[0]} is for {first[1]} models"]
+    clauses += [f"{flag} for {titles} ones" for flag, titles in others]
+    return ", and ".join(clauses)
+
+
+def _flag_parameter(name: str, by_title: dict[str, Option]) -> inspect.Parameter:
+    option = next(iter(by_title.values()))
+    text = " ".join(f"{title}: {each.flag_help}" for title, each in by_title.items())
+    annotation = Annotated[option.kind | None, typer.Option(metavar=option.metavar, help=text)]  # type: ignore[name-defined]
+    return inspect.Parameter(
+        name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
+    )
+
+
+def _with_family_flags(command: Any) -> Any:
+    """Show typer the families' flags in place of the command's `**` parameter."""
+    signature = inspect.signature(command)
+    *shared, _ = signature.parameters.values()
+    flags = [_flag_parameter(name, by_title) for name, by_title in _FAMILY_FLAGS.items()]
+    command.__signature__ = signature.replace(parameters=[*shared, *flags])
+    return command
+
+
+@_with_family_flags
 def simulate(
     tcp: Annotated[
         str | None, typer.Option(metavar="HOST:PORT", help="Listen here; port 0 picks a free one.")
     ] = None,
     pty: Annotated[bool, typer.Option("--pty", help="Be a serial port.")] = False,
-    model: Annotated[str, typer.Option(metavar="M", help=f"{_MODELS}.")] = "nur2",
+    model: Annotated[str, typer.Option(metavar="M", help=f"{_MODELS}.")] = _DEFAULT_MODEL,
     tags: Annotated[int, typer.Option(metavar="N", help="Tags in the field.")] = 10,
     seed: Annotated[int, typer.Option(help="Picks the tags.")] = 0,
     interval: Annotated[float, typer.Option(metavar="S", help="Between a stream's rounds.")] = 0.05,
-    stream_timeout: Annotated[
-        float | None, typer.Option(metavar="S", help="NUR: end a stream after this; 20 by default.")
-    ] = None,
-    firmware: Annotated[
-        str | None, typer.Option(help="metraTec: 3.15 (the default) or 2.1.")
-    ] = None,
     scene: Annotated[
         str | None, typer.Option(metavar="NAME", help="door: pallets of --tags tags go in and out.")
     ] = None,
+    **family_flags: Any,
 ) -> None:
     """Run a simulated reader. The first line of output is its URL."""
     if (tcp is not None) == pty:
         raise ValueError("give either --tcp HOST:PORT or --pty")
-    simulator: Simulator
-    field = tags if scene is None else named_scene(scene, tags, seed)
-    shared: dict[str, Any] = {"model": model, "seed": seed, "interval": interval}
-    if model in NUR_MODELS and firmware is None:
-        simulator = NurSimulator(
-            field, **shared, stream_timeout=20 if stream_timeout is None else stream_timeout
-        )
-    elif model in METRATEC_MODELS and stream_timeout is None:
-        simulator = MetratecSimulator(field, **shared, firmware=firmware or "3.15")
-    elif model in (*NUR_MODELS, *METRATEC_MODELS):
-        raise ValueError("--firmware is for metraTec models, and --stream-timeout for NUR ones")
-    else:
+    driver = driver_of_model(model)
+    if driver is None:
         raise ValueError(f"--model must be one of {_MODELS}, not {model!r}")
+    given = {name: value for name, value in family_flags.items() if value is not None}
+    if any(driver.title not in _FAMILY_FLAGS[name] for name in given):
+        raise ValueError(_explain_flags())
+    simulator = create_simulator(
+        driver.simulator.load(),
+        scene,
+        tags=tags,
+        model=model,
+        seed=seed,
+        interval=interval,
+        **given,
+    )
     if tcp is None:
         server = serve_pty(simulator)
     else:
@@ -66,8 +113,8 @@ def simulate(
     async def main() -> None:
         async with server as url:
             write(f"{url}\n")
-            if model in METRATEC_MODELS:
-                tell("add ?region=etsi to the URL: like a real one, this reader has no region")
+            if hint := _spec(driver).usage_hint:
+                tell(hint)
             await asyncio.Event().wait()
 
     run(main(), endless=True)

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from nur_async.core.checks import Checks
     from nur_async.core.discovery import NetworkDiscovery
     from nur_async.core.reader import Reader
+    from nur_async.sim.simulator import Simulator
 
 T = TypeVar("T")
 
@@ -44,7 +45,8 @@ class Driver:
     """Keys of a URL's query that are for the reader rather than for the transport."""
     abilities: Abilities
     reader: "Lazy[type[BaseReader]]"
-    simulator: Lazy[Any]
+    simulator: "Lazy[type[Simulator]]"
+    """Its class also lists its models, URL options and `nur simulate` flags."""
     capture: "Lazy[type[CaptureDecoder]]"
     """Decodes recorded traffic, for replay and `nur decode`."""
     checks: "Lazy[type[Checks[Any]]]"

@@ -2,8 +2,8 @@
 
 import os
 import re
-from collections.abc import Callable
-from typing import Any, Unpack, cast
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, Unpack, cast
 from urllib.parse import SplitResult, parse_qsl, unquote, urlsplit
 
 from nur_async import _checks as check
@@ -19,6 +19,23 @@ from nur_async.transport.tcp import TcpEndpoint
 
 _DEVICE = re.compile(r"[/.\\].*|COM\d+", re.IGNORECASE)
 _FORMS = "use a device such as /dev/ttyACM0 or COM3, tcp://HOST[:PORT], or sim://"
+SWITCH_WORDS = {"on": True, "true": True, "1": True, "off": False, "false": False, "0": False}
+
+
+class _OptionType(NamedTuple):
+    """How an option's text is read, and what an error says that it must be."""
+
+    parse: Callable[[str], Any]
+    words: str
+
+
+_OPTION_TYPES: Mapping[type, _OptionType] = {
+    int: _OptionType(int, "a whole number"),
+    float: _OptionType(float, "a number"),
+    str: _OptionType(str, "text"),
+    bool: _OptionType(lambda text: SWITCH_WORDS[text.lower()], "on or off"),
+}
+_BAUD_RATE = _OptionType(int, "a number such as 115200")
 
 
 @typed
@@ -32,6 +49,7 @@ def open_reader(url: str | os.PathLike[str], **options: Unpack[ReaderOptions]) -
 
 
 def family_of(url: str) -> str | None:
+    """Return the family that a URL's prefix names, or `None` if it has no such prefix."""
     prefix, plus, _ = url.strip().partition("+")
     return prefix.lower() if plus and prefix.lower() in DRIVERS else None
 
@@ -41,8 +59,18 @@ def driver_for(url: str | os.PathLike[str]) -> Driver:
     return DRIVERS[family_of(os.fspath(url)) or DEFAULT.family]
 
 
+def driver_of_model(model: str, likeliest: Driver = DEFAULT) -> Driver | None:
+    """Return the driver whose simulator has this model. `likeliest` is loaded and asked first."""
+    from nur_async.sim.simulator import spec_of
+
+    for driver in (likeliest, *DRIVERS.values()):
+        if model in spec_of(driver.simulator.load()).models:
+            return driver
+    return None
+
+
 def parse_url(url: str | os.PathLike[str], family: str) -> Address:
-    """Raises `UrlError` for a malformed URL, or one of another family."""
+    """Return the address in a URL. Raises `UrlError` if it is malformed or another family's."""
     url = os.fspath(url).strip()
     try:
         named = family_of(url)
@@ -50,77 +78,92 @@ def parse_url(url: str | os.PathLike[str], family: str) -> Address:
             raise ValueError(f"it names a {named} reader, not a {family} one; use open_reader()")
         place, _, query = url[len(named) + 1 if named else 0 :].partition("?")
         options = dict(parse_qsl(query, keep_blank_values=True))
-        for_reader = {
-            key: options.pop(key) for key in DRIVERS[family].url_options if key in options
-        }
-        endpoint = _endpoint(place, options, family)
-        endpoint.silence_hint += _prefix_hint(endpoint)
-        return Address(url, family, endpoint, for_reader)
+        driver = DRIVERS[family]
+        for_reader = {key: options.pop(key) for key in driver.url_options if key in options}
+        return Address(url, family, _endpoint(place, options, driver), for_reader)
     except ValueError as error:
         shown = printable(re.sub(r"//.*@", "//...@", url))
         raise UrlError(f"'{shown}' is not a reader URL: {printable(str(error))}") from None
 
 
-def _prefix_hint(endpoint: Endpoint) -> str:
-    scheme = "tcp://" if isinstance(endpoint, TcpEndpoint) else ""
-    hints = [
-        f"a {driver.title} reader's URL starts with {driver.url_prefix}{scheme}"
-        for driver in DRIVERS.values()
-        if driver is not DEFAULT
-    ]
-    if scheme:
-        hints.append(f"and a {DEFAULT.title} reader's with {scheme}")
-    return f"; {', '.join(hints)}"
-
-
-def _endpoint(place: str, options: dict[str, str], family: str) -> Endpoint:
+def _endpoint(place: str, options: dict[str, str], driver: Driver) -> Endpoint:
     scheme, separator, rest = place.partition("://")
     scheme = scheme.lower() if separator else ""
     if scheme == "serial" or (not scheme and _DEVICE.fullmatch(place)):
-        from nur_async.transport.serial import SerialEndpoint  # with pyserial, so only on use
-
-        if not (path := unquote(rest) if scheme else place):
-            raise ValueError("it names no port; try serial:///dev/ttyUSB0")
-        baud = _typed(options, {"baud": int}, family).get("baud")
-        if baud is None:
-            return SerialEndpoint(path)
-        return SerialEndpoint(path, check.whole("baud", baud, 50, 12_000_000))
+        return _serial(unquote(rest) if scheme else place, options, driver)
     if scheme == "tcp":
-        _typed(options, {}, family)
-        return _tcp(urlsplit(place), family)
+        _parse_options(options, {}, driver)
+        return _tcp(urlsplit(place), driver)
     if scheme == "sim":
-        from nur_async.sim import urls  # only a simulated reader pays for loading it
-
-        name = rest.strip("/")
-        kinds = {} if name else urls.OPTIONS[family]
-        return urls.endpoint(name, _typed(options, kinds, family), family)
+        return _simulated(rest.strip("/"), options, driver)
     raise ValueError(_FORMS)
 
 
-def _tcp(parts: SplitResult, family: str) -> Endpoint:
+def _serial(path: str, options: dict[str, str], driver: Driver) -> Endpoint:
+    from nur_async.transport.serial import SerialEndpoint  # with pyserial, so only on use
+
+    if not path:
+        raise ValueError("it names no port; try serial:///dev/ttyUSB0")
+    baud = _parse_options(options, {"baud": _BAUD_RATE}, driver).get("baud")
+    if baud is not None:
+        check.whole("baud", baud, 50, 12_000_000)
+    return _with_prefix_hint(SerialEndpoint(path, baud), scheme="")
+
+
+def _tcp(parts: SplitResult, driver: Driver) -> Endpoint:
     if not parts.hostname or "@" in parts.netloc or parts.path.strip("/") or parts.fragment:
         raise ValueError("write it as tcp://HOST or tcp://HOST:PORT")
     try:
-        port = (
-            DRIVERS[family].tcp_port
-            if parts.port is None
-            else check.whole("port", parts.port, 1, 65_535)
-        )
+        port = driver.tcp_port if parts.port is None else check.whole("port", parts.port, 1, 65_535)
     except ValueError:
         raise ValueError("the port must be a number from 1 to 65535") from None
-    return TcpEndpoint(parts.hostname, port)
+    return _with_prefix_hint(TcpEndpoint(parts.hostname, port), scheme="tcp://")
 
 
-def _typed(
-    options: dict[str, str], kinds: dict[str, Callable[[str], Any]], family: str
+def _with_prefix_hint(endpoint: Endpoint, scheme: str) -> Endpoint:
+    """Add how each family's URLs start to the advice for a silent reader."""
+    drivers = sorted(DRIVERS.values(), key=lambda driver: driver is DEFAULT)
+    starts = [(each.title, each.url_prefix + scheme) for each in drivers]
+    (title, start), *others = [(title, start) for title, start in starts if start]
+    endpoint.silence_hint += f"; a {title} reader's URL starts with {start}"
+    for title, start in others:
+        endpoint.silence_hint += f", and a {title} reader's with {start}"
+    return endpoint
+
+
+def _simulated(name: str, options: dict[str, str], driver: Driver) -> Endpoint:
+    """Return the endpoint of the running simulator of this name, or without a name of a new one."""
+    # Only a simulated reader pays for loading these.
+    from nur_async.sim.memory import MemoryEndpoint
+    from nur_async.sim.options import SHARED_OPTIONS
+    from nur_async.sim.simulator import spec_of
+    from nur_async.sim.urls import create_simulator, find_simulator
+
+    if name:
+        _parse_options(options, {}, driver)
+        return MemoryEndpoint(find_simulator(name, driver.family))
+    kind = driver.simulator.load()
+    known = {**SHARED_OPTIONS, **spec_of(kind).options}
+    types = {key: _OPTION_TYPES[option.kind] for key, option in known.items()}
+    values = _parse_options(options, types, driver)
+    owner = driver_of_model(values["model"], driver) if "model" in values else None
+    if owner and owner is not driver:
+        advice = f"start the URL with {owner.url_prefix}sim://"
+        raise ValueError(f"that is a {owner.title} model; {advice}")
+    return MemoryEndpoint(create_simulator(kind, **values))
+
+
+def _parse_options(
+    options: dict[str, str], types: Mapping[str, _OptionType], driver: Driver
 ) -> dict[str, Any]:
+    """Return the options' values. Raises `ValueError` for an unknown key or a malformed value."""
     values = {}
     for key, text in options.items():
-        if key not in kinds:
-            known = ", ".join([*kinds, *DRIVERS[family].url_options])
+        if key not in types:
+            known = ", ".join([*types, *driver.url_options])
             raise ValueError(f"it has no option {key!r}; use {known}")
         try:
-            values[key] = kinds[key](text)
-        except ValueError:
-            raise ValueError(f"{key} must be a number, not {text!r}") from None
+            values[key] = types[key].parse(text)
+        except (KeyError, ValueError):
+            raise ValueError(f"{key} must be {types[key].words}, not {text!r}") from None
     return values

@@ -11,6 +11,7 @@ from nur_async import _checks as check
 from nur_async._checks import typed
 from nur_async.sim.faults import Faults
 from nur_async.sim.field import TagField
+from nur_async.sim.options import SimulatorSpec
 from nur_async.sim.scene import Scene
 from nur_async.sim.timers import Timers
 
@@ -50,6 +51,7 @@ class Simulator(ABC):
     """
 
     family: ClassVar[str]
+    _spec: ClassVar[SimulatorSpec] = SimulatorSpec()
 
     def __init__(self, tags: int | TagField, seed: int, antennas: int, interval: float) -> None:
         if not isinstance(tags, TagField):
@@ -77,7 +79,7 @@ class Simulator(ABC):
             hears=self._hears,
             is_plugged=lambda: self._plugged,
             on_plug=[],
-            url_prefix="" if self.family == "nur" else f"{self.family}+",
+            url_prefix=f"{self.family}+" if self._spec.needs_url_prefix else "",
         )
         """For this package's transports. A test has no need of it."""
         RUNNING[self._name] = self
@@ -260,3 +262,8 @@ class Simulator(ABC):
     def _cancel_timers(self, but: str = "") -> None:
         self._delayed.clear()
         self._timers.cancel_all(but)
+
+
+def spec_of(kind: type[Simulator]) -> SimulatorSpec:
+    """Return the models and options of a simulator's class."""
+    return kind._spec  # noqa: SLF001 - not for users

@@ -13,6 +13,7 @@ from nur_async.core.base import link_of, runner_of
 from nur_async.core.keywords import ReaderOptions
 from nur_async.core.link import Address
 from nur_async.drivers.nur.reader import NurReader
+from nur_async.drivers.table import NUR
 from nur_async.errors import ConnectError
 from nur_async.transport.forks import keep_from_children
 from nur_async.transport.tcp import AcceptedEndpoint, host_and_port
@@ -38,7 +39,8 @@ class Listener:
             raise ValueError('host must name an address; "0.0.0.0" is every interface')
         self.host, self.port = host, check.whole("port", port, 0, 65_535)
         self._options = options
-        NurReader("sim://?tags=0", **options)  # refuses bad options now, not at the first call
+        # This reader is never opened. It refuses bad options now rather than at the first call.
+        NurReader("tcp://localhost", **options)
         self._ready: deque[NurReader] = deque()
         self._connecting = 0
         self._changed = Notifier()
@@ -98,7 +100,7 @@ class Listener:
                 continue
             self._connecting += 1
             address = Address(
-                f"tcp://{host_and_port(*peer[:2])}", "nur", AcceptedEndpoint(connection)
+                f"tcp://{host_and_port(*peer[:2])}", NUR.family, AcceptedEndpoint(connection)
             )
             task = self._spawn(self._serve(NurReader(address, **self._options)))
             task.add_done_callback(lambda _, done=connection: done.close())  # type: ignore[misc]

@@ -7,6 +7,7 @@ from nur_async.sim.field import TagField
 from nur_async.sim.metratec import tags
 from nur_async.sim.metratec.settings import INPUTS, INSTRUCTIONS, OUTPUTS, set_region
 from nur_async.sim.metratec.state import FIRMWARES, NAMES, OK, Eeprom, Refusal, State, Words
+from nur_async.sim.options import Option, SimulatorSpec
 from nur_async.sim.scene import Scene
 from nur_async.sim.simulator import Simulator
 
@@ -22,6 +23,11 @@ class MetratecSimulator(Simulator):
     """
 
     family = "metratec"
+    _spec = SimulatorSpec(
+        models=tuple(NAMES),
+        options={"firmware": Option(str, "3.15 (the default) or 2.1.")},
+        usage_hint="add ?region=etsi to the URL: like a real one, this reader has no region",
+    )
 
     @typed
     def __init__(

@@ -16,6 +16,7 @@ from nur_async.sim.nur.line import Pacer, Request, RequestParser
 from nur_async.sim.nur.models import BARE_MODULES, HANDHELDS, MODELS
 from nur_async.sim.nur.module import Module
 from nur_async.sim.nur.program import Runner
+from nur_async.sim.options import Option, SimulatorSpec
 from nur_async.sim.simulator import Simulator
 
 _HALF_FRAME_SECONDS = 5.0  # L2 then forgets it. NUR2 and NUR3 wait for ever
@@ -38,6 +39,19 @@ class NurSimulator(Simulator):
     """
 
     family = "nur"
+    _spec = SimulatorSpec(
+        models=tuple(MODELS),
+        options={
+            "stream_timeout": Option(float, "end a stream after this; 20 by default.", "S"),
+            "antenna_ports": Option(int),
+            "line_baud_rate": Option(int),
+            "factory": Option(bool),
+            "asks_for_acks": Option(bool),
+            "reports_empty_rounds": Option(bool),
+            "ends_empty_rounds": Option(bool),
+        },
+        needs_url_prefix=False,
+    )
 
     @typed
     def __init__(
