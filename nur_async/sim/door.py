@@ -60,7 +60,7 @@ class DoorScene(Scene):
         """The EPCs of the tags that never move."""
 
     def trip(self, number: int) -> Trip:
-        """The truth about a pallet, past or still to come. The first is number 0."""
+        """Return the truth about a pallet, past or still to come. The first is number 0."""
         check.whole("number", number, 0, 10**9)
         speed = random.Random(f"{self._seed} speed {number}").uniform(1.1, 1.8)
         start, run_up = number * _SECONDS_APART, _RUN_UP_METRES / speed

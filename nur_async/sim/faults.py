@@ -57,7 +57,7 @@ class Faults:
         *,
         on: Literal["replies", "notifications", "any"] = "any",
     ) -> None:
-        """Do `fault` to the next `count` frames of this kind."""
+        """Apply `fault` to the next `count` frames of this kind."""
         if on not in ("replies", "notifications", "any"):
             raise ValueError(f"on must be replies, notifications or any, not {on!r}")
         self._planned += [(check.member("fault", fault, Fault), on)] * _count(count)
@@ -94,7 +94,7 @@ class Faults:
         return next(hit, None)
 
     def _damage(self, frame: bytes, kind: str) -> list[tuple[float, bytes]]:
-        """The pieces to send, each with the seconds to wait before it."""
+        """Return the pieces to send, each with the seconds to wait before it."""
         match self._pick(kind):
             case Fault.SPLIT:
                 cut = self._random.randrange(1, len(frame))

@@ -69,7 +69,7 @@ class TagField:
         return self._tags[-1]
 
     def _new_tag(self, epc: bytes | str, options: TagOptions) -> SimTag:
-        """Its TID follows from what this field has made so far, and so is the same in each run."""
+        """Make a tag whose TID follows from those made so far, and so is the same in each run."""
         if options.get("tid") is None:
             epc = check.octets("epc", epc)
             twins = self._tids_given[epc]
@@ -79,7 +79,7 @@ class TagField:
         return SimTag(epc, **options)
 
     def find(self, epc: bytes | str) -> SimTag:
-        """The first tag with this EPC. Raises `KeyError` if there is none."""
+        """Return the first tag with this EPC. Raises `KeyError` if there is none."""
         wanted = check.octets("epc", epc)
         for tag in self._tags:
             if tag.epc == wanted:
@@ -99,7 +99,7 @@ class TagField:
 
     @typed
     def echoes(self, dbm: Mapping[int, float], select: Select | None = None) -> list[Echo]:
-        """For simulators: the matching tags that antennas sending at `dbm` reach."""
+        """Return the matching tags that antennas sending at `dbm` reach. For simulators."""
         found = []
         for tag in self._tags:
             if tag.antenna in dbm and takes_part(tag, select):
@@ -118,7 +118,7 @@ class Flags:
         self._b_until = [-math.inf] * 4
 
     def get(self, flag: int, now: float) -> bool:
-        """Whether SL is asserted, or a session's flag is at A."""
+        """Return whether SL is asserted, or a session's flag is at A."""
         return self._selected if flag == FilterTarget.SL else now >= self._b_until[flag]
 
     def set(self, flag: int, value: bool, now: float) -> None:
@@ -147,7 +147,7 @@ def matches(tag: SimTag, select: Select) -> bool:
 
 
 def power_to_spare(tag: SimTag, dbm: float) -> float:
-    """By how many dB an antenna that sends at `dbm` exceeds what a tag in front of it needs."""
+    """Return by how many dB an antenna at `dbm` exceeds what a tag in front of it needs."""
     return dbm - tag.min_power_dbm - _SHORT_RANGE_LOSS_DB * tag.short_range
 
 

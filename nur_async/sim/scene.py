@@ -53,7 +53,7 @@ class _Route:
         return x0 + share * (x1 - x0), y0 + share * (y1 - y0)
 
     def fading_db(self, antenna: int, x: float, y: float) -> float:
-        """It depends on the place alone, so a still tag's signal is steady."""
+        """Return the fading, which depends on the place alone, so a still tag's signal is steady."""
         if antenna not in self.ripples:
             rng = random.Random(self.seed + antenna)
             self.ripples[antenna] = [
@@ -126,7 +126,7 @@ class Scene(TagField):
 
     @typed
     def position(self, tag: SimTag | bytes | str) -> tuple[float, float]:
-        """Where a tag is now. Raises `KeyError` for one that was never moved."""
+        """Return where a tag is now. Raises `KeyError` for one that was never moved."""
         return self._routes[tag if isinstance(tag, SimTag) else self.find(tag)].position(self.time)
 
     @typed
@@ -143,7 +143,10 @@ class Scene(TagField):
 
     @typed
     def echoes(self, dbm: Mapping[int, float], select: Select | None = None) -> list[Echo]:
-        """For simulators: the matching tags that answer, each with its best `antenna` set."""
+        """Return the matching tags that answer, each with its best `antenna` set.
+
+        For simulators.
+        """
         if self._began is None:
             self._began = asyncio.get_running_loop().time()
         time = self.time
@@ -166,7 +169,7 @@ class Scene(TagField):
 
     @typed
     def wire_to(self, set_input: Callable[[int, bool], None]) -> None:
-        """For simulators: let the scene's sensors drive this reader's inputs."""
+        """Let the scene's sensors drive this reader's inputs. For simulators."""
         self._set_input = set_input
 
     def _drive_input(self, pin: int, high: bool) -> None:
@@ -177,7 +180,7 @@ class Scene(TagField):
         asyncio.get_running_loop().call_soon(drive)  # the reader is in the middle of a round
 
     def _advance(self, time: float) -> None:
-        """A scene with a script brings its tags up to date here."""
+        """Bring the tags up to date, in a scene that has a script."""
 
     def _loss_db(self, number: int, x: float, y: float) -> float:
         antenna = self._antennas[number]

@@ -131,7 +131,7 @@ class _PtyPort:
 @typed
 @contextlib.asynccontextmanager
 async def serve_pty(simulator: Simulator, *, check_baud_rate: bool = False) -> AsyncIterator[str]:
-    """Be a serial port for the length of the block, and give the URL.
+    """Serve on a pseudo-terminal for the length of the block, and yield the URL.
 
     With `check_baud_rate`, a host at the wrong rate is not understood. Raises `UnsupportedError`
     on Windows.

@@ -115,7 +115,7 @@ class Simulator(ABC):
 
     @abstractmethod
     def output(self, pin: int) -> bool:
-        """The level of a GPIO output."""
+        """Return the level of a GPIO output."""
 
     @typed
     def reboot(self, downtime: float = 0.05, *, announce: bool = True) -> None:
@@ -177,10 +177,10 @@ class Simulator(ABC):
         return True
 
     def _woken(self) -> None:  # noqa: B027 - optional for subclasses
-        """A hang or a reboot is over."""
+        """Go on after a hang or a reboot."""
 
     def _host_left(self) -> None:  # noqa: B027 - optional for subclasses
-        """The connection has just ended."""
+        """React to the end of the connection."""
 
     def _attach(self, port: Port) -> bool:
         if not self._plugged:

@@ -171,7 +171,7 @@ class SimTag:
 
 
 def made_up_tid(seed: bytes) -> bytes:
-    """A Monza 4QT's TID, with a serial number that follows from `seed`."""
+    """Return a Monza 4QT's TID, with a serial number that follows from `seed`."""
     return _TID_HEADER + hashlib.sha256(seed).digest()[:6]
 
 
@@ -191,7 +191,7 @@ class Access:
         self._can_write = spare_db >= 3
 
     def read(self, bank: Bank, address: int, words: int) -> bytes:
-        """`words` words, or with 0 all that follow `address`."""
+        """Read `words` words, or with 0 all that follow `address`."""
         memory = self.tag.memory[bank]
         size = len(memory) // 2
         if not self.secured:

@@ -8,7 +8,7 @@ from tests.support.wire_host import WireHost
 
 
 def bare_module(model, tags):
-    """With the emulator's tags: a locked TID, 32 user words and no passwords."""
+    """Make a bare module with the emulator's tags: locked TID, 32 user words, no passwords."""
     simulator = NurSimulator(0, model=model, factory=True)
     for number in range(tags):
         serial = number.to_bytes(8)

@@ -19,7 +19,7 @@ EXTENDED, READ = "3b 00 000000 0000 0000 00", "33 00 00000000 06 02 00000000 02"
 
 
 async def bare(model, tags, *requests, acknowledge=True, **options):
-    """A host of a module with one antenna, whose rounds take a second."""
+    """Return a host of a module with one antenna, whose rounds take a second."""
     simulator = NurSimulator(tags, model=model, factory=True, **{"interval": 1.0} | options)
     host = WireHost(simulator, acknowledge)
     await host.ask(NO_AUTO_PERIOD, *requests)

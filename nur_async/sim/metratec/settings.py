@@ -107,7 +107,7 @@ _SET: dict[str, Instruction] = {
 
 
 def set_region(state: State, name: str, words: Words, antenna_connected: bool) -> None:
-    """MOD, or from firmware 3 on STD."""
+    """Run MOD, or from firmware 3 on STD."""
     if name == "STD":
         state.require_new_firmware()
         region = words.take("ETS", "FCC", "ISR")

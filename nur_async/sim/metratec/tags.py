@@ -26,7 +26,7 @@ class TagCommand(NamedTuple):
 
 
 def _place(state: State, words: Words) -> tuple[Bank, int, bool]:
-    """Bank and address, and whether they came as the name of a password."""
+    """Return the bank and address, and whether they came as the name of a password."""
     word = words.take(*BANKS_BY_WORD, *(_PASSWORD_ADDRESSES if state.is_new else ()))
     if word in _PASSWORD_ADDRESSES:
         return Bank.RESERVED, _PASSWORD_ADDRESSES[word], True
@@ -86,7 +86,7 @@ def parse(state: State, words: Words) -> TagCommand:
 
 
 def run(state: State, field: TagField, command: TagCommand) -> tuple[list[str], int]:
-    """The lines of one execution, and how many tags it found."""
+    """Run a command once. Return its lines, and how many tags it found."""
     state.field_on = True
     if state.multiplexed:
         state.antenna = state.next_antenna
@@ -112,7 +112,7 @@ def run(state: State, field: TagField, command: TagCommand) -> tuple[list[str], 
 
 
 def _forget_unpowered(state: State, field: TagField) -> None:
-    """A tag that has left, or is behind another port, has lost its power."""
+    """Forget the tags that have left or are behind another port, since they lost power."""
     powered = {tag for tag in field if tag.antenna == state.antenna}
     state.reported &= powered
     state.stale_crc &= powered

@@ -25,7 +25,7 @@ _BAD_BLOCK, _BAD_LENGTH, _BAD_LOCK, _BAD_EXCHANGE, _BAD_GEN2V2 = 6, 7, 9, 12, 14
 
 
 def _refuse_on_nur3(module: Module) -> None:
-    """It has the opcode and checks the parameters, but its radio lacks the command."""
+    """Refuse a command that NUR3 parses and checks, but that its radio lacks."""
     if module.model.generation is Generation.NUR3:
         raise Refusal(Status.NOT_READY)
 
@@ -105,7 +105,7 @@ def permalock(module: Module, request: Fields) -> Fields:
 
 
 def custom_access(module: Module, request: Fields) -> bytes | Fields:
-    """The simulated tags have no commands of their own: they know only Gen2's."""
+    """Run a custom read or write. The simulated tags know only Gen2's own commands."""
     known = _GEN2_WRITES if "data" in request else (_GEN2_READ,)
     if request["command"] not in known or request["command_bits"] != 8 or request["bank"] > 3:
         with air.opened(module, request, air.WRITING):
@@ -193,7 +193,7 @@ def untraceable(module: Module, request: Fields) -> None:
 
 
 def authenticate(module: Module, request: Fields) -> Fields:
-    """Suite 0 answers with a hash of TID and challenge. This is no real cryptography."""
+    """Answer suite 0 with a hash of TID and challenge. This is no real cryptography."""
     _require_gen2v2(module)
     with air.opened(module, request, air.WRITING) as opened:
         tag = opened.tag

@@ -34,12 +34,12 @@ MONZA = Attempt("write_timeout_ms", Status.NO_TAG)
 
 
 def is_new(module: Module) -> bool:
-    """NUR2 and NUR3 share their handling of tag commands."""
+    """Return whether it is a NUR2 or NUR3, which handle tag commands alike."""
     return module.model.generation in _WORD_ADDRESSES
 
 
 def word_address(module: Module, address: int) -> int:
-    """What the firmware keeps of an address."""
+    """Return what the firmware keeps of an address."""
     return address % _WORD_ADDRESSES.get(module.model.generation, 2**64)
 
 
@@ -60,7 +60,7 @@ def selection(module: Module, fields: Fields | None) -> Select | None:
 
 @contextlib.contextmanager
 def opened(module: Module, request: Fields, attempt: Attempt) -> Iterator[Access]:
-    """The strongest matching tag, after the request's password."""
+    """Yield the strongest matching tag, opened with the request's password."""
     select = selection(module, request["select"])
     module.require_radio()
     found = module.reached(select, module.setup[attempt.rssi_filter])

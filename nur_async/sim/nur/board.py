@@ -91,7 +91,7 @@ class Flash:
     writes: list[str] = field(default_factory=list)
 
     def write(self, cause: str, *, always: bool = False, **values: object) -> None:
-        """Like the firmware it spares the flash when nothing changes, unless `always`."""
+        """Store values. Like the firmware, skip a write that changes nothing, unless `always`."""
         if always or any(getattr(self, name) != value for name, value in values.items()):
             vars(self).update(values)
             self.writes.append(cause)

@@ -31,7 +31,7 @@ def write_page(module: Module, request: Fields) -> Steps[int]:
 
 
 def validate(module: Module, request: Fields) -> Steps[None]:
-    """Like the real one, it takes any image whose CRC is right."""
+    """Accept any image whose CRC is right, as the real bootloader does."""
     flash, size = module.flash, min(request["size"], firmware.MAX_IMAGE_BYTES)
     erased, places = b"\xff" * firmware.PAGE_SIZE, range(size // firmware.PAGE_SIZE + 1)
     image = b"".join(flash.pages.get(place, erased) for place in places)[:size]

@@ -18,7 +18,7 @@ class TagBuffer:
         return len(self._reads)
 
     def add(self, read: TagRead) -> bool:
-        """False if there was no room for a new tag."""
+        """Add a read. Return False if there was no room for a new tag."""
         if read.epc in self._reads:
             return True
         size = self._model.buffer_overhead + len(read.epc) + len(read.data or b"")

@@ -72,7 +72,7 @@ Admit = Callable[[bytes], int | str | None]
 
 
 def main(module: Module, admit: Admit) -> Steps[None]:
-    """One thing at a time: notifications, requests, and last a turn of a continuous operation."""
+    """Do one thing at a time: notifications, requests, and last a continuous operation's turn."""
     host, health = module.host, module.health
     while True:
         cooling_seconds = health.do_duties()
@@ -143,7 +143,7 @@ def _answer(module: Module, request: Request, admit: Admit) -> Steps[Encoded]:
 
 
 def _is_cut_short(module: Module, seconds: float) -> Steps[bool]:
-    """Go on trying for a tag that is not there. Only NUR2 and NUR3 give way to a request."""
+    """Keep trying for an absent tag. Return whether a request ended that, as on NUR2 and NUR3."""
     if not module.model.modern:
         yield Wait(seconds)
         return False
@@ -182,7 +182,7 @@ def _knows(module: Module, code: int) -> bool:
 
 
 def _check_limits(command: Command[Any], request: Fields) -> None:
-    """A tag command is refused with the number of the first thing that is wrong."""
+    """Refuse a tag command with the number of the first thing that is wrong."""
     if broken := command.violations(request):
         detail = broken[0].detail
         raise Refusal(Status.BAD_PARAMETER, *([detail] if detail else []))

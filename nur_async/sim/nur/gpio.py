@@ -59,7 +59,7 @@ def level(module: Module, pin: int) -> bool:
 
 
 def configure(module: Module, request: Fields) -> dict[int, PinConfig]:
-    """The firmware keeps any function, edge and action, also those that mean nothing."""
+    """Configure pins. The firmware keeps any function, edge and action, even meaningless ones."""
     if "pins" not in request:
         return module.pins
     pins = request["pins"]
@@ -72,7 +72,7 @@ def configure(module: Module, request: Fields) -> dict[int, PinConfig]:
 
 
 def _without_absent_pins(module: Module, payload: bytes) -> Reread:
-    """The firmware expects no values for pins that it lacks."""
+    """Drop the pins that the module lacks, for which the firmware expects no values."""
     if not payload:
         raise Refusal(Status.BAD_LENGTH)
     return Reread(bytes([payload[0] & (1 << module.model.gpios) - 1]) + payload[1:])

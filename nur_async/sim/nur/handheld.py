@@ -151,7 +151,7 @@ class Controller(SimHandheld):
         self._plan_the_end()
 
     def pass_on(self, data: bytes) -> bytes:
-        """What the module gets of the host's bytes. During a barcode read they are lost."""
+        """Return what the module gets of the host's bytes. During a barcode read they are lost."""
         if not self.reading_barcode:
             return data
         if not data.startswith(accessory.CANCEL_BARCODE):

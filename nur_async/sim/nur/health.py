@@ -59,7 +59,7 @@ class Health:
             self._lines.append(line)
 
     def try_radio(self, antenna: int) -> Status:
-        """Why this antenna cannot transmit, if so. A fault is counted and logged."""
+        """Return why this antenna cannot transmit, or OK. A fault is counted and logged."""
         if self.too_hot:
             return Status.TOO_HOT
         if fault := self._board.fault_at(antenna):
@@ -74,7 +74,7 @@ class Health:
         self._warn(Condition.LOW_VOLTAGE)
 
     def measure(self) -> Diagnostics:
-        """The answer to a request, for which the thermometer is read."""
+        """Read the thermometer, and return the answer to a diagnostics request."""
         was_too_hot = self.too_hot
         self.too_hot = self._board.temperature_c >= _TOO_HOT_C
         if self.too_hot and not was_too_hot:
@@ -97,12 +97,12 @@ class Health:
         return max(due - self._now(), 0.0)
 
     def skip_past_readings(self) -> None:
-        """The readings of a cool module take no timer. Call this before its temperature changes."""
+        """Skip the readings that a cool module set no timer for. Call it before heating one."""
         if self._started_at is not None and self._next_reading < self._now():
             self._schedule_reading()
 
     def do_duties(self) -> float:
-        """Queue what is due. Gives the seconds for which a hot module then does nothing."""
+        """Queue what is due. Return the seconds for which a hot module then does nothing."""
         now = self._now() + SOON
         while self._lines and now >= self._log_from:
             line = f"<E>0 {self._lines.popleft()}\n"

@@ -84,7 +84,7 @@ class Host:
                 self._requests.append(request)
 
     def listen(self) -> Callable[[], bool]:
-        """Begin a radio operation. The result tells whether input has come to cut it short."""
+        """Begin a radio operation. Return a test of whether input has come to cut it short."""
         self._interrupted = False
         return lambda: self._interrupted
 
@@ -99,13 +99,13 @@ class Host:
             self._send(encode_frame(body, flags), "replies")
 
     def queue(self, body: bytes, flags: int = 0, *, wants_ack: bool = True) -> None:
-        """A notification, to be sent when the present operation is over."""
+        """Queue a notification, to be sent when the present operation is over."""
         if len(self._notices) < _MAX_WAITING:
             wants_ack = wants_ack and body[0] not in _NEVER_ACKNOWLEDGED
             self._notices.append(_Notice(body, flags | frame.NOTIFICATION, wants_ack))
 
     def deliver(self, on_missed_ack: Callable[[int], None]) -> Steps[bool]:
-        """Send the next notification. False if its acknowledgement never came."""
+        """Send the next notification. Return False if its acknowledgement never came."""
         body, flags, wants_ack = self._notices.popleft()
         if not (wants_ack and self.acknowledges):
             self._send(encode_frame(body, flags), "notifications")

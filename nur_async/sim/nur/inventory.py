@@ -67,7 +67,7 @@ def _summary(module: Module, plan: Plan, rounds: list[Round], found: int, status
 
 
 def _status_of(module: Module, rounds: list[Round]) -> Status:
-    """NUR2 and NUR3 tell only how the last antenna fared, and not even that every time."""
+    """Return an inventory's status. NUR2 and NUR3 tell at most how the last antenna fared."""
     last, found = rounds[-1], any(each.added for each in rounds)
     found_before, module.last_inventory_found = module.last_inventory_found, found
     is_nur2 = module.model.generation is Generation.NUR2
@@ -88,7 +88,10 @@ def run_inventory(module: Module, request: Fields) -> Steps[Encoded]:
 
 
 def run_extended(module: Module, request: Fields) -> Steps[Encoded]:
-    """NUR2 and NUR3 use the next antenna only, and hide every fault behind status 0."""
+    """Run an extended inventory.
+
+    NUR2 and NUR3 use the next antenna only, and hide every fault behind status 0.
+    """
     plan, modern = Plan(module, request), module.model.modern
     module.last_extended = request
     antennas = (module.next_antenna(),) if modern else module.antennas()
@@ -131,7 +134,7 @@ def fetch_ids(module: Module, request: Fields) -> list[Fields]:
 
 
 def scan(module: Module, timeout_ms: int | None = None) -> Steps[Echo | None]:
-    """The strongest tag, as soon as there is one. A fault passes for an empty field."""
+    """Return the strongest tag, as soon as there is one. A fault passes for an empty field."""
     seconds = (timeout_ms or module.setup["scan_single_timeout_ms"]) / 1000
     steps = math.ceil(seconds / _SCAN_STEP_SECONDS)
     is_interrupted = module.host.listen() if module.model.modern else lambda: False
@@ -186,7 +189,7 @@ def _odd_inventory(module: Module, payload: bytes) -> NoReturn:
 
 
 def _odd_selection(module: Module, payload: bytes) -> Reread:
-    """The firmware goes by the mask's length, and takes no notice of the block's size."""
+    """Go by the mask's length and ignore the block's size, as the firmware does."""
     if len(payload) < _SHORTEST_SELECTION_REQUEST:
         _refuse_length(module)
     q, session, _, size, bank = payload[:5]
@@ -200,7 +203,7 @@ def _odd_selection(module: Module, payload: bytes) -> Reread:
 
 
 def _odd_extended(module: Module, payload: bytes) -> Reread:
-    """Unknown flags, and bytes behind the last filter, are ignored."""
+    """Ignore unknown flags, and bytes behind the last filter."""
     flags = payload[0]
     if flags & _AS_BEFORE and not flags & _AS_STREAM:
         return Reread(inventory.INVENTORY_EX_AGAIN().payload)

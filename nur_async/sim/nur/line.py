@@ -86,7 +86,7 @@ class Pacer:
             self._start_piece()
 
     def seconds_until(self, unsent_bytes: int) -> float:
-        """How long it takes until no more than so many bytes are left to send."""
+        """Return how long it takes until no more than so many bytes are left to send."""
         return max(len(self._unsent) - unsent_bytes, 0) / self._bytes_a_second
 
     def _start_piece(self) -> None:

@@ -16,7 +16,7 @@ _Answer = tuple[Status, int]
 
 
 def _block_start(payload: bytes) -> int | None:
-    """Where the command's own block begins, or `None` if the selection before it is misshapen."""
+    """Return where the command's own block begins, or `None` after a malformed selection."""
     if not payload[0] & _SELECTED:
         return _COMMON_SIZE
     head = 11 if payload[0] & _WIDE_SELECT else 7
@@ -29,7 +29,7 @@ def _block_start(payload: bytes) -> int | None:
 
 
 def _nearest_form(code: int, payload: bytes, start: int) -> bytes | None:
-    """The firmware reads the fields that it expects, whatever the request's length.
+    """Resize a payload to fit a form, as the firmware reads its fields at any length.
 
     So bytes behind the block are ignored, and missing ones are made up, here as zeros.
     """

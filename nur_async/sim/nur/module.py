@@ -128,7 +128,7 @@ class Module:
         return bool(self.activities) or self.carrier or extended
 
     def antennas(self) -> tuple[int, ...]:
-        """Those in use: the selected one, or else all that are enabled."""
+        """Return the antennas in use: the selected one, or else all that are enabled."""
         selected: int = self.setup["selected_antenna"]
         return set_bits(self.setup["antenna_mask"]) if selected < 0 else (selected,)
 
@@ -138,11 +138,11 @@ class Module:
         return self._last_antenna
 
     def round_seconds(self) -> float:
-        """The time on one antenna. All in use together take the simulator's `interval`."""
+        """Return the time on one antenna. All in use together take the simulator's `interval`."""
         return self.sim.interval / len(self.antennas())
 
     def try_radio(self, antenna: int) -> Status:
-        """Why this antenna cannot transmit now, if so."""
+        """Return why this antenna cannot transmit now, or OK."""
         if self.now() < self.off_air_until:
             return Status.NOT_READY
         return self.health.try_radio(antenna)
@@ -155,7 +155,7 @@ class Module:
         raise Refusal(status)
 
     def strongest_level(self) -> int:
-        """The region's cap on the power, as a TX level."""
+        """Return the region's cap on the power, as a TX level."""
         if self.setup["region"] == Region.CUSTOM and self.hop_table:
             return self.hop_table.max_tx_level or 0
         return self.model.power_caps.get(self.setup["region"], 0)
@@ -171,7 +171,7 @@ class Module:
     def reached(
         self, select: Select | None = None, rssi: RssiRange | None = None, antenna: int = -1
     ) -> list[Echo]:
-        """The tags that answer on one antenna, or by default on any that is in use and sound."""
+        """Return the tags that answer on one antenna, or by default on any working one in use."""
         antennas = self.antennas() if antenna < 0 else (antenna,)
         powers = {a: self.power_dbm(a) for a in antennas if not self.board.fault_at(a)}
         found = self.sim.field.echoes(powers, select)
@@ -180,7 +180,7 @@ class Module:
         return found
 
     def custom_plan(self) -> HopTable | None:
-        """The hop table, of which NUR2 has one from the factory."""
+        """Return the hop table, of which NUR2 has one from the factory."""
         is_nur2 = self.model.generation is Generation.NUR2
         return self.hop_table or (_NUR2_HOP_TABLE if is_nur2 else None)
 
@@ -224,6 +224,6 @@ def sighting(echo: Echo) -> Fields:
 
 
 def selection_in(fields: Fields, invert: bool = False) -> Select:
-    """The mask in a request whose bank has been checked."""
+    """Return the mask in a request whose bank has been checked."""
     place = fields["bank"], fields["bit_address"]
     return Select(*place, fields["mask"], bits=fields["bits"] or None, invert=invert)

@@ -36,7 +36,7 @@ class Runner:
         self._unfinished: Callable[[], bool] | None = None
 
     def poke(self) -> None:
-        """Something has happened that may end the present wait."""
+        """Check whether the present wait is over, because something has happened."""
         if self._running:  # the program itself caused it
             self._poked = True
             return

@@ -38,7 +38,7 @@ _HOP_HEAD_EX = (*_HOP_HEAD, "lbt_threshold_dbm", "max_tx_level")
 
 
 def reflection(module: Module, antenna: int, frequency_khz: int) -> ReflectedPower:
-    """An antenna that matches best at 890 MHz, and 12 dB better once it is tuned."""
+    """Model an antenna that matches best at 890 MHz, and 12 dB better once it is tuned."""
     dbm = -10 - antenna + abs(frequency_khz - 890_000) / 20_000 - 12 * (antenna in module.tuned)
     if antenna in module.board.bad_antennas:
         dbm = 0.0  # an open cable throws everything back
@@ -47,7 +47,7 @@ def reflection(module: Module, antenna: int, frequency_khz: int) -> ReflectedPow
 
 
 def tune(module: Module, request: Fields) -> Fields:
-    """The firmware checks neither the antenna nor the band."""
+    """Tune an antenna. The firmware checks neither the antenna nor the band."""
     modern = module.model.modern
     if request["depth"] > max(TuneDepth) and not modern:
         raise Refusal(Status.BAD_PARAMETER, 1)
@@ -119,7 +119,7 @@ def stop_carrier(module: Module, request: Fields) -> None:
 
 
 def _odd_carrier(module: Module, payload: bytes) -> Reread:
-    """Whatever does not say "off" keys the transmitter."""
+    """Turn the carrier on for any payload that does not say "off"."""
     if not payload:
         raise Refusal(Status.BAD_LENGTH)
     if payload[0] == _CARRIER_OFF:
@@ -157,7 +157,7 @@ def get_hop_table(module: Module, request: Fields) -> HopTable | None:
 
 
 def _hop_problems(module: Module, table: Fields) -> int:
-    """A flag for each thing that is wrong before the list of frequencies."""
+    """Return a flag for each thing that is wrong before the list of frequencies."""
     problems = {
         0x01: not 1 <= table["channel_count"] <= _MAX_CHANNELS,
         0x02: not 100 <= table["channel_time_ms"] < 2**31,
@@ -189,7 +189,7 @@ def set_hop_table(module: Module, request: Fields) -> None:
 
 
 def _odd_hop_table(names: tuple[str, ...]) -> OddHandler:
-    """`names` are the fields before the frequencies, of which there are too many or too few."""
+    """Make the handler for too many or too few frequencies. `names` are the fields before them."""
 
     def refuse(module: Module, payload: bytes) -> NoReturn:
         words, rest = divmod(len(payload), U32.sizeof())

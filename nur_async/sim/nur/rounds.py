@@ -54,7 +54,7 @@ class Plan:
             self.select = _mask(module, block, bool(block["flags"] & inventory.SELECT_INVERTED))
 
     def statistics(self, found: int, antennas: int = 1) -> Fields:
-        """Invented, for the air is not simulated. With no sound antenna there are no rounds."""
+        """Invent a round's statistics. With no working antenna there are no rounds."""
         q = self.q or min(found.bit_length() + 1, 15)
         rounds = (self.rounds or 1) * antennas
         return {"rounds": rounds, "collisions": min(found**2 >> q + 1, 0xFFFF), "q": q}
@@ -95,7 +95,7 @@ class Round(NamedTuple):
 def run_round(
     module: Module, plan: Plan, antenna: int, *, cancellable: bool, longest: float = math.inf
 ) -> Steps[Round]:
-    """The tags answer evenly over the round's time, and go into the buffer.
+    """Run one round, over whose time the tags answer evenly and go into the buffer.
 
     Those that answered before the round was cancelled have flipped their session's flag.
     """
@@ -136,7 +136,10 @@ def run_round(
 
 
 def _twins_in_turn(module: Module, reads: list[TagRead], antenna: int) -> list[TagRead]:
-    """The buffer keeps an EPC's first read, and real tags that share one are first by chance."""
+    """Keep one read of each EPC, and let tags that share an EPC take turns.
+
+    The buffer keeps an EPC's first read, and real tags that share one are first by chance.
+    """
     if len({read.epc for read in reads}) == len(reads):
         return reads
     twins = defaultdict(list)
@@ -148,7 +151,7 @@ def _twins_in_turn(module: Module, reads: list[TagRead], antenna: int) -> list[T
 
 
 def encode_records(module: Module, reads: list[TagRead]) -> Encoded:
-    """In the layout that inventory + read asks for now, whatever it was when they were read."""
+    """Encode reads in the layout that inventory + read asks for now, not when they were read."""
     with_data = bool(module.inventory_read["on"])
     blank = b"" if with_data else None
     records = (

@@ -78,7 +78,7 @@ def _is_sound_range(module: Module, rssi: RssiRange) -> bool:
 
 
 def _judged(module: Module, name: str, value: Any) -> Any:
-    """What the firmware makes of a value, which may be another one. Raises `_Refused`."""
+    """Return what the firmware makes of a value, which may differ. Raises `_Refused`."""
     model = module.model
     levels = range(model.capabilities.power_steps)
     match name:
@@ -106,7 +106,7 @@ def _judged(module: Module, name: str, value: Any) -> Any:
 
 
 def _followers(module: Module, name: str, value: Any) -> Fields:
-    """The other fields that change with this one."""
+    """Return the other fields that change with this one."""
     match name:
         case "antenna_mask" | "antenna_mask_ex":
             return dict.fromkeys(_MASKS, value)
@@ -125,7 +125,7 @@ def _followers(module: Module, name: str, value: Any) -> Fields:
 
 
 def _reply(module: Module, requested: int, accepted: int) -> Encoded:
-    """The accepted flags, and the present values of all the requested fields that exist."""
+    """Encode the accepted flags, and the present values of the requested fields that exist."""
     known = {"flags": requested & module.model.setup_flags}
     values = setup.GET_SETUP.response.build(dict.fromkeys(setup.FIELD_NAMES) | module.setup | known)
     status = Status.OK if accepted == requested else Status.BAD_PARAMETER
@@ -192,7 +192,10 @@ def get_region_info(module: Module, request: Fields) -> RegionInfo:
 
 
 def store_setup(module: Module, request: Fields) -> None:
-    """NUR2 and NUR3 keep the operation flags with the radio's group, and L2 with their own."""
+    """Store groups of settings in flash.
+
+    NUR2 and NUR3 keep the operation flags with the radio's group, and L2 with their own.
+    """
     groups, flash, modern = request["groups"], module.flash, module.model.modern
     changes: Fields = {}
     stored = dict(module.setup if StoreGroup.RADIO in groups else flash.setup)
@@ -220,7 +223,7 @@ def _odd_baud_rate(module: Module, payload: bytes) -> Reread:
 
 
 def set_gen2x(module: Module, request: Fields) -> None:
-    """NUR3 keeps these settings. They change nothing on the simulated air."""
+    """Keep the settings, as NUR3 does. They have no effect on the simulated tags."""
     if gen2x.SET_GEN2X.violations(request):
         raise Refusal(Status.BAD_PARAMETER)
     module.gen2x = gen2x.SET_GEN2X(**request).payload

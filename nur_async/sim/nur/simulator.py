@@ -174,7 +174,7 @@ class NurSimulator(Simulator):
         self._set_fault(Status.LOW_VOLTAGE, on)
 
     def set_temperature(self, celsius: int) -> None:
-        """The reader warns from 80 degrees and stops transmitting from 90.
+        """Set the temperature. The reader warns from 80 degrees and stops transmitting from 90.
 
         It reads its thermometer every 10 s, and when it is asked for its diagnostics.
         Raises `ValueError` unless the model is `nur2` or `nur3`.
@@ -217,7 +217,7 @@ class NurSimulator(Simulator):
         self._new_connection()
 
     def _send_own(self, body: bytes) -> None:
-        """A handheld's controller does not go through the module, and asks for no ACK."""
+        """Send a frame of a handheld's controller, which bypasses the module and wants no ACK."""
         if self._is_awake:
             self._send(frame.encode_frame(body, frame.NOTIFICATION), "notifications")
 

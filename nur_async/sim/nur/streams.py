@@ -36,7 +36,7 @@ def _report(
     stopped: bool = False,
     wants_ack: bool = True,
 ) -> None:
-    """The whole buffer in one frame, which empties it."""
+    """Send the whole buffer in one frame, and empty it."""
     reads = module.buffer.reads()
     module.buffer.clear()
     module.sim.reads_reported += len(reads)
@@ -98,7 +98,7 @@ class _Stream:
         return self._plan.statistics(len(self._module.buffer), antennas=0 if outcome.fault else 1)
 
     def _period(self) -> float:
-        """The least time from the start of one round to that of the next."""
+        """Return the least time from the start of one round to that of the next."""
         setting = self._module.setup.get("auto_period", AutoPeriod.OFF)
         if self._plan.session >= 2:
             return 0.0
@@ -129,13 +129,13 @@ class _TriggeredInventory:
 
 
 def start_triggered_inventory(module: Module) -> None:
-    """It takes the place of a stream."""
+    """Start the inventory that a trigger sets off, in place of any stream."""
     module.stop(*STREAMS, asked=False)
     module.start(_PLAIN.name, _TriggeredInventory(module).turn)
 
 
 def start_stream(module: Module, request: Fields) -> None:
-    """The buffer is not emptied: the first report also has what an earlier inventory left."""
+    """Start a stream. Its first report also has what an earlier inventory left in the buffer."""
     kind = _EXTENDED if "filters" in request else _PLAIN
     stream = _Stream(module, Plan(module, request), kind)
     if module.model.modern:  # L2 runs the two kinds side by side

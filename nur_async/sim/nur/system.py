@@ -50,7 +50,7 @@ def restart(module: Module, request: Fields) -> None:
 
 
 def enter_bootloader(module: Module, request: Fields) -> None:
-    """It switches either way, and succeeds even if there is no application to start."""
+    """Switch to the bootloader or back. It succeeds even if there is no application."""
     module.sim.bootloader = not (module.sim.bootloader and module.flash.has_application)
     if module.model.generation is Generation.NUR2:
         module.flash.write("bootloader", always=True)
@@ -58,7 +58,7 @@ def enter_bootloader(module: Module, request: Fields) -> None:
 
 
 def factory_reset(module: Module, request: Fields) -> None:
-    """The title, the hop table, the diagnostics settings and the scratch pages stay."""
+    """Reset all but the title, the hop table, the diagnostics settings and the scratch pages."""
     model = module.model
     module.flash.write(
         "factory reset",
@@ -143,7 +143,7 @@ def beep(module: Module, request: Fields) -> None:
 
 
 def _scratch(module: Module, request: Fields) -> slice:
-    """NUR2 and NUR3 run on from the first page into the second."""
+    """Return the addressed bytes. NUR2 and NUR3 run on from the first page into the second."""
     page, offset, length = request["page"], request["offset"], request["length"]
     start, size = page * system.SCRATCH_PAGE_SIZE + offset, system.SCRATCH_PAGE_SIZE
     end = len(module.flash.scratch) if module.model.modern else (page + 1) * size
@@ -177,7 +177,7 @@ def get_title(module: Module, request: Fields) -> Encoded:
 
 
 def set_title(module: Module, request: Fields) -> Encoded:
-    """A bare NUR2 or NUR3 keeps it over a restart only if the setup is stored."""
+    """Set the title. A bare NUR2 or NUR3 keeps it over a restart only if the setup is stored."""
     title, model = request["title"].encode(), module.model
     if len(title) > _TITLE_SIZE:
         raise Refusal(Status.BAD_PARAMETER)

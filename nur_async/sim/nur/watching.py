@@ -115,7 +115,7 @@ def _odd_eas_stream(module: Module, payload: bytes) -> Reread:
 
 
 def _numbered_epc(request: Fields, number: int) -> bytes:
-    """The base with a big-endian counter in it. The TID is only reported."""
+    """Return the base with a big-endian counter in it. The TID is only reported."""
     size = 2 * request["epc_words"]
     spare = 8 * size - request["counter_address"] - request["counter_bits"]
     field = (1 << request["counter_bits"]) - 1 << spare
@@ -124,7 +124,10 @@ def _numbered_epc(request: Fields, number: int) -> bytes:
 
 
 def _as_written(module: Module, request: Fields, epc: bytes) -> bytes:
-    """L2 gets block writes wrong: the tag has only the end of the EPC that is reported."""
+    """Return the EPC that the tag gets.
+
+    L2 gets block writes wrong: the tag has only the end of the EPC that is reported.
+    """
     if request["block_words"] and module.model.generation is Generation.L2:
         return epc[-2:].ljust(len(epc), b"\0")
     return epc

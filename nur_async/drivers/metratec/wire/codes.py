@@ -74,7 +74,7 @@ def error_code(line: str) -> str | None:
 
 
 def code_error(command: str, line: str, model: str = "this reader") -> NurError:
-    """The error for a line that `error_code` accepts."""
+    """Return the error for a line that `error_code` accepts."""
     code = line[:3]
     if code == "HBE":
         return tag_error(command, code, int(line[4:], 16) if line[4:] else None)

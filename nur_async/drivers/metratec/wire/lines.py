@@ -15,7 +15,7 @@ _SENT_WITHOUT_CRC = ("SRT", "BOD")
 
 
 def crc(text: str) -> str:
-    """CRC-16/MCRF4XX as four hex digits. It is `crc_hqx` with every bit order reversed."""
+    """Return CRC-16/MCRF4XX as four hex digits. It is `crc_hqx` with every bit order reversed."""
     forward = crc_hqx(text.encode("latin-1").translate(_MIRRORED), 0xFFFF)
     return forward.to_bytes(2, "little").translate(_MIRRORED).hex().upper()
 
@@ -25,7 +25,7 @@ def with_crc(line: str) -> str:
 
 
 def without_crc(line: str) -> str | None:
-    """`line` less its CRC, or `None` if it has no valid one."""
+    """Return `line` less its CRC, or `None` if it has no valid one."""
     return line[:-5] if line[-5:-4] == " " and crc(line[:-4]) == line[-4:].upper() else None
 
 
@@ -42,7 +42,7 @@ class LineSplitter:
         self._overlong = False
 
     def feed(self, data: bytes) -> list[tuple[str, bool]]:
-        """Runs of lines, each line with its CR, and whether an LF closed the run."""
+        """Return runs of lines, each line with its CR, and whether an LF closed the run."""
         text = self._held + data.decode("latin-1")
         *closed, tail = text.split("\n")
         runs = [(self._whole_lines(run, closed=True), True) for run in closed]
@@ -51,7 +51,7 @@ class LineSplitter:
         return runs
 
     def verified(self, lines: str) -> str:
-        """`lines` less their CRCs, with `DAMAGED` for each that fails."""
+        """Return `lines` less their CRCs, with `DAMAGED` for each that fails."""
         good = []
         for line in lines.split("\r")[:-1]:
             bare = line if line in _SENT_WITHOUT_CRC else without_crc(line)

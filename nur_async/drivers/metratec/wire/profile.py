@@ -70,7 +70,7 @@ NAMES_BY_KEY = {element["key"]: name for name, element in ELEMENTS.items()}
 
 
 def element_words(name: str, value: object) -> tuple[str, str]:
-    """The key and the value with which CFG sets one element."""
+    """Return the key and the value with which CFG sets one element."""
     if name not in ELEMENTS:
         raise ValueError(f"{name!r} is not a profile field; they are {', '.join(ELEMENTS)}")
     key, allowed = ELEMENTS[name]["key"], ELEMENTS[name]["allowed"]

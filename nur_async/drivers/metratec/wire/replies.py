@@ -47,7 +47,7 @@ _MODELS = {
 
 
 def model_named(name: str) -> Model | None:
-    """Firmware spells one model both DWARFG2_MINI and DwarfG2_Mini."""
+    """Return the model of this name. Firmware spells one both DWARFG2_MINI and DwarfG2_Mini."""
     return next((model for start, model in _MODELS.items() if name.upper().startswith(start)), None)
 
 
@@ -86,7 +86,7 @@ def expect(command: str, line: str, *answers: str) -> str:
 
 
 def is_revision(line: str) -> bool:
-    """Whether the line is a revision and could be no EPC or data."""
+    """Return whether the line is a revision and could be no EPC or data."""
     return bool(_SHORT_REVISION.fullmatch(line)) and not _HEX.fullmatch(line)
 
 
@@ -107,7 +107,7 @@ def _version(text: str) -> tuple[int, int]:
 
 
 def parse_port(line: str) -> PortReport:
-    """`AUT 3 4 ARP` is port 3 of 4, with antenna reports on."""
+    """Parse a port report: `AUT 3 4 ARP` is port 3 of 4, with antenna reports on."""
     if not (found := _PORT.fullmatch(line)):
         raise unexpected("RAP", line)
     mode, antenna, count = found.groups()
@@ -130,7 +130,7 @@ def parse_reflection_dbm(line: str, gain: int) -> float:
 
 
 def unprompted_event(line: str) -> Event | None:
-    """The event for a line that is never an answer, else `None`."""
+    """Return the event for a line that is never an answer, else `None`."""
     if line == "HBT":
         return Heartbeat()
     if line == RESTARTED:

@@ -48,7 +48,7 @@ class RecordFormat(NamedTuple):
 
 
 def split_rounds(text: str) -> tuple[list[tuple[str, int]], str]:
-    """Each finished round's lines with its count of tags, and the lines after the last."""
+    """Return each finished round's lines with its count of tags, and the lines after the last."""
     rounds, start = [], 0
     # Looking for one letter first is many times quicker than the pattern alone.
     while (letter := text.find("V", start)) >= 0 and (
@@ -60,7 +60,7 @@ def split_rounds(text: str) -> tuple[list[tuple[str, int]], str]:
 
 
 def _without_antenna(text: str, record_format: RecordFormat) -> tuple[str, int | None]:
-    """The round less the ARP line that may end it, and its antenna."""
+    """Return the round less the ARP line that may end it, and its antenna."""
     start = text.rfind("\r", 0, -1) + 1
     if found := _ANTENNA.fullmatch(text, start):
         return text[:start], int(found[1])
@@ -70,7 +70,7 @@ def _without_antenna(text: str, record_format: RecordFormat) -> tuple[str, int |
 def decode_reads(
     text: str, found: int, at: float, record_format: RecordFormat
 ) -> tuple[list[TagRead], bool]:
-    """The reads of one round of INV or RDT, and whether the round was intact."""
+    """Return the reads of one round of INV or RDT, and whether the round was intact."""
     if record_format.command == "INV" and record_format.with_epc and record_format.with_rssi:
         tags = _decode_usual(*_without_antenna(text, record_format), at, record_format.reader)
         if tags is not None and len(tags) == found:
@@ -93,7 +93,7 @@ def decode_reads(
 def _decode_usual(
     text: str, antenna: int | None, at: float, reader: str | None
 ) -> list[TagRead] | None:
-    """The fast path, for a round in which each EPC comes twice, then its RSSI. Else `None`."""
+    """Decode quickly a round in which each EPC comes twice, then its RSSI. Else return `None`."""
     new, kind, dbm, no = tuple.__new__, TagRead, _DBM_BY_BYTE, None
     try:
         count, rows = _rows(text)
@@ -108,7 +108,7 @@ def _decode_usual(
 
 
 def _rows(text: str) -> tuple[int, Iterator[tuple[bytes, bytes, int]]]:
-    """How many tags, and each one's three lines read as hex. Other lines raise an error."""
+    """Return the count of tags, and each one's three lines as hex. Other lines raise an error."""
     digits = text.find("\r")
     step = 2 * digits + len("\r\r-00\r")
     count, size = len(text) // step, digits // 2
@@ -131,7 +131,7 @@ def _rows(text: str) -> tuple[int, Iterator[tuple[bytes, bytes, int]]]:
 def decode_results(
     text: str, found: int, record_format: RecordFormat
 ) -> tuple[list[TagResult], bool]:
-    """Every result of one round, and whether the round was intact."""
+    """Return every result of one round, and whether the round was intact."""
     text, antenna = _without_antenna(text, record_format)
     lines = [line for line in text.split("\r")[:-1] if not _PROFILE.fullmatch(line)]
     patterns = [_EPC] * record_format.with_epc + [_RSSI] * record_format.with_rssi
@@ -172,7 +172,7 @@ def _is_result(line: str, extras: list[str], record_format: RecordFormat) -> boo
 
 
 def _after_damage(lines: list[str], at: int, record_format: RecordFormat) -> int:
-    """Where the next tag starts. Only an RSSI line shows that for certain."""
+    """Return where the next tag starts. Only an RSSI line shows that for certain."""
     if not record_format.with_rssi:
         return len(lines) if record_format.with_epc else at + 1
     return next((i + 1 for i in range(at, len(lines)) if _RSSI.fullmatch(lines[i])), len(lines))

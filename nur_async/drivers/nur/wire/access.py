@@ -66,7 +66,7 @@ DATA = "data" / c.Bytes(2 * c.this.words)
 
 
 def addressee(tag: TagSelector, password: Password | None) -> Fields:
-    """The `select` and `password` fields for a method's `tag` and `password` arguments."""
+    """Return the `select` and `password` fields for a method's `tag` and `password` arguments."""
     select = selection(tag)
     return {
         "select": select and mask_fields(select, MAX_MASK_BITS),
@@ -89,7 +89,7 @@ def _flatten(parsed: Any) -> Fields:
 
 
 def sized(*members: Layout) -> Layout:
-    """An information block that starts with its own size."""
+    """Declare an information block that starts with its own size."""
     return c.Prefixed(U8, c.Struct(*members, c.Terminated))
 
 
@@ -103,7 +103,7 @@ def tag_command(
     limits: dict[str, Limit] | None = None,
     opaque: bool = False,
 ) -> Command[Any]:
-    """A command of flags, password, optional selection and `block`, with flat fields."""
+    """Declare a command of flags, password, optional selection and `block`, with flat fields."""
     request = c.Struct(
         "flags" / U8,
         "password" / U32,
@@ -172,7 +172,7 @@ SET_PERMALOCK: Command[None] = tag_command(
 
 
 def blocks_in(masks: Iterable[int], start: int) -> set[int]:
-    """The blocks that permalock mask words name, the first of which is word number `start`."""
+    """Return the blocks that permalock mask words name, the first of which is word number `start`."""
     return {
         BLOCKS_PER_PERMALOCK_WORD * number + bit
         for number, word in enumerate(masks, start)
@@ -181,7 +181,10 @@ def blocks_in(masks: Iterable[int], start: int) -> set[int]:
 
 
 def masks_for(blocks: Iterable[int], start: int, count: int) -> list[int]:
-    """`count` permalock mask words from word number `start`. Blocks outside them are left out."""
+    """Return `count` permalock mask words from word number `start`.
+
+    Blocks outside them are left out.
+    """
     masks = [0] * count
     for block in blocks:
         number, bit = divmod(block, BLOCKS_PER_PERMALOCK_WORD)

@@ -284,7 +284,7 @@ SET_KEYBOARD_FORMAT: Command[None] = _sub_command(
 
 
 def set_config_but_name(config: AccessoryConfig, stored: bytes) -> Request[None]:
-    """`SET_CONFIG` with the name's bytes from `stored`, a reply's payload. They may be no text."""
+    """Build `SET_CONFIG` with the name from `stored`, a reply's payload. It may be no text."""
     nameless = SET_CONFIG(config=replace(config, name="")).payload
     sub_command, fields = nameless[:1], bytearray(nameless[1:])
     fields[_NAME_IN_CONFIG] = stored[_NAME_IN_CONFIG]

@@ -106,7 +106,7 @@ ASK_EVERYONE = _with_check(_QUERY.build({"order": Order.IDENTIFY, "data": b""}))
 
 
 def parse_announcement(datagram: bytes) -> Announcement:
-    """Raises `ProtocolError` for any datagram that is not a reader's whole answer."""
+    """Parse a reader's whole answer. Raises `ProtocolError` for any other datagram."""
     what = "the answer to a UDP query"
     if _with_check(datagram[:-1]) != datagram:
         raise ProtocolError(f"{what} has a wrong check byte")

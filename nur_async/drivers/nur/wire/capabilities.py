@@ -103,7 +103,7 @@ class Generation(Enum):
 
 
 def generation_of(capabilities: Capabilities | None) -> Generation:
-    """`None` stands for a module too old to list its capabilities.
+    """Return a module's generation. `None` stands for one too old to list its capabilities.
 
     A module type that is newer than this driver counts as NUR3.
     """
@@ -124,7 +124,10 @@ def generation_of(capabilities: Capabilities | None) -> Generation:
 
 
 def counts_pins_from_one(capabilities: Capabilities | None) -> bool:
-    """Whether the first pin is 1 in the module's notifications. In requests it is always 0."""
+    """Return whether the first pin is 1 in the module's notifications.
+
+    In requests it is always 0.
+    """
     return generation_of(capabilities) is Generation.L2
 
 

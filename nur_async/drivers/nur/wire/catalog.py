@@ -55,7 +55,7 @@ def forms_of(code: int) -> list[Command[Any]]:
 
 
 def identify(body: bytes) -> tuple[Command[Any], Fields] | None:
-    """The first form of its opcode that a request fits exactly, with its fields."""
+    """Return the first form of its opcode that a request fits exactly, with its fields."""
     for command in forms_of(body[0]):
         try:
             return command, command.parse_request(body[1:])

@@ -63,7 +63,7 @@ class Command(Generic[T]):
         ]
 
     def fits(self, payload: bytes) -> bool:
-        """Whether a request's payload has exactly this form."""
+        """Return whether a request's payload has exactly this form."""
         try:
             self.parse_request(payload)
         except ProtocolError:

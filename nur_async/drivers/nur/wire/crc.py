@@ -26,13 +26,13 @@ class SpanCrc:
         return running[end] ^ _multiply(running[start] ^ INITIAL, _shifts()[end - start])
 
     def cut(self, count: int) -> None:
-        """The buffer has lost its first `count` bytes."""
+        """Note that the buffer has lost its first `count` bytes."""
         del self._running[: min(count, len(self._running) - 1)]
 
 
 @cache
 def _shifts() -> "array[int]":
-    """For each number of zero bytes, the factor by which they change a CRC."""
+    """Return, for each number of zero bytes, the factor by which they change a CRC."""
     factors = array("H", [1])
     for _ in range(_LONGEST_SPAN):
         factors.append(crc_hqx(b"\0", factors[-1]))

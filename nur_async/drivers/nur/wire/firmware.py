@@ -24,7 +24,7 @@ _LEAST_IMAGE_BYTES, _LEAST_AFTER_MARKER = 64 << 10, 128
 
 
 def markers_in(data: bytes) -> list[FirmwareInfo]:
-    """Each different description that names a module, a type and a version."""
+    """Return each different description that names a module, a type and a version."""
     found = []
     for marker in _MARKER.finditer(data):
         pairs = (part.partition("=") for part in marker[1].decode().split(";"))
@@ -36,14 +36,17 @@ def markers_in(data: bytes) -> list[FirmwareInfo]:
 
 
 def is_cut_off(image: bytes) -> bool:
-    """Whether an application plainly lacks its end. It states no length, so not every cut shows."""
+    """Return whether an application plainly lacks its end.
+
+    It states no length, so not every cut shows.
+    """
     after_marker = len(image) - max((found.end() for found in _MARKER.finditer(image)), default=0)
     is_short = len(image) < _LEAST_IMAGE_BYTES or after_marker < _LEAST_AFTER_MARKER
     return is_short or len(image) % _WORD_BYTES != 0
 
 
 def scrambled(page: bytes, crc: int) -> bytes:
-    """A page with each word XORed with `crc`. Doing it twice gives the page back."""
+    """XOR each word of a page with `crc`. Doing it twice gives the page back."""
     key = int.from_bytes(U32.build(crc) * _WORDS_A_PAGE)
     return (int.from_bytes(page) ^ key).to_bytes(PAGE_SIZE)
 

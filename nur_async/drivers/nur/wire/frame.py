@@ -64,7 +64,7 @@ def encode_frame(body: bytes, flags: int = 0) -> bytes:
 
 
 def _repeats(data: bytes, start: int, end: int, flags: int) -> list[Frame]:
-    """The rest of `data` in one pass, if it is all intact frames with the header at `start`.
+    """Return the rest of `data` in one pass, if it is all intact frames with the header at `start`.
 
     A host that has fallen behind a stream of small reports finds hundreds of them at once.
     """
@@ -107,7 +107,7 @@ class Framer:
         return self._needed if self._held else 0
 
     def awaits_copy_of(self, frame: Frame) -> bool:
-        """Whether the pending frame has this one's header, and so its sequence number."""
+        """Return whether the pending frame has this one's header, and so its sequence number."""
         length = len(frame.body) + 2
         header = _HEADER.pack(START, length, frame.flags, _header_check(length, frame.flags))
         return self._held.startswith(header)
@@ -132,7 +132,7 @@ class Framer:
         return self._scan(bytes(self._held), final=True)
 
     def hides_frame(self) -> bool:
-        """Whether the held bytes end in a whole frame, which shows their start to be false."""
+        """Return whether the held bytes end in a whole frame, which shows their start to be false."""
         held = self._held
         at = held.find(START, 1)
         while 0 < at <= len(held) - _HEADER_SIZE - MIN_LENGTH:

@@ -87,7 +87,7 @@ def config_of(reply: Fields) -> Gen2xConfig:
 
 
 def checked(changes: Mapping[str, object]) -> Fields:
-    """Fields of `Gen2xConfig` as the request's. Raises `ValueError` for a bad name or value."""
+    """Turn fields of `Gen2xConfig` into a request's. Raises `ValueError` for a bad one."""
     values: Fields = {}
     for name, value in changes.items():
         if name == "pin":

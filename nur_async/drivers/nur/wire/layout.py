@@ -29,12 +29,12 @@ def adapt(layout: Layout, decode: Callable[[Any], Any], encode: Callable[[Any], 
 
 
 def typed(layout: Layout, kind: Callable[[int], Any]) -> Layout:
-    """An integer that decodes to an enum, a flag set or a bool."""
+    """Declare an integer that decodes to an enum, a flag set or a bool."""
     return adapt(layout, kind, int)
 
 
 def record(kind: Any, *members: Layout) -> Layout:
-    """A struct that decodes to the dataclass `kind`, which takes the members of its own names."""
+    """Declare a struct that decodes to the dataclass `kind`, which takes the members of its own names."""
     names = {field.name for field in dataclasses.fields(kind)}
     return adapt(
         c.Struct(*members),
@@ -48,7 +48,7 @@ def tuple_of(layout: Layout) -> Layout:
 
 
 def text(layout: Layout) -> Layout:
-    """Text up to the first zero byte. Readers are not trusted to send valid UTF-8."""
+    """Declare text up to the first zero byte. Readers are not trusted to send valid UTF-8."""
     return adapt(layout, lambda raw: raw.partition(b"\0")[0].decode(errors="replace"), str.encode)
 
 
@@ -57,12 +57,12 @@ def fixed_text(size: int) -> Layout:
 
 
 def bits_as_bytes(count: str) -> Layout:
-    """As many bytes as hold the number of bits in the member `count`."""
+    """Declare as many bytes as hold the number of bits in the member `count`."""
     return c.Bytes(lambda this: (this[count] + 7) // 8)
 
 
 def per_bit(item: Layout) -> Layout:
-    """A mask byte, then one item per set bit. It decodes to a dict by bit number."""
+    """Declare a mask byte, then one item per set bit. It decodes to a dict by bit number."""
     return adapt(
         c.Struct("mask" / U8, "each" / c.Array(lambda this: this.mask.bit_count(), item)),
         lambda parsed: dict(zip(set_bits(parsed.mask), parsed.each, strict=True)),
@@ -118,7 +118,7 @@ def parse(layout: Layout, data: bytes, what: str, *, strict: bool = False, **con
 
 
 def fast_format(layout: Any) -> str:
-    """The `struct` format of a construct Struct of plain integers, for the fast paths."""
+    """Return the `struct` format of a construct Struct of plain integers, for the fast paths."""
     return "<" + "".join(member.subcon.fmtstr[1:] for member in layout.subcons)
 
 

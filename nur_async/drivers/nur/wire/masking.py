@@ -27,7 +27,7 @@ def has_secret_data(command: Command[Any], fields: Fields) -> bool:
 
 
 def mask_request(body: bytes) -> bytes:
-    """`body` with zeros for every password. What cannot be understood is all zeroed."""
+    """Return `body` with zeros for every password. What cannot be understood is all zeroed."""
     found = identify(body)
     if found is None:
         return body[:1] + bytes(len(body) - 1)
@@ -41,7 +41,7 @@ def mask_request(body: bytes) -> bytes:
 
 
 def mask_reply(body: bytes, request: bytes | None) -> bytes:
-    """`body` with zeros for its data, unless `request` shows that it holds no password."""
+    """Return `body` with zeros for its data, unless `request` shows that it holds no password."""
     if body[0] == gen2x.GET_GEN2X.code:  # reading the settings gives the PIN back
         return body[: 2 + gen2x.PIN_OFFSET].ljust(len(body), b"\0")
     if body[1:2] != b"\0" or (forms_of(body[0]) and body[0] not in _MAY_RETURN_PASSWORDS):
@@ -91,7 +91,7 @@ class RecordMask:
         self._may_be_on = fields.get("on", self._may_be_on)
 
     def mask(self, frame: Frame) -> bytes:
-        """A reply's or notification's body, with zeros for record data that may be a password."""
+        """Return a reply's or notification's body, with zeros for record data that may be a password."""
         body = frame.body
         starts = _RECORDS_IN_NOTIFICATIONS if frame.flags & NOTIFICATION else _RECORDS_IN_REPLIES
         if not self._buffer_is_secret or frame.code not in starts:

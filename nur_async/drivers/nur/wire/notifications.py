@@ -224,7 +224,7 @@ _TRACKING_HEADER_SIZE = TRACKING_HEADER.sizeof()
 
 
 def decode_batch(arrival: Arrival, watched: float = 0.0) -> tuple[Batch, bool]:
-    """An inventory notification by the fast path, and whether it was intact."""
+    """Decode an inventory notification by the fast path. Also return whether it was intact."""
     body, reader = arrival.frame.body, arrival.record_format.reader
     if len(body) < RECORDS_START:  # a failure may come as a bare status
         return Batch([], reader=reader, watched=watched), any(body[1:2])
@@ -250,7 +250,7 @@ def _raw(name: str, code: int, event: type[RawNotification]) -> Notification:
 
 
 def _source(value: int, record_format: RecordFormat) -> dict[str, Any]:
-    """A pin or a sensor, numbered from 0. Other sources, as a handheld's trigger, keep theirs."""
+    """Name a pin or a sensor, numbered from 0. Other sources, such as a trigger, keep theirs."""
     if record_format.pins_from_one and 1 <= value <= LAST_PIN + 1:
         value -= 1
     return {"pin": value & ~SENSOR_SOURCE, "sensor": bool(value & SENSOR_SOURCE)}
@@ -388,7 +388,7 @@ def notification_for(code: int) -> Notification:
 
 
 def decode_event(arrival: Arrival) -> Event:
-    """The typed event for a notification. Raises `ProtocolError` if it does not fit."""
+    """Return the typed event for a notification. Raises `ProtocolError` if it does not fit."""
     frame = arrival.frame
     if len(frame.body) < 2:
         raise ProtocolError(f"notification 0x{frame.code:02X} has no status byte")

@@ -65,7 +65,7 @@ def count_records(data: bytes) -> int:
 
 
 def content_sizes(data: bytes, with_data: bool) -> list[int]:
-    """The bytes of EPC and read data in each record."""
+    """Return the bytes of EPC and read data in each record."""
     sizes, at = [], 0
     while at < len(data) and data[at]:
         sizes.append(data[at] - _STRUCTS[with_data].size)
@@ -76,7 +76,7 @@ def content_sizes(data: bytes, with_data: bool) -> list[int]:
 def decode_records(
     data: bytes, with_data: bool, received_at: float, record_format: RecordFormat
 ) -> tuple[list[TagRead], bool]:
-    """The reads in `data`, and whether all were intact. A bad record costs only itself."""
+    """Return the reads in `data`, and whether all were intact. A bad record costs only itself."""
     if data and not (
         record_format.phase or record_format.link_frequency or record_format.data_only
     ):
@@ -96,7 +96,7 @@ def _unpacker(with_data: bool, length: int, data_length: int) -> struct.Struct |
 
 
 def records_are_plain(data: bytes, with_data: bool) -> bool:
-    """Whether these are intact records of one size and one length of data, without XPC words."""
+    """Return whether these are intact records of one size and one length of data, without XPC words."""
     return _common_unpacker(data, with_data) is not None
 
 
@@ -116,7 +116,7 @@ def _common_unpacker(data: bytes, with_data: bool) -> struct.Struct | None:
 def decode_alike(
     data: bytes, with_data: bool, at: float, reader: str | None
 ) -> list[TagRead] | None:
-    """The usual case in one pass: plain records. Else `None`."""
+    """Decode plain records, the usual case, in one pass. Return `None` for any others."""
     unpacker = _common_unpacker(data, with_data)
     if not unpacker:
         return None
@@ -179,7 +179,7 @@ def _decode_each(
 
 
 def encode_record(tag: TagRead) -> bytes:
-    """The record for `tag`. It has the read-data layout unless `tag.data` is `None`."""
+    """Return the record for `tag`. It has the read-data layout unless `tag.data` is `None`."""
     with_data = tag.data is not None
     data = tag.data or b""
     meta = _STRUCTS[with_data].pack(

@@ -172,7 +172,7 @@ def _number(layout: Any) -> Any:
 
 
 def _member(name: str, value: object, kind: type[Enum], layout: Any) -> Any:
-    """A member of `kind`. An open enum also takes any number that `layout` can carry."""
+    """Return a member of `kind`. An open enum also takes any number that `layout` can carry."""
     if issubclass(kind, OpenEnum):
         if isinstance(value, str) and (unnamed := _UNNAMED_MEMBER.fullmatch(value)):
             value = int(unnamed[1])
@@ -182,7 +182,10 @@ def _member(name: str, value: object, kind: type[Enum], layout: Any) -> Any:
 
 
 def checked_region(value: object) -> Region:
-    """A region by its name or by any number from 0 to 255. Raises `ValueError` for others."""
+    """Return a region by its name or by any number from 0 to 255.
+
+    Raises `ValueError` for others.
+    """
     region: Region = _member("region", value, Region, U8)
     return region
 
@@ -314,7 +317,7 @@ def names_of(flags: int) -> tuple[str, ...]:
 
 
 def checked(values: Mapping[str, object]) -> Fields:
-    """`values` as their fields' types. Raises `ValueError` for a bad name or value."""
+    """Return `values` as their fields' types. Raises `ValueError` for a bad name or value."""
     flags_of(values)
     return {name: _FIELDS[name]["coerce"](name, value) for name, value in values.items()}
 
@@ -333,7 +336,7 @@ _REPLY = c.Struct("flags" / U32, *(_flagged(n, Trailing(f["layout"])) for n, f i
 
 
 def parse_rejection(request_payload: bytes, reply_payload: bytes) -> tuple[tuple[str, ...], Fields]:
-    """The fields that a reader refused, and the current values of all that were sent.
+    """Return the fields that a reader refused, and the current values of all that were sent.
 
     The mask in the reply has the fields that the reader accepted, and it has applied those.
     """

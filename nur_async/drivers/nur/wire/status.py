@@ -101,7 +101,7 @@ _UNKNOWN = (CommandError, "the reader sent a status that this driver does not kn
 
 
 def by_flag(*problems: str) -> Explain:
-    """For a detail byte with one bit per problem, from bit 0 up."""
+    """Explain a detail byte that has one bit per problem, from bit 0 up."""
     return lambda detail: " and ".join(
         problem for bit, problem in enumerate(problems) if detail >> bit & 1
     )
@@ -114,7 +114,7 @@ def by_number(problems: Mapping[int, str]) -> Explain:
 def status_error(
     command: str, status: int, detail: bytes = b"", explain: Explain | None = None
 ) -> CommandError:
-    """The error for a failed command. `detail` is what followed the status byte."""
+    """Return the error for a failed command. `detail` is what followed the status byte."""
     error: CommandError
     if status == Status.TAG_ERROR:
         error = tag_error(command, Status(status), detail[0] if detail else None)

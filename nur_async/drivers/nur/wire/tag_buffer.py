@@ -14,7 +14,7 @@ def capacity_in_bytes(capabilities: Capabilities | None) -> int | None:
 
 
 def is_full(capabilities: Capabilities | None, sizes: Iterable[int]) -> bool:
-    """Whether one more tag like these would not fit. `sizes` has each one's EPC and data."""
+    """Return whether one more tag like these would not fit. `sizes` has each one's EPC and data."""
     capacity = capacity_in_bytes(capabilities)
     overhead = 26 if generation_of(capabilities) is Generation.L2 else 28
     entries = [overhead + size + -(overhead + size) % _ALIGNMENT for size in sizes]
