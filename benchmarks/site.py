@@ -10,7 +10,7 @@ import time
 from benchmarks.feed import notification_body
 from nur_async.drivers.nur.wire import frame, inventory, system
 from nur_async.sim import NurSimulator, serve_tcp
-from nur_async.sim.nur.line import Request
+from nur_async.sim.nur.host import ReceivedRequest
 
 TAGS, PERIOD = 100, 0.1
 _FIRST_FREQUENCY = slice(12, 16)
@@ -25,7 +25,7 @@ class _Prebuilt(NurSimulator):
 
     _is_reporting = False
 
-    def _take(self, requests: list[Request]) -> None:
+    def _take(self, requests: list[ReceivedRequest]) -> None:
         # The simulator's own rounds would cost more than the driver that is being measured.
         for request in requests:
             if request.code == inventory.STOP_STREAM.code:

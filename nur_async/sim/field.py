@@ -28,7 +28,7 @@ def sgtin_96(item: int, serial: int) -> bytes:
     return (((head << 24 | _COMPANY_PREFIX) << 20 | item) << 38 | serial).to_bytes(12)
 
 
-class Echo(NamedTuple):
+class TagResponse(NamedTuple):
     """A tag that answered, and how well."""
 
     tag: SimTag
@@ -98,7 +98,7 @@ class TagField:
         self._tags.clear()
 
     @typed
-    def echoes(self, dbm: Mapping[int, float], select: Select | None = None) -> list[Echo]:
+    def echoes(self, dbm: Mapping[int, float], select: Select | None = None) -> list[TagResponse]:
         """Return the matching tags that antennas sending at `dbm` reach. For simulators."""
         found = []
         for tag in self._tags:
@@ -106,11 +106,11 @@ class TagField:
                 spare = power_to_spare(tag, dbm[tag.antenna])
                 if spare >= 0:
                     rssi = min(round(_FAINTEST_DBM + spare + 3 * self.noise()), _STRONGEST_DBM)
-                    found.append(Echo(tag, rssi, spare))
+                    found.append(TagResponse(tag, rssi, spare))
         return found
 
 
-class Flags:
+class SessionFlags:
     """A tag's SL flag and the inventoried flags of its four sessions."""
 
     def __init__(self) -> None:
@@ -129,12 +129,12 @@ class Flags:
 
 
 # They go with the tag, from one field to another and whichever reader asks.
-_FLAGS: weakref.WeakKeyDictionary[SimTag, Flags] = weakref.WeakKeyDictionary()
+_FLAGS: weakref.WeakKeyDictionary[SimTag, SessionFlags] = weakref.WeakKeyDictionary()
 
 
-def flags_of(tag: SimTag) -> Flags:
+def flags_of(tag: SimTag) -> SessionFlags:
     if (flags := _FLAGS.get(tag)) is None:
-        flags = _FLAGS[tag] = Flags()
+        flags = _FLAGS[tag] = SessionFlags()
     return flags
 
 
@@ -156,14 +156,14 @@ def takes_part(tag: SimTag, select: Select | None) -> bool:
 
 
 def query(
-    reached: list[Echo],
+    reached: list[TagResponse],
     now: float,
     session: int = 0,
     target: Target = Target.A,
     state: int = SelectState.ALL,
     filters: Sequence[Filter] = (),
     share: float = 1.0,
-) -> list[Echo]:
+) -> list[TagResponse]:
     """Run Gen2's Select and Query over powered tags, which flip their flag when they answer.
 
     They answer evenly over the round, of which only `share` runs.
@@ -171,8 +171,8 @@ def query(
     if session == 0 and target is Target.A and not filters and state < SelectState.NOT_SL:
         return _in_time(reached, share)  # S0 starts at A and is lost when the field goes off
     taking_part = []
-    for echo in reached:
-        tag, flags = echo.tag, flags_of(echo.tag)
+    for response in reached:
+        tag, flags = response.tag, flags_of(response.tag)
         flags.set(FilterTarget.S0, True, now)
         for chosen in filters:
             step = chosen.action.name.split("_")[not matches(tag, chosen.select)]
@@ -184,13 +184,13 @@ def query(
         ):
             continue
         if target is Target.AB or flags.get(session, now) == (target is Target.A):
-            taking_part.append(echo)
+            taking_part.append(response)
     answered = _in_time(taking_part, share)
-    for echo in answered:
-        flags = flags_of(echo.tag)
+    for response in answered:
+        flags = flags_of(response.tag)
         flags.set(session, not flags.get(session, now), now)
     return answered
 
 
-def _in_time(taking_part: list[Echo], share: float) -> list[Echo]:
+def _in_time(taking_part: list[TagResponse], share: float) -> list[TagResponse]:
     return taking_part[: int(share * (len(taking_part) + 1))]

@@ -12,7 +12,7 @@ from typing import NamedTuple, Unpack
 from nur_async import _checks as check
 from nur_async._checks import typed
 from nur_async.gen2 import Select
-from nur_async.sim.field import Echo, TagField, power_to_spare, takes_part
+from nur_async.sim.field import TagField, TagResponse, power_to_spare, takes_part
 from nur_async.sim.tag import SimTag, TagOptions
 
 _FAINTEST_DBM, _STRONGEST_DBM = -74, -30
@@ -53,7 +53,7 @@ class _Route:
         return x0 + share * (x1 - x0), y0 + share * (y1 - y0)
 
     def fading_db(self, antenna: int, x: float, y: float) -> float:
-        """Return the fading, which depends on the place alone, so a still tag's signal is steady."""
+        """Return the fading. It depends on the place alone, so a still tag's signal is steady."""
         if antenna not in self.ripples:
             rng = random.Random(self.seed + antenna)
             self.ripples[antenna] = [
@@ -68,7 +68,7 @@ class Scene(TagField):
     """A floor with antennas, on which tags move. Give it to a simulator in place of `tags`.
 
     `antennas` maps each number to `(x, y)` in metres, or to `(x, y, degrees)` for one that faces a
-    direction, counted from the x axis. Every antenna within reach hears a tag: more strongly when
+    direction, counted from the x axis. Every antenna within reach reads a tag: more strongly when
     near, with fading from place to place, and with more missed reads when weak. One `seed` gives
     one run. A tag that is added and not moved stays at its own `antenna`, as in any `TagField`.
 
@@ -142,7 +142,7 @@ class Scene(TagField):
         self._routes.clear()
 
     @typed
-    def echoes(self, dbm: Mapping[int, float], select: Select | None = None) -> list[Echo]:
+    def echoes(self, dbm: Mapping[int, float], select: Select | None = None) -> list[TagResponse]:
         """Return the matching tags that answer, each with its best `antenna` set.
 
         For simulators.
@@ -151,7 +151,9 @@ class Scene(TagField):
             self._began = asyncio.get_running_loop().time()
         time = self.time
         self._advance(time)
-        found = [echo for echo in super().echoes(dbm, select) if echo.tag not in self._routes]
+        found = [
+            response for response in super().echoes(dbm, select) if response.tag not in self._routes
+        ]
         sending = {number: power for number, power in dbm.items() if number in self._antennas}
         for tag, route in self._routes.items():
             if sending and takes_part(tag, select):
@@ -164,7 +166,7 @@ class Scene(TagField):
                 if spare > 0 and self.noise() < min(spare / _SURE_SPARE_DB, _BEST_CHANCE):
                     rssi = round(_FAINTEST_DBM + _RSSI_PER_SPARE_DB * spare + 2 * self.noise())
                     tag.antenna = antenna
-                    found.append(Echo(tag, min(rssi, _STRONGEST_DBM), spare))
+                    found.append(TagResponse(tag, min(rssi, _STRONGEST_DBM), spare))
         return found
 
     @typed

@@ -117,7 +117,9 @@ class _PtyPort:
     def _read(self) -> None:
         with contextlib.suppress(BlockingIOError):
             data = os.read(self._ends[0], 4096)
-            if not self._check_baud_rate or self._connector.hears(self._hosts_baud_rate()):
+            if not self._check_baud_rate or self._connector.accepts_baud_rate(
+                self._hosts_baud_rate()
+            ):
                 self._connector.feed(self, data)
 
     def _hosts_baud_rate(self) -> int:

@@ -37,7 +37,7 @@ class Connector(NamedTuple):
     """Connect a host in place of any other. False if the simulator is unplugged."""
     feed: Callable[[Port, bytes], None]
     detach: Callable[[Port], None]
-    hears: Callable[[int], bool]
+    accepts_baud_rate: Callable[[int], bool]
     """Whether a host at this baud rate is understood."""
     is_plugged: Callable[[], bool]
     on_plug: list[Callable[[], None]]
@@ -76,7 +76,7 @@ class Simulator(ABC):
             attach=self._attach,
             feed=self._feed,
             detach=self._detach,
-            hears=self._hears,
+            accepts_baud_rate=self._accepts_baud_rate,
             is_plugged=lambda: self._plugged,
             on_plug=[],
             url_prefix=f"{self.family}+" if self._spec.needs_url_prefix else "",
@@ -119,14 +119,14 @@ class Simulator(ABC):
 
     @typed
     def reboot(self, downtime: float = 0.05, *, announce: bool = True) -> None:
-        """Lose all that was not stored, stay deaf for `downtime`, then tell the host."""
+        """Lose all that was not stored, stay silent for `downtime`, then tell the host."""
         check.seconds("downtime", downtime, 0)
 
         def come_up() -> None:
             self._hung = False
             if announce:
                 self._announce_boot()
-            self._woken()
+            self._wake()
 
         self._periodic.clear()
         self._cancel_timers()
@@ -141,7 +141,7 @@ class Simulator(ABC):
     def resume(self) -> None:
         """Answer again after `hang`."""
         self._hung = False
-        self._woken()
+        self._wake()
 
     def disconnect(self) -> None:
         """Drop the connection. The host may connect again at once."""
@@ -173,10 +173,10 @@ class Simulator(ABC):
     @abstractmethod
     def _received(self, data: bytes) -> None: ...
 
-    def _hears(self, baud_rate: int) -> bool:
+    def _accepts_baud_rate(self, baud_rate: int) -> bool:
         return True
 
-    def _woken(self) -> None:  # noqa: B027 - optional for subclasses
+    def _wake(self) -> None:  # noqa: B027 - optional for subclasses
         """Go on after a hang or a reboot."""
 
     def _host_left(self) -> None:  # noqa: B027 - optional for subclasses

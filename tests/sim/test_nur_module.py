@@ -12,7 +12,6 @@ from tests.sim.test_nur_streams import (
     MODERN,
     READ,
     START,
-    bare,
     counts,
     reports,
 )

@@ -60,7 +60,7 @@ async def test_adaptive_presence_follows_the_pallets_through_the_door():
             first, *between, last = stories[epc]
             right += (first, last) == ((Arrived, origin), (Departed, goal))
             moved += between == [(Moved, goal)]
-    assert right >= 76 and moved >= 68  # of 80; a tag that the far side barely hears has no move
+    assert right >= 76 and moved >= 68  # of 80; a tag that the far side barely reads has no move
     assert not any(kind is Departed for epc in scene.strays for kind, _ in stories[epc])
 
 

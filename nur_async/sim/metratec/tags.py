@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from nur_async.drivers.metratec.wire.commands import AREAS
 from nur_async.gen2 import Bank, LockState, lock_words, with_epc_length
-from nur_async.sim.field import Echo, TagField
+from nur_async.sim.field import TagField, TagResponse
 from nur_async.sim.metratec.settings import BANKS_BY_WORD
 from nur_async.sim.metratec.state import Refusal, State, Words
 from nur_async.sim.tag import Access, TagFault, WrongPassword
@@ -96,14 +96,14 @@ def run(state: State, field: TagField, command: TagCommand) -> tuple[list[str], 
     for slot in slots:
         found = field.echoes({state.antenna: state.profiles[slot]["PWR"]}, state.mask)
         if command.only_new:
-            found = [echo for echo in found if echo.tag not in state.reported]
+            found = [response for response in found if response.tag not in state.reported]
         if command.single and len(found) > 1:
             found = []  # they collide in the one slot
         if len(slots) > 1:
             lines.append(f"PROFILE {slot}:")
-        for echo in found[:MAX_TAGS]:
-            state.reported.add(echo.tag)
-            lines += _answer(state, echo, command.action)
+        for response in found[:MAX_TAGS]:
+            state.reported.add(response.tag)
+            lines += _answer(state, response, command.action)
         lines += _end_of_round(state, len(found))
         total += min(len(found), MAX_TAGS)
     if state.save_power:
@@ -127,27 +127,27 @@ def _end_of_round(state: State, found: int) -> list[str]:
     return [*lines, f"IVF {min(found, MAX_TAGS):03d}"]
 
 
-def _answer(state: State, echo: Echo, action: Action | None) -> list[str]:
-    epc, error = echo.tag.epc.hex().upper(), None
+def _answer(state: State, response: TagResponse, action: Action | None) -> list[str]:
+    epc, error = response.tag.epc.hex().upper(), None
     result = epc
     try:
-        if echo.tag in state.stale_crc:
+        if response.tag in state.stale_crc:
             error = "CER"
         elif action:
-            data = action(Access(echo.tag, state.access_password, echo.spare_db))
+            data = action(Access(response.tag, state.access_password, response.spare_db))
             result = "OK!" if data is None else data.hex().upper()
             error = "RDL" if len(result) > 2 * _MAX_READ_BYTES else None
     except TagFault as fault:
         error = f"HBE {fault.code:02X}"
     except WrongPassword:
         error = "ACE"
-    if action and echo.tag.epc.hex().upper() != epc:
-        state.stale_crc.add(echo.tag)  # a tag works its CRC out when it gets power
+    if action and response.tag.epc.hex().upper() != epc:
+        state.stale_crc.add(response.tag)  # a tag works its CRC out when it gets power
     if error and not state.verbosity:
         return []
     lines = [error or result]
     if state.with_epc:
         lines.append(epc)
     if state.with_rssi:
-        lines.append(str(echo.rssi))
+        lines.append(str(response.rssi))
     return lines

@@ -11,7 +11,7 @@ from nur_async.drivers.nur.wire.command import Command
 from nur_async.drivers.nur.wire.layout import U16, Fields
 from nur_async.drivers.nur.wire.status import Status
 from nur_async.sim.nur.handheld import Controller
-from nur_async.sim.nur.module import Handlers, Module, OddHandlers, Refusal, refuse_with
+from nur_async.sim.nur.module import Handlers, MalformedHandlers, Module, Refusal, refuse_with
 
 _ZONES = 16
 
@@ -153,4 +153,4 @@ HANDLERS: Handlers = {
     accessory.RESTART_TO_UPDATE: _leave,
     accessory.POWER_OFF: _leave,
 }
-ODD_HANDLERS: OddHandlers = {accessory.CODE: refuse_with(Status.BAD_PARAMETER)}
+MALFORMED_HANDLERS: MalformedHandlers = {accessory.CODE: refuse_with(Status.BAD_PARAMETER)}

@@ -39,7 +39,7 @@ _FACTORY_DIAGNOSTICS = DiagnosticsConfig(
 _FACTORY_GEN2X = bytes([0, 0, 0, 1, 3, 2, 3, 0, 1]) + bytes(8)
 
 
-class Surroundings(Protocol):
+class SimulatorControls(Protocol):
     """The attributes of `NurSimulator` that a test may change or read at any time."""
 
     field: TagField

@@ -14,26 +14,25 @@ from nur_async.sim.nur import (
     access,
     accessory,
     bootloader,
+    continuous,
     gpio,
     inventory,
-    misshapen,
+    malformed,
     rf,
     setup,
     streams,
     system,
-    tracking,
-    watching,
 )
 from nur_async.sim.nur.health import SOON
-from nur_async.sim.nur.line import Request
+from nur_async.sim.nur.host import ReceivedRequest
 from nur_async.sim.nur.module import (
     Encoded,
     Handlers,
+    MalformedHandlers,
     Module,
     NoReply,
-    OddHandlers,
     Refusal,
-    Reread,
+    Reinterpreted,
     refuse_with,
 )
 from nur_async.sim.nur.program import Steps, Wait
@@ -49,21 +48,20 @@ HANDLERS: Handlers = {
     **setup.HANDLERS,
     **streams.HANDLERS,
     **system.HANDLERS,
-    **tracking.HANDLERS,
-    **watching.HANDLERS,
+    **continuous.HANDLERS,
 }
-ODD_HANDLERS: OddHandlers = {
-    **accessory.ODD_HANDLERS,
-    **gpio.ODD_HANDLERS,
-    **inventory.ODD_HANDLERS,
-    **misshapen.ODD_HANDLERS,
-    **rf.ODD_HANDLERS,
-    **setup.ODD_HANDLERS,
-    **system.ODD_HANDLERS,
-    **watching.ODD_HANDLERS,
+MALFORMED_HANDLERS: MalformedHandlers = {
+    **accessory.MALFORMED_HANDLERS,
+    **gpio.MALFORMED_HANDLERS,
+    **inventory.MALFORMED_HANDLERS,
+    **malformed.MALFORMED_HANDLERS,
+    **rf.MALFORMED_HANDLERS,
+    **setup.MALFORMED_HANDLERS,
+    **system.MALFORMED_HANDLERS,
+    **continuous.MALFORMED_HANDLERS,
 }
 
-_REST_AFTER_A_REQUEST = 0.05
+_PAUSE_AFTER_A_REQUEST = 0.05
 _BOOTLOADER_CODES = {0x01, 0x04, 0x08, 0x09, 0x0B, 0x0C, 0x0E, 0x14, 0x1E, 0x20, 0x71, 0x73, 0x74}
 _BAD_LENGTH = refuse_with(Status.BAD_LENGTH)
 
@@ -75,18 +73,18 @@ def main(module: Module, admit: Admit) -> Steps[None]:
     """Do one thing at a time: notifications, requests, and last a continuous operation's turn."""
     host, health = module.host, module.health
     while True:
-        cooling_seconds = health.do_duties()
+        cooling_seconds = health.run_due_tasks()
         if cooling_seconds:
             yield Wait(cooling_seconds)
-        resting_seconds = module.resting_until - module.now()
-        if host.has_notice:
+        paused_seconds = module.paused_until - module.now()
+        if host.has_notification:
             yield from _deliver(module)
         elif host.has_request:
             yield from _serve(module, host.next_request(), admit)
         elif not module.activities:
-            yield Wait(health.seconds_to_next_duty(), until=_anything)
-        elif resting_seconds > SOON:
-            yield Wait(min(resting_seconds, health.seconds_to_next_duty()), until=_anything)
+            yield Wait(health.seconds_to_next_task(), until=_anything)
+        elif paused_seconds > SOON:
+            yield Wait(min(paused_seconds, health.seconds_to_next_task()), until=_anything)
         else:
             name = next(iter(module.activities))
             turn = module.activities[name] = module.activities.pop(name)  # to the back of the line
@@ -105,9 +103,9 @@ def _deliver(module: Module) -> Steps[None]:
         module.stop(asked=False)
 
 
-def _serve(module: Module, request: Request, admit: Admit) -> Steps[None]:
+def _serve(module: Module, request: ReceivedRequest, admit: Admit) -> Steps[None]:
     if module.activities or not module.model.modern:
-        module.rest(until=module.now() + _REST_AFTER_A_REQUEST)
+        module.pause(until=module.now() + _PAUSE_AFTER_A_REQUEST)
     try:
         answer = yield from _answer(module, request, admit)
     except NoReply:
@@ -121,7 +119,7 @@ def _serve(module: Module, request: Request, admit: Admit) -> Steps[None]:
         yield Wait(0.0)  # never ends: another module has taken this one's place
 
 
-def _answer(module: Module, request: Request, admit: Admit) -> Steps[Encoded]:
+def _answer(module: Module, request: ReceivedRequest, admit: Admit) -> Steps[Encoded]:
     if not request.intact:
         damage = "payload CRC" if request.code else "header checksum"
         module.health.log(f"NurPacketHandler() Invalid {damage}")
@@ -147,7 +145,7 @@ def _is_cut_short(module: Module, seconds: float) -> Steps[bool]:
     if not module.model.modern:
         yield Wait(seconds)
         return False
-    is_interrupted = module.host.listen()
+    is_interrupted = module.host.watch_for_input()
     yield Wait(seconds, until=is_interrupted)
     return is_interrupted()
 
@@ -158,8 +156,8 @@ def _run(module: Module, body: bytes) -> Steps[Encoded]:
         module.counters["invalid_commands"] += 1
         raise Refusal(Status.UNKNOWN_COMMAND)
     if not (found := identify(body)):
-        answer = ODD_HANDLERS.get(code, _BAD_LENGTH)(module, body[1:])
-        if not isinstance(answer, Reread):
+        answer = MALFORMED_HANDLERS.get(code, _BAD_LENGTH)(module, body[1:])
+        if not isinstance(answer, Reinterpreted):
             return answer
         if not (found := identify(body[:1] + answer.payload)):
             raise Refusal(Status.BAD_LENGTH)
@@ -177,7 +175,7 @@ def _knows(module: Module, code: int) -> bool:
         return code in _BOOTLOADER_CODES and code not in module.model.missing_codes
     if code in (WRITE_PAGE.code, VALIDATE_APPLICATION.code):  # no radio chip's update is simulated
         return False
-    is_handled = code in ODD_HANDLERS or any(form in HANDLERS for form in forms_of(code))
+    is_handled = code in MALFORMED_HANDLERS or any(form in HANDLERS for form in forms_of(code))
     return is_handled and code not in module.model.missing_codes
 
 

@@ -13,7 +13,14 @@ from nur_async.drivers.nur.wire.gpio import (
 from nur_async.drivers.nur.wire.layout import Fields, set_bits
 from nur_async.drivers.nur.wire.status import Status
 from nur_async.sim.nur.inventory import scan
-from nur_async.sim.nur.module import Handlers, Module, OddHandlers, Refusal, Reread, sighting
+from nur_async.sim.nur.module import (
+    Handlers,
+    MalformedHandlers,
+    Module,
+    Refusal,
+    Reinterpreted,
+    sighting,
+)
 from nur_async.sim.nur.program import Steps
 from nur_async.sim.nur.streams import start_triggered_inventory
 
@@ -33,10 +40,10 @@ def sensor_fired(module: Module, sensor: int, high: bool) -> None:
 
 def _trigger(module: Module, source: int, high: bool, action: TriggerAction) -> None:
     def scan_once() -> Steps[None]:
-        echo = yield from scan(module)
+        response = yield from scan(module)
         module.stop("scan", asked=False)
-        body = {"source": source, "tag": sighting(echo) if echo else None}
-        module.notify(notifications.TRIGGERED_READ, body, Status.OK if echo else Status.NO_TAG)
+        body = {"source": source, "tag": sighting(response) if response else None}
+        module.notify(notifications.TRIGGERED_READ, body, Status.OK if response else Status.NO_TAG)
 
     if action is TriggerAction.NOTIFY:
         module.notify(notifications.IO_CHANGE, {"source": source, "high": high})
@@ -71,14 +78,14 @@ def configure(module: Module, request: Fields) -> dict[int, PinConfig]:
     return module.pins
 
 
-def _without_absent_pins(module: Module, payload: bytes) -> Reread:
+def _without_absent_pins(module: Module, payload: bytes) -> Reinterpreted:
     """Drop the pins that the module lacks, for which the firmware expects no values."""
     if not payload:
         raise Refusal(Status.BAD_LENGTH)
-    return Reread(bytes([payload[0] & (1 << module.model.gpios) - 1]) + payload[1:])
+    return Reinterpreted(bytes([payload[0] & (1 << module.model.gpios) - 1]) + payload[1:])
 
 
-def _odd_configuration(module: Module, payload: bytes) -> Reread:
+def _malformed_configuration(module: Module, payload: bytes) -> Reinterpreted:
     known = _without_absent_pins(module, payload)
     if not known.payload[0]:
         raise Refusal(Status.BAD_PARAMETER)
@@ -123,7 +130,7 @@ HANDLERS: Handlers = {
     gpio.GET_SENSORS: sensors,
     gpio.SET_SENSORS: sensors,
 }
-ODD_HANDLERS: OddHandlers = {
-    gpio.SET_GPIO_CONFIG.code: _odd_configuration,
+MALFORMED_HANDLERS: MalformedHandlers = {
+    gpio.SET_GPIO_CONFIG.code: _malformed_configuration,
     gpio.SET_GPIO.code: _without_absent_pins,
 }

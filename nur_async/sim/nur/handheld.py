@@ -79,7 +79,7 @@ class SimHandheld:
             raise ValueError(f"text must be text or None, not {text!r}")
         self._barcode = text
         if self.reading_barcode:
-            self._plan_the_end()
+            self._schedule_end_of_read()
 
     def press_trigger(self) -> None:
         """Press the trigger. That also cancels a barcode read."""
@@ -121,7 +121,7 @@ class SimHandheld:
         chosen = self.filters[source]
         return chosen.by_range and chosen.near_mm <= self.distances_mm[source] <= chosen.far_mm
 
-    def _plan_the_end(self) -> None:
+    def _schedule_end_of_read(self) -> None:
         if self._barcode is None or AccessoryHardware.IMAGER not in self.config.hardware:
             has_imager = AccessoryHardware.IMAGER in self.config.hardware
             status = Status.NO_TAG if has_imager else Status.WRONG_HARDWARE
@@ -148,7 +148,7 @@ class Controller(SimHandheld):
 
     def begin_read(self, seconds: float) -> None:
         self._reading_until = self._timers.now() + seconds
-        self._plan_the_end()
+        self._schedule_end_of_read()
 
     def pass_on(self, data: bytes) -> bytes:
         """Return what the module gets of the host's bytes. During a barcode read they are lost."""

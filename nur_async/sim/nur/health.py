@@ -31,8 +31,8 @@ _NUR3_LINES = {
 }
 
 
-class Health:
-    """A module that `has_just_booted` is slow to log and to read its thermometer."""
+class HealthMonitor:
+    """The fault counters, error log and thermometer. The last two start late after a boot."""
 
     def __init__(
         self, board: Board, host: Host, now: Callable[[], float], has_just_booted: bool
@@ -88,7 +88,7 @@ class Health:
     def restart_reports(self) -> None:
         self._last_report = self._now()
 
-    def seconds_to_next_duty(self) -> float:
+    def seconds_to_next_task(self) -> float:
         due = self._next_report()
         if self._lines:
             due = min(due, self._log_from)
@@ -101,7 +101,7 @@ class Health:
         if self._started_at is not None and self._next_reading < self._now():
             self._schedule_reading()
 
-    def do_duties(self) -> float:
+    def run_due_tasks(self) -> float:
         """Queue what is due. Return the seconds for which a hot module then does nothing."""
         now = self._now() + SOON
         while self._lines and now >= self._log_from:

@@ -6,6 +6,7 @@ No firmware of the first generation is published, so `nur05` follows the manual,
 
 from collections.abc import Container, Mapping
 from dataclasses import dataclass, field, replace
+from typing import TypeAlias
 
 from nur_async.drivers.nur.wire import setup
 from nur_async.drivers.nur.wire.capabilities import (
@@ -19,7 +20,87 @@ from nur_async.drivers.nur.wire.capabilities import (
 from nur_async.drivers.nur.wire.layout import Fields
 from nur_async.drivers.nur.wire.setup import Region, RegionInfo
 from nur_async.drivers.nur.wire.system import Version
-from nur_async.sim.nur import regions
+
+UNUSED_REGION = "NA"
+"""The name of a numbered region that the firmware lists but does not take."""
+
+# Each firmware's regions, as command 0x24 lists them.
+# The first channel and the spacing in kHz, the channel count, the time on each in ms, the name.
+_Channels: TypeAlias = dict[int, tuple[int, int, int, int, str]]
+
+_CHINA = "People's Republic of China (UB)"
+_SHARED_CHANNELS: _Channels = {
+    0: (865_700, 600, 4, 1500, "Europe"),
+    1: (902_750, 500, 50, 400, "North-America"),
+    2: (920_625, 250, 16, 400, _CHINA),
+    3: (919_500, 500, 7, 400, "Malaysia"),
+    4: (915_500, 500, 26, 400, "Brazil"),
+    5: (920_500, 500, 11, 400, "Australia"),
+    6: (922_000, 500, 16, 400, "New Zealand"),
+    7: (916_800, 1200, 18, 400, UNUSED_REGION),
+    8: (918_000, 1200, 3, 400, "Japan"),
+    9: (917_300, 600, 6, 400, "Korea"),
+    10: (865_700, 600, 3, 1500, "India"),
+    11: (866_300, 600, 3, 1500, "Russia"),
+    12: (920_250, 500, 10, 400, "Vietnam"),
+    13: (920_250, 500, 10, 400, "Singapore"),
+    14: (920_250, 500, 10, 400, "Thailand"),
+    15: (918_250, 500, 4, 400, "Philippines"),
+    16: (867_700, 200, 2, 1500, "Morocco"),
+    17: (915_250, 500, 26, 400, "Peru"),
+    18: (916_300, 0, 1, 400, "Israel"),
+    19: (920_250, 500, 10, 400, "Hong Kong"),
+    20: (920_250, 500, 10, 400, "Bahrain"),
+    21: (922_250, 500, 12, 400, "Taiwan"),
+    22: (915_600, 200, 17, 400, "South Africa"),
+    23: (920_250, 500, 6, 1500, "Indonesia"),
+}
+_L2_CHANNELS: _Channels = _SHARED_CHANNELS | {
+    1: (902_250, 500, 52, 383, "North-America"),
+    7: (916_800, 1200, 18, 1000, "Japan 250mW LBT"),
+    8: (918_000, 1200, 3, 1000, "Japan"),
+    9: (917_300, 600, 6, 1000, "Korea LBT"),
+    10: (865_700, 600, 3, 1000, "India"),
+    18: (916_000, 0, 1, 1000, "Israel"),
+}
+_NUR2_CHANNELS: _Channels = _SHARED_CHANNELS | {
+    24: (865_700, 600, 4, 1500, UNUSED_REGION),
+    25: (916_300, 0, 1, 100, "Israel_2"),
+}
+_NUR3_CHANNELS: _Channels = _NUR2_CHANNELS | {
+    0: (865_700, 600, 4, 4000, "Europe"),
+    1: (902_750, 500, 50, 430, "North-America"),
+    2: (920_625, 1000, 4, 2000, _CHINA),
+    3: (919_250, 500, 8, 400, "Malaysia"),
+    4: (902_750, 500, 35, 400, "Brazil"),
+    5: (920_250, 500, 10, 400, "Australia"),
+    6: (922_250, 500, 10, 400, "New Zealand"),
+    7: (0, 0, 0, 0, UNUSED_REGION),
+    8: (916_800, 1200, 4, 4000, "Japan"),
+    10: (865_100, 600, 4, 4000, "India"),
+    11: (916_200, 1200, 4, 4000, "Russia"),
+    12: (918_750, 500, 8, 400, "Vietnam"),
+    15: (918_250, 500, 4, 4000, "Philippines"),
+    16: (0, 0, 0, 0, UNUSED_REGION),
+    17: (916_250, 500, 23, 400, "Peru"),
+    18: (916_300, 0, 1, 4000, "Israel"),
+    21: (920_750, 500, 14, 400, "Taiwan"),
+    23: (920_750, 500, 4, 400, "Indonesia"),
+    24: (916_300, 1200, 3, 4000, "Europe Upper"),
+    26: (913_250, 500, 12, 430, "Chile"),
+}
+
+
+def _listed(table: _Channels) -> dict[int, RegionInfo]:
+    return {number: RegionInfo(Region(number), *row) for number, row in table.items()}
+
+
+_FIRST_REGIONS = _listed({number: _L2_CHANNELS[number] for number in range(7)})
+_L2_REGIONS, _NUR2_REGIONS, _NUR3_REGIONS = (
+    _listed(_L2_CHANNELS),
+    _listed(_NUR2_CHANNELS),
+    _listed(_NUR3_CHANNELS),
+)
 
 
 @dataclass(frozen=True)
@@ -208,7 +289,7 @@ _L2 = Model(
         secondary_chip_version=(0, 0, 0, 0),
     ),
     capabilities_size=40,
-    regions=regions.L2,
+    regions=_L2_REGIONS,
     setup_flags=0x1FFFFFFF,
     defaults=_L2_DEFAULTS,
     limits=_L2_LIMITS,
@@ -238,7 +319,7 @@ _NUR2 = Model(
         secondary_chip_version=(2, 6, 6, 48),
     ),
     capabilities_size=56,
-    regions=regions.NUR2,
+    regions=_NUR2_REGIONS,
     setup_flags=0x7FFFFFFF,
     defaults=_NUR2_DEFAULTS,
     limits=_NUR2_LIMITS,
@@ -260,7 +341,7 @@ _NUR3 = replace(
         config_flags=0x20020,
         secondary_chip_version=(2, 0, 0, 0),
     ),
-    regions=regions.NUR3,
+    regions=_NUR3_REGIONS,
     limits=_NUR3_LIMITS,
     missing_codes=_BEYOND_A_BARE_MODULE | _DROPPED_IN_NUR2 | _HOP_TABLES,
     power_caps={},
@@ -271,7 +352,7 @@ _NUR05 = replace(
     module_name="NUR-05W",
     firmware=Version(2, 4, "B"),
     capabilities=Capabilities(_BASIC, 27, 1, 500, 20, tag_buffer_size=300),
-    regions=regions.FIRST,
+    regions=_FIRST_REGIONS,
     setup_flags=0x3FFFF,
     defaults=_L2_DEFAULTS | {"op_flags": 0},
     limits=_L2_LIMITS | {"link_frequency_hz": _LINK_FREQUENCIES_HZ},

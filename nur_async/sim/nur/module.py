@@ -13,15 +13,47 @@ from nur_async.drivers.nur.wire.notifications import Notification
 from nur_async.drivers.nur.wire.rf import HopTable
 from nur_async.drivers.nur.wire.setup import Region, RssiRange
 from nur_async.drivers.nur.wire.status import Status
-from nur_async.gen2 import Select
-from nur_async.sim.field import Echo
-from nur_async.sim.nur.board import Board, Surroundings
-from nur_async.sim.nur.buffer import TagBuffer
-from nur_async.sim.nur.health import Health
+from nur_async.gen2 import Select, TagRead
+from nur_async.sim.field import TagResponse
+from nur_async.sim.nur.board import Board, SimulatorControls
+from nur_async.sim.nur.health import HealthMonitor
 from nur_async.sim.nur.host import Host
+from nur_async.sim.nur.models import Model
 from nur_async.sim.nur.program import Steps
 
+_ALIGNMENT = 4
 _NUR2_HOP_TABLE = HopTable((888_000,), 1000, tari=1, lbt_threshold_dbm=0, max_tx_level=0)
+
+
+class TagBuffer:
+    """A buffer that keeps the first read of each EPC. Its size is in bytes, not in tags."""
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self._reads: dict[bytes, TagRead] = {}
+        self._used_bytes = 0
+
+    def __len__(self) -> int:
+        return len(self._reads)
+
+    def add(self, read: TagRead) -> bool:
+        """Add a read. Return False if there was no room for a new tag."""
+        if read.epc in self._reads:
+            return True
+        size = self._model.buffer_overhead + len(read.epc) + len(read.data or b"")
+        size += -size % _ALIGNMENT
+        if self._used_bytes + size > self._model.buffer_bytes:
+            return False
+        self._reads[read.epc] = read
+        self._used_bytes += size
+        return True
+
+    def reads(self) -> list[TagRead]:
+        return list(self._reads.values())
+
+    def clear(self) -> None:
+        self._reads.clear()
+        self._used_bytes = 0
 
 
 class Refusal(Exception):
@@ -48,8 +80,8 @@ class Encoded:
 
 
 @dataclass(frozen=True)
-class Reread:
-    """The answer to an odd request that the firmware takes as if it had this payload."""
+class Reinterpreted:
+    """The answer to a malformed request that the firmware takes as if it had this payload."""
 
     payload: bytes
 
@@ -59,7 +91,7 @@ class Module:
 
     def __init__(
         self,
-        sim: Surroundings,
+        sim: SimulatorControls,
         board: Board,
         host: Host,
         now: Callable[[], float],
@@ -67,7 +99,7 @@ class Module:
     ) -> None:
         self.sim, self.board, self.host, self.now = sim, board, host, now
         self.model, self.flash = board.model, board.flash
-        self.health = Health(board, host, now, has_just_booted)
+        self.health = HealthMonitor(board, host, now, has_just_booted)
         self.counters = self.health.counters
         self.load_stored()
         self.baud_rate = self.flash.baud_rate
@@ -84,7 +116,7 @@ class Module:
         self.buffer = TagBuffer(self.model)
         self.first_to_answer = 0
         """Where in the field a round begins. It moves on when the buffer overflows."""
-        self.rounds_with_twins: Counter[int] = Counter()
+        self.rounds_with_shared_epcs: Counter[int] = Counter()
         """For each antenna, in how many rounds several tags answered with one EPC."""
         self.last_extended: Fields | None = None
         self.last_tracking: Fields | None = None
@@ -92,7 +124,7 @@ class Module:
         self.enumerated: list[bytes] = []
         self.activities: dict[str, Callable[[], Steps[None]]] = {}
         """The continuous operations, each with what it does in one turn."""
-        self.resting_until = self.off_air_until = -math.inf
+        self.paused_until = self.radio_off_until = -math.inf
         self.restarting = self.leaving = False
         self._last_antenna = -1
 
@@ -111,9 +143,9 @@ class Module:
             for activity in activities or list(self.activities):
                 self.activities.pop(activity, None)
 
-    def rest(self, until: float) -> None:
+    def pause(self, until: float) -> None:
         """Let continuous operations pause. Requests are still answered."""
-        self.resting_until = max(self.resting_until, until)
+        self.paused_until = max(self.paused_until, until)
 
     def notify(
         self, kind: Notification, value: Any, status: int = 0, *, wants_ack: bool = True
@@ -143,7 +175,7 @@ class Module:
 
     def try_radio(self, antenna: int) -> Status:
         """Return why this antenna cannot transmit now, or OK."""
-        if self.now() < self.off_air_until:
+        if self.now() < self.radio_off_until:
             return Status.NOT_READY
         return self.health.try_radio(antenna)
 
@@ -170,7 +202,7 @@ class Module:
 
     def reached(
         self, select: Select | None = None, rssi: RssiRange | None = None, antenna: int = -1
-    ) -> list[Echo]:
+    ) -> list[TagResponse]:
         """Return the tags that answer on one antenna, or by default on any working one in use."""
         antennas = self.antennas() if antenna < 0 else (antenna,)
         powers = {a: self.power_dbm(a) for a in antennas if not self.board.fault_at(a)}
@@ -179,13 +211,13 @@ class Module:
             return [e for e in found if (rssi.min_dbm or -128) <= e.rssi <= rssi.max_dbm]
         return found
 
-    def custom_plan(self) -> HopTable | None:
+    def custom_hop_table(self) -> HopTable | None:
         """Return the hop table, of which NUR2 has one from the factory."""
         is_nur2 = self.model.generation is Generation.NUR2
         return self.hop_table or (_NUR2_HOP_TABLE if is_nur2 else None)
 
     def frequencies_khz(self) -> tuple[int, ...]:
-        if self.setup["region"] == Region.CUSTOM and (table := self.custom_plan()):
+        if self.setup["region"] == Region.CUSTOM and (table := self.custom_hop_table()):
             return table.frequencies_khz
         plan = self.model.regions.get(self.setup["region"]) or self.model.regions[Region.EU]
         steps = range(plan.channel_count)
@@ -197,16 +229,16 @@ Handlers: TypeAlias = dict[Command[Any], Callable[[Module, Fields], Any]]
 
 One that takes time is a generator, as `Steps` describes.
 """
-OddHandler: TypeAlias = Callable[[Module, bytes], Encoded | Reread]
-OddHandlers: TypeAlias = dict[int, OddHandler]
+MalformedHandler: TypeAlias = Callable[[Module, bytes], Encoded | Reinterpreted]
+MalformedHandlers: TypeAlias = dict[int, MalformedHandler]
 """By opcode, what becomes of a payload that fits no declared form. The default is `BAD_LENGTH`."""
 
 
-def ignore_payload(module: Module, payload: bytes) -> Reread:
-    return Reread(b"")
+def ignore_payload(module: Module, payload: bytes) -> Reinterpreted:
+    return Reinterpreted(b"")
 
 
-def refuse_with(status: Status, *detail: int) -> OddHandler:
+def refuse_with(status: Status, *detail: int) -> MalformedHandler:
     def refuse(module: Module, payload: bytes) -> NoReturn:
         raise Refusal(status, *detail)
 
@@ -217,10 +249,15 @@ def scaled(rssi: int) -> int:
     return max(0, min(100, round((rssi + 85) * 1.75)))
 
 
-def sighting(echo: Echo) -> Fields:
-    tag = echo.tag
+def sighting(response: TagResponse) -> Fields:
+    tag = response.tag
     epc = bytes(len(tag.epc)) if tag.read_protected else tag.epc
-    return {"rssi": echo.rssi, "scaled_rssi": scaled(echo.rssi), "antenna": tag.antenna, "epc": epc}
+    return {
+        "rssi": response.rssi,
+        "scaled_rssi": scaled(response.rssi),
+        "antenna": tag.antenna,
+        "epc": epc,
+    }
 
 
 def selection_in(fields: Fields, invert: bool = False) -> Select:

@@ -25,38 +25,38 @@ Steps: TypeAlias = Generator[Wait, None, T]
 """A part of the program that takes time, and then gives a `T`."""
 
 
-class Runner:
+class ProgramRunner:
     """Runs a program for one connection. While `is_frozen`, a wait does not end."""
 
     def __init__(self, program: Steps[None], timers: Timers, is_frozen: Callable[[], bool]) -> None:
         self._program, self._timers, self._is_frozen = program, timers, is_frozen
         self._wait = Wait(0.0)
         self._expired = True
-        self._running = self._poked = False
+        self._running = self._wake_pending = False
         self._unfinished: Callable[[], bool] | None = None
 
-    def poke(self) -> None:
+    def wake(self) -> None:
         """Check whether the present wait is over, because something has happened."""
         if self._running:  # the program itself caused it
-            self._poked = True
+            self._wake_pending = True
             return
         if self._unfinished or self._is_frozen():
             return
-        self._poked = True
-        while self._poked and not self._unfinished:
-            self._poked = False
+        self._wake_pending = True
+        while self._wake_pending and not self._unfinished:
+            self._wake_pending = False
             if self._expired or self._wait.until():
                 self._timers.cancel(_TIMER)
                 self._step()
                 self._arm()
-        self._hurry()
+        self._run_to_end()
 
     def finish(self, unfinished: Callable[[], bool] = lambda: False) -> None:
         """Run on without waiting for as long as `unfinished`, and then stop for good."""
         self._unfinished = unfinished
         self._timers.cancel(_TIMER)
         if not self._running:
-            self._hurry()
+            self._run_to_end()
 
     def _step(self) -> None:
         self._running, self._expired = True, False
@@ -71,8 +71,8 @@ class Runner:
 
     def _expire(self) -> None:
         self._expired = True
-        self.poke()
+        self.wake()
 
-    def _hurry(self) -> None:
+    def _run_to_end(self) -> None:
         while self._unfinished and self._unfinished():
             self._step()

@@ -17,11 +17,11 @@ from nur_async.drivers.nur.wire.status import Status
 from nur_async.sim.nur.module import (
     Encoded,
     Handlers,
+    MalformedHandler,
+    MalformedHandlers,
     Module,
-    OddHandler,
-    OddHandlers,
     Refusal,
-    Reread,
+    Reinterpreted,
     ignore_payload,
     refuse_with,
 )
@@ -83,10 +83,10 @@ def save_tuning(module: Module, request: Fields) -> None:
         flash.write("tuning", tuned=flash.tuned - chosen | module.tuned & chosen)
 
 
-def _odd_tuning(module: Module, payload: bytes) -> Encoded | Reread:
+def _malformed_tuning(module: Module, payload: bytes) -> Encoded | Reinterpreted:
     if len(payload) != U32.sizeof():
         raise Refusal(Status.BAD_LENGTH)
-    return Encoded(b"") if module.model.modern else Reread(payload + bytes(12))
+    return Encoded(b"") if module.model.modern else Reinterpreted(payload + bytes(12))
 
 
 def reflected_power(module: Module, request: Fields) -> ReflectedPower:
@@ -104,7 +104,7 @@ def extend_carrier(module: Module, request: Fields) -> None:
     module.carrier_until = module.now() + _CHANNEL_SECONDS if request["on"] else None
 
 
-def _odd_extension(module: Module, payload: bytes) -> Encoded:
+def _malformed_extension(module: Module, payload: bytes) -> Encoded:
     return Encoded(b"", status=Status.BAD_LENGTH if module.model.modern else Status.OK)
 
 
@@ -118,13 +118,13 @@ def stop_carrier(module: Module, request: Fields) -> None:
     module.carrier = False
 
 
-def _odd_carrier(module: Module, payload: bytes) -> Reread:
+def _malformed_carrier(module: Module, payload: bytes) -> Reinterpreted:
     """Turn the carrier on for any payload that does not say "off"."""
     if not payload:
         raise Refusal(Status.BAD_LENGTH)
     if payload[0] == _CARRIER_OFF:
-        return Reread(payload[:1])
-    return Reread(bytes([_CARRIER_ON]) + (payload[1:2] or b"\0"))
+        return Reinterpreted(payload[:1])
+    return Reinterpreted(bytes([_CARRIER_ON]) + (payload[1:2] or b"\0"))
 
 
 def hold_channel(module: Module, request: Fields) -> None:
@@ -153,7 +153,7 @@ def antenna_map(module: Module, request: Fields) -> dict[int, str]:
 
 
 def get_hop_table(module: Module, request: Fields) -> HopTable | None:
-    return module.custom_plan()
+    return module.custom_hop_table()
 
 
 def _hop_problems(module: Module, table: Fields) -> int:
@@ -188,7 +188,7 @@ def set_hop_table(module: Module, request: Fields) -> None:
         module.flash.write("hop table", hop_table=module.hop_table)
 
 
-def _odd_hop_table(names: tuple[str, ...]) -> OddHandler:
+def _malformed_hop_table(names: tuple[str, ...]) -> MalformedHandler:
     """Make the handler for too many or too few frequencies. `names` are the fields before them."""
 
     def refuse(module: Module, payload: bytes) -> NoReturn:
@@ -222,13 +222,13 @@ HANDLERS: Handlers = {
     rf.SET_HOP_TABLE: set_hop_table,
     rf.SET_HOP_TABLE_EX: set_hop_table,
 }
-ODD_HANDLERS: OddHandlers = {
-    rf.TUNE_ALL.code: _odd_tuning,
+MALFORMED_HANDLERS: MalformedHandlers = {
+    rf.TUNE_ALL.code: _malformed_tuning,
     rf.GET_REFLECTED_POWER.code: ignore_payload,
     rf.GET_REFLECTED_POWER_EX.code: ignore_payload,
-    rf.EXTEND_CARRIER.code: _odd_extension,
-    rf.START_CARRIER.code: _odd_carrier,
+    rf.EXTEND_CARRIER.code: _malformed_extension,
+    rf.START_CARRIER.code: _malformed_carrier,
     rf.GET_ANTENNA_MAP.code: refuse_with(Status.UNKNOWN_COMMAND),
-    rf.SET_HOP_TABLE.code: _odd_hop_table(_HOP_HEAD),
-    rf.SET_HOP_TABLE_EX.code: _odd_hop_table(_HOP_HEAD_EX),
+    rf.SET_HOP_TABLE.code: _malformed_hop_table(_HOP_HEAD),
+    rf.SET_HOP_TABLE_EX.code: _malformed_hop_table(_HOP_HEAD_EX),
 }

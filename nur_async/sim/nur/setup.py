@@ -7,14 +7,14 @@ from nur_async.drivers.nur.wire.capabilities import Generation
 from nur_async.drivers.nur.wire.layout import Fields
 from nur_async.drivers.nur.wire.setup import Region, RegionInfo, RfProfile, RssiRange, StoreGroup
 from nur_async.drivers.nur.wire.status import Status
-from nur_async.sim.nur import regions
+from nur_async.sim.nur.models import UNUSED_REGION
 from nur_async.sim.nur.module import (
     Encoded,
     Handlers,
+    MalformedHandlers,
     Module,
-    OddHandlers,
     Refusal,
-    Reread,
+    Reinterpreted,
 )
 
 _MASKS, _POWERS = setup.TWINS
@@ -36,7 +36,7 @@ _PROFILE_LINKS_HZ = {
 _LINK_PROFILES = {hz: profile for profile, hz in reversed(_PROFILE_LINKS_HZ.items())}
 _SHORTEST_SLEEP_MS = 500
 # Both of a region's cap and a selected antenna depend on a field that comes later on the wire.
-_JUDGED_FIRST = ("region", *_MASKS)
+_CHECKED_FIRST = ("region", *_MASKS)
 
 
 class _Refused(Exception):
@@ -51,8 +51,8 @@ def _require(condition: object) -> None:
 def _region(module: Module, region: Region) -> Region:
     if region == Region.CUSTOM:
         _require(module.model.generation is not Generation.NUR3)
-        return Region.CUSTOM if module.custom_plan() else Region.EU
-    _require(region in module.model.regions and module.model.regions[region].name != regions.GAP)
+        return Region.CUSTOM if module.custom_hop_table() else Region.EU
+    _require(region in module.model.regions and module.model.regions[region].name != UNUSED_REGION)
     return region
 
 
@@ -71,13 +71,13 @@ def _selected_antenna(module: Module, antenna: int) -> int:
     return antenna
 
 
-def _is_sound_range(module: Module, rssi: RssiRange) -> bool:
+def _is_valid_range(module: Module, rssi: RssiRange) -> bool:
     if module.model.modern:
         return max(rssi) <= 0 and (rssi.min_dbm <= rssi.max_dbm or not rssi.min_dbm)
     return _L2_FAINTEST_DBM <= rssi.min_dbm <= rssi.max_dbm
 
 
-def _judged(module: Module, name: str, value: Any) -> Any:
+def _accepted_value(module: Module, name: str, value: Any) -> Any:
     """Return what the firmware makes of a value, which may differ. Raises `_Refused`."""
     model = module.model
     levels = range(model.capabilities.power_steps)
@@ -97,7 +97,7 @@ def _judged(module: Module, name: str, value: Any) -> Any:
             _require(model.modern or -1 <= value[0] <= 1)
             return value[:1] * len(value)
         case "read_rssi_filter" | "write_rssi_filter" | "inventory_rssi_filter":
-            _require(_is_sound_range(module, value))
+            _require(_is_valid_range(module, value))
         case "sleep_after_ms" if value:
             return max(value, _SHORTEST_SLEEP_MS)
         case _ if name in model.limits:
@@ -105,7 +105,7 @@ def _judged(module: Module, name: str, value: Any) -> Any:
     return value
 
 
-def _followers(module: Module, name: str, value: Any) -> Fields:
+def _dependent_fields(module: Module, name: str, value: Any) -> Fields:
     """Return the other fields that change with this one."""
     match name:
         case "antenna_mask" | "antenna_mask_ex":
@@ -141,15 +141,15 @@ def _apply(module: Module, requested: int, changes: Fields) -> Encoded:
     values = module.setup
     # NUR2 and NUR3 overlook an unknown flag among others that they write.
     accepted = requested if module.model.modern else requested & module.model.setup_flags
-    for name in sorted(changes, key=lambda name: name not in _JUDGED_FIRST):
+    for name in sorted(changes, key=lambda name: name not in _CHECKED_FIRST):
         try:
-            values[name] = _judged(module, name, changes[name])
+            values[name] = _accepted_value(module, name, changes[name])
         except _Refused:
             accepted &= ~setup.flags_of([name])
             module.counters["setup_errors"] += 1
             continue
-        followers = _followers(module, name, values[name])
-        values.update({other: value for other, value in followers.items() if other in values})
+        dependents = _dependent_fields(module, name, values[name])
+        values.update({other: value for other, value in dependents.items() if other in values})
     if module.model.generation is Generation.L2 and values["region"] in _L2_NARROW_REGIONS:
         values["link_frequency_hz"] = min(values["link_frequency_hz"], _L2_NARROW_LINK_HZ)
     selected = values["selected_antenna"]
@@ -164,11 +164,11 @@ def set_setup(module: Module, request: Fields) -> Encoded:
     return _apply(module, request["flags"], setup.present(request))
 
 
-def _odd_setup(module: Module, payload: bytes) -> Encoded | Reread:
+def _malformed_setup(module: Module, payload: bytes) -> Encoded | Reinterpreted:
     if len(payload) < _FLAGS_SIZE:
         raise Refusal(Status.BAD_LENGTH)
     if not (flags := int.from_bytes(payload[:_FLAGS_SIZE], "little")):
-        return Reread(b"")
+        return Reinterpreted(b"")
     known = (flags & module.model.setup_flags).to_bytes(_FLAGS_SIZE, "little")
     if not setup.SET_SETUP.fits(known + payload[_FLAGS_SIZE:]):
         raise Refusal(Status.BAD_LENGTH)
@@ -182,12 +182,12 @@ def get_region_info(module: Module, request: Fields) -> RegionInfo:
         return module.model.regions[region]
     if region != Region.CUSTOM:
         raise Refusal(Status.BAD_PARAMETER)
-    if table := module.custom_plan():
+    if table := module.custom_hop_table():
         first, *others = table.frequencies_khz
         spacing = (others[0] - first) % 2**32 if others else 0
         return RegionInfo(region, first, spacing, 1 + len(others), table.channel_time_ms, "Custom")
     if module.model.modern:
-        return RegionInfo(region, 0, 0, 0, 0, regions.GAP)
+        return RegionInfo(region, 0, 0, 0, 0, UNUSED_REGION)
     return RegionInfo(region, 2**32 - 1, 0, 0xFF, 100, "Custom")
 
 
@@ -218,7 +218,7 @@ def baud_rate(module: Module, request: Fields) -> int:
     return module.baud_rate
 
 
-def _odd_baud_rate(module: Module, payload: bytes) -> Reread:
+def _malformed_baud_rate(module: Module, payload: bytes) -> Reinterpreted:
     raise Refusal(Status.BAD_LENGTH if module.model.modern else Status.BAD_PARAMETER)
 
 
@@ -239,8 +239,8 @@ HANDLERS: Handlers = {
     gen2x.GET_GEN2X: lambda module, request: Encoded(module.gen2x),
     gen2x.SET_GEN2X: set_gen2x,
 }
-ODD_HANDLERS: OddHandlers = {
-    setup.SET_SETUP.code: _odd_setup,
-    setup.STORE_SETUP.code: lambda module, payload: Reread(bytes([_EVERY_GROUP])),
-    setup.SET_BAUD_RATE.code: _odd_baud_rate,
+MALFORMED_HANDLERS: MalformedHandlers = {
+    setup.SET_SETUP.code: _malformed_setup,
+    setup.STORE_SETUP.code: lambda module, payload: Reinterpreted(bytes([_EVERY_GROUP])),
+    setup.SET_BAUD_RATE.code: _malformed_baud_rate,
 }

@@ -11,11 +11,10 @@ from nur_async.sim.field import TagField
 from nur_async.sim.nur import firmware, gpio
 from nur_async.sim.nur.board import Board
 from nur_async.sim.nur.handheld import Controller, SimHandheld
-from nur_async.sim.nur.host import Host, Outlet
-from nur_async.sim.nur.line import Pacer, Request, RequestParser
+from nur_async.sim.nur.host import FrameOutput, Host, Pacer, ReceivedRequest, RequestParser
 from nur_async.sim.nur.models import BARE_MODULES, HANDHELDS, MODELS
 from nur_async.sim.nur.module import Module
-from nur_async.sim.nur.program import Runner
+from nur_async.sim.nur.program import ProgramRunner
 from nur_async.sim.options import Option, SimulatorSpec
 from nur_async.sim.simulator import Simulator
 
@@ -90,10 +89,14 @@ class NurSimulator(Simulator):
         self.serial = f"SIM{seed:06d}"
         self.bootloader = False
         self.beeps = 0
-        handheld = Controller(model, self._timers, self._send_own) if model in HANDHELDS else None
+        handheld = (
+            Controller(model, self._timers, self._send_from_controller)
+            if model in HANDHELDS
+            else None
+        )
         self._board = Board(self._model, handheld)
         self._line_baud_rate = line_baud_rate
-        self._runner: Runner | None = None
+        self._runner: ProgramRunner | None = None
         self._load_module(has_just_booted=False)
 
     @property
@@ -129,7 +132,7 @@ class NurSimulator(Simulator):
             self._board.inputs[pin] = high
             if self._is_awake:
                 gpio.input_changed(self._module, pin, high)
-                self._woken()
+                self._wake()
 
     def output(self, pin: int) -> bool:
         return gpio.level(self._module, check.whole("pin", pin, 0, self._model.gpios - 1))
@@ -140,14 +143,14 @@ class NurSimulator(Simulator):
         number = check.one_of("sensor", sensor, self._module.sensors)
         if self._is_awake:
             gpio.sensor_fired(self._module, number, high)
-            self._woken()
+            self._wake()
 
     @typed
     def notify(self, code: int, payload: bytes = b"", status: int = 0) -> None:
         """Send any notification, such as one that the simulator has no cause for."""
         if self._is_awake:
             self._module.host.queue(bytes([code, status]) + payload)
-            self._woken()
+            self._wake()
 
     @typed
     def set_antenna_fault(self, antenna: int, on: bool = True) -> None:
@@ -184,7 +187,7 @@ class NurSimulator(Simulator):
         if self._runner:
             self._module.health.skip_past_readings()
         self._board.temperature_c = celsius
-        self._woken()
+        self._wake()
 
     def dip_supply(self) -> None:
         """Let the supply voltage dip once. `nur3` then ends its stream unannounced.
@@ -196,7 +199,7 @@ class NurSimulator(Simulator):
             self._module.stop(asked=False)
         if self._is_awake:
             self._module.health.note_dip()
-            self._woken()
+            self._wake()
 
     @property
     def _is_awake(self) -> bool:
@@ -211,12 +214,12 @@ class NurSimulator(Simulator):
         (faults.add if on else faults.discard)(fault)
 
     def _load_module(self, has_just_booted: bool) -> None:
-        outlet = Outlet(lambda data, kind: self._send(data, kind), self._seconds_until)
-        host = Host(self._model, outlet)
+        output = FrameOutput(lambda data, kind: self._send(data, kind), self._seconds_until)
+        host = Host(self._model, output)
         self._module = Module(self, self._board, host, self._timers.now, has_just_booted)
         self._new_connection()
 
-    def _send_own(self, body: bytes) -> None:
+    def _send_from_controller(self, body: bytes) -> None:
         """Send a frame of a handheld's controller, which bypasses the module and wants no ACK."""
         if self._is_awake:
             self._send(frame.encode_frame(body, frame.NOTIFICATION), "notifications")
@@ -244,8 +247,8 @@ class NurSimulator(Simulator):
         if self.connected:
             self._module.health.start()
             program = firmware.main(self._module, self._admit)
-            self._runner = Runner(program, self._timers, is_frozen=lambda: self._hung)
-            self._timers.after("start", 0, self._woken)
+            self._runner = ProgramRunner(program, self._timers, is_frozen=lambda: self._hung)
+            self._timers.after("start", 0, self._wake)
 
     def _host_left(self) -> None:
         # What the host sent last, such as a stop, is still carried out.
@@ -254,14 +257,14 @@ class NurSimulator(Simulator):
         if runner:
             runner.finish(lambda: not self._hung and module.host.is_owed_a_reply())
 
-    def _woken(self) -> None:
+    def _wake(self) -> None:
         if self._runner:
-            self._runner.poke()
+            self._runner.wake()
 
     def _announce_boot(self) -> None:
         self._module.notify(notifications.BOOT, "LOADER" if self.bootloader else "APP")
 
-    def _hears(self, baud_rate: int) -> bool:
+    def _accepts_baud_rate(self, baud_rate: int) -> bool:
         return baud_rate == self._module.baud_rate
 
     def _received(self, data: bytes) -> None:
@@ -269,14 +272,14 @@ class NurSimulator(Simulator):
             return
         self._module.counters["bytes_in"] += len(data)
         requests = self._parser.feed(data)
-        self._module.host.hear(data, self._parser.in_step)
+        self._module.host.note_input(data, self._parser.in_sync)
         self._cancel("half_frame")
-        if not (self._parser.in_step or self._model.modern):
+        if not (self._parser.in_sync or self._model.modern):
             self._after("half_frame", _HALF_FRAME_SECONDS, self._parser.forget)
         self._take(requests)
-        self._woken()
+        self._wake()
 
-    def _take(self, requests: list[Request]) -> None:
+    def _take(self, requests: list[ReceivedRequest]) -> None:
         self._module.host.take(requests)
 
     def _admit(self, body: bytes) -> int | str | None:

@@ -14,10 +14,10 @@ from nur_async.sim.nur.board import factory_pins, factory_sensors
 from nur_async.sim.nur.module import (
     Encoded,
     Handlers,
+    MalformedHandlers,
     Module,
-    OddHandlers,
     Refusal,
-    Reread,
+    Reinterpreted,
     ignore_payload,
     refuse_with,
 )
@@ -166,7 +166,7 @@ def write_scratch(module: Module, request: Fields) -> None:
     module.flash.write("scratch", always=module.model.modern, scratch=bytes(scratch))
 
 
-def _odd_scratch(module: Module, payload: bytes) -> NoReturn:
+def _malformed_scratch(module: Module, payload: bytes) -> NoReturn:
     is_write_or_cut = len(payload) < _SCRATCH_HEAD or not payload[0]
     is_length = is_write_or_cut and not module.model.modern
     raise Refusal(Status.BAD_LENGTH if is_length else Status.BAD_PARAMETER)
@@ -188,10 +188,10 @@ def set_title(module: Module, request: Fields) -> Encoded:
     return get_title(module, request)
 
 
-def _odd_title(module: Module, payload: bytes) -> Reread:
+def _malformed_title(module: Module, payload: bytes) -> Reinterpreted:
     if module.model.modern or len(payload) > _TITLE_SIZE:
         raise Refusal(Status.BAD_PARAMETER)
-    return Reread(b"")
+    return Reinterpreted(b"")
 
 
 def get_network(module: Module, request: Fields) -> NetworkSettings:
@@ -222,15 +222,15 @@ def set_diagnostics_config(module: Module, request: Fields) -> None:
     module.health.restart_reports()
 
 
-def _odd_diagnostics(module: Module, payload: bytes) -> Reread:
+def _malformed_diagnostics(module: Module, payload: bytes) -> Reinterpreted:
     if payload and payload[0] not in (_REPORT, _CONFIG):
         raise Refusal(Status.BAD_PARAMETER)
     if len(payload) != 1 + U32.sizeof() or payload[0] != _REPORT:
         raise Refusal(Status.BAD_LENGTH)
-    return Reread(bytes([_REPORT]) + U32.build(payload[1] & 1))  # other flags are ignored
+    return Reinterpreted(bytes([_REPORT]) + U32.build(payload[1] & 1))  # other flags are ignored
 
 
-def _odd_beep(module: Module, payload: bytes) -> Encoded:
+def _malformed_beep(module: Module, payload: bytes) -> Encoded:
     beep(module, {})
     return Encoded(b"")
 
@@ -260,7 +260,7 @@ HANDLERS: Handlers = {
     diagnostics.GET_DIAGNOSTICS_CONFIG: get_diagnostics_config,
     diagnostics.SET_DIAGNOSTICS_CONFIG: set_diagnostics_config,
 }
-ODD_HANDLERS: OddHandlers = {
+MALFORMED_HANDLERS: MalformedHandlers = {
     system.PING.code: ignore_payload,
     system.RESET.code: ignore_payload,
     system.GET_MODE.code: ignore_payload,
@@ -271,9 +271,9 @@ ODD_HANDLERS: OddHandlers = {
     system.STOP_ALL.code: ignore_payload,
     system.RESTART.code: ignore_payload,
     system.GET_FIRMWARE_INFO.code: ignore_payload,
-    system.BEEP.code: _odd_beep,
+    system.BEEP.code: _malformed_beep,
     system.FACTORY_RESET.code: refuse_with(Status.BAD_PARAMETER),
-    system.GET_TITLE.code: _odd_title,
-    system.READ_SCRATCH.code: _odd_scratch,
-    diagnostics.GET_DIAGNOSTICS.code: _odd_diagnostics,
+    system.GET_TITLE.code: _malformed_title,
+    system.READ_SCRATCH.code: _malformed_scratch,
+    diagnostics.GET_DIAGNOSTICS.code: _malformed_diagnostics,
 }

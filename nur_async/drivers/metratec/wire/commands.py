@@ -206,7 +206,7 @@ def kill(single: bool = False) -> Request:
 
 @dataclass(frozen=True, repr=False)
 class DirectCommand:
-    """Bits for the air: `data`, then the tag's handle, `more_data` and a CRC, as asked for."""
+    """Bits to send to a tag: `data`, then the tag's handle, `more_data` and a CRC, as asked for."""
 
     data: bytes | str
     bits: int | None = None

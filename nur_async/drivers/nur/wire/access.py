@@ -155,7 +155,7 @@ LOCK: Command[None] = tag_command("lock", 0x36, sized("mask" / U16, "action" / U
 KILL: Command[None] = tag_command("kill", 0x37, c.Struct())
 
 _BLOCKS = (BANK, "start" / U32, "count" / U8)
-# Bit 0 of a mask word is its first block. The firmware reverses each word for the air.
+# Bit 0 of a mask word is its first block. The firmware reverses each word for the tag.
 _MASKS = "masks" / tuple_of(U16[c.this.count])
 GET_PERMALOCK: Command[Fields] = tag_command(
     "get_permalock",
@@ -172,7 +172,7 @@ SET_PERMALOCK: Command[None] = tag_command(
 
 
 def blocks_in(masks: Iterable[int], start: int) -> set[int]:
-    """Return the blocks that permalock mask words name, the first of which is word number `start`."""
+    """Return the blocks that permalock mask words name. The first word is number `start`."""
     return {
         BLOCKS_PER_PERMALOCK_WORD * number + bit
         for number, word in enumerate(masks, start)

@@ -71,7 +71,7 @@ class UnknownAccessoryEvent(AccessoryEvent):
 
 @dataclass(frozen=True)
 class TriggerChanged(Event):
-    """A handheld's trigger. Only a subscriber that names this class hears it.
+    """A handheld's trigger. Only a subscriber that names this class gets it.
 
     The others get the same as an `InputChanged` of pin 100.
     """

@@ -1,4 +1,4 @@
-"""Air commands that the host spells out itself."""
+"""Custom Gen2 commands, whose bits the host gives."""
 
 from enum import IntFlag
 

@@ -132,7 +132,7 @@ class Framer:
         return self._scan(bytes(self._held), final=True)
 
     def hides_frame(self) -> bool:
-        """Return whether the held bytes end in a whole frame, which shows their start to be false."""
+        """Return whether the held bytes end in a whole frame, so that their start is false."""
         held = self._held
         at = held.find(START, 1)
         while 0 < at <= len(held) - _HEADER_SIZE - MIN_LENGTH:

@@ -34,7 +34,7 @@ def typed(layout: Layout, kind: Callable[[int], Any]) -> Layout:
 
 
 def record(kind: Any, *members: Layout) -> Layout:
-    """Declare a struct that decodes to the dataclass `kind`, which takes the members of its own names."""
+    """Declare a struct that decodes to the dataclass `kind`, from members of the same names."""
     names = {field.name for field in dataclasses.fields(kind)}
     return adapt(
         c.Struct(*members),

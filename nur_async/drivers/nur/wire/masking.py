@@ -91,7 +91,7 @@ class RecordMask:
         self._may_be_on = fields.get("on", self._may_be_on)
 
     def mask(self, frame: Frame) -> bytes:
-        """Return a reply's or notification's body, with zeros for record data that may be a password."""
+        """Return a reply's or notification's body, with possible passwords in records zeroed."""
         body = frame.body
         starts = _RECORDS_IN_NOTIFICATIONS if frame.flags & NOTIFICATION else _RECORDS_IN_REPLIES
         if not self._buffer_is_secret or frame.code not in starts:

@@ -96,7 +96,7 @@ def _unpacker(with_data: bool, length: int, data_length: int) -> struct.Struct |
 
 
 def records_are_plain(data: bytes, with_data: bool) -> bool:
-    """Return whether these are intact records of one size and one length of data, without XPC words."""
+    """Return whether these are intact records of one size and data length, without XPC."""
     return _common_unpacker(data, with_data) is not None
 
 

@@ -1,4 +1,4 @@
-"""The other continuous operations: tracing, EAS alarms and EPC enumeration."""
+"""The continuous operations that are no inventory: tracing, EAS alarms and EPC enumeration."""
 
 import contextlib
 import itertools
@@ -12,10 +12,10 @@ from nur_async.gen2 import Bank, with_epc_length
 from nur_async.sim.nur.module import (
     Encoded,
     Handlers,
+    MalformedHandlers,
     Module,
-    OddHandlers,
     Refusal,
-    Reread,
+    Reinterpreted,
     selection_in,
     sighting,
 )
@@ -30,7 +30,7 @@ def _repeat(module: Module, activity: str, attempt: Callable[[], None]) -> None:
     """Make an attempt each `interval`. A request puts it off, and nothing is lost."""
 
     def turn() -> Steps[None]:
-        is_interrupted = module.host.listen()
+        is_interrupted = module.host.watch_for_input()
         yield Wait(module.sim.interval, until=is_interrupted)
         if not is_interrupted():
             attempt()
@@ -65,7 +65,7 @@ def stop_trace(module: Module, request: Fields) -> None:
     module.stop("trace")
 
 
-def _odd_trace(module: Module, payload: bytes) -> Encoded:
+def _malformed_trace(module: Module, payload: bytes) -> Encoded:
     if payload and not payload[0] & tracing.STOP:
         raise Refusal(Status.BAD_LENGTH)
     module.stop("trace")
@@ -74,7 +74,7 @@ def _odd_trace(module: Module, payload: bytes) -> Encoded:
 
 def _alarm(module: Module) -> bool:
     lacks_it = module.model.generation is Generation.NUR3
-    return not lacks_it and any(echo.tag.eas for echo in module.reached())
+    return not lacks_it and any(response.tag.eas for response in module.reached())
 
 
 def check_eas(module: Module, request: Fields) -> None:
@@ -84,10 +84,10 @@ def check_eas(module: Module, request: Fields) -> None:
         raise Refusal(Status.NO_TAG)
 
 
-def _odd_eas_check(module: Module, payload: bytes) -> Reread:
+def _malformed_eas_check(module: Module, payload: bytes) -> Reinterpreted:
     if module.model.modern:
         raise Refusal(Status.BAD_LENGTH)
-    return Reread(b"")
+    return Reinterpreted(b"")
 
 
 def start_eas(module: Module, request: Fields) -> None:
@@ -108,10 +108,10 @@ def stop_eas(module: Module, request: Fields) -> None:
     module.stop("eas")
 
 
-def _odd_eas_stream(module: Module, payload: bytes) -> Reread:
+def _malformed_eas_stream(module: Module, payload: bytes) -> Reinterpreted:
     if len(payload) != 1:
         raise Refusal(Status.BAD_LENGTH)
-    return Reread(b"\1")
+    return Reinterpreted(b"\1")
 
 
 def _numbered_epc(request: Fields, number: int) -> bytes:
@@ -154,8 +154,8 @@ def start_enumeration(module: Module, request: Fields) -> None:
     numbers = itertools.count(request["start"])
 
     def attempt() -> None:
-        for echo in module.reached(antenna=request["antenna"]):
-            tag = Access(echo.tag, None, echo.spare_db)
+        for response in module.reached(antenna=request["antenna"]):
+            tag = Access(response.tag, None, response.spare_db)
             with contextlib.suppress(TagFault):
                 tid = tag.read(Bank.TID, request["tid_address"], request["tid_words"])
                 if tid in module.enumerated:
@@ -187,8 +187,8 @@ HANDLERS: Handlers = {
     tracing.START_ENUMERATION: start_enumeration,
     tracing.STOP_ENUMERATION: stop_enumeration,
 }
-ODD_HANDLERS: OddHandlers = {
-    tracing.TRACE.code: _odd_trace,
-    chips.CHECK_EAS.code: _odd_eas_check,
-    chips.START_EAS.code: _odd_eas_stream,
+MALFORMED_HANDLERS: MalformedHandlers = {
+    tracing.TRACE.code: _malformed_trace,
+    chips.CHECK_EAS.code: _malformed_eas_check,
+    chips.START_EAS.code: _malformed_eas_stream,
 }

@@ -3,7 +3,13 @@
 from nur_async.drivers.nur.wire import access, chips, custom, gen2v2
 from nur_async.drivers.nur.wire.catalog import forms_of
 from nur_async.drivers.nur.wire.status import Status
-from nur_async.sim.nur.module import Module, OddHandler, OddHandlers, Refusal, Reread
+from nur_async.sim.nur.module import (
+    MalformedHandler,
+    MalformedHandlers,
+    Module,
+    Refusal,
+    Reinterpreted,
+)
 
 _COMMON_SIZE = 5  # the flags and the password
 _SELECTED, _WIDE_SELECT = 0x02, 0x04
@@ -24,8 +30,8 @@ def _block_start(payload: bytes) -> int | None:
     if len(selection) < head:
         return None
     size = head + (int.from_bytes(selection[head - 2 : head], "little") + 7) // 8
-    is_sound = payload[_COMMON_SIZE] == size <= len(selection)
-    return _COMMON_SIZE + 1 + size if is_sound else None
+    is_valid = payload[_COMMON_SIZE] == size <= len(selection)
+    return _COMMON_SIZE + 1 + size if is_valid else None
 
 
 def _nearest_form(code: int, payload: bytes, start: int) -> bytes | None:
@@ -43,8 +49,8 @@ def _nearest_form(code: int, payload: bytes, start: int) -> bytes | None:
     return None
 
 
-def _handler(code: int, modern: _Answer, older_detail: int, *, is_strict: bool) -> OddHandler:
-    def handle(module: Module, payload: bytes) -> Reread:
+def _handler(code: int, modern: _Answer, older_detail: int, *, is_strict: bool) -> MalformedHandler:
+    def handle(module: Module, payload: bytes) -> Reinterpreted:
         is_modern = module.model.modern
         if len(payload) < _COMMON_SIZE and not is_modern:
             raise Refusal(Status.BAD_PARAMETER, _NO_COMMON_BLOCK)
@@ -52,7 +58,7 @@ def _handler(code: int, modern: _Answer, older_detail: int, *, is_strict: bool) 
         if (start := _block_start(payload)) is None:
             raise Refusal(Status.BAD_PARAMETER, _BAD_SELECTION)
         if code == access.KILL.code:  # it has no block
-            return Reread(payload[:start])
+            return Reinterpreted(payload[:start])
         if not (nearest := _nearest_form(code, payload, start)):
             if is_modern:
                 raise Refusal(*modern)
@@ -60,7 +66,7 @@ def _handler(code: int, modern: _Answer, older_detail: int, *, is_strict: bool) 
             raise Refusal(Status.BAD_PARAMETER, _BAD_DATA if is_short_of_data else older_detail)
         if is_modern and is_strict:
             raise Refusal(*(modern if modern[0] is Status.BAD_LENGTH else [Status.BAD_LENGTH]))
-        return Reread(nearest)
+        return Reinterpreted(nearest)
 
     return handle
 
@@ -84,7 +90,7 @@ _RULES = (
     (chips.SET_EAS, (Status.BAD_LENGTH, 13), 6, True),
     (chips.GET_QT, (Status.BAD_PARAMETER, 11), 6, False),
 )
-ODD_HANDLERS: OddHandlers = {
+MALFORMED_HANDLERS: MalformedHandlers = {
     command.code: _handler(command.code, modern, older_detail, is_strict=is_strict)
     for command, modern, older_detail, is_strict in _RULES
 }
