@@ -81,7 +81,7 @@ def from_text(name: str, text: str, kind: type) -> Any:
         return _SWITCHES[text.lower()] if kind is bool else kind(text)
     except (KeyError, ValueError):
         wanted = "on or off" if kind is bool else "a number"
-        if kind is int and re.fullmatch(r"[\d.]+", text):
+        if kind is int and re.search(r"\d", text):
             wanted = "a whole number"
         raise ValueError(f"{name} must be {wanted}, not {text[:40]!r}") from None
 

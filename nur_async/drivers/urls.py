@@ -2,8 +2,8 @@
 
 import os
 import re
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, Unpack, cast
+from collections.abc import Mapping
+from typing import Any, Unpack, cast
 from urllib.parse import SplitResult, parse_qsl, unquote, urlsplit
 
 from nur_async import _checks as check
@@ -19,23 +19,6 @@ from nur_async.transport.tcp import TcpEndpoint
 
 _DEVICE = re.compile(r"[/.\\].*|COM\d+", re.IGNORECASE)
 _FORMS = "use a device such as /dev/ttyACM0 or COM3, tcp://HOST[:PORT], or sim://"
-SWITCH_WORDS = {"on": True, "true": True, "1": True, "off": False, "false": False, "0": False}
-
-
-class _OptionType(NamedTuple):
-    """How an option's text is read, and what an error says that it must be."""
-
-    parse: Callable[[str], Any]
-    words: str
-
-
-_OPTION_TYPES: Mapping[type, _OptionType] = {
-    int: _OptionType(int, "a whole number"),
-    float: _OptionType(float, "a number"),
-    str: _OptionType(str, "text"),
-    bool: _OptionType(lambda text: SWITCH_WORDS[text.lower()], "on or off"),
-}
-_BAUD_RATE = _OptionType(int, "a number such as 115200")
 
 
 @typed
@@ -104,7 +87,7 @@ def _serial(path: str, options: dict[str, str], driver: Driver) -> Endpoint:
 
     if not path:
         raise ValueError("it names no port; try serial:///dev/ttyUSB0")
-    baud = _parse_options(options, {"baud": _BAUD_RATE}, driver).get("baud")
+    baud = _parse_options(options, {"baud": int}, driver).get("baud")
     if baud is not None:
         check.whole("baud", baud, 50, 12_000_000)
     return _with_prefix_hint(SerialEndpoint(path, baud), scheme="")
@@ -144,7 +127,7 @@ def _simulated(name: str, options: dict[str, str], driver: Driver) -> Endpoint:
         return MemoryEndpoint(find_simulator(name, driver.family))
     kind = driver.simulator.load()
     known = {**SHARED_OPTIONS, **spec_of(kind).options}
-    types = {key: _OPTION_TYPES[option.kind] for key, option in known.items()}
+    types = {key: option.kind for key, option in known.items()}
     values = _parse_options(options, types, driver)
     owner = driver_of_model(values["model"], driver) if "model" in values else None
     if owner and owner is not driver:
@@ -154,7 +137,7 @@ def _simulated(name: str, options: dict[str, str], driver: Driver) -> Endpoint:
 
 
 def _parse_options(
-    options: dict[str, str], types: Mapping[str, _OptionType], driver: Driver
+    options: dict[str, str], types: Mapping[str, type], driver: Driver
 ) -> dict[str, Any]:
     """Return the options' values. Raises `ValueError` for an unknown key or a malformed value."""
     values = {}
@@ -162,8 +145,5 @@ def _parse_options(
         if key not in types:
             known = ", ".join([*types, *driver.url_options])
             raise ValueError(f"it has no option {key!r}; use {known}")
-        try:
-            values[key] = types[key].parse(text)
-        except (KeyError, ValueError):
-            raise ValueError(f"{key} must be {types[key].words}, not {text!r}") from None
+        values[key] = check.from_text(key, text, types[key])
     return values

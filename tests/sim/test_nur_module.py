@@ -12,6 +12,7 @@ from tests.sim.test_nur_streams import (
     MODERN,
     READ,
     START,
+    bare,
     counts,
     reports,
 )

@@ -14,11 +14,11 @@ from nur_async.sim.options import SHARED_OPTIONS
 from nur_async.sim.simulator import spec_of
 
 SPECS = {family: spec_of(driver.simulator.load()) for family, driver in DRIVERS.items()}
-TAKES = {int: "a whole number", float: "a number", bool: "on or off"}
+TAKES = {int: "a number", float: "a number", bool: "on or off"}
 THIRD_FAMILY = """
     from dataclasses import replace
     from types import SimpleNamespace
-    from nur_async.drivers import table
+    from nur_async.drivers import table, urls
     from nur_async.sim import MetratecSimulator
     from nur_async.sim.options import Option, SimulatorSpec
 
@@ -37,6 +37,7 @@ THIRD_FAMILY = """
     table.DRIVERS["third-kind"] = replace(
         table.METRATEC, family="third-kind", title="Third",
         simulator=SimpleNamespace(load=lambda: Third),
+        reader=SimpleNamespace(load=lambda: lambda url, **_: urls.parse_url(url, "third-kind")),
     )
 """
 
@@ -81,7 +82,9 @@ def test_a_bad_option_is_told_what_it_takes(family, name, kind, text):
     ("url", "words"),
     [
         ("sim://?tags=1.5", "tags must be a whole number, not '1.5'"),
-        ("serial:///dev/x?baud=9600.5", "baud must be a number such as 115200, not '9600.5'"),
+        ("serial:///dev/x?baud=9600.5", "baud must be a whole number, not '9600.5'"),
+        ("sim://?seed=-1.5", "seed must be a whole number"),
+        ("sim://?tags=1e3", "tags must be a whole number"),
         ("metratec+sim://?model=nur3", "that is a NUR model; start the URL with sim://"),
     ],
 )

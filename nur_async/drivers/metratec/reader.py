@@ -20,7 +20,7 @@ from nur_async.drivers.metratec.settings import MetratecSettings
 from nur_async.drivers.metratec.wire import commands
 from nur_async.drivers.metratec.wire.commands import Region, Reply, Request
 from nur_async.drivers.table import METRATEC
-from nur_async.drivers.urls import SWITCH_WORDS, parse_url
+from nur_async.drivers.urls import parse_url
 from nur_async.errors import UnsupportedError, UrlError
 from nur_async.gen2 import TagRead
 
@@ -57,9 +57,10 @@ class MetratecReader(BaseReader):
         return parse_url(url, METRATEC.family)
 
     def _set_up(self, address: Address, options: Options, region: int | str | None) -> None:
-        crc = SWITCH_WORDS.get(address.options.get("crc", "off").lower())
-        if crc is None:
-            raise UrlError("crc in a reader URL must be on or off")
+        try:
+            crc = check.from_text("crc in a reader URL", address.options.get("crc", "off"), bool)
+        except ValueError as error:
+            raise UrlError(str(error)) from None
         chosen = None if region is None else _region(region)
         self._link = link = MetratecLink(address, options, chosen, crc)
         link.settings = MetratecSettings(link)
