@@ -7,7 +7,7 @@ import re
 import sys
 from collections.abc import AsyncIterator
 from pathlib import Path
-from typing import Annotated, Any, cast
+from typing import Annotated, Any
 
 import typer
 
@@ -16,6 +16,7 @@ from nur_async import services
 from nur_async.cli.mistakes import check_antennas, check_power
 from nur_async.cli.output import Format
 from nur_async.cli.running import tell
+from nur_async.core.configure import family_settings, override
 from nur_async.core.reader import Reader
 from nur_async.drivers.table import DRIVERS, abilities_of
 from nur_async.drivers.urls import open_reader
@@ -28,7 +29,6 @@ from nur_async.gen2 import (
     TagSelector,
     password_value,
 )
-from nur_async.services.override import Override
 
 _URL_PREFIXES = " or ".join(driver.url_prefix for driver in DRIVERS.values() if driver.url_prefix)
 
@@ -98,17 +98,33 @@ async def connect(
     antennas: list[str] | None = None,
     *,
     name: str | None = None,
-) -> AsyncIterator[Any]:
+) -> AsyncIterator[Reader]:
     """Open the reader, with `--power` and `--antenna` in force until the block ends."""
-    reader = open_reader(url, record=record, name=name)
-    async with reader, Override(power=power is not None, antennas=bool(antennas)).of(reader):
-        if power is not None:
-            check_power("--power", power, reader.info)
-            await reader.set_power(power)
-            if power % 1:
-                tell(f"--power {power:g} is rounded down to the reader's next step")
-        await use_antennas(reader, antennas)
+    async with (
+        open_reader(url, record=record, name=name) as reader,
+        overridden(reader, power, antennas),
+    ):
         yield reader
+
+
+@contextlib.asynccontextmanager
+async def overridden(
+    reader: Reader, power: float | None, antenna_texts: list[str] | None
+) -> AsyncIterator[None]:
+    """Check `--power` and `--antenna` against the reader, and apply them until the block ends."""
+    if power is not None:
+        check_power("--power", power, reader.info)
+    if chosen := antennas(antenna_texts):
+        numbers = [antenna for antenna in chosen if isinstance(antenna, int)]
+        check_antennas("--antenna", numbers, reader.info)
+        if numbers != chosen and not abilities_of(reader).names_antennas:
+            title = DRIVERS[reader.info.family].title
+            raise ValueError(f"--antenna must be a number, since {title} readers name no antennas")
+    settings = family_settings(reader).parse({"power_dbm": power, "antennas": chosen})
+    async with override(reader, settings):
+        if power is not None and power % 1:
+            tell(f"--power {power:g} is rounded down to the reader's next step")
+        yield
 
 
 def integer(name: str, text: str) -> int:
@@ -125,17 +141,6 @@ def antennas(texts: list[str] | None) -> list[int | str] | None:
         return None
     texts = [part for text in texts for part in text.split(",")]
     return [int(text) if re.fullmatch(r"\s*[+-]?[0-9]{1,9}\s*", text) else text for text in texts]
-
-
-async def use_antennas(reader: Reader, texts: list[str] | None) -> None:
-    if not (chosen := antennas(texts)):
-        return
-    numbers = [antenna for antenna in chosen if isinstance(antenna, int)]
-    check_antennas("--antenna", numbers, reader.info)
-    if numbers != chosen and not abilities_of(reader).names_antennas:
-        title = DRIVERS[reader.info.family].title
-        raise ValueError(f"--antenna must be a number, since {title} readers name no antennas")
-    await reader.set_antennas(cast(list[int], chosen))
 
 
 def bank(text: str) -> Bank:

@@ -14,7 +14,6 @@ from nur_async.core.tools import Tools
 from nur_async.drivers.urls import driver_for
 from nur_async.errors import UnsupportedError
 from nur_async.events import Event
-from nur_async.services.override import Override
 from nur_async.services.plain import utc
 
 _LEVELS = {"high": True, "1": True, "low": False, "0": False}
@@ -92,8 +91,7 @@ def antennas(
             tools = _tools_for(url)(reader)
             tools.require_measuring(chosen=bool(only), tune=tune)
             # Only a port that is in use can be measured.
-            async with Override(power=False, antennas=bool(only)).of(reader):
-                await args.use_antennas(reader, only)
+            async with args.overridden(reader, None, only):
                 return await _measure(tools, args.antennas(only), tune, save)
 
     show_rows(style, run(main()), ("antenna", "name", "reflected_dbm", "tuned_dbm"))

@@ -7,8 +7,8 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand, TyperGroup
 
-from nur_async.cli.mistakes import number_advice
 from nur_async.cli.running import tell
+from nur_async.services.advice import number_advice
 
 _LOG_LEVELS = (logging.WARNING, logging.INFO, logging.DEBUG)
 # Two of these look as if both were meant. Any other may override a script's default.

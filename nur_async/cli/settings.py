@@ -7,15 +7,15 @@ import typer
 
 from nur_async import _checks as check
 from nur_async.cli import arguments as args
-from nur_async.cli import setup_file, setup_values
 from nur_async.cli.mistakes import check_antennas, check_power, power
 from nur_async.cli.output import show_record, show_rows
 from nur_async.cli.parsing import Command, Group, Verbose
 from nur_async.cli.running import run, tell
-from nur_async.cli.setup_values import NotTaken, settings_of
-from nur_async.drivers.metratec.reader import MetratecReader
-from nur_async.drivers.nur.reader import NurReader
-from nur_async.services.plain import plain
+from nur_async.core import configure
+from nur_async.core.configure import family_settings
+from nur_async.services import setup_copy, setup_file
+from nur_async.services.setup_copy import NotTaken
+from nur_async.services.setup_file import SetupFile
 
 setup = typer.Typer(cls=Group, no_args_is_help=True, rich_markup_mode=None)
 
@@ -28,16 +28,8 @@ def _common(verbose: Verbose = 0) -> None:
     """Show, change, store or copy the reader's settings."""
 
 
-async def _store(reader: NurReader | MetratecReader) -> None:
-    if isinstance(reader, NurReader):
-        await reader.setup.store()
-        tell("stored; the reader now starts with these settings")
-    else:
-        await reader.setup.save_profile(0)
-        tell("saved profile 0; this family loads it only when told to, with setup.load_profile(0)")
-
-
 def _only(values: dict[str, Any], names: list[str]) -> dict[str, Any]:
+    """Return the named settings, or all for no names. Raises `ValueError` for an unknown one."""
     for name in names:
         if name not in values:
             raise ValueError(f"this reader has no setting {name!r}; {check.likely(name, values)}")
@@ -55,7 +47,7 @@ def show(
 
     async def main() -> dict[str, Any]:
         async with args.connect(url, record) as reader:
-            return await settings_of(reader)
+            return await family_settings(reader).read_fields()
 
     show_record(style, _only(run(main()), [name.replace("-", "_") for name in names or []]))
 
@@ -71,18 +63,20 @@ def change(
     """Change settings until the reader restarts."""
     texts = args.assignments(changes, "NAME=VALUE")
     values = {name: args.value(text) for name, text in texts.items()}
+    if not isinstance(values.get("antennas", []), list):
+        values["antennas"] = [values["antennas"]]
 
     async def main() -> dict[str, Any]:
         async with args.connect(url, record) as reader:
-            _only(await settings_of(reader), list(values))
+            _only(await family_settings(reader).read_fields(), list(values))
             if "power_dbm" in values:
                 values["power_dbm"] = power("power_dbm", texts["power_dbm"])
                 check_power("power_dbm", values["power_dbm"], reader.info)
             check_antennas("antennas", values.get("antennas"), reader.info)
-            await setup_values.change(reader, values)
+            await configure.apply(reader, family_settings(reader).parse_shown(values))
             if store:
-                await _store(reader)
-            return await settings_of(reader)
+                tell(await family_settings(reader).store())
+            return await family_settings(reader).read_fields()
 
     show_record(style, _only(run(main()), list(values)))
 
@@ -93,7 +87,7 @@ def store(url: args.Url, record: args.Record = None) -> None:
 
     async def main() -> None:
         async with args.connect(url, record) as reader:
-            await _store(reader)
+            tell(await family_settings(reader).store())
 
     run(main())
 
@@ -102,9 +96,9 @@ def store(url: args.Url, record: args.Record = None) -> None:
 def save(url: args.Url, file: File, record: args.Record = None) -> None:
     """Write the settings to a file, for `nur setup apply`."""
 
-    async def main() -> setup_file.Saved:
+    async def main() -> SetupFile:
         async with args.connect(url, record) as reader:
-            return await setup_values.to_save(reader)
+            return await setup_copy.read(reader)
 
     saved = run(main())
     setup_file.save(file, saved)
@@ -127,14 +121,14 @@ def apply(
 
     async def main() -> list[NotTaken]:
         async with args.connect(url, record) as reader:
-            region = (await settings_of(reader)).get("region")
-            not_taken = await setup_values.apply(reader, saved)
-            if (now := (await settings_of(reader)).get("region")) != region:
-                tell(f"the region is now {plain(now)}, in place of {plain(region)}")
+            region = (await setup_copy.read(reader)).settings.get("region")
+            not_taken = await setup_copy.apply(reader, saved)
+            if (now := (await setup_copy.read(reader)).settings.get("region")) != region:
+                tell(f"the region is now {now}, in place of {region}")
             taken = len(saved.settings) - len(not_taken)
             tell(f"{reader.info.model} has {taken} of the {len(saved.settings)} settings in {file}")
             if store:
-                await _store(reader)
+                tell(await family_settings(reader).store())
             return not_taken
 
     not_taken = run(main())

@@ -1,8 +1,9 @@
-"""What `nur info`, `nur events`, `nur antennas` and `nur gpio` need of a family."""
+"""What `nur info`, `events`, `antennas` and `gpio`, and the setup file, need of a family."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Generic, TypeVar
 
+from nur_async.core.configure import apply, family_settings
 from nur_async.core.reader import Reader
 from nur_async.errors import UnsupportedError
 
@@ -18,6 +19,8 @@ class Tools(Generic[R]):
 
     title: ClassVar[str]
     """The family's name in messages."""
+    file_settings: ClassVar[Sequence[str]] = ("power_dbm", "antennas")
+    """The settings that the family's setup files may hold."""
 
     def __init__(self, reader: R) -> None:
         self.reader = reader
@@ -77,3 +80,20 @@ class Tools(Generic[R]):
             await self.reader.gpio.set(pin, high)
             rows.append({"pin": pin, "function": "output", "high": high})
         return rows
+
+    @classmethod
+    def check_file_setting(cls, name: str, value: object) -> object:
+        """Return the value of one of the family's own `file_settings`, as a reader would show it.
+
+        Raises a `ValueError` that names the setting. Powers and antennas are not asked about.
+        """
+        return value
+
+    async def read_file_settings(self) -> dict[str, Any]:
+        """Return those of `file_settings` that this reader has."""
+        fields = await family_settings(self.reader).read_fields()
+        return {name: value for name, value in fields.items() if name in self.file_settings}
+
+    async def write_file_setting(self, name: str, value: object) -> None:
+        """Make one of `file_settings`."""
+        await apply(self.reader, family_settings(self.reader).parse_shown({name: value}))

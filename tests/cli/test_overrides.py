@@ -7,7 +7,8 @@ import signal
 import pytest
 
 from nur_async import NurReader
-from nur_async.services.override import Override
+from nur_async.core.configure import Baseline, override
+from nur_async.core.settings import POWER, Settings
 from nur_async.sim import MetratecSimulator, NurSimulator, serve_tcp
 from tests.cli.test_processes import nur_process
 from tests.support.clock import until
@@ -81,8 +82,7 @@ async def test_a_signal_puts_the_power_back(sim, command, ending):
 
 async def test_neither_cancelling_nor_a_short_outage_stops_the_restoring(nur, module):
     async def run_overridden():
-        async with Override(power=True, antennas=False).of(nur):
-            await nur.set_power(13)
+        async with override(nur, Settings({POWER: 13})):
             module.unplug()
             await asyncio.Event().wait()
 
@@ -97,14 +97,16 @@ async def test_neither_cancelling_nor_a_short_outage_stops_the_restoring(nur, mo
 
 
 async def test_a_reader_that_is_gone_is_named_and_gets_its_power_back_next_time(caplog):
-    module, override = NurSimulator(), Override(power=True, antennas=False)
+    module = NurSimulator()
+    reader = NurReader(module.url)
+    baseline = Baseline(reader, [POWER])
     with caplog.at_level(logging.WARNING):
-        async with NurReader(module.url) as reader, override.of(reader):
+        async with reader, baseline.restored():
             await reader.set_power(13)
             module.unplug()
     assert "may still have this run's power" in caplog.text
     module.plug_in()
-    async with reader, override.of(reader):
+    async with reader, baseline.restored():
         assert module.power_dbm == 13
     assert module.power_dbm == 30
 

@@ -113,3 +113,24 @@ def test_a_reason_is_in_the_terms_of_the_file(cli, file, line, reason):
     file.write_text(HEAD + line)
     (row,) = not_taken(cli("setup", "apply", "sim://?model=l2&antenna_ports=2", file)).values()
     assert row["reason"] == reason
+
+
+@pytest.mark.parametrize(
+    ("head", "cause"),
+    [
+        ('version = 1\nfamily = " NUR "\nmodel = 5', None),
+        ('version = true\nfamily = "nur"', "version must be"),
+        ("version = 1", 'family must be "nur" or'),
+    ],
+)
+def test_the_head_is_read_as_people_edit_it(cli, module, file, head, cause):
+    file.write_text(f"{head}\n[settings]\npower_dbm = 20")
+    result = cli("setup", "apply", module.url, file)
+    assert (result.status, module.power_dbm) == ((2, 30) if cause else (0, 20))
+    assert (cause or "1 of the 1 settings") in result.err
+
+
+def test_a_huge_number_is_refused_by_its_key(cli, file):
+    file.write_text(HEAD + "power_dbm = " + "9" * 400)
+    result = cli("setup", "apply", "sim://", file)
+    assert result.status == 2 and "settings.power_dbm has a number of more" in result.err
