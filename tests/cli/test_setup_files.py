@@ -134,3 +134,8 @@ def test_a_huge_number_is_refused_by_its_key(cli, file):
     file.write_text(HEAD + "power_dbm = " + "9" * 400)
     result = cli("setup", "apply", "sim://", file)
     assert result.status == 2 and "settings.power_dbm has a number of more" in result.err
+
+
+def test_an_antennas_level_beyond_the_scale_is_a_bad_argument_in_its_own_terms(cli):
+    result = cli("setup", "set", "sim://", "antenna_power=99")
+    assert result.status == 2 and "antenna_power must be a whole number from -1 to 29" in result.err

@@ -106,7 +106,7 @@ class NurSettings(FamilySettings):
         powers: dict[int, float | None] = {}
         for antenna, power in wanted.items():
             is_level = isinstance(power, Native)
-            dbm = link.dbm_of(power.fields["tx_level"]) if is_level else power
+            dbm = self._dbm_of_level(power.fields["tx_level"]) if is_level else power
             for number in await numbers_of(link, [antenna], "antenna"):
                 powers[number] = dbm
                 if power is not None and not is_level:
@@ -115,6 +115,11 @@ class NurSettings(FamilySettings):
                     check.whole("antenna", number, 0, (ports or check.LAST_ANTENNA + 1) - 1)
         async with link.operation():
             await self._desired_setup.set_antenna_powers(powers)
+
+    def _dbm_of_level(self, level: int) -> float:
+        """Return the dBm of an antenna's TX level, or raise a `ValueError` with the range."""
+        last = self._link.power_scale.power_steps - 1
+        return self._link.dbm_of(check.whole("antenna_power", level, -1, last))
 
     def _check_power(self, dbm: float) -> float:
         """Return `dbm`, or raise a `ValueError` that gives this model's range."""
