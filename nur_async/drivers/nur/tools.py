@@ -98,9 +98,7 @@ class NurTools(Tools[NurReader]):
         fields = await link.settings.read_fields()
         if levels := fields.get("antenna_power_ex") or fields.get("antenna_power"):
             fields["antenna_power_dbm"] = {
-                antenna: link.dbm_of(level)
-                for antenna, level in enumerate(levels)
-                if level >= 0
+                antenna: link.dbm_of(level) for antenna, level in enumerate(levels) if level >= 0
             }
         return {
             name: _file_form(name, fields[name]) for name in self.file_settings if name in fields
