@@ -34,7 +34,7 @@ _BY_NUMBER = "antennas go by their numbers, which `nur antennas URL` shows"
 
 
 def _places(option: str, text: str) -> list[Place]:
-    """`0,1`, `door` or `door:0`."""
+    """Parse `0,1`, `door` or `door:0`."""
     places: list[Place] = []
     for part in map(str.strip, text.split(",")):
         reader, _, antenna = part.rpartition(":")
@@ -70,7 +70,7 @@ def _check_readers(config: PresenceConfig | PortalConfig, names: Collection[str 
         raise ValueError(f"{error.option}: no reader is named {error.name}; {advice}") from None
 
 
-class _Site:
+class _Trackers:
     """Presence and every portal, fed from one source."""
 
     def __init__(self, presence: PresenceConfig, portals: Mapping[str | None, PortalConfig]):
@@ -82,9 +82,9 @@ class _Site:
     async def events(
         self, opened: Opened, duration: float | None
     ) -> AsyncGenerator[list[Event], None]:
-        """For a recording, `duration` is in its own time."""
-        trackers: list[Tracker[Event]] = [self.presence, *self._portals]
-        heartbeat = min(tracker.heartbeat for tracker in trackers)
+        """Yield the events of each batch. For a recording, `duration` is in its own time."""
+        every: list[Tracker[Event]] = [self.presence, *self._portals]
+        heartbeat = min(tracker.heartbeat for tracker in every)
         last_second = math.inf if opened.stop or duration is None else duration
         relays = [
             asyncio.create_task(relay_inputs(inputs, reader, self._portals))
@@ -97,21 +97,21 @@ class _Site:
                     break
                 if isinstance(batch, RecordedBatch) and batch.inputs:
                     lacks_inputs = False
-                yield [event for tracker in trackers for event in tracker.update(batch)]
+                yield [event for tracker in every for event in tracker.update(batch)]
         finally:
             await cancel_and_wait(*relays)
         if lacks_inputs:
             tell("no input changes in the recording, so it has no passages; record with --trigger")
-        yield [event for tracker in trackers for event in tracker.finish()]
+        yield [event for tracker in every for event in tracker.finish()]
 
 
 async def _show(
-    site: _Site, sources: Sources, style: Format, count: int | None, duration: float | None
+    trackers: _Trackers, sources: Sources, style: Format, count: int | None, duration: float | None
 ) -> None:
     lines, left = Lines(style, _COLUMNS), count
     has_pace = not sources.are_recordings or sources.speed is not None
     on_board = style is Format.TABLE and has_pace and console().is_interactive
-    board = Board(site.presence.present, site.zones)
+    board = Board(trackers.presence.present, trackers.zones)
     end_with_pipe()
     async with contextlib.AsyncExitStack() as stack:
         opened = await stack.enter_async_context(sources.open())
@@ -120,7 +120,7 @@ async def _show(
         if on_board:
             await stack.enter_async_context(live(board.render))
         await emit(lines.header())
-        groups = site.events(opened, duration)
+        groups = trackers.events(opened, duration)
         async for group in await stack.enter_async_context(contextlib.aclosing(groups)):
             events = group[:left]
             if on_board:
@@ -217,6 +217,6 @@ def watch(
         for options in (presence, *portals.values()):
             _check_readers(options, [*given, *configured])
     run(
-        _show(_Site(presence, portals), chosen_sources, chosen(style), count, duration),
+        _show(_Trackers(presence, portals), chosen_sources, chosen(style), count, duration),
         endless=True,
     )

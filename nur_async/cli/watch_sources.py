@@ -29,7 +29,7 @@ class Opened(NamedTuple):
 
 @dataclass(frozen=True)
 class Sources:
-    """A source that was given alone and without a name has the name `None`."""
+    """The sources and their options. A lone source without a name has the name `None`."""
 
     given: Mapping[str | None, str]
     configured: Mapping[str, ReaderConfig]
@@ -104,6 +104,6 @@ def named_sources(texts: list[str], configured: Mapping[str, object]) -> dict[st
 
 
 def _is_recording(text: str) -> bool:
-    """A serial port is a path too, but no regular file."""
+    """Tell a recording from a reader. A serial port is a path too, but no regular file."""
     looks_like_one = text.lower().endswith(_RECORDING_SUFFIXES) and "://" not in text
     return looks_like_one or os.path.isfile(text)

@@ -13,9 +13,8 @@ from nur_async.services.tracking.events import (
     Sighting,
 )
 from nur_async.services.tracking.portal import Portal, PortalTracker
-from nur_async.services.tracking.presence import Presence
+from nur_async.services.tracking.presence import Presence, PresenceTracker
 from nur_async.services.tracking.replay.replay import Replay
-from nur_async.services.tracking.tracker import PresenceTracker
 
 __all__ = [
     "Arrived",

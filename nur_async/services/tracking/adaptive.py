@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from nur_async.services.tracking.config import PresenceConfig
-from nur_async.services.tracking.stays import NO_RSSI, Spot, Stay, Watch
+from nur_async.services.tracking.visits import NO_RSSI, AntennaStats, TrackedReader, Visit
 
 MAX_REMEMBERED = 10_000
 """Departed tags whose gaps are kept, in case they were only hidden."""
@@ -16,14 +16,14 @@ _TIMEOUT_IN_GAPS = 5
 _GAP_LIFETIME = 15.0
 # A still tag's RSSI at one antenna is steady. One that has just dropped is being carried away.
 _FADED_DB = 5
-_CREST_DB_A_SECOND = 0.5
+_PEAK_DECAY_DB_A_SECOND = 0.5
 _FADED_SECONDS = 3.0
 # A tag that barely has the power to answer does so erratically, whatever its first gaps were.
 _WEAK_DBM = -68
 _READS_TO_KNOW_GAPS = 10
 _SMOOTHING = 0.3  # the weight of the newest RSSI
 _READS_TO_MOVE = 2
-_UNRIVALLED = 20  # times the evidence of any other place
+_DOMINANT = 20  # times the evidence of any other place
 
 # In units of `depart_after`:
 _LONGEST_TIMEOUT = 20
@@ -34,38 +34,40 @@ _SETTLED_AFTER_RISE = 1.5
 _LONGEST_SETTLING = 5
 _LONGEST_BREAK = 2
 # In units of the tag's timeout:
-_LONGEST_SHADOW = 3
+_LONGEST_SHADING = 3
 
 
 class _History:
-    """What is known of one tag's ways."""
+    """One tag's gaps, and when its signal last faded and rose."""
 
-    __slots__ = ("faded_at", "first_turn", "first_watch", "gap", "rose_at")
+    __slots__ = ("faded_at", "first_reader", "first_turn", "gap", "rose_at")
 
-    def __init__(self, watch: Watch, gap: float) -> None:
+    def __init__(self, reader: TrackedReader, gap: float) -> None:
         self.gap = gap  # its longest silence, with older ones counting less
         self.faded_at, self.rose_at = -math.inf, 0.0
-        self.first_watch, self.first_turn = watch, watch.turn
+        self.first_reader, self.first_turn = reader, reader.turn
 
 
-class _Signal:
-    """How one antenna hears it."""
+class _SignalLevels:
+    """How strongly one antenna hears one tag."""
 
-    __slots__ = ("beside_home", "crest", "latest_read", "level", "wins")
+    __slots__ = ("latest_read", "level", "level_beside_assigned", "recent_peak", "wins")
 
     def __init__(self, rssi: float) -> None:
-        self.level = self.crest = rssi
-        self.beside_home = -math.inf  # its level when the tag's home last heard the tag too
+        self.level = self.recent_peak = rssi
+        self.level_beside_assigned = -math.inf  # its level when the assigned one last heard it
         self.wins = self.latest_read = 0
 
 
 class _Departure(NamedTuple):
     gap: float
-    watch: Watch
+    reader: TrackedReader
     last_heard: float
 
 
 class AdaptiveRules:
+    """`Rules` that fit each tag's timeout to its gaps, and weigh evidence for its place."""
+
     def __init__(self, config: PresenceConfig, key: Callable[[bytes, bytes | None], object]):
         self._key = key
         self._shortest = config.depart_after
@@ -78,62 +80,68 @@ class AdaptiveRules:
         self._departed: OrderedDict[object, _Departure] = OrderedDict()
         self.heartbeat = _HEARTBEAT * config.depart_after
 
-    def heard(self, stay: Stay, spot: Spot, rssi: int, gap: float) -> bool:
-        if stay.notes is None:
-            stay.notes = _History(spot.antenna.watch, self._recall_gap(stay))
-        if spot.notes is None:
-            spot.notes = _Signal(rssi)
-        elif stay.home.notes.latest_read > spot.notes.latest_read:
-            heard_all_along = stay.airtime - spot.airtime <= _LONGEST_BREAK
-            spot.notes.beside_home = spot.notes.level if heard_all_along else -math.inf
-        signal: _Signal = spot.notes
-        signal.latest_read = stay.reads
-        self._adapt_timeout(stay, spot, rssi, gap)
-        stay.weigh(spot, rssi, gap, self._lifetime)
+    def note_read(self, visit: Visit, stats: AntennaStats, rssi: int, gap: float) -> bool:
+        if visit.rule_state is None:
+            visit.rule_state = _History(stats.antenna.reader, self._recall_gap(visit))
+        if stats.rule_state is None:
+            stats.rule_state = _SignalLevels(rssi)
+        elif visit.assigned.rule_state.latest_read > stats.rule_state.latest_read:
+            heard_all_along = visit.decay_time - stats.decay_time <= _LONGEST_BREAK
+            stats.rule_state.level_beside_assigned = (
+                stats.rule_state.level if heard_all_along else -math.inf
+            )
+        signal: _SignalLevels = stats.rule_state
+        signal.latest_read = visit.reads
+        self._adapt_timeout(visit, stats, rssi, gap)
+        visit.add_evidence(stats, rssi, gap, self._lifetime)
         signal.level += _SMOOTHING * (rssi - signal.level)
-        if not stay.arrived:
-            if rssi > spot.best:
-                stay.notes.rose_at = stay.age
-            return spot is stay.lead
-        if spot is stay.home:
+        if not visit.arrived:
+            if rssi > stats.best:
+                visit.rule_state.rose_at = visit.age
+            return stats is visit.leader
+        if stats is visit.assigned:
             return False
-        if spot.antenna.shares_place_with(stay.home.antenna):
-            return spot.power > stay.home.evidence(stay.airtime)
-        signal.wins = signal.wins + 1 if self._beats_home(stay, spot) else 0
+        if stats.antenna.shares_place_with(visit.assigned.antenna):
+            return stats.power > visit.assigned.evidence(visit.decay_time)
+        signal.wins = signal.wins + 1 if self._beats_assigned(visit, stats) else 0
         if signal.wins < _READS_TO_MOVE:
             return False
-        for other in stay.spots.values():
-            other.notes.wins = 0
+        for other in visit.by_antenna.values():
+            other.rule_state.wins = 0
         return True
 
-    def settling_left(self, stay: Stay) -> float | None:
+    def settling_left(self, visit: Visit) -> float | None:
         # While some antenna hears the tag better than ever, it is still on its way, and where to
         # is open unless one place is far ahead.
-        history: _History = stay.notes
-        rose_at = 0.0 if _is_unrivalled(stay) else history.rose_at
+        history: _History = visit.rule_state
+        rose_at = 0.0 if _is_dominant(visit) else history.rose_at
         settled_at = min(
             rose_at + _SETTLED_AFTER_RISE * self._move_after, _LONGEST_SETTLING * self._move_after
         )
-        left = settled_at - stay.age - (stay.silence() if stay.lead.age == stay.age else 0)
-        watch = history.first_watch
-        unheard_antennas = watch is stay.lead.antenna.watch and history.first_turn > watch.lapped
+        left = settled_at - visit.age - (visit.silence() if visit.leader.age == visit.age else 0)
+        reader = history.first_reader
+        unheard_antennas = (
+            reader is visit.leader.antenna.reader and history.first_turn > reader.all_served_since
+        )
         return left if left > 0 or (unheard_antennas and self._move_after) else None
 
-    def moved_at_last(self, stay: Stay) -> bool:
-        # A tag that passes quickly is gone before its home's evidence has faded.
-        return stay.lead.evidence(stay.airtime) > self._ahead_at * stay.home.evidence(stay.airtime)
+    def moved_at_last(self, visit: Visit) -> bool:
+        # A tag that passes quickly is gone before the assigned antenna's evidence has faded.
+        return visit.leader.evidence(visit.decay_time) > self._ahead_at * visit.assigned.evidence(
+            visit.decay_time
+        )
 
-    def restored(self, stay: Stay, timeout: float) -> None:
-        stay.timeout = min(max(timeout, self._shortest), self._longest)
-        gap = stay.timeout / _TIMEOUT_IN_GAPS
-        stay.notes = _History(stay.home.antenna.watch, gap)
-        stay.home.notes = _Signal(stay.last_rssi)
-        stay.weigh(stay.home, stay.peak_rssi, 0.0, self._lifetime)
+    def restored(self, visit: Visit, timeout: float) -> None:
+        visit.timeout = min(max(timeout, self._shortest), self._longest)
+        gap = visit.timeout / _TIMEOUT_IN_GAPS
+        visit.rule_state = _History(visit.assigned.antenna.reader, gap)
+        visit.assigned.rule_state = _SignalLevels(visit.last_rssi)
+        visit.add_evidence(visit.assigned, visit.peak_rssi, 0.0, self._lifetime)
 
-    def ended(self, stay: Stay) -> None:
-        watch = stay.lead.antenna.watch
-        departure = _Departure(stay.notes.gap, watch, watch.now - stay.silence())
-        self._departed[self._key(stay.epc, stay.data)] = departure
+    def ended(self, visit: Visit) -> None:
+        reader = visit.leader.antenna.reader
+        departure = _Departure(visit.rule_state.gap, reader, reader.now - visit.silence())
+        self._departed[self._key(visit.epc, visit.data)] = departure
         while len(self._departed) > MAX_REMEMBERED or self._oldest_is_stale():
             self._departed.popitem(last=False)
 
@@ -142,46 +150,54 @@ class AdaptiveRules:
         return oldest is not None and self._absence(oldest) is None
 
     def _absence(self, departure: _Departure) -> float | None:
-        """How long a departed tag has been silent, or `None` if that is too long to be a gap."""
-        seconds = departure.watch.now - departure.last_heard
+        """Return how long a departed tag has been silent, or `None` if too long for a gap."""
+        seconds = departure.reader.now - departure.last_heard
         return seconds if seconds <= 2 * self._longest else None
 
-    def _recall_gap(self, stay: Stay) -> float:
-        departure = self._departed.pop(self._key(stay.epc, stay.data), None)
+    def _recall_gap(self, visit: Visit) -> float:
+        departure = self._departed.pop(self._key(visit.epc, visit.data), None)
         if departure is None or (absence := self._absence(departure)) is None:
             return 0.0
         return max(absence, departure.gap * math.exp(-absence / _GAP_LIFETIME))
 
-    def _adapt_timeout(self, stay: Stay, spot: Spot, rssi: int, gap: float) -> None:
+    def _adapt_timeout(self, visit: Visit, stats: AntennaStats, rssi: int, gap: float) -> None:
         # This runs for every read, where comparisons cost a third of what max() and min() do.
-        history: _History = stay.notes
-        signal: _Signal = spot.notes
+        history: _History = visit.rule_state
+        signal: _SignalLevels = stats.rule_state
         remembered = history.gap * math.exp(-gap / _GAP_LIFETIME)
         history.gap = gap if gap > remembered else remembered
-        crest = signal.crest - _CREST_DB_A_SECOND * (stay.age - spot.age)
-        signal.crest = rssi if rssi > crest else crest
-        if crest - rssi >= _FADED_DB:
-            history.faded_at = stay.age
+        recent_peak = signal.recent_peak - _PEAK_DECAY_DB_A_SECOND * (visit.age - stats.age)
+        signal.recent_peak = rssi if rssi > recent_peak else recent_peak
+        if recent_peak - rssi >= _FADED_DB:
+            history.faded_at = visit.age
         timeout = _TIMEOUT_IN_GAPS * history.gap
-        if stay.reads < _READS_TO_KNOW_GAPS and NO_RSSI < stay.peak_rssi <= _WEAK_DBM:
+        if visit.reads < _READS_TO_KNOW_GAPS and NO_RSSI < visit.peak_rssi <= _WEAK_DBM:
             timeout = max(timeout, _WEAK_TIMEOUT * self._shortest)
-        if timeout < self._shortest or stay.age - history.faded_at <= _FADED_SECONDS:
-            stay.timeout = self._shortest
+        if timeout < self._shortest or visit.age - history.faded_at <= _FADED_SECONDS:
+            visit.timeout = self._shortest
         else:
-            stay.timeout = timeout if timeout < self._longest else self._longest
+            visit.timeout = timeout if timeout < self._longest else self._longest
 
-    def _beats_home(self, stay: Stay, spot: Spot) -> bool:
-        home = stay.home
-        if spot is not stay.lead or home.evidence(stay.airtime) > self._lost_at * spot.power:
+    def _beats_assigned(self, visit: Visit, stats: AntennaStats) -> bool:
+        assigned = visit.assigned
+        if (
+            stats is not visit.leader
+            or assigned.evidence(visit.decay_time) > self._lost_at * stats.power
+        ):
             return False
-        # If this antenna hears the tag as it did all along, then something only shades the home.
-        signal: _Signal = spot.notes
-        louder = signal.level > min(home.notes.level, signal.beside_home) + self._hysteresis_db
-        return bool(louder) or stay.age - home.age > _LONGEST_SHADOW * stay.timeout
+        # If this antenna hears the tag as it did all along, the assigned one is only shaded.
+        signal: _SignalLevels = stats.rule_state
+        louder = (
+            signal.level
+            > min(assigned.rule_state.level, signal.level_beside_assigned) + self._hysteresis_db
+        )
+        return bool(louder) or visit.age - assigned.age > _LONGEST_SHADING * visit.timeout
 
 
-def _is_unrivalled(stay: Stay) -> bool:
-    lead = stay.lead
-    rivals = (s for s in stay.spots.values() if not s.antenna.shares_place_with(lead.antenna))
-    least = lead.evidence(stay.airtime) / _UNRIVALLED
-    return all(rival.evidence(stay.airtime) < least for rival in rivals)
+def _is_dominant(visit: Visit) -> bool:
+    leader = visit.leader
+    rivals = (
+        s for s in visit.by_antenna.values() if not s.antenna.shares_place_with(leader.antenna)
+    )
+    least = leader.evidence(visit.decay_time) / _DOMINANT
+    return all(rival.evidence(visit.decay_time) < least for rival in rivals)

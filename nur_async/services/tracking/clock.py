@@ -25,7 +25,7 @@ T = TypeVar("T")
 
 _USUAL_ANTENNAS = 4
 _MOST_ANTENNAS = 32
-_LAPS_REMEMBERED = 8
+_CYCLES_REMEMBERED = 8
 _SLOTS_PER_TIMEOUT = 16
 _WALL_TOLERANCE = 1.0
 
@@ -39,7 +39,7 @@ class RecordedBatch(Batch):
     """The inputs that changed since the batch before."""
     is_heartbeat = False
     follows_silence = True
-    """A long gap before it was silence and no slow round, so heartbeats may be made up in it."""
+    """A long gap before it was silence and no slow round, so heartbeats may be added in it."""
 
 
 def recorded(batch: Batch, at: float, *, is_heartbeat: bool = False) -> RecordedBatch:
@@ -55,19 +55,20 @@ class ReaderClock:
         self.now = 0.0
         self.turn = 0
         """The number of the latest batch."""
-        self.lap = _USUAL_ANTENNAS
+        self.cycle = _USUAL_ANTENNAS
         """Within this many batches every antenna has a turn."""
-        self.lapped = 0
+        self.all_served_since = 0
         """Every antenna has had a turn since the batch of this number."""
         self._timeout = timeout
         self._watched = 0.0
         self._last_turns: dict[int | None, int] = {}
-        self._laps: deque[int] = deque(maxlen=_LAPS_REMEMBERED)
+        self._cycles: deque[int] = deque(maxlen=_CYCLES_REMEMBERED)
         self._reports_empty_turns = False
         self._resumed_at = 0
         self._wall_at_zero = -math.inf
 
     def advance(self, batch: Batch) -> None:
+        """Count the batch's time and its turn."""
         step = batch.watched - self._watched
         if step < 0:  # a new stream counts from 0
             step = batch.watched
@@ -85,16 +86,16 @@ class ReaderClock:
         elif batch.rounds is not None:
             self._reports_empty_turns = True
         elif step >= self._timeout:  # no turn without tags is that long
-            self.lapped = self.turn - 1
+            self.all_served_since = self.turn - 1
         # Empty turns may be far quicker than the others, and then go unreported. So the count
         # that was learnt says nothing about a cycle in which more antennas have tags to read.
         is_quick = step * _MOST_ANTENNAS < self._timeout
-        turns = _MOST_ANTENNAS if batch.tags or is_quick else self.lap
+        turns = _MOST_ANTENNAS if batch.tags or is_quick else self.cycle
         if self.turn - turns >= self._resumed_at:
-            self.lapped = max(self.lapped, self.turn - turns)
+            self.all_served_since = max(self.all_served_since, self.turn - turns)
 
     def wall_time(self, batch: Batch) -> float:
-        """The host's time for the latest batch.
+        """Return the host's time for the latest batch.
 
         An empty batch has none. It is worked out from the latest read, so that a replay finds
         the very same time, unless an outage has made that wrong.
@@ -107,27 +108,30 @@ class ReaderClock:
 
     def _resume(self) -> None:
         self.turn += 1
-        # The stream marks an interruption only if a whole lap has passed since the last one.
-        self.lapped, self._resumed_at = max(self.lapped, self._resumed_at), self.turn
+        # The stream marks an interruption only if a whole cycle has passed since the last one.
+        self.all_served_since, self._resumed_at = (
+            max(self.all_served_since, self._resumed_at),
+            self.turn,
+        )
         self._last_turns = dict.fromkeys(self._last_turns, 0)
 
     def _count_turns(self, antennas: set[int | None]) -> None:
         for antenna in antennas:
             if previous := self._last_turns.get(antenna):
-                self.lapped = max(self.lapped, previous)
-                self._laps.append(self.turn - previous)
+                self.all_served_since = max(self.all_served_since, previous)
+                self._cycles.append(self.turn - previous)
             self._last_turns[antenna] = self.turn
         most = max(_USUAL_ANTENNAS, len(self._last_turns))
-        if not self._laps:
-            self.lap = most
+        if not self._cycles:
+            self.cycle = most
         elif self._reports_empty_turns:
-            self.lap = min(*self._laps, _MOST_ANTENNAS)
+            self.cycle = min(*self._cycles, _MOST_ANTENNAS)
         else:  # heartbeats stand for the empty turns, so the count varies by one
-            self.lap = min(min(self._laps) + 1, most)
+            self.cycle = min(min(self._cycles) + 1, most)
 
 
 class Timers(Generic[T]):
-    """Things to look at again, by the slot of a reader's time in which they are due."""
+    """A timer wheel in a reader's time: items by the slot in which they are due."""
 
     def __init__(self, timeout: float) -> None:
         self._slot_seconds = timeout / _SLOTS_PER_TIMEOUT
@@ -135,7 +139,7 @@ class Timers(Generic[T]):
         self._slots: list[int] = []
 
     def add(self, item: T, when: float) -> int:
-        """Returns the slot, which `remove` needs."""
+        """Schedule an item and return its slot, which `remove` needs."""
         slot = math.floor(when / self._slot_seconds) + 1
         if slot not in self._items:
             self._items[slot] = {}
@@ -150,7 +154,7 @@ class Timers(Generic[T]):
         return [item for items in self._items.values() for item in items]
 
     def take_due(self, now: float) -> Iterator[T]:
-        """What is added meanwhile for `now` or later waits for the next call."""
+        """Yield the items that are due. One added meanwhile for `now` or later is not."""
         current = math.floor(now / self._slot_seconds)
         while self._slots and self._slots[0] <= current:
             yield from self._items.pop(heapq.heappop(self._slots))

@@ -10,7 +10,7 @@ from statistics import fmean
 from typing import NamedTuple
 
 from nur_async.services.tracking.events import Direction, SideEvidence
-from nur_async.services.tracking.stays import NO_RSSI, Spot, Stay
+from nur_async.services.tracking.visits import NO_RSSI, AntennaStats, Visit
 
 OUTSIDE, INSIDE = "outside", "inside"
 
@@ -46,8 +46,8 @@ class _Sums:
         self.early_evidence = 0.0  # of its first reads, with later ones counting less
 
 
-class _Visit:
-    """The times are the stay's ages."""
+class _VisitState:
+    """When a visit counts as begun, and since when the tag is on one side, both as its age."""
 
     __slots__ = ("began", "side", "side_since")
 
@@ -56,117 +56,125 @@ class _Visit:
         self.side: str | None = None
 
 
-class Verdict(NamedTuple):
+class DirectionResult(NamedTuple):
     direction: Direction
     confidence: float
     outside: SideEvidence
     inside: SideEvidence
 
 
-def note_read(stay: Stay, spot: Spot, rssi: int, gap: float) -> None:
-    if spot.notes is None:
-        spot.notes, stay.notes = _Sums(), stay.notes or _Visit()
-    sums: _Sums = spot.notes
-    power = stay.weigh(spot, rssi, gap, _EVIDENCE_LIFETIME)
+def note_read(visit: Visit, stats: AntennaStats, rssi: int, gap: float) -> None:
+    """Add a read to its antenna's sums."""
+    if stats.rule_state is None:
+        stats.rule_state, visit.rule_state = _Sums(), visit.rule_state or _VisitState()
+    sums: _Sums = stats.rule_state
+    power = visit.add_evidence(stats, rssi, gap, _EVIDENCE_LIFETIME)
     amplitude = power**0.5  # by power, one lucky reflection would outweigh all other reads
     sums.reads += 1
     sums.count += 1
     sums.rssi += rssi
     sums.rssi_squared += rssi * rssi
     sums.weight += amplitude
-    sums.weighted_age += amplitude * stay.age
-    sums.early_evidence += power * math.exp(-stay.airtime)
-    if stay.age <= _EARLY_SECONDS:
+    sums.weighted_age += amplitude * visit.age
+    sums.early_evidence += power * math.exp(-visit.decay_time)
+    if visit.age <= _EARLY_SECONDS:
         sums.early_power += power
 
 
-def judge(stay: Stay, min_confidence: float) -> Verdict:
-    outside, inside = _evidence(stay, OUTSIDE), _evidence(stay, INSIDE)
+def decide_direction(visit: Visit, min_confidence: float) -> DirectionResult:
+    """Return the direction that the visit's reads so far show, with its evidence."""
+    outside, inside = _side_evidence(visit, OUTSIDE), _side_evidence(visit, INSIDE)
     if outside.centre is None or inside.centre is None or outside.centre == inside.centre:
-        return Verdict(Direction.UNKNOWN, 0.0, outside, inside)
+        return DirectionResult(Direction.UNKNOWN, 0.0, outside, inside)
     inwards = outside.centre < inside.centre
     origin, goal = (OUTSIDE, INSIDE) if inwards else (INSIDE, OUTSIDE)
-    if _first_side(stay) == goal or _present_side(stay) == origin:  # it turned back
-        return Verdict(Direction.UNKNOWN, 0.0, outside, inside)
-    apart = abs(inside.centre - outside.centre) / (stay.age - stay.notes.began)
-    confidence = apart / (apart + _chance(stay))
+    if _first_side(visit) == goal or _present_side(visit) == origin:  # it turned back
+        return DirectionResult(Direction.UNKNOWN, 0.0, outside, inside)
+    apart = abs(inside.centre - outside.centre) / (visit.age - visit.rule_state.began)
+    confidence = apart / (apart + _chance(visit))
     direction = Direction.IN if inwards else Direction.OUT
     if confidence < min_confidence:
         direction = Direction.UNKNOWN
-    return Verdict(direction, confidence, outside, inside)
+    return DirectionResult(direction, confidence, outside, inside)
 
 
-def seconds_at_rest(stay: Stay) -> float:
-    """For how long the tag has been clearly on one side, each time that this was asked."""
-    visit: _Visit = stay.notes
-    side = _present_side(stay)
-    if side is None or side != visit.side:
-        visit.side, visit.side_since = side, stay.age
-    return stay.age - visit.side_since
+def seconds_at_rest(visit: Visit) -> float:
+    """Return for how long the tag has been clearly on one side, each time that this was asked."""
+    state: _VisitState = visit.rule_state
+    side = _present_side(visit)
+    if side is None or side != state.side:
+        state.side, state.side_since = side, visit.age
+    return visit.age - state.side_since
 
 
-def shorten_rest(stay: Stay, seconds: float) -> None:
+def shorten_rest(visit: Visit, seconds: float) -> None:
     """Let the visit count as if the tag had stood where it is for just `seconds`.
 
     Otherwise an hour's reads at both sides would drown those of the moment in which it crosses.
     """
-    visit: _Visit = stay.notes
-    kept = seconds / (stay.age - visit.began)
-    visit.began = stay.age - seconds
-    for spot in stay.spots.values():
-        sums: _Sums = spot.notes
-        if spot.age < visit.began:  # this antenna has not heard it meanwhile
+    state: _VisitState = visit.rule_state
+    kept = seconds / (visit.age - state.began)
+    state.began = visit.age - seconds
+    for stats in visit.by_antenna.values():
+        sums: _Sums = stats.rule_state
+        if stats.age < state.began:  # this antenna has not heard it meanwhile
             sums.count = sums.rssi = sums.rssi_squared = sums.weight = 0.0
         sums.count *= kept
         sums.rssi *= kept
         sums.rssi_squared *= kept
         sums.weight *= kept
-        sums.weighted_age = sums.weight * (stay.age - seconds / 2)
-        sums.early_power = sums.early_evidence = spot.evidence(stay.airtime)
+        sums.weighted_age = sums.weight * (visit.age - seconds / 2)
+        sums.early_power = sums.early_evidence = stats.evidence(visit.decay_time)
 
 
-def _spots(stay: Stay, side: str) -> list[Spot]:
-    return [spot for spot in stay.spots.values() if spot.antenna.zone == side]
+def _antennas_of(visit: Visit, side: str) -> list[AntennaStats]:
+    return [stats for stats in visit.by_antenna.values() if stats.antenna.zone == side]
 
 
-def _evidence(stay: Stay, side: str) -> SideEvidence:
-    spots = _spots(stay, side)
-    peak = max((spot.best for spot in spots), default=NO_RSSI)
-    centres = [spot.notes.weighted_age / spot.notes.weight for spot in spots if spot.notes.weight]
+def _side_evidence(visit: Visit, side: str) -> SideEvidence:
+    antennas = _antennas_of(visit, side)
+    peak = max((stats.best for stats in antennas), default=NO_RSSI)
+    centres = [
+        stats.rule_state.weighted_age / stats.rule_state.weight
+        for stats in antennas
+        if stats.rule_state.weight
+    ]
     return SideEvidence(
-        reads=sum(spot.notes.reads for spot in spots),
+        reads=sum(stats.rule_state.reads for stats in antennas),
         peak_rssi=None if peak == NO_RSSI else peak,
         # Each antenna has one vote, whatever its gain and its cable.
         centre=fmean(centres) if centres else None,
     )
 
 
-def _clear_side(stay: Stay, power: Callable[[Spot], float]) -> str | None:
-    outside, inside = (sum(map(power, _spots(stay, side))) for side in (OUTSIDE, INSIDE))
+def _clear_side(visit: Visit, power: Callable[[AntennaStats], float]) -> str | None:
+    outside, inside = (sum(map(power, _antennas_of(visit, side))) for side in (OUTSIDE, INSIDE))
     if outside > _CLEARLY * inside:
         return OUTSIDE
     return INSIDE if inside > _CLEARLY * outside else None
 
 
-def _first_side(stay: Stay) -> str | None:
+def _first_side(visit: Visit) -> str | None:
     # A reflection can bring one faint read from the far side, so the next reads must agree.
-    at_once = _clear_side(stay, lambda spot: spot.notes.early_power)
-    soon = _clear_side(stay, lambda spot: spot.notes.early_evidence)
+    at_once = _clear_side(visit, lambda stats: stats.rule_state.early_power)
+    soon = _clear_side(visit, lambda stats: stats.rule_state.early_evidence)
     return at_once if at_once == soon else None
 
 
-def _present_side(stay: Stay) -> str | None:
-    return _clear_side(stay, lambda spot: spot.evidence(stay.airtime))
+def _present_side(visit: Visit) -> str | None:
+    return _clear_side(visit, lambda stats: stats.evidence(visit.decay_time))
 
 
-def _chance(stay: Stay) -> float:
-    """How far apart the centres may be, as a share of the visit, though the tag did not cross."""
-    all_sums: list[_Sums] = [spot.notes for spot in stay.spots.values() if spot.notes.count]
+def _chance(visit: Visit) -> float:
+    """Return how far apart, as a share of the visit, the centres may be without a crossing."""
+    all_sums: list[_Sums] = [
+        stats.rule_state for stats in visit.by_antenna.values() if stats.rule_state.count
+    ]
     variance = sum(s.rssi_squared - s.rssi**2 / s.count for s in all_sums)
     variance /= sum(s.count for s in all_sums)
     steady = _STEADY_SHARE_TIMES_VARIANCE / variance if variance > 0 else math.inf
     return max(
         min(steady, _LARGEST_STEADY_SHARE),
         min(_SWINGING_SHARE_PER_VARIANCE * variance, _LARGEST_SWINGING_SHARE),
-        _READS_OF_CHANCE / max(stay.reads - _READS_OF_CHANCE, 1),
+        _READS_OF_CHANCE / max(visit.reads - _READS_OF_CHANCE, 1),
     )

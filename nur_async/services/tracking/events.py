@@ -33,7 +33,7 @@ class Sighting:
     rssi: int | None
 
     def as_json(self) -> dict[str, Any]:
-        """The fields as JSON's types."""
+        """Return the fields as JSON's types."""
         return {
             "time": _utc(self.time),
             "reader": self.reader or UNNAMED_READER,
@@ -45,7 +45,7 @@ class Sighting:
 
 @dataclass(frozen=True)
 class PresenceEvent:
-    """A tag's stay so far. `reader`, `antenna` and `zone` say where it is, or last was."""
+    """A tag's visit so far. `reader`, `antenna` and `zone` say where it is, or last was."""
 
     epc: bytes
     data: bytes | None
@@ -62,14 +62,14 @@ class PresenceEvent:
     pc: int | None = field(default=None, kw_only=True, compare=False)
     """The PC word of its first read."""
     first: Sighting | None = field(default=None, kw_only=True, compare=False)
-    """The stay's first read."""
+    """The visit's first read."""
     last: Sighting | None = field(default=None, kw_only=True, compare=False)
     """Its latest read."""
     peak: Sighting | None = field(default=None, kw_only=True, compare=False)
     """Its strongest read, the earliest of equals. `None` if the reader gives no RSSI."""
 
     def as_json(self) -> dict[str, Any]:
-        """The event as JSON's types: an MQTT message without `version`, `gateway` and `id`."""
+        """Return the event as JSON's types: its MQTT message less `version`, `gateway`, `id`."""
         return {
             "event": "present" if type(self) is PresenceEvent else type(self).__name__.lower(),
             "epc": plain(self.epc),
@@ -103,7 +103,7 @@ class Moved(PresenceEvent):
     from_zone: str | None = field(default=None, kw_only=True)
 
     def as_json(self) -> dict[str, Any]:
-        """The event as JSON's types: an MQTT message without `version`, `gateway` and `id`."""
+        """Return the event as JSON's types: its MQTT message less `version`, `gateway`, `id`."""
         return super().as_json() | {
             "from_reader": self.from_reader,
             "from_antenna": self.from_antenna,
@@ -134,7 +134,7 @@ class SideEvidence:
     """Seconds into the visit around which this side heard the tag best. `None` without reads."""
 
     def as_json(self) -> dict[str, Any]:
-        """The fields as JSON's types."""
+        """Return the fields as JSON's types."""
         centre = None if self.centre is None else round(self.centre, 3)
         return {"reads": self.reads, "peak_rssi": self.peak_rssi, "centre": centre}
 
@@ -154,7 +154,7 @@ class Crossed(PresenceEvent):
     inside: SideEvidence
 
     def as_json(self) -> dict[str, Any]:
-        """The event as JSON's types: an MQTT message without `version`, `gateway` and `id`."""
+        """Return the event as JSON's types: its MQTT message less `version`, `gateway`, `id`."""
         return super().as_json() | {
             "portal": self.portal,
             "direction": self.direction.value,
@@ -180,7 +180,7 @@ class Passage:
     """Empty if something without tags went through."""
 
     def as_json(self) -> dict[str, Any]:
-        """The event as JSON's types: an MQTT message without `version`, `gateway` and `id`."""
+        """Return the event as JSON's types: its MQTT message less `version`, `gateway`, `id`."""
         return {
             "event": "passage",
             "portal": self.portal,

@@ -1,4 +1,4 @@
-"""Driving a tracker from an asynchronous source, for any number of impatient consumers."""
+"""Driving a tracker from an asynchronous source, for consumers that may be cancelled."""
 
 import asyncio
 import contextlib
@@ -41,8 +41,8 @@ class Tracker(Protocol[T_co]):
     def finish(self) -> Sequence[T_co]: ...
 
 
-class _Pump(Generic[T]):
-    """Kept apart from `Feed`, so that a task which runs it does not keep that alive."""
+class _EventQueue(Generic[T]):
+    """The decided events. A task that fills this does not keep its `Feed` alive."""
 
     def __init__(self, batches: AsyncIterator[Batch], tracker: Tracker[T]) -> None:
         self.batches, self._tracker = batches, tracker
@@ -81,7 +81,7 @@ class Feed(Generic[T]):
         else:
             kind = type(source).__name__
             raise ValueError(f"source must be a stream, a fleet or an async iterable, not {kind}")
-        self._pump = _Pump(batches, tracker)
+        self._queue = _EventQueue(batches, tracker)
         self._turn = asyncio.Lock()
         self._filling: asyncio.Future[None] | None = None
 
@@ -89,25 +89,25 @@ class Feed(Generic[T]):
         return self
 
     async def __anext__(self) -> T:
-        """The next event. Cancelling loses nothing, and several consumers take turns.
+        """Return the next event. Cancelling loses nothing, and several consumers take turns.
 
         An error of the source is raised once, after the events that came before it.
         """
-        pump = self._pump
+        queue = self._queue
         async with self._turn:
-            if not pump.events:
+            if not queue.events:
                 await self._fill()
-            if pump.events:
-                return pump.events.popleft()
+            if queue.events:
+                return queue.events.popleft()
             self._cancel_tasks()
-            error, pump.error = pump.error, None
+            error, queue.error = queue.error, None
             raise error or StopAsyncIteration
 
     async def aclose(self) -> None:
         """Stop taking reads. Loops end after the events that were already decided."""
-        self._pump.ended = True
+        self._queue.ended = True
         await cancel_and_wait(*self._tasks)
-        if close := getattr(self._pump.batches, "aclose", None):
+        if close := getattr(self._queue.batches, "aclose", None):
             await close()
 
     def __del__(self) -> None:
@@ -119,12 +119,12 @@ class Feed(Generic[T]):
             task.cancel()
 
     async def _fill(self) -> None:
-        if not inspect.isasyncgen(self._pump.batches):
-            await self._pump.fill()
+        if not inspect.isasyncgen(self._queue.batches):
+            await self._queue.fill()
             return
         # A cancellation would end a generator for good, so it runs in a task of its own.
         if self._filling is None or self._filling.done():
-            self._filling = asyncio.ensure_future(self._pump.fill())
+            self._filling = asyncio.ensure_future(self._queue.fill())
             self._tasks.add(self._filling)
             self._filling.add_done_callback(self._tasks.discard)
         await asyncio.wait([self._filling])

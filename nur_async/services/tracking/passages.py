@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from nur_async.services.tracking.events import Crossed, Direction
-from nur_async.services.tracking.stays import Stay
+from nur_async.services.tracking.visits import Visit
 
 MAX_WAITING = 1000
 """Edges that wait for their batch, and passages that wait for their tags. The oldest go first."""
@@ -20,19 +20,21 @@ _REPORT_SECONDS = 1.0  # a read is reported when its round ends
 _LEAST_STEP = 0.25  # the host's clock may seem to lose this much without having stepped
 
 
-class Moment(NamedTuple):
+class BatchTime(NamedTuple):
     """A batch's time on the host's clock and on its reader's."""
 
     at: float
     watched: float
 
     def watched_at(self, at: float) -> float:
-        """The reader's time at another time of the host's, if both clocks ran evenly."""
+        """Return the reader's time at another host time, if both clocks ran evenly."""
         return self.watched + (at - self.at)
 
 
 @dataclass
 class Edge:
+    """A change of the trigger input."""
+
     at: float
     active: bool
     reader: str | None
@@ -45,8 +47,8 @@ class Edge:
         # Without a place, it came after all of that reader's reads so far.
         return self.placed.get(reader, self.earliest.get(reader, -math.inf))
 
-    def place(self, reader: str | None, before: Moment, after: Moment) -> None:
-        """Give it its time, unless it came after both of these batches of reads."""
+    def place(self, reader: str | None, before: BatchTime, after: BatchTime) -> None:
+        """Place the edge on a reader's clock, unless it came after both of these batches."""
         from_before = min(before.watched_at(self.at), after.watched)
         has_stepped_back = before.watched_at(after.at) < after.watched - _LEAST_STEP
         if self.at <= after.at:
@@ -57,7 +59,7 @@ class Edge:
 
 
 @dataclass
-class Span:
+class PendingPassage:
     """One passage so far."""
 
     opened: Edge
@@ -69,15 +71,15 @@ class Span:
     def reader(self) -> str | None:
         return self.opened.reader
 
-    def overlaps(self, stay: Stay) -> bool:
-        last_reader = stay.last.antenna.watch.name
-        began_in_time = stay.first_seen <= self._end(stay.first.reader) + _REPORT_SECONDS
+    def overlaps(self, visit: Visit) -> bool:
+        last_reader = visit.last.antenna.reader.name
+        began_in_time = visit.first_seen <= self._end(visit.first.reader) + _REPORT_SECONDS
         is_placed = last_reader in self.opened.placed
-        return began_in_time and is_placed and stay.last.seen >= self.opened.watched(last_reader)
+        return began_in_time and is_placed and visit.last.seen >= self.opened.watched(last_reader)
 
-    def distance(self, stay: Stay) -> float:
-        """Seconds from the visit's strongest read."""
-        reader, peak = stay.peak.reader, stay.peak_seen
+    def distance(self, visit: Visit) -> float:
+        """Return the seconds between the passage and the visit's strongest read."""
+        reader, peak = visit.peak.reader, visit.peak_seen
         return max(self.opened.watched(reader) - peak, peak - self._end(reader))
 
     def direction(self) -> Direction:
@@ -90,12 +92,14 @@ class Span:
         return self.closed.watched(reader) if self.closed else math.inf
 
 
-class Spans:
+class PendingPassages:
+    """The passages that have begun and are not yet reported."""
+
     def __init__(self) -> None:
-        self.waiting: deque[Span] = deque(maxlen=MAX_WAITING)
+        self.waiting: deque[PendingPassage] = deque(maxlen=MAX_WAITING)
         self._edges: deque[Edge] = deque(maxlen=MAX_WAITING)
         self._clocks: dict[str | None, float] = {}
-        self._latest_reads: dict[str | None, Moment] = {}
+        self._latest_reads: dict[str | None, BatchTime] = {}
 
     def add_edge(self, at: float, active: bool, reader: str | None) -> None:
         edge = Edge(at, active, reader)
@@ -104,7 +108,7 @@ class Spans:
                 edge.placed[name] = reads.watched_at(at)
         self._edges.append(edge)
 
-    def advance(self, reader: str | None, batch: Moment, has_reads: bool) -> None:
+    def advance(self, reader: str | None, batch: BatchTime, has_reads: bool) -> None:
         """Apply the edges up to this batch. They overtake reads that wait in a backlog."""
         before = self._latest_reads.setdefault(reader, batch)
         if has_reads:
@@ -122,14 +126,14 @@ class Spans:
         while self._edges:
             self._apply(self._edges.popleft(), {})
 
-    def owner(self, stay: Stay) -> Span | None:
-        """Of the passages during a visit, the one nearest to its strongest read."""
-        during = (span for span in self.waiting if span.overlaps(stay))
-        return min(during, key=lambda span: span.distance(stay), default=None)
+    def owner(self, visit: Visit) -> PendingPassage | None:
+        """Return the passage during a visit that is nearest to its strongest read."""
+        during = (passage for passage in self.waiting if passage.overlaps(visit))
+        return min(during, key=lambda passage: passage.distance(visit), default=None)
 
     def _all_edges(self) -> Iterator[Edge]:
-        for span in self.waiting:
-            yield from filter(None, (span.opened, span.closed))
+        for passage in self.waiting:
+            yield from filter(None, (passage.opened, passage.closed))
         yield from self._edges
 
     def _apply(self, edge: Edge, clocks: dict[str | None, float]) -> None:
@@ -138,15 +142,15 @@ class Spans:
         if not edge.active:
             if latest and not latest.closed:
                 latest.closed, latest.clocks_at_close = edge, clocks
-        elif latest and self._goes_on(latest, edge):
+        elif latest and self._continues(latest, edge):
             latest.closed, latest.clocks_at_close = None, {}
         else:
-            self.waiting.append(Span(edge))
+            self.waiting.append(PendingPassage(edge))
 
-    def _goes_on(self, span: Span, edge: Edge) -> bool:
-        if span.closed is None:
+    def _continues(self, passage: PendingPassage, edge: Edge) -> bool:
+        if passage.closed is None:
             return True
         watched = [
-            self._clocks.get(name, then) - then for name, then in span.clocks_at_close.items()
+            self._clocks.get(name, then) - then for name, then in passage.clocks_at_close.items()
         ]
-        return max([edge.at - span.closed.at, *watched]) < _BRIDGED_SECONDS
+        return max([edge.at - passage.closed.at, *watched]) < _BRIDGED_SECONDS

@@ -47,14 +47,14 @@ def checked_zones(zones: object) -> dict[str, tuple[Place, ...]]:
 
 
 def reader_of(place: Place) -> str | None:
-    """The reader that a place names. A bare antenna names none."""
+    """Return the reader that a place names. A bare antenna names none."""
     if isinstance(place, tuple):
         return place[0]
     return place if isinstance(place, str) else None
 
 
 def group_of_each_place(name: str, groups: Mapping[str, Iterable[Place]]) -> dict[Place, str]:
-    """`groups` turned inside out. Raises `ValueError` if two of them share a place."""
+    """Map each place to its group. Raise `ValueError` if two groups share a place."""
     group_of: dict[Place, str] = {}
     for group, places in groups.items():
         for place in places:
@@ -78,7 +78,7 @@ def _dbm(value: object) -> float:
 
 
 def look_up(table: Mapping[Place, T], reader: str | None, antenna: int | None) -> T | None:
-    """The entry that names this antenna most exactly: the pair, the reader, then the number."""
+    """Return the most exact entry for an antenna: the pair, the reader, then the number."""
     if reader is not None and antenna is not None and (reader, antenna) in table:
         return table[reader, antenna]
     if reader is not None and reader in table:
@@ -89,7 +89,7 @@ def look_up(table: Mapping[Place, T], reader: str | None, antenna: int | None) -
 def least_rssi(
     limits: RssiLimits | None, reader: str | None, antenna: int | None, zone: str | None
 ) -> float | None:
-    """The limit for an antenna: its own, else its zone's, its reader's, or its number's."""
+    """Return the limit for an antenna: its own, else its zone's, its reader's, or its number's."""
     if limits is None or isinstance(limits, int | float):
         return limits
     table = dict(limits)

@@ -16,7 +16,7 @@ from nur_async.services.tracking.config import Key, PortalConfig
 from nur_async.services.tracking.direction import (
     INSIDE,
     OUTSIDE,
-    judge,
+    decide_direction,
     note_read,
     seconds_at_rest,
     shorten_rest,
@@ -24,10 +24,10 @@ from nur_async.services.tracking.direction import (
 from nur_async.services.tracking.events import Crossed, Direction, Passage
 from nur_async.services.tracking.feed import Feed, Source
 from nur_async.services.tracking.names import MissingNames, reader_of_trigger, readers_in_places
-from nur_async.services.tracking.passages import Moment, Span, Spans
+from nur_async.services.tracking.passages import BatchTime, PendingPassage, PendingPassages
 from nur_async.services.tracking.places import Place, RssiLimits, group_of_each_place, reader_of
 from nur_async.services.tracking.replay.replay import Replay
-from nur_async.services.tracking.stays import Ledger, Spot, Stay, Watch
+from nur_async.services.tracking.visits import AntennaStats, TrackedReader, Visit, VisitTable
 
 MAX_CROSSINGS = 10_000
 """A passage with this many is reported and goes on as another, in case the input is stuck."""
@@ -50,8 +50,8 @@ class PortalTracker:
             raise ValueError(f"name must be text, not {name!r}")
         self._config, self._name = config, name
         sides = group_of_each_place("sides", {OUTSIDE: config.outside, INSIDE: config.inside})
-        self._ledger = Ledger(config, sides, only_zones=True)
-        self._spans = Spans()
+        self._table = VisitTable(config, sides, only_zones=True)
+        self._passages = PendingPassages()
         self._time = 0.0
         self._names = MissingNames(readers_in_places(config))
         # Only a replay's inputs come with its batches, and so must have their reader's name.
@@ -62,7 +62,7 @@ class PortalTracker:
 
     @property
     def heartbeat(self) -> float:
-        """What to pass to `batches(heartbeat=)`, so that time passes in a silent field too."""
+        """The value for `batches(heartbeat=)`, so that time passes in a silent field too."""
         return _HEARTBEAT * self._config.depart_after
 
     @typed
@@ -71,11 +71,11 @@ class PortalTracker:
         config = self._config
         is_its_reader = config.trigger_reader in (None, reader)
         if is_its_reader and event.pin == config.trigger_pin and not event.sensor:
-            self._spans.add_edge(event.received_at, event.high == config.trigger_high, reader)
+            self._passages.add_edge(event.received_at, event.high == config.trigger_high, reader)
 
     @typed
     def update(self, batch: Batch) -> list[Crossed | Passage]:
-        """The events that one batch causes. Give each reader's batches in their order."""
+        """Return the events that one batch causes. Give each reader's batches in their order."""
         self._names.note(batch)
         if isinstance(batch, RecordedBatch):
             self._trigger_name.note(batch)
@@ -84,93 +84,100 @@ class PortalTracker:
         if not self._any_reader and batch.reader not in self._readers:
             return []
         events: list[Crossed | Passage] = []
-        watch = self._ledger.watch(batch.reader)
-        for stay, spot, rssi, gap in self._ledger.enter(watch, batch):
-            note_read(stay, spot, rssi, gap)
-        self._time = watch.wall_time(batch)
+        reader = self._table.reader(batch.reader)
+        for visit, stats, rssi, gap in self._table.add_reads(reader, batch):
+            note_read(visit, stats, rssi, gap)
+        self._time = reader.wall_time(batch)
         if self._config.trigger_pin is not None:
-            self._spans.advance(watch.name, Moment(self._time, watch.now), bool(batch.tags))
-        for stay in watch.timers.take_due(watch.now):
-            if stay.has_ended():
-                self._end(stay, events)
+            self._passages.advance(reader.name, BatchTime(self._time, reader.now), bool(batch.tags))
+        for visit in reader.timers.take_due(reader.now):
+            if visit.has_ended():
+                self._end(visit, events)
             else:
-                self._ledger.wait_for_end(stay)
-                self._notice_rest(stay, events)
-        waiting = self._spans.waiting
-        while waiting and self._is_complete(waiting[0], watch, events):
-            events.append(self._passage(waiting.popleft()))
+                self._table.wait_for_end(visit)
+                self._notice_rest(visit, events)
+        waiting = self._passages.waiting
+        while waiting and self._is_complete(waiting[0], reader, events):
+            events.append(self._report(waiting.popleft()))
         return events
 
     def finish(self) -> list[Crossed | Passage]:
-        """When no more batches will come: the visits and passages that were still open."""
+        """End the open visits and passages and return their events, once no batch will come."""
         events: list[Crossed | Passage] = []
         self._names.warn()
         self._trigger_name.warn()
-        self._spans.finish()
-        for stay in list(self._ledger.stays.values()):
-            self._end(stay, events)
-        events += map(self._passage, self._spans.waiting)
-        self._spans.waiting.clear()
+        self._passages.finish()
+        for visit in list(self._table.visits.values()):
+            self._end(visit, events)
+        events += map(self._report, self._passages.waiting)
+        self._passages.waiting.clear()
         return events
 
-    def _notice_rest(self, stay: Stay, events: list[Crossed | Passage]) -> None:
-        """A tag that is put down within range has crossed, though its visit may last for days."""
+    def _notice_rest(self, visit: Visit, events: list[Crossed | Passage]) -> None:
+        """Report a tag that crossed and was put down in range, as its visit may last for days."""
         config = self._config
-        if seconds_at_rest(stay) < _REST * config.depart_after or stay.reads < config.min_reads:
+        if seconds_at_rest(visit) < _REST * config.depart_after or visit.reads < config.min_reads:
             return
-        if judge(stay, config.min_confidence).direction == Direction.UNKNOWN:
-            shorten_rest(stay, config.depart_after)
+        if decide_direction(visit, config.min_confidence).direction == Direction.UNKNOWN:
+            shorten_rest(visit, config.depart_after)
         elif config.trigger_pin is None:  # with a trigger, its passage ends it
-            self._end(stay, events)
-            self._begin_sequel(stay)
+            self._end(visit, events)
+            self._begin_continuation(visit)
 
-    def _begin_sequel(self, stay: Stay) -> None:
-        """The rest of a visit that has been reported. It gives an event only if it crosses."""
-        antenna = stay.last.antenna
-        first, spot = antenna.sighting(stay.last_at, stay.last_rssi), Spot(antenna, 0.0)
-        sequel = self._ledger.begin(stay.epc, stay.data, first, spot)
-        sequel.pc, sequel.arrived, sequel.reads, spot.best = stay.pc, True, 1, stay.last_rssi
-        note_read(sequel, spot, stay.last_rssi, 0.0)
+    def _begin_continuation(self, visit: Visit) -> None:
+        """Go on with a visit that has been reported. The rest gives an event only if it crosses."""
+        antenna = visit.last.antenna
+        first, stats = antenna.sighting(visit.last_at, visit.last_rssi), AntennaStats(antenna, 0.0)
+        continuation = self._table.begin(visit.epc, visit.data, first, stats)
+        continuation.pc, continuation.arrived, continuation.reads, stats.best = (
+            visit.pc,
+            True,
+            1,
+            visit.last_rssi,
+        )
+        note_read(continuation, stats, visit.last_rssi, 0.0)
 
-    def _end(self, stay: Stay, events: list[Crossed | Passage]) -> None:
-        self._ledger.end(stay)
-        if stay.reads < self._config.min_reads:
+    def _end(self, visit: Visit, events: list[Crossed | Passage]) -> None:
+        self._table.end(visit)
+        if visit.reads < self._config.min_reads:
             return
-        verdict = judge(stay, self._config.min_confidence)
-        if stay.arrived and verdict.direction == Direction.UNKNOWN:
+        result = decide_direction(visit, self._config.min_confidence)
+        if visit.arrived and result.direction == Direction.UNKNOWN:
             return
-        at = max(self._time, stay.last_at)
-        crossed = stay.event(Crossed, stay.last, at, portal=self._name, **verdict._asdict())
+        at = max(self._time, visit.last_at)
+        crossed = visit.event(Crossed, visit.last, at, portal=self._name, **result._asdict())
         if self._config.trigger_pin is None:
             events.append(crossed)
-        elif span := self._spans.owner(stay):
-            span.crossings.append(crossed)
-            if len(span.crossings) == MAX_CROSSINGS:
-                events.append(self._passage(span))
-                span.crossings.clear()
+        elif passage := self._passages.owner(visit):
+            passage.crossings.append(crossed)
+            if len(passage.crossings) == MAX_CROSSINGS:
+                events.append(self._report(passage))
+                passage.crossings.clear()
 
-    def _is_complete(self, span: Span, watch: Watch, events: list[Crossed | Passage]) -> bool:
-        if span.closed is None:
+    def _is_complete(
+        self, passage: PendingPassage, reader: TrackedReader, events: list[Crossed | Passage]
+    ) -> bool:
+        if passage.closed is None:
             return False
-        waited = watch.now - span.clocks_at_close.setdefault(watch.name, watch.now)
+        waited = reader.now - passage.clocks_at_close.setdefault(reader.name, reader.now)
         if waited < self._config.depart_after:
             return False
-        lingering = [s for s in self._ledger.stays.values() if self._spans.owner(s) is span]
+        lingering = [s for s in self._table.visits.values() if self._passages.owner(s) is passage]
         if lingering and waited < _LONGEST_WAIT_FOR_TAGS * self._config.depart_after:
             return False
-        for stay in lingering:  # it was put down within range, or has stood there all along
-            if judge(stay, self._config.min_confidence).direction != Direction.UNKNOWN:
-                self._end(stay, events)
+        for visit in lingering:  # it was put down within range, or has stood there all along
+            if decide_direction(visit, self._config.min_confidence).direction != Direction.UNKNOWN:
+                self._end(visit, events)
         return True
 
-    def _passage(self, span: Span) -> Passage:
+    def _report(self, passage: PendingPassage) -> Passage:
         return Passage(
             portal=self._name,
-            reader=span.reader,
-            time=span.closed.at if span.closed else max(self._time, span.opened.at),
-            opened_at=span.opened.at,
-            direction=span.direction(),
-            crossings=tuple(span.crossings),
+            reader=passage.reader,
+            time=passage.closed.at if passage.closed else max(self._time, passage.opened.at),
+            opened_at=passage.opened.at,
+            direction=passage.direction(),
+            crossings=tuple(passage.crossings),
         )
 
 
@@ -219,7 +226,7 @@ class Portal(Feed[Crossed | Passage]):
         super().__init__(source, self._tracker, config)
 
     async def __anext__(self) -> Crossed | Passage:
-        """The next event. Cancelling loses nothing, and several consumers take turns."""
+        """Return the next event. Cancelling loses nothing, and several consumers take turns."""
         if self._inputs is not None:
             inputs, self._inputs = self._inputs, None
             relay = relay_inputs(inputs, self._trigger_reader, [self._tracker])
@@ -248,7 +255,7 @@ def _inputs_of(
 
 
 async def lasting_inputs(reader: Reader) -> AsyncIterator[InputChanged]:
-    """The inputs of a fleet's reader, which is closed and opened again after some faults."""
+    """Yield the input changes of a fleet's reader, also after a fault has made it reopen."""
     while True:
         with contextlib.suppress(NurError):
             async for change in reader.notifications(InputChanged):
@@ -259,6 +266,7 @@ async def lasting_inputs(reader: Reader) -> AsyncIterator[InputChanged]:
 async def relay_inputs(
     inputs: AsyncIterable[Event], reader: str | None, trackers: Sequence[PortalTracker]
 ) -> None:
+    """Pass a reader's input changes to each tracker until they end. Log a failure."""
     try:
         async for event in inputs:
             if isinstance(event, InputChanged):

@@ -1,12 +1,141 @@
-"""A stream of reads as arrivals, moves and departures."""
+"""Turning reads into arrivals, moves and departures."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import Any
 
+from nur_async._checks import typed
+from nur_async.gen2 import Batch
+from nur_async.services.tracking import snapshots
+from nur_async.services.tracking.adaptive import AdaptiveRules
 from nur_async.services.tracking.config import Key, PresenceConfig
-from nur_async.services.tracking.events import PresenceEvent
+from nur_async.services.tracking.events import Arrived, Departed, Moved, PresenceEvent
 from nur_async.services.tracking.feed import Feed, Source
-from nur_async.services.tracking.places import Place, RssiLimits
-from nur_async.services.tracking.tracker import PresenceTracker
+from nur_async.services.tracking.names import MissingNames, readers_in_places
+from nur_async.services.tracking.places import Place, RssiLimits, group_of_each_place
+from nur_async.services.tracking.rules import FixedRules, Rules
+from nur_async.services.tracking.visits import AntennaStats, Visit, VisitTable
+
+
+class PresenceTracker:
+    """`Presence` for code that has its own loop: batches go in, and events come out."""
+
+    def __init__(self, config: PresenceConfig | None = None) -> None:
+        config = PresenceConfig() if config is None else config
+        if not isinstance(config, PresenceConfig):
+            raise ValueError(f"config must be a PresenceConfig, not {config!r}")
+        self._min_reads = config.min_reads
+        self._table = VisitTable(config, group_of_each_place("zones", config.zones or {}))
+        self._rules: Rules = (
+            AdaptiveRules(config, self._table.key) if config.adaptive else FixedRules(config)
+        )
+        self._count = 0
+        self._names = MissingNames(readers_in_places(config))
+
+    @property
+    def heartbeat(self) -> float:
+        """The value for `batches(heartbeat=)`, so that time passes in a silent field too."""
+        return self._rules.heartbeat
+
+    def __len__(self) -> int:
+        """Return how many tags are present."""
+        return self._count
+
+    def present(self) -> list[PresenceEvent]:
+        """Return the tags that have arrived and not departed."""
+        visits = self._table.visits.values()
+        return [s.event(PresenceEvent, s.assigned, s.last_at) for s in visits if s.arrived]
+
+    @typed
+    def update(self, batch: Batch) -> list[PresenceEvent]:
+        """Return the events that one batch causes. Give each reader's batches in their order."""
+        events: list[PresenceEvent] = []
+        self._names.note(batch)
+        reader, note_read = self._table.reader(batch.reader), self._rules.note_read
+        for visit, stats, rssi, gap in self._table.add_reads(reader, batch):
+            if note_read(visit, stats, rssi, gap):
+                self._assign(visit, stats, events)
+            if not visit.arrived and visit.reads == self._min_reads:
+                self._settle(visit, events)
+        for visit in reader.timers.take_due(reader.now):
+            if visit.has_ended():
+                self._depart(visit, reader.wall_time(batch), events)
+            elif not visit.arrived and visit.reads >= self._min_reads:
+                self._settle(visit, events)
+            else:
+                self._table.wait_for_end(visit)
+        return events
+
+    def finish(self) -> list[PresenceEvent]:
+        """Return the arrivals that were still settling, once no batch will come."""
+        self._names.warn()
+        events: list[PresenceEvent] = []
+        for visit in self._table.visits.values():
+            self._arrive(visit, events)
+        return events
+
+    @typed
+    def snapshot(self, only: Iterable[PresenceEvent] | None = None) -> dict[str, Any]:
+        """Return what is present, as JSON's types, for `restore`.
+
+        With `only`, it has just those of these events' tags that are still present.
+        """
+        table = self._table
+        keys = table.visits if only is None else {table.key(e.epc, e.data): None for e in only}
+        visits = (table.visits.get(key) for key in keys)
+        return snapshots.save(visit for visit in visits if visit and visit.arrived)
+
+    @typed
+    def restore(
+        self, snapshot: Mapping[str, Any], readers: Collection[str | None] | None = None
+    ) -> list[Departed]:
+        """Take a snapshot's tags as present, so that they do not arrive again.
+
+        Each departs once its reader has watched for its timeout without reading it. Those at a
+        reader that is not among `readers` depart at once, and are returned. A snapshot that is
+        damaged or of a later version raises `ValueError`, and nothing is restored.
+        """
+        departures = []
+        for saved in snapshots.load(snapshot):
+            if self._table.key(saved.epc, saved.data) in self._table.visits:
+                continue
+            visit = snapshots.restore_visit(saved, self._table)
+            if readers is None or saved.reader in readers:
+                self._rules.restored(visit, saved.timeout)
+                self._count += 1
+            else:
+                self._table.end(visit)
+                departures.append(snapshots.departure(visit))
+        return departures
+
+    def _assign(self, visit: Visit, stats: AntennaStats, events: list[PresenceEvent]) -> None:
+        old, visit.assigned = visit.assigned.antenna, stats
+        if visit.arrived and not old.shares_place_with(stats.antenna):
+            origin = {"from_reader": old.reader.name, "from_antenna": old.number}
+            events.append(visit.event(Moved, stats, visit.last_at, **origin, from_zone=old.zone))
+
+    def _settle(self, visit: Visit, events: list[PresenceEvent]) -> None:
+        left = self._rules.settling_left(visit)
+        if left is None:
+            self._arrive(visit, events)
+            visit.check_again_in(0)
+        else:
+            visit.check_again_in(min(left, visit.timeout - visit.silence()))
+
+    def _arrive(self, visit: Visit, events: list[PresenceEvent]) -> None:
+        if not visit.arrived and visit.reads >= self._min_reads:
+            visit.arrived = True
+            self._count += 1
+            events.append(visit.event(Arrived, visit.assigned, visit.last_at))
+
+    def _depart(self, visit: Visit, at: float, events: list[PresenceEvent]) -> None:
+        self._arrive(visit, events)
+        if self._rules.moved_at_last(visit):
+            self._assign(visit, visit.leader, events)
+        self._rules.ended(visit)
+        self._table.end(visit)
+        if visit.arrived:
+            self._count -= 1
+            events.append(visit.event(Departed, visit.last_place(), at))
 
 
 class Presence(Feed[PresenceEvent]):
@@ -47,5 +176,5 @@ class Presence(Feed[PresenceEvent]):
         super().__init__(source, self._tracker, config)
 
     def present(self) -> list[PresenceEvent]:
-        """The tags that have arrived and not departed."""
+        """Return the tags that have arrived and not departed."""
         return self._tracker.present()

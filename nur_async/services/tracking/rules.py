@@ -3,96 +3,104 @@
 from typing import Protocol
 
 from nur_async.services.tracking.config import PresenceConfig
-from nur_async.services.tracking.stays import NO_RSSI, SMOOTHING, Spot, Stay
+from nur_async.services.tracking.visits import NO_RSSI, SMOOTHING, AntennaStats, Visit
 
 
 class Rules(Protocol):
     heartbeat: float
 
-    def heard(self, stay: Stay, spot: Spot, rssi: int, gap: float) -> bool:
-        """Take note of a read, and say whether it makes `spot` the tag's home."""
+    def note_read(self, visit: Visit, stats: AntennaStats, rssi: int, gap: float) -> bool:
+        """Take note of a read, and return whether the tag is now assigned to its antenna."""
 
-    def settling_left(self, stay: Stay) -> float | None:
-        """Seconds until the tag's place may have settled, or `None` if it has."""
+    def settling_left(self, visit: Visit) -> float | None:
+        """Return the seconds until the tag's place may have settled, or `None` if it has."""
 
-    def moved_at_last(self, stay: Stay) -> bool:
-        """Whether a stay that ends at its lead had moved there."""
+    def moved_at_last(self, visit: Visit) -> bool:
+        """Return whether a visit that ends now had moved to its leader."""
 
-    def restored(self, stay: Stay, timeout: float) -> None:
-        """The stay comes from a snapshot, in which it had this timeout."""
+    def restored(self, visit: Visit, timeout: float) -> None:
+        """Take over a visit from a snapshot, in which it had this timeout."""
 
-    def ended(self, stay: Stay) -> None:
-        """The stay is over."""
+    def ended(self, visit: Visit) -> None:
+        """Take note that a visit has ended."""
 
 
-class _Contest:
-    """How one antenna stands against the tag's home."""
+class _LeadState:
+    """How one antenna compares with the one that the tag is assigned to."""
 
-    __slots__ = ("home_reads", "leading_since")
+    __slots__ = ("assigned_reads", "leading_since")
 
-    def __init__(self, now: float, home_reads: int) -> None:
-        self.leading_since, self.home_reads = now, home_reads
+    def __init__(self, now: float, assigned_reads: int) -> None:
+        self.leading_since, self.assigned_reads = now, assigned_reads
 
 
 class FixedRules:
     """Every tag has one timeout, and moves to a place that has led for `move_after`.
 
-    A stay's notes count its reads outside its home zone.
+    A visit's `rule_state` counts its reads outside the assigned zone.
     """
 
     def __init__(self, config: PresenceConfig) -> None:
         self._config = config
         self.heartbeat = config.depart_after / 4
 
-    def heard(self, stay: Stay, spot: Spot, rssi: int, gap: float) -> bool:
-        home, now = stay.home, spot.antenna.watch.now
-        if stay.notes is None:
-            stay.notes = 0
-        if spot.notes is None or self._was_lost(spot):
-            spot.level, spot.notes = rssi, _Contest(now, stay.reads - 1 - stay.notes)
-        here: _Contest = spot.notes
-        spot.level += SMOOTHING * (rssi - spot.level)
-        stay.rests_at = spot.antenna if spot is home is stay.last and stay.arrived else None
-        if spot is home or spot.antenna.shares_place_with(home.antenna):
-            better = spot is not home and (
-                spot.level > home.level or stay.age - home.age > self._config.move_after
+    def note_read(self, visit: Visit, stats: AntennaStats, rssi: int, gap: float) -> bool:
+        assigned, now = visit.assigned, stats.antenna.reader.now
+        if visit.rule_state is None:
+            visit.rule_state = 0
+        if stats.rule_state is None or self._was_lost(stats):
+            stats.level, stats.rule_state = (
+                rssi,
+                _LeadState(now, visit.reads - 1 - visit.rule_state),
             )
-            if stay.lead is not spot:
-                stay.follow(spot)
+        here: _LeadState = stats.rule_state
+        stats.level += SMOOTHING * (rssi - stats.level)
+        visit.steady_at = (
+            stats.antenna if stats is assigned is visit.last and visit.arrived else None
+        )
+        if stats is assigned or stats.antenna.shares_place_with(assigned.antenna):
+            better = stats is not assigned and (
+                stats.level > assigned.level or visit.age - assigned.age > self._config.move_after
+            )
+            if visit.leader is not stats:
+                visit.set_leader(stats)
             return better
-        # It leads while it is clearly stronger, or while the tag's home does not hear the tag.
-        stay.notes += 1
-        home_reads = stay.reads - stay.notes
-        heard_at_home, here.home_reads = here.home_reads != home_reads, home_reads
-        stronger = rssi != NO_RSSI and spot.level > home.level + self._config.hysteresis_db
-        if heard_at_home and not stronger:
+        # It leads while it is clearly stronger, or while the assigned antenna misses the tag.
+        visit.rule_state += 1
+        assigned_reads = visit.reads - visit.rule_state
+        heard_at_assigned, here.assigned_reads = (
+            here.assigned_reads != assigned_reads,
+            assigned_reads,
+        )
+        stronger = rssi != NO_RSSI and stats.level > assigned.level + self._config.hysteresis_db
+        if heard_at_assigned and not stronger:
             here.leading_since = now
             return False
         led = now - here.leading_since
         if led >= self._config.move_after / 2:  # if it is read no more, it departs from here
-            stay.follow(spot)
+            visit.set_leader(stats)
         moves = led >= self._config.move_after
         if moves:
-            if home.antenna.watch is not spot.antenna.watch:
-                home.notes = None  # to win the tag back, that reader starts anew
-            for other in stay.spots.values():
-                if other.notes is not None:
-                    other.notes.leading_since = other.antenna.watch.now
+            if assigned.antenna.reader is not stats.antenna.reader:
+                assigned.rule_state = None  # to win the tag back, that reader starts anew
+            for other in visit.by_antenna.values():
+                if other.rule_state is not None:
+                    other.rule_state.leading_since = other.antenna.reader.now
         return moves
 
-    def settling_left(self, stay: Stay) -> float | None:
+    def settling_left(self, visit: Visit) -> float | None:
         return None
 
-    def moved_at_last(self, stay: Stay) -> bool:
+    def moved_at_last(self, visit: Visit) -> bool:
         return False
 
-    def restored(self, stay: Stay, timeout: float) -> None:
-        self.heard(stay, stay.home, stay.last_rssi, 0.0)
+    def restored(self, visit: Visit, timeout: float) -> None:
+        self.note_read(visit, visit.assigned, visit.last_rssi, 0.0)
 
-    def ended(self, stay: Stay) -> None:
-        """Nothing is remembered."""
+    def ended(self, visit: Visit) -> None:
+        """Remember nothing."""
 
-    def _was_lost(self, spot: Spot) -> bool:
-        watch = spot.antenna.watch
-        silent = watch.now - spot.seen > self._config.depart_after
-        return silent and watch.turn - spot.turn > watch.lap
+    def _was_lost(self, stats: AntennaStats) -> bool:
+        reader = stats.antenna.reader
+        silent = reader.now - stats.seen > self._config.depart_after
+        return silent and reader.turn - stats.turn > reader.cycle

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 from nur_async import _checks as check
 from nur_async.services.plain import plain
 from nur_async.services.tracking.events import LAST_TIME, Departed, Sighting
-from nur_async.services.tracking.stays import NO_RSSI, Antenna, Ledger, Spot, Stay
+from nur_async.services.tracking.visits import NO_RSSI, Antenna, AntennaStats, Visit, VisitTable
 
 VERSION = 1
 
 
-class Saved(NamedTuple):
+class SavedVisit(NamedTuple):
     epc: bytes
     data: bytes | None
     pc: int | None
@@ -26,27 +26,27 @@ class Saved(NamedTuple):
     peak: Sighting
 
 
-def save(stays: Iterable[Stay]) -> dict[str, Any]:
-    return {"version": VERSION, "tags": [_entry(stay) for stay in stays]}
+def save(visits: Iterable[Visit]) -> dict[str, Any]:
+    return {"version": VERSION, "tags": [_entry(visit) for visit in visits]}
 
 
-def _entry(stay: Stay) -> dict[str, Any]:
-    last = stay.last.antenna.sighting(stay.last_at, stay.last_rssi)
-    sightings = {"first": stay.first, "last": last, "peak": stay.peak}
+def _entry(visit: Visit) -> dict[str, Any]:
+    last = visit.last.antenna.sighting(visit.last_at, visit.last_rssi)
+    sightings = {"first": visit.first, "last": last, "peak": visit.peak}
     return {
-        "epc": plain(stay.epc),
-        "data": plain(stay.data),
-        "pc": stay.pc,
-        "reader": stay.home.antenna.watch.name,
-        "antenna": stay.home.antenna.number,
-        "reads": stay.reads,
-        "dwell": stay.age,
-        "timeout": stay.timeout,
+        "epc": plain(visit.epc),
+        "data": plain(visit.data),
+        "pc": visit.pc,
+        "reader": visit.assigned.antenna.reader.name,
+        "antenna": visit.assigned.antenna.number,
+        "reads": visit.reads,
+        "dwell": visit.age,
+        "timeout": visit.timeout,
     } | {name: [s.time, s.reader, s.antenna, s.zone, s.rssi] for name, s in sightings.items()}
 
 
-def load(snapshot: object) -> list[Saved]:
-    """Raises `ValueError` for anything that `save` cannot have written."""
+def load(snapshot: object) -> list[SavedVisit]:
+    """Return the saved visits. Raise `ValueError` for anything that `save` cannot have written."""
     if not isinstance(snapshot, Mapping) or "version" not in snapshot:
         raise ValueError("snapshot is not what PresenceTracker.snapshot() returns")
     if (version := snapshot["version"]) != VERSION:
@@ -59,8 +59,8 @@ def load(snapshot: object) -> list[Saved]:
         raise ValueError(f"snapshot is damaged: {error}") from None
 
 
-def _saved(entry: Mapping[str, Any]) -> Saved:
-    return Saved(
+def _saved(entry: Mapping[str, Any]) -> SavedVisit:
+    return SavedVisit(
         epc=check.octets("epc", entry["epc"]),
         data=None if entry["data"] is None else check.octets("data", entry["data"]),
         pc=_whole("pc", entry.get("pc"), 0),
@@ -95,19 +95,21 @@ def _whole(name: str, value: object, low: int) -> int | None:
     return None if value is None else check.whole(name, value, low, 0xFFFF)
 
 
-def revive(saved: Saved, ledger: Ledger) -> Stay:
-    """Enter the stay in `ledger` as if its latest read had just come."""
+def restore_visit(saved: SavedVisit, table: VisitTable) -> Visit:
+    """Add the visit to `table` as if its latest read had just come."""
 
-    def antenna(at: Saved | Sighting) -> Antenna:
-        return ledger.antenna(ledger.watch(at.reader), at.antenna)
+    def antenna(at: SavedVisit | Sighting) -> Antenna:
+        return table.antenna(table.reader(at.reader), at.antenna)
 
-    stay = ledger.begin(saved.epc, saved.data, saved.first, Spot(antenna(saved), saved.dwell))
-    stay.arrived, stay.reads, stay.pc = True, saved.reads, saved.pc
-    stay.last = Spot(antenna(saved.last), saved.dwell)
-    stay.last_at, stay.last_rssi = saved.last.time, saved.last.rssi or NO_RSSI
-    stay.peak, stay.peak_rssi = saved.peak, saved.peak.rssi or NO_RSSI
-    return stay
+    visit = table.begin(
+        saved.epc, saved.data, saved.first, AntennaStats(antenna(saved), saved.dwell)
+    )
+    visit.arrived, visit.reads, visit.pc = True, saved.reads, saved.pc
+    visit.last = AntennaStats(antenna(saved.last), saved.dwell)
+    visit.last_at, visit.last_rssi = saved.last.time, saved.last.rssi or NO_RSSI
+    visit.peak, visit.peak_rssi = saved.peak, saved.peak.rssi or NO_RSSI
+    return visit
 
 
-def departure(stay: Stay) -> Departed:
-    return stay.event(Departed, stay.home, time.time())
+def departure(visit: Visit) -> Departed:
+    return visit.event(Departed, visit.assigned, time.time())

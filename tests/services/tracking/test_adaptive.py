@@ -61,7 +61,7 @@ def test_a_tag_that_fades_is_being_carried_away(rssi, seconds):
     assert timeout(door) == seconds
 
 
-def test_fading_is_measured_from_the_crest_and_shortens_a_running_timeout():
+def test_fading_is_measured_from_the_recent_peak_and_shortens_a_running_timeout():
     door = site()
     door.once(a={0: -60})
     read_after(door, 2, -50)
@@ -125,16 +125,22 @@ def test_gaps_belong_to_one_tag_only():
     assert [tag["timeout"] for tag in tracker.snapshot()["tags"]] == [3, 3, 25]
 
 
+def timeouts_on_return(tags, watched):
+    """Let `tags` depart and come back at `watched`, and return the timeout that each then has."""
+    tracker = PresenceTracker(PresenceConfig(adaptive=True))
+    reads = [TagRead(bytes([n])) for n in range(tags)]
+    tracker.update(Batch(reads))
+    tracker.update(Batch([], watched=4))
+    tracker.update(Batch(reads, watched=watched))
+    tracker.finish()
+    return [tag["timeout"] for tag in tracker.snapshot()["tags"]]
+
+
 def test_what_is_remembered_is_bounded_in_number_and_in_time(monkeypatch):
     monkeypatch.setattr(adaptive, "MAX_REMEMBERED", 5)
-    tracker = PresenceTracker(PresenceConfig(adaptive=True))
-    remembered = tracker._rules._departed
-    tracker.update(Batch([TagRead(bytes([n])) for n in range(9)]))
-    tracker.update(Batch([], watched=4))
-    assert list(remembered) == [bytes([n]) for n in range(4, 9)]
-    tracker.update(Batch([TagRead(EPC)], watched=117))
-    tracker.update(Batch([], watched=121))
-    assert list(remembered) == [EPC]
+    assert timeouts_on_return(9, watched=5) == [3] * 4 + [25] * 5
+    assert timeouts_on_return(1, watched=120) == [60]
+    assert timeouts_on_return(1, watched=121) == [3]
 
 
 @pytest.mark.parametrize("move_after", [0.5, 1, 2])
@@ -228,7 +234,7 @@ def test_the_way_back_needs_evidence_afresh():
     assert door.time_until(Moved, a={1: -1}) == 2 * TICK
 
 
-def test_silence_costs_the_home_no_evidence():
+def test_silence_costs_the_assigned_antenna_no_evidence():
     door = site(depart_after=20)
     door.play(5, a={0: -50})
     door.play(15, a={})
@@ -236,7 +242,7 @@ def test_silence_costs_the_home_no_evidence():
 
 
 @pytest.mark.parametrize(("rssi", "seconds"), [(-60, 9.25), (-57, 9.25), (-56, 3)])
-def test_a_shaded_home_keeps_a_tag_that_others_hear_as_before(rssi, seconds):
+def test_a_shaded_antenna_keeps_a_tag_that_others_hear_as_before(rssi, seconds):
     door = site()
     door.play(5, a={1: -60, 0: -50})
     assert door.time_until(Moved, a={1: rssi}) == seconds
@@ -258,7 +264,7 @@ def test_a_tag_comes_back_as_quickly_as_it_went():
     assert door.time_until(Moved, a={0: -50}, b={}) <= 2
 
 
-def test_a_home_that_fades_loses_the_tag_to_an_unchanged_antenna():
+def test_an_antenna_that_fades_loses_the_tag_to_an_unchanged_antenna():
     door = site()
     door.play(5, a={0: -50, 1: -55})
     assert door.time_until(Moved, a={0: -70, 1: -55}) == 2.875

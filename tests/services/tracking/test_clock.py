@@ -7,7 +7,7 @@ from nur_async.services import Arrived, Departed, Moved, PresenceConfig, Presenc
 from tests.support.site import Site, kinds, places
 
 
-def laps(door, count, antennas, tags, rounds):
+def cycles(door, count, antennas, tags, rounds):
     """`tags` gives the RSSI of each EPC by antenna. `rounds` is None if heartbeats fill in."""
     events = []
     for antenna in [*range(antennas)] * count:
@@ -27,8 +27,8 @@ def test_a_tag_waits_for_its_antennas_turn_and_no_longer(adaptive, rounds, anten
     config = PresenceConfig(adaptive=adaptive, max_depart_after=3)
     door = Site(PresenceTracker(config), seconds)
     tags = [(bytes([antenna]), {antenna: -50}) for antenna in used]
-    assert kinds(laps(door, 6, antennas, tags, rounds)) == [Arrived] * len(tags)
-    assert kinds(laps(door, 2, antennas, [], rounds)) == [Departed] * len(tags)
+    assert kinds(cycles(door, 6, antennas, tags, rounds)) == [Arrived] * len(tags)
+    assert kinds(cycles(door, 2, antennas, [], rounds)) == [Departed] * len(tags)
 
 
 @pytest.mark.parametrize("quick_empty_turns", [0, 4])
@@ -46,20 +46,20 @@ def test_a_load_that_slows_the_other_antennas_makes_no_tag_depart(quick_empty_tu
 
 def test_many_empty_antennas_are_learnt_from_their_reports():
     door, tags = Site(PresenceTracker(), 1), [(b"", {0: -50})]
-    laps(door, 2, 16, tags, rounds=1)
-    assert not laps(door, 5, 16, tags, rounds=1)
+    cycles(door, 2, 16, tags, rounds=1)
+    assert not cycles(door, 5, 16, tags, rounds=1)
 
 
 @pytest.mark.parametrize("adaptive", [False, True])
 def test_a_slow_reader_still_sees_moves_and_invents_none(adaptive):
     door = Site(PresenceTracker(PresenceConfig(adaptive=adaptive)), 1)
-    assert places(laps(door, 9, 4, [(b"", {0: -50, 2: -52})], 1)) == [(Arrived, None, 0)]
-    assert places(laps(door, 6, 4, [(b"", {0: -60, 2: -40})], 1)) == [(Moved, None, 2)]
+    assert places(cycles(door, 9, 4, [(b"", {0: -50, 2: -52})], 1)) == [(Arrived, None, 0)]
+    assert places(cycles(door, 6, 4, [(b"", {0: -60, 2: -40})], 1)) == [(Moved, None, 2)]
 
 
 def test_a_place_settles_only_when_every_antenna_has_had_a_turn():
     door = Site(PresenceTracker(PresenceConfig(adaptive=True)), 1)
-    assert places(laps(door, 2, 4, [(b"", {0: -65, 3: -40})], 1)) == [(Arrived, None, 3)]
+    assert places(cycles(door, 2, 4, [(b"", {0: -65, 3: -40})], 1)) == [(Arrived, None, 3)]
 
 
 def feed(tracker, turns, rounds, start=0, seconds=1):
@@ -123,5 +123,5 @@ def test_a_departure_is_late_by_at_most_a_sixteenth_of_the_timeout():
 
 def test_the_turn_that_counts_is_that_of_the_latest_read():
     door = Site(PresenceTracker(PresenceConfig(move_after=100)), 1)
-    events = laps(door, 1, 4, [(b"", {0: -40, 3: -60})], 1)
-    assert kinds(events + laps(door, 5, 4, [(b"", {3: -60})], 1)) == [Arrived]
+    events = cycles(door, 1, 4, [(b"", {0: -40, 3: -60})], 1)
+    assert kinds(events + cycles(door, 5, 4, [(b"", {3: -60})], 1)) == [Arrived]

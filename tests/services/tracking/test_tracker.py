@@ -1,3 +1,4 @@
+import gc
 import sys
 import time
 
@@ -22,7 +23,7 @@ def site(**options):
     return Site(PresenceTracker(PresenceConfig(**options)))
 
 
-def test_a_stay_with_its_count_peak_and_dwell():
+def test_a_visit_with_its_count_peak_and_dwell():
     door = site(zones={"dock": [1]})
     (arrived,) = door.play(1, a={0: -60}) + door.play(0.25, a={1: -50}) + door.play(1, a={0: -55})
     assert (type(arrived), arrived.reads, arrived.dwell) == (Arrived, 1, 0)
@@ -118,7 +119,7 @@ def test_a_tag_at_rest_is_held_to_its_latest_rssi_and_not_its_best(faded_to, mov
     assert kinds(door.play(0.375, a={1: -60, 0: faded_to})) == [Moved] * moves
 
 
-def test_without_rssi_only_silence_at_home_moves_a_tag():
+def test_without_rssi_only_silence_at_its_antenna_moves_a_tag():
     door = site()
     assert places(door.play(5, a={0: None, 1: None})) == [(Arrived, "a", 0)]
     assert door.time_until(Moved, a={1: None}) == 1
@@ -134,7 +135,7 @@ def test_strong_reads_that_are_far_apart_are_no_lead():
     assert kinds(door.play(2.875, a={0: -60}) + door.once(a={0: -60, 1: -40})) == [Moved]
 
 
-def test_one_stray_read_elsewhere_is_no_move_and_home_is_found_again():
+def test_one_stray_read_elsewhere_is_no_move_and_its_antenna_is_found_again():
     door = site()
     events = door.play(1, a={0: -50}) + door.play(2, a={}) + door.once(a={1: -70})
     events += door.play(2, a={}) + door.play(5, a={0: -50}) + door.play(4, a={})
@@ -151,13 +152,13 @@ def test_a_tag_departs_from_where_it_last_was(adaptive, rssi):
 
 
 @pytest.mark.parametrize(
-    ("seconds", "home_again", "antenna"), [(0.5, 0, 0), (0.625, 0, 1), (0.75, 1, 0)]
+    ("seconds", "back_again", "antenna"), [(0.5, 0, 0), (0.625, 0, 1), (0.75, 1, 0)]
 )
-def test_but_not_from_where_it_was_only_glimpsed(seconds, home_again, antenna):
+def test_but_not_from_where_it_was_heard_briefly(seconds, back_again, antenna):
     door = site()
     door.play(1, a={0: -50})
     door.play(seconds, a={1: -50})
-    door.once(a={0: -50} if home_again else {})
+    door.once(a={0: -50} if back_again else {})
     assert places(door.play(4, a={})) == [(Departed, "a", antenna)]
 
 
@@ -334,11 +335,26 @@ def test_the_heartbeat_follows_the_timeout(adaptive, seconds):
     assert PresenceTracker(PresenceConfig(8, adaptive=adaptive)).heartbeat == seconds
 
 
+def size_of(root):
+    """Return the bytes of the containers and tracking objects that `root` keeps alive."""
+    sizes, waiting = {}, [root]
+    while waiting:
+        item = waiting.pop()
+        is_data = type(item).__module__.startswith(("nur_async", "collections"))
+        if id(item) not in sizes and (is_data or isinstance(item, dict | list | tuple | set)):
+            sizes[id(item)] = sys.getsizeof(item)
+            waiting += gc.get_referents(item)
+    return sum(sizes.values())
+
+
 def test_memory_follows_the_tags_present():
-    tracker = PresenceTracker()
-    tracker.update(Batch([TagRead(n.to_bytes(4)) for n in range(300)]))
-    assert len(tracker) == 300 and len(tracker.update(Batch([], watched=4))) == 300
-    assert sys.getsizeof(tracker._ledger.stays) < 300
+    def size_after(tags):
+        tracker = PresenceTracker()
+        tracker.update(Batch([TagRead(n.to_bytes(4)) for n in range(tags)]))
+        assert len(tracker) == tags and len(tracker.update(Batch([], watched=4))) == tags
+        return size_of(tracker)
+
+    assert size_after(3000) < size_after(3) + 1000
 
 
 @pytest.mark.parametrize(

@@ -29,7 +29,7 @@ _MAX_WAITING = 1000
 def capture_batches(
     path: str | os.PathLike[str], name: str | None, skip: Callable[[int, str], None]
 ) -> Iterator[RecordedBatch]:
-    """`skip` is told of each line that cannot be used."""
+    """Yield the batches of a capture, and call `skip` for each line that cannot be used."""
     run: _Run | None = None
     for entry in read_capture(path, DRIVERS):
         if "unreadable" in entry:
@@ -56,12 +56,12 @@ class _Run:
         self._decoder = DRIVERS[first["family"]].capture.load()(reader)
         self._has_notes = self._has_heartbeats = self._has_streamed = self._has_reads = False
         self._lacks_heartbeats = False
-        self._made_up: deque[RecordedBatch] = deque()
-        self._watched_before_made_up = watched
+        self._synthetic: deque[RecordedBatch] = deque()
+        self._watched_before_synthetic = watched
         self._unnoted: tuple[Batch, float] | None = None
         self._inputs: list[InputChanged] = []
         self._polled: list[RecordedBatch] = []
-        # The traffic's own clock: seconds watched since the latest batch, and its latest sign.
+        # The traffic's own clock: seconds watched since the latest batch, and the latest traffic.
         self._since_batch = 0.0
         self._heard_at: float | None = None
         self._asked_at: float | None = None
@@ -88,9 +88,9 @@ class _Run:
     def end(self) -> Iterator[RecordedBatch]:
         yield from self._polled
         yield from self._without_note()
-        yield from self._made_up
+        yield from self._synthetic
         if self._inputs:
-            yield self._give(Batch([], reader=self._reader), self._time, is_heartbeat=True)
+            yield self._make_batch(Batch([], reader=self._reader), self._time, is_heartbeat=True)
 
     def _received(self, found: Report | InputChanged | None, at: float) -> Iterator[RecordedBatch]:
         yield from self._without_note()
@@ -98,7 +98,7 @@ class _Run:
         if isinstance(found, InputChanged):
             self._inputs = [*self._inputs[-_MAX_WAITING:], found]
         if not isinstance(found, Report):
-            yield from self._sign_of_life(at, is_report=False)
+            yield from self._synthesize_heartbeat(at, is_report=False)
         elif found.streamed:
             self._has_streamed, self._unnoted = True, (found.batch, at)
             self._polled.clear()
@@ -114,41 +114,41 @@ class _Run:
         self._asked_at = None
 
     def _poll(self, batch: Batch, at: float) -> Iterator[RecordedBatch]:
-        """Single inventories count only in a run without a stream, which never saw them."""
+        """Hold back a single inventory, which counts only if its run has no stream."""
         if self._polled:
             self._since_batch += min(max(at - self._polled[-1].at, 0), _LONGEST_SILENCE)
-        self._polled.append(self._by_traffic(batch, at))
+        self._polled.append(self._timed_by_traffic(batch, at))
         if len(self._polled) > _MAX_WAITING:
             yield self._polled.pop(0)
 
     def _without_note(self) -> Iterator[RecordedBatch]:
-        """A report that no note followed. Where there are notes, the stream did not take it."""
+        """Yield a report that no note followed, unless notes show that the stream left it."""
         if self._unnoted:
             (batch, at), self._unnoted = self._unnoted, None
             if not self._has_notes and (batch.tags or self._has_reads):
                 self._has_reads = True
-                yield self._by_traffic(batch, at)
+                yield self._timed_by_traffic(batch, at)
             elif not batch.tags:
-                yield from self._sign_of_life(at, is_report=True)
+                yield from self._synthesize_heartbeat(at, is_report=True)
 
-    def _sign_of_life(self, at: float, is_report: bool) -> Iterator[RecordedBatch]:
-        """A heartbeat, for a run that asked for none."""
+    def _synthesize_heartbeat(self, at: float, is_report: bool) -> Iterator[RecordedBatch]:
+        """Add a heartbeat to a run that asked for none."""
         self._lacks_heartbeats |= self._has_notes and self._since_batch >= _UNNOTED_SILENCE
         is_wanted = self._lacks_heartbeats if self._has_notes else self._has_reads
         if is_wanted and not self._has_heartbeats and self._since_batch >= _SHORTEST_HEARTBEAT:
-            if not self._made_up:
-                self._watched_before_made_up = self.watched
-            beat = self._by_traffic(Batch([], reader=self._reader), at, is_heartbeat=True)
+            if not self._synthetic:
+                self._watched_before_synthetic = self.watched
+            beat = self._timed_by_traffic(Batch([], reader=self._reader), at, is_heartbeat=True)
             beat.follows_silence = not is_report
-            self._made_up.append(beat)
-            if not self._has_notes or len(self._made_up) > _MAX_WAITING:
-                self._watched_before_made_up = self._made_up[0].watched
-                yield self._made_up.popleft()
+            self._synthetic.append(beat)
+            if not self._has_notes or len(self._synthetic) > _MAX_WAITING:
+                self._watched_before_synthetic = self._synthetic[0].watched
+                yield self._synthetic.popleft()
 
-    def _confirmed(self, note: float) -> Iterator[RecordedBatch]:
-        """The made-up heartbeats. Time that the note denies comes off the longest gaps."""
-        beats, self._made_up = self._made_up, deque()
-        times = [self._watched_before_made_up, *(beat.watched for beat in beats)]
+    def _confirm_heartbeats(self, note: float) -> Iterator[RecordedBatch]:
+        """Yield the synthetic heartbeats, cutting the longest gaps so that they fit the note."""
+        beats, self._synthetic = self._synthetic, deque()
+        times = [self._watched_before_synthetic, *(beat.watched for beat in beats)]
         times.append(self.watched + self._since_batch)
         gaps = [later - earlier for earlier, later in pairwise(times)]
         stalled = max(times[-1] - note, 0.0)
@@ -162,7 +162,7 @@ class _Run:
             self._inputs += beat.inputs
             if self.watched + _SLACK < watched < note - _SLACK:
                 self.watched = watched
-                confirmed = self._give(beat, beat.at, is_heartbeat=True)
+                confirmed = self._make_batch(beat, beat.at, is_heartbeat=True)
                 confirmed.follows_silence = beat.follows_silence
                 yield confirmed
         self._inputs += later_inputs
@@ -180,8 +180,8 @@ class _Run:
             batch = self._decoder.unfinished(at)
         if self._stream_began + watched < self._note:
             self._stream_began = self.watched  # a new stream counts from 0
-        if self._made_up:
-            yield from self._confirmed(self._stream_began + watched)
+        if self._synthetic:
+            yield from self._confirm_heartbeats(self._stream_began + watched)
         self._has_notes = self._has_reads = True
         self._has_heartbeats |= is_heartbeat
         self._unnoted, self._since_batch = None, 0.0
@@ -189,13 +189,15 @@ class _Run:
         if is_heartbeat and self._note <= self.watched:  # format 1 has no other mark for it
             batch = batch._replace(interrupted=True)
         self.watched = max(self.watched, self._note)
-        yield self._give(batch, at, is_heartbeat)
+        yield self._make_batch(batch, at, is_heartbeat)
 
-    def _by_traffic(self, batch: Batch, at: float, is_heartbeat: bool = False) -> RecordedBatch:
+    def _timed_by_traffic(
+        self, batch: Batch, at: float, is_heartbeat: bool = False
+    ) -> RecordedBatch:
         self.watched, self._since_batch = self.watched + self._since_batch, 0.0
-        return self._give(batch, at, is_heartbeat)
+        return self._make_batch(batch, at, is_heartbeat)
 
-    def _give(self, batch: Batch, at: float, is_heartbeat: bool) -> RecordedBatch:
+    def _make_batch(self, batch: Batch, at: float, is_heartbeat: bool) -> RecordedBatch:
         result = recorded(batch._replace(watched=self.watched), at, is_heartbeat=is_heartbeat)
         result.follows_silence = not self._has_notes
         result.inputs, self._inputs = self._inputs, []

@@ -23,7 +23,7 @@ _LONGEST_TURN = 1.5
 def log_batches(
     path: str | os.PathLike[str], name: str | None, skip: Callable[[int, str], None]
 ) -> Iterator[RecordedBatch]:
-    """A log does not tell an outage from an empty field, so all of its time counts as watched."""
+    """Yield a log's batches. All its time counts as watched, since it shows no outages."""
     watched, latest = 0.0, None
     clocks: dict[str | None, float] = {}
     reads = _reads(path, skip)
@@ -39,7 +39,7 @@ def log_batches(
 
 
 def csv_header(line: str) -> tuple[list[str], str] | None:
-    """The columns and the delimiter, if this is a log's header."""
+    """Return the columns and the delimiter, if this is a log's header."""
     for delimiter in _DELIMITERS:
         columns = [cell.strip(' "').lower() for cell in line.split(delimiter)]
         if _NEEDED.issubset(columns):

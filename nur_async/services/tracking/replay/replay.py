@@ -59,11 +59,11 @@ class Replay:
         self._turn = asyncio.Lock()
 
     def batches(self, *, heartbeat: float | None = None) -> AsyncIterator[Batch]:
-        """The batches, as `InventoryStream.batches` gave them. Each call plays from the start."""
+        """Play the batches from the start, as `InventoryStream.batches` gave them."""
         if heartbeat is not None:
             check.seconds("heartbeat", heartbeat)
         files = (
-            _with_heartbeats(_warning_of_damage(parse, path, name), heartbeat)
+            _with_heartbeats(_parse_with_warnings(parse, path, name), heartbeat)
             for parse, path, name in self._files
         )
         return _Player(heapq.merge(*files, key=lambda batch: batch.at), self._speed)
@@ -100,7 +100,7 @@ def _parser_for(path: object) -> Parser:
     raise ValueError(printable(f"{path} is neither a capture nor {wanted}"))
 
 
-def _warning_of_damage(parse: Parser, path: Path, name: str | None) -> Iterator[RecordedBatch]:
+def _parse_with_warnings(parse: Parser, path: Path, name: str | None) -> Iterator[RecordedBatch]:
     shown, skipped, first_problem = printable(str(path)), 0, ""
 
     def skip(number: int, problem: str) -> None:
@@ -131,12 +131,12 @@ def _with_heartbeats(
         clocks[batch.reader] = batch.watched
         gap = batch.watched - since
         if heartbeat and gap > _LONGEST_TURN and batch.follows_silence:
-            yield from _made_up_heartbeats(batch, since, heartbeat)
+            yield from _synthetic_heartbeats(batch, since, heartbeat)
         if heartbeat or not batch.is_heartbeat:
             yield batch
 
 
-def _made_up_heartbeats(
+def _synthetic_heartbeats(
     before: RecordedBatch, since: float, heartbeat: float
 ) -> Iterator[RecordedBatch]:
     for count in range(1, _MOST_HEARTBEATS + 1):
@@ -148,7 +148,7 @@ def _made_up_heartbeats(
 
 
 class _Player:
-    """Hands batches out at their time. One is only given up after the last wait."""
+    """Hands batches out at their time. Cancelling a wait loses none."""
 
     def __init__(self, batches: Iterator[RecordedBatch], speed: float | None) -> None:
         self._batches, self._speed = batches, speed
