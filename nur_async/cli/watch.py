@@ -214,8 +214,10 @@ def watch(
     given = named_sources(sources or [], configured)
     chosen_sources = Sources(given, configured, portals.values(), power, antennas, record, speed)
     if not (chosen_sources.are_recordings and None in given):  # then the trackers warn
-        for options in (presence, *portals.values()):
-            _check_readers(options, [*given, *configured])
+        names = [*given, *configured]
+        _check_readers(presence, names)
+        for portal in portals.values():
+            _check_readers(portal, names)
     run(
         _show(_Trackers(presence, portals), chosen_sources, chosen(style), count, duration),
         endless=True,

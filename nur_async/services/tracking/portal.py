@@ -129,12 +129,8 @@ class PortalTracker:
         antenna = visit.last.antenna
         first, stats = antenna.sighting(visit.last_at, visit.last_rssi), AntennaStats(antenna, 0.0)
         continuation = self._table.begin(visit.epc, visit.data, first, stats)
-        continuation.pc, continuation.arrived, continuation.reads, stats.best = (
-            visit.pc,
-            True,
-            1,
-            visit.last_rssi,
-        )
+        continuation.pc, continuation.arrived, continuation.reads = visit.pc, True, 1
+        stats.best = visit.last_rssi
         note_read(continuation, stats, visit.last_rssi, 0.0)
 
     def _end(self, visit: Visit, events: list[Crossed | Passage]) -> None:
@@ -162,7 +158,7 @@ class PortalTracker:
         waited = reader.now - passage.clocks_at_close.setdefault(reader.name, reader.now)
         if waited < self._config.depart_after:
             return False
-        lingering = [s for s in self._table.visits.values() if self._passages.owner(s) is passage]
+        lingering = [v for v in self._table.visits.values() if self._passages.owner(v) is passage]
         if lingering and waited < _LONGEST_WAIT_FOR_TAGS * self._config.depart_after:
             return False
         for visit in lingering:  # it was put down within range, or has stood there all along

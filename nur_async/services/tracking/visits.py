@@ -324,7 +324,6 @@ class VisitTable:
 
 def _first_heard_at(visit: Visit, antenna: Antenna) -> AntennaStats:
     last = visit.last
-    stats = visit.by_antenna[antenna] = AntennaStats(
-        antenna, visit.age + last.antenna.reader.now - last.seen
-    )
+    age = visit.age + last.antenna.reader.now - last.seen
+    stats = visit.by_antenna[antenna] = AntennaStats(antenna, age)
     return stats
