@@ -1095,7 +1095,7 @@ class Presence(Items[PresenceEvent]):
     def aclose(self) -> None:
         """Stop taking reads. Loops end after the events that were already decided."""
     def present(self) -> list[PresenceEvent]:
-        """The tags that have arrived and not departed."""
+        """Return the tags that have arrived and not departed."""
 
 class Replay(Items[TagRead]):
     """`Presence(Replay("door.jsonl"))` gives the events of the run that was recorded.
@@ -1117,7 +1117,7 @@ class Replay(Items[TagRead]):
     def __enter__(self) -> Self: ...
     def __exit__(self, *exc_info: object) -> None: ...
     def batches(self, *, heartbeat: float | None = None) -> Items[Batch]:
-        """The batches, as `InventoryStream.batches` gave them. Each call plays from the start."""
+        """Play the batches from the start, as `InventoryStream.batches` gave them."""
 
 @type_check_only
 class _Batches(Items[Batch]):
