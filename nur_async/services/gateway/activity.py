@@ -47,7 +47,7 @@ class Activity:
         self.reads: Counter[Antenna] = Counter()
         """Since the start. A configured antenna is there even if it has heard nothing."""
         for name, config in readers.items():
-            for antenna in getattr(config, "antennas", None) or ():
+            for antenna in config.antennas or ():
                 if isinstance(antenna, int):  # one that is given by name comes with its first read
                     self.reads[name, antenna] = 0
         self.event_counts: Counter[str] = Counter()

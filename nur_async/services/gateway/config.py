@@ -6,6 +6,8 @@ from dataclasses import KW_ONLY, dataclass, field
 from typing import Literal
 
 from nur_async._checks import typed
+from nur_async._text import printable
+from nur_async.core.reader import Reader
 from nur_async.services.gateway.options import (
     HttpConfig,
     MqttConfig,
@@ -24,6 +26,7 @@ class GatewayConfig:
     """What a `Gateway` reads, and where it sends it. A mistake raises a `ValueError`."""
 
     readers: Mapping[str, ReaderConfig]
+    """A URL or a reader, which `Fleet` takes too, is turned into a `ReaderConfig`."""
     mqtt: MqttConfig | None = None
     publish: Literal["presence", "reads"] = "presence"
     """Crossings of `portals` are published in either case."""
@@ -37,6 +40,8 @@ class GatewayConfig:
     """The name in topics and messages. By default that in `mqtt`, or else the host's."""
 
     def __post_init__(self) -> None:
+        readers = {name: _as_config(name, given) for name, given in self.readers.items()}
+        object.__setattr__(self, "readers", readers)
         if self.publish not in ("presence", "reads"):
             raise ValueError(f"publish must be 'presence' or 'reads', not {self.publish!r}")
         for name, kind in _OPTIONAL_PARTS.items():
@@ -73,6 +78,13 @@ def trigger_reader(config: GatewayConfig, portal: PortalConfig) -> str | None:
     return portal.trigger_reader or next(iter(config.readers))
 
 
+def _as_config(name: str, given: ReaderConfig | Reader | str) -> ReaderConfig:
+    try:
+        return given if isinstance(given, ReaderConfig) else ReaderConfig(given)
+    except ValueError as error:
+        raise ValueError(printable(f"readers.{name}: {error}")) from None
+
+
 def _check_portal(config: GatewayConfig, key: str, portal: object) -> None:
     if not isinstance(portal, PortalConfig):
         raise ValueError(f"{key} must be a PortalConfig, not {type(portal).__name__}")
@@ -80,7 +92,7 @@ def _check_portal(config: GatewayConfig, key: str, portal: object) -> None:
     _check_places(config, f"{key}.inside", portal.inside)
     if portal.trigger_reader is not None:
         _check_places(config, f"{key}.trigger_reader", [portal.trigger_reader])
-    elif portal.trigger_pin is not None and len(config.readers) > 1:
+    elif portal.trigger_pin is not None and len(config.readers) != 1:
         raise ValueError(f"{key}.trigger_reader is missing; say which reader has the trigger_pin")
 
 

@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from nur_async._tasks import cancel_and_wait, outlast
+from nur_async._text import printable
 from nur_async.errors import StreamError
 from nur_async.services.fleet import Fleet
 from nur_async.services.gateway.activity import Activity
@@ -193,7 +194,7 @@ def _check_outlets(config: GatewayConfig) -> None:
     files = {
         f"readers.{name}.record": reader.record
         for name, reader in config.readers.items()
-        if isinstance(reader, ReaderConfig) and reader.record
+        if reader.record
     }
     if config.spool:
         files["spool"] = config.spool.path
@@ -209,8 +210,12 @@ def _check_outlets(config: GatewayConfig) -> None:
 def _with_trigger_inputs(config: GatewayConfig) -> dict[str, ReaderConfig]:
     """The readers, each set to report the pins that trigger a portal."""
     readers = dict(config.readers)
-    for portal in config.portals.values():
+    for portal_name, portal in config.portals.items():
         if portal.trigger_pin is not None and (name := trigger_reader(config, portal)):
             pins = sorted({*readers[name].inputs, portal.trigger_pin})
-            readers[name] = replace(readers[name], inputs=pins)
+            try:
+                readers[name] = replace(readers[name], inputs=pins)
+            except ValueError as error:
+                problem = f"portals.{portal_name}.trigger_pin is no input of {name}: {error}"
+                raise ValueError(printable(problem)) from None
     return readers

@@ -6,6 +6,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
+from nur_async.core.reader import Reader
+from nur_async.drivers.table import abilities_of
 from nur_async.gen2 import TagRead
 from nur_async.services.fleet import Fleet, Health
 from nur_async.services.gateway.activity import IN_VIEW_SECONDS, Activity, Heard, strength
@@ -49,7 +51,7 @@ class Report:
             "time": utc(time.time()),
             "status": self.condition(),
             "readers": [
-                _reader(health, antennas.get(name, []))
+                _reader(self.fleet[name], health, antennas.get(name, []))
                 for name, health in self.fleet.health().items()
             ],
             "destinations": [_destination(*named) for named in self.destinations.items()],
@@ -62,7 +64,7 @@ class Report:
         }
 
 
-def _reader(health: Health, antennas: list[dict[str, Any]]) -> dict[str, Any]:
+def _reader(reader: Reader, health: Health, antennas: list[dict[str, Any]]) -> dict[str, Any]:
     info = health.info
     return {
         "name": health.name,
@@ -74,6 +76,7 @@ def _reader(health: Health, antennas: list[dict[str, Any]]) -> dict[str, Any]:
             name: getattr(info, name) if info else None
             for name in ("family", "model", "serial", "firmware", "min_power_dbm", "max_power_dbm")
         },
+        "has_antenna_power": info is not None and abilities_of(reader).has_antenna_power,
         "antennas": sorted(antennas, key=lambda one: one["antenna"] or 0),
     }
 

@@ -4,7 +4,8 @@ import sys
 
 import pytest
 
-from nur_async import Bank, StreamError
+from nur_async import Bank, StreamError, UnsupportedError, open_reader
+from nur_async.nur import TriggerAction
 from nur_async.services import (
     Gateway,
     GatewayConfig,
@@ -110,3 +111,40 @@ def test_importing_the_services_loads_nothing_heavy():
     heavy = {"aiohttp", "paho", "prometheus_client", "sqlite3"}
     code = f"import sys, nur_async.services; print({heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def door_with_trigger(readers, pin=0, **portal):
+    gate = PortalConfig(outside=[0], inside=[1], trigger_pin=pin, **portal)
+    webhook = WebhookConfig("http://127.0.0.1/")
+    return GatewayConfig(readers, portals={"gate": gate}, webhook=webhook)
+
+
+@pytest.mark.parametrize("given", [str, open_reader])
+async def test_a_url_or_a_reader_can_have_the_trigger(given):
+    sim = NurSimulator(0, interval=0.01)
+    async with running(door_with_trigger({"door": given(sim.url)})) as gateway:
+        await until(lambda: sim.streaming)
+        assert (await gateway.fleet["door"].gpio.get_config())[0].action is TriggerAction.NOTIFY
+
+
+@pytest.mark.parametrize(
+    ("readers", "portal", "named"),
+    [
+        ({"door": 7}, {}, "readers.door: url must be"),
+        ({}, {}, "portals.gate.trigger_reader is missing"),
+        ({"door": "sim://"}, {"pin": 200}, "portals.gate.trigger_pin is no input of door"),
+        (
+            {"door": "sim://", "desk": "metratec+sim://"},
+            {"pin": 3, "trigger_reader": "desk"},
+            "desk: inputs must be",
+        ),
+        (
+            {"door": "sim://", "desk": ReaderConfig("metratec+sim://", session=1)},
+            {"trigger_reader": "door"},
+            "desk: .*session",
+        ),
+    ],
+)
+def test_a_reader_that_cannot_do_its_part_is_named(readers, portal, named):
+    with pytest.raises((ValueError, UnsupportedError), match=named):
+        Gateway(door_with_trigger(readers, **portal))

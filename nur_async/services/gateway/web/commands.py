@@ -8,8 +8,10 @@ from typing import Any
 
 from nur_async import _checks as check
 from nur_async._text import printable
+from nur_async.core.configure import apply, family_settings
 from nur_async.core.reader import Reader
-from nur_async.drivers.nur.reader import NurReader
+from nur_async.core.settings import NO_ANTENNA_POWERS
+from nur_async.drivers.table import abilities_of
 from nur_async.errors import ConnectionLost, NurError, UnsupportedError
 from nur_async.services.fleet import Fleet
 from nur_async.services.gateway.report import Report
@@ -32,24 +34,18 @@ async def _resume(gateway: Report, /, reader: Any = None) -> dict[str, Any]:
 
 async def _power(gateway: Report, /, reader: Any, dbm: Any, antenna: Any = None) -> dict[str, Any]:
     device = _online(gateway.fleet, reader)
-    if antenna is None:
-        await device.set_power(dbm)
-        if isinstance(device, NurReader):
-            await _drop_antenna_powers(device)
-    elif isinstance(device, NurReader):
-        await device.set_power(dbm, antenna=antenna)
+    if dbm is None:  # in settings, it would mean no change
+        raise ValueError("dbm must be a number, not null")
+    if antenna is not None:
+        check.kind("antenna", antenna, int | str, "a number or a name")
+        wanted: dict[str, Any] = {"antenna_power_dbm": {antenna: dbm}}
+    elif abilities_of(device).has_antenna_power:
+        # An antenna's own power would override the whole reader's, now and after a reconnect.
+        wanted = {"power_dbm": dbm, "antenna_power_dbm": NO_ANTENNA_POWERS}
     else:
-        raise UnsupportedError("only NUR readers have a power for each antenna")
+        wanted = {"power_dbm": dbm}
+    await apply(device, family_settings(device).parse(wanted))
     return {"reader": reader, "antenna": antenna, "dbm": dbm}
-
-
-async def _drop_antenna_powers(reader: NurReader) -> None:
-    """An antenna's own power would override the whole reader's, now and after a reconnect."""
-    setup = await reader.setup.get()
-    if setup.antenna_power_ex:
-        await reader.setup.set(antenna_power_ex=())
-    elif setup.antenna_power:
-        await reader.setup.set(antenna_power=())
 
 
 async def _output(gateway: Report, /, reader: Any, pin: Any, high: Any) -> dict[str, Any]:

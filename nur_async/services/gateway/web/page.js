@@ -59,7 +59,7 @@ function showControls(form, reader) {
   const { antenna, dbm } = form.elements;
   const known = reader.max_power_dbm !== null;
   dbm.placeholder = known ? `${reader.min_power_dbm} to ${reader.max_power_dbm} dBm` : "dBm";
-  const numbers = reader.family === "nur" ? reader.antennas.map((one) => one.antenna) : [];
+  const numbers = reader.has_antenna_power ? reader.antennas.map((one) => one.antenna) : [];
   if (antenna.options.length !== numbers.length + 1) {
     const each = numbers.map((one) => new Option(`Antenna ${one}`, one));
     antenna.replaceChildren(new Option("Whole reader", ""), ...each);

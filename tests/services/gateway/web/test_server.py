@@ -159,6 +159,24 @@ async def test_the_power_of_the_whole_reader_is_that_of_every_antenna(sim):
         assert await levels() == [15, 15]
 
 
+async def test_only_a_reader_that_has_antenna_powers_offers_them(sim):
+    others = {"desk": "metratec+sim://?region=etsi", "away": f"tcp://127.0.0.1:{free_port()}"}
+    async with site(sim, others=others) as gateway:
+        await until(lambda: gateway.fleet.health()["desk"].connected)
+        _, state = await ask(gateway, "/api/state")
+        assert [(one["family"], one["has_antenna_power"]) for one in state["readers"]] == [
+            ("nur", True),
+            ("metratec", False),
+            (None, False),
+        ]
+        status, answer = await ask(
+            gateway, "/api/power", {"reader": "desk", "dbm": 20, "antenna": 0}
+        )
+        assert status == 400 and "have no antenna_power_dbm" in answer["error"]
+        assert (await ask(gateway, "/api/power", {"reader": "desk", "dbm": 20}))[0] == 200
+        assert await gateway.fleet["desk"].get_power() == 20
+
+
 async def test_the_filter_finds_a_tag_that_is_not_among_the_strongest(sim, monkeypatch):
     monkeypatch.setattr(report, "_TAGS_SHOWN", 2)
     reads = [TagRead(bytes([n, 0xAB]), rssi=-40 - n, antenna=n, reader="desk") for n in range(3)]
@@ -188,6 +206,11 @@ async def test_a_bad_command_names_its_fault(sim):
             ("power", {"reader": DOOR, "dbm": "20"}, 400, "dbm must be"),
             ("power", {"reader": DOOR, "dbm": float("nan")}, 400, "dbm must be"),
             ("power", {"reader": DOOR, "dbm": 20, "antenna": []}, 400, "antenna must be"),
+            ("power", {"reader": DOOR, "dbm": None}, 400, "dbm must be"),
+            ("power", {"reader": DOOR, "dbm": None, "antenna": 0}, 400, "dbm must be"),
+            ("power", {"reader": DOOR, "dbm": "20", "antenna": 0}, 400, "dbm must be"),
+            ("power", {"reader": DOOR, "dbm": 20, "antenna": True}, 400, "antenna must be"),
+            ("power", {"reader": DOOR, "dbm": 10**400}, 400, "dbm must be"),
             ("power", {"reader": "away", "dbm": 20}, 503, "away is offline"),
             ("output", {"reader": DOOR, "pin": 1, "high": "false"}, 400, "true or false"),
             ("pause", {"raeder": DOOR}, 400, "raeder"),
