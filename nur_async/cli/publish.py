@@ -1,7 +1,6 @@
 """`nur publish`: a gateway from flags or a configuration file."""
 
 import dataclasses
-import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
@@ -10,6 +9,7 @@ import typer
 
 from nur_async._text import printable
 from nur_async.cli import arguments as args
+from nur_async.cli.named_sources import numbered, parse_sources
 from nur_async.cli.output import write
 from nur_async.cli.running import run, tell
 from nur_async.services import (
@@ -25,7 +25,6 @@ from nur_async.services import (
 
 T = TypeVar("T", MqttConfig, WebhookConfig, SpoolConfig, HttpConfig)
 
-_NAMED_URL = re.compile(r"([^=/:?]+)=(.+)")
 _USAGE = "give either reader URLs with --mqtt, --webhook or --http, or --config FILE"
 
 
@@ -71,7 +70,8 @@ def publish(
     if config and not urls:
         base = load_config(config)
     elif urls and (mqtt or webhook or http) and not config:
-        base = GatewayConfig(_readers(urls), None)
+        sources = parse_sources(urls, numbered)
+        base = GatewayConfig({name: ReaderConfig(url) for name, url in sources.items()})
     else:
         raise ValueError(_USAGE)
     has_broker, has_webhook = bool(mqtt or base.mqtt), bool(webhook or base.webhook)
@@ -104,17 +104,6 @@ def publish(
         return
     run(service.run(), endless=True, on_signal=service.stop)
     _sum_up(chosen, service)
-
-
-def _readers(urls: list[str]) -> dict[str, ReaderConfig]:
-    readers = {}
-    for number, text in enumerate(urls, 1):
-        named = _NAMED_URL.fullmatch(text)
-        name, url = named.groups() if named else (f"reader-{number}", text)
-        if name in readers:
-            raise ValueError(f"two readers are named {name!r}")
-        readers[name] = ReaderConfig(url)
-    return readers
 
 
 def _given(**values: Any) -> dict[str, Any]:

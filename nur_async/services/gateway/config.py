@@ -1,8 +1,8 @@
 """A gateway's whole configuration, and the checks that span its parts."""
 
 import socket
-from collections.abc import Iterable, Mapping
-from dataclasses import KW_ONLY, dataclass, field
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Literal
 
 from nur_async._checks import typed
@@ -17,7 +17,7 @@ from nur_async.services.gateway.options import (
 )
 from nur_async.services.reader_config import ReaderConfig
 from nur_async.services.tracking import PortalConfig, PresenceConfig
-from nur_async.services.tracking.places import Place, reader_of
+from nur_async.services.tracking.names import UnknownReader, check_readers
 
 
 @typed
@@ -50,8 +50,7 @@ class GatewayConfig:
         check_gateway_name(self.gateway)
         if self.gateway and self.mqtt and self.mqtt.gateway not in (None, self.gateway):
             raise ValueError("gateway and mqtt.gateway differ; give the name once")
-        for zone, places in (self.presence.zones or {}).items():
-            _check_places(self, f"presence.zones.{zone}", places)
+        _check_reader_names(self, "presence", self.presence)
         if not isinstance(self.portals, Mapping):
             raise ValueError("portals must map names to PortalConfig")
         for name, portal in self.portals.items():
@@ -88,17 +87,18 @@ def _as_config(name: str, given: ReaderConfig | Reader | str) -> ReaderConfig:
 def _check_portal(config: GatewayConfig, key: str, portal: object) -> None:
     if not isinstance(portal, PortalConfig):
         raise ValueError(f"{key} must be a PortalConfig, not {type(portal).__name__}")
-    _check_places(config, f"{key}.outside", portal.outside)
-    _check_places(config, f"{key}.inside", portal.inside)
-    if portal.trigger_reader is not None:
-        _check_places(config, f"{key}.trigger_reader", [portal.trigger_reader])
-    elif portal.trigger_pin is not None and len(config.readers) != 1:
+    _check_reader_names(config, key, portal)
+    is_named = portal.trigger_reader is not None
+    if portal.trigger_pin is not None and not is_named and len(config.readers) != 1:
         raise ValueError(f"{key}.trigger_reader is missing; say which reader has the trigger_pin")
 
 
-def _check_places(config: GatewayConfig, key: str, places: Iterable[Place]) -> None:
-    """A misspelt name would otherwise make a place that never hears a tag."""
-    for reader in map(reader_of, places):
-        if reader is not None and reader not in config.readers:
-            known = ", ".join(config.readers)
-            raise ValueError(f"{key}: there is no reader {reader!r}; the readers are {known}")
+def _check_reader_names(
+    config: GatewayConfig, key: str, part: PresenceConfig | PortalConfig
+) -> None:
+    try:
+        # Version 1 files may have a limit for a reader that they no longer list.
+        check_readers(replace(part, min_rssi=None), config.readers)
+    except UnknownReader as error:
+        problem = f"{key}.{error.option}: there is no reader {error.name!r}"
+        raise ValueError(f"{problem}; the readers are {', '.join(config.readers)}") from None

@@ -263,3 +263,9 @@ def test_only_reading_a_file_loads_pydantic():
 def test_a_webhook_needs_no_mqtt():
     config = GatewayConfig({"a": "sim://"}, webhook=WebhookConfig("http://127.0.0.1/"))
     assert config.mqtt is None
+
+
+def test_a_limit_for_a_reader_that_is_gone_still_loads(tmp_path):
+    text = VERSION_1.replace("4.5", "4.5\nmin_rssi = { door-2 = -60 }")
+    (path := tmp_path / "gateway.toml").write_text(text, "utf-8")
+    assert load_config(path).presence.min_rssi == {"door-2": -60}
