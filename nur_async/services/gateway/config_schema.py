@@ -26,8 +26,18 @@ from nur_async._text import printable
 from nur_async.errors import UnsupportedError, UrlError
 from nur_async.gen2 import InventoryRead, Select
 from nur_async.services.config_files import BACKSLASH_HINT, MAX_DIGITS, BadKey, Table, quotes_hint
-from nur_async.services.gateway import options
-from nur_async.services.gateway.config import GatewayConfig
+from nur_async.services.gateway.config import (
+    HTTP_TOKEN_VARIABLE,
+    KEY_PASSWORD_VARIABLE,
+    PASSWORD_VARIABLE,
+    USERNAME_VARIABLE,
+    WEBHOOK_TOKEN_VARIABLE,
+    GatewayConfig,
+    HttpConfig,
+    MqttConfig,
+    SpoolConfig,
+    WebhookConfig,
+)
 from nur_async.services.reader_config import ReaderConfig, check_reader
 from nur_async.services.tracking import PortalConfig, PresenceConfig
 
@@ -44,10 +54,10 @@ def _secret(variable: str) -> str:
 
 class _Section(Table):
     misplaced: ClassVar[Mapping[str, str]] = {
-        "username": _secret(options.USERNAME_VARIABLE),
-        "password": _secret(options.PASSWORD_VARIABLE),
-        "key_password": _secret(options.KEY_PASSWORD_VARIABLE),
-        "token": _secret(options.WEBHOOK_TOKEN_VARIABLE),
+        "username": _secret(USERNAME_VARIABLE),
+        "password": _secret(PASSWORD_VARIABLE),
+        "key_password": _secret(KEY_PASSWORD_VARIABLE),
+        "token": _secret(WEBHOOK_TOKEN_VARIABLE),
     }
 
     def given(self) -> dict[str, Any]:
@@ -58,7 +68,7 @@ class _Section(Table):
 class _HttpSection(_Section):
     misplaced: ClassVar[Mapping[str, str]] = {
         **_Section.misplaced,
-        "token": _secret(options.HTTP_TOKEN_VARIABLE),
+        "token": _secret(HTTP_TOKEN_VARIABLE),
     }
 
 
@@ -236,10 +246,10 @@ _DOCUMENT: Any = _model(
         "readers": Annotated[_named("readers", _READER), BeforeValidator(_join_masks)],
         "portals": _named("portals", _PORTAL),
         "presence": _section(PresenceConfig),
-        "mqtt": _section(options.MqttConfig, _TLS_FILES),
-        "webhook": _section(options.WebhookConfig, _TLS_FILES),
-        "spool": _section(options.SpoolConfig, {"path": _Path}),
-        "http": _section(options.HttpConfig, base=_HttpSection),
+        "mqtt": _section(MqttConfig, _TLS_FILES),
+        "webhook": _section(WebhookConfig, _TLS_FILES),
+        "spool": _section(SpoolConfig, {"path": _Path}),
+        "http": _section(HttpConfig, base=_HttpSection),
     },
 )
 

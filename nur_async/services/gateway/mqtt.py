@@ -13,11 +13,11 @@ from nur_async._tasks import now
 from nur_async._text import missing_extra, printable
 from nur_async.errors import UnsupportedError
 from nur_async.services.fleet import Health
+from nur_async.services.gateway.config import MqttConfig, broker_of
 from nur_async.services.gateway.destination import Destination
 from nur_async.services.gateway.messages import Publishable, message_of
 from nur_async.services.gateway.mqtt_connection import Connection, connect
 from nur_async.services.gateway.mqtt_status import Statuses
-from nur_async.services.gateway.options import MqttConfig, broker_of
 from nur_async.services.gateway.outbox import Outbox
 from nur_async.services.gateway.tls import tls_context
 

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import anyio
 
 from nur_async._tasks import Notifier, cancel_and_wait, now
-from nur_async.services.gateway.options import PASSWORD_VARIABLE, USERNAME_VARIABLE, Broker
+from nur_async.services.gateway.config import PASSWORD_VARIABLE, USERNAME_VARIABLE, Broker
 
 if TYPE_CHECKING:
     from paho.mqtt.client import Client

@@ -14,9 +14,9 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Self, TypeVar
 
 from nur_async._tasks import Notifier, now, outlast
+from nur_async.services.gateway.config import SpoolConfig
 from nur_async.services.gateway.errors import SpoolError
 from nur_async.services.gateway.messages import Message
-from nur_async.services.gateway.options import SpoolConfig
 from nur_async.services.gateway.outbox import Outbox, Reminder
 from nur_async.services.gateway.refusals import MAX_UNSAVED_BATCHES, Refusals
 from nur_async.services.gateway.spool_changes import Changes, Run

@@ -1,6 +1,8 @@
 """The spool's SQLite file. Every method blocks, so `Spool` calls them in a thread.
 
-Events are numbered in the order in which they were made, and a row holds a run of them.
+Events are numbered in the order in which they were made, and a row holds a run of them. Rows are
+compressed: that spares the SD card, zlib's checksum shows damage that SQLite would not notice, and
+a commit needs few statements, each of which must win the interpreter back from the event loop.
 """
 
 import contextlib
@@ -9,17 +11,22 @@ import logging
 import os
 import shutil
 import sqlite3
+import time
+import zlib
 from collections.abc import Iterator
 from typing import Any
+from urllib.parse import quote
 
 from nur_async._text import printable
-from nur_async.services.gateway import spool_check, spool_set_aside
+from nur_async.services.gateway.config import SpoolConfig
 from nur_async.services.gateway.errors import SpoolError
 from nur_async.services.gateway.messages import Message
-from nur_async.services.gateway.options import SpoolConfig
 from nur_async.services.gateway.spool_changes import Changes, Contents, Run, SetAsideRow, Tally
 from nur_async.services.gateway.spool_journal import Journal
-from nur_async.services.gateway.spool_rows import packed, unpacked
+from nur_async.services.plain import utc
+
+VERSION = 1
+APPLICATION_ID = int.from_bytes(b"NURs")
 
 _PAGE_BYTES = 4096
 _EVENTS_PER_ROW = 500
@@ -28,7 +35,17 @@ _SPARE_BYTES = 16 * _PAGE_BYTES
 _JOURNAL_BYTES = 4_000_000
 _DISK_IS_TIGHT_BELOW = 16 * _JOURNAL_BYTES
 _NO_PAGE_LIMIT = 2**30
+_LOCK_TIMEOUT = 0.2
+_SMALLEST_DATABASE = 512
+_NEEDS_TO_WRITE = (
+    sqlite3.SQLITE_READONLY,
+    sqlite3.SQLITE_CANTOPEN,
+    sqlite3.SQLITE_IOERR,
+    sqlite3.SQLITE_FULL,
+)
 
+# In `set_aside` a damaged row has the count 0, and no id is used twice, since a resend remembers
+# them for a while.
 _SCHEMA = f"""
 BEGIN;
 CREATE TABLE events (
@@ -36,10 +53,13 @@ CREATE TABLE events (
 );
 CREATE TABLE destinations (name TEXT PRIMARY KEY, next INTEGER NOT NULL, until INTEGER);
 CREATE TABLE present (key TEXT PRIMARY KEY, entry TEXT NOT NULL) WITHOUT ROWID;
-{spool_set_aside.SCHEMA}
+CREATE TABLE set_aside (
+    id INTEGER PRIMARY KEY AUTOINCREMENT, time TEXT NOT NULL, reason TEXT NOT NULL,
+    count INTEGER NOT NULL, made_at REAL NOT NULL, lines BLOB NOT NULL
+);
 CREATE TABLE facts (name TEXT PRIMARY KEY, value NOT NULL);
-PRAGMA application_id = {spool_check.APPLICATION_ID};
-PRAGMA user_version = {spool_check.VERSION};
+PRAGMA application_id = {APPLICATION_ID};
+PRAGMA user_version = {VERSION};
 COMMIT;
 """
 
@@ -58,13 +78,11 @@ class SpoolFile:
         # An absolute path, so that no name means an in-memory database to SQLite.
         self._path = os.path.realpath(config.path)
         self._journal = Journal(self._path)
-        with self._explaining():
+        with self._as_spool_errors():
             is_checked = False
             if self._journal.has_frames():
-                is_checked = spool_check.require_sound_after_crash(self._path, self._name)
-            self._db = sqlite3.connect(
-                self._path, timeout=spool_check.LOCK_TIMEOUT, isolation_level=None
-            )
+                is_checked = _require_sound_after_crash(self._path, self._name)
+            self._db = sqlite3.connect(self._path, timeout=_LOCK_TIMEOUT, isolation_level=None)
             try:
                 self._take_over(is_checked)
                 self.contents = self._load(destinations)
@@ -103,7 +121,7 @@ class SpoolFile:
                 self._set_aside.remove(row_id)
             self._write_presence(changes)
             for reason, batch in changes.refused:
-                self._make_room(len(lines := packed(batch)))
+                self._make_room(len(lines := _pack(batch)))
                 self._set_aside.add(reason, len(batch), batch[0].made_at, lines)
             for at in range(0, len(messages), _EVENTS_PER_ROW):
                 self._write_row(first + at, messages[at : at + _EVENTS_PER_ROW])
@@ -118,11 +136,11 @@ class SpoolFile:
             WHERE first >= coalesce((SELECT max(first) FROM events WHERE first <= :start), 0)
             AND first + count > :start ORDER BY first"""
         with (
-            self._explaining(),
+            self._as_spool_errors(),
             contextlib.closing(self._db.execute(query, {"start": start})) as rows,
         ):
             for first, count, made_at, lines in rows:
-                if (messages := unpacked(lines, count, made_at)) is None:
+                if (messages := _unpack(lines, count, made_at)) is None:
                     damaged.append(first)
                     continue
                 skipped = max(start - first, 0)
@@ -132,7 +150,7 @@ class SpoolFile:
         return runs, damaged
 
     def read_set_aside(self, after_id: int, last_id: int, most: int) -> list[SetAsideRow]:
-        with self._explaining():
+        with self._as_spool_errors():
             return self._set_aside.read(after_id, last_id, most)
 
     def quarantine(self, first: int) -> None:
@@ -147,7 +165,7 @@ class SpoolFile:
     def _transaction(self) -> Iterator[None]:
         tally = self._set_aside.tally
         try:
-            with self._explaining(), self._db:
+            with self._as_spool_errors(), self._db:
                 self._fit_to_disk()
                 self._db.execute("BEGIN")
                 yield
@@ -180,8 +198,8 @@ class SpoolFile:
         db.execute("PRAGMA locking_mode = EXCLUSIVE")
         db.execute("BEGIN EXCLUSIVE")
         if not is_checked:
-            spool_check.require_sound(db, self._name)
-        is_new = spool_check.is_blank(db)
+            _require_sound(db, self._name)
+        is_new = _is_blank(db)
         db.execute("ROLLBACK")
         self._is_taken_over = True
         if self._journal.loses_commits():  # only under the lock does it hold still
@@ -228,8 +246,8 @@ class SpoolFile:
                 db.execute("DELETE FROM destinations WHERE name = ?", (name,))
         presence = None
         if "presence_version" in facts:
-            presence = {"version": facts["presence_version"], "tags": spool_check.stored_tags(db)}
-        self._set_aside = spool_set_aside.SetAsideTable(db)
+            presence = {"version": facts["presence_version"], "tags": _stored_tags(db)}
+        self._set_aside = _SetAsideTable(db)
         self._measure()
         return Contents(end, positions, owed, presence)
 
@@ -250,7 +268,7 @@ class SpoolFile:
             db.execute("REPLACE INTO present SELECT key, value FROM json_each(?)", (entries,))
 
     def _write_row(self, first: int, messages: list[Message]) -> None:
-        self._make_room(len(lines := packed(messages)))
+        self._make_room(len(lines := _pack(messages)))
         self._db.execute(
             "REPLACE INTO events VALUES (?, ?, ?, ?)",
             (first, len(messages), messages[0].made_at, lines),
@@ -272,25 +290,25 @@ class SpoolFile:
         return self.used_bytes
 
     def _pragma(self, name: str) -> Any:
-        return self._db.execute(f"PRAGMA {name}").fetchall()[0][0]
+        return _pragma(self._db, name)
 
-    def _damaged(self) -> str:
+    def _describe_damage(self) -> str:
         if self._is_taken_over:
             return f"{self._name} is damaged: stop the gateway, and move it away"
-        return spool_check.damaged(self._name)
+        return _damage_message(self._name)
 
     @contextlib.contextmanager
-    def _explaining(self) -> Iterator[None]:
+    def _as_spool_errors(self) -> Iterator[None]:
         try:
             yield
         except OSError as error:
             raise SpoolError(f"the spool {self._name} cannot be used: {error}") from None
         except sqlite3.Error as error:
-            code = spool_check.code_of(error)
+            code = _code_of(error)
             if code in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED):
                 problem = f"{self._name} is in use by another gateway; each needs its own spool"
             elif code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB):
-                problem = self._damaged()
+                problem = self._describe_damage()
             elif code == sqlite3.SQLITE_FULL:
                 problem = f"the disk of the spool {self._name} is full"
             elif code == sqlite3.SQLITE_IOERR:
@@ -300,3 +318,139 @@ class SpoolFile:
             else:
                 problem = f"the spool {self._name} cannot be used: {error}"
             raise SpoolError(problem) from None
+
+
+class _SetAsideTable:
+    def __init__(self, db: sqlite3.Connection) -> None:
+        self._db = db
+        events, size, last_id = db.execute(
+            "SELECT total(count), total(length(lines)), max(id) FROM set_aside"
+        ).fetchone()
+        self.tally = Tally(events=int(events), size=int(size), last_id=last_id or 0, evicted=0)
+        """Whoever rolls a transaction back must put the earlier value back too."""
+
+    def add(self, reason: str, count: int, made_at: float, lines: bytes) -> None:
+        added = self._db.execute(
+            "INSERT INTO set_aside VALUES (NULL, ?, ?, ?, ?, ?)",
+            (utc(time.time()), reason, count, made_at, lines),
+        )
+        self._count(count, len(lines))
+        self.tally = self.tally._replace(last_id=added.lastrowid or 0)
+
+    def remove(self, row_id: int) -> int:
+        """Returns how many events the row had."""
+        query = "SELECT count, length(lines) FROM set_aside WHERE id = ?"
+        count, size = self._db.execute(query, (row_id,)).fetchone() or (0, 0)
+        self._db.execute("DELETE FROM set_aside WHERE id = ?", (row_id,))
+        self._count(-count, -size)
+        return int(count)
+
+    def evict_oldest(self) -> bool:
+        """Returns whether there was a row."""
+        (oldest,) = self._db.execute("SELECT min(id) FROM set_aside").fetchone()
+        if oldest is None:
+            return False
+        count = self.remove(oldest)
+        self.tally = self.tally._replace(evicted=self.tally.evicted + count)
+        return True
+
+    def read(self, after_id: int, last_id: int, most: int) -> list[SetAsideRow]:
+        """The oldest refused batches in that span of ids, with about `most` events in all."""
+        query = """SELECT id, count, made_at, lines FROM set_aside
+            WHERE id > ? AND id <= ? AND count > 0 ORDER BY id"""
+        found = []
+        with contextlib.closing(self._db.execute(query, (after_id, last_id))) as rows:
+            for row_id, count, made_at, lines in rows:
+                found.append(SetAsideRow(row_id, _unpack(lines, count, made_at)))
+                if (most := most - count) <= 0:
+                    break
+        return found
+
+    def _count(self, events: int, size: int) -> None:
+        tally = self.tally
+        self.tally = tally._replace(events=tally.events + events, size=tally.size + size)
+
+
+def _pack(messages: list[Message]) -> bytes:
+    lines = (b"%b\t%b" % (message.subtopic.encode(), message.payload) for message in messages)
+    return zlib.compress(b"\n".join(lines), 1)
+
+
+def _unpack(row: bytes, count: int, made_at: float) -> list[Message] | None:
+    """`None` if the row is damaged."""
+    try:
+        lines = (line.split(b"\t") for line in zlib.decompress(row).split(b"\n"))
+        messages = [Message(subtopic.decode(), payload, made_at) for subtopic, payload in lines]
+    except (zlib.error, ValueError, TypeError):
+        return None
+    return messages if len(messages) == count else None
+
+
+def _code_of(error: sqlite3.Error) -> int:
+    return getattr(error, "sqlite_errorcode", 0) & 0xFF
+
+
+def _damage_message(name: str) -> str:
+    return (
+        f"{name} is damaged, or is no spool. It is left as it is: "
+        "move it away, with its -wal file if it has one, to start with an empty one"
+    )
+
+
+def _is_blank(db: sqlite3.Connection) -> bool:
+    has_tables = db.execute("SELECT 1 FROM sqlite_master").fetchall()
+    return not (has_tables or _pragma(db, "application_id"))
+
+
+def _stored_tags(db: sqlite3.Connection) -> list[Any]:
+    rows = db.execute("SELECT CAST(entry AS BLOB) FROM present").fetchall()
+    return [json.loads(entry) for (entry,) in rows]
+
+
+def _require_sound(db: sqlite3.Connection, name: str) -> None:
+    """Raises `SpoolError` or `sqlite3.Error` unless it is blank, or a spool that can be used."""
+    is_new = _is_blank(db)
+    if not is_new and _pragma(db, "application_id") != APPLICATION_ID:
+        raise SpoolError(f"{name} is another program's database; choose another path")
+    if not is_new and (version := _pragma(db, "user_version")) != VERSION:
+        raise SpoolError(
+            f"{name} is a spool of version {version}, but this release reads only version {VERSION}"
+        )
+    if _pragma(db, "quick_check(1)") != "ok":
+        raise SpoolError(_damage_message(name))
+    if not is_new:
+        try:
+            _stored_tags(db)
+        except ValueError:
+            raise SpoolError(_damage_message(name)) from None
+
+
+def _require_sound_after_crash(path: str, name: str) -> bool:
+    """`_require_sound` for a file with a journal. Returns whether it could be judged.
+
+    A connection that may write would merge the journal into the file as it closes, however damaged
+    that is. One that only reads cannot, but needs room for an index, which a full disk lacks.
+    """
+    if not os.path.exists(path) or os.path.getsize(path) < _SMALLEST_DATABASE:
+        raise SpoolError(  # any connection would delete the journal
+            f"{name} is empty or missing, but {name}-wal holds its latest changes. Both are left "
+            "as they are: put the spool back, or move both away to start with an empty one"
+        )
+    had_index = os.path.exists(index := f"{path}-shm")
+    try:
+        uri = f"file:{quote(os.fsencode(path))}?mode=ro"
+        with contextlib.closing(sqlite3.connect(uri, timeout=_LOCK_TIMEOUT, uri=True)) as db:
+            _require_sound(db, name)
+    except sqlite3.Error as error:
+        if _code_of(error) in _NEEDS_TO_WRITE:
+            return False
+        raise
+    finally:
+        if not had_index:
+            with contextlib.suppress(OSError):
+                os.remove(index)
+    return True
+
+
+def _pragma(db: sqlite3.Connection, name: str) -> Any:
+    return db.execute(f"PRAGMA {name}").fetchall()[0][0]

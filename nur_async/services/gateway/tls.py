@@ -3,7 +3,7 @@
 import os
 import ssl
 
-from nur_async.services.gateway.options import KEY_PASSWORD_VARIABLE, MqttConfig, WebhookConfig
+from nur_async.services.gateway.config import KEY_PASSWORD_VARIABLE, MqttConfig, WebhookConfig
 
 # OpenSSL's X509_V_ERR_ codes from SIGNATURE_ALGORITHM_INCONSISTENCY to EC_KEY_EXPLICIT_PARAMS.
 # They come with VERIFY_X509_STRICT, which Python sets from 3.13 on.

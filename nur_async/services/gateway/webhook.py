@@ -11,15 +11,15 @@ from urllib.parse import quote, urlsplit
 
 from nur_async._text import missing_extra
 from nur_async.errors import UnsupportedError
-from nur_async.services.gateway.destination import Destination, TryLater
-from nur_async.services.gateway.epcis import epcis_document
-from nur_async.services.gateway.messages import Message
-from nur_async.services.gateway.options import (
+from nur_async.services.gateway.config import (
     WEBHOOK_TOKEN_VARIABLE,
     WebhookConfig,
     token_from,
     webhook_origin,
 )
+from nur_async.services.gateway.destination import Destination, TryLater
+from nur_async.services.gateway.epcis import epcis_document
+from nur_async.services.gateway.messages import Message
 from nur_async.services.gateway.outbox import Reminder
 from nur_async.services.gateway.refusals import HOW_TO_RESEND
 from nur_async.services.gateway.tls import tls_context

@@ -9,7 +9,7 @@ from http import HTTPStatus
 
 from aiohttp import web
 
-from nur_async.services.gateway.options import (
+from nur_async.services.gateway.config import (
     HTTP_TOKEN_VARIABLE,
     HttpConfig,
     listen_address,

@@ -15,7 +15,7 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from nur_async._tasks import now
-from nur_async.services.gateway.options import HttpConfig, listen_address
+from nur_async.services.gateway.config import HttpConfig, listen_address
 from nur_async.services.gateway.report import Report
 from nur_async.services.gateway.web import metrics
 from nur_async.services.gateway.web.access import Access, Refusal
