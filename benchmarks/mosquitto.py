@@ -59,5 +59,5 @@ async def fill(spool: Spool, items: Iterable[Publishable]) -> None:
     source = iter(items)
     while batch := list(itertools.islice(source, BATCH)):
         spool.append([message_of(item, "bench") for item in batch])
-        await spool.room()
+        await spool.wait_for_room()
         await asyncio.sleep(0)

@@ -115,7 +115,7 @@ def _changed(config: Any, **values: Any) -> Any:
 
 
 def _part(flag: str, kind: Callable[..., T], base: T | None, given: dict[str, Any]) -> T | None:
-    """A part of the configuration with the flags' values, made from them if there is none."""
+    """Return a part of the configuration with the flags' values, made from them if need be."""
     if not given:
         return base
     if base is None and not given.keys() & {"url", "path", "listen"}:

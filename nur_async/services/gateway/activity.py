@@ -20,7 +20,7 @@ Antenna: TypeAlias = tuple[str, int | None]
 
 
 @dataclass(slots=True)
-class Heard:
+class TagActivity:
     """A tag's reads in some span of time."""
 
     count: int
@@ -35,7 +35,7 @@ class Heard:
 @dataclass(slots=True)
 class _Second:
     reads: Counter[Antenna] = field(default_factory=Counter)
-    tags: dict[bytes, Heard] = field(default_factory=dict)
+    tags: dict[bytes, TagActivity] = field(default_factory=dict)
 
 
 def strength(read: TagRead) -> int:
@@ -67,23 +67,23 @@ class Activity:
             if heard := second.tags.get(read.epc):
                 heard.add(1, read)
             elif len(second.tags) < _MAX_TAGS_A_SECOND:
-                second.tags[read.epc] = Heard(1, read)
+                second.tags[read.epc] = TagActivity(1, read)
 
     def rates(self) -> dict[Antenna, list[int]]:
-        """Each antenna's reads in each of the latest whole seconds, oldest first."""
+        """Return each antenna's reads in each of the latest whole seconds, oldest first."""
         seconds = self._whole_seconds(HISTORY_SECONDS)
         return {antenna: [second.reads[antenna] for second in seconds] for antenna in self.reads}
 
-    def in_view(self) -> list[Heard]:
-        """The tags that were read in the latest whole seconds."""
-        tags: dict[bytes, Heard] = {}
+    def in_view(self) -> list[TagActivity]:
+        """Return the tags that were read in the latest whole seconds."""
+        tags: dict[bytes, TagActivity] = {}
         for second in self._whole_seconds(IN_VIEW_SECONDS):
             for epc, heard in second.tags.items():
                 if known := tags.get(epc):
                     known.count += heard.count
                     known.strongest = heard.strongest  # the latest second's, to follow a hand
                 else:
-                    tags[epc] = Heard(heard.count, heard.strongest)
+                    tags[epc] = TagActivity(heard.count, heard.strongest)
         return list(tags.values())
 
     def _whole_seconds(self, count: int) -> list[_Second]:

@@ -178,7 +178,7 @@ def gateway_name(config: GatewayConfig) -> str:
 
 
 def trigger_reader(config: GatewayConfig, portal: PortalConfig) -> str | None:
-    """The name of the reader that has the portal's trigger input, if it has one."""
+    """Return the name of the reader that has the portal's trigger input, if it has one."""
     if portal.trigger_pin is None:
         return None
     return portal.trigger_reader or next(iter(config.readers))
@@ -261,7 +261,7 @@ def broker_of(url: object) -> Broker:
 
 
 def webhook_origin(url: object) -> str:
-    """The URL without its path and query, which is all that is safe to show."""
+    """Return the URL without its path and query, which is all that is safe to show."""
     parts = _split(url)
     # Some services have an @ in the path. A password with a slash in it leaves no usable port.
     if isinstance(url, str) and "@" in (parts.netloc if parts else url):
@@ -276,7 +276,7 @@ def _credentials_error(variables: str) -> ValueError:
 
 
 def _split(url: object) -> SplitResult | None:
-    """`None` unless it has a host and a usable port. No error quotes it: it may hold a secret."""
+    """Split a URL that has a host and a usable port. No error quotes it, for its secrets."""
     if not isinstance(url, str):
         return None
     with contextlib.suppress(ValueError):
@@ -300,7 +300,7 @@ def _is_port(text: str) -> bool:
 
 
 def token_from(variable: str) -> str | None:
-    """A token from the environment. Raises `ValueError` if no header could carry it."""
+    """Return a token from the environment. Raise `ValueError` if no header could carry it."""
     token = os.environ.get(variable, "").strip()
     if not (token.isascii() and token.isprintable()):
         raise ValueError(f"{variable} must be printable ASCII on one line")

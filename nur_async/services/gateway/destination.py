@@ -8,7 +8,7 @@ from typing import Self
 from nur_async._tasks import backoff, cancel_and_wait, now, outlast
 from nur_async._text import printable
 from nur_async.services.gateway.outbox import Outbox
-from nur_async.services.gateway.tls import explained
+from nur_async.services.gateway.tls import describe_error
 
 _HEALTHY_AFTER = 1.0
 
@@ -24,7 +24,7 @@ class TryLater(Exception):
 class Destination(ABC):
     """Sends an outbox's events in order, for as long as its `async with` lasts."""
 
-    _farewell_seconds = 0.0
+    _shutdown_seconds = 0.0
     """How long `_deliver` may go on after `_out_of_time` is set."""
 
     def __init__(
@@ -74,7 +74,7 @@ class Destination(ABC):
             self._out_of_time = True
             self.outbox.changed.notify()
             if self.connected:
-                await outlast(self._task, self._farewell_seconds)
+                await outlast(self._task, self._shutdown_seconds)
         finally:
             await cancel_and_wait(self._task)
             self.connected = False
@@ -89,7 +89,7 @@ class Destination(ABC):
     def _finished(self) -> bool:
         return self._out_of_time or (self._closing and not self.pending)
 
-    def _reached(self) -> None:
+    def _mark_connected(self) -> None:
         if not self.connected:
             self._log.info("connected to %s", self.address)
         self.connected, self.error = True, None
@@ -103,7 +103,7 @@ class Destination(ABC):
             except Exception as error:  # the libraries let errors of all kinds through
                 if isinstance(error, TryLater):
                     asked_delay = error.delay
-                reason = printable(explained(error))
+                reason = printable(describe_error(error))
             if reason != self.error:
                 self._log.warning("%s: %s; retrying", self.address, reason)
             if self.published > published or (self.connected and now() - began > _HEALTHY_AFTER):

@@ -25,7 +25,7 @@ _EXTENSIONS = (
 
 
 def epcis_document(payloads: Iterable[bytes]) -> bytes:
-    """One `ObjectEvent` for each message. Its `eventID` is the message's `id`."""
+    """Make an `ObjectEvent` of each message. Its `eventID` is the message's `id`."""
     events = [event for payload in payloads for event in _object_events(json.loads(payload))]
     document = {
         "@context": _CONTEXT,
@@ -39,7 +39,7 @@ def epcis_document(payloads: Iterable[bytes]) -> bytes:
 
 
 def _object_events(message: dict[str, Any]) -> Iterator[dict[str, Any]]:
-    """A passage gives one event for each direction in which its tags went."""
+    """Yield the message's event, or for a passage one for each direction that its tags took."""
     if message["event"] != "passage":
         yield _object_event(message, [message])
         return
@@ -72,7 +72,7 @@ def _object_event(message: dict[str, Any], tags: list[dict[str, Any]]) -> dict[s
 
 
 def _epc_uri(tag: dict[str, Any]) -> str:
-    """The pure identity, or the Tag Data Standard's raw URI for a tag without a GS1 meaning."""
+    """Return the pure identity, or for a tag without one the Tag Data Standard's raw URI."""
     epc, pc = tag["epc"], tag.get("pc") or 0
     if pc & _ISO_TOGGLE:
         return f"urn:epc:raw:{4 * len(epc)}.x{pc & 0xFF:02X}.x{epc}"

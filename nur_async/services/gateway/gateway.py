@@ -40,7 +40,7 @@ class Gateway:
     def __init__(self, config: GatewayConfig) -> None:
         if not isinstance(config, GatewayConfig):
             raise ValueError(f"config must be a GatewayConfig, not {type(config).__name__}")
-        _check_outlets(config)
+        _check_destinations_and_files(config)
         self._config, self._name = config, gateway_name(config)
         self.fleet = Fleet(_with_trigger_inputs(config))
         self.publisher = config.mqtt and MqttPublisher(replace(config.mqtt, gateway=self._name))
@@ -78,7 +78,7 @@ class Gateway:
             raise StreamError("a gateway runs once; make a new one")
         self._has_run = True
         async with self._spool or contextlib.nullcontext():
-            await self._attend_to_set_aside()
+            await self._resend_or_warn()
             self._emit(self._pipeline.restore())
             async with self._server or contextlib.nullcontext(), self._delivering():
                 try:
@@ -87,7 +87,7 @@ class Gateway:
                     self._emit(self._pipeline.finish())
                     self._publish_statuses()
 
-    async def _attend_to_set_aside(self) -> None:
+    async def _resend_or_warn(self) -> None:
         if not (self._spool and self._spool.set_aside):
             return
         if self._config.webhook and self._config.webhook.resend_refused:
@@ -122,7 +122,7 @@ class Gateway:
                 await done.wait()
 
         self._publish_statuses()  # before connecting, so that none looks no longer configured
-        async with _alongside(*map(deliver, self.destinations.values())) as tasks:
+        async with _background_tasks(*map(deliver, self.destinations.values())) as tasks:
             try:
                 yield
             finally:
@@ -137,14 +137,17 @@ class Gateway:
             for name in triggers
             if name
         ]
-        async with self.fleet, _alongside(self._await_stop(), self._follow_health(), *inputs):
+        async with (
+            self.fleet,
+            _background_tasks(self._await_stop(), self._follow_health(), *inputs),
+        ):
             async for batch in self.fleet.batches(heartbeat=self._pipeline.heartbeat):
                 items, events = self._pipeline.update(batch)
                 self._emit(items)
                 if self._activity:
                     self._activity.note(batch, events)
                 if self._spool:
-                    await self._spool.room()
+                    await self._spool.wait_for_room()
                 if items:  # a full queue of batches would otherwise starve the destinations
                     await asyncio.sleep(0)
 
@@ -175,7 +178,9 @@ class Gateway:
 
 
 @contextlib.asynccontextmanager
-async def _alongside(*jobs: Coroutine[Any, Any, None]) -> AsyncIterator[list[asyncio.Task[None]]]:
+async def _background_tasks(
+    *jobs: Coroutine[Any, Any, None],
+) -> AsyncIterator[list[asyncio.Task[None]]]:
     tasks = [asyncio.create_task(job) for job in jobs]
     try:
         yield tasks
@@ -183,7 +188,7 @@ async def _alongside(*jobs: Coroutine[Any, Any, None]) -> AsyncIterator[list[asy
         await cancel_and_wait(*tasks)
 
 
-def _check_outlets(config: GatewayConfig) -> None:
+def _check_destinations_and_files(config: GatewayConfig) -> None:
     has_destination = config.mqtt or config.webhook
     if not (has_destination or config.http):
         raise ValueError("there is nowhere to publish: give mqtt, webhook or http")
@@ -208,7 +213,7 @@ def _check_outlets(config: GatewayConfig) -> None:
 
 
 def _with_trigger_inputs(config: GatewayConfig) -> dict[str, ReaderConfig]:
-    """The readers, each set to report the pins that trigger a portal."""
+    """Return the readers, each set to report the pins that trigger a portal."""
     readers = dict(config.readers)
     for portal_name, portal in config.portals.items():
         if portal.trigger_pin is not None and (name := trigger_reader(config, portal)):

@@ -31,7 +31,7 @@ class Message(NamedTuple):
 
 
 def message_of(item: Publishable, gateway: str) -> Message:
-    """The item with a new `id`. Raises `ValueError` for anything but an event or a read."""
+    """Give the item a new `id`. Raise `ValueError` for anything but an event or a read."""
     if isinstance(item, TagRead):
         leaf, fields = "reads", _read_as_json(item)
     elif isinstance(item, PresenceEvent | Passage):
@@ -49,7 +49,7 @@ def payload(gateway: str, fields: dict[str, Any]) -> bytes:
 
 
 def _own_fields(kind: type) -> tuple[str, ...]:
-    """The fields of an application's subclass, of which `as_json` does not know."""
+    """Return the fields of an application's subclass, of which `as_json` does not know."""
     if kind.__module__ == PresenceEvent.__module__:
         return ()
     return tuple(field.name for field in dataclasses.fields(kind) if not field.name.startswith("_"))
@@ -67,7 +67,7 @@ def _read_as_json(read: TagRead) -> dict[str, Any]:
 
 
 def _random_uuid() -> str:
-    """`str(uuid.uuid4())` at a third of the cost."""
+    """Return `str(uuid.uuid4())` at a third of the cost."""
     digits = os.urandom(16).hex()
     variant = "89ab"[int(digits[16], 16) % 4]
     return f"{digits[:8]}-{digits[8:12]}-4{digits[13:16]}-{variant}{digits[17:20]}-{digits[20:]}"
@@ -79,7 +79,7 @@ def _subtopic(reader: str, leaf: str) -> str:
 
 
 def level(name: str) -> str:
-    """A name as one topic level: what MQTT would interpret is percent-encoded."""
+    """Make a name one topic level, by percent-encoding what MQTT would interpret."""
     return "".join(
         c
         if c.isprintable() and c not in "/+#%$"

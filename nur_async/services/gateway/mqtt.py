@@ -28,7 +28,7 @@ _SEND_AT_ONCE = 100  # then the readers get a turn
 _LAST_ACKS_SECONDS = 1.5
 _DROPS_TOLD_EVERY = 1.0
 _SHORT_CONNECTION = 6.0  # longer than any backoff of a rival
-_STRIKES = 2
+_FAILURES_IN_A_ROW = 2
 
 log = logging.getLogger("nur_async.mqtt")
 
@@ -41,7 +41,7 @@ class MqttPublisher(Destination):
     for a bad URL or certificate file.
     """
 
-    _farewell_seconds = 2 * _LAST_ACKS_SECONDS
+    _shutdown_seconds = 2 * _LAST_ACKS_SECONDS
 
     @typed
     def __init__(self, config: MqttConfig | str) -> None:
@@ -78,18 +78,18 @@ class MqttPublisher(Destination):
             identifier=self._identifier,
             will=self._statuses.will,
             changed=self.outbox.changed,
-            on_message=self._statuses.heard,
+            on_message=self._statuses.on_message,
         ) as connection:
-            self._reached()
+            self._mark_connected()
             began, window = now(), _Window(connection, self.outbox, self._statuses)
-            if self._failed_subscriptions < _STRIKES:
+            if self._failed_subscriptions < _FAILURES_IN_A_ROW:
                 connection.subscribe(self._statuses.filters)
             try:
                 await self._send_events(connection, window)
-                await self._say_farewell(connection, window)
+                await self._shut_down(connection, window)
             except ConnectionError:
                 window.collect()
-                self._learn_from_loss(connection, now() - began)
+                self._diagnose_disconnect(connection, now() - began)
                 raise
 
     async def _send_events(self, connection: Connection, window: "_Window") -> None:
@@ -110,8 +110,8 @@ class MqttPublisher(Destination):
                 lambda: window.has_work() or self._finished(), now() + _DROPS_TOLD_EVERY
             )
 
-    async def _say_farewell(self, connection: Connection, window: "_Window") -> None:
-        """Leave a true status. If the broker is too slow to take it, the will speaks instead."""
+    async def _shut_down(self, connection: Connection, window: "_Window") -> None:
+        """Publish the final status. If the broker is too slow to take it, it publishes the will."""
         await connection.until(window.collect, now() + _LAST_ACKS_SECONDS)
         given_up = 0 if self.outbox.durable else self.pending
         self._statuses.set_gateway(False, self.dropped + given_up)
@@ -119,17 +119,17 @@ class MqttPublisher(Destination):
         if await connection.until(window.collect, now() + _LAST_ACKS_SECONDS):
             connection.disconnect()
 
-    def _learn_from_loss(self, connection: Connection, lasted: float) -> None:
+    def _diagnose_disconnect(self, connection: Connection, lasted: float) -> None:
         if connection.subscribing:
             # Some brokers answer a subscription that they forbid by hanging up.
             self._failed_subscriptions += 1
-            if self._failed_subscriptions == _STRIKES:
+            if self._failed_subscriptions == _FAILURES_IN_A_ROW:
                 log.warning("%s hangs up on a subscription; going on without one", self.address)
             return
-        if self._failed_subscriptions < _STRIKES:
+        if self._failed_subscriptions < _FAILURES_IN_A_ROW:
             self._failed_subscriptions = 0
         self._short_connections = self._short_connections + 1 if lasted < _SHORT_CONNECTION else 0
-        if self._short_connections == _STRIKES:
+        if self._short_connections == _FAILURES_IN_A_ROW:
             # Two clients with one identifier throw each other out.
             self._identifier = f"nur-{uuid.uuid4().hex[:18]}"
             log.warning(
@@ -167,7 +167,7 @@ class _Window:
             self._status_numbers.add(self._connection.publish(topic, payload, retain=True))
 
     def send_events(self) -> None:
-        """Raises `ConnectionError` if the broker has stopped acknowledging."""
+        """Fill the window. Raise `ConnectionError` if the broker has stopped acknowledging."""
         root, at = self._statuses.root, now()
         if not self._events:
             self._moved_at = at
@@ -176,7 +176,7 @@ class _Window:
         messages = self._outbox.take(min(self._size - len(self._events), _SEND_AT_ONCE))
         if not messages:
             return
-        with self._connection.in_one_go():
+        with self._connection.corked():
             for message in messages:
                 number = self._connection.publish(f"{root}/{message.subtopic}", message.payload)
                 self._events.append((number, at))

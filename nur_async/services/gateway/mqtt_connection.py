@@ -59,13 +59,13 @@ class Connection:
         )
 
     def publish(self, topic: str, payload: bytes, retain: bool = False) -> int:
-        """Returns the packet's number."""
+        """Send a message, and return its packet's number."""
         number = self._client.publish(topic, payload, qos=1, retain=retain).mid
         self._after_writing()
         return number
 
     @contextlib.contextmanager
-    def in_one_go(self) -> Iterator[None]:
+    def corked(self) -> Iterator[None]:
         """Let the block's packets share segments, where the system can. paho sends each alone."""
         self._cork(True)
         try:
@@ -79,11 +79,11 @@ class Connection:
         self._after_writing()
 
     def disconnect(self) -> None:
-        """Say goodbye, which makes the broker discard the will."""
+        """Disconnect cleanly, which makes the broker discard the will."""
         self._client.disconnect()
 
     async def until(self, condition: Callable[[], object], deadline: float | None = None) -> bool:
-        """Whether `condition` came true by `deadline`. Raises if the connection ends first."""
+        """Return whether `condition` came true by `deadline`. Raise if the connection ends."""
         await self._changed.until(lambda: self._failure or condition(), deadline)
         if self._failure:
             raise self._failure
@@ -169,32 +169,32 @@ async def connect(
     changed: Notifier,
     on_message: Callable[[Incoming], None],
 ) -> AsyncIterator[Connection]:
-    """An accepted connection. Leaving without `disconnect` makes the broker publish the will."""
+    """Yield an accepted connection. Leaving without `disconnect` triggers the will."""
     client = _new_client(broker, tls, identifier, will)
     connection = Connection(client, changed, on_message)
     # paho's name lookup and its TLS and WebSocket handshakes block.
-    dialling = asyncio.get_running_loop().run_in_executor(
+    connecting = asyncio.get_running_loop().run_in_executor(
         None, client.connect, broker.host, broker.port, _KEEPALIVE
     )
     try:
-        await asyncio.shield(dialling)
+        await asyncio.shield(connecting)
         async with connection.running():
             if not await connection.until(lambda: connection.accepted, now() + BROKER_TIMEOUT):
                 raise ConnectionError(f"the broker did not answer in {BROKER_TIMEOUT:g} s")
             yield connection
     except OSError as error:
-        if tls and not (has_certificate or connection.accepted) and _is_turned_away(error):
+        if tls and not (has_certificate or connection.accepted) and _is_rejection(error):
             raise HungUp(f"{error}; it may want a client certificate, as cert_file") from None
         raise
     finally:
-        if dialling.done():
-            _close(client, dialling)
+        if connecting.done():
+            _close(client, connecting)
         else:
-            dialling.add_done_callback(lambda _: _close(client, dialling))
+            connecting.add_done_callback(lambda _: _close(client, connecting))
 
 
-def _is_turned_away(error: OSError) -> bool:
-    """What a client sees of a missing certificate depends on TLS's version and on timing."""
+def _is_rejection(error: OSError) -> bool:
+    """Recognise the errors for a missing certificate, which vary with TLS version and timing."""
     if isinstance(error, HungUp | ConnectionResetError | BrokenPipeError | ssl.SSLEOFError):
         return True
     return getattr(error, "reason", None) in _ALERTS_FOR_NO_CERTIFICATE
@@ -223,8 +223,8 @@ def _new_client(
     return client
 
 
-def _close(client: "Client", dialling: asyncio.Future[Any]) -> None:
-    if not dialling.cancelled():
-        dialling.exception()  # marks it as seen
+def _close(client: "Client", connecting: asyncio.Future[Any]) -> None:
+    if not connecting.cancelled():
+        connecting.exception()  # marks it as seen
     if stream := client.socket():
         stream.close()

@@ -18,7 +18,7 @@ from nur_async.services.gateway.mqtt_connection import Incoming
 from nur_async.services.plain import utc
 
 _MAX_STATUS_BYTES = 65_536
-_MAX_TWINS = 100
+_MAX_DUPLICATES = 100
 _RETIRED = "no longer configured"
 
 log = logging.getLogger("nur_async.mqtt")
@@ -32,7 +32,7 @@ class Statuses:
         self._gateway, self._own_topic = gateway, f"{self.root}/status"
         self._instance = uuid.uuid4().hex[:12]
         self._latest: dict[str, dict[str, Any]] = {}
-        self._twins: set[str] = set()
+        self._duplicates: set[str] = set()
 
     @property
     def filters(self) -> list[str]:
@@ -67,7 +67,7 @@ class Statuses:
         topics, self.unsent = sorted(self.unsent), set()
         return [(topic, payload(self._gateway, self._latest[topic])) for topic in topics]
 
-    def heard(self, message: Incoming) -> None:
+    def on_message(self, message: Incoming) -> None:
         """Put right what someone else has left on one of these topics."""
         theirs, ours = _parsed(message.payload), self._latest.get(message.topic)
         if theirs.get("instance") == self._instance:
@@ -85,7 +85,7 @@ class Statuses:
             if ours["online"]:
                 self.unsent.add(message.topic)
         elif message.topic == self._own_topic:
-            self._meet_twin(str(theirs.get("instance"))[:64])
+            self._warn_of_duplicate(str(theirs.get("instance"))[:64])
 
     def _set(self, topic: str, **fields: Any) -> None:
         self._latest[topic] = fields | {"instance": self._instance}
@@ -101,12 +101,12 @@ class Statuses:
             **{name: old.get(name) for name in ("model", "serial", "firmware")},
         )
 
-    def _meet_twin(self, instance: str) -> None:
-        if instance in self._twins:
+    def _warn_of_duplicate(self, instance: str) -> None:
+        if instance in self._duplicates:
             return
-        if len(self._twins) >= _MAX_TWINS:
-            self._twins.clear()
-        self._twins.add(instance)
+        if len(self._duplicates) >= _MAX_DUPLICATES:
+            self._duplicates.clear()
+        self._duplicates.add(instance)
         self.unsent.add(self._own_topic)  # so that the other one notices too
         log.warning(
             "another gateway is also named '%s', and their statuses overwrite each other; "

@@ -15,7 +15,7 @@ _REMIND_EVERY = 10.0
 _REMIND_BEHIND_EVERY = 60.0
 
 
-class Reminder:
+class RepeatedWarning:
     """A warning about a state that lasts, logged at most once in `every` seconds."""
 
     def __init__(
@@ -63,10 +63,10 @@ class Outbox:
         self._again: deque[Message] = deque()
         self._sent: deque[Message] = deque()
         self._sent_again = False  # which of the two queues they were taken from
-        self._warn_behind = Reminder(
+        self._warn_behind = RepeatedWarning(
             log, "%s is falling behind: %d events wait, the oldest for %.0f s", _REMIND_BEHIND_EVERY
         )
-        self._warn_full = Reminder(log, "the %s buffer is full: %d events dropped so far")
+        self._warn_full = RepeatedWarning(log, "the %s buffer is full: %d events dropped so far")
 
     @property
     def durable(self) -> bool:
@@ -138,7 +138,7 @@ class Outbox:
         self.changed.notify()
 
     def take(self, most: int) -> list[Message]:
-        """The next events to send. They stay here until `acknowledge` or `refuse`."""
+        """Return the next events to send. They stay here until `acknowledge` or `refuse`."""
         if not self._sent:
             self._sent_again = self.owed_again > 0
         queue = self._again if self._sent_again else self._waiting
@@ -153,12 +153,12 @@ class Outbox:
         self._sent.clear()
 
     def acknowledge(self, count: int) -> None:
-        """The first `count` of the sent events have arrived."""
+        """Mark the first `count` of the sent events as delivered."""
         self.delivered += count
         self._settle(count)
 
     def refuse(self, count: int, reason: str) -> None:
-        """The first `count` of the sent events were refused for good."""
+        """Mark the first `count` of the sent events as refused for good."""
         self.refused += count
         self.on_refusal(list(itertools.islice(self._sent, count)), reason)
         self._settle(count)

@@ -18,7 +18,7 @@ from nur_async.services.tracking import (
     PresenceTracker,
 )
 
-# A stay's reads and times change without an event, so they are saved from time to time as well.
+# A visit's reads and times change without an event, so they are saved from time to time as well.
 _REFRESH_EVERY = 300.0
 _REFRESH_UP_TO_TAGS = 5000
 
@@ -38,7 +38,7 @@ class Pipeline:
         self._refresh_at = time.monotonic() + _REFRESH_EVERY
 
     def restore(self) -> Sequence[Publishable]:
-        """Go on from the spool's presence. Returns the departures from readers that are gone."""
+        """Go on from the spool's presence. Return the departures from readers that are gone."""
         departed: Sequence[Publishable] = []
         if self._spool and self._spool.presence:
             try:
@@ -50,19 +50,19 @@ class Pipeline:
         return departed
 
     def update(self, batch: Batch) -> tuple[Sequence[Publishable], list[PresenceEvent | Passage]]:
-        """What to publish, and the events among it or behind it."""
-        stays = self.presence.update(batch) if self._tracks else []
+        """Return what to publish, and the events among it or behind it."""
+        changes = self.presence.update(batch) if self._tracks else []
         crossings = [event for portal in self.portals for event in portal.update(batch)]
-        self._save(stays)
-        events = [*stays, *crossings]
+        self._save(changes)
+        events = [*changes, *crossings]
         return [*batch.tags, *crossings] if self._publishes_reads else events, events
 
     def finish(self) -> Sequence[Publishable]:
-        """What was still undecided when the readers stopped."""
-        stays = self.presence.finish()
+        """Return the events that were still undecided when the readers stopped."""
+        changes = self.presence.finish()
         crossings = [event for portal in self.portals for event in portal.finish()]
         self._save_all()
-        return crossings if self._publishes_reads else [*stays, *crossings]
+        return crossings if self._publishes_reads else [*changes, *crossings]
 
     def _save(self, events: list[PresenceEvent]) -> None:
         if not self._spool:

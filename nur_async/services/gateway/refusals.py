@@ -7,8 +7,8 @@ between repeats it and loses nothing. No I/O.
 import logging
 
 from nur_async.services.gateway.messages import Message
-from nur_async.services.gateway.outbox import Outbox, Reminder
-from nur_async.services.gateway.spool_changes import Changes, Refused, SetAsideRow, Tally
+from nur_async.services.gateway.outbox import Outbox, RepeatedWarning
+from nur_async.services.gateway.spool_changes import Changes, Refused, SetAsideRow, SetAsideTotals
 
 MAX_UNSAVED_BATCHES = 100
 HOW_TO_RESEND = "--resend-refused or POST /api/resend sends them again"
@@ -19,21 +19,23 @@ log = logging.getLogger("nur_async.spool")
 class Refusals:
     """`outbox` is the webhook's, or `None` in a run without one."""
 
-    def __init__(self, outbox: Outbox | None, tally: Tally) -> None:
+    def __init__(self, outbox: Outbox | None, totals: SetAsideTotals) -> None:
         self.unsaved: list[Refused] = []
         self.to_read: tuple[int, int] | None = None
         """While a resend lasts, the id that it has reached and the last that belongs to it."""
         self._outbox = outbox
-        self._note(tally)
+        self._note(totals)
         self._ids_in_outbox: list[int] = []
         self._resent_ids: list[int] = []  # the rows that the next commit removes
-        self._warn_lost = Reminder(log, "the spool had no room: %d refused events are lost so far")
+        self._warn_lost = RepeatedWarning(
+            log, "the spool had no room: %d refused events are lost so far"
+        )
         self._lost = 0
 
     @property
     def events(self) -> int:
         """How many are set aside in the file."""
-        return self._tally.events
+        return self._totals.events
 
     @property
     def has_changes(self) -> bool:
@@ -56,7 +58,7 @@ class Refusals:
         changes.resent_ids, self._resent_ids = self._resent_ids, []
 
     def take_back(self, changes: Changes) -> None:
-        """The commit has failed."""
+        """Queue the changes of a failed commit again."""
         self.unsaved = changes.refused + self.unsaved
         self._resent_ids = changes.resent_ids + self._resent_ids
         self.give_up_unsaved(keep=MAX_UNSAVED_BATCHES)
@@ -65,16 +67,16 @@ class Refusals:
         while len(self.unsaved) > keep:
             self._lose(len(self.unsaved.pop(0).messages))
 
-    def saved(self, tally: Tally) -> None:
-        self._lose(tally.evicted - self._tally.evicted)
-        self._note(tally)
+    def saved(self, totals: SetAsideTotals) -> None:
+        self._lose(totals.evicted - self._totals.evicted)
+        self._note(totals)
 
     def begin_resend(self) -> int:
-        """Returns how many events are to be sent again. A resend that is under way just goes on."""
+        """Start a resend unless one is under way, and return how many events it has left."""
         if not self._outbox:
             return 0
         if self.events and not self.to_read:
-            self.to_read = (0, self._tally.last_id)
+            self.to_read = (0, self._totals.last_id)
             self._outbox.expect_again(self.events)
             log.warning("sending %d refused events again", self.events)
         return self._outbox.owed_again
@@ -94,10 +96,10 @@ class Refusals:
                 self._ids_in_outbox.append(row.id)
                 self._outbox.refill_again(row.messages)
 
-    def _note(self, tally: Tally) -> None:
-        self._tally = tally
+    def _note(self, totals: SetAsideTotals) -> None:
+        self._totals = totals
         if self._outbox:
-            self._outbox.set_aside = tally.events
+            self._outbox.set_aside = totals.events
 
     def _lose(self, count: int) -> None:
         if count:

@@ -10,7 +10,7 @@ from nur_async.core.reader import Reader
 from nur_async.drivers.table import abilities_of
 from nur_async.gen2 import TagRead
 from nur_async.services.fleet import Fleet, Health
-from nur_async.services.gateway.activity import IN_VIEW_SECONDS, Activity, Heard, strength
+from nur_async.services.gateway.activity import IN_VIEW_SECONDS, Activity, TagActivity, strength
 from nur_async.services.gateway.destination import Destination
 from nur_async.services.gateway.spool import Spool
 from nur_async.services.gs1 import Gs1, decode_epc
@@ -30,7 +30,7 @@ class Report:
     spool: Spool | None
 
     def condition(self) -> Literal["ok", "degraded", "failing"]:
-        """Degraded loses nothing yet, or only some readers. Failing hears or saves nothing."""
+        """Return "failing" if nothing is read or saved, and "degraded" if only a part is down."""
         readers_up = [health.connected for health in self.fleet.health().values()]
         if not any(readers_up) or (self.spool and self.spool.error):
             return "failing"
@@ -39,7 +39,7 @@ class Report:
         return "ok"
 
     def state(self, wanted: str = "") -> dict[str, Any]:
-        """Of the tags in view, it lists the strongest whose description has `wanted` in it."""
+        """Return what the page shows, with the strongest tags whose description has `wanted`."""
         antennas: dict[str, list[dict[str, Any]]] = {}
         for (reader, antenna), rates in self.activity.rates().items():
             antennas.setdefault(reader, []).append({"antenna": antenna, "reads_per_second": rates})
@@ -104,14 +104,14 @@ def _spool(spool: Spool) -> dict[str, Any]:
     }
 
 
-def _matching(in_view: list[Heard], wanted: str) -> list[Heard]:
+def _matching(in_view: list[TagActivity], wanted: str) -> list[TagActivity]:
     if not (wanted := wanted.strip().lower()):
         return in_view
     return [heard for heard in in_view if wanted in _description(heard.strongest).lower()]
 
 
 def _description(read: TagRead) -> str:
-    """What the page says of a tag, and so what someone may type into its filter."""
+    """Return what the page says of a tag, and so what someone may type into its filter."""
     place = read.reader if read.antenna is None else f"{read.reader} / {read.antenna}"
     return f"{read.epc.hex()} · {_meaning(decode_epc(read))} · {place}"
 
@@ -124,7 +124,7 @@ def _meaning(gs1: Gs1 | None) -> str:
     return f"SSCC {gs1.sscc}" if gs1.sscc else gs1.uri
 
 
-def _tag(heard: Heard) -> dict[str, Any]:
+def _tag(heard: TagActivity) -> dict[str, Any]:
     read = heard.strongest
     gs1 = decode_epc(read)
     return {

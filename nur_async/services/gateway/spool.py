@@ -17,7 +17,7 @@ from nur_async._tasks import Notifier, now, outlast
 from nur_async.services.gateway.config import SpoolConfig
 from nur_async.services.gateway.errors import SpoolError
 from nur_async.services.gateway.messages import Message
-from nur_async.services.gateway.outbox import Outbox, Reminder
+from nur_async.services.gateway.outbox import Outbox, RepeatedWarning
 from nur_async.services.gateway.refusals import MAX_UNSAVED_BATCHES, Refusals
 from nur_async.services.gateway.spool_changes import Changes, Run
 
@@ -25,7 +25,7 @@ T = TypeVar("T")
 
 _COMMIT_EVERY = 0.3
 _COMMIT_EARLY_AT = 10_000
-_GIVE_WAY_AFTER, _GIVE_WAY_FOR = 0.2, 0.1
+_YIELD_AFTER, _YIELD_FOR = 0.2, 0.1
 _ACKNOWLEDGEMENTS_EVERY = 1.0  # losing these only causes repeats
 _RETRY_EVERY = 1.0
 _READ_AHEAD = 2000
@@ -35,7 +35,7 @@ _DISK_TIMEOUT = 5.0
 log = logging.getLogger("nur_async.spool")
 
 
-class _Feed:
+class _Cursor:
     """How far one outbox has been filled."""
 
     def __init__(self, outbox: Outbox, position: int) -> None:
@@ -64,10 +64,12 @@ class Spool:
         self._present: dict[str, Any] = {}
         self._presence_version: int | None = None
         self._committing = False
-        self._give_way_at = 0.0
+        self._yield_at = 0.0
         self._saved_positions: dict[str, int] = {}
         self._committed_at = self._read_failed_at = -_RETRY_EVERY
-        self._warn_dropped = Reminder(log, "the spool had no room: %s has lost %d events so far")
+        self._warn_dropped = RepeatedWarning(
+            log, "the spool had no room: %s has lost %d events so far"
+        )
 
     @property
     def used_bytes(self) -> int:
@@ -92,7 +94,7 @@ class Spool:
         contents = self._file.contents
         self.presence = contents.presence
         self._saved_end = self._unsaved_from = contents.end
-        self._feeds = [_Feed(box, contents.positions[box.name]) for box in self._outboxes]
+        self._cursors = [_Cursor(box, contents.positions[box.name]) for box in self._outboxes]
         webhook = next((box for box in self._outboxes if box.name == "webhook"), None)
         self._refusals = Refusals(webhook, self._file.set_aside)
         for outbox in self._outboxes:
@@ -114,11 +116,11 @@ class Spool:
             self._task.cancel()
             closed = self._release()
             self._refusals.give_up_unsaved()
-            for feed in self._feeds:
-                if lost := self._end - max(feed.position, self._saved_end):
-                    feed.outbox.dropped += lost
-                    feed.outbox.spooled -= lost
-                    log.error("%d events for %s could not be saved", lost, feed.outbox.name)
+            for cursor in self._cursors:
+                if lost := self._end - max(cursor.position, self._saved_end):
+                    cursor.outbox.dropped += lost
+                    cursor.outbox.spooled -= lost
+                    log.error("%d events for %s could not be saved", lost, cursor.outbox.name)
         await outlast(closed, _DISK_TIMEOUT)
 
     def append(self, messages: list[Message]) -> None:
@@ -146,9 +148,9 @@ class Spool:
         self._changed.notify()
         return refusals.begin_resend()
 
-    async def room(self) -> None:
+    async def wait_for_room(self) -> None:
         """Wait a while for a disk that is so slow that more events would have to be dropped."""
-        await self._give_way()
+        await self._yield_to_commit()
         if not await self._changed.until(
             lambda: self.error or len(self._unsaved) < _MAX_UNSAVED or self._task.done(),
             now() + _DISK_TIMEOUT,
@@ -159,14 +161,14 @@ class Spool:
         if (excess := len(self._unsaved) - _MAX_UNSAVED) > 0:
             self._forget_unsaved(self._unsaved_from + excess + _MAX_UNSAVED // 100)
 
-    async def _give_way(self) -> None:
+    async def _yield_to_commit(self) -> None:
         """Leave the interpreter to a commit that is late, for a moment.
 
         A loop that never rests starves the thread, so each commit would be longer than the last.
         """
-        if self._committing and now() >= self._give_way_at:
-            await self._changed.until(lambda: not self._committing, now() + _GIVE_WAY_FOR)
-            self._give_way_at = now() + _GIVE_WAY_AFTER
+        if self._committing and now() >= self._yield_at:
+            await self._changed.until(lambda: not self._committing, now() + _YIELD_FOR)
+            self._yield_at = now() + _YIELD_AFTER
 
     @property
     def _end(self) -> int:
@@ -195,12 +197,12 @@ class Spool:
             due = self._commit_due()
             if due is not None and now() >= due:
                 await self._commit()
-            for feed in self._feeds:
-                if self._is_hungry(feed):
-                    await self._top_up(feed)
+            for cursor in self._cursors:
+                if self._needs_refill(cursor):
+                    await self._refill(cursor)
             if self._refusals.wants_rows:
                 await self._resend_more()
-            has_work = self._refusals.wants_rows or any(map(self._is_hungry, self._feeds))
+            has_work = self._refusals.wants_rows or any(map(self._needs_refill, self._cursors))
             if not (self._closing or has_work):
                 await self._changed.wait(self._commit_due())
             else:
@@ -220,7 +222,7 @@ class Spool:
         return None
 
     def _positions(self) -> dict[str, int]:
-        return {feed.outbox.name: feed.position for feed in self._feeds}
+        return {cursor.outbox.name: cursor.position for cursor in self._cursors}
 
     async def _commit(self) -> None:
         self._committed_at, positions = now(), self._positions()
@@ -233,7 +235,7 @@ class Spool:
         )
         self._refusals.hand_over(changes)
         end, self._present, self._presence_version = self._end, {}, None
-        self._committing, self._give_way_at = True, now() + _GIVE_WAY_AFTER
+        self._committing, self._yield_at = True, now() + _YIELD_AFTER
         try:
             oldest = await self._in_thread(self._file.commit, changes)
         except SpoolError as error:
@@ -254,11 +256,11 @@ class Spool:
         if self.error and now() - self._read_failed_at > 2 * _RETRY_EVERY:
             self.error = None
             log.warning("the spool works again")
-        last = min((feed.position for feed in self._feeds), default=end)
-        for feed in self._feeds:
-            if feed.position == last:
-                feed.outbox.check_lag(self._file.share_used, time.time())
-            self._skip_to(feed, oldest)
+        last = min((cursor.position for cursor in self._cursors), default=end)
+        for cursor in self._cursors:
+            if cursor.position == last:
+                cursor.outbox.check_lag(self._file.share_used, time.time())
+            self._skip_to(cursor, oldest)
 
     def _take_back(self, changes: Changes) -> None:
         if self._presence_version is None:
@@ -277,32 +279,32 @@ class Spool:
         """Let go of the unsaved events with lower numbers."""
         if before <= self._unsaved_from:
             return
-        for feed in self._feeds:
-            if feed.next >= self._unsaved_from:  # the others find the gap when they get there
-                self._skip_to(feed, before)
+        for cursor in self._cursors:
+            if cursor.next >= self._unsaved_from:  # the others find the gap when they get there
+                self._skip_to(cursor, before)
         del self._unsaved[: before - self._unsaved_from]
         self._unsaved_from = before
 
-    def _is_hungry(self, feed: _Feed) -> bool:
-        if feed.outbox.waiting >= _READ_AHEAD:
+    def _needs_refill(self, cursor: _Cursor) -> bool:
+        if cursor.outbox.waiting >= _READ_AHEAD:
             return False
-        if feed.next < self._unsaved_from:
+        if cursor.next < self._unsaved_from:
             return now() - self._read_failed_at >= _RETRY_EVERY
-        return bool(self.error) and feed.next < self._end
+        return bool(self.error) and cursor.next < self._end
 
-    async def _top_up(self, feed: _Feed) -> None:
-        if (offset := feed.next - self._unsaved_from) >= 0:
-            runs = [Run(feed.next, self._unsaved[offset : offset + _READ_AHEAD])]
+    async def _refill(self, cursor: _Cursor) -> None:
+        if (offset := cursor.next - self._unsaved_from) >= 0:
+            runs = [Run(cursor.next, self._unsaved[offset : offset + _READ_AHEAD])]
         else:
             try:
-                runs = await self._read(feed.next) or [Run(self._unsaved_from, [])]
+                runs = await self._read(cursor.next) or [Run(self._unsaved_from, [])]
             except SpoolError as error:
                 self._read_failed_at = now()
                 return self._fail(error)
         for first, messages in runs:
-            self._skip_to(feed, first)
-            feed.next += len(messages)
-            feed.outbox.refill(messages)
+            self._skip_to(cursor, first)
+            cursor.next += len(messages)
+            cursor.outbox.refill(messages)
         return self._count_spooled()
 
     async def _read(self, start: int) -> list[Run]:
@@ -323,15 +325,15 @@ class Spool:
             rows = []
         self._refusals.resend(rows)
 
-    def _skip_to(self, feed: _Feed, number: int) -> None:
+    def _skip_to(self, cursor: _Cursor, number: int) -> None:
         """Count the events before `number` as dropped, if the outbox has not got them yet."""
-        if number > feed.next:
-            feed.outbox.dropped += number - feed.next
-            feed.next = number
-            self._warn_dropped(feed.outbox.name, feed.outbox.dropped)
+        if number > cursor.next:
+            cursor.outbox.dropped += number - cursor.next
+            cursor.next = number
+            self._warn_dropped(cursor.outbox.name, cursor.outbox.dropped)
             self._count_spooled()
-            feed.outbox.changed.notify()
+            cursor.outbox.changed.notify()
 
     def _count_spooled(self) -> None:
-        for feed in self._feeds:
-            feed.outbox.spooled = self._end - feed.next
+        for cursor in self._cursors:
+            cursor.outbox.spooled = self._end - cursor.next

@@ -38,7 +38,7 @@ class SetAsideRow(NamedTuple):
     """`None` if the row is damaged."""
 
 
-class Tally(NamedTuple):
+class SetAsideTotals(NamedTuple):
     """What is set aside."""
 
     events: int

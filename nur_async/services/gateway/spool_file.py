@@ -21,7 +21,13 @@ from nur_async._text import printable
 from nur_async.services.gateway.config import SpoolConfig
 from nur_async.services.gateway.errors import SpoolError
 from nur_async.services.gateway.messages import Message
-from nur_async.services.gateway.spool_changes import Changes, Contents, Run, SetAsideRow, Tally
+from nur_async.services.gateway.spool_changes import (
+    Changes,
+    Contents,
+    Run,
+    SetAsideRow,
+    SetAsideTotals,
+)
 from nur_async.services.gateway.spool_journal import Journal
 from nur_async.services.plain import utc
 
@@ -91,8 +97,8 @@ class SpoolFile:
                 raise
 
     @property
-    def set_aside(self) -> Tally:
-        return self._set_aside.tally
+    def set_aside(self) -> SetAsideTotals:
+        return self._set_aside.totals
 
     @property
     def share_used(self) -> float:
@@ -130,7 +136,7 @@ class SpoolFile:
         return end if oldest is None else int(oldest)
 
     def read(self, start: int, most: int) -> tuple[list[Run], list[int]]:
-        """About `most` events from number `start` on, and the damaged rows that were met."""
+        """Return about `most` events from number `start` on, and the damaged rows among them."""
         runs, damaged = [], []
         query = """SELECT first, count, made_at, lines FROM events
             WHERE first >= coalesce((SELECT max(first) FROM events WHERE first <= :start), 0)
@@ -163,14 +169,14 @@ class SpoolFile:
 
     @contextlib.contextmanager
     def _transaction(self) -> Iterator[None]:
-        tally = self._set_aside.tally
+        totals = self._set_aside.totals
         try:
             with self._as_spool_errors(), self._db:
                 self._fit_to_disk()
                 self._db.execute("BEGIN")
                 yield
         except SpoolError:
-            self._set_aside.tally, self._has_failed = tally, True
+            self._set_aside.totals, self._has_failed = totals, True
             raise
         self._has_failed = False
 
@@ -215,7 +221,7 @@ class SpoolFile:
             db.executescript(_SCHEMA)
 
     def _put_journal_aside(self) -> None:
-        """A power cut may be the cause, so the gateway must start all the same."""
+        """Copy a damaged journal and go on, since the gateway must start after a power cut."""
         try:
             copy = f"A copy is kept as {printable(self._journal.keep_copy())}"
         except OSError as error:
@@ -275,7 +281,7 @@ class SpoolFile:
         )
 
     def _make_room(self, size: int) -> None:
-        """What is set aside may use all room that is free, but keeps only its share."""
+        """Delete the oldest rows. What is set aside may use free room, but keeps only its share."""
         delete_oldest = "DELETE FROM events WHERE first = (SELECT min(first) FROM events)"
         while self._measure() + size + _SPARE_BYTES > self.limit_bytes:
             within_share = self.set_aside.size <= self.limit_bytes * _SET_ASIDE_SHARE
@@ -321,12 +327,16 @@ class SpoolFile:
 
 
 class _SetAsideTable:
+    """Refused batches and damaged rows. `SpoolFile` has the transactions."""
+
     def __init__(self, db: sqlite3.Connection) -> None:
         self._db = db
         events, size, last_id = db.execute(
             "SELECT total(count), total(length(lines)), max(id) FROM set_aside"
         ).fetchone()
-        self.tally = Tally(events=int(events), size=int(size), last_id=last_id or 0, evicted=0)
+        self.totals = SetAsideTotals(
+            events=int(events), size=int(size), last_id=last_id or 0, evicted=0
+        )
         """Whoever rolls a transaction back must put the earlier value back too."""
 
     def add(self, reason: str, count: int, made_at: float, lines: bytes) -> None:
@@ -335,10 +345,10 @@ class _SetAsideTable:
             (utc(time.time()), reason, count, made_at, lines),
         )
         self._count(count, len(lines))
-        self.tally = self.tally._replace(last_id=added.lastrowid or 0)
+        self.totals = self.totals._replace(last_id=added.lastrowid or 0)
 
     def remove(self, row_id: int) -> int:
-        """Returns how many events the row had."""
+        """Delete a row, and return how many events it had."""
         query = "SELECT count, length(lines) FROM set_aside WHERE id = ?"
         count, size = self._db.execute(query, (row_id,)).fetchone() or (0, 0)
         self._db.execute("DELETE FROM set_aside WHERE id = ?", (row_id,))
@@ -346,16 +356,16 @@ class _SetAsideTable:
         return int(count)
 
     def evict_oldest(self) -> bool:
-        """Returns whether there was a row."""
+        """Delete the oldest row, and return whether there was one."""
         (oldest,) = self._db.execute("SELECT min(id) FROM set_aside").fetchone()
         if oldest is None:
             return False
         count = self.remove(oldest)
-        self.tally = self.tally._replace(evicted=self.tally.evicted + count)
+        self.totals = self.totals._replace(evicted=self.totals.evicted + count)
         return True
 
     def read(self, after_id: int, last_id: int, most: int) -> list[SetAsideRow]:
-        """The oldest refused batches in that span of ids, with about `most` events in all."""
+        """Return the oldest refused batches in that span of ids, about `most` events in all."""
         query = """SELECT id, count, made_at, lines FROM set_aside
             WHERE id > ? AND id <= ? AND count > 0 ORDER BY id"""
         found = []
@@ -367,8 +377,8 @@ class _SetAsideTable:
         return found
 
     def _count(self, events: int, size: int) -> None:
-        tally = self.tally
-        self.tally = tally._replace(events=tally.events + events, size=tally.size + size)
+        totals = self.totals
+        self.totals = totals._replace(events=totals.events + events, size=totals.size + size)
 
 
 def _pack(messages: list[Message]) -> bytes:
@@ -377,7 +387,7 @@ def _pack(messages: list[Message]) -> bytes:
 
 
 def _unpack(row: bytes, count: int, made_at: float) -> list[Message] | None:
-    """`None` if the row is damaged."""
+    """Return a row's events, or `None` if it is damaged."""
     try:
         lines = (line.split(b"\t") for line in zlib.decompress(row).split(b"\n"))
         messages = [Message(subtopic.decode(), payload, made_at) for subtopic, payload in lines]
@@ -408,7 +418,7 @@ def _stored_tags(db: sqlite3.Connection) -> list[Any]:
 
 
 def _require_sound(db: sqlite3.Connection, name: str) -> None:
-    """Raises `SpoolError` or `sqlite3.Error` unless it is blank, or a spool that can be used."""
+    """Raise `SpoolError` or `sqlite3.Error` unless it is blank, or a spool that can be used."""
     is_new = _is_blank(db)
     if not is_new and _pragma(db, "application_id") != APPLICATION_ID:
         raise SpoolError(f"{name} is another program's database; choose another path")
@@ -426,7 +436,7 @@ def _require_sound(db: sqlite3.Connection, name: str) -> None:
 
 
 def _require_sound_after_crash(path: str, name: str) -> bool:
-    """`_require_sound` for a file with a journal. Returns whether it could be judged.
+    """Check a file that has a journal, and return whether that was possible.
 
     A connection that may write would merge the journal into the file as it closes, however damaged
     that is. One that only reads cannot, but needs room for an index, which a full disk lacks.

@@ -24,14 +24,14 @@ class Journal:
         self._path = f"{spool_path}-wal"
 
     def has_frames(self) -> bool:
-        """A power cut in the first write can leave it short, or with nothing but zeros."""
+        """Return whether it has data. A power cut in the first write can leave only zeros."""
         with contextlib.suppress(FileNotFoundError), open(self._path, "rb") as file:
             file.seek(_HEADER.size)
             return any(any(block) for block in iter(lambda: file.read(65_536), b""))
         return False
 
     def loses_commits(self) -> bool:
-        """Whether its header is damaged, or a commit ends at or after a damaged frame."""
+        """Return whether its header is damaged, or a commit ends at or after a damaged frame."""
         if not self.has_frames():
             return False
         with open(self._path, "rb") as file:
@@ -52,7 +52,7 @@ class Journal:
         return False
 
     def keep_copy(self) -> str:
-        """Returns the copy's path. It replaces the oldest if there are enough already."""
+        """Copy it, over the oldest copy if there are enough already, and return the new path."""
         paths = [f"{self._path}.damaged-{number + 1}" for number in range(_COPIES_KEPT)]
         free = [path for path in paths if not os.path.exists(path)]
         target = free[0] if free else min(paths, key=os.path.getmtime)

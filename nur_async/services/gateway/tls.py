@@ -25,7 +25,7 @@ class _TlsSocket(ssl.SSLSocket):
 
 
 def tls_context(config: MqttConfig | WebhookConfig) -> ssl.SSLContext:
-    """Raises `ValueError` for a file that cannot be used. It never prompts for a password."""
+    """Make the context, never prompting for a password. Raise `ValueError` for a bad file."""
     try:
         context = ssl.create_default_context(cafile=config.ca_file)
     except OSError as error:
@@ -57,8 +57,8 @@ def _load_identity(context: ssl.SSLContext, cert_file: str, key_file: str | None
         raise ValueError(problem) from None
 
 
-def explained(error: BaseException) -> str:
-    """The text of a connection's error, with the remedy if Python's strictness is the cause."""
+def describe_error(error: BaseException) -> str:
+    """Return a connection error's text, with the remedy if Python's strictness is the cause."""
     text = str(error) or type(error).__name__
     if getattr(error, "verify_code", None) in _STRICT_CODES:
         return f"{text}. {_STRICT_REMEDY}"

@@ -20,7 +20,7 @@ from nur_async.services.gateway.config import (
 from nur_async.services.gateway.destination import Destination, TryLater
 from nur_async.services.gateway.epcis import epcis_document
 from nur_async.services.gateway.messages import Message
-from nur_async.services.gateway.outbox import Reminder
+from nur_async.services.gateway.outbox import RepeatedWarning
 from nur_async.services.gateway.refusals import HOW_TO_RESEND
 from nur_async.services.gateway.tls import tls_context
 
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
 BODY_VERSION = 1
 _LONGEST_RETRY_AFTER = 3600.0
-_NOT_FOR_GOOD = (HTTPStatus.REQUEST_TIMEOUT, HTTPStatus.TOO_EARLY, HTTPStatus.TOO_MANY_REQUESTS)
+_TEMPORARY = (HTTPStatus.REQUEST_TIMEOUT, HTTPStatus.TOO_EARLY, HTTPStatus.TOO_MANY_REQUESTS)
 _WHAT_TO_CHECK: dict[int, str] = {
     HTTPStatus.UNAUTHORIZED: WEBHOOK_TOKEN_VARIABLE,
     HTTPStatus.FORBIDDEN: WEBHOOK_TOKEN_VARIABLE,
@@ -60,7 +60,9 @@ class Webhook(Destination):
         token_from(WEBHOOK_TOKEN_VARIABLE)  # a bad one is refused now, not at each request
         self._batch: list[Message] = []
         self._batch_size = config.batch
-        self._tell_refused = Reminder(log, "%s %s. So far %d events are %s", level=logging.ERROR)
+        self._log_refused = RepeatedWarning(
+            log, "%s %s. So far %d events are %s", level=logging.ERROR
+        )
 
     async def _deliver(self) -> None:
         import aiohttp
@@ -89,11 +91,11 @@ class Webhook(Destination):
         status, retry_after = await self._post(session, body)
         if 200 <= status < 300:
             self.outbox.acknowledge(count)
-            self._reached()
+            self._mark_connected()
         elif status == HTTPStatus.REQUEST_ENTITY_TOO_LARGE and count > 1:
             self._batch_size = count // 2
             self.outbox.take_back()
-        elif 400 <= status < 500 and status not in _NOT_FOR_GOOD:
+        elif 400 <= status < 500 and status not in _TEMPORARY:
             self._refuse(count, status)
         elif 300 <= status < 400:
             raise TryLater(f"{_named(status)}, but redirects are not followed; give the final URL")
@@ -101,7 +103,7 @@ class Webhook(Destination):
             raise TryLater(_named(status), _seconds_until(retry_after))
 
     def _refuse(self, count: int, status: int) -> None:
-        """Until a batch is accepted the webhook counts as failing, so that probes show it."""
+        """Give up on the batch, and count as failing until one is accepted, for probes to see."""
         self.outbox.refuse(count, _named(status))
         if status == HTTPStatus.REQUEST_ENTITY_TOO_LARGE:
             self._batch_size = self._config.batch  # it was this event, not the batches' size
@@ -111,10 +113,10 @@ class Webhook(Destination):
         fate = "lost for want of a spool"
         if self.outbox.durable:
             fate = f"set aside in the spool; {HOW_TO_RESEND}"
-        self._tell_refused(self.address, self.error, self.refused, fate)
+        self._log_refused(self.address, self.error, self.refused, fate)
 
     async def _post(self, session: "aiohttp.ClientSession", body: bytes) -> tuple[int, str]:
-        """The status and `Retry-After`. The answer's body may be of any size, and is not read."""
+        """Return the status and `Retry-After`. The body may be of any size, and is not read."""
         import aiohttp
 
         try:
@@ -139,7 +141,7 @@ class Webhook(Destination):
 
 
 def _as_given(url: str) -> "URL":
-    """aiohttp would rewrite the escapes of a plain text, which spoils a signed URL."""
+    """Keep the URL's escapes, which aiohttp would rewrite and so spoil a signed URL."""
     from yarl import URL
 
     parts = urlsplit(url.strip())
@@ -156,7 +158,7 @@ def _named(status: int) -> str:
 
 
 def _seconds_until(retry_after: str) -> float:
-    """`Retry-After` is a number of seconds or a date. Anything else counts as 0."""
+    """Parse `Retry-After`, a number of seconds or a date. Anything else counts as 0."""
     from email.utils import parsedate_to_datetime
 
     try:

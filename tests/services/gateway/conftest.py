@@ -12,7 +12,7 @@ def path(tmp_path):
 
 @pytest.fixture
 def instant_disk(monkeypatch):
-    """The virtual clock stands still while the spool's thread works, however slow the disk is."""
+    """Stop the virtual clock while the spool's thread works, however slow the disk is."""
 
     def waited_for(spool, work, *arguments):
         job = spool._thread.submit(work, *arguments)

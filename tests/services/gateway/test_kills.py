@@ -22,7 +22,7 @@ TAGS_IN_A_SECOND = 15  # at the least, unless the machine starves the gateway
 
 @pytest.fixture
 def spool():
-    """In memory where there is such a folder: a busy disk is not what this test is about."""
+    """Use a folder in memory if there is one: a busy disk is not what this test is about."""
     with tempfile.TemporaryDirectory(dir="/dev/shm" if Path("/dev/shm").is_dir() else None) as at:
         yield Path(at, "spool.db")
 
@@ -136,7 +136,7 @@ async def test_every_event_that_was_a_second_old_arrives_in_order(spool, seed):
 
 
 def received(front, hook):
-    """Each destination's events, with a repeated `id` counted once."""
+    """Return each destination's events, with a repeated `id` counted once."""
     by_mqtt = [payload for topic, payload in front.acknowledged if topic.endswith("/events")]
     return [list({e["id"]: e for e in events}.values()) for events in (by_mqtt, hook.events)]
 

@@ -165,7 +165,7 @@ async def test_the_command_flushes_on_sigterm_and_leaves_a_will_otherwise(kind, 
 
 
 async def retained(port):
-    """The statuses that a new subscriber gets, by topic."""
+    """Return the statuses that a new subscriber gets, by topic."""
     marker = MqttConfig(f"mqtt://127.0.0.1:{port}", "marker")
     async with subscribed(port) as got, MqttPublisher(marker):
         await until(lambda: any(t.startswith("marker") and not m.retain for t, _, m in got))
@@ -223,7 +223,7 @@ async def test_each_acknowledgement_makes_room_for_more(monkeypatch):
                 publisher.publish(read(number))
             await until(lambda: front.offered == 1 + 100 + 2 * 10)
             assert (publisher.published, publisher.pending) == (10, 490)
-            publisher._farewell_seconds = 0
+            publisher._shutdown_seconds = 0
 
 
 async def test_falling_behind_is_warned_about_before_the_first_drop(caplog):
@@ -249,7 +249,7 @@ async def test_the_will_of_a_run_that_lost_power_does_not_stick(tmp_path, monkey
         async with MqttPublisher(config) as old:
             await until(lambda: payloads(got, "g/status"))
             front.strand()
-            old._farewell_seconds = 0
+            old._shutdown_seconds = 0
         if guard == "subscription":  # such as a container, whose host name is new at each start
             monkeypatch.setattr("socket.gethostname", lambda: "another")
         async with MqttPublisher(config):
@@ -264,7 +264,7 @@ async def test_the_will_of_a_run_that_lost_power_does_not_stick(tmp_path, monkey
 async def test_a_flush_that_times_out_leaves_offline_and_the_true_count(monkeypatch):
     monkeypatch.setattr("nur_async.services.gateway.mqtt._MOST_WINDOW", 100)
     monkeypatch.setattr("nur_async.services.gateway.mqtt._LAST_ACKS_SECONDS", 30)
-    monkeypatch.setattr(MqttPublisher, "_farewell_seconds", 60)
+    monkeypatch.setattr(MqttPublisher, "_shutdown_seconds", 60)
     async with broker(QUICKEST) as port, Front(port) as front:
         front.delay = 0.001
         async with MqttPublisher(MqttConfig(front.url, "nur", "g", flush_timeout=0)) as publisher:
@@ -295,7 +295,7 @@ async def test_a_reader_that_is_no_longer_configured_goes_offline():
         async with running(GatewayConfig(readers, mqtt)) as crashing:
             await until(lambda: any(status["online"] for status in payloads(got, "old/status")))
             front.strand()
-            crashing.publisher._farewell_seconds = 0
+            crashing.publisher._shutdown_seconds = 0
         async with running(GatewayConfig({"kept": readers["kept"]}, mqtt)):
             await until(lambda: not payloads(got, "old/status")[-1]["online"])
             old = (await retained(port))["nur/g/old/status"]

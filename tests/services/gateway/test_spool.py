@@ -147,7 +147,7 @@ async def test_on_a_full_disk_memory_is_bounded_and_losses_are_counted(path, dis
         for start in range(0, 3000, 500):
             spool.append(messages(start, start + 500))
             await until(lambda: spool.error)
-            await spool.room()
+            await spool.wait_for_room()
             assert len(spool._unsaved) <= 1000
         assert outbox.dropped + outbox.pending == 3000
     assert outbox.dropped == 3000
@@ -161,7 +161,7 @@ async def test_a_disk_that_hangs_does_not_hold_up_the_readers_for_long(path, mon
     async with opened(path) as (spool, outbox):
         spool._in_thread(back.wait, 10)
         spool.append(messages(150))
-        await spool.room()
+        await spool.wait_for_room()
         assert "does not keep up" in spool.error
         back.set()
         kept = numbers(await drain(outbox))
@@ -182,7 +182,7 @@ async def test_a_late_commit_gets_up_to_a_third_of_the_time_to_itself(
         waited, ends = 0.0, now() + commit_takes
         while now() < ends:
             began = now()
-            await spool.room()
+            await spool.wait_for_room()
             waited += now() - began
             await asyncio.sleep(0.001)
         del spool._in_thread

@@ -64,7 +64,7 @@ async def crash(path, after, start):
 
 @pytest.fixture
 async def crashed(path, instant_disk):
-    """A spool with 2,000 events in its file, and 50 more in its journal."""
+    """Make a spool with 2,000 events in its file, and 50 more in its journal."""
     async with opened(path) as (spool, _):
         spool.append(messages(2000))
     return await crash(path, path.parent / "after #1%20", 2000)
@@ -75,7 +75,7 @@ def journal(path):
 
 
 def spoil_presence(path):
-    """Through a twin, so that the change lands in the journal and stays there."""
+    """Change it through a copy, so that the change lands in the journal and stays there."""
     twin = shutil.copytree(path.parent, path.parent.with_name("twin"))
     with contextlib.closing(sqlite3.connect(twin / path.name, isolation_level=None)) as db:
         db.execute("REPLACE INTO facts VALUES ('presence_version', 1)")

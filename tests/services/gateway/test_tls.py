@@ -47,7 +47,7 @@ async def test_tls_verifies_the_issuer_and_the_name(tmp_path, caplog, name, trus
 
 @pytest.fixture
 def pki(tmp_path):
-    """ca.pem, broker.pem and client.pem, and the client's key with the password "sesame"."""
+    """Make ca.pem, broker.pem and client.pem, and the client's key with the password "sesame"."""
     authority = trustme.CA()
     authority.cert_pem.write_to_path(tmp_path / "ca.pem")
     server, client = authority.issue_cert("127.0.0.1"), authority.issue_cert("gateway.example")

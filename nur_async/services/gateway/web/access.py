@@ -19,7 +19,7 @@ from nur_async.services.gateway.config import (
 _HOST = re.compile(r"(?:\[([0-9a-f:.]+)\]|([\w.-]+?)\.?)(?::\d{1,5})?")
 
 
-class Refusal(Exception):
+class HttpError(Exception):
     """An answer other than success."""
 
     def __init__(self, status: HTTPStatus, reason: str) -> None:
@@ -49,32 +49,32 @@ class Access:
         return self._token is not None
 
     def check(self, request: web.Request) -> None:
-        """Raises a `Refusal`."""
+        """Raise an `HttpError` unless the request is allowed."""
         host = request.headers.get("Host", "").lower()
         # Old probes send no Host, and browsers always do.
         if host and not self._is_ours(host, request):
-            raise Refusal(
+            raise HttpError(
                 HTTPStatus.FORBIDDEN, "the Host is not this gateway's; add its name to http.hosts"
             )
         origin = request.headers.get("Origin")
         if origin is not None and origin.lower() not in (f"http://{host}", f"https://{host}"):
-            raise Refusal(HTTPStatus.FORBIDDEN, "pages of other origins may not use this gateway")
+            raise HttpError(HTTPStatus.FORBIDDEN, "pages of other origins may not use this gateway")
         only_reads = request.method in ("GET", "HEAD")
         if only_reads and (self._reading_is_open or request.path == "/healthz"):
             return
         if self._token is None:
-            raise Refusal(
+            raise HttpError(
                 HTTPStatus.FORBIDDEN,
                 f"changes are off; start the gateway with {HTTP_TOKEN_VARIABLE}",
             )
         if not hmac.compare_digest(_offered_token(request), self._token.encode()):
-            raise Refusal(
+            raise HttpError(
                 HTTPStatus.UNAUTHORIZED,
                 f"give {HTTP_TOKEN_VARIABLE} as a bearer token, or as the password of any user",
             )
 
     def _is_ours(self, host: str, request: web.Request) -> bool:
-        """A foreign name that resolves to this machine is how a web page would get in."""
+        """Return whether the Host is this gateway's. A foreign one may be DNS rebinding."""
         if not (match := _HOST.fullmatch(host)):
             return False
         name = match[1] or match[2]
@@ -90,7 +90,7 @@ def _is_loopback(host: str) -> bool:
 
 
 def _offered_token(request: web.Request) -> bytes:
-    """Programs send a bearer token. A browser can only be made to ask for a password."""
+    """Return a program's bearer token, or the password, which is all a browser asks for."""
     scheme, _, credentials = request.headers.get("Authorization", "").partition(" ")
     offered = credentials.strip().encode(errors="replace")
     if scheme.lower() == "basic":

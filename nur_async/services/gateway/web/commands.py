@@ -15,7 +15,7 @@ from nur_async.drivers.table import abilities_of
 from nur_async.errors import ConnectionLost, NurError, UnsupportedError
 from nur_async.services.fleet import Fleet
 from nur_async.services.gateway.report import Report
-from nur_async.services.gateway.web.access import Refusal
+from nur_async.services.gateway.web.access import HttpError
 
 log = logging.getLogger("nur_async.http")
 
@@ -37,7 +37,8 @@ async def _power(gateway: Report, /, reader: Any, dbm: Any, antenna: Any = None)
     if dbm is None:  # in settings, it would mean no change
         raise ValueError("dbm must be a number, not null")
     if antenna is not None:
-        check.kind("antenna", antenna, int | str, "a number or a name")
+        if not isinstance(antenna, int | str):
+            raise ValueError(f"antenna must be a number or a name, not {antenna!r}")
         wanted: dict[str, Any] = {"antenna_power_dbm": {antenna: dbm}}
     elif abilities_of(device).has_antenna_power:
         # An antenna's own power would override the whole reader's, now and after a reconnect.
@@ -70,21 +71,21 @@ COMMANDS: dict[str, Callable[..., Awaitable[dict[str, Any]]]] = {
 }
 
 
-async def carry_out(name: str, gateway: Report, fields: dict[str, Any]) -> dict[str, Any]:
-    """The answer's fields. Raises a `Refusal`."""
+async def run_command(name: str, gateway: Report, fields: dict[str, Any]) -> dict[str, Any]:
+    """Run a command, and return its answer's fields or raise an `HttpError`."""
     command = COMMANDS[name]
     try:
         inspect.signature(command).bind(gateway, **fields)
     except TypeError as error:
-        raise Refusal(HTTPStatus.BAD_REQUEST, f"{name}: {error}") from None
+        raise HttpError(HTTPStatus.BAD_REQUEST, f"{name}: {error}") from None
     try:
         answer = await command(gateway, **fields)
     except (ValueError, UnsupportedError) as error:
-        raise Refusal(HTTPStatus.BAD_REQUEST, str(error)) from None
+        raise HttpError(HTTPStatus.BAD_REQUEST, str(error)) from None
     except ConnectionLost as error:
-        raise Refusal(HTTPStatus.SERVICE_UNAVAILABLE, str(error)) from None
+        raise HttpError(HTTPStatus.SERVICE_UNAVAILABLE, str(error)) from None
     except NurError as error:
-        raise Refusal(HTTPStatus.BAD_GATEWAY, str(error)) from None
+        raise HttpError(HTTPStatus.BAD_GATEWAY, str(error)) from None
     log.info("by HTTP: %s %s", name, printable(str(fields)))
     return answer
 
@@ -95,12 +96,12 @@ def _paused(fleet: Fleet) -> dict[str, Any]:
 
 def _known(fleet: Fleet, name: object) -> str:
     if not isinstance(name, str) or name not in fleet.health():
-        raise Refusal(HTTPStatus.NOT_FOUND, f"there is no reader {name!r}")
+        raise HttpError(HTTPStatus.NOT_FOUND, f"there is no reader {name!r}")
     return name
 
 
 def _online(fleet: Fleet, name: object) -> Reader:
-    """A call to a reader that is away would wait for it, and take effect at some later time."""
+    """Return the reader if it is connected. A call would otherwise take effect much later."""
     if not fleet.health()[known := _known(fleet, name)].connected:
         raise ConnectionLost(f"{known} is offline")
     return fleet[known]

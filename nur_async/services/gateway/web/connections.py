@@ -19,7 +19,7 @@ class Connections:
         self._deadlines: dict[asyncio.Transport, asyncio.TimerHandle] = {}  # soonest first
 
     def __call__(self) -> asyncio.Protocol:
-        return _Watched(self._new_handler(), self._admit, self._forget)
+        return _TrackedProtocol(self._new_handler(), self._admit, self._forget)
 
     def renew(self, transport: asyncio.Transport | None) -> None:
         if transport in self._deadlines:
@@ -46,7 +46,7 @@ class Connections:
             timer.cancel()
 
 
-class _Watched(asyncio.Protocol):
+class _TrackedProtocol(asyncio.Protocol):
     """Passes everything on to aiohttp's handler, and tells when the connection begins and ends."""
 
     def __init__(

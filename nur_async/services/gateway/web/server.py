@@ -18,8 +18,8 @@ from nur_async._tasks import now
 from nur_async.services.gateway.config import HttpConfig, listen_address
 from nur_async.services.gateway.report import Report
 from nur_async.services.gateway.web import metrics
-from nur_async.services.gateway.web.access import Access, Refusal
-from nur_async.services.gateway.web.commands import COMMANDS, carry_out
+from nur_async.services.gateway.web.access import Access, HttpError
+from nur_async.services.gateway.web.commands import COMMANDS, run_command
 from nur_async.services.gateway.web.connections import Connections
 
 API_VERSION = 1
@@ -33,12 +33,12 @@ _LONGEST_FILTER = 200
 
 log = logging.getLogger("nur_async.http")
 # aiohttp logs a malformed request with a traceback that quotes it, token and all.
-_unheard = logging.Logger("nur_async.http.protocol")
-_unheard.disabled = True
+_silent_log = logging.Logger("nur_async.http.protocol")
+_silent_log.disabled = True
 
 
-class _Shared:
-    """A costly body, made once for all who ask at about the same time.
+class _CachedBody:
+    """A costly response body, made once for all who ask at about the same time.
 
     It is reused for nine times as long as it took to make, so that however many clients ask, it
     takes at most a tenth of the gateway's time. Whoever wants another filter waits that long.
@@ -71,12 +71,12 @@ class Server:
         self._access = Access(config)
         self._metrics = metrics.Metrics(report)
         self._page, self._policy = _page_and_policy()
-        self._state = _Shared(self._state_body)
+        self._state = _CachedBody(self._state_body)
         self._commands_running = 0
 
     async def __aenter__(self) -> Self:
         self._runner = web.AppRunner(
-            self._application(), access_log=None, logger=_unheard, shutdown_timeout=1.0
+            self._application(), access_log=None, logger=_silent_log, shutdown_timeout=1.0
         )
         await self._runner.setup()
         assert self._runner.server
@@ -106,9 +106,9 @@ class Server:
             [
                 web.get("/", self._show_page),
                 web.get("/healthz", self._probe),
-                web.get("/metrics", _sender(_Shared(self._metrics_body), metrics.CONTENT_TYPE)),
+                web.get("/metrics", _sender(_CachedBody(self._metrics_body), metrics.CONTENT_TYPE)),
                 web.get("/api/state", _sender(self._state, filtered=True)),
-                web.get("/api/present", _sender(_Shared(self._present_body))),
+                web.get("/api/present", _sender(_CachedBody(self._present_body))),
                 web.post(f"/api/{{command:{'|'.join(COMMANDS)}}}", self._command),
             ]
         )
@@ -119,8 +119,8 @@ class Server:
         try:
             self._access.check(request)
             response = await handler(request)
-        except Refusal as refusal:
-            return _answer({"error": str(refusal)}, refusal.status)
+        except HttpError as error:
+            return _answer({"error": str(error)}, error.status)
         except web.HTTPException as error:
             return _answer({"error": error.reason.lower()}, HTTPStatus(error.status))
         except ConnectionError:
@@ -146,7 +146,7 @@ class Server:
         return web.Response(text=self._page, content_type="text/html")
 
     async def _probe(self, _: web.Request) -> web.Response:
-        """It needs no token, so it names nothing."""
+        """Answer `/healthz`, which needs no token and so names nothing."""
         condition = self._report.condition()
         status = HTTPStatus.SERVICE_UNAVAILABLE if condition == "failing" else HTTPStatus.OK
         return _answer({"status": condition}, status)
@@ -168,13 +168,15 @@ class Server:
     async def _command(self, request: web.Request) -> web.Response:
         fields = await _fields(request)
         if self._commands_running >= _MAX_COMMANDS_AT_ONCE:
-            raise Refusal(HTTPStatus.TOO_MANY_REQUESTS, "too many commands are under way")
+            raise HttpError(HTTPStatus.TOO_MANY_REQUESTS, "too many commands are under way")
         self._commands_running += 1
         try:
             async with asyncio.timeout(_COMMAND_TIMEOUT):
-                answer = await carry_out(request.match_info["command"], self._report, fields)
+                answer = await run_command(request.match_info["command"], self._report, fields)
         except TimeoutError:
-            raise Refusal(HTTPStatus.GATEWAY_TIMEOUT, "the reader did not answer in time") from None
+            raise HttpError(
+                HTTPStatus.GATEWAY_TIMEOUT, "the reader did not answer in time"
+            ) from None
         finally:
             self._commands_running -= 1
             self._state.expire()
@@ -182,10 +184,10 @@ class Server:
 
 
 def _sender(
-    shared: _Shared, content_type: str = "application/json", filtered: bool = False
+    cached: _CachedBody, content_type: str = "application/json", filtered: bool = False
 ) -> Handler:
     async def send(request: web.Request) -> web.StreamResponse:
-        body = memoryview(await shared.get(_filter(request) if filtered else ""))
+        body = memoryview(await cached.get(_filter(request) if filtered else ""))
         response = web.StreamResponse(headers={"Content-Type": content_type})
         response.content_length = len(body)
         await response.prepare(request)
@@ -201,14 +203,14 @@ def _sender(
 def _filter(request: web.Request) -> str:
     if len(wanted := request.query.get("filter", "")) > _LONGEST_FILTER:
         problem = f"filter must be at most {_LONGEST_FILTER} characters"
-        raise Refusal(HTTPStatus.BAD_REQUEST, problem)
+        raise HttpError(HTTPStatus.BAD_REQUEST, problem)
     return wanted
 
 
 async def _fields(request: web.Request) -> dict[str, Any]:
     if "Content-Encoding" in request.headers:
-        raise Refusal(HTTPStatus.UNSUPPORTED_MEDIA_TYPE, "the body must not be compressed")
-    too_large = Refusal(
+        raise HttpError(HTTPStatus.UNSUPPORTED_MEDIA_TYPE, "the body must not be compressed")
+    too_large = HttpError(
         HTTPStatus.REQUEST_ENTITY_TOO_LARGE, f"the body must be at most {MAX_BODY_BYTES} bytes"
     )
     if (request.content_length or 0) > MAX_BODY_BYTES:
@@ -220,7 +222,7 @@ async def _fields(request: web.Request) -> dict[str, Any]:
     except (ValueError, RecursionError, web.RequestPayloadError):
         fields = None
     if not isinstance(fields, dict):
-        raise Refusal(HTTPStatus.BAD_REQUEST, "the body must be a JSON object")
+        raise HttpError(HTTPStatus.BAD_REQUEST, "the body must be a JSON object")
     return fields
 
 
@@ -236,7 +238,7 @@ def _answer(fields: dict[str, Any], status: HTTPStatus = HTTPStatus.OK) -> web.R
 
 
 def _page_and_policy() -> tuple[str, str]:
-    """The page in one piece, and a policy that lets only its own script and style run."""
+    """Return the page in one piece, and a policy that allows only its own script and style."""
     folder = files(__package__)
     page, rules = (folder / "page.html").read_text("utf-8"), []
     for element, name in (("style", "page.css"), ("script", "page.js")):

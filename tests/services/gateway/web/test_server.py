@@ -19,7 +19,7 @@ from nur_async.services import (
     WebhookConfig,
 )
 from nur_async.services.gateway import report
-from nur_async.services.gateway.activity import Activity, Heard
+from nur_async.services.gateway.activity import Activity, TagActivity
 from nur_async.services.gateway.web import access, connections
 from nur_async.sim import NurSimulator
 from tests.support.broker import free_port
@@ -45,7 +45,7 @@ def sim():
 
 @pytest.fixture
 def beyond_loopback(monkeypatch):
-    """Tests listen on loopback alone, so this makes it count as any other address."""
+    """Make loopback count as any other address, since tests listen nowhere else."""
     monkeypatch.setattr(access, "_is_loopback", lambda host: False)
 
 
@@ -181,7 +181,7 @@ async def test_the_filter_finds_a_tag_that_is_not_among_the_strongest(sim, monke
     monkeypatch.setattr(report, "_TAGS_SHOWN", 2)
     reads = [TagRead(bytes([n, 0xAB]), rssi=-40 - n, antenna=n, reader="desk") for n in range(3)]
     reads.append(TagRead(bytes.fromhex(SGTIN), rssi=-80, antenna=0, reader="door"))
-    monkeypatch.setattr(Activity, "in_view", lambda _: [Heard(1, read) for read in reads])
+    monkeypatch.setattr(Activity, "in_view", lambda _: [TagActivity(1, read) for read in reads])
     async with site(sim) as gateway:
         for wanted, matching, shown in [
             ("", 4, ["00AB", "01AB"]),
