@@ -7,6 +7,7 @@ from pytest import approx
 
 from nur_async import NurReader
 from nur_async.sim import NurSimulator
+from tests.support.bench import benches
 from tests.support.clock import now
 from tests.support.rigs import frame
 from tests.support.wire_host import ACK, WireHost
@@ -213,3 +214,39 @@ async def test_the_options_are_url_parameters():
         assert (reader.info.max_antennas, await reader.get_antennas()) == (2, (0,))
     with pytest.raises(ValueError, match="factory"):
         await NurReader("sim://?factory=perhaps").open()
+
+
+@benches(*MODERN)  # a one-off inventory of L2 uses every antenna
+@pytest.mark.parametrize("cause", ["nothing", "setup write", "tag access"])
+async def test_a_setup_write_or_tag_access_moves_the_place_among_the_antennas(bench, cause):
+    await bench.tags_everywhere(1, 4, 0.02)
+    async with NurReader(bench.url) as reader:
+        await reader.set_antennas([0, 1, 2, 3])
+
+        async def antenna_of_a_round():
+            await reader.buffer.clear()
+            await reader.raw(0x3B, EXTENDED[2:])
+            return (await reader.raw(0x06, "01"))[1]
+
+        for _ in range(4):
+            if await antenna_of_a_round() == 1:
+                break
+        if cause == "setup write":
+            await reader.raw(0x22, NO_AUTO_PERIOD[2:])
+        elif cause == "tag access":
+            await reader.raw(0x33, READ[2:])
+        starts_over = (bench.model, cause) == ("nur3", "setup write")
+        assert await antenna_of_a_round() == (2 if cause == "nothing" else 1 if starts_over else 3)
+
+
+@pytest.mark.parametrize("cause", [NO_AUTO_PERIOD, READ])
+async def test_a_stream_of_l2_skips_an_antenna_after_either(cause):
+    orders = []
+    for requests in ([], [cause]):
+        host = await bare("l2", 2, "22 00010000 03", EMPTY_ROUNDS, START)
+        await host.listen(0.7)
+        await host.ask("39", *requests)
+        await host.listen(1)
+        await host.ask(START)
+        orders.append(counts(await host.listen(1.2)))
+    assert sorted(orders) == [[0, 2], [2, 0]]

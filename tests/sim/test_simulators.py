@@ -126,3 +126,16 @@ async def test_each_fault():
     assert [await host.send(ping), await host.send(ping)] == [[], [pong * 2]]
     assert await host.send(ping + frame("05"), wait=0.9) == []
     assert await host.send(b"", wait=0.2) == [pong, frame("0500")]
+
+
+@pytest.mark.parametrize(("distance_mm", "zone"), [(1234, "7b50"), (50_000, "ff0f")])
+async def test_a_sensor_with_zones_packs_centimetres_and_a_status(distance_mm, zone):
+    sim = NurSimulator(0, model="exa51")
+    async with NurReader(sim.url) as reader:
+        sim.handheld.plug_sensor(130, "time_of_flight_zones")
+        await reader.accessory.set_sensor(130, "stream_values")
+        async with reader.accessory.sensor_events() as events:
+            sim.handheld.set_distance(130, distance_mm)
+            streamed = await anext(events)
+        read = await reader.accessory.read_sensor(130)
+    assert streamed.zones == read.zones == bytes.fromhex(zone) * 16

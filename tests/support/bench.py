@@ -14,7 +14,6 @@ from pathlib import Path
 import pytest
 
 from nur_async.core.state import Action, Due
-from nur_async.drivers.nur.wire.setup import SET_SETUP
 from nur_async.sim import NurSimulator
 from tests.support.clock import VirtualLoop
 
@@ -67,23 +66,12 @@ async def open_bench(kind, model, line):
         await process.communicate(b"")
 
 
-class _LosingItsPlace(NurSimulator):
-    """Whenever a setup field is written, NUR2 and L2 skip an antenna, and NUR3 starts over."""
-
-    def _admit(self, body):
-        if body[0] == SET_SETUP.code and len(body) > 5:
-            if self._model.name.startswith("NUR3"):
-                self._module._last_antenna = -1
-            self._module.next_antenna()
-        return super()._admit(body)
-
-
 class Simulated:
     """The simulator, set up like the emulator."""
 
     def __init__(self, model, line):
         self.model = model
-        self.sim = _LosingItsPlace(
+        self.sim = NurSimulator(
             0, model=model, factory=True, interval=0.02, line_baud_rate=LINES[line]
         )
         self.url = self.sim.url

@@ -74,6 +74,7 @@ def _open_tag(module: Module, request: Fields, kind: _AccessKind) -> Iterator[Ac
     """Yield the strongest matching tag, opened with the request's password."""
     select = _selection(module, request["select"])
     module.require_radio()
+    module.skip_antenna()
     found = module.reached(select, module.setup[kind.rssi_filter])
     if not found:
         raise _no_answer(module, kind, select)

@@ -5,15 +5,13 @@ from dataclasses import replace
 from typing import Any
 
 from nur_async.drivers.nur.wire import accessory
-from nur_async.drivers.nur.wire.accessory import AccessoryHardware, AccessorySensor, SensorKind
-from nur_async.drivers.nur.wire.accessory_events import AccessoryEvent, SensorRange, SensorZones
+from nur_async.drivers.nur.wire.accessory import AccessoryHardware, AccessorySensor
+from nur_async.drivers.nur.wire.accessory_events import AccessoryEvent
 from nur_async.drivers.nur.wire.command import Command
-from nur_async.drivers.nur.wire.layout import U16, Fields
+from nur_async.drivers.nur.wire.layout import Fields
 from nur_async.drivers.nur.wire.status import Status
 from nur_async.sim.nur.handheld import Controller
 from nur_async.sim.nur.module import Handlers, MalformedHandlers, Module, Refusal, refuse_with
-
-_ZONES = 16
 
 
 def _require(handheld: Controller, part: AccessoryHardware) -> None:
@@ -87,11 +85,7 @@ def _filter(handheld: Controller, request: Fields) -> accessory.SensorFilter:
 
 
 def _read_sensor(handheld: Controller, request: Fields) -> AccessoryEvent:
-    sensor = _sensor(handheld, request)
-    distance_mm = handheld.distances_mm[sensor.source]
-    if sensor.kind is SensorKind.TIME_OF_FLIGHT_ZONES:  # the real packing is not published
-        return SensorZones(sensor.source, U16.build(min(distance_mm, 2**16 - 1)) * _ZONES)
-    return SensorRange(sensor.source, distance_mm)
+    return handheld.measure(_sensor(handheld, request).source)
 
 
 _OF_THE_CONTROLLER: dict[Command[Any], Callable[[Controller, Fields], Any]] = {

@@ -99,10 +99,11 @@ class Flash:
 
 
 class Board:
-    def __init__(self, model: Model, handheld: Controller | None = None) -> None:
+    def __init__(self, model: Model, handheld: Controller | None, is_factory: bool) -> None:
         setup = model.factory_setup()
         setup |= {name: (1 << model.stored_antennas) - 1 for name in TWINS[0] if name in setup}
         self.model, self.handheld = model, handheld
+        self.is_factory = is_factory
         self.flash = Flash(setup, factory_pins(model), factory_sensors(model))
         self.inputs: dict[int, bool] = {}
         self.temperature_c = _ROOM_TEMPERATURE_C

@@ -27,7 +27,9 @@ from nur_async.drivers.nur.wire.accessory_events import (
     BarcodeRead,
     SensorPlugged,
     SensorRange,
+    SensorZones,
 )
+from nur_async.drivers.nur.wire.layout import U16
 from nur_async.drivers.nur.wire.status import Status
 from nur_async.sim.timers import Timers
 
@@ -40,6 +42,8 @@ HARDWARE = {
 }
 _DECODING_SECONDS = 0.05
 _TIMER = "barcode"
+_ZONES = 16
+_MAX_ZONE_CM, _VALID_ZONE = 0x0FFF, 5 << 12
 
 
 class SimHandheld:
@@ -113,9 +117,18 @@ class SimHandheld:
         was_within = self._is_within(source)
         self.distances_mm[source] = check.whole("distance_mm", distance_mm, 0, 2**31 - 1)
         if SensorMode.STREAM_VALUES in mode:
-            self._notify(SensorRange(source, distance_mm))
+            self._notify(self._reading(source))
         if SensorMode.REPORT_CHANGES in mode and self._is_within(source) != was_within:
             self._input_changed(source, not was_within)
+
+    def _reading(self, source: int) -> SensorRange | SensorZones:
+        """Return a sensor's value. All zones see the same, and none is valid beyond its range."""
+        distance_mm = self.distances_mm[source]
+        if self.sensors[source].kind is not SensorKind.TIME_OF_FLIGHT_ZONES:
+            return SensorRange(source, distance_mm)
+        distance_cm = distance_mm // 10
+        zone = _VALID_ZONE | distance_cm if distance_cm <= _MAX_ZONE_CM else _MAX_ZONE_CM
+        return SensorZones(source, U16.build(zone) * _ZONES)
 
     def _is_within(self, source: int) -> bool:
         chosen = self.filters[source]
@@ -149,6 +162,9 @@ class Controller(SimHandheld):
     def begin_read(self, seconds: float) -> None:
         self._reading_until = self._timers.now() + seconds
         self._schedule_end_of_read()
+
+    def measure(self, source: int) -> SensorRange | SensorZones:
+        return self._reading(source)
 
     def pass_on(self, data: bytes) -> bytes:
         """Return what the module gets of the host's bytes. During a barcode read they are lost."""

@@ -169,6 +169,18 @@ class Module:
         self._last_antenna = next((a for a in antennas if a > self._last_antenna), antennas[0])
         return self._last_antenna
 
+    def skip_antenna(self, *, from_start: bool = False) -> None:
+        """Lose the place among the antennas, as a setup write or a tag access does.
+
+        Only a `factory` module does so, and not before its first round. The others keep a steady
+        order, on which a test's expected reads may rely.
+        """
+        if not self.board.is_factory or self._last_antenna < 0:
+            return
+        if from_start:
+            self._last_antenna = -1
+        self.next_antenna()
+
     def round_seconds(self) -> float:
         """Return the time on one antenna. All in use together take the simulator's `interval`."""
         return self.sim.interval / len(self.antennas())

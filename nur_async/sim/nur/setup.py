@@ -139,6 +139,8 @@ def get_setup(module: Module, request: Fields) -> Encoded:
 
 def _apply(module: Module, requested: int, changes: Fields) -> Encoded:
     values = module.setup
+    if changes:
+        module.skip_antenna(from_start=module.model.generation is Generation.NUR3)
     # NUR2 and NUR3 overlook an unknown flag among others that they write.
     accepted = requested if module.model.modern else requested & module.model.setup_flags
     for name in sorted(changes, key=lambda name: name not in _CHECKED_FIRST):

@@ -30,7 +30,8 @@ class NurSimulator(Simulator):
     comes meanwhile may cost its tags.
 
     The reader starts with several antennas enabled in its stored setup. With `factory` it is the
-    bare module with its factory settings, which enable antenna 0 only. `antenna_ports` gives it
+    bare module with its factory settings, which enable antenna 0 only. That one also loses its
+    place among the antennas at a setup write or a tag access. `antenna_ports` gives the reader
     fewer ports, and with `line_baud_rate` it sends no faster than such a serial line.
 
     The last three options, which are also attributes, make a reader of other habits.
@@ -94,7 +95,7 @@ class NurSimulator(Simulator):
             if model in HANDHELDS
             else None
         )
-        self._board = Board(self._model, handheld)
+        self._board = Board(self._model, handheld, is_factory=factory)
         self._line_baud_rate = line_baud_rate
         self._runner: ProgramRunner | None = None
         self._load_module(has_just_booted=False)

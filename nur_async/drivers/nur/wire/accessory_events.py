@@ -55,7 +55,11 @@ class SensorRange(AccessoryEvent):
 
 @dataclass(frozen=True)
 class SensorZones(AccessoryEvent):
-    """A time-of-flight sensor's 16 zones. How they are packed is not published."""
+    """A time-of-flight sensor's 16 zones.
+
+    Each is a little-endian 16-bit word: centimetres in the low 12 bits, and a status in the top 4,
+    where 5 means valid.
+    """
 
     source: int
     zones: bytes
