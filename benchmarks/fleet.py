@@ -1,83 +1,151 @@
-"""One process takes 10 and then 100 readers, at 1,000 reads a second each, through presence."""
+"""How soon a new tag becomes an event in a large fleet: through presence, and through a gateway."""
 
 import asyncio
+import contextlib
+import json
 import resource
+import subprocess
+import sys
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable, Iterator
+from typing import NamedTuple
+
+import paho.mqtt.client as paho
+import psutil
 
 from benchmarks.harness import percentile, process, show, target
-from benchmarks.site import PERIOD, TAGS, clock_us
+from benchmarks.mosquitto import mosquitto
+from benchmarks.site import NEW_TAG_EVERY, sent_at
 from nur_async import Batch
-from nur_async.services import Fleet, Presence
+from nur_async.services import Arrived, Departed, Fleet, Presence
 
-WARM_UP, SECONDS = 3, 30
+WARM_UP, SECONDS = 15, 20
 
 
-class _Timed:
-    """Notes each batch when presence has finished with it."""
+class Load(NamedTuple):
+    readers: int
+    rate: float
+    """Reports a second from each reader."""
+    tags: int = 5
+
+    def __str__(self) -> str:
+        return f"{self.readers} readers x {self.rate:g} x {self.tags} tags"
+
+
+LOADS = (Load(100, 10, 100), Load(500, 20), Load(1000, 4))
+
+
+class _Score:
+    """The events of one run. Only tags that came while it measured count."""
+
+    def __init__(self) -> None:
+        self.began = time.monotonic() + WARM_UP
+        self._delays: list[float] = []
+        self._false_departures = 0
+
+    def note(self, epc: bytes, arrived: bool) -> None:
+        at = sent_at(epc)
+        if at is None:
+            self._false_departures += not arrived and time.monotonic() < self.began + SECONDS
+        elif arrived and self.began <= at < self.began + SECONDS:
+            self._delays.append(time.monotonic() - at)
+
+    def show(self, label: str, load: Load) -> None:
+        # A tag that never became an event, or that the site never got to send, counts as late.
+        expected = load.readers * SECONDS / NEW_TAG_EVERY
+        in_time = sum(delay <= 1 for delay in self._delays) / expected
+        target(f"{label}: % of new tags within 1 s", min(100 * in_time, 100), least=95)
+        delays = ", ".join(f"{percentile(self._delays, rank):.3f} s" for rank in (50, 95))
+        show(f"{label}: delay, median and p95", delays)
+        target(f"{label}: false departures", self._false_departures, most=0)
+
+
+class _Counted:
+    """Counts the reads that presence has finished with."""
 
     def __init__(self, fleet: Fleet) -> None:
-        self._fleet, self.reads = fleet, 0
-        self.latencies_ms: list[float] = []
+        self._batches, self.reads = fleet.batches, 0
 
     async def batches(self, *, heartbeat: float | None = None) -> AsyncIterator[Batch]:
-        async for batch in self._fleet.batches(heartbeat=heartbeat):
+        async for batch in self._batches(heartbeat=heartbeat):
             yield batch
-            if batch.tags:
-                self.reads += len(batch.tags)
-                self.latencies_ms.append(
-                    (clock_us() - (batch.tags[0].frequency_khz or 0)) % 2**32 / 1000
-                )
+            self.reads += len(batch.tags)
 
 
-async def _measure(urls: list[str]) -> tuple[int, float, float]:
-    """Reads in all, the share of a core, and microseconds a read."""
-    async with Fleet({f"reader-{n}": url for n, url in enumerate(urls)}) as fleet:
-        source = _Timed(fleet)
+@contextlib.contextmanager
+def _site(load: Load) -> Iterator[tuple[dict[str, str], Callable[[], int]]]:
+    """Give the readers' URLs by name, and a function for the reads that they have sent."""
+    with process("site", **load._asdict()) as site:
+        assert site.stdin and site.stdout
+        urls = site.stdout.readline().split()
 
-        async def consume() -> int:
-            return len([event async for event in Presence(source, adaptive=True)])
+        def sent() -> int:
+            print(file=site.stdin, flush=True)
+            return int(site.stdout.readline())
+
+        yield {f"r{number}": url for number, url in enumerate(urls)}, sent
+
+
+async def _through_presence(load: Load, urls: dict[str, str], sent: Callable[[], int]) -> None:
+    async with Fleet(urls) as fleet:
+        source, score = _Counted(fleet), _Score()
+
+        async def consume() -> None:
+            async for event in Presence(source, adaptive=True):
+                if isinstance(event, Arrived | Departed):
+                    score.note(event.epc, isinstance(event, Arrived))
 
         consuming = asyncio.create_task(consume())
         await asyncio.sleep(WARM_UP)
-        source.latencies_ms.clear()
         reads, cpu = source.reads, time.process_time()
         await asyncio.sleep(SECONDS)
-        reads, cpu, latencies = (
-            source.reads - reads,
-            time.process_time() - cpu,
-            source.latencies_ms[:],
-        )
+        reads, cpu = source.reads - reads, time.process_time() - cpu
+        await asyncio.sleep(1)
         await fleet.stop()
-        assert await consuming == len(urls) * TAGS, "each tag arrives once, and none departs"
-    label = f"{len(urls)} readers"
-    # A process that falls behind uses less CPU, so the share of a core means nothing without this.
-    target(f"{label}: reads a second", reads / SECONDS, least=0.98 * len(urls) * TAGS / PERIOD)
-    show(f"{label}: CPU a read", f"{1e6 * cpu / reads:.2f} us")
-    show(
-        f"{label}: latency, median and p99",
-        f"{percentile(latencies, 50):.2f} ms, {percentile(latencies, 99):.2f} ms",
-    )
-    return source.reads, cpu / SECONDS, 1e6 * cpu / reads
+        await consuming
+    score.show(str(load), load)
+    offered = load.readers * load.rate * load.tags
+    target(f"{load}: reads a second in presence", reads / SECONDS, least=0.98 * offered)
+    show(f"{load}: share of one core", f"{cpu / SECONDS:.2f}")
+    target(f"{load}: reads lost", abs(sent() - source.reads), most=0)
 
 
-def _run(readers: int) -> tuple[float, float]:
-    with process("site", readers=readers) as site:
-        assert site.stdin and site.stdout
-        received, core, cost = asyncio.run(_measure(site.stdout.readline().split()))
-        print(file=site.stdin, flush=True)
-        target(
-            f"{readers} readers: reads lost", abs(int(site.stdout.readline()) - received), most=0
-        )
-    return core, cost
+def _through_gateway(load: Load, urls: dict[str, str]) -> None:
+    def heard(client: object, data: object, message: paho.MQTTMessage) -> None:
+        event = json.loads(message.payload)
+        if event.get("event") in ("arrived", "departed"):
+            score.note(bytes.fromhex(event["epc"]), event["event"] == "arrived")
+
+    score = _Score()
+    with mosquitto() as port:
+        subscriber = paho.Client(paho.CallbackAPIVersion.VERSION2)
+        subscriber.on_message = heard
+        subscriber.connect("127.0.0.1", port)
+        subscriber.subscribe("#")
+        subscriber.loop_start()
+        readers = (f"{name}={url}" for name, url in urls.items())
+        command = ["-m", "nur_async", "publish", *readers, "--mqtt", f"mqtt://127.0.0.1:{port}"]
+        with subprocess.Popen([sys.executable, *command], stderr=subprocess.DEVNULL) as gateway:
+            time.sleep(WARM_UP)
+            before = sum(psutil.Process(gateway.pid).cpu_times()[:2])
+            time.sleep(SECONDS)
+            cpu = sum(psutil.Process(gateway.pid).cpu_times()[:2]) - before
+            time.sleep(1)
+            gateway.kill()
+        subscriber.loop_stop()
+    score.show(f"{load}, gateway", load)
+    show(f"{load}, gateway: share of one core", f"{cpu / SECONDS:.2f}")
 
 
 def main() -> None:
-    (_, few), (core, many) = _run(10), _run(100)
-    target("100 readers: share of one core", core, most=1)
-    target(
-        "100 readers: peak memory in MB",
-        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024,
-        most=150,
-    )
-    target("cost a read at 100 readers against 10", many / few, most=1.5)
+    most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    resource.setrlimit(resource.RLIMIT_NOFILE, (min(most, 8192), most))
+    for load in LOADS:
+        with _site(load) as (urls, sent):
+            asyncio.run(_through_presence(load, urls, sent))
+        if load is LOADS[0]:
+            peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+            target(f"{load}: peak memory in MB", peak, most=150)
+        else:
+            with _site(load) as (urls, _):
+                _through_gateway(load, urls)

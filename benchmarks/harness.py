@@ -74,7 +74,7 @@ def percentile(values: list[float], rank: int) -> float:
 
 
 def show(name: str, value: str) -> None:
-    print(f"{name:<58}{value}", flush=True)
+    print(f"{name:<68}{value}", flush=True)
 
 
 def target(

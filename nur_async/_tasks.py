@@ -22,14 +22,14 @@ class Notifier:
 
     def notify(self) -> None:
         for waiter in self._waiters:
-            _release(waiter, True)
+            release(waiter, True)
 
     async def wait(self, deadline: float | None = None) -> bool:
         """Return True at the next `notify`, or False at loop time `deadline`."""
         loop = asyncio.get_running_loop()
         waiter: asyncio.Future[bool] = loop.create_future()
         self._waiters.append(waiter)
-        timer = None if deadline is None else loop.call_at(deadline, _release, waiter, False)
+        timer = None if deadline is None else loop.call_at(deadline, release, waiter, False)
         try:
             return await waiter
         finally:
@@ -52,10 +52,10 @@ class WaitQueue:
         self._is_ready = is_ready
         self.waiting: deque[asyncio.Future[bool]] = deque()
 
-    def wake_next(self, known_ready: bool = False) -> None:
+    def wake_next(self) -> None:
         """Wake the first in the queue, if there is something for it."""
-        if self.waiting and (known_ready or self._is_ready()):
-            _release(self.waiting[0], True)
+        if self.waiting and self._is_ready():
+            release(self.waiting[0], True)
 
     def join(self, loop: asyncio.AbstractEventLoop, is_ready: object) -> asyncio.Future[bool]:
         """Go to the back of the queue. Await the ticket, and then `leave` whatever happens."""
@@ -93,7 +93,8 @@ def require_loop(owner: asyncio.AbstractEventLoop | None) -> None:
         )
 
 
-def _release(waiter: asyncio.Future[bool], notified: bool) -> None:
+def release(waiter: asyncio.Future[bool], notified: bool) -> None:
+    """Wake a waiter, unless it has been woken or cancelled already."""
     if not waiter.done():
         try:  # noqa: SIM105 - suppress() costs too much for each report
             waiter.set_result(notified)

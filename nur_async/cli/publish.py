@@ -1,6 +1,7 @@
 """`nur publish`: a gateway from flags or a configuration file."""
 
 import dataclasses
+import gc
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
@@ -26,6 +27,8 @@ from nur_async.services import (
 T = TypeVar("T", MqttConfig, WebhookConfig, SpoolConfig, HttpConfig)
 
 _USAGE = "give either reader URLs with --mqtt, --webhook or --http, or --config FILE"
+
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 
 def _option(metavar: str, text: str) -> Any:
@@ -102,6 +105,8 @@ def publish(
     if check:
         _describe(chosen, service)
         return
+    # At its usual pace the collector takes a quarter of a large fleet's CPU, and finds little.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     run(service.run(), endless=True, on_signal=service.stop)
     _sum_up(chosen, service)
 

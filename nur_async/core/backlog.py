@@ -4,11 +4,11 @@ import asyncio
 import contextlib
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Generic, Literal, TypeAlias, TypeVar
 
 from nur_async import _checks as check
-from nur_async._tasks import WaitQueue
+from nur_async._tasks import WaitQueue, release
 from nur_async.core.clocks import CLOCK_SLACK
 from nur_async.errors import NurError, StreamError
 from nur_async.gen2 import Batch
@@ -23,8 +23,8 @@ DEFAULT_BUFFER = 100_000
 OVERRUN_BYTES = 32 << 20
 OVERRUN_BYTES_AFTER_STOP = 1 << 20
 _ENTRY_OVERHEAD_BYTES = 400
-# A consumer with a backlog lets other tasks run this often, looking at the clock every few items.
-_TURN_SECONDS = 0.002
+TURN_SECONDS = 0.002
+"""A consumer with a backlog lets other tasks run this often. It looks at the clock in between."""
 _ITEMS_PER_LOOK = 32
 _ONLY_TEES = "only the tees were read, so this source has kept nothing"
 
@@ -71,7 +71,8 @@ class Backlog(Generic[T]):
         self._reports.append((report, count, watched))
         self._weight += count or 1  # empty reports take memory too
         self.watched = watched
-        self._waiters.wake_next(known_ready=True)
+        if self._waiters.waiting:
+            release(self._waiters.waiting[0], True)
         if self._weight >= self._limit or self.full:
             self._overflow(size)
 
@@ -107,13 +108,15 @@ class Backlog(Generic[T]):
         """Return with something in `ready`, or raise what ends the iteration."""
         ready, waiters = self.ready, self._waiters
         while not ready:
-            woken = False
-            while not self._may_take(woken):
-                ticket = self._join_waiters()
+            has_more = self._reports or self._items
+            must_wait = not has_more or waiters.waiting or self._clock() >= self._turn_ends
+            while must_wait:
+                ticket = self._join_waiters(self._reports or self._items or ready)
                 try:
-                    woken = await ticket
+                    await ticket
                 finally:
                     waiters.leave(ticket)
+                must_wait = not self._was_served()
             while not (ready or self._items) and self._has_more():
                 self._decode_items()
             count = 1 if waiters.waiting else _ITEMS_PER_LOOK
@@ -124,13 +127,15 @@ class Backlog(Generic[T]):
         """Return the next report's batch, or raise what ends the iteration."""
         # The wait is written out here and in `refill`, since a coroutine more costs a tenth of
         # a small report's time.
-        woken = False
-        while not self._may_take(woken):
-            ticket = self._join_waiters()
+        has_more = self._reports or self._items or self.ready
+        must_wait = not has_more or self._waiters.waiting or self._clock() >= self._turn_ends
+        while must_wait:  # if only to let other tasks run
+            ticket = self._join_waiters(self._reports or self._items or self.ready)
             try:
-                woken = await ticket
+                await ticket
             finally:
                 self._waiters.leave(ticket)
+            must_wait = not self._was_served()
         if self.ready or self._items:  # what a loop over single reads left of its batch
             rest: list[Any] = (self._items + self.ready)[::-1]
             self._items = []
@@ -139,6 +144,10 @@ class Backlog(Generic[T]):
         report, watched = self._take()
         batch: Batch = report if type(report) is Batch else self._decode(report, watched)
         return batch
+
+    def waiting(self) -> Iterator[tuple[Any, float]]:
+        """Yield each report that waits, oldest first, with its watched time."""
+        return ((report, watched) for report, _, watched in self._reports)
 
     def raise_error(self) -> None:
         """Raise the error that ended it, if no consumer has had it yet."""
@@ -153,19 +162,17 @@ class Backlog(Generic[T]):
     def _has_news(self) -> object:
         return self.ended or self._has_more()
 
-    def _may_take(self, woken: bool) -> bool:
-        """Return False if the consumer has to wait first, if only to let other tasks run."""
-        if not (self._reports or self._has_more()):
-            if woken and self.ended:
-                self.raise_error()
-                raise StopAsyncIteration
-            return False
-        if woken:
-            self._turn_ends = self._clock() + _TURN_SECONDS
+    def _was_served(self) -> bool:
+        """Begin the turn of a consumer that was woken, if there is something for it."""
+        if self._reports or self._items or self.ready:
+            self._turn_ends = self._clock() + self._source.turn_seconds
             return True
-        return not self._waiters.waiting and self._clock() < self._turn_ends
+        if self.ended:
+            self.raise_error()
+            raise StopAsyncIteration
+        return False
 
-    def _join_waiters(self) -> asyncio.Future[bool]:
+    def _join_waiters(self, has_more: object) -> asyncio.Future[bool]:
         loop = asyncio.get_running_loop()
         if loop is not self._loop:
             self.has_consumer, self._limit = True, self._buffer
@@ -174,7 +181,7 @@ class Backlog(Generic[T]):
                 # Not at once, so that consumers which start together are all known by then.
                 loop.call_soon(self._source.changed)
             self._loop, self._clock = loop, loop.time
-        return self._waiters.join(loop, self.ended or self._has_more())
+        return self._waiters.join(loop, has_more or self.ended)
 
     def _decode_items(self) -> None:
         report, watched = self._take()
@@ -212,6 +219,7 @@ class Backlog(Generic[T]):
 class FanOut(ABC):
     """Gives each report to every backlog. A source subclasses it, to hear what its consumers do."""
 
+    turn_seconds = TURN_SECONDS
     own_buffer_is_small = False
     """The application did not choose it, and it would fill before a late loop could start."""
 
@@ -245,6 +253,11 @@ class FanOut(ABC):
     @property
     def heartbeat(self) -> float | None:
         return min((b.heartbeat for b in self._open if b.heartbeat), default=None)
+
+    @property
+    def consumed(self) -> list[Backlog[Any]]:
+        """The backlogs that someone takes from."""
+        return [backlog for backlog in self._open if backlog.has_consumer]
 
     def branch(self, buffer: int, overflow: Overflow) -> Backlog[Any]:
         backlog: Backlog[Any] = Backlog(self, self._decode, buffer, overflow)

@@ -1,14 +1,17 @@
 """Many named readers as one stream."""
 
 import asyncio
+import logging
+import math
 import weakref
 from collections.abc import AsyncIterator, Callable, Mapping
 from typing import Self
 
 from nur_async._checks import typed
 from nur_async._marks import advising_with, reads_by_batch
-from nur_async._tasks import WaitQueue, cancel_and_wait, require_loop
-from nur_async.core.backlog import FanOut
+from nur_async._tasks import WaitQueue, cancel_and_wait, now, require_loop
+from nur_async.core.backlog import TURN_SECONDS, FanOut
+from nur_async.core.notifications import REPEAT_WARNING_AFTER
 from nur_async.core.reader import Reader
 from nur_async.core.stream import (
     DEFAULT_BUFFER,
@@ -19,12 +22,18 @@ from nur_async.core.stream import (
 )
 from nur_async.errors import StreamError
 from nur_async.gen2 import Batch, TagRead
-from nur_async.services.fleet_member import Health, Member
+from nur_async.services.fleet_member import BEHIND, Health, Member
 from nur_async.services.reader_config import ReaderConfig
 
 __all__ = ["Fleet", "Health"]
 
-_WAITING_READS = 1000  # past these, reads wait in each reader's own stream
+# One turn of the event loop receives from every reader, so the queue and the consumer's share of
+# that turn grow with the fleet. Past the queue, reads wait in each reader's own stream.
+_FEWEST_WAITING_READS, _WAITING_READS_A_READER = 1000, 100
+_TURN_SECONDS_A_READER, _LONGEST_TURN = 0.001, 0.25
+_BEHIND_CHECK = 1.0
+
+log = logging.getLogger("nur_async.fleet")
 
 
 class _Merged(FanOut):
@@ -32,24 +41,36 @@ class _Merged(FanOut):
 
     own_buffer_is_small = True
 
-    def __init__(self) -> None:
-        super().__init__(lambda batch, _: batch, _WAITING_READS, "pause")
+    def __init__(self, readers: int) -> None:
+        self._size = max(_FEWEST_WAITING_READS, _WAITING_READS_A_READER * readers)
+        super().__init__(lambda batch, _: batch, self._size, "pause")
+        self.turn_seconds = min(max(TURN_SECONDS, _TURN_SECONDS_A_READER * readers), _LONGEST_TURN)
         self.members: list[Member] = []
-        self._room = WaitQueue(lambda: not self.full)
+        self._is_full = False
+        self._room = WaitQueue(lambda: not self._is_full)
         self._shared_room = 0
         """So many more reads come in turns, since the queue has lately been full."""
 
+    def oldest_waiting(self) -> dict[str | None, float]:
+        """Return the watched time of each reader's oldest batch that a consumer has yet to take."""
+        oldest: dict[str | None, float] = {}
+        for backlog in self.consumed:
+            for batch, watched in backlog.waiting():
+                if watched < oldest.get(batch.reader, math.inf):
+                    oldest[batch.reader] = watched
+        return oldest
+
     async def deliver(self, batch: Batch) -> None:
-        if self.full or self._shared_room > 0:
+        if self._is_full or self._shared_room > 0:
             await self._take_turn(len(batch.tags) or 1)
         self.put(batch, len(batch.tags), 0, batch.watched)
 
     async def _take_turn(self, count: int) -> None:
         # Else a busy reader would take all the room that a slow consumer makes.
         await asyncio.sleep(0)
-        must_wait = self.full
+        must_wait = self._is_full
         await self._room.take_turn()
-        self._shared_room = (_WAITING_READS if must_wait else self._shared_room) - count
+        self._shared_room = (self._size if must_wait else self._shared_room) - count
 
     def demand(self) -> None:
         if self._loop is None:
@@ -60,6 +81,7 @@ class _Merged(FanOut):
         """Count nothing, since each tee counts its own."""
 
     def needs_changed(self) -> None:
+        self._is_full = self.full
         self._room.wake_next()
         if (heartbeat := self.heartbeat) is not None:
             for member in self.members:
@@ -69,28 +91,39 @@ class _Merged(FanOut):
 class _HealthChanges:
     def __init__(self, members: list[Member], require_loop: Callable[[], None]) -> None:
         self._members, self._require_loop = members, require_loop
-        self._told: dict[str, object] = {}
-        self.waiters = WaitQueue(self._has_news)
+        self._told: dict[Member, object] = {}
+        self._changed = dict.fromkeys(members)
+        """Those that may have news, in the order in which they are told."""
+        self._waiters = WaitQueue(self._has_news)
 
     def __aiter__(self) -> Self:
         return self
 
     async def __anext__(self) -> Health:
         self._require_loop()
-        await self.waiters.take_turn()
+        await self._waiters.take_turn()
         member = self._next_changed()
         if member is None:
             raise StopAsyncIteration
-        self._told[member.name] = member.news
-        self._members = [*(other for other in self._members if other is not member), member]
+        self._told[member] = member.news
+        del self._changed[member]
         return member.health()
 
     async def aclose(self) -> None:
-        self._members = []
-        self.waiters.wake_next()
+        self._members, self._changed = [], {}
+        self._waiters.wake_next()
+
+    def note(self, member: Member) -> None:
+        if self._members:
+            self._changed[member] = None
+            self._waiters.wake_next()
 
     def _next_changed(self) -> Member | None:
-        return next((m for m in self._members if self._told.get(m.name) != m.news), None)
+        while member := next(iter(self._changed), None):
+            if self._told.get(member) != member.news:
+                break
+            del self._changed[member]
+        return member
 
     def _has_news(self) -> bool:
         return self._next_changed() is not None or all(m.has_ended for m in self._members)
@@ -112,7 +145,7 @@ class Fleet:
     def __init__(self, readers: Mapping[str, str | Reader | ReaderConfig]) -> None:
         if not readers or not all(isinstance(name, str) and name for name in readers):
             raise ValueError("readers must hold at least one reader, each with a name")
-        self._merged = merged = _Merged()
+        self._merged = merged = _Merged(len(readers))
         self._watchers: weakref.WeakSet[_HealthChanges] = weakref.WeakSet()
         self._members = {
             name: Member(
@@ -125,16 +158,21 @@ class Fleet:
         }
         merged.members = list(self._members.values())
         self._tasks: list[asyncio.Task[None]] = []
+        self._next_check: asyncio.TimerHandle | None = None
+        self._warned_at = -math.inf
 
     async def __aenter__(self) -> Self:
         if self._tasks:
             raise StreamError("a fleet runs once; make a new one")
         self._merged.runs_in(asyncio.get_running_loop())
         self._tasks = [member.start() for member in self._members.values()]
+        self._check_backlog(now())
         return self
 
     async def __aexit__(self, *exc_info: object) -> None:
         self._require_loop()
+        if self._next_check:
+            self._next_check.cancel()
         await cancel_and_wait(*self._tasks)
 
     def __getitem__(self, name: str) -> Reader:
@@ -184,7 +222,7 @@ class Fleet:
         return {name: member.health() for name, member in self._members.items()}
 
     def health_changes(self) -> AsyncIterator[Health]:
-        """Yield every reader's health now, and again at each change of state, error or conditions.
+        """Yield every reader's health now, and again at each change other than a count's.
 
         A slow consumer gets only the latest for each, and cancelling a wait loses nothing. It
         ends when the fleet has stopped.
@@ -200,8 +238,27 @@ class Fleet:
         self._require_loop()
         return list(self._members.values()) if name is None else [self._members[name]]
 
-    def _health_changed(self) -> None:
+    def _check_backlog(self, due: float) -> None:
+        """Work out how far behind each reader's reads are, and say so if it is much."""
+        loop_is_late = max(now() - due, 0.0)
+        oldest, members = self._merged.oldest_waiting(), self._members.values()
+        for member in members:
+            member.note_backlog(oldest.get(member.name), bool(self._merged.consumed), loop_is_late)
+        behind = [member.behind_seconds for member in members if member.behind_seconds >= BEHIND]
+        if behind and now() >= self._warned_at + REPEAT_WARNING_AFTER:
+            self._warned_at = now()
+            log.warning(
+                "the fleet is up to %.0f s behind on %d of %d readers; take its reads faster, or "
+                "spread the readers over more processes",
+                max(behind),
+                len(behind),
+                len(members),
+            )
+        due = now() + _BEHIND_CHECK
+        self._next_check = asyncio.get_running_loop().call_at(due, self._check_backlog, due)
+
+    def _health_changed(self, member: Member) -> None:
         for watcher in self._watchers:
-            watcher.waiters.wake_next()
+            watcher.note(member)
         if all(member.has_ended for member in self._members.values()):
             self._merged.end()

@@ -21,6 +21,8 @@ from nur_async.gen2 import Batch
 from nur_async.info import ReaderCondition, ReaderInfo, Stats
 from nur_async.services.reader_config import ReaderConfig, make_reader, new_stream, settings_of
 
+BEHIND = 1.0
+"""A reader whose reads wait for so many seconds is behind."""
 _HEALTHY_AFTER = 10.0
 _RETRY_REFUSED_AFTER = 5.0
 _WARNING_LASTS = 2 * REPEAT_WARNING_AFTER  # so that one which keeps coming never leaves
@@ -48,6 +50,8 @@ class Health:
     """`Fleet.pause` keeps its radio off."""
     conditions: tuple[ReaderCondition, ...] = ()
     """What is wrong with the reader now, each with its antenna and since when."""
+    behind_seconds: float = 0.0
+    """How long its reads wait for the fleet's slowest consumer, or for the event loop."""
 
 
 class Member:
@@ -56,7 +60,7 @@ class Member:
         name: str,
         config: ReaderConfig,
         deliver: Callable[[Batch], Awaitable[None]],
-        on_change: Callable[[], None],
+        on_change: Callable[["Member"], None],
     ) -> None:
         self.name, self._config = name, config
         self._deliver, self._on_change = deliver, on_change
@@ -72,6 +76,8 @@ class Member:
         restored = [name for name in _RESTORED if config.restore and name in settings]
         self._baseline = Baseline(self.reader, restored)
         self.has_ended = False
+        self.behind_seconds = 0.0
+        self._delivering: Batch | None = None
         self._task: asyncio.Task[None] | None = None
         self._stream: InventoryStream | None = None
         self._heartbeat: float | None = None
@@ -86,7 +92,15 @@ class Member:
     @property
     def news(self) -> object:
         """A value that differs whenever the health is worth telling again."""
-        return self._connected, self._since, self._error, self._paused, self._conditions()
+        is_behind = self.behind_seconds >= BEHIND
+        return (
+            self._connected,
+            self._since,
+            self._error,
+            self._paused,
+            self._conditions(),
+            is_behind,
+        )
 
     def health(self) -> Health:
         return Health(
@@ -100,6 +114,7 @@ class Member:
             stats=self.reader.stats,
             paused=self._paused,
             conditions=self._conditions(),
+            behind_seconds=self.behind_seconds,
         )
 
     def start(self) -> asyncio.Task[None]:
@@ -116,15 +131,27 @@ class Member:
 
     async def pause(self) -> None:
         self._paused = True
-        self._on_change()
+        self._on_change(self)
         if self._stream:
             await self._stream.pause()
 
     async def resume(self) -> None:
         self._paused = False
-        self._on_change()
+        self._on_change(self)
         if self._stream:
             await self._stream.resume()
+
+    def note_backlog(self, oldest: float | None, is_consumed: bool, loop_is_late: float) -> None:
+        """Take the watched time of this reader's `oldest` batch in the fleet's own queues."""
+        if oldest is None and self._delivering and is_consumed:
+            oldest = self._delivering.watched
+        waited = (
+            self._link.machine.clock.seconds - oldest if self._link and oldest is not None else 0
+        )
+        was_behind = self.behind_seconds >= BEHIND
+        self.behind_seconds = round(max(waited, loop_is_late), 3) if self._stream else 0.0
+        if was_behind != (self.behind_seconds >= BEHIND):
+            self._on_change(self)
 
     def ask_for_heartbeat(self, heartbeat: float) -> None:
         if heartbeat != self._heartbeat:
@@ -184,7 +211,9 @@ class Member:
         async for batch in stream.batches(heartbeat=self._heartbeat):
             if batch.tags:
                 self._last_read_at = batch.tags[-1].received_at
+            self._delivering = batch
             await self._deliver(batch if batch.reader == self.name else _relabel(batch, self.name))
+            self._delivering = None
 
     async def _watch(self, events: AsyncIterator[Event]) -> None:
         async for event in events:
@@ -240,7 +269,7 @@ class Member:
         if connected != self._connected:
             self._connected, self._since = connected, time.time()
         self._error = error
-        self._on_change()
+        self._on_change(self)
 
 
 def _relabel(batch: Batch, name: str) -> Batch:

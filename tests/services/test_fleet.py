@@ -87,3 +87,34 @@ async def test_a_tag_is_followed_from_door_to_door():
         await take(events)
         one.field.clear()
         assert (await take(events, within=5))[0].reader == "one"
+
+
+async def test_a_fleet_that_falls_behind_says_so_evenly_and_recovers(caplog):
+    def behind():
+        return [health.behind_seconds for health in fleet.health().values()]
+
+    async with Fleet({f"r{n}": "sim://?tags=40" for n in range(4)}) as fleet:
+        batches, taken = fleet.batches(), []
+        for _ in range(200):
+            taken += [batch.reader for batch in await take(batches)]
+            await asyncio.sleep(0.05)
+        assert min(behind()) > 5 and max(behind()) - min(behind()) < 1
+        assert max(map(taken.count, set(taken))) <= 55
+        assert caplog.text.count("s behind on") == 1
+        async with asyncio.timeout(5):
+            while max(behind()) >= 1:
+                await anext(batches)
+
+
+async def test_a_large_fleets_consumer_takes_a_batch_from_each_reader_in_one_turn():
+    loop, turns = asyncio.get_running_loop(), []
+    async with Fleet({f"r{n}": "sim://?tags=20" for n in range(60)}) as fleet:
+        batches = fleet.batches()
+        await take(batches, 240)
+        await asyncio.sleep(0.2)
+        await anext(batches)
+        loop.call_soon(turns.append, "another task")
+        for _ in range(60):
+            loop._clock.now += 0.0005
+            await anext(batches)
+        assert not turns

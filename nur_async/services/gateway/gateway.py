@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import itertools
 import logging
 import os
 from collections.abc import AsyncIterator, Coroutine, Sequence
@@ -137,6 +138,7 @@ class Gateway:
             for name in triggers
             if name
         ]
+        published = itertools.count()
         async with (
             self.fleet,
             _background_tasks(self._await_stop(), self._follow_health(), *inputs),
@@ -148,7 +150,9 @@ class Gateway:
                     self._activity.note(batch, events)
                 if self._spool:
                     await self._spool.wait_for_room()
-                if items:  # a full queue of batches would otherwise starve the destinations
+                # A full queue of batches would starve the destinations. But each turn of the loop
+                # can bring one from every reader.
+                if items and next(published) % len(self._config.readers) == 0:
                     await asyncio.sleep(0)
 
     def _emit(self, items: Sequence[Publishable]) -> None:

@@ -10,6 +10,7 @@ from nur_async.core.reader import Reader
 from nur_async.drivers.table import abilities_of
 from nur_async.gen2 import TagRead
 from nur_async.services.fleet import Fleet, Health
+from nur_async.services.fleet_member import BEHIND
 from nur_async.services.gateway.activity import IN_VIEW_SECONDS, Activity, TagActivity, strength
 from nur_async.services.gateway.destination import Destination
 from nur_async.services.gateway.spool import Spool
@@ -31,12 +32,13 @@ class Report:
 
     def condition(self) -> Literal["ok", "degraded", "failing"]:
         """Return "failing" if nothing is read or saved, and "degraded" if only a part is down."""
-        readers_up = [health.connected for health in self.fleet.health().values()]
+        readers = self.fleet.health().values()
+        readers_up = [health.connected for health in readers]
         if not any(readers_up) or (self.spool and self.spool.error):
             return "failing"
         if not all(readers_up) or any(one.error for one in self.destinations.values()):
             return "degraded"
-        return "ok"
+        return "degraded" if any(one.behind_seconds >= BEHIND for one in readers) else "ok"
 
     def state(self, wanted: str = "") -> dict[str, Any]:
         """Return what the page shows, with the strongest tags whose description has `wanted`."""
@@ -72,6 +74,7 @@ def _reader(reader: Reader, health: Health, antennas: list[dict[str, Any]]) -> d
         "paused": health.paused,
         "since": utc(health.since),
         "error": health.error,
+        "behind_seconds": health.behind_seconds,
         **{
             name: getattr(info, name) if info else None
             for name in ("family", "model", "serial", "firmware", "min_power_dbm", "max_power_dbm")

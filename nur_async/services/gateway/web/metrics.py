@@ -21,6 +21,7 @@ CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 _READER: Table[Health] = {
     "up": ("Whether the reader is connected and set up.", lambda h: h.connected),
     "paused": ("Whether its radio is paused on request.", lambda h: h.paused),
+    "behind_seconds": ("How long its reads wait to be handled.", lambda h: h.behind_seconds),
     "last_read_timestamp_seconds": ("When it last read a tag.", lambda h: h.last_read_at),
     "blind_seconds_total": ("Time in which it could not watch.", lambda h: h.stats.blind_seconds),
     "reconnects_total": ("Recoveries from a lost link or a reboot.", lambda h: h.stats.reconnects),
