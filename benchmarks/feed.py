@@ -8,7 +8,6 @@ import select
 import socket
 import sys
 import threading
-import time
 import tty
 
 from nur_async import TagRead
@@ -58,17 +57,13 @@ class _Port:
 
 
 def _serve(
-    simulator: Simulator, descriptor: int, bursts: list[bytes], count: int, ack: bool, rate: float
+    simulator: Simulator, descriptor: int, bursts: list[bytes], count: int, ack: bool
 ) -> None:
     port, sent, may_send = _Port(descriptor), 0, True
-    next_at = time.monotonic()
     simulator.connector.attach(port)
     while True:
         due = simulator.streaming and sent < count and may_send
         if due and (ack or not select.select([descriptor], [], [], 0)[0]):
-            if rate:
-                next_at = max(next_at + 1 / rate, time.monotonic() - 1)
-                time.sleep(max(next_at - time.monotonic(), 0))
             port.write(bursts[sent % len(bursts)])
             sent, may_send = sent + 1, not ack
         elif data := os.read(descriptor, 4096):
@@ -88,13 +83,9 @@ async def main(
     ack: bool = False,
     read: bool = False,
     pty: bool = False,
-    rate: float = 0.0,
 ) -> None:
-    """It never awaits, so the simulator's own rounds never run.
-
-    With a `size` of 0, `tags` counts empty reports. `rate` paces the reports, a second.
-    """
-    indexes = range(min(tags, _DISTINCT_TAGS) // max(size, 1))
+    """Serve for ever. It never awaits, so the simulator's own rounds never run."""
+    indexes = range(min(tags, _DISTINCT_TAGS) // size)
     if family == "nur":
         # Its own empty reports would wait for acknowledgements that `_serve` keeps from it.
         simulator: Simulator = NurSimulator(0, asks_for_acks=False, reports_empty_rounds=False)
@@ -102,21 +93,21 @@ async def main(
     else:
         simulator = MetratecSimulator(0)
         reports = [_metratec_report(index, size) for index in indexes]
-    step = 1 if ack or not reports else max(_BURST_BYTES // len(reports[0]), 1)
+    step = 1 if ack else max(_BURST_BYTES // len(reports[0]), 1)
     bursts = [b"".join(reports[at : at + step]) for at in range(0, len(reports), step)]
     count = len(bursts) * max(tags // _DISTINCT_TAGS, 1)
     if pty:
         ours, theirs = os.openpty()
         tty.setraw(theirs)
         print(os.ttyname(theirs), flush=True)
-        _serve(simulator, ours, bursts, count, ack, rate)
+        _serve(simulator, ours, bursts, count, ack)
     with socket.create_server(("127.0.0.1", 0)) as server:
         prefix, port = simulator.connector.url_prefix, server.getsockname()[1]
         print(f"{prefix}tcp://127.0.0.1:{port}", flush=True)
         while True:
             with server.accept()[0] as connection, contextlib.suppress(OSError):
                 connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-                _serve(simulator, connection.fileno(), bursts, count, ack, rate)
+                _serve(simulator, connection.fileno(), bursts, count, ack)
 
 
 if __name__ == "__main__":

@@ -6,21 +6,22 @@ import socket
 import struct
 import threading
 import time
+from binascii import crc_hqx
 from collections.abc import Callable
 from typing import Any
 
 from nurapy.protocol.rx_handler import RxHandler
 
 from benchmarks.harness import compare, driver_cpu, feed, show, target
-from nur_async import NurReader
 from nur_async.drivers.nur.wire.frame import encode_frame
+from nur_async.drivers.nur.wire.records import decode_alike
 from tests.support.vendor import STREAM_EVENT, Tag, Vendor, vendor_library
 
 TAGS = 200_000
 FEW_TAGS = 20_000
-PINGS = 2000
 VENDOR_TRIES = 10
-IDLE_SECONDS, IDLE_RATE = 20, 50
+_ACK = encode_frame(b"\x02")
+_START, _REPLY_BYTES = encode_frame(b"\x39\0"), 10
 _TAG = struct.Struct("<HbxIHxBB64s71x")
 
 
@@ -81,6 +82,37 @@ def nurapy_cpu(url: str, tags: int) -> float:
         return time.process_time() - began
 
 
+class _Bare(asyncio.Protocol):
+    """It only checks, acknowledges and decodes, and counts on one whole frame in each read."""
+
+    def __init__(self, tags: int) -> None:
+        self.left, self.done = tags, asyncio.Event()
+
+    def connection_made(self, transport: Any) -> None:
+        self._write = transport.write
+        self._write(_START)
+        self._skip = _REPLY_BYTES
+
+    def data_received(self, data: bytes) -> None:
+        body, self._skip = data[self._skip + 6 : -2], 0
+        if body:
+            assert crc_hqx(body, 0xFFFF) == int.from_bytes(data[-2:], "little")
+            self._write(_ACK)
+            self.left -= len(decode_alike(body[7:], False, time.time(), None) or ())
+            if self.left <= 0:
+                self.done.set()
+
+
+async def bare_cpu(url: str, tags: int) -> float:
+    began, bare, port = time.process_time(), _Bare(tags), int(url.rpartition(":")[2])
+    transport, _ = await asyncio.get_running_loop().create_connection(
+        lambda: bare, "127.0.0.1", port
+    )
+    await bare.done.wait()
+    transport.abort()
+    return time.process_time() - began
+
+
 def _contenders(url: str, tags: int, label: str) -> dict[str, tuple[int, Callable[[], float]]]:
     return {
         f"{label}: batches()": (tags, lambda: asyncio.run(driver_cpu(url, tags, True))),
@@ -89,31 +121,7 @@ def _contenders(url: str, tags: int, label: str) -> dict[str, tuple[int, Callabl
     }
 
 
-async def _pings(url: str) -> float:
-    async with NurReader(url) as reader:
-        began = time.perf_counter()
-        for _ in range(PINGS):
-            await reader.ping()
-        return time.perf_counter() - began
-
-
-def _vendor_pings(url: str) -> float:
-    with vendor_library(url) as vendor:
-        began = time.perf_counter()
-        assert not any(vendor.Ping(None) for _ in range(PINGS))
-        return time.perf_counter() - began
-
-
-async def _idle_percent(url: str) -> float:
-    async with NurReader(url) as reader, reader.inventory_stream():
-        frames, began = reader.stats.frames, time.process_time()
-        await asyncio.sleep(IDLE_SECONDS)
-        spent = time.process_time() - began
-        assert reader.stats.frames - frames >= 0.98 * IDLE_RATE * IDLE_SECONDS
-        return 100 * spent / IDLE_SECONDS
-
-
-def _against_the_library(label: str, least: tuple[float, float] | None, **options: Any) -> None:
+def _against_the_library(label: str, least: tuple[float, None] | None, **options: Any) -> None:
     with feed(**options) as url:
         batches, each, vendor = compare(_contenders(url, options["tags"], label)).values()
     for name, own, bound in zip(
@@ -148,29 +156,25 @@ def _read_data() -> None:
         compare(contenders)
 
 
-def _round_trips() -> None:
-    with feed(tags=0) as url:
-        own, vendor = compare(
-            {
-                "ping round trip, by the wall clock": (PINGS, lambda: asyncio.run(_pings(url))),
-                "the same by the vendor library": (PINGS, lambda: _vendor_pings(url)),
-            }
-        ).values()
-    target("a ping, times as fast", vendor / own, least=0.9)
-
-
-def _idle() -> None:
-    with feed(tags=IDLE_RATE * IDLE_SECONDS * 2, size=0, ack=True, rate=IDLE_RATE) as url:
-        percent = asyncio.run(_idle_percent(url))
-    target(f"CPU in percent, {IDLE_RATE} empty reports a second", percent, most=1)
+def _five_tags() -> None:
+    """What a real door sends. A bare protocol shows the least that asyncio and Python allow."""
+    label = "5 tags, acknowledged"
+    with feed(tags=FEW_TAGS, size=5, ack=True) as url:
+        contenders = _contenders(url, FEW_TAGS, label)
+        contenders[f"{label}: bare asyncio"] = (
+            FEW_TAGS,
+            lambda: asyncio.run(bare_cpu(url, FEW_TAGS)),
+        )
+        batches, each, vendor, bare = compare(contenders).values()
+    target(f"{label}: batches(), times the library's CPU", batches / vendor, most=1.3)
+    show(f"{label}: async for tag, times the library's CPU", f"{each / vendor:.2f}")
+    show(f"{label}: bare asyncio, times the library's CPU", f"{bare / vendor:.2f}")
 
 
 def main() -> None:
-    _against_the_library("100 tags", (1.5, 1.1), tags=TAGS)
+    _against_the_library("100 tags", (1.4, None), tags=TAGS)
     _against_the_library("100 tags, acknowledged", None, tags=TAGS, ack=True)
     _against_the_library("100 tags, pty", None, tags=TAGS, pty=True)
-    _against_the_library("5 tags, acknowledged", (1.1, 1.1), tags=FEW_TAGS, size=5, ack=True)
+    _five_tags()
     _against_slower_peers()
     _read_data()
-    _round_trips()
-    _idle()

@@ -1,9 +1,10 @@
 """EPC Gen2 values that every layer and all reader families share."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum, IntEnum, IntFlag
-from typing import Final, Literal, NamedTuple, TypeAlias
+from typing import Any, Final, Literal, NamedTuple, TypeAlias
 
 from nur_async import _checks as check
 
@@ -258,14 +259,38 @@ class TagRead(NamedTuple):
     """The one or two XPC words, in tag order."""
     phase_deg: float | None = None
     link_frequency_hz: int | None = None
+    seen_at: float = 0.0
+    """The host's `time.time()` when the tag answered, by `timestamp_ms`; else `received_at`."""
 
     def __repr__(self) -> str:
         shown = (
             f"{name}={_literal(value)}"
             for name, value in zip(self._fields, self, strict=True)
-            if value is not None
+            if value is not None and (name != "seen_at" or value != self.received_at)
         )
         return f"TagRead({', '.join(shown)})"
+
+
+_new_read, _replace_in_read = TagRead.__new__, TagRead._replace
+
+
+@functools.wraps(_new_read)
+def _new_read_with_time(kind: type[TagRead], *fields: Any, **named: Any) -> TagRead:
+    read = _new_read(kind, *fields, **named)
+    return read if read.seen_at else tuple.__new__(kind, (*read[:-1], read.received_at))
+
+
+@functools.wraps(_replace_in_read)
+def _replace_with_time(read: TagRead, /, **changes: Any) -> TagRead:
+    if "received_at" in changes:
+        changes.setdefault("seen_at", changes["received_at"])
+    return _replace_in_read(read, **changes)
+
+
+# A program that gives a read only its `received_at` means `seen_at` too. A named tuple's body
+# cannot define these two.
+TagRead.__new__ = _new_read_with_time  # type: ignore[assignment,method-assign]
+TagRead._replace = _replace_with_time  # type: ignore[assignment,method-assign]
 
 
 class Batch(NamedTuple):

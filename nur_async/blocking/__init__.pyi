@@ -1028,7 +1028,7 @@ class Fleet(Items[TagRead]):
     def health(self) -> dict[str, Health]:
         """Return every reader's state now, by its name."""
     def health_changes(self) -> Items[Health]:
-        """Yield every reader's health now, and again at each change of state, error or conditions.
+        """Yield every reader's health now, and again at each change other than a count's.
 
         A slow consumer gets only the latest for each, and cancelling a wait loses nothing. It
         ends when the fleet has stopped.

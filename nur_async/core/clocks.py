@@ -56,18 +56,20 @@ class WatchedClock:
         """Among the latest rounds; `None` before the first has ended."""
         return max(self._gaps, default=None)
 
-    def round_ended(self, now: float) -> None:
+    def round_ended(self, now: float) -> float:
+        """Count the round that has just been reported, and return the watched time."""
         gap = counted = now - self.last_sign
         if gap > ALWAYS_BELIEVED:
             if self._stalls.latest_end(now) > self.last_sign:
                 self.seconds += min(gap, self._usual_round() or ALWAYS_BELIEVED)
                 self.last_sign = now
-                return
+                return self.seconds
             if self._gaps and gap > 2 * (usual := self._usual_round()):
                 counted = usual
         self._gaps.append(gap)
         self.seconds += counted
         self.last_sign = now
+        return self.seconds
 
     def round_stopped(self, moment: float) -> None:
         """Count the part of a round that ran before a stop. It is not kept as a round's length."""

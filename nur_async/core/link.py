@@ -351,12 +351,18 @@ class Link(ABC, Generic[P]):
             self.recorder.write(heartbeat_every=heartbeat)
         self.radio.update()
 
-    def deliver(self, report: Any, count: int, size: int, watched: float, at: float) -> None:
-        """Queue a stream's report, which holds `count` items in `size` bytes and came `at`."""
+    def deliver(
+        self, report: Any, count: int, size: int, watched: float, at: float, began: float = math.inf
+    ) -> None:
+        """Queue a stream's report of `count` items in `size` bytes.
+
+        It came `at` that `time.time()`, and its tags' timestamps count from `began`.
+        """
         if stream := self.radio.active:
             stream.put(report, count, size, watched)
             if self.recorder:
-                self.recorder.write(watched=watched, at=at)
+                known = {"began": began} if count and began < at else {}
+                self.recorder.write(watched=watched, at=at, **known)
 
     def heartbeat_if_due(self) -> None:
         """Tell the stream that watched time has passed without a report to queue."""

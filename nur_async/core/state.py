@@ -369,9 +369,8 @@ class Machine:
     def round_ended(self, now: float) -> float:
         """Note the report of a whole round, and return the watched time."""
         if self.radio in ON_AIR:
-            self.clock.round_ended(now)
-        else:
-            self.clock.skip_to(now)
+            return self.clock.round_ended(now)
+        self.clock.skip_to(now)
         return self.clock.seconds
 
     def reader_stopped(self) -> None:

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import itertools
+import math
 from collections import deque
 from collections.abc import AsyncIterator, Iterator
 from dataclasses import replace
@@ -30,7 +31,7 @@ from nur_async.drivers.nur.wire.capabilities import (
 )
 from nur_async.drivers.nur.wire.command import Request
 from nur_async.drivers.nur.wire.diagnostics import GET_DIAGNOSTICS
-from nur_async.drivers.nur.wire.frame import Frame
+from nur_async.drivers.nur.wire.frame import WANTS_ACK, Frame
 from nur_async.drivers.nur.wire.layout import Fields, set_bits
 from nur_async.drivers.nur.wire.notifications import Arrival, RawNotification
 from nur_async.drivers.nur.wire.records import RecordFormat
@@ -507,7 +508,8 @@ class NurLink(Link[NurProtocol]):
         same_reader = self.identified(info)
         self.capabilities, self.power_scale = capabilities, scale
         generation = generation_of(capabilities)
-        self.protocol.skips_numbers = generation is Generation.L2
+        is_l2 = generation is Generation.L2
+        self.protocol.skips_numbers = self.scheduler.timer.is_slow_to_start = is_l2
         self.protocol.resends_early = generation in (Generation.NUR2, Generation.NUR3)
         self.record_format = self.record_format._replace(
             pins_from_one=counts_pins_from_one(capabilities), data_only=False
@@ -560,10 +562,13 @@ class NurLink(Link[NurProtocol]):
                 self.stats.reads += len(batch.tags)
                 stream.put(batch, len(batch.tags), 0, batch.watched)
 
-    def _notified(self, frame: Frame, received_at: float) -> None:
+    def _notified(self, frame: Frame, received_at: float, now: float) -> None:
+        flags, body = frame
+        code, stream, began = body[0], self.radio.active, math.inf
+        if stream is not None and stream.job.code == code and code in _ROUND_CODES:
+            began = received_at - self.scheduler.timer.reported(now, body, flags & WANTS_ACK != 0)
         # Arrival(...) would cost a tenth of a small report's time.
-        arrival = tuple.__new__(Arrival, (frame, received_at, self.record_format))
-        code, stream = frame.body[0], self.radio.active
+        arrival = tuple.__new__(Arrival, (frame, received_at, self.record_format, began))
         if stream is not None and stream.job.code == code:
             if stream.job.receive(arrival) and stream.job.event in self.events.named:
                 self._publish(arrival, taken=True)

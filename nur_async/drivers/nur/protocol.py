@@ -1,13 +1,14 @@
 """The NUR protocol: replies go to their callers, and notifications to the link."""
 
 import asyncio
+import logging
 import time
 from collections.abc import Callable, Iterable
 from functools import lru_cache
 from typing import Any
 
 from nur_async.core import USUAL_TIMEOUT
-from nur_async.core.exchange import Exchanger, Rebooted, Sent, Traits
+from nur_async.core.exchange import Exchanger, Rebooted, Sent, Traits, traffic_log
 from nur_async.drivers.nur.barcode import BarcodeWatch
 from nur_async.drivers.nur.scheduler import NurScheduler
 from nur_async.drivers.nur.wire import inventory, system
@@ -28,7 +29,7 @@ from nur_async.drivers.nur.wire.status import Status
 
 HALF_FRAME_TIMEOUT = 5.0
 _HALF_FRAME_CHECK = 0.25
-_LONG_FRAME_BYTES = 512
+_SHORT_FRAME_BYTES, _LONG_FRAME_BYTES = 32, 512
 _SLOWEST_BYTES_PER_SECOND = 960  # 9600 baud
 # A reader sends a report 7 times, 0.5 s apart, and then ends its streams without a word.
 _LAST_REPEAT = 6
@@ -52,7 +53,7 @@ class NurProtocol(Exchanger[Request[Any], Frame]):
     def __init__(
         self,
         *args: Any,
-        on_notification: Callable[[Frame, float], None],
+        on_notification: Callable[[Frame, float, float], None],
         scheduler: NurScheduler,
         barcode: BarcodeWatch,
     ) -> None:
@@ -76,10 +77,13 @@ class NurProtocol(Exchanger[Request[Any], Frame]):
         """The reader leaves out a sequence number for a one-off inventory."""
 
     def data_received(self, data: bytes) -> None:
+        was_pending = self._framer.pending
         frames = self._framer.feed(data)
         self._dispatch(frames)
         if self._framer.pending:
             now = self._loop.time()
+            if (frames or not was_pending) and self._framer.awaited_size > _SHORT_FRAME_BYTES:
+                self._scheduler.timer.frame_began(now)
             if not frames and self._framer.awaited_size >= _LONG_FRAME_BYTES:
                 taken = min(now - self._last_byte_at, len(data) / _SLOWEST_BYTES_PER_SECOND)
                 self._line_time += taken
@@ -127,7 +131,8 @@ class NurProtocol(Exchanger[Request[Any], Frame]):
             self._acknowledge(self._tracing)
 
     def _dispatch(self, frames: list[Frame]) -> None:
-        tracing, received_at = self._tracing, time.time()
+        tracing = self._recorder is not None or traffic_log.isEnabledFor(logging.DEBUG)
+        received_at, now = time.time(), self._loop.time()
         if tracing and (damage := self._stats.discarded_bytes - self._damage_traced):
             self._damage_traced += damage
             self._trace("in", damaged_bytes=damage)  # not the bytes, which cannot be masked
@@ -140,7 +145,7 @@ class NurProtocol(Exchanger[Request[Any], Frame]):
             if flags & NOTIFICATION:
                 if self._barcode.is_open:
                     frame = self._barcode.notified(frame)
-                self._on_notification(frame, received_at)
+                self._on_notification(frame, received_at, now)
                 if self._moments.is_busy and body[0] in _ROUND_REPORTS:
                     self._round_reported(frame)
                 elif body[0] == BOOT.code:
@@ -149,7 +154,7 @@ class NurProtocol(Exchanger[Request[Any], Frame]):
             elif len(body) > 1:
                 self._replied(frame)
         if frames:
-            self.last_heard = self._loop.time()
+            self.last_heard = now
             if self._acks_owed and not (self._moments.moment_has_come or self._barcode.is_open):
                 self._acknowledge(tracing)
 
@@ -161,6 +166,7 @@ class NurProtocol(Exchanger[Request[Any], Frame]):
             self._acks_owed = self._acks_owed or 1
             self._stats.duplicates += 1
             self._repeats += 1
+            self._scheduler.timer.acknowledged_again(self._loop.time())
             if self._repeats == _LAST_REPEAT:
                 self._scheduler.ack_overdue(self._loop.time())
             return False
@@ -168,7 +174,8 @@ class NurProtocol(Exchanger[Request[Any], Frame]):
         self._repeats = 0
         if last:
             step = (frame.flags >> SEQUENCE_SHIFT) - (last.flags >> SEQUENCE_SHIFT)
-            self._stats.missed += max(step % SEQUENCE_COUNT - 1 - self._numbers_to_spare, 0)
+            if (skipped := step % SEQUENCE_COUNT - 1) > self._numbers_to_spare:
+                self._stats.missed += skipped - self._numbers_to_spare
         self._numbers_to_spare = 0
         return True
 
@@ -209,6 +216,7 @@ class NurProtocol(Exchanger[Request[Any], Frame]):
             raise
 
     def _replied(self, frame: Frame) -> None:
+        self._scheduler.timer.replied(self._loop.time())
         if self._moments.is_busy:
             self._moments.replied(self._loop.time(), self._scheduler.round_trip.seconds)
         if self._barcode.is_open:

@@ -24,6 +24,8 @@ from nur_async.core.state import (
     RadioState,
     Scheduler,
 )
+from nur_async.drivers.nur.wire.notifications import RECORDS_START
+from nur_async.drivers.nur.wire.records import latest_timestamp
 
 FIRST_PATIENCE = 4.0
 LONGEST_PATIENCE = 20.0
@@ -39,6 +41,7 @@ SLOW_ROUND_TRIP, QUICK_ROUND_TRIP = 0.004, 0.002
 _TIMED_REPLIES = 3
 _LUBY = (1, 1, 2, 1, 1, 2, 4)
 _REST_SECONDS = 0.02  # of the reader's 50 ms; the remainder is for the line
+_REST_AFTER_REQUEST, _SLOW_START = 0.05, 0.11
 _REQUESTS_PER_REST = 8  # so that a loop of calls cannot keep the radio off
 _ACK_PATIENCE = 3.5  # a reader sends a report 7 times, 0.5 s apart
 # The longest that a restart waits for the end of a round.
@@ -154,7 +157,7 @@ class Silence:
 
     def __init__(self, keepalive: float) -> None:
         self._shortest = min(keepalive, FIRST_PATIENCE)
-        self._in_a_row = 0
+        self.in_a_row = 0
         self.reports_empty_rounds = False
         self.is_normal = False
         """The reader says nothing over an empty field, so its silence is no fault."""
@@ -162,7 +165,7 @@ class Silence:
     def patience(self, longest_round: float | None) -> float:
         """Return the seconds from the last sign until the reader is asked."""
         base = FIRST_PATIENCE if longest_round is None else max(self._shortest, 2 * longest_round)
-        return min(base * _LUBY[self._in_a_row % len(_LUBY)], LONGEST_PATIENCE)
+        return min(base * _LUBY[self.in_a_row % len(_LUBY)], LONGEST_PATIENCE)
 
     def request_patience(self, longest_round: float | None) -> float:
         """Return the seconds from the last sign for which a request waits for a round's end."""
@@ -172,21 +175,21 @@ class Silence:
         return patience
 
     def broken(self, by_empty_round: bool) -> None:
-        self._in_a_row = 0
+        self.in_a_row = 0
         if by_empty_round:
             self.reports_empty_rounds, self.is_normal = True, False
 
     def outlasted(self, round_was_running: bool) -> None:
         """Note that the patience ran out, and that the reader answered."""
-        self._in_a_row += 1
+        self.in_a_row += 1
         if round_was_running:  # even the doubled wait was too short, so the rounds never end
-            self.is_normal |= self._in_a_row > 2
+            self.is_normal |= self.in_a_row > 2
         elif not self.reports_empty_rounds:  # a stream that was started afresh was silent too
-            self.is_normal |= self._in_a_row > 1
+            self.is_normal |= self.in_a_row > 1
 
     def explained(self) -> None:
         """Start counting anew, since a named fault explains this silence."""
-        self._in_a_row = 0
+        self.in_a_row = 0
 
 
 class RoundTrip:
@@ -209,6 +212,54 @@ class RoundTrip:
         self.is_slow = min(self._waited) > (QUICK_ROUND_TRIP if self.is_slow else SLOW_ROUND_TRIP)
 
 
+class RoundTimer:
+    """When the round of each report began, from which the timestamps of its tags count.
+
+    A round begins when the reader has the ACK of the last report, or without ACKs when it has sent
+    that. The reader may rest first, and then only the round's usual length can tell.
+    """
+
+    def __init__(self, round_trip: RoundTrip) -> None:
+        self._round_trip = round_trip
+        self.period = 0.0
+        """A round may begin as late as this after the last one began."""
+        self.rests_when_busy = False
+        """It does so after a round with tags too."""
+        self.is_slow_to_start = False
+        """Its radio takes a while to come on, after a start and after each request."""
+        self._free_at = self._first_byte_at = self._length = 0.0
+        self._rests_to_come = 0
+
+    def started(self, now: float) -> None:
+        self._free_at = now - self._round_trip.seconds / 2 + _SLOW_START * self.is_slow_to_start
+        self._rests_to_come = 0
+
+    def replied(self, now: float) -> None:
+        rest = _SLOW_START if self.is_slow_to_start else _REST_AFTER_REQUEST
+        self._free_at = max(self._free_at, now - self._round_trip.seconds / 2 + rest)
+
+    def acknowledged_again(self, now: float) -> None:
+        self._free_at = now + self._round_trip.seconds / 2
+
+    def frame_began(self, now: float) -> None:
+        self._first_byte_at = now
+
+    def reported(self, now: float, body: bytes, awaits_ack: bool) -> float:
+        """Return the seconds since the round of this report began."""
+        one_way, began = self._round_trip.seconds / 2, self._free_at
+        sent, self._first_byte_at = (self._first_byte_at or now) - one_way, 0.0
+        if self._rests_to_come and sent - began <= self.period + self._length:
+            self._length = min(self._length, sent - began)
+            began = max(began, sent - max(self._length, latest_timestamp(body[RECORDS_START:])))
+        else:
+            self._length = sent - began
+        self._free_at = now + one_way if awaits_ack else sent
+        if self.period:  # the first round with tags is still followed by a rest
+            is_restful = self.rests_when_busy or len(body) <= RECORDS_START
+            self._rests_to_come = 2 if is_restful else max(self._rests_to_come - 1, 0)
+        return now - began
+
+
 class NurScheduler(Scheduler):
     def __init__(self, machine: Machine, on_lost_round: Callable[[bool], None]) -> None:
         """`on_lost_round` hears whether the loss also shows that the stream had ended unheard."""
@@ -216,6 +267,7 @@ class NurScheduler(Scheduler):
         self.moments = SafeMoments(self.hold_requests_until, self.round_cut)
         self.silence = Silence(machine.policy.keepalive)
         self.round_trip = RoundTrip()
+        self.timer = RoundTimer(self.round_trip)
         self.session = 0
         """Of the present inventory. In session 0, the tags of a lost round answer again at once."""
         self.acknowledging = False
@@ -279,6 +331,7 @@ class NurScheduler(Scheduler):
     def new_connection(self) -> None:
         self.moments = SafeMoments(self.hold_requests_until, self.round_cut)
         self.round_trip = RoundTrip()
+        self.timer = RoundTimer(self.round_trip)
 
     def needs_acks(self, session: int) -> bool:
         """Return whether an inventory on a network is worth a round trip after each report.
@@ -309,12 +362,14 @@ class NurScheduler(Scheduler):
         """Note the report of a whole round, and return the watched time."""
         if awaits_ack != self.acknowledging:
             self.note_ack_flag(now, awaits_ack)
-        if self._machine.radio in ON_AIR:
-            self.silence.broken(empty)
-            if self._turns_owed:
-                self._turns_owed -= 1
         self._has_safe_moments, self._last_was_stray = awaits_ack, False
-        return self._machine.round_ended(now)
+        if self._machine.radio not in ON_AIR:
+            return self._machine.round_ended(now)
+        if empty or self.silence.in_a_row:
+            self.silence.broken(empty)
+        if self._turns_owed:
+            self._turns_owed -= 1
+        return self._machine.clock.round_ended(now)
 
     def round_failed(self, now: float, ask_why: bool) -> None:
         """Note the report of a round in which the reader could not transmit."""

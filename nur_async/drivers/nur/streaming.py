@@ -5,6 +5,7 @@ alive without a request, which would cost a round, and each brings an ACK for a 
 to go with. The application sees neither the flag nor those reports, unless it set the flag itself.
 """
 
+import math
 import struct
 from typing import Any
 
@@ -32,7 +33,7 @@ from nur_async.drivers.nur.wire.records import (
     count_records,
     decode_alike,
 )
-from nur_async.drivers.nur.wire.setup import OpFlag
+from nur_async.drivers.nur.wire.setup import AutoPeriod, OpFlag
 from nur_async.drivers.nur.wire.status import Status
 from nur_async.events import ReaderWarning
 from nur_async.gen2 import Batch
@@ -41,6 +42,15 @@ _ROUND = struct.Struct(f"<2x{fast_format(ROUND_HEADER)[1:]}")
 """A report's header, from the start of its body."""
 # Offsets in a report's body.
 _STATUS, _STOPPED, _ROUNDS = 1, 2, 3
+_PERIODS: dict[object, tuple[float, bool]] = {
+    AutoPeriod.UP_TO_100_MS: (0.1, False),
+    AutoPeriod.UP_TO_500_MS: (0.5, False),
+    AutoPeriod.UP_TO_1000_MS: (1.0, False),
+    AutoPeriod.ALWAYS_100_MS: (0.1, True),
+    AutoPeriod.ALWAYS_500_MS: (0.5, True),
+    AutoPeriod.ALWAYS_1000_MS: (1.0, True),
+}
+_DUTY_CYCLE_REGION = 25
 _NEVER_FULL = 1 << 16
 _LEAST_SHARE_SENT = 0.4  # of a tag's bytes in the buffer
 _BUFFER_FILLED = ReaderWarning(
@@ -116,6 +126,16 @@ class InventoryJob(NurJob[Batch]):
                 await link.try_setup(changes)  # it works without them too, more slowly
             for request in (*before, start):
                 await link.send(request)
+        self._scheduler.timer.started(self._now())
+        self._note_rests()
+
+    def _note_rests(self) -> None:
+        setup, timer = self._link.setup, self._scheduler.timer
+        chosen = setup.get("auto_period") if self._scheduler.session < 2 else None
+        timer.period, timer.rests_when_busy = _PERIODS.get(chosen, (0.0, False))
+        has_every_report = "op_flags" in self._link.baseline or not self._hides_empty_rounds
+        if setup.get("region") == _DUTY_CYCLE_REGION or not has_every_report:
+            timer.period, timer.rests_when_busy = math.inf, True
 
     def ended(self) -> None:
         link = self._link
@@ -144,7 +164,7 @@ class InventoryJob(NurJob[Batch]):
                 if self._empty_in_a_row >= len(self._antennas):  # else a tag may await its turn
                     link.heartbeat_if_due()
                 return False
-        link.deliver(report, count, size, watched, report.received_at)
+        link.deliver(report, count, size, watched, report.received_at, report.began)
         if size > _STOPPED and body[_STOPPED]:
             self._machine.reader_stopped()
         if size > _STATUS and body[_STATUS]:
@@ -152,11 +172,13 @@ class InventoryJob(NurJob[Batch]):
         return True
 
     def decode(self, report: Arrival, watched: float) -> Batch:
-        (flags, body), received_at, record_format = report
+        (flags, body), received_at, record_format, began = report
         if record_format is self._plain_format and len(body) > RECORDS_START:
             # The usual case skips the four calls that `decode_batch` takes to get here.
             with_data = flags & WITH_READ_DATA != 0
-            tags = decode_alike(body[RECORDS_START:], with_data, received_at, record_format.reader)
+            tags = decode_alike(
+                body[RECORDS_START:], with_data, received_at, record_format.reader, began
+            )
             if tags is not None:
                 stopped, rounds, collisions, q = _ROUND.unpack_from(body)
                 values = (tags, rounds, collisions, q, stopped != 0, record_format.reader, watched)

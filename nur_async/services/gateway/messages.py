@@ -61,6 +61,7 @@ def _read_as_json(read: TagRead) -> dict[str, Any]:
     for name, value in zip(read._fields, read, strict=True):
         fields[name] = value if type(value) in _AS_THEY_ARE else plain(value)
     del fields["received_at"]
+    fields["seen_at"] = None if read.seen_at == read.received_at else utc(read.seen_at)
     fields["reader"] = read.reader or UNNAMED_READER
     fields["time"] = _utc_of_batch(read.received_at)
     return fields

@@ -75,7 +75,7 @@ def note_read(visit: Visit, stats: AntennaStats, rssi: int, gap: float) -> None:
     sums.rssi += rssi
     sums.rssi_squared += rssi * rssi
     sums.weight += amplitude
-    sums.weighted_age += amplitude * visit.age
+    sums.weighted_age += amplitude * (visit.age - visit.lag)
     sums.early_evidence += power * math.exp(-visit.decay_time)
     if visit.age <= _EARLY_SECONDS:
         sums.early_power += power

@@ -26,7 +26,7 @@ class Sighting:
     """When, where and how strongly a tag was read once."""
 
     time: float
-    """The read's `received_at`."""
+    """The read's `seen_at`."""
     reader: str | None
     antenna: int | None
     zone: str | None

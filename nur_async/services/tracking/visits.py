@@ -92,6 +92,7 @@ class Visit:
         "epc",
         "first",
         "first_seen",
+        "lag",
         "last",
         "last_at",
         "last_rssi",
@@ -115,6 +116,7 @@ class Visit:
         self.first = self.peak = first
         self.first_seen = self.peak_seen = stats.seen  # on the clocks of those reads' readers
         self.last_at = first.time
+        self.lag = 0.0  # from the latest answer to its report, at which `age` is taken
         self.last_rssi = self.peak_rssi = first.rssi or NO_RSSI
         self.by_antenna = {stats.antenna: stats}
         self.last = stats
@@ -250,16 +252,16 @@ class VisitTable:
             rssi = read.rssi or NO_RSSI
             visit = visits.get((read.epc, read.data) if by_data else read.epc)
             if visit is None:
-                first = antenna.sighting(read.received_at, rssi)
+                first = antenna.sighting(read.seen_at, rssi)
                 visit = self.begin(read.epc, read.data, first, AntennaStats(antenna, 0.0))
-                visit.pc = read.pc
+                visit.pc, visit.peak_seen = read.pc, now - (read.received_at - read.seen_at)
             elif visit.steady_at is antenna:
                 stats = visit.last
                 if rssi <= stats.best and stats.seen >= long_ago:
                     # Most reads are of this kind. What follows does the same at twice the cost.
                     visit.age = stats.age = stats.age + (now - stats.seen)
                     visit.reads += 1
-                    visit.last_at, visit.last_rssi = read.received_at, rssi
+                    visit.last_at, visit.last_rssi = read.seen_at, rssi
                     stats.seen, stats.turn = now, turn
                     stats.level += SMOOTHING * (rssi - stats.level)
                     continue
@@ -270,10 +272,11 @@ class VisitTable:
             else:  # another reader's clock is ahead
                 gap = 0.0
             visit.reads += 1
-            visit.last, visit.last_at, visit.last_rssi = stats, read.received_at, rssi
+            visit.last, visit.last_at, visit.last_rssi = stats, read.seen_at, rssi
+            visit.lag = read.received_at - read.seen_at
             if rssi > visit.peak_rssi:
-                visit.peak_rssi, visit.peak = rssi, antenna.sighting(read.received_at, rssi)
-                visit.peak_seen = now
+                visit.peak_rssi, visit.peak = rssi, antenna.sighting(read.seen_at, rssi)
+                visit.peak_seen = now - visit.lag
             yield visit, stats, rssi, gap
             stats.age, stats.seen, stats.turn = visit.age, now, turn
             if rssi > stats.best:

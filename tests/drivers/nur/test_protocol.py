@@ -23,7 +23,7 @@ class Peer(asyncio.Transport):
             3.0,
             None,
             lambda error: None,
-            on_notification=lambda f, at: self.notified.append(f.body.hex()),
+            on_notification=lambda f, at, now: self.notified.append(f.body.hex()),
             scheduler=new_machine().scheduler,
             barcode=BarcodeWatch(),
         )

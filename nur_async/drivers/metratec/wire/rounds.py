@@ -94,11 +94,11 @@ def _decode_usual(
     text: str, antenna: int | None, at: float, reader: str | None
 ) -> list[TagRead] | None:
     """Decode quickly a round in which each EPC comes twice, then its RSSI. Else return `None`."""
-    new, kind, dbm, no = tuple.__new__, TagRead, _DBM_BY_BYTE, None
+    new, kind, dbm, ant, no = tuple.__new__, TagRead, _DBM_BY_BYTE, antenna, None
     try:
         count, rows = _rows(text)
         tags = [
-            new(kind, (epc, dbm[level], antenna, no, no, no, at, reader, no, no, no, no, no, no))
+            new(kind, (epc, dbm[level], ant, no, no, no, at, reader, no, no, no, no, no, no, at))
             for epc, again, level in rows
             if epc == again
         ]

@@ -1,6 +1,7 @@
 """Inventories on a NUR reader: once, and step by step through its buffer."""
 
 import logging
+import math
 import time
 from typing import Any, Unpack
 
@@ -49,10 +50,10 @@ _NOTHING_FOUND = InventorySummary(0, 0, 0, 0, 0)
 log = logging.getLogger("nur_async.inventory")
 
 
-def _records(link: NurLink, frame: Frame) -> list[TagRead]:
+def _records(link: NurLink, frame: Frame, began: float = math.inf) -> list[TagRead]:
     if frame.status:
         return []
-    arrival = Arrival(frame, time.time(), link.record_format)
+    arrival = Arrival(frame, time.time(), link.record_format, began)
     if frame.code == inventory.FETCH_IDS.code:
         tags = [arrival.sighting(fields) for fields in inventory.FETCH_IDS.parse_reply(frame)]
     else:
@@ -113,11 +114,11 @@ def _warn_if_full(link: NurLink, tags: list[TagRead]) -> bool:
     return is_full
 
 
-async def _take_all(link: NurLink, request: Request[Any]) -> list[TagRead]:
+async def _take_all(link: NurLink, request: Request[Any], began: float = math.inf) -> list[TagRead]:
     tags = []
     for _ in range(_MAX_FETCHES):
         frame = await link.exchange(request, Status.NO_TAG)
-        tags += _records(link, frame)
+        tags += _records(link, frame, began)
         if not 0 <= _OLD_FRAME_LIMIT - len(frame.body) < MAX_RECORD_SIZE + 2:
             break
     return tags
@@ -133,8 +134,13 @@ async def run_inventory(
             await link.override_setup({"selected_antenna": antenna})
         await plan.prepare()
         await link.send(inventory.CLEAR_BUFFER())
+        # Timestamps count from each antenna's turn, and only the first one's time is known.
+        is_timed = (
+            antenna is not None or len(link.antennas_in_use) == 1
+        ) and not link.faults.has_fault
+        began = time.time() + link.scheduler.round_trip.seconds / 2 if is_timed else math.inf
         summary = await _run(link, plan.request(stream=False))
-        tags = await _take_all(link, inventory.TAKE_TAGS())
+        tags = await _take_all(link, inventory.TAKE_TAGS(), began)
     # Over several calls a tag is found more than once, so only a single call's count tells.
     overflowed = _warn_if_full(link, tags) and not plan.extended
     found = summary.tags_found if overflowed else summary.tags_in_buffer

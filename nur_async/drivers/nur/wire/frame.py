@@ -25,7 +25,6 @@ MAX_LENGTH = 0xFFFF  # headers say 8,191, but one frame carries the whole tag bu
 HEADER = c.Struct("start" / U8, "length" / U16, "flags" / U16, "check" / U8)
 _HEADER = struct.Struct(fast_format(HEADER))
 _HEADER_SIZE = _HEADER.size
-_FEWEST_REPEATS = 8
 _REMEMBERED_HEADERS = 512
 
 
@@ -61,24 +60,6 @@ def encode_frame(body: bytes, flags: int = 0) -> bytes:
     length = len(body) + 2
     header = _HEADER.pack(START, length, flags, _header_check(length, flags))
     return header + body + crc_hqx(body, INITIAL).to_bytes(2, "little")
-
-
-def _repeats(data: bytes, start: int, end: int, flags: int) -> list[Frame]:
-    """Return the rest of `data` in one pass, if it is all intact frames with the header at `start`.
-
-    A host that has fallen behind a stream of small reports finds hundreds of them at once.
-    """
-    size, header = end - start, data[start : start + _HEADER_SIZE]
-    count = (len(data) - end) // size
-    layout = f"<{_HEADER_SIZE}s{size - _HEADER_SIZE - 2}sH"
-    rows = struct.iter_unpack(layout, data[end : end + count * size])
-    new = tuple.__new__
-    frames = [
-        new(Frame, (flags, body))
-        for head, body, crc in rows
-        if head == header and crc_hqx(body, INITIAL) == crc
-    ]
-    return frames if len(frames) == count else []
 
 
 class Framer:
@@ -150,7 +131,7 @@ class Framer:
     def _scan(self, data: bytes, final: bool) -> list[Frame]:
         frames = []
         stats, size, used = self._stats, len(data), 0
-        at, may_repeat = data.find(START), True
+        at = data.find(START)
         while at >= 0:
             end = at + _HEADER_SIZE
             plausible = True
@@ -169,10 +150,6 @@ class Framer:
                         frames.append(tuple.__new__(Frame, (flags, body)))
                         if end - at == size:
                             self._remember_header(data, flags)
-                        elif may_repeat and size - end >= _FEWEST_REPEATS * (end - at):
-                            repeats, may_repeat = _repeats(data, at, end, flags), False
-                            frames += repeats
-                            end += len(repeats) * (end - at)
                         used += end - at
                         at = data.find(START, end)
                         continue

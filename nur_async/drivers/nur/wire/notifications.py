@@ -1,5 +1,6 @@
 """What a reader sends unasked: the layouts, and the events that they become."""
 
+import math
 import struct
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -183,6 +184,8 @@ class Arrival(NamedTuple):
     frame: Frame
     received_at: float = 0.0
     record_format: RecordFormat = RecordFormat()
+    began: float = math.inf
+    """The `time.time()` at which its round began, if that is known."""
 
     def sighting(self, fields: Any) -> TagRead:
         return TagRead(
@@ -197,7 +200,11 @@ class Arrival(NamedTuple):
     def records(self, start: int) -> tuple[list[TagRead], bool]:
         flags, body = self.frame
         tags, intact = decode_records(
-            body[start:], flags & WITH_READ_DATA != 0, self.received_at, self.record_format
+            body[start:],
+            flags & WITH_READ_DATA != 0,
+            self.received_at,
+            self.record_format,
+            self.began,
         )
         return with_origin(tags, self.record_format.read), intact
 

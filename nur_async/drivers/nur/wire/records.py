@@ -1,5 +1,6 @@
 """Tag records: their declaration, and the fast path that is derived from it."""
 
+import math
 import struct
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -29,6 +30,7 @@ _FORMATS = tuple(fast_format(meta) for meta in _META)
 _STRUCTS = tuple(struct.Struct(text) for text in _FORMATS)
 # Offsets from a record's length byte.
 _PC_HIGH_AT = tuple(2 + fast_offset(meta, "pc") for meta in _META)
+_TIMESTAMP_AT = 1 + fast_offset(_META[0], "timestamp_ms")
 _DATA_LENGTH_AT = 1 + fast_offset(_META[1], "data_length")
 _PC_HIGH_WITHOUT_XPC = bytes(high for high in range(256) if not high << 8 & PC_HAS_XPC)
 _MAX_EPC_BYTES = 2 * MAX_EPC_WORDS
@@ -73,17 +75,33 @@ def content_sizes(data: bytes, with_data: bool) -> list[int]:
     return sizes
 
 
+def latest_timestamp(data: bytes) -> float:
+    """Return the seconds into its round at which the last of these records' tags answered."""
+    latest = at = 0
+    while at + _TIMESTAMP_AT + 2 <= len(data) and data[at]:
+        latest = max(latest, data[at + _TIMESTAMP_AT] | data[at + _TIMESTAMP_AT + 1] << 8)
+        at += data[at] + 1
+    return latest / 1000
+
+
 def decode_records(
-    data: bytes, with_data: bool, received_at: float, record_format: RecordFormat
+    data: bytes,
+    with_data: bool,
+    received_at: float,
+    record_format: RecordFormat,
+    began: float = math.inf,
 ) -> tuple[list[TagRead], bool]:
-    """Return the reads in `data`, and whether all were intact. A bad record costs only itself."""
+    """Return the reads in `data`, and whether all were intact. A bad record costs only itself.
+
+    `began` is the `time.time()` from which their timestamps count, if that is known.
+    """
     if data and not (
         record_format.phase or record_format.link_frequency or record_format.data_only
     ):
-        tags = decode_alike(data, with_data, received_at, record_format.reader)
+        tags = decode_alike(data, with_data, received_at, record_format.reader, began)
         if tags is not None:
             return tags, True
-    return _decode_each(data, with_data, received_at, record_format)
+    return _decode_each(data, with_data, received_at, record_format, began)
 
 
 @lru_cache(maxsize=256)
@@ -95,12 +113,10 @@ def _unpacker(with_data: bool, length: int, data_length: int) -> struct.Struct |
     return struct.Struct(f"<x{_FORMATS[with_data][1:]}{tail}")
 
 
-def records_are_plain(data: bytes, with_data: bool) -> bool:
-    """Return whether these are intact records of one size and data length, without XPC."""
-    return _common_unpacker(data, with_data) is not None
-
-
-def _common_unpacker(data: bytes, with_data: bool) -> struct.Struct | None:
+def decode_alike(
+    data: bytes, with_data: bool, at: float, reader: str | None, began: float = math.inf
+) -> list[TagRead] | None:
+    """Decode intact records of one size and without XPC words in one pass. Else return `None`."""
     size = data[0] + 1
     count, rest = divmod(len(data), size)
     if rest or size <= _STRUCTS[with_data].size or data[::size].count(size - 1) != count:
@@ -110,30 +126,27 @@ def _common_unpacker(data: bytes, with_data: bool) -> struct.Struct | None:
         return None
     if data[_PC_HIGH_AT[with_data] :: size].translate(None, _PC_HIGH_WITHOUT_XPC):
         return None
-    return _unpacker(with_data, size - 1, data_length)
-
-
-def decode_alike(
-    data: bytes, with_data: bool, at: float, reader: str | None
-) -> list[TagRead] | None:
-    """Decode plain records, the usual case, in one pass. Return `None` for any others."""
-    unpacker = _common_unpacker(data, with_data)
-    if not unpacker:
+    if not (unpacker := _unpacker(with_data, size - 1, data_length)):
         return None
-    new, kind, rows = tuple.__new__, TagRead, unpacker.iter_unpack(data)
+    new, kind, rows, no = tuple.__new__, TagRead, unpacker.iter_unpack(data), None
+    last_ms = 1000 * (at - began)  # no tag answers after its report has come
+    # fmt: off
     if not with_data:
         return [
-            new(kind, (epc, rssi, ant, khz, pc, None, at, reader, scaled, ms, ch, None, None, None))
-            for rssi, scaled, ms, khz, pc, ch, ant, epc in rows
+            new(kind, (epc, rssi, ant, khz, pc, no, at, reader, scaled, ms, channel, no, no, no,
+                       began + ms * 0.001 if ms <= last_ms else at))
+            for rssi, scaled, ms, khz, pc, channel, ant, epc in rows
         ]
     return [
-        new(kind, (epc, rssi, ant, khz, pc, read, at, reader, scaled, ms, ch, None, None, None))
-        for rssi, scaled, ms, khz, _, pc, ch, ant, epc, read in rows
+        new(kind, (epc, rssi, ant, khz, pc, read, at, reader, scaled, ms, channel, no, no, no,
+                   began + ms * 0.001 if ms <= last_ms else at))
+        for rssi, scaled, ms, khz, _, pc, channel, ant, epc, read in rows
     ]
+    # fmt: on
 
 
 def _decode_each(
-    data: bytes, with_data: bool, received_at: float, record_format: RecordFormat
+    data: bytes, with_data: bool, received_at: float, record_format: RecordFormat, began: float
 ) -> tuple[list[TagRead], bool]:
     meta = _STRUCTS[with_data]
     reader, phase = record_format.reader, record_format.phase
@@ -173,6 +186,7 @@ def _decode_each(
             data[start:xpc_end] or None,
             ms / 10 if phase else None,
             khz if link_frequency else None,
+            received_at if phase else min(began + ms * 0.001, received_at),
         )
         tags.append(tuple.__new__(TagRead, values))
     return tags, intact

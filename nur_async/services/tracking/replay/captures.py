@@ -14,7 +14,7 @@ from nur_async import _checks as check
 from nur_async.core.capture import Entry, Report, read_capture
 from nur_async.drivers.table import DRIVERS
 from nur_async.events import InputChanged
-from nur_async.gen2 import Batch
+from nur_async.gen2 import Batch, TagRead
 from nur_async.services.tracking.clock import RecordedBatch, recorded
 from nur_async.services.tracking.events import LAST_TIME
 
@@ -175,7 +175,8 @@ class _Run:
             batch = Batch([], reader=self._reader)
         elif self._unnoted:
             report = self._unnoted[0]
-            batch = report._replace(tags=[tag._replace(received_at=at) for tag in report.tags])
+            began = check.number("began", entry.get("began", at), 0, at)
+            batch = report._replace(tags=[_timed(tag, began, at) for tag in report.tags])
         else:
             batch = self._decoder.unfinished(at)
         if self._stream_began + watched < self._note:
@@ -202,3 +203,9 @@ class _Run:
         result.follows_silence = not self._has_notes
         result.inputs, self._inputs = self._inputs, []
         return result
+
+
+def _timed(tag: TagRead, began: float, at: float) -> TagRead:
+    """Return a read of the round that `began` then, and whose report came `at`."""
+    seen_at = at if tag.timestamp_ms is None else min(began + tag.timestamp_ms * 0.001, at)
+    return tag._replace(received_at=at, seen_at=seen_at)

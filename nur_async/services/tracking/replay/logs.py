@@ -18,6 +18,7 @@ Row = Mapping[str, Any]
 _NEEDED = {"epc", "received_at"}
 _DELIMITERS = ",;\t"
 _LONGEST_TURN = 1.5
+_LONGEST_ROUND = 3600.0
 
 
 def log_batches(
@@ -128,6 +129,7 @@ _PARSERS: dict[str, Callable[[str, object], Any]] = dict.fromkeys(TagRead._field
     "antenna": _word,
     "reader": _text,
     "received_at": _time,
+    "seen_at": _time,
     "phase_deg": _number,
 }
 
@@ -140,4 +142,7 @@ def _read(row: Row) -> TagRead:
     }
     if missing := _NEEDED - fields.keys():
         raise ValueError(f"it has no {min(missing)}")
-    return TagRead(**fields)
+    read = TagRead(**fields)
+    if not 0 <= read.received_at - read.seen_at <= _LONGEST_ROUND:
+        raise ValueError("its seen_at is not shortly before its received_at; it may be cut off")
+    return read
