@@ -1,6 +1,7 @@
 """What a tag's chip is and holds, and jobs on many tags: encoding a list and counting stock."""
 
-from nur_async.services.tags.counting import CountedTag, GtinTotal, StockCount, count_tags
+from nur_async.services.tags.comparing import CountedTag, GtinTotal, StockCount, compare_tags
+from nur_async.services.tags.counting import count_tags
 from nur_async.services.tags.encode_log import EncodedTag
 from nur_async.services.tags.encoding import EncodeProgress, encode_tags
 from nur_async.services.tags.inspection import BankContents, TagContents, inspect_tag
@@ -18,6 +19,7 @@ __all__ = [
     "ListRow",
     "StockCount",
     "TagContents",
+    "compare_tags",
     "count_tags",
     "decode_tid",
     "encode_tags",

@@ -1,0 +1,243 @@
+"""Comparing tags with a list, by what they identify and with quantities. It needs no reader."""
+
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterable
+from dataclasses import dataclass, replace
+from typing import Literal, TypeAlias
+
+from nur_async import _checks as check
+from nur_async.gen2 import PC_ISO_TOGGLE, Batch, TagRead
+from nur_async.services.gs1 import Gs1, convert_epc, decode_epc
+from nur_async.services.gs1.epc import is_scanned
+from nur_async.services.tags.lists import ListRow, object_key
+from nur_async.services.tags.survey import EpcAndTid, distinct, has_whole_serial
+from nur_async.services.tracking.events import Passage, PresenceEvent
+
+MAX_COUNTED_TAGS = 1_000_000
+_GS1_STARTS = ("urn:", "http", "(", "]")
+
+Status: TypeAlias = Literal["found", "missing", "unexpected"]
+
+
+@dataclass(frozen=True, slots=True)
+class CountedTag:
+    """A tag that was read, or one on the list that was not."""
+
+    status: Status | None
+    """`None` without a list."""
+    epc: bytes | None
+    gtin: str | None = None
+    serial: str | None = None
+    sscc: str | None = None
+    uri: str | None = None
+    tid: bytes | None = None
+    reads: int = 0
+    peak_rssi: int | None = None
+    antennas: tuple[int, ...] = ()
+    row: int | None = None
+    """Its row in the list."""
+
+
+@dataclass(frozen=True, slots=True)
+class GtinTotal:
+    """How many tags of one product were read. The last four fields are `None` without a list."""
+
+    gtin: str | None
+    """`None` for the total of all tags that have no GTIN."""
+    count: int
+    expected: int | None = None
+    found: int | None = None
+    missing: int | None = None
+    unexpected: int | None = None
+
+
+@dataclass(frozen=True)
+class StockCount:
+    """The result of `count_tags` or `compare_tags`."""
+
+    tags: list[CountedTag]
+    """Those read, by EPC, and then the missing ones in the list's order."""
+    totals: list[GtinTotal]
+    """By GTIN. A list's quantities show as missing only here, since they name no tags."""
+    blind_seconds: float = 0.0
+    """For how long the reader was away in mid-count, so that tags may have been missed."""
+    problems: tuple[str, ...] = ()
+    """Sentences that say why the count may be short. Empty if nothing is known."""
+
+
+TagLike: TypeAlias = bytes | str | TagRead | Batch | PresenceEvent | Passage | CountedTag
+
+
+def compare_tags(expected: Iterable[ListRow], tags: Iterable[TagLike] | Passage) -> StockCount:
+    """Compare tags with the rows of a list, as `count_tags` does with those that it reads.
+
+    `tags` may hold EPCs as bytes or in any form that `convert_epc` takes, reads, batches, presence
+    events, passages, and the tags of another count. A tag that comes several times counts once.
+    Raises `ValueError` for anything else, and past 1,000,000 tags.
+    """
+    rows = checked_rows(expected)
+    if isinstance(tags, Passage | Batch | TagRead):
+        tags = [tags]
+    elif isinstance(tags, str | bytes) or not isinstance(tags, Iterable):
+        raise ValueError(f"tags must be a list of EPCs, reads or events, not {type(tags).__name__}")
+    tally = Tally()
+    for tag in tags:
+        tally.add_any(tag)
+    return tally.compared_with(rows)
+
+
+def checked_rows(expected: Iterable[ListRow]) -> list[ListRow]:
+    """Return the rows as a list, or raise `ValueError` if they are something else."""
+    if isinstance(expected, Iterable) and not isinstance(expected, str):
+        rows = list(expected)
+        if all(isinstance(row, ListRow) for row in rows):
+            return rows
+    raise ValueError("expected must be the rows that read_list gives")
+
+
+@dataclass(slots=True)
+class _Seen:
+    first: TagRead
+    antennas: set[int]
+    reads: int = 0
+    peak_rssi: int | None = None
+
+
+class Tally:
+    """The tags seen so far, each with a summary of its reads."""
+
+    def __init__(self, decode: Callable[[TagRead], Gs1 | None] = decode_epc) -> None:
+        self._decode = decode
+        self._seen: dict[EpcAndTid, _Seen] = {}
+
+    def __len__(self) -> int:
+        return len(self._seen)
+
+    def add(self, read: TagRead, tid: bytes = b"") -> None:
+        """Count one read."""
+        self._note(read, tid).reads += 1
+
+    def add_any(self, tag: TagLike) -> None:
+        """Count whatever `compare_tags` takes."""
+        if isinstance(tag, TagRead):
+            self.add(tag)
+        elif isinstance(tag, Batch | Passage):
+            for each in tag.tags if isinstance(tag, Batch) else tag.crossings:
+                self.add_any(each)
+        elif isinstance(tag, PresenceEvent):
+            read = TagRead(tag.epc, tag.peak_rssi, tag.antenna, pc=tag.pc, reader=tag.reader)
+            seen = self._note(read)
+            seen.reads = max(seen.reads, tag.reads)  # each event repeats its visit's reads so far
+        elif isinstance(tag, CountedTag):
+            self._add_counted(tag)
+        else:
+            self._note(TagRead(_as_epc(tag)))
+
+    def compared_with(self, rows: list[ListRow] | None) -> StockCount:
+        """Return the count so far. Without a list the tags have no status."""
+        return _totalled(self._tags()) if rows is None else _compared(self._tags(), rows)
+
+    def _add_counted(self, tag: CountedTag) -> None:
+        if tag.epc is None or tag.status == "missing":
+            return
+        pc = None if tag.uri or not tag.reads else PC_ISO_TOGGLE  # it was found to be no GS1 tag
+        seen = self._note(TagRead(tag.epc, tag.peak_rssi, pc=pc), tag.tid or b"")
+        seen.reads += tag.reads
+        seen.antennas.update(tag.antennas)
+
+    def _note(self, read: TagRead, tid: bytes = b"") -> _Seen:
+        if (seen := self._seen.get(key := (read.epc, tid))) is None:
+            if len(self._seen) == MAX_COUNTED_TAGS:
+                raise ValueError(f"a count holds at most {MAX_COUNTED_TAGS:,} tags; count in parts")
+            seen = self._seen[key] = _Seen(read, set())
+        if read.antenna is not None:
+            seen.antennas.add(read.antenna)
+        if read.rssi is not None and (seen.peak_rssi is None or read.rssi > seen.peak_rssi):
+            seen.peak_rssi = read.rssi
+        return seen
+
+    def _tags(self) -> list[tuple[CountedTag, Hashable]]:
+        """Return each tag with the key by which it is matched to a list."""
+        tags: list[tuple[CountedTag, Hashable]] = []
+        for epc, tid in distinct(self._seen):
+            seen = self._seen[epc, tid]
+            tag = CountedTag(
+                None,
+                epc,
+                tid=tid if has_whole_serial(tid) else None,
+                reads=seen.reads,
+                peak_rssi=seen.peak_rssi,
+                antennas=tuple(sorted(seen.antennas)),
+            )
+            if gs1 := self._decode(seen.first):
+                tag = replace(tag, gtin=gs1.gtin, serial=gs1.serial, sscc=gs1.sscc, uri=gs1.uri)
+            tags.append((tag, object_key(gs1) if gs1 else epc))
+        return tags
+
+
+def _as_epc(tag: object) -> bytes:
+    if isinstance(tag, str) and (is_scanned(tag) or tag.lstrip().lower().startswith(_GS1_STARTS)):
+        return _encoded(tag)
+    if isinstance(tag, str | bytes | bytearray | memoryview):
+        return check.octets("tags", tag)
+    raise ValueError(f"tags must hold EPCs, reads or events, not {type(tag).__name__}")
+
+
+def _encoded(text: str) -> bytes:
+    try:
+        return convert_epc(text).epc
+    except ValueError:  # a barcode does not show its prefix length, which no match depends on
+        return convert_epc(text, prefix_length=7).epc
+
+
+def _in_order(gtins: Iterable[str | None]) -> list[str | None]:
+    return sorted(gtins, key=lambda gtin: (gtin is None, gtin))
+
+
+def _totalled(read: list[tuple[CountedTag, Hashable]]) -> StockCount:
+    tags = [tag for tag, _ in read]
+    counts = Counter(tag.gtin for tag in tags)
+    return StockCount(tags, [GtinTotal(gtin, counts[gtin]) for gtin in _in_order(counts)])
+
+
+def _compared(read: list[tuple[CountedTag, Hashable]], rows: list[ListRow]) -> StockCount:
+    unseen = {object_key(row): row for row in rows if row.is_one_tag}
+    # An EPC in hex is also found on a tag for which it has no GS1 meaning.
+    keys_by_epc = {row.epc: key for key, row in unseen.items() if row.epc}
+    quantities: Counter[str | None] = Counter()
+    for row in rows:
+        if not row.is_one_tag:
+            quantities[row.gtin] += row.quantity
+    tags = []
+    for tag, key in read:
+        if listed := unseen.pop(keys_by_epc.get(tag.epc or b"", key), None):
+            tags.append(replace(tag, status="found", row=listed.row))
+        elif quantities.get(tag.gtin):
+            quantities[tag.gtin] -= 1
+            tags.append(replace(tag, status="found"))
+        else:
+            tags.append(replace(tag, status="unexpected"))
+    tags += [
+        CountedTag("missing", row.epc, row.gtin, row.serial, row.sscc, row.uri, row=row.row)
+        for row in unseen.values()
+    ]
+    return StockCount(tags, _totals(tags, quantities))
+
+
+def _totals(tags: list[CountedTag], missing_by_quantity: Counter[str | None]) -> list[GtinTotal]:
+    counts = Counter((tag.gtin, tag.status) for tag in tags)
+    totals = []
+    for gtin in _in_order({tag.gtin for tag in tags} | missing_by_quantity.keys()):
+        found, unexpected = counts[gtin, "found"], counts[gtin, "unexpected"]
+        missing = counts[gtin, "missing"] + missing_by_quantity[gtin]
+        totals.append(
+            GtinTotal(
+                gtin,
+                count=found + unexpected,
+                expected=found + missing,
+                found=found,
+                missing=missing,
+                unexpected=unexpected,
+            )
+        )
+    return totals
