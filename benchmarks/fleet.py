@@ -91,7 +91,7 @@ async def _through_presence(load: Load, urls: dict[str, str], sent: Callable[[],
         source, score = _Counted(fleet), _Score()
 
         async def consume() -> None:
-            async for event in Presence(source, adaptive=True):
+            async for event in Presence(source):
                 if isinstance(event, Arrived | Departed):
                     score.note(event.epc, isinstance(event, Arrived))
 
