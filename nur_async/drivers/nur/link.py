@@ -290,10 +290,12 @@ class NurLink(Link[NurProtocol]):
         }
         self.setup |= self._twins_of(values) | values
         flags = self.setup.get("op_flags", 0)
-        self.record_format = self.record_format._replace(
+        record_format = self.record_format._replace(
             phase=bool(flags & (OpFlag.PHASE | OpFlag.PHASE_DIFFERENCE)),
             link_frequency=bool(flags & OpFlag.EXACT_LINK_FREQUENCY),
         )
+        if record_format != self.record_format:  # a stream knows its own by identity
+            self.record_format = record_format
         return values
 
     def _twins_of(self, values: Fields) -> Fields:

@@ -95,13 +95,13 @@ class InventoryJob(NurJob[Batch]):
                 link.keep_baseline(changes)
             # Starting does not empty the buffer, which an earlier inventory may have filled.
             before.append(inventory.CLEAR_BUFFER())
-        self._plain_format = link.record_format if _is_plain(link.record_format) else None
         capacity = tag_buffer.capacity_in_bytes(link.capabilities)
         self._may_be_full_at = int(capacity * _LEAST_SHARE_SENT) if capacity else _NEVER_FULL
         self._antennas, scheduler.session = link.antennas_in_use, self._plan.session
         if ping := link.choose_acks(scheduler.session):
             before.append(ping)
         await self._send_start(changes, before, self._plan.request(stream=True))
+        self._plain_format = link.record_format if _is_plain(link.record_format) else None
         antennas = len(self._antennas)
         if cycle := scheduler.inventory_started(
             antennas, link.has_diagnostics, link.has_dropped_acks

@@ -73,9 +73,10 @@ class PortalTracker:
         if is_its_reader and event.pin == config.trigger_pin and not event.sensor:
             self._passages.add_edge(event.received_at, event.high == config.trigger_high, reader)
 
-    @typed
     def update(self, batch: Batch) -> list[Crossed | Passage]:
         """Return the events that one batch causes. Give each reader's batches in their order."""
+        if not isinstance(batch, Batch):  # @typed would cost a large fleet 6% of its time
+            raise ValueError(f"batch must be a Batch, not {type(batch).__name__}")
         self._names.note(batch)
         if isinstance(batch, RecordedBatch):
             self._trigger_name.note(batch)

@@ -45,9 +45,10 @@ class PresenceTracker:
         visits = self._table.visits.values()
         return [s.event(PresenceEvent, s.assigned, s.last_at) for s in visits if s.arrived]
 
-    @typed
     def update(self, batch: Batch) -> list[PresenceEvent]:
         """Return the events that one batch causes. Give each reader's batches in their order."""
+        if not isinstance(batch, Batch):  # @typed would cost a large fleet 6% of its time
+            raise ValueError(f"batch must be a Batch, not {type(batch).__name__}")
         events: list[PresenceEvent] = []
         self._names.note(batch)
         reader, note_read = self._table.reader(batch.reader), self._rules.note_read
