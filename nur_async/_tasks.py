@@ -18,7 +18,7 @@ class Notifier:
     """Wakes everyone who waits now. Unlike `asyncio.Event` it has no state to clear."""
 
     def __init__(self) -> None:
-        self._waiters: list[asyncio.Future[bool]] = []
+        self._waiters: dict[asyncio.Future[bool], None] = {}
 
     def notify(self) -> None:
         for waiter in self._waiters:
@@ -28,12 +28,12 @@ class Notifier:
         """Return True at the next `notify`, or False at loop time `deadline`."""
         loop = asyncio.get_running_loop()
         waiter: asyncio.Future[bool] = loop.create_future()
-        self._waiters.append(waiter)
+        self._waiters[waiter] = None
         timer = None if deadline is None else loop.call_at(deadline, release, waiter, False)
         try:
             return await waiter
         finally:
-            self._waiters.remove(waiter)
+            del self._waiters[waiter]
             if timer:
                 timer.cancel()
 

@@ -4,12 +4,13 @@ import asyncio
 import logging
 import math
 import weakref
+from collections import Counter
 from collections.abc import AsyncIterator, Callable, Mapping
 from typing import Self
 
 from nur_async._checks import typed
 from nur_async._marks import advising_with, reads_by_batch
-from nur_async._tasks import WaitQueue, cancel_and_wait, now, require_loop
+from nur_async._tasks import Notifier, WaitQueue, cancel_and_wait, now, require_loop
 from nur_async.core.backlog import TURN_SECONDS, FanOut
 from nur_async.core.notifications import REPEAT_WARNING_AFTER
 from nur_async.core.reader import Reader
@@ -47,9 +48,9 @@ class _Merged(FanOut):
         self.turn_seconds = min(max(TURN_SECONDS, _TURN_SECONDS_A_READER * readers), _LONGEST_TURN)
         self.members: list[Member] = []
         self._is_full = False
-        self._room = WaitQueue(lambda: not self._is_full)
-        self._shared_room = 0
-        """So many more reads come in turns, since the queue has lately been full."""
+        self._has_room = Notifier()
+        self._shares: Counter[str | None] = Counter()
+        """How many more reads each reader may bring before the others have their turn."""
 
     def oldest_waiting(self) -> dict[str | None, float]:
         """Return the watched time of each reader's oldest batch that a consumer has yet to take."""
@@ -61,16 +62,13 @@ class _Merged(FanOut):
         return oldest
 
     async def deliver(self, batch: Batch) -> None:
-        if self._is_full or self._shared_room > 0:
-            await self._take_turn(len(batch.tags) or 1)
+        if self._is_full or self._shares[batch.reader] <= 0:
+            # Else a busy reader would take all the room that a slow consumer makes.
+            await asyncio.sleep(0)
+            await self._has_room.until(lambda: not self._is_full)
+            self._shares[batch.reader] = self._size // max(len(self.members), 1)
+        self._shares[batch.reader] -= len(batch.tags) or 1
         self.put(batch, len(batch.tags), 0, batch.watched)
-
-    async def _take_turn(self, count: int) -> None:
-        # Else a busy reader would take all the room that a slow consumer makes.
-        await asyncio.sleep(0)
-        must_wait = self._is_full
-        await self._room.take_turn()
-        self._shared_room = (self._size if must_wait else self._shared_room) - count
 
     def demand(self) -> None:
         if self._loop is None:
@@ -82,7 +80,8 @@ class _Merged(FanOut):
 
     def needs_changed(self) -> None:
         self._is_full = self.full
-        self._room.wake_next()
+        if not self._is_full:
+            self._has_room.notify()
         if (heartbeat := self.heartbeat) is not None:
             for member in self.members:
                 member.ask_for_heartbeat(heartbeat)
