@@ -12,6 +12,7 @@ from nur_async.drivers.metratec.wire.profile import ProfileChanges
 from nur_async.drivers.nur.commands.setup import SetupChanges
 from nur_async.metratec import Profile
 from nur_async.nur import Setup
+from nur_async.services.tracking.portal import Portal, PortalOptions
 from nur_async.sim import Fault, SimTag
 from nur_async.sim.faults import Chances
 from nur_async.sim.tag import TagOptions
@@ -19,11 +20,13 @@ from tests.support.mypy import assert_mypy_passes
 
 # Strict mypy reports an `ignore` that is not needed, so each one asserts that its line is refused.
 USERS_PROGRAM = """
+from collections.abc import AsyncIterator
 from typing import assert_type
 
 import nur_async
 from nur_async import Listener, MetratecReader, NurReader, blocking, open_reader, services, sim
 from nur_async.nur import OpFlag, Region, Setup
+from nur_async.services import Crossed, Passage, Portal
 
 
 async def main() -> None:
@@ -45,6 +48,34 @@ async def main() -> None:
     if isinstance(reader, MetratecReader):
         await reader.setup.set_profile(0, rx_gain=1)
         await reader.setup.set_profile(0, rxgain=1)  # type: ignore[call-arg]
+
+
+async def doors(fleet: services.Fleet, plain: blocking.Fleet, pin: int | None) -> None:
+    async for crossed in Portal(fleet, outside=[0], inside=[1]):
+        assert_type(crossed, Crossed)
+    async for passage in Portal(fleet, outside=[0], inside=[1], trigger_pin=0, report_after=1):
+        assert_type(passage, Passage)
+    async for either in Portal(fleet, outside=[0], inside=[1], trigger_pin=pin):
+        assert_type(either, Crossed | Passage)
+    for one in blocking.Portal(plain, outside=[0], inside=[1]):
+        assert_type(one, Crossed)
+    for other in blocking.Portal(plain, outside=[0], inside=[1], trigger_pin=0):
+        assert_type(other, Passage)
+    Portal(fleet, outside=[0], inside=[1], reprot_after=1)  # type: ignore[call-overload]
+
+    # Annotations that do not say what a portal gives.
+    door = Portal(fleet, outside=[0], inside=[1], trigger_pin=0)
+    portals: list[Portal] = [door, Portal(fleet, outside=[0], inside=[1])]
+    assert_type(await anext(portals[0]), Crossed | Passage)
+    assert_type(portals[0].current(), Passage | None)
+    events: AsyncIterator[Crossed | Passage] = door
+    plain_door = blocking.Portal(plain, outside=[0], inside=[1])
+    kept: blocking.Portal = plain_door
+    items: blocking.Items[Crossed | Passage] = plain_door
+
+
+class Gate(Portal):
+    pass
 
 
 module = sim.NurSimulator()
@@ -73,6 +104,7 @@ def fields_of(kind):
         (RunOptions, set(fields_of(InventoryOptions)) - {"read"}),
         (SetupChanges, fields_of(Setup)),
         (ProfileChanges, fields_of(Profile)),
+        (PortalOptions, set(keywords_of(Portal)) - {"outside", "inside", "trigger_pin"}),
         (TagOptions, keywords_of(SimTag)),
         (Chances, [fault.value for fault in Fault]),
     ],

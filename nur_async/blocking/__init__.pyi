@@ -95,18 +95,19 @@ from nur_async.nur import (
     XtidRead,
 )
 from nur_async.services import Crossed, FoundReader, Health, Passage, PresenceEvent, ReaderConfig
+from nur_async.services.tracking.portal import PortalOptions
 from os import PathLike
 from typing import (
     Generic,
     Literal,
     Protocol,
     Self,
-    TypeVar,
     Unpack,
     overload,
     runtime_checkable,
     type_check_only,
 )
+from typing_extensions import TypeVar
 from nur_async.blocking._mirror import Items as Items, run as run
 
 __all__ = [
@@ -129,6 +130,7 @@ __all__ = [
 ]
 _E = TypeVar("_E", bound=Event)
 _T = TypeVar("_T")
+_E_co = TypeVar("_E_co", bound=Crossed | Passage, default=Crossed | Passage, covariant=True)
 
 def open_reader(url: str | PathLike[str], **options: Unpack[ReaderOptions]) -> Reader:
     """Return the reader for `url`, ready for `with`. `options` are those of `NurReader`.
@@ -1034,7 +1036,7 @@ class Fleet(Items[TagRead]):
         ends when the fleet has stopped.
         """
 
-class Portal(Items[Crossed | Passage]):
+class Portal(Items[_E_co], Generic[_E_co]):
     """`for crossed in Portal(stream, outside=[0], inside=[1])` gives one `Crossed` a visit.
 
     The source is as for `Presence`, and `PortalConfig` explains the other arguments; a bad one
@@ -1044,28 +1046,44 @@ class Portal(Items[Crossed | Passage]):
     tags that are read at other times. A fleet and a replay bring their inputs along. With a
     stream, pass `inputs=reader.notifications(InputChanged)`.
     """
+    @overload
     def __init__(
-        self,
+        self: Portal[Crossed],
         source: _BatchSource | Items[TagRead],
         *,
         outside: Sequence[int | str | tuple[str, int]],
         inside: Sequence[int | str | tuple[str, int]],
-        name: str | None = None,
-        depart_after: float = 3.0,
-        min_confidence: float = 0.5,
-        key: Literal["epc", "epc+data"] = "epc",
-        min_reads: int = 1,
-        min_rssi: float
-        | Mapping[int | str | tuple[str, int], float]
-        | Sequence[tuple[int | str | tuple[str, int], float]]
-        | None = None,
-        trigger_pin: int | None = None,
-        trigger_reader: str | None = None,
-        trigger_high: bool = True,
-        inputs: Items[Event] | None = None,
+        trigger_pin: None = None,
+        **options: Unpack[PortalOptions],
+    ) -> None: ...
+    @overload
+    def __init__(
+        self: Portal[Passage],
+        source: _BatchSource | Items[TagRead],
+        *,
+        outside: Sequence[int | str | tuple[str, int]],
+        inside: Sequence[int | str | tuple[str, int]],
+        trigger_pin: int,
+        **options: Unpack[PortalOptions],
+    ) -> None: ...
+    @overload
+    def __init__(
+        self: Portal[Crossed | Passage],
+        source: _BatchSource | Items[TagRead],
+        *,
+        outside: Sequence[int | str | tuple[str, int]],
+        inside: Sequence[int | str | tuple[str, int]],
+        trigger_pin: int | None,
+        **options: Unpack[PortalOptions],
     ) -> None: ...
     def aclose(self) -> None:
         """Stop taking reads. Loops end after the events that were already decided."""
+    def current(self) -> Passage | None:
+        """Return the passage that has begun and is not yet reported, with its tags so far.
+
+        A tag that has come near but has no direction yet is among them as unknown. Reads are
+        taken only while a loop waits for the portal's next event.
+        """
 
 class Presence(Items[PresenceEvent]):
     """`for event in Presence(stream)` gives `Arrived`, `Moved` and `Departed`.

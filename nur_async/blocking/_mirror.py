@@ -25,6 +25,7 @@ from nur_async.errors import NurError
 from nur_async.gen2 import Batch
 
 T = TypeVar("T")
+T_co = TypeVar("T_co", covariant=True)
 
 MAX_TAKEN = 1_000_000
 PROPERTIES = (property, functools.cached_property)
@@ -150,7 +151,7 @@ class _Context(Twin):
             self._left()
 
 
-class Items(Twin, Generic[T]):
+class Items(Twin, Generic[T_co]):
     """A stream, a subscription or any other source of items, for `for`, `next` and `take`.
 
     Several threads may take from one, and each item goes to one of them.
@@ -158,13 +159,13 @@ class Items(Twin, Generic[T]):
 
     def _adopt(self, original: object) -> None:
         super()._adopt(original)
-        self._fetched: deque[T] = deque()
-        self._own_loop: _Loop[T] | None = None
+        self._fetched: deque[T_co] = deque()
+        self._own_loop: _Loop[T_co] | None = None
 
-    def __iter__(self) -> Iterator[T]:
+    def __iter__(self) -> Iterator[T_co]:
         return _Loop(self, self._fetched)
 
-    def __next__(self) -> T:
+    def __next__(self) -> T_co:
         self._own_loop = self._own_loop or _Loop(self, self._fetched)
         try:
             return self._own_loop.take_one()
@@ -172,7 +173,7 @@ class Items(Twin, Generic[T]):
             del self  # a prompt or a notebook keeps the traceback, which must not keep the radio on
             raise interruption.with_traceback(None) from None
 
-    def take(self, count: int = MAX_TAKEN, *, timeout: float | None = None) -> list[T]:
+    def take(self, count: int = MAX_TAKEN, *, timeout: float | None = None) -> list[T_co]:
         """Return the next `count` items, or fewer if `timeout` seconds pass or the items end.
 
         It counts as one loop, so outside `with` it leaves a stream stopped. It raises what

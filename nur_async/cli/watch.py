@@ -18,12 +18,12 @@ from nur_async.cli.running import after, end_with_pipe, run, tell
 from nur_async.cli.watch_board import Board, Event, event_line
 from nur_async.cli.watch_sources import Opened, Sources, named_sources
 from nur_async.services.reader_config import ReaderConfig
-from nur_async.services.tracking import PortalConfig, PortalTracker, PresenceConfig, PresenceTracker
+from nur_async.services.tracking import PortalConfig, PresenceConfig, PresenceTracker
 from nur_async.services.tracking.clock import RecordedBatch
 from nur_async.services.tracking.feed import Tracker
 from nur_async.services.tracking.names import UnknownReader, check_readers
 from nur_async.services.tracking.places import Place
-from nur_async.services.tracking.portal import relay_inputs
+from nur_async.services.tracking.portal import LivePortalTracker, batches_in_time, relay_inputs
 
 _COLUMNS = (
     *("time", "event", "epc", "data", "reader", "antenna", "zone"),
@@ -76,7 +76,7 @@ class _Trackers:
     def __init__(self, presence: PresenceConfig, portals: Mapping[str | None, PortalConfig]):
         self.presence = PresenceTracker(presence)
         self.zones = list(presence.zones or ())
-        self._portals = [PortalTracker(config, name) for name, config in portals.items()]
+        self._portals = [LivePortalTracker(config, name) for name, config in portals.items()]
         self._has_trigger = any(portal.trigger_pin is not None for portal in portals.values())
 
     async def events(
@@ -92,7 +92,11 @@ class _Trackers:
         ]
         lacks_inputs = self._has_trigger and not opened.inputs
         try:
-            async for batch in opened.source.batches(heartbeat=heartbeat):
+            batches = opened.source.batches(heartbeat=heartbeat)
+            async for batch in batches_in_time(batches, self._portals if relays else ()):
+                if batch is None:
+                    yield [event for portal in self._portals for event in portal.overdue()]
+                    continue
                 if batch.watched > last_second:
                     break
                 if isinstance(batch, RecordedBatch) and batch.inputs:
@@ -159,9 +163,17 @@ def watch(
         str | None,
         typer.Option(metavar="[READER:]PIN", help="An input that is high during a passage."),
     ] = None,
+    report_after: Annotated[
+        float | None,
+        typer.Option(metavar="S", help="Report a passage so soon after the trigger ends."),
+    ] = None,
     adaptive: Annotated[
         bool | None,
-        typer.Option("--adaptive/--fixed", help="Adaptive, unless --config says otherwise."),
+        typer.Option(
+            "--adaptive/--fixed",
+            help="Adaptive, unless --config says otherwise. It can merge a tag's visits that are"
+            " under 2 minutes apart, so count laps with --fixed.",
+        ),
     ] = None,
     depart_after: Annotated[
         float | None, typer.Option(metavar="S", help="The timeout, or the shortest one.")
@@ -210,6 +222,12 @@ def watch(
     own = _given(adaptive=adaptive, move_after=move_after, zones=_zones(zones or []) or None)
     presence = dataclasses.replace(presence, **shared, **own)
     portals = {name: dataclasses.replace(portal, **shared) for name, portal in portals.items()}
+    if report_after is not None:
+        triggered = [name for name, portal in portals.items() if portal.trigger_pin is not None]
+        if not triggered:
+            raise ValueError("--report-after needs a portal with a --trigger")
+        for name in triggered:
+            portals[name] = dataclasses.replace(portals[name], report_after=report_after)
 
     given = named_sources(sources or [], configured)
     chosen_sources = Sources(given, configured, portals.values(), power, antennas, record, speed)

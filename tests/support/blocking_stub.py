@@ -194,10 +194,13 @@ class Stub:
         arguments = [self.type(each, {}) for each in variable.__constraints__]
         if variable.__bound__:
             arguments.append(f"bound={self.type(variable.__bound__, {})}")
+        if isinstance(default := getattr(variable, "__default__", None), type | types.UnionType):
+            arguments.append(f"default={self.type(default, {})}")
         if variable.__covariant__:
             arguments.append("covariant=True")
+        maker = self.imported("typing_extensions", "TypeVar")  # it takes a default on Python 3.11
         while True:
-            line = f"{name} = {self.typing('TypeVar')}({', '.join([repr(name), *arguments])})"
+            line = f"{name} = {maker}({', '.join([repr(name), *arguments])})"
             if self.variables.setdefault(name, line) == line:
                 return name
             name += "_"

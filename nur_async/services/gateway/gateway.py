@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 from nur_async._tasks import cancel_and_wait, outlast
 from nur_async._text import printable
 from nur_async.errors import StreamError
+from nur_async.gen2 import Batch
 from nur_async.services.fleet import Fleet
 from nur_async.services.gateway.activity import Activity
 from nur_async.services.gateway.config import GatewayConfig, gateway_name, trigger_reader
@@ -24,7 +25,7 @@ from nur_async.services.gateway.report import Report
 from nur_async.services.gateway.spool import Spool
 from nur_async.services.gateway.webhook import Webhook, require_gateway_extra
 from nur_async.services.reader_config import ReaderConfig
-from nur_async.services.tracking.portal import lasting_inputs, relay_inputs
+from nur_async.services.tracking.portal import batches_in_time, lasting_inputs, relay_inputs
 
 if TYPE_CHECKING:
     from nur_async.services.gateway.web.server import Server
@@ -143,7 +144,13 @@ class Gateway:
             self.fleet,
             _background_tasks(self._await_stop(), self._follow_health(), *inputs),
         ):
-            async for batch in self.fleet.batches(heartbeat=self._pipeline.heartbeat):
+            batches = self.fleet.batches(heartbeat=self._pipeline.heartbeat)
+            async for batch in batches_in_time(batches, self._pipeline.portals):
+                if batch is None:
+                    self._emit(overdue := self._pipeline.overdue())
+                    if self._activity:
+                        self._activity.note(Batch([]), overdue)
+                    continue
                 items, events = self._pipeline.update(batch)
                 self._emit(items)
                 if self._activity:

@@ -11,12 +11,13 @@ from nur_async.services.gateway.messages import Publishable
 from nur_async.services.gateway.spool import Spool
 from nur_async.services.plain import plain
 from nur_async.services.tracking import (
+    Crossed,
     Departed,
     Passage,
-    PortalTracker,
     PresenceEvent,
     PresenceTracker,
 )
+from nur_async.services.tracking.portal import LivePortalTracker
 
 # A visit's reads and times change without an event, so they are saved from time to time as well.
 _REFRESH_EVERY = 300.0
@@ -33,7 +34,7 @@ class Pipeline:
         self._spool = None if self._publishes_reads else spool
         self._tracks = not self._publishes_reads or config.http is not None
         self.presence = PresenceTracker(config.presence)
-        self.portals = [PortalTracker(one, name=name) for name, one in config.portals.items()]
+        self.portals = [LivePortalTracker(one, name=name) for name, one in config.portals.items()]
         self.heartbeat = min(self.presence.heartbeat, *(p.heartbeat for p in self.portals), 1.0)
         self._refresh_at = time.monotonic() + _REFRESH_EVERY
 
@@ -56,6 +57,10 @@ class Pipeline:
         self._save(changes)
         events = [*changes, *crossings]
         return [*batch.tags, *crossings] if self._publishes_reads else events, events
+
+    def overdue(self) -> list[Crossed | Passage]:
+        """Return the passages that cannot wait for another batch."""
+        return [event for portal in self.portals for event in portal.overdue()]
 
     def finish(self) -> Sequence[Publishable]:
         """Return the events that were still undecided when the readers stopped."""

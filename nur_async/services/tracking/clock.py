@@ -69,9 +69,7 @@ class ReaderClock:
 
     def advance(self, batch: Batch) -> None:
         """Count the batch's time and its turn."""
-        step = batch.watched - self._watched
-        if step < 0:  # a new stream counts from 0
-            step = batch.watched
+        step = self._step(batch)
         self.now += step
         self._watched = batch.watched
         if batch.interrupted:
@@ -105,6 +103,18 @@ class ReaderClock:
         host = batch.at if isinstance(batch, RecordedBatch) else time.time()
         expected = self._wall_at_zero + self.now
         return expected if host - expected < _WALL_TOLERANCE else host
+
+    def earliest_time(self, batch: Batch) -> float:
+        """Return the earliest host time that the next batch can have, even in a backlog."""
+        if batch.tags:
+            return batch.tags[-1].received_at
+        if isinstance(batch, RecordedBatch):
+            return batch.at
+        return self._wall_at_zero + self.now + self._step(batch)
+
+    def _step(self, batch: Batch) -> float:
+        step = batch.watched - self._watched
+        return step if step >= 0 else batch.watched  # a new stream counts from 0
 
     def _resume(self) -> None:
         self.turn += 1

@@ -78,6 +78,9 @@ class PortalConfig:
     """The name of the reader that has that input, where there are several."""
     trigger_high: bool = True
     """Whether the input is high while something is in the door."""
+    report_after: float | None = None
+    """Report a passage this many seconds after the input ends, judged on the reads so far. With
+    `None` it waits for its tags to leave."""
 
     def __post_init__(self) -> None:
         _check_shared(self)
@@ -93,6 +96,10 @@ class PortalConfig:
                 raise ValueError(f"trigger_reader must be a name, not {self.trigger_reader!r}")
             if self.trigger_pin is None:
                 raise ValueError("trigger_reader needs a trigger_pin")
+        if self.report_after is not None:
+            check.seconds("report_after", self.report_after, 0)
+            if self.trigger_pin is None:
+                raise ValueError("report_after needs a trigger_pin")
 
 
 def _check_shared(config: PresenceConfig | PortalConfig) -> None:

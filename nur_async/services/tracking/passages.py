@@ -6,7 +6,7 @@ on each reader's watched clock, and visits are compared with it there.
 
 import math
 from collections import Counter, deque
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -66,6 +66,10 @@ class PendingPassage:
     closed: Edge | None = None
     crossings: list[Crossed] = field(default_factory=list)
     clocks_at_close: dict[str | None, float] = field(default_factory=dict)
+    close_noticed_at: float | None = None
+    """The host's time of the first batch that found it closed."""
+    is_reported: bool = False
+    """It waits on only so that its slower tags do not join the next passage."""
 
     @property
     def reader(self) -> str | None:
@@ -82,20 +86,22 @@ class PendingPassage:
         reader, peak = visit.peak.reader, visit.peak_seen
         return max(self.opened.watched(reader) - peak, peak - self._end(reader))
 
-    def direction(self) -> Direction:
-        votes = Counter(crossed.direction for crossed in self.crossings)
-        if votes[Direction.IN] == votes[Direction.OUT]:
-            return Direction.UNKNOWN
-        return max(Direction.IN, Direction.OUT, key=votes.__getitem__)
-
     def _end(self, reader: str | None) -> float:
         return self.closed.watched(reader) if self.closed else math.inf
 
 
-class PendingPassages:
-    """The passages that have begun and are not yet reported."""
+def commonest_direction(crossings: Iterable[Crossed]) -> Direction:
+    votes = Counter(crossed.direction for crossed in crossings)
+    if votes[Direction.IN] == votes[Direction.OUT]:
+        return Direction.UNKNOWN
+    return max(Direction.IN, Direction.OUT, key=votes.__getitem__)
 
-    def __init__(self) -> None:
+
+class PendingPassages:
+    """The passages that have begun, and whose tags may still be in range."""
+
+    def __init__(self, report_after: float | None) -> None:
+        self._report_after = math.inf if report_after is None else report_after
         self.waiting: deque[PendingPassage] = deque(maxlen=MAX_WAITING)
         self._edges: deque[Edge] = deque(maxlen=MAX_WAITING)
         self._clocks: dict[str | None, float] = {}
@@ -122,13 +128,37 @@ class PendingPassages:
             self._apply(self._edges.popleft(), {reader: batch.watched})
         self._clocks[reader] = batch.watched
 
+    def due_at(self, at: float) -> list[PendingPassage]:
+        """Return the passages whose `report_after` has run out by this time of the host."""
+
+        def is_due(edge: Edge | None) -> bool:
+            return edge is not None and not edge.active and edge.at + self._report_after <= at
+
+        if any(map(is_due, self._edges)) or any(is_due(p.closed) for p in self.unreported()):
+            while self._edges and self._edges[0].at <= at:
+                self._apply(self._edges.popleft(), {})
+        return [passage for passage in self.unreported() if is_due(passage.closed)]
+
+    def unreported(self) -> list[PendingPassage]:
+        return [passage for passage in self.waiting if not passage.is_reported]
+
+    def are_all_reported(self) -> bool:
+        return not (self._edges or self.unreported())
+
+    def latest(self) -> PendingPassage | None:
+        """Return the newest passage that is not reported, even if no batch has come in it yet."""
+        if unreported := self.unreported():
+            return unreported[-1]
+        return next((PendingPassage(edge) for edge in self._edges if edge.active), None)
+
     def finish(self) -> None:
         while self._edges:
             self._apply(self._edges.popleft(), {})
 
     def owner(self, visit: Visit) -> PendingPassage | None:
         """Return the passage during a visit that is nearest to its strongest read."""
-        during = (passage for passage in self.waiting if passage.overlaps(visit))
+        passages = self.unreported() if visit.reported else self.waiting
+        during = (passage for passage in passages if passage.overlaps(visit))
         return min(during, key=lambda passage: passage.distance(visit), default=None)
 
     def _all_edges(self) -> Iterator[Edge]:
@@ -143,7 +173,7 @@ class PendingPassages:
             if latest and not latest.closed:
                 latest.closed, latest.clocks_at_close = edge, clocks
         elif latest and self._continues(latest, edge):
-            latest.closed, latest.clocks_at_close = None, {}
+            latest.closed, latest.clocks_at_close, latest.close_noticed_at = None, {}, None
         else:
             self.waiting.append(PendingPassage(edge))
 
@@ -153,4 +183,5 @@ class PendingPassages:
         watched = [
             self._clocks.get(name, then) - then for name, then in passage.clocks_at_close.items()
         ]
-        return max([edge.at - passage.closed.at, *watched]) < _BRIDGED_SECONDS
+        gap = max([edge.at - passage.closed.at, *watched])
+        return gap < min(_BRIDGED_SECONDS, self._report_after) and not passage.is_reported

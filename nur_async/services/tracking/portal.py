@@ -3,10 +3,16 @@
 import asyncio
 import contextlib
 import logging
-from collections.abc import AsyncIterable, AsyncIterator, Sequence
-from typing import Any
+import math
+from collections import deque
+from collections.abc import AsyncIterable, AsyncIterator, Awaitable, Callable, Sequence
+from functools import partial
+from typing import Any, Generic, TypedDict, Unpack, cast, overload
+
+from typing_extensions import TypeVar
 
 from nur_async._checks import typed
+from nur_async._tasks import now
 from nur_async.core.reader import Reader
 from nur_async.errors import NurError
 from nur_async.events import Event, InputChanged
@@ -24,14 +30,32 @@ from nur_async.services.tracking.direction import (
 from nur_async.services.tracking.events import Crossed, Direction, Passage
 from nur_async.services.tracking.feed import Feed, Source
 from nur_async.services.tracking.names import MissingNames, reader_of_trigger, readers_in_places
-from nur_async.services.tracking.passages import BatchTime, PendingPassage, PendingPassages
+from nur_async.services.tracking.passages import (
+    MAX_WAITING,
+    BatchTime,
+    PendingPassage,
+    PendingPassages,
+    commonest_direction,
+)
 from nur_async.services.tracking.places import Place, RssiLimits, group_of_each_place, reader_of
 from nur_async.services.tracking.replay.replay import Replay
-from nur_async.services.tracking.visits import AntennaStats, TrackedReader, Visit, VisitTable
+from nur_async.services.tracking.visits import (
+    NO_RSSI,
+    AntennaStats,
+    TrackedReader,
+    Visit,
+    VisitTable,
+)
+
+T = TypeVar("T")
+E_co = TypeVar("E_co", bound=Crossed | Passage, default=Crossed | Passage, covariant=True)
 
 MAX_CROSSINGS = 10_000
 """A passage with this many is reported and goes on as another, in case the input is stuck."""
 _RESUBSCRIBE_SECONDS = 0.1
+_IDLE_SECONDS = 0.02  # a source that gives nothing for so long has no backlog
+_APPROACH_SECONDS = 1.5  # a tag is strongest at an antenna, which stands before the barrier
+_APPROACH_DB = 6  # more than a still tag's RSSI varies
 # In units of `depart_after`:
 _HEARTBEAT = 1 / 16
 _LONGEST_WAIT_FOR_TAGS = 3
@@ -51,7 +75,7 @@ class PortalTracker:
         self._config, self._name = config, name
         sides = group_of_each_place("sides", {OUTSIDE: config.outside, INSIDE: config.inside})
         self._table = VisitTable(config, sides, only_zones=True)
-        self._passages = PendingPassages()
+        self._passages = PendingPassages(config.report_after)
         self._time = 0.0
         self._names = MissingNames(readers_in_places(config))
         # Only a replay's inputs come with its batches, and so must have their reader's name.
@@ -68,10 +92,9 @@ class PortalTracker:
     @typed
     def input(self, event: InputChanged, reader: str | None = None) -> None:
         """Tell of a change of one of `reader`'s inputs. Any but the trigger is ignored."""
-        config = self._config
-        is_its_reader = config.trigger_reader in (None, reader)
-        if is_its_reader and event.pin == config.trigger_pin and not event.sensor:
-            self._passages.add_edge(event.received_at, event.high == config.trigger_high, reader)
+        if self._is_trigger(event, reader):
+            is_active = event.high == self._config.trigger_high
+            self._passages.add_edge(event.received_at, is_active, reader)
 
     def update(self, batch: Batch) -> list[Crossed | Passage]:
         """Return the events that one batch causes. Give each reader's batches in their order."""
@@ -86,8 +109,9 @@ class PortalTracker:
             return []
         events: list[Crossed | Passage] = []
         reader = self._table.reader(batch.reader)
-        for visit, stats, rssi, gap in self._table.add_reads(reader, batch):
-            note_read(visit, stats, rssi, gap)
+        if self._config.report_after is not None:  # a live portal does not wait for this batch
+            self._report_due(reader.earliest_time(batch), events)
+        self._add_reads(reader, batch)
         self._time = reader.wall_time(batch)
         if self._config.trigger_pin is not None:
             self._passages.advance(reader.name, BatchTime(self._time, reader.now), bool(batch.tags))
@@ -97,10 +121,24 @@ class PortalTracker:
             else:
                 self._table.wait_for_end(visit)
                 self._notice_rest(visit, events)
-        waiting = self._passages.waiting
-        while waiting and self._is_complete(waiting[0], reader, events):
-            events.append(self._report(waiting.popleft()))
+        self._advance_passages(reader, events)
         return events
+
+    def current(self) -> Passage | None:
+        """Return the passage that has begun and is not yet reported, with its tags so far.
+
+        A tag that has come near but has no direction yet is among them as unknown.
+        """
+        passage = self._passages.latest()
+        if passage is None:
+            return None
+        in_range = ((visit, self._crossing(visit)) for visit in self._in_range(passage))
+        so_far = [
+            crossed
+            for visit, crossed in in_range
+            if crossed and (crossed.direction != Direction.UNKNOWN or _came_near(visit, passage))
+        ]
+        return self._passage(passage, [*passage.crossings, *so_far])
 
     def finish(self) -> list[Crossed | Passage]:
         """End the open visits and passages and return their events, once no batch will come."""
@@ -110,75 +148,190 @@ class PortalTracker:
         self._passages.finish()
         for visit in list(self._table.visits.values()):
             self._end(visit, events)
-        events += map(self._report, self._passages.waiting)
+        for passage in self._passages.unreported():
+            self._report(passage, events)
         self._passages.waiting.clear()
         return events
+
+    def _is_trigger(self, event: InputChanged, reader: str | None) -> bool:
+        is_its_reader = self._config.trigger_reader in (None, reader)
+        return is_its_reader and event.pin == self._config.trigger_pin and not event.sensor
+
+    def _add_reads(self, reader: TrackedReader, batch: Batch) -> None:
+        for visit, stats, rssi, gap in self._table.add_reads(reader, batch):
+            if stats.first_rssi == NO_RSSI:
+                stats.first_rssi = rssi
+            note_read(visit, stats, rssi, gap)
 
     def _notice_rest(self, visit: Visit, events: list[Crossed | Passage]) -> None:
         """Report a tag that crossed and was put down in range, as its visit may last for days."""
         config = self._config
         if seconds_at_rest(visit) < _REST * config.depart_after or visit.reads < config.min_reads:
             return
-        if decide_direction(visit, config.min_confidence).direction == Direction.UNKNOWN:
+        direction = decide_direction(visit, config.min_confidence).direction
+        if direction in (Direction.UNKNOWN, visit.reported):
             shorten_rest(visit, config.depart_after)
         elif config.trigger_pin is None:  # with a trigger, its passage ends it
-            self._end(visit, events)
-            self._begin_continuation(visit)
+            self._end_and_continue(visit, direction, events)
 
-    def _begin_continuation(self, visit: Visit) -> None:
-        """Go on with a visit that has been reported. The rest gives an event only if it crosses."""
+    def _end_and_continue(
+        self, visit: Visit, direction: Direction, events: list[Crossed | Passage]
+    ) -> None:
+        """Report a visit that is not over. The rest of it gives an event only if it goes back."""
+        self._end(visit, events)
         antenna = visit.last.antenna
         first, stats = antenna.sighting(visit.last_at, visit.last_rssi), AntennaStats(antenna, 0.0)
-        continuation = self._table.begin(visit.epc, visit.data, first, stats)
-        continuation.pc, continuation.arrived, continuation.reads = visit.pc, True, 1
-        stats.best = visit.last_rssi
-        note_read(continuation, stats, visit.last_rssi, 0.0)
+        rest = self._table.begin(visit.epc, visit.data, first, stats)
+        rest.pc, rest.reported, rest.reads = visit.pc, direction, 1
+        stats.best = stats.first_rssi = visit.last_rssi
+        note_read(rest, stats, visit.last_rssi, 0.0)
+
+    def _crossing(self, visit: Visit) -> Crossed | None:
+        """Return the event that a visit gives if it ends now."""
+        if visit.reads < self._config.min_reads:
+            return None
+        result = decide_direction(visit, self._config.min_confidence)
+        if visit.reported and result.direction in (Direction.UNKNOWN, visit.reported):
+            return None
+        at = max(self._time, visit.last_at)
+        return visit.event(Crossed, visit.last, at, portal=self._name, **result._asdict())
 
     def _end(self, visit: Visit, events: list[Crossed | Passage]) -> None:
         self._table.end(visit)
-        if visit.reads < self._config.min_reads:
+        if (crossed := self._crossing(visit)) is None:
             return
-        result = decide_direction(visit, self._config.min_confidence)
-        if visit.arrived and result.direction == Direction.UNKNOWN:
-            return
-        at = max(self._time, visit.last_at)
-        crossed = visit.event(Crossed, visit.last, at, portal=self._name, **result._asdict())
         if self._config.trigger_pin is None:
             events.append(crossed)
-        elif passage := self._passages.owner(visit):
+        elif (passage := self._passages.owner(visit)) and not passage.is_reported:
             passage.crossings.append(crossed)
             if len(passage.crossings) == MAX_CROSSINGS:
-                events.append(self._report(passage))
+                events.append(self._passage(passage, passage.crossings))
                 passage.crossings.clear()
 
-    def _is_complete(
-        self, passage: PendingPassage, reader: TrackedReader, events: list[Crossed | Passage]
-    ) -> bool:
+    def _in_range(self, passage: PendingPassage) -> list[Visit]:
+        return [v for v in self._table.visits.values() if self._passages.owner(v) is passage]
+
+    def _end_crossed(self, visits: list[Visit], events: list[Crossed | Passage]) -> None:
+        """Report the visits that have a direction. The others may have stood there all along."""
+        for visit in visits:
+            if (crossed := self._crossing(visit)) and crossed.direction != Direction.UNKNOWN:
+                self._end_and_continue(visit, crossed.direction, events)
+
+    def _advance_passages(self, reader: TrackedReader, events: list[Crossed | Passage]) -> None:
+        waiting = self._passages.waiting
+        if self._config.report_after is not None:
+            for passage in self._passages.unreported():
+                if self._has_waited(passage, reader, self._config.report_after):
+                    self._report(passage, events)
+        while waiting and self._is_complete(waiting[0], reader):
+            self._report(waiting[0], events)
+            waiting.popleft()
+
+    def _has_waited(self, passage: PendingPassage, reader: TrackedReader, seconds: float) -> bool:
+        """Return whether it closed so long ago, where an outage or a step hides the host's time."""
         if passage.closed is None:
             return False
-        waited = reader.now - passage.clocks_at_close.setdefault(reader.name, reader.now)
-        if waited < self._config.depart_after:
-            return False
-        lingering = [v for v in self._table.visits.values() if self._passages.owner(v) is passage]
-        if lingering and waited < _LONGEST_WAIT_FOR_TAGS * self._config.depart_after:
-            return False
-        for visit in lingering:  # it was put down within range, or has stood there all along
-            if decide_direction(visit, self._config.min_confidence).direction != Direction.UNKNOWN:
-                self._end(visit, events)
-        return True
+        if passage.close_noticed_at is None:
+            passage.close_noticed_at = self._time
+        # A backlog's empty batches come in a rush, and may be older than the edge.
+        keeps_pace = self._time - passage.close_noticed_at > seconds / 2
+        is_after_edge = reader.name in passage.closed.placed or keeps_pace
+        return _watched_since_close(passage, reader) >= seconds and is_after_edge
 
-    def _report(self, passage: PendingPassage) -> Passage:
+    def _is_complete(self, passage: PendingPassage, reader: TrackedReader) -> bool:
+        if passage.closed is None:
+            return False
+        waited = _watched_since_close(passage, reader) / self._config.depart_after
+        return waited >= _LONGEST_WAIT_FOR_TAGS or (waited >= 1 and not self._in_range(passage))
+
+    def _report_due(self, at: float, events: list[Crossed | Passage]) -> None:
+        for passage in self._passages.due_at(at):
+            self._report(passage, events)
+
+    def _report(self, passage: PendingPassage, events: list[Crossed | Passage]) -> None:
+        """Judge the tags that are still in range, and add the passage unless it was reported."""
+        self._end_crossed(self._in_range(passage), events)
+        if not passage.is_reported:
+            events.append(self._passage(passage, passage.crossings))
+            passage.is_reported, passage.crossings = True, []
+
+    def _passage(self, passage: PendingPassage, crossings: list[Crossed]) -> Passage:
         return Passage(
             portal=self._name,
             reader=passage.reader,
             time=passage.closed.at if passage.closed else max(self._time, passage.opened.at),
             opened_at=passage.opened.at,
-            direction=passage.direction(),
-            crossings=tuple(passage.crossings),
+            direction=commonest_direction(crossings),
+            crossings=tuple(crossings),
         )
 
 
-class Portal(Feed[Crossed | Passage]):
+def _watched_since_close(passage: PendingPassage, reader: TrackedReader) -> float:
+    return reader.now - passage.clocks_at_close.setdefault(reader.name, reader.now)
+
+
+def _came_near(visit: Visit, passage: PendingPassage) -> bool:
+    """Return whether a tag appeared or grew strong around the passage, unlike a bystander."""
+    is_new = visit.first_seen >= passage.opened.watched(visit.first.reader) - _APPROACH_SECONDS
+    has_risen = any(s.best - s.first_rssi >= _APPROACH_DB for s in visit.by_antenna.values())
+    return is_new or (has_risen and passage.distance(visit) <= _APPROACH_SECONDS)
+
+
+class LivePortalTracker(PortalTracker):
+    """A tracker in an event loop, whose clock keeps `report_after` even if no batch comes."""
+
+    def __init__(self, config: PortalConfig, name: str | None = None) -> None:
+        super().__init__(config, name)
+        self.batches = 0
+        """How many it has been given, which shows whether its source is idle."""
+        # When each wait runs out, on the loop's clock and on the host's.
+        self._deadlines: deque[tuple[float, float]] = deque(maxlen=MAX_WAITING)
+
+    def relay(self, event: InputChanged, reader: str | None) -> None:
+        """Tell of an input that has changed just now."""
+        self.input(event, reader)
+        wait = self._config.report_after
+        is_end = self._is_trigger(event, reader) and event.high != self._config.trigger_high
+        if wait is not None and is_end:
+            self._deadlines.append((now() + wait, event.received_at + wait))
+
+    def patience(self) -> float:
+        """Return the seconds for which no passage can become overdue."""
+        if self._deadlines:
+            return self._deadlines[0][0] - now()
+        return math.inf if self._config.report_after is None else self._config.report_after
+
+    def overdue(self) -> list[Crossed | Passage]:
+        """Return the passages that cannot wait for another batch."""
+        events: list[Crossed | Passage] = []
+        while self._deadlines and self._deadlines[0][0] <= now():
+            self._report_due(self._deadlines.popleft()[1], events)
+        return events
+
+    def update(self, batch: Batch) -> list[Crossed | Passage]:
+        self.batches += 1
+        events = super().update(batch)
+        if self._deadlines and self._passages.are_all_reported():
+            self._deadlines.clear()
+        return events
+
+
+class PortalOptions(TypedDict, total=False):
+    """The keywords of `Portal` that do not decide what it gives."""
+
+    name: str | None
+    depart_after: float
+    min_confidence: float
+    key: Key
+    min_reads: int
+    min_rssi: RssiLimits | None
+    trigger_reader: str | None
+    trigger_high: bool
+    report_after: float | None
+    inputs: AsyncIterable[Event] | None
+
+
+class Portal(Feed[Crossed | Passage], Generic[E_co]):
     """`async for crossed in Portal(stream, outside=[0], inside=[1])` gives one `Crossed` a visit.
 
     The source is as for `Presence`, and `PortalConfig` explains the other arguments; a bad one
@@ -188,6 +341,39 @@ class Portal(Feed[Crossed | Passage]):
     tags that are read at other times. A fleet and a replay bring their inputs along. With a
     stream, pass `inputs=reader.notifications(InputChanged)`.
     """
+
+    @overload
+    def __init__(
+        self: "Portal[Crossed]",
+        source: Source,
+        *,
+        outside: Sequence[Place],
+        inside: Sequence[Place],
+        trigger_pin: None = None,
+        **options: Unpack[PortalOptions],
+    ) -> None: ...
+
+    @overload
+    def __init__(
+        self: "Portal[Passage]",
+        source: Source,
+        *,
+        outside: Sequence[Place],
+        inside: Sequence[Place],
+        trigger_pin: int,
+        **options: Unpack[PortalOptions],
+    ) -> None: ...
+
+    @overload
+    def __init__(
+        self: "Portal[Crossed | Passage]",
+        source: Source,
+        *,
+        outside: Sequence[Place],
+        inside: Sequence[Place],
+        trigger_pin: int | None,
+        **options: Unpack[PortalOptions],
+    ) -> None: ...
 
     def __init__(
         self,
@@ -204,6 +390,7 @@ class Portal(Feed[Crossed | Passage]):
         trigger_pin: int | None = None,
         trigger_reader: str | None = None,
         trigger_high: bool = PortalConfig.trigger_high,
+        report_after: float | None = None,
         inputs: AsyncIterable[Event] | None = None,
     ) -> None:
         config = PortalConfig(
@@ -217,19 +404,68 @@ class Portal(Feed[Crossed | Passage]):
             trigger_pin=trigger_pin,
             trigger_reader=trigger_reader,
             trigger_high=trigger_high,
+            report_after=report_after,
         )
-        self._tracker = PortalTracker(config, name)
+        self._tracker = LivePortalTracker(config, name)
         self._inputs, self._trigger_reader = _inputs_of(source, config, inputs), trigger_reader
+        self._overdue: deque[Crossed | Passage] = deque()
         super().__init__(source, self._tracker, config)
 
-    async def __anext__(self) -> Crossed | Passage:
+    def current(self) -> Passage | None:
+        """Return the passage that has begun and is not yet reported, with its tags so far.
+
+        A tag that has come near but has no direction yet is among them as unknown. Reads are
+        taken only while a loop waits for the portal's next event.
+        """
+        return self._tracker.current()
+
+    async def __anext__(self) -> E_co:
         """Return the next event. Cancelling loses nothing, and several consumers take turns."""
         if self._inputs is not None:
             inputs, self._inputs = self._inputs, None
             relay = relay_inputs(inputs, self._trigger_reader, [self._tracker])
             self._tasks.add(asyncio.create_task(relay))
             await asyncio.sleep(0)  # edges that are already there go before their reads
-        return await super().__anext__()
+        while not self._overdue:
+            if event := await next_in_time(super().__anext__, [self._tracker]):
+                return cast(E_co, event)
+            self._overdue += self._tracker.overdue()
+        return cast(E_co, self._overdue.popleft())
+
+
+async def next_in_time(
+    take: Callable[[], Awaitable[T]], trackers: Sequence[LivePortalTracker]
+) -> T | None:
+    """Return what `take` gives, or `None` when it is time to ask the trackers what is overdue.
+
+    `take` must lose nothing when it is cancelled.
+    """
+    while True:
+        patience = min((tracker.patience() for tracker in trackers), default=math.inf)
+        if patience == math.inf:
+            return await take()
+        batches = [tracker.batches for tracker in trackers]
+        try:
+            async with asyncio.timeout(max(patience, _IDLE_SECONDS)) as timeout:
+                return await take()
+        except TimeoutError:
+            if not timeout.expired():
+                raise
+        if batches == [tracker.batches for tracker in trackers]:
+            return None
+
+
+async def batches_in_time(
+    batches: AsyncIterator[Batch], trackers: Sequence[LivePortalTracker]
+) -> AsyncIterator[Batch | None]:
+    """Yield the batches, and `None` when it is time to ask the trackers what is overdue."""
+    take = partial(anext, batches)
+    while True:
+        try:
+            batch = await next_in_time(take, trackers)
+        except StopAsyncIteration:
+            return
+        yield batch
 
 
 def _inputs_of(
@@ -261,13 +497,13 @@ async def lasting_inputs(reader: Reader) -> AsyncIterator[InputChanged]:
 
 
 async def relay_inputs(
-    inputs: AsyncIterable[Event], reader: str | None, trackers: Sequence[PortalTracker]
+    inputs: AsyncIterable[Event], reader: str | None, trackers: Sequence[LivePortalTracker]
 ) -> None:
     """Pass a reader's input changes to each tracker until they end. Log a failure."""
     try:
         async for event in inputs:
             if isinstance(event, InputChanged):
                 for tracker in trackers:
-                    tracker.input(event, reader)
+                    tracker.relay(event, reader)
     except Exception as error:  # nobody awaits this task
         log.warning("a portal's trigger input is lost: %s", error)

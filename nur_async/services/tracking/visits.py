@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 from nur_async.gen2 import Batch
 from nur_async.services.tracking.clock import ReaderClock, Timers
 from nur_async.services.tracking.config import PortalConfig, PresenceConfig
-from nur_async.services.tracking.events import PresenceEvent, Sighting
+from nur_async.services.tracking.events import Direction, PresenceEvent, Sighting
 from nur_async.services.tracking.places import Place, least_rssi, look_up
 
 E = TypeVar("E", bound=PresenceEvent)
@@ -58,6 +58,7 @@ class AntennaStats:
         "antenna",
         "best",
         "decay_time",
+        "first_rssi",
         "level",
         "power",
         "rule_state",
@@ -69,7 +70,7 @@ class AntennaStats:
         self.antenna = antenna
         # When it was last heard here: as the visit's age, the reader's time and its turn.
         self.age, self.seen, self.turn = age, antenna.reader.now, antenna.reader.turn
-        self.best = NO_RSSI
+        self.best = self.first_rssi = NO_RSSI
         self.power = self.decay_time = 0.0
         self.level = 0.0  # its smoothed RSSI, under fixed rules
         self.rule_state: Any = None  # for the rules that are in use
@@ -102,6 +103,7 @@ class Visit:
         "peak_rssi",
         "peak_seen",
         "reads",
+        "reported",
         "rule_state",
         "slot",
         "steady_at",
@@ -126,6 +128,7 @@ class Visit:
         self.decay_time = 0.0  # like `age`, but it all but stands still while the tag is silent
         self.reads = self.slot = 0
         self.arrived = False
+        self.reported: Direction | None = None  # at a portal, the crossing that this follows on
         self.steady_at: Antenna | None = None  # while set, the rules need not see its reads there
         self.rule_state: Any = None  # for the rules that are in use
 
