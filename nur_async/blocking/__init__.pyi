@@ -1199,18 +1199,35 @@ class _MetratecSetupCommands:
 
 @type_check_only
 class _MetratecGpio:
-    """`reader.gpio`: inputs and outputs, which are numbered separately, each from 0.
+    """`reader.gpio`: inputs (RIP) and outputs (WOP), which are numbered separately, each from 0.
 
     Cancelling a call is safe, but a request that has been sent may still take effect.
     """
     def get(self, pin: int) -> bool:
-        """Return whether an input is high (RIP)."""
-    def set(self, pin: int, high: bool) -> None:
-        """Drive an output (WOP). The level is not restored after a reboot."""
+        """Return whether an input is high."""
+    def levels(self, pin: int) -> Items[bool]:
+        """Yield whether an input is high: now, and then at each change, also one in an outage.
+
+        It sets the pin to report both edges, and raises `ValueError` if the pin has another job.
+        It ends when the reader is closed, and raises `ConnectionLost` if the link is lost for
+        good. Cancelling a wait loses nothing.
+        """
+    def set(self, pin: int, high: bool, *, keep: bool = False) -> None:
+        """Drive an output. With `keep`, the level is set again after each reconnect or reboot.
+
+        It takes the place of an earlier kept level, and of a pulse that is under way.
+        """
+    def pulse(self, pin: int, seconds: float) -> None:
+        """Drive an output high for `seconds`, and return when it is low again.
+
+        Cancelling it or closing the reader ends the pulse at once. If the reader is away at the
+        end, this returns, and the output goes low at the reconnect. Pulses that overlap keep the
+        output high until the last of them ends.
+        """
     def set_input_events(self, pin: int, on: bool = True) -> None:
         """Ask for an `InputChanged` event at each edge of input 0 or 1, or for none (SEC).
 
-        It needs firmware 3.
+        It needs firmware 3, as `levels` does.
         """
 
 @type_check_only
@@ -1448,8 +1465,30 @@ class _NurSetupCommands:
 class _NurGpio:
     """`reader.gpio`: the reader's pins and sensors. Pins are numbered from 0.
 
+    A pin must be configured as an output before it is driven, and reads as low until it is enabled.
     Cancelling a call is safe, but a request that has been sent may still take effect.
     """
+    def get(self, pin: int) -> bool:
+        """Return whether an input is high."""
+    def levels(self, pin: int) -> Items[bool]:
+        """Yield whether an input is high: now, and then at each change, also one in an outage.
+
+        It sets the pin to report both edges, and raises `ValueError` if the pin has another job.
+        It ends when the reader is closed, and raises `ConnectionLost` if the link is lost for
+        good. Cancelling a wait loses nothing.
+        """
+    def set(self, pin: int, high: bool, *, keep: bool = False) -> None:
+        """Drive an output. With `keep`, the level is set again after each reconnect or reboot.
+
+        It takes the place of an earlier kept level, and of a pulse that is under way.
+        """
+    def pulse(self, pin: int, seconds: float) -> None:
+        """Drive an output high for `seconds`, and return when it is low again.
+
+        Cancelling it or closing the reader ends the pulse at once. If the reader is away at the
+        end, this returns, and the output goes low at the reconnect. Pulses that overlap keep the
+        output high until the last of them ends.
+        """
     def get_config(self) -> dict[int, PinConfig]:
         """Return the configuration of every pin that the reader has."""
     def configure(self, pins: Mapping[int, PinConfig]) -> None:
@@ -1460,10 +1499,6 @@ class _NurGpio:
         """
     def state(self, pin: int) -> PinState:
         """Return a pin's function and level."""
-    def get(self, pin: int) -> bool:
-        """Return whether a pin is high. A pin that is not enabled reads as low."""
-    def set(self, pin: int, high: bool) -> None:
-        """Drive a pin that is configured as an output. The level is not restored after a reboot."""
     def get_sensors(self) -> dict[Sensor, SensorConfig]:
         """Return the configuration of a table reader's tap and light sensors."""
     def configure_sensors(self, sensors: Mapping[Sensor, SensorConfig]) -> None:
@@ -2085,8 +2120,12 @@ class _Pins(Protocol):
     """What every family can do with its pins."""
     def get(self, pin: int) -> bool:
         """Return whether input `pin` is high."""
-    def set(self, pin: int, high: bool) -> None:
-        """Drive output `pin`."""
+    def levels(self, pin: int) -> Items[bool]:
+        """Yield whether input `pin` is high: now, and at each change, also one in an outage."""
+    def set(self, pin: int, high: bool, *, keep: bool = False) -> None:
+        """Drive output `pin`. With `keep`, the level is set again after each reconnect."""
+    def pulse(self, pin: int, seconds: float) -> None:
+        """Drive output `pin` high for `seconds`. It goes low again even if this is cancelled."""
 
 @type_check_only
 class _BatchSource(Protocol):

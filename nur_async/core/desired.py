@@ -19,6 +19,19 @@ class Unmet:
     """The reader has not taken the setting at all, as opposed to taking less."""
 
 
+@dataclass(frozen=True)
+class OutputLevel:
+    """The level that an output must have after a reconnect."""
+
+    pin: int
+    high: bool
+    of_pulse: bool = False
+
+    @property
+    def name(self) -> str:
+        return f"output {self.pin}"
+
+
 class DesiredSettings:
     def __init__(self, on_change: Callable[[str | None], None]) -> None:
         """`on_change` gets the name of a setting that was just made, or else `None`."""

@@ -23,7 +23,7 @@ from nur_async._text import printable
 from nur_async.core.capture import Recorder
 from nur_async.core.clocks import CLOCK_SLACK
 from nur_async.core.conditions import Conditions, ConditionsChanged
-from nur_async.core.desired import DesiredSettings
+from nur_async.core.desired import DesiredSettings, OutputLevel
 from nur_async.core.exchange import Exchanger, Rebooted
 from nur_async.core.notifications import Hub, Warnings
 from nur_async.core.radio import Radio, StreamState
@@ -83,6 +83,19 @@ class Options:
             raise ValueError(f"serial must be a serial number as text, not {self.serial!r}")
 
 
+class PinHooks:
+    """What a link needs of its pins, each inside a turn or a handshake. pins.py has the rest."""
+
+    async def read_inputs(self) -> None:
+        """Read the inputs that are in use, and publish each edge that was missed."""
+
+    async def restore(self, level: OutputLevel) -> None:
+        """Drive an output to its desired level."""
+
+    async def end_pulses(self) -> None:
+        """End the pulses that are under way, before closing."""
+
+
 class Link(ABC, Generic[P]):
     protocol: P
 
@@ -95,6 +108,7 @@ class Link(ABC, Generic[P]):
         self.events = Hub(self.stats)
         self.recorder: Recorder | None = None
         self.settings = FamilySettings()
+        self.pins = PinHooks()
         self.desired = DesiredSettings(self._desired_changed)
         self.conditions = Conditions(self.label, self._conditions_changed)
         self.changed = Notifier()
@@ -116,6 +130,8 @@ class Link(ABC, Generic[P]):
         """The event loop in which the reader is open."""
         self.has_answered = False
         """Since it was opened. Until then it may be no reader at all."""
+        self.supervised = False
+        """Its owner opens it again whenever it has closed, so subscriptions go on."""
         self._has_connected = False
         self._process = 0
         self._reserved_by: object = None
@@ -273,10 +289,16 @@ class Link(ABC, Generic[P]):
     async def apply_desired(self, names: Collection[str] | None = None) -> None:
         """Apply these desired settings, or all. A refusal is noted, and the others still go."""
         values = self.desired.values
-        chosen = (name for name in values if names is None or name in names)
-        for name in sorted(chosen, key=self.setting_rank):
+        chosen = [name for name in values if names is None or name in names]
+        levels = [name for name in chosen if isinstance(values[name], OutputLevel)]
+        others = sorted((name for name in chosen if name not in levels), key=self.setting_rank)
+        for name in others + levels:  # a pin must be an output before it can be driven
             try:
-                self.desired.applied(name, await self.apply(name, values[name]))
+                if name in levels:
+                    await self.pins.restore(values[name])
+                    self.desired.applied(name, None)
+                else:
+                    self.desired.applied(name, await self.apply(name, values[name]))
             except NotReadyError:
                 raise
             except (CommandError, UnsupportedError) as error:
@@ -473,8 +495,9 @@ class Link(ABC, Generic[P]):
         self.radio.forget()
         if stream := self.radio.stream:
             stream.end(ConnectionLost(reason) if reason else None)
-        if self._has_connected:  # else `open` may be tried again
+        if self._has_connected and not self.supervised:  # else `open` may be tried again
             self.events.end(reason)
+            self.changed.notify()
 
     def closed(self) -> None:
         """Free the link of its event loop, now that the connection is released."""

@@ -5,13 +5,14 @@ import logging
 import time
 import weakref
 from collections import deque
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Generic, Self, TypeVar, cast
 
 from nur_async import _checks as check
 from nur_async._tasks import WaitQueue, now, require_loop
 from nur_async.errors import ConnectionLost
-from nur_async.events import ConnectionEvent, Event, ReaderWarning
+from nur_async.events import ConnectionEvent, Event, InputChanged, ReaderWarning
 from nur_async.info import Stats
 
 E = TypeVar("E", bound=Event)
@@ -98,7 +99,9 @@ class Hub:
         self.ended = False
         self.named: set[type[Event]] = set()
         """Each class that a subscriber has ever named. It is quick to ask for each report."""
-        self._reason: str | None = None
+        self.reason: str | None = None
+        """Why it has ended, unless the reader was closed."""
+        self.on_input: Callable[[InputChanged], None] | None = None
 
     def subscribe(self, types: tuple[type[E], ...], buffer: int) -> Subscription[E]:
         if not all(isinstance(kind, type) and issubclass(kind, Event) for kind in types):
@@ -108,7 +111,7 @@ class Hub:
         self.subscriptions[subscription] = mailbox
         self.named.update(types)
         if self.ended:
-            self.end(self._reason)
+            self.end(self.reason)
         return subscription
 
     def wanted(self, kind: type[Event], by_name_only: bool = False) -> bool:
@@ -117,6 +120,8 @@ class Hub:
     def publish(self, event: Event, by_name_only: bool = False) -> None:
         if not event.received_at:
             event = replace(event, received_at=time.time())
+        if self.on_input and isinstance(event, InputChanged):
+            self.on_input(event)
         for mailbox in list(self.subscriptions.values()):
             if mailbox.wants(type(event), by_name_only) and not mailbox.put(event):
                 self._stats.event_drops += 1
@@ -126,7 +131,7 @@ class Hub:
 
     def end(self, reason: str | None = None) -> None:
         """End every subscription; with a `reason`, by `ConnectionLost`."""
-        self.ended, self._reason = True, reason
+        self.ended, self.reason = True, reason
         for mailbox in list(self.subscriptions.values()):
             mailbox.end(ConnectionLost(reason) if reason else None)
         self.subscriptions.clear()

@@ -1,7 +1,7 @@
 """The interface that every family satisfies."""
 
 import abc
-from collections.abc import Iterable
+from collections.abc import AsyncIterator, Iterable
 from typing import TYPE_CHECKING, Protocol, Self, TypeVar, overload, runtime_checkable
 
 from nur_async.core.notifications import Subscription
@@ -29,8 +29,14 @@ class Pins(Protocol):
     async def get(self, pin: int) -> bool:
         """Return whether input `pin` is high."""
 
-    async def set(self, pin: int, high: bool) -> None:
-        """Drive output `pin`."""
+    def levels(self, pin: int) -> AsyncIterator[bool]:
+        """Yield whether input `pin` is high: now, and at each change, also one in an outage."""
+
+    async def set(self, pin: int, high: bool, *, keep: bool = False) -> None:
+        """Drive output `pin`. With `keep`, the level is set again after each reconnect."""
+
+    async def pulse(self, pin: int, seconds: float) -> None:
+        """Drive output `pin` high for `seconds`. It goes low again even if this is cancelled."""
 
 
 if TYPE_CHECKING:

@@ -189,6 +189,7 @@ class Runner:
         await link.radio.undo()
         try:
             await link.refresh()
+            await link.pins.read_inputs()
         except ConnectionLost:
             raise
         except NurError as error:
@@ -284,6 +285,7 @@ class Runner:
                 if await link.probe():
                     link.has_answered = self._answered_now = True
                     await link.handshake()
+                    await link.pins.read_inputs()
                     if not protocol.failure:
                         break
             except ConnectError:
@@ -328,6 +330,7 @@ class Runner:
                     async with asyncio.timeout(SHUTDOWN_SECONDS), link.turn:
                         link.protocol.revive()
                         await link.radio.undo()
+                        await link.pins.end_pulses()
                         await link.shut_down()
                         done = True
         finally:

@@ -118,6 +118,8 @@ class Member:
         )
 
     def start(self) -> asyncio.Task[None]:
+        if self._link:
+            self._link.supervised = self._link.address.endpoint.can_reconnect
         self._task = asyncio.create_task(self._keep(), name=self.name)
         self._task.add_done_callback(self._ended)
         return self._task
@@ -263,6 +265,10 @@ class Member:
 
     def _ended(self, _: object) -> None:
         self.has_ended = True
+        if self._link:
+            self._link.supervised = False
+            self._link.events.end()
+            self._link.changed.notify()
         self._note(False, "stopped")
 
     def _note(self, connected: bool, error: str | None) -> None:

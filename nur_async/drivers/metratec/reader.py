@@ -11,7 +11,7 @@ from nur_async.core.link import Address, Options
 from nur_async.core.options import InventoryOptions
 from nur_async.drivers.metratec.access import MetratecAccess
 from nur_async.drivers.metratec.commands.setup import SetupCommands
-from nur_async.drivers.metratec.commands.system import Gpio, Rf, System
+from nur_async.drivers.metratec.commands.system import Gpio, MetratecPins, Rf, System
 from nur_async.drivers.metratec.commands.tags import Continuous, Tags
 from nur_async.drivers.metratec.link import MetratecLink, RegionSetting
 from nur_async.drivers.metratec.retry import again_after_reboot
@@ -63,6 +63,7 @@ class MetratecReader(BaseReader):
             raise UrlError(str(error)) from None
         chosen = None if region is None else _region(region)
         self._link = link = MetratecLink(address, options, chosen, crc)
+        link.pins = MetratecPins(link)
         link.settings = MetratecSettings(link)
         self._access = MetratecAccess(link)
         self.setup = SetupCommands(link)

@@ -584,7 +584,7 @@ class NurLink(Link[NurProtocol]):
             event = self._decoded(arrival, taken=False)
             self.events.publish(event)
             self.faults.note_event(event)
-        elif self.events.subscriptions:
+        elif self.events.subscriptions or code == notifications.IO_CHANGE.code:
             self._publish(arrival, taken=False)
         if frame is self.barcode.result:
             self.changed.notify()

@@ -16,7 +16,7 @@ from nur_async.drivers.nur.commands.antennas import numbers_of
 from nur_async.drivers.nur.commands.chips import Gen2v2, Monza, Nxp
 from nur_async.drivers.nur.commands.custom import Custom
 from nur_async.drivers.nur.commands.gen2x import Gen2x
-from nur_async.drivers.nur.commands.gpio import Gpio
+from nur_async.drivers.nur.commands.gpio import Gpio, NurPins
 from nur_async.drivers.nur.commands.inventory import Buffer, run_inventory
 from nur_async.drivers.nur.commands.rf import Rf
 from nur_async.drivers.nur.commands.setup import SetupCommands
@@ -57,6 +57,7 @@ class NurReader(BaseReader):
         self._link = link = NurLink(address, options)
         if region is not None:
             link.desired.set_initial(REGION, checked_region(region))
+        link.pins = NurPins(link)
         self._settings = link.settings = NurSettings(link)
         self._access = NurAccess(link)
         self.setup = SetupCommands(link)

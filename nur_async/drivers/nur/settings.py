@@ -6,17 +6,17 @@ from typing import Any
 from nur_async import _checks as check
 from nur_async.core.settings import ANTENNA_POWER, ANTENNAS, FamilySettings, Native, Settings
 from nur_async.drivers.nur.commands.antennas import fields_with_names, numbers_of
-from nur_async.drivers.nur.commands.gpio import Gpio
+from nur_async.drivers.nur.commands.gpio import BOTH_EDGES, Gpio
 from nur_async.drivers.nur.commands.setup import SetupCommands
 from nur_async.drivers.nur.desired_setup import DesiredSetup, setting_of
 from nur_async.drivers.nur.link import NurLink
 from nur_async.drivers.nur.wire import setup
-from nur_async.drivers.nur.wire.gpio import Edge, PinConfig, PinFunction, TriggerAction
+from nur_async.drivers.nur.wire.gpio import PinConfig, PinFunction
 from nur_async.drivers.nur.wire.layout import set_bits
 
 _IN_TURN = -1
 _PINS = {
-    "inputs": PinConfig(PinFunction.INPUT, Edge.BOTH, TriggerAction.NOTIFY),
+    "inputs": BOTH_EDGES,
     "outputs": PinConfig(PinFunction.OUTPUT),
 }
 

@@ -1,8 +1,12 @@
 """`reader.system`, `reader.rf` and `reader.gpio` of a metraTec reader."""
 
+from collections.abc import Awaitable, Callable
+from typing import TypeVar
+
 from nur_async import _checks as check
 from nur_async._checks import typed
 from nur_async._marks import namespace
+from nur_async.core.pins import BasePins, PinDriver
 from nur_async.core.settings import ANTENNAS
 from nur_async.drivers.metratec.link import INPUT_EVENTS, MetratecLink
 from nur_async.drivers.metratec.retry import again_after_reboot
@@ -10,6 +14,8 @@ from nur_async.drivers.metratec.wire import commands, replies
 from nur_async.drivers.metratec.wire.commands import FIELD_OFF, FIELD_ON, Request
 from nur_async.drivers.metratec.wire.replies import Revision
 from nur_async.errors import UnsupportedError
+
+T = TypeVar("T")
 
 _RESET_SECONDS = 0.05
 _LAST_ANTENNA = 15
@@ -196,44 +202,52 @@ class Rf:
         )
 
 
-@namespace
-class Gpio:
-    """`reader.gpio`: inputs and outputs, which are numbered separately, each from 0.
+class MetratecPins(PinDriver):
+    link: MetratecLink
+
+    async def read(self, pin: int) -> bool:
+        return await self.link.confirm(Request(f"RIP {pin:X}"), "HI!", "LOW") == "HI!"
+
+    async def write(self, pin: int, high: bool) -> None:
+        await self.link.confirm(Request(f"WOP {pin:X} {'HI' if high else 'LOW'}"))
+
+    async def report_edges(self, pin: int) -> None:
+        if check.whole("pin", pin, 0, 1) not in self.link.input_events:
+            await self.switch_events(pin, True)
+
+    async def is_reported(self, pin: int, high: bool) -> bool:
+        return pin in self.link.input_events
+
+    @again_after_reboot
+    async def run(self, step: Callable[[], Awaitable[T]]) -> T:
+        return await super().run(step)
+
+    async def switch_events(self, pin: int, on: bool) -> None:
+        await self.link.send_input_events(pin, on)
+        if on:
+            self.link.desired.remember(f"{INPUT_EVENTS}: {pin}", True)
+        else:
+            self.link.desired.forget(f"{INPUT_EVENTS}: {pin}")
+            self.forget(pin)
+
+
+class Gpio(BasePins):
+    """`reader.gpio`: inputs (RIP) and outputs (WOP), which are numbered separately, each from 0.
 
     Cancelling a call is safe, but a request that has been sent may still take effect.
     """
 
-    def __init__(self, link: MetratecLink) -> None:
-        self._link = link
-
-    @typed
-    @again_after_reboot
-    async def get(self, pin: int) -> bool:
-        """Return whether an input is high (RIP)."""
-        request = Request(f"RIP {check.whole('pin', pin, 0, 255):X}")
-        async with self._link.operation():
-            return await self._link.confirm(request, "HI!", "LOW") == "HI!"
-
-    @typed
-    @again_after_reboot
-    async def set(self, pin: int, high: bool) -> None:
-        """Drive an output (WOP). The level is not restored after a reboot."""
-        request = Request(f"WOP {check.whole('pin', pin, 0, 255):X} {'HI' if high else 'LOW'}")
-        async with self._link.operation():
-            await self._link.confirm(request)
+    _pins: MetratecPins
 
     @typed
     @again_after_reboot
     async def set_input_events(self, pin: int, on: bool = True) -> None:
         """Ask for an `InputChanged` event at each edge of input 0 or 1, or for none (SEC).
 
-        It needs firmware 3.
+        It needs firmware 3, as `levels` does.
         """
-        link = self._link
         check.whole("pin", pin, 0, 1)
-        async with link.operation():
-            await link.send_input_events(pin, on)
+        async with self._pins.link.operation():
+            await self._pins.switch_events(pin, on)
             if on:
-                link.desired.remember(f"{INPUT_EVENTS}: {pin}", True)
-            else:
-                link.desired.forget(f"{INPUT_EVENTS}: {pin}")
+                await self._pins.track(pin)

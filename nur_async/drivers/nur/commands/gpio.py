@@ -4,29 +4,93 @@ from collections.abc import Iterable, Mapping
 
 from nur_async import _checks as check
 from nur_async._checks import typed
-from nur_async._marks import namespace
+from nur_async.core.pins import BasePins, PinDriver
 from nur_async.drivers.nur.link import NurLink, Resend
 from nur_async.drivers.nur.streaming import InventoryJob
 from nur_async.drivers.nur.wire import gpio
 from nur_async.drivers.nur.wire.capabilities import Generation, generation_of
-from nur_async.drivers.nur.wire.gpio import PinConfig, PinState, Sensor, SensorConfig
+from nur_async.drivers.nur.wire.gpio import (
+    Edge,
+    PinConfig,
+    PinFunction,
+    PinState,
+    Sensor,
+    SensorConfig,
+    TriggerAction,
+)
 from nur_async.errors import ProtocolError, UnsupportedError
 
-_SCANS = (gpio.TriggerAction.SCAN_SINGLE, gpio.TriggerAction.INVENTORY)
+BOTH_EDGES = PinConfig(PinFunction.INPUT, Edge.BOTH, TriggerAction.NOTIFY)
+_SCANS = (TriggerAction.SCAN_SINGLE, TriggerAction.INVENTORY)
 
 
 def _pin(pin: int) -> int:
     return check.whole("pin", pin, 0, gpio.LAST_PIN)
 
 
-@namespace
-class Gpio:
+def _notifies(config: PinConfig) -> bool:
+    is_input = config.enabled and config.function is PinFunction.INPUT
+    return is_input and config.action is TriggerAction.NOTIFY
+
+
+async def _read_config(link: NurLink) -> dict[int, PinConfig]:
+    return await link.send(gpio.GET_GPIO_CONFIG()) | link.triggers.suspended["pins"]
+
+
+async def _read_state(link: NurLink, pin: int) -> PinState:
+    states = await link.send(gpio.GET_GPIO(mask=1 << pin))
+    if pin not in states:
+        raise ProtocolError(f"get_gpio: the reply leaves out pin {pin}")
+    return states[pin]
+
+
+async def _configure(link: NurLink, pins: Mapping[int, PinConfig]) -> None:
+    await link.send(gpio.SET_GPIO_CONFIG(pins=pins))
+    for pin, config in pins.items():
+        request = gpio.SET_GPIO_CONFIG(pins={pin: config})
+        link.desired.remember(f"pin {pin}", Resend(request, transmits=config.action in _SCANS))
+
+
+class NurPins(PinDriver):
+    link: NurLink
+    last_pin = gpio.LAST_PIN
+
+    async def read(self, pin: int) -> bool:
+        return (await _read_state(self.link, pin)).high
+
+    async def write(self, pin: int, high: bool) -> None:
+        await self.link.send(gpio.SET_GPIO(levels={pin: high}))
+
+    async def report_edges(self, pin: int) -> None:
+        config = (await _read_config(self.link)).get(pin)
+        if config is None:
+            raise ValueError(f"{self.link.model} has no pin {pin}")
+        is_input = config.function is PinFunction.INPUT
+        if config.enabled and (not is_input or config.action in _SCANS):
+            job = config.action if is_input else config.function
+            raise ValueError(
+                f"pin {pin} is configured as {job.name}; make it an input that notifies first"
+            )
+        if config != BOTH_EDGES or f"pin {pin}" not in self.link.desired.values:
+            await _configure(self.link, {pin: BOTH_EDGES})
+        if not _notifies(config):
+            self.forget(pin)
+
+    async def is_reported(self, pin: int, high: bool) -> bool:
+        config = (await _read_config(self.link)).get(pin)
+        edge = Edge.RISING if high else Edge.FALLING
+        return config is not None and _notifies(config) and config.edge in (edge, Edge.BOTH)
+
+
+class Gpio(BasePins):
     """`reader.gpio`: the reader's pins and sensors. Pins are numbered from 0.
 
+    A pin must be configured as an output before it is driven, and reads as low until it is enabled.
     Cancelling a call is safe, but a request that has been sent may still take effect.
     """
 
     def __init__(self, link: NurLink) -> None:
+        super().__init__(link)
         self._link = link
 
     @property
@@ -37,8 +101,7 @@ class Gpio:
 
     async def get_config(self) -> dict[int, PinConfig]:
         """Return the configuration of every pin that the reader has."""
-        pins = await self._link.call(gpio.GET_GPIO_CONFIG())
-        return pins | self._link.triggers.suspended["pins"]
+        return await self._pins.run(lambda: _read_config(self._link))
 
     @typed
     async def configure(self, pins: Mapping[int, PinConfig]) -> None:
@@ -52,33 +115,21 @@ class Gpio:
             raise ValueError("pins must not be empty")
         link = self._link
         async with link.operation(needs_radio=self._stream_selects):
-            self._require_actions(
-                c for c in chosen.values() if c.function is gpio.PinFunction.INPUT
-            )
-            await link.send(gpio.SET_GPIO_CONFIG(pins=chosen))
+            self._require_actions(c for c in chosen.values() if c.function is PinFunction.INPUT)
+            await _configure(link, chosen)
             for pin, config in chosen.items():
-                request = gpio.SET_GPIO_CONFIG(pins={pin: config})
-                link.desired.remember(
-                    f"pin {pin}", Resend(request, transmits=config.action in _SCANS)
-                )
+                if not (config.enabled and config.function is PinFunction.OUTPUT):
+                    self._pins.release(pin)
+                if _notifies(config):
+                    await self._pins.track(pin)
+                else:
+                    self._pins.forget(pin)
 
     @typed
     async def state(self, pin: int) -> PinState:
         """Return a pin's function and level."""
-        states = await self._link.call(gpio.GET_GPIO(mask=1 << _pin(pin)))
-        if pin not in states:
-            raise ProtocolError(f"get_gpio: the reply leaves out pin {pin}")
-        return states[pin]
-
-    @typed
-    async def get(self, pin: int) -> bool:
-        """Return whether a pin is high. A pin that is not enabled reads as low."""
-        return (await self.state(pin)).high
-
-    @typed
-    async def set(self, pin: int, high: bool) -> None:
-        """Drive a pin that is configured as an output. The level is not restored after a reboot."""
-        await self._link.call(gpio.SET_GPIO(levels={_pin(pin): bool(high)}))
+        _pin(pin)
+        return await self._pins.run(lambda: _read_state(self._link, pin))
 
     async def get_sensors(self) -> dict[Sensor, SensorConfig]:
         """Return the configuration of a table reader's tap and light sensors."""
@@ -103,7 +154,7 @@ class Gpio:
         if generation_of(self._link.capabilities) is not Generation.NUR2:
             return
         for config in configs:
-            if config.enabled and config.action > gpio.TriggerAction.NOTIFY:
+            if config.enabled and config.action > TriggerAction.NOTIFY:
                 raise UnsupportedError(
                     f"{self._link.model} ignores the trigger action {config.action.name}; "
                     "use NOTIFY, and start the inventory when InputChanged arrives"

@@ -77,6 +77,10 @@ class _Run:
         elif "lost" in entry:
             self._decoder.streaming = False
             self._heard_at = self._asked_at = None
+        elif "input" in entry:  # a level that was read, as at a connect
+            pin = check.whole("input", entry["input"], 0, 255)
+            level = InputChanged(pin, entry.get("high") is True, received_at=at)
+            self._inputs = [*self._inputs[-_MAX_WAITING:], level]
         elif "skipped" in entry:  # what the reader saw meanwhile is unknown
             self._heard_at = None
         elif entry.get("direction") == "out":
