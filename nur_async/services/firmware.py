@@ -58,7 +58,7 @@ class FirmwareFile:
 
     @property
     def md5(self) -> str:
-        """The file's MD5 sum. Only its match with the vendor's list proves the file whole."""
+        """The file's MD5 sum, to compare with that of a fresh copy from the vendor."""
         return hashlib.md5(self.data, usedforsecurity=False).hexdigest()
 
     @typed

@@ -16,6 +16,7 @@ from nur_async.core.settings import ANTENNAS, POWER, REGION
 from nur_async.drivers.nur import bad_values, empty_rounds
 from nur_async.drivers.nur.barcode import BarcodeWatch
 from nur_async.drivers.nur.faults import FaultMonitor
+from nur_async.drivers.nur.firmware_faults import FirmwareFault, faults_of
 from nur_async.drivers.nur.protocol import NurProtocol
 from nur_async.drivers.nur.scheduler import NurScheduler
 from nur_async.drivers.nur.searching import with_time_to_search
@@ -99,6 +100,7 @@ class NurLink(Link[NurProtocol]):
         self.record_format = RecordFormat(self.name)
         self.scheduler = self.machine.scheduler = NurScheduler(self.machine, self._round_was_lost)
         self.faults = FaultMonitor(self, self.scheduler)
+        self.firmware_faults: tuple[FirmwareFault, ...] = ()
         self.triggers = Triggers(self.optional)
         self.carrier_used = False
         self.barcode = BarcodeWatch()
@@ -159,6 +161,8 @@ class NurLink(Link[NurProtocol]):
     async def exchange(self, request: Request[Any], *accepted: int) -> Frame:
         """Return the frame of a command's reply. A failure raises, unless it is `accepted`."""
         command = request.command
+        if self.firmware_faults:
+            self._refuse_spoilt(request)
         if command.code in _TRANSMITTING:
             self.require_radio()
             self.carrier_used |= command is rf.START_CARRIER
@@ -185,6 +189,7 @@ class NurLink(Link[NurProtocol]):
         """
         is_ahead = self.scheduler.round_trip.is_slow and not self.on_serial_line
         if is_ahead:
+            self._refuse_spoilt(*requests)
             replies = await self.protocol.exchange_group(requests)
             self._early_replies = {
                 request.body: reply
@@ -213,6 +218,11 @@ class NurLink(Link[NurProtocol]):
         known = self.capabilities or (FIRST_GENERATION if certain and self.info else None)
         if feature and known and feature not in known.features:
             raise UnsupportedError(f"{self.model} does not support {what}")
+
+    def _refuse_spoilt(self, *requests: Request[Any]) -> None:
+        for fault in self.firmware_faults:
+            if any(map(fault.spoils, requests)):
+                raise UnsupportedError(f"{self.model} cannot do this safely: {fault}")
 
     def require_fields(self, names: Fields | tuple[str, ...]) -> None:
         if lacking := [name for name in names if name not in self.setup]:
@@ -510,6 +520,11 @@ class NurLink(Link[NurProtocol]):
         same_reader = self.identified(info)
         self.capabilities, self.power_scale = capabilities, scale
         generation = generation_of(capabilities)
+        version = versions.running if versions else reply and reply["firmware"]
+        self.firmware_faults = faults_of(generation, version or None)
+        for fault in self.firmware_faults:
+            if fault.needs_warning:
+                self.warn(ReaderWarning(str(fault)))
         is_l2 = generation is Generation.L2
         self.protocol.skips_numbers = self.scheduler.timer.is_slow_to_start = is_l2
         self.protocol.resends_early = generation in (Generation.NUR2, Generation.NUR3)

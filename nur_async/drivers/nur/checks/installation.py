@@ -68,6 +68,8 @@ class NurChecks(Checks[NurReader]):
         await super().run()
 
     async def check_region(self) -> None:
+        for fault in link_to(self.reader).firmware_faults:
+            self.note("firmware", Verdict.WARNING, str(fault))
         region = await self.reader.get_region()
         message = f"the region is {region.name}"
         with contextlib.suppress(CommandError, UnsupportedError):
