@@ -377,11 +377,13 @@ def selection(tag: TagSelector) -> Select | None:
         return tag
     if isinstance(tag, TagRead) and isinstance(tag.data, _TidData):
         return tid_selection(tag.data, tag.data.address)
+    if isinstance(tag, TagRead) and not tag.epc and tag.received_at:  # no placeholder
+        return Select(Bank.EPC, EPC_BIT_ADDRESS - 16, b"\0", bits=5)  # a length of 0 in the PC word
     epc = tag.epc if isinstance(tag, TagRead) else check.octets("tag", tag)
     if not 1 <= len(epc) <= 2 * MAX_EPC_WORDS:
         raise ValueError(
             f"tag must be an EPC of 1 to 62 bytes, not {len(epc)}; "
-            "ANY_TAG addresses a tag whatever its EPC"
+            "a tag with an empty EPC is named by a read of it"
         )
     return Select(Bank.EPC, EPC_BIT_ADDRESS, epc)
 

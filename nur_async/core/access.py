@@ -17,7 +17,8 @@ _FIRST_TRY_WORDS = 32
 class TagAccess(Protocol):
     """Each method is one operation. All but `tag` and `password` is already checked."""
 
-    most_mask_bits: int
+    @property
+    def most_mask_bits(self) -> int: ...
 
     async def read(
         self, bank: Bank, address: int, words: int, tag: TagSelector, password: Password | None

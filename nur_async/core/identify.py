@@ -139,7 +139,7 @@ async def selection_for_read(
         return by_start
     if by_tid := await _confirmed_tid(tag, read):
         return by_tid
-    if len(tag.epc) == 2 * gen2.MAX_EPC_WORDS and by_start.bits <= most_bits:
+    if not tag.epc or (len(tag.epc) == 2 * gen2.MAX_EPC_WORDS and by_start.bits <= most_bits):
         return by_start
     shortened = Select(Bank.EPC, by_start.bit_address, tag.epc[: most_bits // 8])
     pc = await read(Bank.EPC, 1, 1, shortened)
@@ -148,8 +148,13 @@ async def selection_for_read(
     exact = gen2.exact_selection(pc, tag.epc)
     if exact.bits <= most_bits:
         return exact
-    tid = await read_tid(read, Select(Bank.EPC, exact.bit_address, exact.mask[: most_bits // 8]))
-    return await _confirmed_tid(tag._replace(data=tid), read) or exact  # which the caller refuses
+    # Tags of one batch differ at the end of their EPCs, so that part is the likeliest to tell.
+    size = most_bits // 8
+    for start in (len(exact.mask) - size, *range(0, len(exact.mask) - size, size)):
+        part = Select(Bank.EPC, exact.bit_address + 8 * start, exact.mask[start : start + size])
+        if by_tid := await _confirmed_tid(tag._replace(data=await read_tid(read, part)), read):
+            return by_tid
+    return exact  # which the caller refuses
 
 
 async def _confirmed_tid(tag: TagRead, read: Read) -> Select | None:

@@ -7,7 +7,12 @@ from typing import Any, TypeVar
 from nur_async import gen2
 from nur_async.core import identify
 from nur_async.core.access import read_until_end, spans, whole_read, write_in_pieces
-from nur_async.drivers.nur.limits import require_addresses, require_words
+from nur_async.drivers.nur.limits import (
+    most_mask_bits,
+    require_addresses,
+    require_mask,
+    require_words,
+)
 from nur_async.drivers.nur.link import NurLink
 from nur_async.drivers.nur.tag_count import TagCounter
 from nur_async.drivers.nur.wire import access, chips, custom, gen2v2
@@ -52,6 +57,7 @@ class Addressee:
     """The tag and password of one operation."""
 
     def __init__(self, link: NurLink, select: Select | None, password: int | None) -> None:
+        require_mask(link, select)
         self._link, self.select, self._password = link, select, password
 
     async def send(self, command: Command[T], /, **fields: Any) -> T:
@@ -159,7 +165,10 @@ def open_reads(link: NurLink) -> identify.Read:
 async def find(link: NurLink, tag: TagSelector) -> Select | None:
     """Find the mask for `tag`, and keep the operation to a read's antenna if the tag is there."""
     if not isinstance(tag, TagRead):
-        return gen2.selection(tag)
+        select = gen2.selection(tag)
+        if not select or select is tag or select.bits <= most_mask_bits(link):
+            return select
+        tag = TagRead(select.mask)  # an EPC that no mask can hold is found as a read's is
     read = open_reads(link)
 
     async def find_pc() -> bytes:
@@ -174,7 +183,7 @@ async def find(link: NurLink, tag: TagSelector) -> Select | None:
         return pc.to_bytes(2)
 
     def look() -> Awaitable[Select]:
-        return identify.selection_for_read(tag, read, find_pc, access.MAX_MASK_BITS)
+        return identify.selection_for_read(tag, read, find_pc, most_mask_bits(link))
 
     antennas = link.antennas_in_use
     if len(antennas) > 1 and tag.antenna in antennas:
@@ -220,10 +229,12 @@ async def call(
 
 
 class NurAccess:
-    most_mask_bits = access.MAX_MASK_BITS
-
     def __init__(self, link: NurLink) -> None:
         self._link = link
+
+    @property
+    def most_mask_bits(self) -> int:
+        return most_mask_bits(self._link)
 
     async def read(
         self, bank: Bank, address: int, words: int, tag: TagSelector, password: Password | None

@@ -1,13 +1,29 @@
-"""Addresses that a module's firmware would cut short without saying so."""
+"""Addresses and masks that are too large for a module's firmware."""
 
 from nur_async.drivers.nur.link import NurLink
+from nur_async.drivers.nur.wire.access import MAX_MASK_BITS
 from nur_async.drivers.nur.wire.capabilities import Generation, generation_of
 from nur_async.errors import AddressTooLargeError
 from nur_async.gen2 import Filter, InventoryRead, Select
 
 # NUR2 and NUR3 take the 64-bit forms, and drop what does not fit these.
 _WORD_ADDRESS_BITS = {Generation.NUR2: 16, Generation.NUR3: 32}
+_MASK_BITS = {Generation.NUR2: 256, Generation.NUR3: 256}
 _BIT_ADDRESS_BITS = {Generation.NUR2: 32, Generation.NUR3: 32}
+
+
+def most_mask_bits(link: NurLink) -> int:
+    """Return the length of the longest mask by which this reader can name a tag."""
+    return _MASK_BITS.get(generation_of(link.capabilities), MAX_MASK_BITS)
+
+
+def require_mask(link: NurLink, select: Select | None) -> None:
+    """Raise `AddressTooLargeError` unless the reader can name a tag by this mask."""
+    if select and select.bits > (most := most_mask_bits(link)):
+        raise AddressTooLargeError(
+            f"tag needs a mask of {select.bits} bits, but {link.model} takes {most} at most; name "
+            "the tag by a read of it or by its TID, or by a part of its EPC with a Select"
+        )
 
 
 def require_words(link: NurLink, address: int, words: int) -> None:
