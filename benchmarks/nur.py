@@ -2,8 +2,12 @@
 
 import asyncio
 import ctypes
+import json
+import os
 import socket
 import struct
+import subprocess
+import sys
 import threading
 import time
 from binascii import crc_hqx
@@ -171,6 +175,37 @@ def _five_tags() -> None:
     show(f"{label}: bare asyncio, times the library's CPU", f"{bare / vendor:.2f}")
 
 
+def _command_cpu(url: str, tags: int) -> tuple[float, bytes]:
+    command = [sys.executable, "-m", "nur_async", "stream", url, "--count", str(tags)]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as child:
+        assert child.stdout
+        output, (_, _, usage) = child.stdout.read(), os.wait4(child.pid, 0)
+    assert output.count(b"\n") == tags
+    return usage.ru_utime + usage.ru_stime, output
+
+
+def _command() -> None:
+    """`nur stream` into a pipe, less its start-up, beside `json.dumps` on the same rows."""
+
+    def dumps() -> float:
+        began = time.process_time()
+        for row in rows:
+            json.dumps(row)
+        return time.process_time() - began
+
+    tags = TAGS // 2
+    with feed(tags=TAGS, ack=True) as url:
+        start_up = _command_cpu(url, 1)[0]
+        rows = list(map(json.loads, _command_cpu(url, tags)[1].splitlines()))
+        own, peer = compare(
+            {
+                "nur stream": (tags, lambda: _command_cpu(url, tags)[0] - start_up),
+                "json.dumps": (tags, dumps),
+            }
+        ).values()
+    target("nur stream, times the CPU of json.dumps", own / peer, most=2.5)
+
+
 def main() -> None:
     _against_the_library("100 tags", (1.4, None), tags=TAGS)
     _against_the_library("100 tags, acknowledged", None, tags=TAGS, ack=True)
@@ -178,3 +213,4 @@ def main() -> None:
     _five_tags()
     _against_slower_peers()
     _read_data()
+    _command()

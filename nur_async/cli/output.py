@@ -4,9 +4,11 @@ import asyncio
 import contextlib
 import csv
 import errno
+import functools
 import io
 import json
 import os
+import queue
 import select
 import stat
 import sys
@@ -187,24 +189,33 @@ def write(text: str) -> None:
             raise
 
 
-async def emit(text: str) -> None:
-    """Write from a thread, so that a full pipe holds up neither the reader nor Ctrl-C."""
-    if not text:
-        return
-    written: Future[None] = Future()
-    written.set_running_or_notify_cancel()
+@functools.cache
+def _unwritten() -> "queue.SimpleQueue[tuple[str, Future[None]]]":
+    """Return the queue of the thread that writes, which holds one text for each waiting task."""
+    texts: queue.SimpleQueue[tuple[str, Future[None]]] = queue.SimpleQueue()
 
-    def run() -> None:
-        try:
-            write(text)
-        except OSError as error:
-            written.set_exception(error)
-        else:
-            written.set_result(None)
+    def write_each() -> None:
+        while True:
+            text, written = texts.get()
+            try:
+                write(text)
+            except Exception as error:
+                written.set_exception(error)
+            else:
+                written.set_result(None)
 
     # Not a pool's thread: those are joined at exit, which a full pipe would never allow.
-    threading.Thread(target=run, daemon=True).start()
-    await asyncio.wrap_future(written)
+    threading.Thread(target=write_each, name="nur output", daemon=True).start()
+    return texts
+
+
+async def emit(text: str) -> None:
+    """Write from a thread, so that a full pipe holds up neither the reader nor Ctrl-C."""
+    if text:
+        written: Future[None] = Future()
+        written.set_running_or_notify_cancel()
+        _unwritten().put((text, written))
+        await asyncio.wrap_future(written)
 
 
 def as_text(picture: "RenderableType") -> str:

@@ -7,11 +7,15 @@ from datetime import UTC, datetime
 from enum import Enum, Flag
 from typing import Any
 
+from nur_async.gen2 import TagRead
+
 
 def plain(value: Any) -> Any:
     """Turn bytes into upper-case hex, enums into their lower-case names, and records into dicts."""
     if value is None or type(value) in (int, str, bool):
         return value
+    if type(value) is TagRead:
+        return _plain_read(value)
     if isinstance(value, bytes):
         return value.hex().upper()
     if isinstance(value, float):
@@ -33,6 +37,17 @@ def plain(value: Any) -> Any:
     if isinstance(value, list | tuple | frozenset):
         return [plain(item) for item in value]
     return str(value)
+
+
+def _plain_read(read: TagRead) -> dict[str, Any]:
+    # Field by field, a read would take longer than writing its JSON does.
+    fields: dict[str, Any] = dict(zip(read._fields, read, strict=False))
+    for name in ("epc", "data", "xpc"):
+        if (octets := fields[name]) is not None:
+            fields[name] = octets.hex().upper()
+    if read.phase_deg is not None:
+        fields["phase_deg"] = plain(read.phase_deg)
+    return fields
 
 
 def utc(timestamp: float) -> str:

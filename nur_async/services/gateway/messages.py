@@ -17,7 +17,6 @@ UNNAMED_READER = "reader"
 Publishable: TypeAlias = PresenceEvent | Passage | TagRead
 
 _utc_of_batch = lru_cache(maxsize=16)(utc)  # the reads of one batch share their time
-_AS_THEY_ARE = (int, str, type(None))
 
 
 class Message(NamedTuple):
@@ -56,10 +55,7 @@ def _own_fields(kind: type) -> tuple[str, ...]:
 
 
 def _read_as_json(read: TagRead) -> dict[str, Any]:
-    # `plain(read)` gives the same at three times the cost, which benchmarks/mqtt.py would show.
-    fields: dict[str, Any] = {"event": "read"}
-    for name, value in zip(read._fields, read, strict=True):
-        fields[name] = value if type(value) in _AS_THEY_ARE else plain(value)
+    fields: dict[str, Any] = {"event": "read", **plain(read)}
     del fields["received_at"]
     fields["seen_at"] = None if read.seen_at == read.received_at else utc(read.seen_at)
     fields["reader"] = read.reader or UNNAMED_READER
