@@ -23,7 +23,7 @@ from nur_async.services.tracking.clock import RecordedBatch
 from nur_async.services.tracking.feed import Tracker
 from nur_async.services.tracking.names import UnknownReader, check_readers
 from nur_async.services.tracking.places import Place
-from nur_async.services.tracking.portal import LivePortalTracker, batches_in_time, relay_inputs
+from nur_async.services.tracking.portal_live import LivePortalTracker, batches_in_time, relay_inputs
 
 _COLUMNS = (
     *("time", "event", "epc", "data", "reader", "antenna", "zone"),

@@ -25,7 +25,8 @@ from nur_async.services.gateway.report import Report
 from nur_async.services.gateway.spool import Spool
 from nur_async.services.gateway.webhook import Webhook, require_gateway_extra
 from nur_async.services.reader_config import ReaderConfig
-from nur_async.services.tracking.portal import batches_in_time, lasting_inputs, relay_inputs
+from nur_async.services.tracking.portal import lasting_inputs
+from nur_async.services.tracking.portal_live import batches_in_time, relay_inputs
 
 if TYPE_CHECKING:
     from nur_async.services.gateway.web.server import Server

@@ -17,7 +17,7 @@ from nur_async.services.tracking import (
     PresenceEvent,
     PresenceTracker,
 )
-from nur_async.services.tracking.portal import LivePortalTracker
+from nur_async.services.tracking.portal_live import LivePortalTracker
 
 # A visit's reads and times change without an event, so they are saved from time to time as well.
 _REFRESH_EVERY = 300.0

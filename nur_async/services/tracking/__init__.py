@@ -12,7 +12,8 @@ from nur_async.services.tracking.events import (
     SideEvidence,
     Sighting,
 )
-from nur_async.services.tracking.portal import Portal, PortalTracker
+from nur_async.services.tracking.portal import Portal
+from nur_async.services.tracking.portal_tracker import PortalTracker
 from nur_async.services.tracking.presence import Presence, PresenceTracker
 from nur_async.services.tracking.replay.replay import Replay
 

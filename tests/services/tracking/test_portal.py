@@ -14,7 +14,7 @@ from nur_async.services import (
     PortalTracker,
     SideEvidence,
 )
-from nur_async.services.tracking import portal
+from nur_async.services.tracking import portal_tracker
 from tests.support.clock import take
 from tests.support.site import EPC, EPOCH, Site
 
@@ -275,7 +275,7 @@ def test_a_tag_that_stays_in_range_holds_no_passage_for_ever():
 
 
 def test_an_input_that_is_stuck_fills_no_memory(monkeypatch):
-    monkeypatch.setattr(portal, "MAX_CROSSINGS", 2)
+    monkeypatch.setattr(portal_tracker, "MAX_CROSSINGS", 2)
     site = door(trigger_pin=2)
     beam(site, True)
     events = [event for n in range(3) for event in walk(site, 0, 1, epc=bytes([n]))]

@@ -1,0 +1,253 @@
+"""Turning reads and a trigger's edges into crossings and passages. No I/O."""
+
+from nur_async._checks import typed
+from nur_async.events import InputChanged
+from nur_async.gen2 import Batch
+from nur_async.services.tracking.clock import RecordedBatch
+from nur_async.services.tracking.config import PortalConfig
+from nur_async.services.tracking.direction import (
+    INSIDE,
+    OUTSIDE,
+    decide_direction,
+    note_read,
+    seconds_at_rest,
+    shorten_rest,
+)
+from nur_async.services.tracking.events import Crossed, Direction, Passage
+from nur_async.services.tracking.names import MissingNames, reader_of_trigger, readers_in_places
+from nur_async.services.tracking.passages import (
+    BatchTime,
+    PendingPassage,
+    PendingPassages,
+    commonest_direction,
+)
+from nur_async.services.tracking.places import group_of_each_place, reader_of
+from nur_async.services.tracking.visits import (
+    NO_RSSI,
+    AntennaStats,
+    TrackedReader,
+    Visit,
+    VisitTable,
+)
+
+MAX_CROSSINGS = 10_000
+"""A passage with this many is reported and goes on as another, in case the input is stuck."""
+_APPROACH_SECONDS = 1.5  # a tag is strongest at an antenna, which stands before the barrier
+_APPROACH_DB = 6  # more than a still tag's RSSI varies
+# In units of `depart_after`:
+_HEARTBEAT = 1 / 16
+_LONGEST_WAIT_FOR_TAGS = 3
+_REST = 3
+
+
+class PortalTracker:
+    """`Portal` for code that has its own loop: batches go in, and events come out."""
+
+    def __init__(self, config: PortalConfig, name: str | None = None) -> None:
+        if not isinstance(config, PortalConfig):
+            raise ValueError(f"config must be a PortalConfig, not {config!r}")
+        if not isinstance(name, str | None):
+            raise ValueError(f"name must be text, not {name!r}")
+        self._config, self._name = config, name
+        sides = group_of_each_place("sides", {OUTSIDE: config.outside, INSIDE: config.inside})
+        self._table = VisitTable(config, sides, only_zones=True)
+        self._passages = PendingPassages(config.report_after)
+        self._time = 0.0
+        self._names = MissingNames(readers_in_places(config))
+        # Only a replay's inputs come with its batches, and so must have their reader's name.
+        self._trigger_name = MissingNames(reader_of_trigger(config))
+        # At a site with many doors, most batches are another door's.
+        self._readers = {reader_of(place) for place in sides}
+        self._any_reader = any(isinstance(place, int) for place in sides)
+
+    @property
+    def heartbeat(self) -> float:
+        """The value for `batches(heartbeat=)`, so that time passes in a silent field too."""
+        return _HEARTBEAT * self._config.depart_after
+
+    @typed
+    def input(self, event: InputChanged, reader: str | None = None) -> None:
+        """Tell of a change of one of `reader`'s inputs. Any but the trigger is ignored."""
+        if self._is_trigger(event, reader):
+            is_active = event.high == self._config.trigger_high
+            self._passages.add_edge(event.received_at, is_active, reader)
+
+    def update(self, batch: Batch) -> list[Crossed | Passage]:
+        """Return the events that one batch causes. Give each reader's batches in their order."""
+        if not isinstance(batch, Batch):  # @typed would cost a large fleet 6% of its time
+            raise ValueError(f"batch must be a Batch, not {type(batch).__name__}")
+        self._names.note(batch)
+        if isinstance(batch, RecordedBatch):
+            self._trigger_name.note(batch)
+            for change in batch.inputs:
+                self.input(change, batch.reader)
+        if not self._any_reader and batch.reader not in self._readers:
+            return []
+        events: list[Crossed | Passage] = []
+        reader = self._table.reader(batch.reader)
+        if self._config.report_after is not None:  # a live portal does not wait for this batch
+            self._report_due(reader.earliest_time(batch), events)
+        self._add_reads(reader, batch)
+        self._time = reader.wall_time(batch)
+        if self._config.trigger_pin is not None:
+            self._passages.advance(reader.name, BatchTime(self._time, reader.now), bool(batch.tags))
+        for visit in reader.timers.take_due(reader.now):
+            if visit.has_ended():
+                self._end(visit, events)
+            else:
+                self._table.wait_for_end(visit)
+                self._notice_rest(visit, events)
+        self._advance_passages(reader, events)
+        return events
+
+    def current(self) -> Passage | None:
+        """Return the passage that has begun and is not yet reported, with its tags so far.
+
+        A tag that has come near but has no direction yet is among them as unknown.
+        """
+        passage = self._passages.latest()
+        if passage is None:
+            return None
+        in_range = ((visit, self._crossing(visit)) for visit in self._in_range(passage))
+        so_far = [
+            crossed
+            for visit, crossed in in_range
+            if crossed and (crossed.direction != Direction.UNKNOWN or _came_near(visit, passage))
+        ]
+        return self._passage(passage, [*passage.crossings, *so_far])
+
+    def finish(self) -> list[Crossed | Passage]:
+        """End the open visits and passages and return their events, once no batch will come."""
+        events: list[Crossed | Passage] = []
+        self._names.warn()
+        self._trigger_name.warn()
+        self._passages.finish()
+        for visit in list(self._table.visits.values()):
+            self._end(visit, events)
+        for passage in self._passages.unreported():
+            self._report(passage, events)
+        self._passages.waiting.clear()
+        return events
+
+    def _is_trigger(self, event: InputChanged, reader: str | None) -> bool:
+        is_its_reader = self._config.trigger_reader in (None, reader)
+        return is_its_reader and event.pin == self._config.trigger_pin and not event.sensor
+
+    def _add_reads(self, reader: TrackedReader, batch: Batch) -> None:
+        for visit, stats, rssi, gap in self._table.add_reads(reader, batch):
+            if stats.first_rssi == NO_RSSI:
+                stats.first_rssi = rssi
+            note_read(visit, stats, rssi, gap)
+
+    def _notice_rest(self, visit: Visit, events: list[Crossed | Passage]) -> None:
+        """Report a tag that crossed and was put down in range, as its visit may last for days."""
+        config = self._config
+        if seconds_at_rest(visit) < _REST * config.depart_after or visit.reads < config.min_reads:
+            return
+        direction = decide_direction(visit, config.min_confidence).direction
+        if direction in (Direction.UNKNOWN, visit.reported):
+            shorten_rest(visit, config.depart_after)
+        elif config.trigger_pin is None:  # with a trigger, its passage ends it
+            self._end_and_continue(visit, direction, events)
+
+    def _end_and_continue(
+        self, visit: Visit, direction: Direction, events: list[Crossed | Passage]
+    ) -> None:
+        """Report a visit that is not over. The rest of it gives an event only if it goes back."""
+        self._end(visit, events)
+        antenna = visit.last.antenna
+        first, stats = antenna.sighting(visit.last_at, visit.last_rssi), AntennaStats(antenna, 0.0)
+        rest = self._table.begin(visit.epc, visit.data, first, stats)
+        rest.pc, rest.reported, rest.reads = visit.pc, direction, 1
+        stats.best = stats.first_rssi = visit.last_rssi
+        note_read(rest, stats, visit.last_rssi, 0.0)
+
+    def _crossing(self, visit: Visit) -> Crossed | None:
+        """Return the event that a visit gives if it ends now."""
+        if visit.reads < self._config.min_reads:
+            return None
+        result = decide_direction(visit, self._config.min_confidence)
+        if visit.reported and result.direction in (Direction.UNKNOWN, visit.reported):
+            return None
+        at = max(self._time, visit.last_at)
+        return visit.event(Crossed, visit.last, at, portal=self._name, **result._asdict())
+
+    def _end(self, visit: Visit, events: list[Crossed | Passage]) -> None:
+        self._table.end(visit)
+        if (crossed := self._crossing(visit)) is None:
+            return
+        if self._config.trigger_pin is None:
+            events.append(crossed)
+        elif (passage := self._passages.owner(visit)) and not passage.is_reported:
+            passage.crossings.append(crossed)
+            if len(passage.crossings) == MAX_CROSSINGS:
+                events.append(self._passage(passage, passage.crossings))
+                passage.crossings.clear()
+
+    def _in_range(self, passage: PendingPassage) -> list[Visit]:
+        return [v for v in self._table.visits.values() if self._passages.owner(v) is passage]
+
+    def _end_crossed(self, visits: list[Visit], events: list[Crossed | Passage]) -> None:
+        """Report the visits that have a direction. The others may have stood there all along."""
+        for visit in visits:
+            if (crossed := self._crossing(visit)) and crossed.direction != Direction.UNKNOWN:
+                self._end_and_continue(visit, crossed.direction, events)
+
+    def _advance_passages(self, reader: TrackedReader, events: list[Crossed | Passage]) -> None:
+        waiting = self._passages.waiting
+        if self._config.report_after is not None:
+            for passage in self._passages.unreported():
+                if self._has_waited(passage, reader, self._config.report_after):
+                    self._report(passage, events)
+        while waiting and self._is_complete(waiting[0], reader):
+            self._report(waiting[0], events)
+            waiting.popleft()
+
+    def _has_waited(self, passage: PendingPassage, reader: TrackedReader, seconds: float) -> bool:
+        """Return whether it closed so long ago, where an outage or a step hides the host's time."""
+        if passage.closed is None:
+            return False
+        if passage.close_noticed_at is None:
+            passage.close_noticed_at = self._time
+        # A backlog's empty batches come in a rush, and may be older than the edge.
+        keeps_pace = self._time - passage.close_noticed_at > seconds / 2
+        is_after_edge = reader.name in passage.closed.placed or keeps_pace
+        return _watched_since_close(passage, reader) >= seconds and is_after_edge
+
+    def _is_complete(self, passage: PendingPassage, reader: TrackedReader) -> bool:
+        if passage.closed is None:
+            return False
+        waited = _watched_since_close(passage, reader) / self._config.depart_after
+        return waited >= _LONGEST_WAIT_FOR_TAGS or (waited >= 1 and not self._in_range(passage))
+
+    def _report_due(self, at: float, events: list[Crossed | Passage]) -> None:
+        for passage in self._passages.due_at(at):
+            self._report(passage, events)
+
+    def _report(self, passage: PendingPassage, events: list[Crossed | Passage]) -> None:
+        """Judge the tags that are still in range, and add the passage unless it was reported."""
+        self._end_crossed(self._in_range(passage), events)
+        if not passage.is_reported:
+            events.append(self._passage(passage, passage.crossings))
+            passage.is_reported, passage.crossings = True, []
+
+    def _passage(self, passage: PendingPassage, crossings: list[Crossed]) -> Passage:
+        return Passage(
+            portal=self._name,
+            reader=passage.reader,
+            time=passage.closed.at if passage.closed else max(self._time, passage.opened.at),
+            opened_at=passage.opened.at,
+            direction=commonest_direction(crossings),
+            crossings=tuple(crossings),
+        )
+
+
+def _watched_since_close(passage: PendingPassage, reader: TrackedReader) -> float:
+    return reader.now - passage.clocks_at_close.setdefault(reader.name, reader.now)
+
+
+def _came_near(visit: Visit, passage: PendingPassage) -> bool:
+    """Return whether a tag appeared or grew strong around the passage, unlike a bystander."""
+    is_new = visit.first_seen >= passage.opened.watched(visit.first.reader) - _APPROACH_SECONDS
+    has_risen = any(s.best - s.first_rssi >= _APPROACH_DB for s in visit.by_antenna.values())
+    return is_new or (has_risen and passage.distance(visit) <= _APPROACH_SECONDS)
