@@ -5,12 +5,14 @@ import json
 import logging
 import sqlite3
 
-from nur_async.services import SpoolConfig
+from nur_async.services import Arrived, SpoolConfig
 from nur_async.services.gateway.messages import message_of
 from nur_async.services.gateway.outbox import Outbox
 from nur_async.services.gateway.spool import Spool
 from tests.support.clock import until
 from tests.support.gateway import read
+
+MIDNIGHT = 1_800_057_600  # 2027-01-16
 
 
 @contextlib.asynccontextmanager
@@ -40,3 +42,11 @@ async def drain(outbox):
 def query(path, statement):
     with contextlib.closing(sqlite3.connect(path)) as db, db:
         return db.execute(statement).fetchall()
+
+
+def arrival(number, **fields):
+    """Make the message of an event for SGTIN serial `number`, at second `number` of its day."""
+    epc = (0x3074257BF7194E4000000000 + number).to_bytes(12)
+    given = {"epc": epc, "reader": "door", "antenna": 0, "time": MIDNIGHT + number} | fields
+    event = given.pop("kind", Arrived)(data=None, reads=3, peak_rssi=-50, dwell=0.1, **given)
+    return message_of(event, "g")

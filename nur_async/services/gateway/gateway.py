@@ -19,8 +19,8 @@ from nur_async.services.gateway.config import GatewayConfig, gateway_name, trigg
 from nur_async.services.gateway.destination import Destination
 from nur_async.services.gateway.messages import Publishable, message_of
 from nur_async.services.gateway.mqtt import MqttPublisher
+from nur_async.services.gateway.outbox import HOW_TO_RESEND
 from nur_async.services.gateway.pipeline import Pipeline
-from nur_async.services.gateway.refusals import HOW_TO_RESEND
 from nur_async.services.gateway.report import Report
 from nur_async.services.gateway.spool import Spool
 from nur_async.services.gateway.webhook import Webhook, require_gateway_extra

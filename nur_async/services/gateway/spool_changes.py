@@ -15,6 +15,8 @@ class Contents(NamedTuple):
     """For each destination, the first event that it has not acknowledged."""
     owed_to_absent: dict[str, int]
     """How many events are kept for each destination that is no longer configured."""
+    missed: dict[str, int]
+    """How many events were made while each destination that is back was not configured."""
     presence: dict[str, Any] | None
 
 
@@ -61,3 +63,4 @@ class Changes:
     refused: list[Refused] = field(default_factory=list)
     resent_ids: list[int] = field(default_factory=list)
     """The rows that are set aside no longer."""
+    history: list[Message] = field(default_factory=list)

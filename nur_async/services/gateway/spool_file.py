@@ -6,11 +6,11 @@ a commit needs few statements, each of which must win the interpreter back from 
 """
 
 import contextlib
-import json
 import logging
 import os
 import shutil
 import sqlite3
+import sys
 import time
 import zlib
 from collections.abc import Iterator
@@ -18,8 +18,10 @@ from typing import Any
 from urllib.parse import quote
 
 from nur_async._text import printable
+from nur_async.services.gateway import spool_format
 from nur_async.services.gateway.config import SpoolConfig
 from nur_async.services.gateway.errors import SpoolError
+from nur_async.services.gateway.history import History, HistoryTotals, Page, Query, used_bytes
 from nur_async.services.gateway.messages import Message
 from nur_async.services.gateway.spool_changes import (
     Changes,
@@ -28,46 +30,29 @@ from nur_async.services.gateway.spool_changes import (
     SetAsideRow,
     SetAsideTotals,
 )
+from nur_async.services.gateway.spool_format import Bookmarks, damage_message, pragma, require_sound
 from nur_async.services.gateway.spool_journal import Journal
+from nur_async.services.gateway.spool_presence import PresenceTable
 from nur_async.services.plain import utc
-
-VERSION = 1
-APPLICATION_ID = int.from_bytes(b"NURs")
 
 _PAGE_BYTES = 4096
 _EVENTS_PER_ROW = 500
 _SET_ASIDE_SHARE = 0.25
+_PRESENCE_SHARE = 0.5
+_HISTORY_UP_TO = 0.75  # of the room; the margin is for its indexes, whose growth comes in leaps
 _SPARE_BYTES = 16 * _PAGE_BYTES
 _JOURNAL_BYTES = 4_000_000
 _DISK_IS_TIGHT_BELOW = 16 * _JOURNAL_BYTES
 _NO_PAGE_LIMIT = 2**30
 _LOCK_TIMEOUT = 0.2
 _SMALLEST_DATABASE = 512
+_NO_ROOM = (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR)
 _NEEDS_TO_WRITE = (
     sqlite3.SQLITE_READONLY,
     sqlite3.SQLITE_CANTOPEN,
     sqlite3.SQLITE_IOERR,
     sqlite3.SQLITE_FULL,
 )
-
-# In `set_aside` a damaged row has the count 0, and no id is used twice, since a resend remembers
-# them for a while.
-_SCHEMA = f"""
-BEGIN;
-CREATE TABLE events (
-    first INTEGER PRIMARY KEY, count INTEGER NOT NULL, made_at REAL NOT NULL, lines BLOB NOT NULL
-);
-CREATE TABLE destinations (name TEXT PRIMARY KEY, next INTEGER NOT NULL, until INTEGER);
-CREATE TABLE present (key TEXT PRIMARY KEY, entry TEXT NOT NULL) WITHOUT ROWID;
-CREATE TABLE set_aside (
-    id INTEGER PRIMARY KEY AUTOINCREMENT, time TEXT NOT NULL, reason TEXT NOT NULL,
-    count INTEGER NOT NULL, made_at REAL NOT NULL, lines BLOB NOT NULL
-);
-CREATE TABLE facts (name TEXT PRIMARY KEY, value NOT NULL);
-PRAGMA application_id = {APPLICATION_ID};
-PRAGMA user_version = {VERSION};
-COMMIT;
-"""
 
 log = logging.getLogger("nur_async.spool")
 
@@ -79,7 +64,9 @@ class SpoolFile:
         self._name = printable(os.fspath(config.path))
         self.limit_bytes = int(config.max_mb * 1_000_000)
         self.used_bytes = 0
-        self._kept_until = 0  # events before this are owed to an absent destination
+        """Without the history."""
+        self._room = self.limit_bytes  # less on a disk that is nearly full
+        self._journal_bytes = 0
         self._has_failed = self._is_taken_over = False
         # An absolute path, so that no name means an in-memory database to SQLite.
         self._path = os.path.realpath(config.path)
@@ -101,6 +88,14 @@ class SpoolFile:
         return self._set_aside.totals
 
     @property
+    def history(self) -> HistoryTotals:
+        return self._history.totals
+
+    @property
+    def presence_left_out(self) -> int:
+        return len(self._presence.left_out)
+
+    @property
     def share_used(self) -> float:
         """How much of their room the events take. At 1 the oldest are dropped."""
         guaranteed = min(self.set_aside.size, self.limit_bytes * _SET_ASIDE_SHARE)
@@ -119,19 +114,17 @@ class SpoolFile:
                 "DELETE FROM events WHERE first >= :kept AND first < :to AND first + count <= :to",
                 {"kept": self._kept_until, "to": min(changes.positions.values(), default=end)},
             )
-            db.executemany(
-                "REPLACE INTO destinations VALUES (?, ?, NULL)", changes.positions.items()
-            )
-            db.execute("REPLACE INTO facts VALUES ('end', ?)", (end,))
             for row_id in changes.resent_ids:
                 self._set_aside.remove(row_id)
-            self._write_presence(changes)
+            self._presence.write(changes, self._make_room)
             for reason, batch in changes.refused:
                 self._make_room(len(lines := _pack(batch)))
                 self._set_aside.add(reason, len(batch), batch[0].made_at, lines)
             for at in range(0, len(messages), _EVENTS_PER_ROW):
                 self._write_row(first + at, messages[at : at + _EVENTS_PER_ROW])
-            self._measure()
+            self._record(changes.history)
+            self._write_bookmarks(changes, end)
+            self.used_bytes = used_bytes(db) - self.history.size
             (oldest,) = db.execute("SELECT min(first) FROM events").fetchone()
         return end if oldest is None else int(oldest)
 
@@ -155,6 +148,10 @@ class SpoolFile:
                     break
         return runs, damaged
 
+    def search(self, query: Query, page: Page) -> None:
+        with self._as_spool_errors():
+            self._history.search(query, page)
+
     def read_set_aside(self, after_id: int, last_id: int, most: int) -> list[SetAsideRow]:
         with self._as_spool_errors():
             return self._set_aside.read(after_id, last_id, most)
@@ -169,14 +166,15 @@ class SpoolFile:
 
     @contextlib.contextmanager
     def _transaction(self) -> Iterator[None]:
-        totals = self._set_aside.totals
+        before = self._set_aside.totals, self._history.totals, self._presence.totals
         try:
             with self._as_spool_errors(), self._db:
                 self._fit_to_disk()
                 self._db.execute("BEGIN")
                 yield
         except SpoolError:
-            self._set_aside.totals, self._has_failed = totals, True
+            self._set_aside.totals, self._history.totals, self._presence.totals = before
+            self._has_failed = True
             raise
         self._has_failed = False
 
@@ -184,9 +182,15 @@ class SpoolFile:
         """Let the file grow only as far as leaves room for its journal.
 
         Even deleting needs the journal, which is emptied by copying it into the file. If the two
-        had filled the disk between them, no delivered event could ever be let go of.
+        had filled the disk between them, no delivered event could ever be let go of. The same
+        would happen if the journal held pages that lie past the process's limit on a file's size.
         """
-        most_pages = _NO_PAGE_LIMIT
+        most_pages = _file_size_limit() // _PAGE_BYTES
+        journal_bytes = min(self.limit_bytes // 8, most_pages * _PAGE_BYTES // 8, _JOURNAL_BYTES)
+        if journal_bytes != self._journal_bytes:
+            self._pragma(f"wal_autocheckpoint = {max(journal_bytes // _PAGE_BYTES, 1)}")
+            self._pragma(f"journal_size_limit = {journal_bytes}")
+            self._journal_bytes = journal_bytes
         with contextlib.suppress(OSError):  # SQLite will say what is wrong with the disk
             if self._has_failed or shutil.disk_usage(self._path).free < _DISK_IS_TIGHT_BELOW:
                 self._pragma("wal_checkpoint(RESTART)")
@@ -195,8 +199,9 @@ class SpoolFile:
                 # A new page is written twice, first to the journal.
                 growth = max(free - max(reserve, 0), 0) // (2 * _PAGE_BYTES)
                 if total:  # some file systems tell no sizes
-                    most_pages = self._pragma("page_count") + growth
-        self._pragma(f"max_page_count = {most_pages}")
+                    most_pages = min(self._pragma("page_count") + growth, most_pages)
+        self._pragma(f"max_page_count = {max(most_pages, 1)}")
+        self._room = min(self.limit_bytes, most_pages * _PAGE_BYTES)
 
     def _take_over(self, is_checked: bool) -> None:
         """Lock the file, and write nothing until it is known to be a sound spool, or empty."""
@@ -204,8 +209,7 @@ class SpoolFile:
         db.execute("PRAGMA locking_mode = EXCLUSIVE")
         db.execute("BEGIN EXCLUSIVE")
         if not is_checked:
-            _require_sound(db, self._name)
-        is_new = _is_blank(db)
+            require_sound(db, self._name)
         db.execute("ROLLBACK")
         self._is_taken_over = True
         if self._journal.loses_commits():  # only under the lock does it hold still
@@ -214,11 +218,8 @@ class SpoolFile:
         db.execute("PRAGMA journal_mode = WAL")
         db.execute("PRAGMA synchronous = FULL")
         db.execute("PRAGMA secure_delete = OFF")  # it would write every page a second time
-        journal_bytes = min(self.limit_bytes // 8, _JOURNAL_BYTES)
-        db.execute(f"PRAGMA wal_autocheckpoint = {journal_bytes // _PAGE_BYTES}")
-        db.execute(f"PRAGMA journal_size_limit = {journal_bytes}")
-        if is_new:
-            db.executescript(_SCHEMA)
+        db.execute("PRAGMA fullfsync = ON")  # on macOS, fsync leaves data in the drive's cache
+        spool_format.bring_up_to_date(db)
 
     def _put_journal_aside(self) -> None:
         """Copy a damaged journal and go on, since the gateway must start after a power cut."""
@@ -238,40 +239,49 @@ class SpoolFile:
 
     def _load(self, destinations: list[str]) -> Contents:
         db = self._db
-        facts = dict(db.execute("SELECT name, value FROM facts"))
-        end = facts.get("end", 0)
-        positions, owed = dict.fromkeys(destinations, end), {}
-        for name, position, until in db.execute("SELECT * FROM destinations").fetchall():
+        self._bookmarks = marks = Bookmarks.read(db)
+        end = marks.facts.get("end", 0)
+        positions, owed, missed = dict.fromkeys(destinations, end), {}, {}
+        self._kept_until = 0  # events before this are owed to an absent destination
+        for name, (position, until) in marks.destinations.items():
+            until = end if until is None else until
             if name in positions:
                 positions[name] = position
-            elif position < (until := end if until is None else until):
-                db.execute("UPDATE destinations SET until = ? WHERE name = ?", (until, name))
+                if until < end:
+                    missed[name] = end - until
+                continue
+            marks.destinations[name] = position, until
+            if position < until:
                 self._kept_until = max(self._kept_until, until)
                 owed[name] = until - position
-            else:
-                db.execute("DELETE FROM destinations WHERE name = ?", (name,))
-        presence = None
-        if "presence_version" in facts:
-            presence = {"version": facts["presence_version"], "tags": _stored_tags(db)}
         self._set_aside = _SetAsideTable(db)
-        self._measure()
-        return Contents(end, positions, owed, presence)
+        self._presence = PresenceTable(db, marks.facts.get("presence_version"), self._presence_room)
+        self._history = History(
+            db, marks.facts.get("history_end", 0), marks.facts.get("history_bytes", 0)
+        )
+        self.used_bytes = used_bytes(db) - self.history.size
+        return Contents(end, positions, owed, missed, self._presence.snapshot())
 
-    def _write_presence(self, changes: Changes) -> None:
-        db = self._db
-        if changes.presence_version is not None:
-            db.execute("DELETE FROM present")
-            db.execute(
-                "REPLACE INTO facts VALUES ('presence_version', ?)", (changes.presence_version,)
-            )
-        if gone := [key for key, entry in changes.present.items() if entry is None]:
-            db.execute(
-                "DELETE FROM present WHERE key IN (SELECT value FROM json_each(?))",
-                (json.dumps(gone),),
-            )
-        if here := {key: entry for key, entry in changes.present.items() if entry is not None}:
-            self._make_room(2 * len(entries := json.dumps(here)))
-            db.execute("REPLACE INTO present SELECT key, value FROM json_each(?)", (entries,))
+    @property
+    def _presence_room(self) -> int:
+        return int(self.limit_bytes * _PRESENCE_SHARE)
+
+    def _write_bookmarks(self, changes: Changes, end: int) -> None:
+        facts = {"end": end, "history_end": self.history.end, "history_bytes": self.history.size}
+        if (version := self._presence.totals.version) is not None:
+            facts["presence_version"] = version
+        positions = {name: (position, None) for name, position in changes.positions.items()}
+        Bookmarks(facts, self._bookmarks.destinations | positions).write(self._db)
+
+    def _record(self, messages: list[Message]) -> None:
+        """Add to the history, in what room the rest has left."""
+        room = self._room * _HISTORY_UP_TO - _SPARE_BYTES
+        while used_bytes(self._db) > room and self._history.evict_oldest():
+            pass
+        if used_bytes(self._db) > room:
+            self._history.skip(len(messages))
+        else:
+            self._history.add(messages, room)
 
     def _write_row(self, first: int, messages: list[Message]) -> None:
         self._make_room(len(lines := _pack(messages)))
@@ -281,27 +291,28 @@ class SpoolFile:
         )
 
     def _make_room(self, size: int) -> None:
-        """Delete the oldest rows. What is set aside may use free room, but keeps only its share."""
+        """Delete the history first, and only then the oldest rows.
+
+        What is set aside may use free room, but keeps only its share.
+        """
+        while used_bytes(self._db) + size + _SPARE_BYTES > self._room:
+            if not self._history.evict_oldest():
+                break
         delete_oldest = "DELETE FROM events WHERE first = (SELECT min(first) FROM events)"
-        while self._measure() + size + _SPARE_BYTES > self.limit_bytes:
+        while used_bytes(self._db) + size + _SPARE_BYTES > self.limit_bytes:
             within_share = self.set_aside.size <= self.limit_bytes * _SET_ASIDE_SHARE
             if within_share and self._db.execute(delete_oldest).rowcount:
                 continue
             if not self._set_aside.evict_oldest():
                 return
 
-    def _measure(self) -> int:
-        pages = int(self._pragma("page_count") - self._pragma("freelist_count"))
-        self.used_bytes = pages * _PAGE_BYTES
-        return self.used_bytes
-
     def _pragma(self, name: str) -> Any:
-        return _pragma(self._db, name)
+        return pragma(self._db, name)
 
     def _describe_damage(self) -> str:
         if self._is_taken_over:
             return f"{self._name} is damaged: stop the gateway, and move it away"
-        return _damage_message(self._name)
+        return damage_message(self._name)
 
     @contextlib.contextmanager
     def _as_spool_errors(self) -> Iterator[None]:
@@ -309,12 +320,19 @@ class SpoolFile:
             yield
         except OSError as error:
             raise SpoolError(f"the spool {self._name} cannot be used: {error}") from None
+        except (UnicodeDecodeError, zlib.error):  # the first, if SQLite quotes a damaged schema
+            raise SpoolError(self._describe_damage()) from None
         except sqlite3.Error as error:
             code = _code_of(error)
             if code in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED):
                 problem = f"{self._name} is in use by another gateway; each needs its own spool"
             elif code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB):
                 problem = self._describe_damage()
+            elif code in _NO_ROOM and (most := _file_size_limit()) < self.limit_bytes:
+                problem = (
+                    f"the spool {self._name} has reached this process's limit of "
+                    f"{most / 1e6:g} MB for a file, or its disk is full or failing"
+                )
             elif code == sqlite3.SQLITE_FULL:
                 problem = f"the disk of the spool {self._name} is full"
             elif code == sqlite3.SQLITE_IOERR:
@@ -393,46 +411,22 @@ def _unpack(row: bytes, count: int, made_at: float) -> list[Message] | None:
         messages = [Message(subtopic.decode(), payload, made_at) for subtopic, payload in lines]
     except (zlib.error, ValueError, TypeError):
         return None
-    return messages if len(messages) == count else None
+    return messages if len(messages) == count and isinstance(made_at, float) else None
 
 
 def _code_of(error: sqlite3.Error) -> int:
     return getattr(error, "sqlite_errorcode", 0) & 0xFF
 
 
-def _damage_message(name: str) -> str:
-    return (
-        f"{name} is damaged, or is no spool. It is left as it is: "
-        "move it away, with its -wal file if it has one, to start with an empty one"
-    )
+def _file_size_limit() -> int:
+    """Return the largest file that this process may write, as `ulimit -f` or systemd sets it."""
+    if sys.platform != "win32":
+        import resource
 
-
-def _is_blank(db: sqlite3.Connection) -> bool:
-    has_tables = db.execute("SELECT 1 FROM sqlite_master").fetchall()
-    return not (has_tables or _pragma(db, "application_id"))
-
-
-def _stored_tags(db: sqlite3.Connection) -> list[Any]:
-    rows = db.execute("SELECT CAST(entry AS BLOB) FROM present").fetchall()
-    return [json.loads(entry) for (entry,) in rows]
-
-
-def _require_sound(db: sqlite3.Connection, name: str) -> None:
-    """Raise `SpoolError` or `sqlite3.Error` unless it is blank, or a spool that can be used."""
-    is_new = _is_blank(db)
-    if not is_new and _pragma(db, "application_id") != APPLICATION_ID:
-        raise SpoolError(f"{name} is another program's database; choose another path")
-    if not is_new and (version := _pragma(db, "user_version")) != VERSION:
-        raise SpoolError(
-            f"{name} is a spool of version {version}, but this release reads only version {VERSION}"
-        )
-    if _pragma(db, "quick_check(1)") != "ok":
-        raise SpoolError(_damage_message(name))
-    if not is_new:
-        try:
-            _stored_tags(db)
-        except ValueError:
-            raise SpoolError(_damage_message(name)) from None
+        limit, _ = resource.getrlimit(resource.RLIMIT_FSIZE)
+        if limit != resource.RLIM_INFINITY:
+            return min(limit, _NO_PAGE_LIMIT * _PAGE_BYTES)
+    return _NO_PAGE_LIMIT * _PAGE_BYTES
 
 
 def _require_sound_after_crash(path: str, name: str) -> bool:
@@ -450,7 +444,7 @@ def _require_sound_after_crash(path: str, name: str) -> bool:
     try:
         uri = f"file:{quote(os.fsencode(path))}?mode=ro"
         with contextlib.closing(sqlite3.connect(uri, timeout=_LOCK_TIMEOUT, uri=True)) as db:
-            _require_sound(db, name)
+            require_sound(db, name)
     except sqlite3.Error as error:
         if _code_of(error) in _NEEDS_TO_WRITE:
             return False
@@ -460,7 +454,3 @@ def _require_sound_after_crash(path: str, name: str) -> bool:
             with contextlib.suppress(OSError):
                 os.remove(index)
     return True
-
-
-def _pragma(db: sqlite3.Connection, name: str) -> Any:
-    return db.execute(f"PRAGMA {name}").fetchall()[0][0]

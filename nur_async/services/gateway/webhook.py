@@ -20,8 +20,7 @@ from nur_async.services.gateway.config import (
 from nur_async.services.gateway.destination import Destination, TryLater
 from nur_async.services.gateway.epcis import epcis_document
 from nur_async.services.gateway.messages import Message
-from nur_async.services.gateway.outbox import RepeatedWarning
-from nur_async.services.gateway.refusals import HOW_TO_RESEND
+from nur_async.services.gateway.outbox import HOW_TO_RESEND, RepeatedWarning
 from nur_async.services.gateway.tls import tls_context
 
 if TYPE_CHECKING:

@@ -57,7 +57,7 @@ async def test_what_is_refused_anew_is_set_aside_once_and_not_retried(path):
         await refuse_all(webhook, batch=3)
         await spool.resend()
         await refuse_all(webhook, batch=4)
-        assert webhook.refused == 20
+        assert webhook.refused == 10, "each event counts once"
     assert query(path, "SELECT count FROM set_aside") == [(4,), (4,), (2,)]
 
 
@@ -87,7 +87,7 @@ async def test_a_damaged_batch_stays_and_holds_up_no_other(path, caplog):
 
 
 async def test_in_a_full_spool_the_oldest_make_room_and_count_as_dropped(path, monkeypatch, caplog):
-    monkeypatch.setattr("nur_async.services.gateway.spool_file._SPARE_BYTES", 600_000)
+    monkeypatch.setattr("nur_async.services.gateway.spool_file._SPARE_BYTES", 560_000)
     async with opened(path, "mqtt", "webhook", max_mb=1) as (spool, mqtt, webhook):
         for start in range(0, 14_000, 2000):
             spool.append(messages(start, start + 2000))
@@ -149,3 +149,16 @@ async def test_the_probe_and_metrics_show_them_and_the_api_sends_them(path, monk
         await until(lambda: not gateway._spool.set_aside)
         assert '"ok"' in await ask(gateway, "GET", "/healthz")
     assert hook.accepted == [hook.requests[0].body]
+
+
+async def test_one_from_an_earlier_run_counts_once_when_it_is_refused_anew(path):
+    async with opened(path, "webhook") as (spool, webhook):
+        spool.append(messages(10))
+        await refuse_all(webhook)
+    async with opened(path, "webhook") as (spool, webhook):
+        spool.append(messages(10, 13))
+        await refuse_all(webhook)
+        for _ in range(2):
+            await spool.resend()
+            await refuse_all(webhook, batch=4)
+        assert webhook.refused == 13

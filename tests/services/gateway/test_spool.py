@@ -1,6 +1,7 @@
 import asyncio
 import contextlib
 import json
+import random
 import shutil
 import sqlite3
 import threading
@@ -8,9 +9,11 @@ from pathlib import Path
 
 import pytest
 
+from nur_async import Batch, TagRead
 from nur_async.services import (
     GatewayConfig,
     PresenceConfig,
+    PresenceTracker,
     ReaderConfig,
     SpoolConfig,
     SpoolError,
@@ -19,10 +22,11 @@ from nur_async.services import (
 from nur_async.services.gateway import spool as spool_module
 from nur_async.services.gateway.spool import Spool
 from nur_async.services.gateway.spool_file import SpoolFile
+from nur_async.services.gateway.spool_format import Bookmarks
 from nur_async.sim import NurSimulator
 from tests.support.clock import now, until
 from tests.support.gateway import STEADY, Hook, running
-from tests.support.spool import drain, messages, numbers, opened, query
+from tests.support.spool import arrival, drain, messages, numbers, opened, query
 
 
 async def test_each_destination_goes_on_where_it_was(path):
@@ -36,7 +40,7 @@ async def test_each_destination_goes_on_where_it_was(path):
         assert (mqtt.pending, webhook.pending) == (0, 500)
         assert [m[:2] for m in await drain(webhook)] == [m[:2] for m in made[700:]]
     assert query(path, "SELECT count(*) FROM events") == [(0,)]
-    assert query(path, "PRAGMA user_version") == [(1,)]
+    assert query(path, "PRAGMA user_version") == [(2,)]
 
 
 async def test_what_an_application_publishes_itself_is_kept_too(path):
@@ -250,13 +254,13 @@ async def test_a_restart_repeats_no_arrival_and_forgets_no_departure(path, endin
         *(("arrived", epc) for epc in ("AAAA", "BBBB", "CCCC")),
         *(("departed", epc) for epc in ("BBBB", "CCCC")),
     ]
-    assert query(path, "SELECT key FROM present") == [("AAAA",)]
+    async with opened(path) as (spool, _):
+        assert [tag["epc"] for tag in spool.presence["tags"]] == ["AAAA"]
 
 
 @pytest.mark.real_time
 async def test_a_spool_of_version_1_opens_whole(path):
-    with contextlib.closing(sqlite3.connect(path)) as db:
-        db.executescript(Path(__file__).with_name("spool-v1.sql").read_text())
+    version_1(path)
     async with Hook() as hook, running(site(path, hook.url, {"door": NurSimulator(0)})):
         await until(lambda: len(story(hook)) == 2)
     assert story(hook) == [(kind, "3074257BF7194E4000001A85") for kind in ("arrived", "departed")]
@@ -264,3 +268,119 @@ async def test_a_spool_of_version_1_opens_whole(path):
     async with opened(path, "webhook") as (spool, outbox):
         assert await spool.resend() == 1
         assert json.loads((await drain(outbox))[0].payload) == hook.events[0]
+
+
+def version_1(path):
+    with contextlib.closing(sqlite3.connect(path)) as db:
+        db.executescript(Path(__file__).with_name("spool-v1.sql").read_text())
+
+
+async def test_a_migration_that_fails_leaves_version_1_whole(path, monkeypatch):
+    def fail(*_):
+        raise sqlite3.OperationalError("disk I/O error")
+
+    version_1(path)
+    ((entry,),) = query(path, "SELECT entry FROM present")
+    with monkeypatch.context() as patch:
+        patch.setattr(Bookmarks, "write", fail)
+        with pytest.raises(SpoolError, match="disk I/O"):
+            async with opened(path, "webhook"):
+                pass
+    assert query(path, "PRAGMA user_version") == [(1,)]
+    for _ in range(2):
+        async with opened(path, "webhook") as (spool, outbox):
+            assert spool.presence == {"version": 1, "tags": [json.loads(entry)]}
+            assert (outbox.pending, spool.set_aside) == (1, 1)
+        assert query(path, "PRAGMA user_version") == [(2,)]
+
+
+async def test_a_destination_that_was_left_out_with_no_backlog_counts_what_it_missed(path, caplog):
+    async with opened(path, "mqtt", "webhook"):
+        pass
+    for start in (0, 3):
+        async with opened(path, "mqtt") as (spool, mqtt):
+            spool.append(messages(start, start + 3))
+            await drain(mqtt)
+    async with opened(path, "mqtt", "webhook") as (_, _, webhook):
+        assert await drain(webhook) == [] and webhook.dropped == 6
+    assert "6 events were made while webhook was not configured" in caplog.text
+
+
+@contextlib.contextmanager
+def file_size_limit(size):
+    resource = pytest.importorskip("resource")
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, before[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
+
+
+async def test_at_a_limit_on_the_size_of_files_it_works_again_once_it_is_drained(path, caplog):
+    caplog.set_level("CRITICAL")  # a log file would be past the limit too
+    with file_size_limit(400_000):
+        async with opened(path) as (spool, outbox):
+            for start in range(0, 12_000, 500):
+                spool.append(messages(start, start + 500))
+                await until(lambda: spool.error or not spool._unsaved)
+            assert "limit of 0.4 MB" in spool.error
+            assert numbers(await drain(outbox)) == list(range(12_000))
+            await until(lambda: not spool.error)
+            spool.append(messages(3))
+    async with opened(path) as (_, outbox):
+        assert numbers(await drain(outbox)) == [0, 1, 2]
+
+
+def present(count):
+    """Return entries as large and as varied as those of tags with random EPCs."""
+    chance, tracker = random.Random(count), PresenceTracker(PresenceConfig())
+    reads = [
+        TagRead(chance.randbytes(12), -chance.randrange(80), 0, received_at=1.8e9 + chance.random())
+        for _ in range(count)
+    ]
+    tracker.update(Batch(reads, reader="door"))
+    tracker.finish()
+    return {entry["epc"]: entry for entry in tracker.snapshot()["tags"]}
+
+
+@pytest.mark.parametrize("count", [4000, pytest.param(20_000, marks=pytest.mark.slow)])
+async def test_presence_neither_overruns_the_file_nor_displaces_arrivals(path, count, caplog):
+    entries = present(count)
+    async with opened(path, max_mb=1) as (spool, outbox):
+        spool.replace_presence({}, 1)
+        for start in range(0, count, 2000):
+            spool.append([arrival(number) for number in range(start, start + 2000)])
+            spool.note_presence(dict(list(entries.items())[start : start + 2000]))
+            await drain(outbox)
+    assert (outbox.delivered, outbox.dropped) == (count, 0) and path.stat().st_size <= 1_000_000
+    assert spool.has_lost_presence == ("raise max_mb" in caplog.text) == (count > 4000)
+    async with opened(path, max_mb=1) as (again, _):
+        assert len(again.presence["tags"]) == count - spool.presence_left_out
+
+
+async def test_presence_is_the_same_after_any_changes_and_its_log_stays_small(path, monkeypatch):
+    monkeypatch.setattr("nur_async.services.gateway.spool_presence._LEAST_LOG_BYTES", 500)
+    chance, expected = random.Random(2), {}
+    async with opened(path) as (spool, _):
+        spool.replace_presence({}, 7)
+        for step in range(60):
+            changes = {key: chance.choice([None, [key, step]]) for key in chance.sample("abcde", 2)}
+            expected |= changes
+            spool.note_presence(changes)
+            await until(lambda: not spool._present)
+    assert query(path, "SELECT count(*) FROM presence")[0][0] < 30
+    async with opened(path) as (spool, _):
+        assert spool.presence == {"version": 7, "tags": sorted(filter(None, expected.values()))}
+
+
+async def test_presence_that_a_full_disk_never_took_is_reported(path, disk, caplog):
+    async with opened(path) as (spool, _):
+        disk.size = 1
+        spool.replace_presence(present(1000), 1)
+    assert spool.has_lost_presence and "could not save all of the presence" in caplog.text
+
+
+async def test_commits_reach_the_medium_on_macos_too(path):
+    async with opened(path) as (spool, _):
+        assert await spool._in_thread(spool._file._pragma, "fullfsync") == 1

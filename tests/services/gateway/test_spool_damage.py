@@ -9,9 +9,8 @@ from pathlib import Path
 
 import pytest
 
-from nur_async.services import (
-    SpoolError,
-)
+from nur_async.services import SpoolConfig, SpoolError
+from nur_async.services.gateway.spool_file import SpoolFile
 from tests.support.clock import until
 from tests.support.spool import drain, messages, numbers, opened, query
 
@@ -27,7 +26,7 @@ HARMS = {
     "header": (lambda path: overwrite(path, 0, bytes(50)), "is damaged"),
     "page": (lambda path: overwrite(path, 4096, b"\xff" * 4096), "is damaged"),
     "cut": (lambda path: path.write_bytes(path.read_bytes()[:50_000]), "is damaged"),
-    "later": (lambda path: query(path, "PRAGMA user_version = 2"), "of version 2"),
+    "later": (lambda path: query(path, "PRAGMA user_version = 3"), "of version 3"),
     "foreign": (lambda path: query(path, "PRAGMA application_id = 0"), "another program's"),
 }
 
@@ -79,7 +78,7 @@ def spoil_presence(path):
     twin = shutil.copytree(path.parent, path.parent.with_name("twin"))
     with contextlib.closing(sqlite3.connect(twin / path.name, isolation_level=None)) as db:
         db.execute("REPLACE INTO facts VALUES ('presence_version', 1)")
-        db.execute("INSERT INTO present VALUES ('AAAA', '{')")
+        db.execute("INSERT INTO presence VALUES (1, '{')")
         shutil.copy(journal(twin / path.name), journal(path))
 
 
@@ -210,3 +209,36 @@ async def test_a_damaged_row_costs_only_its_own_events(path, caplog):
         assert numbers(await drain(outbox)) == [*range(500), *range(1000, 1500)]
     assert outbox.dropped == 500 and "is damaged" in caplog.text
     assert query(path, "SELECT reason FROM set_aside") == [("damaged",)]
+
+
+def all_it_holds(path):
+    file = SpoolFile(SpoolConfig(path), ["mqtt"])
+    try:
+        runs, damaged = file.read(file.contents.positions["mqtt"], 100)
+        return file.contents, [(first, [m[:2] for m in run]) for first, run in runs], damaged
+    finally:
+        file.close()
+
+
+@pytest.mark.slow_after_first
+@pytest.mark.parametrize("table", ["facts", "destinations", "presence", "sqlite_master"])
+async def test_a_flipped_bit_is_called_damage_or_changes_nothing(path, table):
+    async with opened(path, "mqtt", "webhook") as (spool, mqtt, _):
+        spool.append(messages(5))
+        spool.replace_presence({key: {"epc": key} for key in "ABC"}, 1)
+        await until(lambda: mqtt.take(2))
+        mqtt.acknowledge(2)
+    expected, sound = all_it_holds(path), path.read_bytes()
+    ((page,),) = query(path, f"SELECT rootpage FROM sqlite_master WHERE name = '{table}'") or [(1,)]
+    start = (page - 1) * 4096
+    head = start + (100 if page == 1 else 0)
+    content = start + int.from_bytes(sound[head + 5 : head + 7])
+    places, refused = [*range(head, head + 16), *range(content, start + 4096)], 0
+    for at in places[:: 11 if page == 1 else 1]:
+        path.write_bytes(sound[:at] + bytes([sound[at] ^ 1 << at % 8]) + sound[at + 1 :])
+        try:
+            assert all_it_holds(path) == expected, at
+        except SpoolError as error:
+            refused += 1
+            assert "is damaged" in str(error), at
+    assert refused > 10
