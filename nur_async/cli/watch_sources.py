@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from nur_async.cli import arguments as args
 from nur_async.cli.named_sources import numbered, parse_sources
-from nur_async.core.configure import apply, family_settings
+from nur_async.core.configure import apply, family_settings, warn_of_session
 from nur_async.events import InputChanged
 from nur_async.services.fleet import Fleet
 from nur_async.services.reader_config import ReaderConfig
@@ -69,6 +69,7 @@ class Sources:
             async with args.connect(
                 url, self.record, self.power, self.antennas, name=name
             ) as reader:
+                await warn_of_session(reader)
                 pins = {"inputs": self._trigger_pins(name)}
                 await apply(reader, family_settings(reader).parse(pins))
                 inputs = reader.notifications(InputChanged)

@@ -49,6 +49,8 @@ class WatchedClock:
         self.seconds = 0.0
         self.last_sign = 0.0
         """When the present round began, as far as the host can tell."""
+        self.rounds = 0
+        """How many turns of an antenna the reader has reported, failed ones included."""
         self._gaps: deque[float] = deque(maxlen=_REMEMBERED_ROUNDS)
 
     @property
@@ -58,6 +60,7 @@ class WatchedClock:
 
     def round_ended(self, now: float) -> float:
         """Count the round that has just been reported, and return the watched time."""
+        self.rounds += 1
         gap = counted = now - self.last_sign
         if gap > ALWAYS_BELIEVED:
             if self._stalls.latest_end(now) > self.last_sign:

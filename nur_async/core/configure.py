@@ -36,6 +36,12 @@ def family_settings(reader: Reader) -> FamilySettings:
     return link.settings if link else FamilySettings()
 
 
+async def warn_of_session(reader: Reader) -> None:
+    """Log a warning if the reader was left in a session in which each tag answers only once."""
+    if warning := await family_settings(reader).session_warning():
+        log.warning("%s: %s", printable(reader.name or reader.url), warning)
+
+
 async def apply(reader: Reader, settings: Settings) -> None:
     """Make the settings in order, and raise the first refusal."""
     for name, value in settings.items():

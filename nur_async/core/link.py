@@ -135,7 +135,7 @@ class Link(ABC, Generic[P]):
         self._has_connected = False
         self._process = 0
         self._reserved_by: object = None
-        self._warnings = Warnings(self.label, self.events)
+        self.warnings = Warnings(self.label, self.events)
         self._early_warnings: list[ReaderWarning] = []
 
     # What a family provides
@@ -327,7 +327,7 @@ class Link(ABC, Generic[P]):
         """
         connecting = (LinkState.OPENING, LinkState.RECOVERING, LinkState.DOWN)
         if at_once or self.machine.link not in connecting:
-            self._warnings.give(warning)
+            self.warnings.give(warning)
         elif warning not in self._early_warnings:
             self._early_warnings = [*self._early_warnings[-_MOST_EARLY_WARNINGS:], warning]
 
@@ -453,10 +453,10 @@ class Link(ABC, Generic[P]):
         self.stats.blind_seconds += blind
         log.info("%s: connected", self.label)
         self.events.publish(Connected(blind))
-        self._warnings.forget()
+        self.warnings.forget()
         early, self._early_warnings = self._early_warnings, []
         for warning in early:
-            self._warnings.give(warning)
+            self.warnings.give(warning)
         self._warn_of_unmet()
 
     def failed(self, error: ConnectionLost) -> None:

@@ -143,8 +143,17 @@ class Warnings:
     def __init__(self, label: str, hub: Hub) -> None:
         self._label, self._hub = label, hub
         self._given_at: dict[str, float] = {}
+        self._raised_at: dict[str, float] = {}
+
+    def since(self, moment: float) -> list[str]:
+        """Return each message since this loop time, also one that was held back as a repeat."""
+        return [message for message, at in self._raised_at.items() if at >= moment]
 
     def give(self, warning: ReaderWarning) -> None:
+        self._raised_at.pop(warning.message, None)
+        if len(self._raised_at) >= _REMEMBERED_WARNINGS:
+            del self._raised_at[next(iter(self._raised_at))]
+        self._raised_at[warning.message] = now()
         given_at = self._given_at.get(warning.message)
         if given_at is not None and now() - given_at <= REPEAT_WARNING_AFTER:
             return

@@ -5,8 +5,9 @@ field of the family's own setup. `parse` turns each into an entry of `Settings` 
 NUR's `tx_level` and `power_dbm` are both `POWER`. Whatever holds for a power then holds for both.
 """
 
-from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass
+import contextlib
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 from nur_async import _checks as check
@@ -61,6 +62,22 @@ class Settings(Mapping[str, Any]):
         return f"Settings({self._values!r})"
 
 
+@dataclass(frozen=True)
+class Search:
+    """How a reader looks for tags when an inventory gives no options."""
+
+    antennas: Sequence[int] = ()
+    """Those that take turns. Empty if the reader cannot say."""
+    session: int | None = None
+    """`None` if it has no sessions, or cannot say."""
+    filters: Sequence[str] = ()
+    """A sentence for each setting that hides some tags, and that `thorough` lifts."""
+    lasting_filters: Sequence[str] = ()
+    """The same for those that it does not lift."""
+    thorough: Settings = field(default_factory=Settings)
+    """What must change, apart from the session, for every tag in range to be found."""
+
+
 class FamilySettings:
     """A family's part in settings. This base is that of a reader of no known family.
 
@@ -68,6 +85,8 @@ class FamilySettings:
     """
 
     subject = "readers of your own class"
+    rf_profile_field: str | None = None
+    """The family's own field for its set of radio parameters, if it has one."""
 
     def parse(self, values: Mapping[str, Any]) -> Settings:
         """Turn spellings into settings, without the reader.
@@ -106,6 +125,25 @@ class FamilySettings:
     async def read_fields(self) -> dict[str, Any]:
         """Return all that the reader has now, under keys that `parse_shown` takes."""
         raise self.lacks("setup")
+
+    async def read_search(self) -> Search:
+        """Return how the reader looks for tags now."""
+        with contextlib.suppress(UnsupportedError):
+            return Search(antennas=(await self.read_fields()).get("antennas", ()))
+        return Search()
+
+    async def silencing_session(self) -> int | None:
+        """Return the reader's session if a tag that has answered in it then stays silent."""
+        return None
+
+    async def session_warning(self) -> str | None:
+        """Return what to tell somebody who needs each tag to answer more than once."""
+        if (session := await self.silencing_session()) is None:
+            return None
+        return (
+            f"the reader is in session {session}, where a tag answers once and then stays silent, "
+            "so tags that are there will seem gone; `nur setup` can set session 0"
+        )
 
     async def read(self, names: Collection[str]) -> Settings:
         """Return the settings with which these can later be put back exactly as they are now."""

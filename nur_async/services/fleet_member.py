@@ -11,7 +11,7 @@ from nur_async._tasks import backoff, cancel_and_wait, now
 from nur_async._text import printable
 from nur_async.core.base import link_behind
 from nur_async.core.conditions import ConditionsChanged
-from nur_async.core.configure import Baseline, RequiredSettings
+from nur_async.core.configure import Baseline, RequiredSettings, warn_of_session
 from nur_async.core.notifications import REPEAT_WARNING_AFTER
 from nur_async.core.settings import ANTENNA_POWER, ANTENNAS, POWER
 from nur_async.core.stream import InventoryStream
@@ -191,6 +191,8 @@ class Member:
                 with self._required.reserved():
                     self._info = reader.info
                     refusal = await self._required.apply()
+            if self._config.session is None and self._config.target is None:
+                await warn_of_session(reader)
             await self._stream_reads(new_stream(self._config, reader), events)
 
     async def _stream_reads(self, stream: InventoryStream, events: AsyncIterator[Event]) -> None:

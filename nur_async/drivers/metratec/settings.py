@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 from nur_async import _checks as check
-from nur_async.core.settings import ANTENNAS, POWER, FamilySettings, Native, Settings
+from nur_async.core.settings import ANTENNAS, POWER, FamilySettings, Native, Search, Settings
 from nur_async.drivers.metratec.commands.setup import SetupCommands
 from nur_async.drivers.metratec.commands.system import Gpio, Rf
 from nur_async.drivers.metratec.link import INPUT_EVENTS, MetratecLink, ProfileSetting
@@ -15,6 +15,7 @@ from nur_async.errors import CommandError, UnsupportedError
 
 SEARCH_LIMITS = {"q": 15, "retries": 10}
 _LAST_INPUT = 1
+_USUAL_Q = 4
 
 
 class MetratecSettings(FamilySettings):
@@ -58,6 +59,13 @@ class MetratecSettings(FamilySettings):
         if antennas := await self._antennas():
             values["antennas"] = antennas
         return values
+
+    async def read_search(self) -> Search:
+        has_few_slots = await self._setup.get_q() < _USUAL_Q
+        return Search(
+            antennas=await self._antennas(),
+            thorough=self.parse({"q": _USUAL_Q} if has_few_slots else {}),
+        )
 
     async def read(self, names: Collection[str]) -> Settings:
         settings: dict[str, Any] = {}

@@ -374,6 +374,7 @@ class NurScheduler(Scheduler):
     def round_failed(self, now: float, ask_why: bool) -> None:
         """Note the report of a round in which the reader could not transmit."""
         self._machine.clock.skip_to(now)
+        self._machine.clock.rounds += 1
         self._turns_owed = max(self._turns_owed - 1, 0)
         self.silence.explained()
         if ask_why:

@@ -4,17 +4,32 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 from nur_async import _checks as check
-from nur_async.core.settings import ANTENNA_POWER, ANTENNAS, FamilySettings, Native, Settings
+from nur_async.core.settings import (
+    ANTENNA_POWER,
+    ANTENNAS,
+    FamilySettings,
+    Native,
+    Search,
+    Settings,
+)
 from nur_async.drivers.nur.commands.antennas import fields_with_names, numbers_of
 from nur_async.drivers.nur.commands.gpio import BOTH_EDGES, Gpio
 from nur_async.drivers.nur.commands.setup import SetupCommands
 from nur_async.drivers.nur.desired_setup import DesiredSetup, setting_of
+from nur_async.drivers.nur.filters import gen2x_filters, setup_filters
 from nur_async.drivers.nur.link import NurLink
 from nur_async.drivers.nur.wire import setup
+from nur_async.drivers.nur.wire.capabilities import Feature
 from nur_async.drivers.nur.wire.gpio import PinConfig, PinFunction
 from nur_async.drivers.nur.wire.layout import set_bits
+from nur_async.gen2 import Target
 
 _IN_TURN = -1
+_HIDES_NO_TAG = {
+    "inventory_rssi_filter": (0, 0),
+    "inventory_epc_length": -1,
+    "inventory_target": Target.A,
+}
 _PINS = {
     "inputs": BOTH_EDGES,
     "outputs": PinConfig(PinFunction.OUTPUT),
@@ -23,6 +38,7 @@ _PINS = {
 
 class NurSettings(FamilySettings):
     subject = "NUR readers"
+    rf_profile_field = "rf_profile"
 
     def __init__(self, link: NurLink) -> None:
         self._link, self._setup, self._gpio = link, SetupCommands(link), Gpio(link)
@@ -69,6 +85,26 @@ class NurSettings(FamilySettings):
         antennas = set_bits(values[self._link.mask_field]) if selected < 0 else [selected]
         power = self._link.dbm_of(values["tx_level"])
         return {"power_dbm": power} | values | {"antennas": list(antennas)}
+
+    async def read_search(self) -> Search:
+        link, held = self._link, self._link.setup
+        filters = setup_filters(held)
+        lifted = {name: _HIDES_NO_TAG[name] for name in filters}
+        if held.get("inventory_q"):  # only the automatic one suits any number of tags
+            lifted["inventory_q"] = 0
+        has_gen2x = link.capabilities and Feature.GEN2X in link.capabilities.features
+        return Search(
+            antennas=link.antennas_in_use,
+            session=held.get("inventory_session", 0),
+            filters=list(filters.values()),
+            lasting_filters=await gen2x_filters(link) if has_gen2x else (),
+            thorough=self.parse(lifted),
+        )
+
+    async def silencing_session(self) -> int | None:
+        session: int = self._link.setup.get("inventory_session", 0)
+        is_dual = self._link.setup.get("inventory_target") == Target.AB
+        return session if session >= 2 and not is_dual else None
 
     async def read(self, names: Collection[str]) -> Settings:
         values = setup.present(vars(await self._setup.get()))

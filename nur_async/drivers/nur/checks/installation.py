@@ -21,7 +21,6 @@ from nur_async.drivers.nur.checks.trials import (
 from nur_async.drivers.nur.commands.inventory import run_inventory
 from nur_async.drivers.nur.reader import NurReader
 from nur_async.drivers.nur.wire.diagnostics import Condition, Diagnostics
-from nur_async.drivers.nur.wire.gen2x import Gen2xMode
 from nur_async.drivers.nur.wire.notifications import InventoryReport
 from nur_async.drivers.nur.wire.setup import Region, checked_region
 from nur_async.drivers.nur.wire.status import Status
@@ -33,7 +32,7 @@ from nur_async.errors import (
     UnsupportedError,
 )
 from nur_async.events import ReaderWarning
-from nur_async.gen2 import TagRead, Target
+from nur_async.gen2 import TagRead
 
 _Inventories: TypeAlias = tuple[list[TagRead], list[float]]
 """The tags that some inventories found, and the seconds that each took."""
@@ -99,8 +98,11 @@ class NurChecks(Checks[NurReader]):
             self.note("power", Verdict.WARNING, f"{message}; so low, it reaches only near tags")
         else:
             self.note("power", Verdict.OK, message)
-        self._check_filters(link.setup)
-        await self._check_gen2x()
+        search = await link.settings.read_search()
+        for message in (*search.filters, *search.lasting_filters):
+            self.note("filters", Verdict.WARNING, message)
+        if warning := await link.settings.session_warning():
+            self.note("session", Verdict.WARNING, warning)
 
     async def check_antennas(self) -> None:
         reader, names, working = self.reader, {}, {}
@@ -181,23 +183,6 @@ class NurChecks(Checks[NurReader]):
 
     def verdict_on(self, warning: ReaderWarning) -> Verdict:
         return Verdict.WARNING if warning.status in _NOT_FAULTS else Verdict.FAULT
-
-    def _check_filters(self, setup: Mapping[str, Any]) -> None:
-        if any(levels := setup.get("inventory_rssi_filter", ())):
-            message = f"inventory_rssi_filter is {levels[0]},{levels[1]}, which hides other tags"
-            self.note("filters", Verdict.WARNING, message)
-        if (length := setup.get("inventory_epc_length", -1)) >= 0:
-            message = f"inventory_epc_length is {length} bytes, which hides other tags"
-            self.note("filters", Verdict.WARNING, message)
-        if setup.get("inventory_target") == Target.B:
-            message = "inventory_target is B, which hides every tag that has not just been read"
-            self.note("filters", Verdict.WARNING, message)
-
-    async def _check_gen2x(self) -> None:
-        with contextlib.suppress(CommandError, UnsupportedError):
-            if (await self.reader.gen2x.get()).mode is Gen2xMode.GEN2X:
-                message = "the Gen2X mode is gen2x, which hides every tag without Gen2X"
-                self.note("filters", Verdict.WARNING, message)
 
     async def _check_antenna(self, antenna: int, subject: str) -> bool:
         """Note what an antenna reads, and return whether it transmits."""
