@@ -561,8 +561,10 @@ class NurLink(Link[NurProtocol]):
 
     def _round_was_lost(self, stream_had_ended: bool) -> None:
         self.stats.lost_rounds += 1
+        # Without ACKs every request cuts a round, whose tags answer again at once in session 0.
+        is_routine = not self.scheduler.session and self.ping is _PINGS[False]
         # On a reader that is silent over an empty field, every silence ends like this.
-        if self.scheduler.session and not self.scheduler.silence.is_normal:
+        if not (is_routine or self.scheduler.silence.is_normal):
             self.warn(_LOST_ROUND)
         if stream_had_ended:
             self.faults.stream_died()

@@ -214,7 +214,7 @@ async def test_a_round_longer_than_any_patience_gets_through(bench, reader):
 async def test_a_round_that_never_ends_holds_nothing_up_and_is_counted(bench, reader):
     await bench.round(60)
     warnings = reader.notifications(ReaderWarning)
-    async with asyncio.timeout(8), reader.inventory_stream(session=2):
+    async with asyncio.timeout(8), reader.inventory_stream():
         assert await reader.get_power() >= 27
     assert reader.stats.lost_rounds and "round" in (await take(warnings))[0].message
 
