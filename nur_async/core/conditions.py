@@ -85,9 +85,11 @@ class Conditions:
 
     def round_failed(self, any_antenna: bool) -> None:
         """Prolong the faults that name no antenna, or with `any_antenna` those that do as well."""
-        for key in self.awaiting_rounds:
-            if (any_antenna or key[1] is None) and key[0] != "supply":
-                self.awaiting_rounds[key] = _Evidence(now(), self.signs)
+        # A bad antenna fails its rounds for good, however well the radio works in between.
+        blamed = "antenna" if self.has("antenna") else "radio"
+        for kind, antenna in self.awaiting_rounds:
+            if kind == blamed and (any_antenna or antenna is None):
+                self.awaiting_rounds[kind, antenna] = _Evidence(now(), self.signs)
 
     def round_succeeded(self, antennas: int) -> bool:
         """Count a good round of a cycle of `antennas`. Return whether that ended a condition."""

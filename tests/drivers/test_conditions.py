@@ -153,3 +153,19 @@ async def test_a_metratec_fault_ends_with_good_rounds(code, kind, lasts):
         assert faults(reader) == [(kind, None)]
         await asyncio.sleep(1)
         assert not reader.conditions
+
+
+@pytest.mark.parametrize("model", ["nur2", "nur3"])
+@pytest.mark.parametrize("phase", [0, 0.0125, 0.025, 0.0375])
+async def test_a_radio_fault_comes_and_goes_beside_a_bad_antenna(model, phase):
+    sim = NurSimulator(8, model=model)
+    async with door(sim.url) as (_, health):
+        await asyncio.sleep(2)
+        sim.set_antenna_fault(1)
+        await asyncio.sleep(5 + phase)
+        sim.set_radio_fault()
+        await asyncio.sleep(10)
+        assert faults(health()) == [("antenna", 1), ("radio", None)]
+        sim.set_radio_fault(on=False)
+        await asyncio.sleep(12)
+        assert faults(health()) == [("antenna", 1)]

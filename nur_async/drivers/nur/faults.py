@@ -60,6 +60,8 @@ class FaultMonitor:
         self._link, self._conditions, self._scheduler = link, link.conditions, scheduler
         self._counted: Diagnostics | None = None
         self._lines_name_antennas = False
+        self._suspects: set[int] = set()
+        """The antennas whose rounds have failed since the last good one."""
 
     @property
     def has_fault(self) -> bool:
@@ -93,13 +95,25 @@ class FaultMonitor:
         if status in _BY_STATUS:
             self._conditions.report(*_BY_STATUS[status])
 
-    def round_failed(self, antenna: int | None) -> None:
+    def round_failed(self, antenna: int | None, is_only_one: bool) -> None:
         """Take a round in which the reader could not transmit, on this antenna if known."""
         conditions = self._conditions
-        is_antennas = conditions.has("antenna") and not conditions.has("radio", "heat", "supply")
-        if antenna is not None and is_antennas:
-            self._bad_antenna(antenna)
-        conditions.round_failed(any_antenna=antenna is None and not self._lines_name_antennas)
+        if conditions.has("radio", "heat", "supply"):
+            self._suspects.clear()
+        elif antenna is not None and conditions.has("antenna"):
+            if antenna in conditions.antennas() or is_only_one:
+                self._bad_antenna(antenna)
+            else:  # it may be the radio that is failing, which only a good round rules out
+                self._suspects.add(antenna)
+        is_known = antenna is not None and not conditions.has("radio", "heat", "supply")
+        conditions.round_failed(any_antenna=not (is_known or self._lines_name_antennas))
+
+    def round_succeeded(self, antennas: int) -> None:
+        """Take a good round of a cycle of so many antennas."""
+        while self._suspects:
+            self._bad_antenna(self._suspects.pop())
+        if self._conditions.round_succeeded(antennas):
+            self.forget_counters()
 
     def stream_died(self) -> None:
         if not self._conditions.has("supply"):

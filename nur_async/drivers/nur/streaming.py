@@ -155,7 +155,7 @@ class InventoryJob(NurJob[Batch]):
             self._rounds_lost = self._stats.lost_rounds + self._stats.missed
             watched = self._scheduler.round_ended(self._now(), False, awaits_ack)
             if self._conditions.awaiting_rounds:
-                self._round_succeeded()
+                link.faults.round_succeeded(len(self._antennas))
         else:
             self._empty_in_a_row += 1
             count, watched = 0, self._empty_report(body, awaits_ack)
@@ -200,10 +200,10 @@ class InventoryJob(NurJob[Batch]):
             return self._machine.clock.seconds
         if len(body) != RECORDS_START or (not body[_ROUNDS] and link.has_diagnostics):
             scheduler.round_failed(now, ask_why=link.has_diagnostics and not link.faults.has_fault)
-            link.faults.round_failed(self._present_antenna())
+            link.faults.round_failed(self._present_antenna(), len(self._antennas) == 1)
             return self._machine.clock.seconds
         if self._conditions.awaiting_rounds:
-            self._round_succeeded()
+            link.faults.round_succeeded(len(self._antennas))
         return scheduler.round_ended(now, not body[_STOPPED], awaits_ack)
 
     def _present_antenna(self) -> int | None:
@@ -222,10 +222,6 @@ class InventoryJob(NurJob[Batch]):
         if (last := heard.pop()) not in antennas:
             return None
         return antennas[(antennas.index(last) + self._empty_in_a_row) % len(antennas)]
-
-    def _round_succeeded(self) -> None:
-        if self._conditions.round_succeeded(len(self._antennas)):
-            self._link.faults.forget_counters()
 
 
 def _is_plain(record_format: RecordFormat) -> bool:
