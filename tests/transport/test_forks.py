@@ -9,6 +9,7 @@ import warnings
 import pytest
 
 from nur_async import Listener, NurReader
+from nur_async.services.tags.encode_log import EncodeLog
 from nur_async.sim import NurSimulator, dial, serve_pty, serve_tcp
 from tests.support.clock import until
 
@@ -60,3 +61,11 @@ async def test_a_listener_frees_its_port_and_its_callers():
         await until(lambda: not sim.connected, within=2)
         async with Listener("127.0.0.1", listener.port) as again:
             assert again.port == listener.port
+
+
+async def test_an_encode_log_is_free_for_the_next_job(tmp_path):
+    with contextlib.ExitStack() as later:
+        with EncodeLog(tmp_path / "job.log"):
+            later.enter_context(idle_child())
+        with EncodeLog(tmp_path / "job.log") as log:
+            assert not log.tids

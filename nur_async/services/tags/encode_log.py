@@ -20,6 +20,7 @@ from typing import Any, Self
 
 from nur_async import _checks as check
 from nur_async.services.plain import plain, utc
+from nur_async.transport.forks import keep_from_children
 
 FORMAT, VERSION = "nur-encode-log", 1
 _HEADER = (json.dumps({"format": FORMAT, "version": VERSION}) + "\n").encode()
@@ -57,6 +58,7 @@ class EncodeLog:
 
     def __enter__(self) -> Self:
         self._file = open(self.path, "a+b", buffering=0)
+        keep_from_children(self._file, lambda file: None if file.closed else file.fileno())
         try:
             self._lock()
             self._load()
