@@ -18,7 +18,7 @@ from nur_async.core.reader import Reader
 from nur_async.core.runner import Runner
 from nur_async.core.stream import DEFAULT_BUFFER, InventoryStream, Overflow, link_of_stream
 from nur_async.core.tag_methods import TagMethods
-from nur_async.errors import ConnectionLost, NurError
+from nur_async.errors import ConnectionLost
 from nur_async.events import Event
 from nur_async.gen2 import (
     Batch,
@@ -261,12 +261,16 @@ def runner_of(reader: BaseReader) -> Runner:
 def link_behind(reader: Reader) -> Link[Any] | None:
     """Return the link of one of our readers, also through an application's wrapper around it.
 
-    A wrapper hands out its reader's streams, and a stream that is never started costs nothing.
+    A wrapper forwards its reader's methods, or at least hands out its streams. A stream that is
+    never started costs nothing. The answer may change when the wrapper is entered.
     """
     if isinstance(reader, BaseReader):
         return link_of(reader)
     try:
+        for method in (reader.notifications, reader.get_power):
+            if isinstance(owner := getattr(method, "__self__", None), BaseReader):
+                return link_of(owner)
         stream = reader.inventory_stream()
-    except (NurError, AttributeError, NotImplementedError):  # a stand-in with no reader behind it
+    except Exception:  # the application's code, which need not expect this call
         return None
     return link_of_stream(stream) if isinstance(stream, InventoryStream) else None

@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import logging
-from collections.abc import AsyncIterator, Collection
+from collections.abc import AsyncIterator, Collection, Mapping
 from typing import Any
 
 from nur_async._tasks import now, outlast
@@ -132,10 +132,12 @@ class RequiredSettings:
     """
 
     def __init__(self, reader: Reader, settings: Settings) -> None:
-        self._reader, self._settings, self._link = reader, settings, link_behind(reader)
+        self._reader, self._settings, self._link = reader, dict(settings), link_behind(reader)
         self._pending = dict(settings)
         self._revisions: dict[str, int] = {}
         """Of the pending settings, when they were last tried."""
+        self._antenna_powers: Mapping[int, float | None] = {}
+        """Those that had been made by then."""
 
     def reserved(self) -> contextlib.AbstractContextManager[None]:
         """Keep other tasks' commands waiting, lest one transmit before the settings are made."""
@@ -147,7 +149,7 @@ class RequiredSettings:
         self._pending = {
             name: value
             for name, value in self._settings.items()
-            if name in names or name in self._pending or not self._link
+            if kind_of(name) in names or name in self._pending or not self._link
         }
 
     async def apply(self) -> Exception | None:
@@ -155,34 +157,53 @@ class RequiredSettings:
 
         After a refusal the radio stays off until the region and powers that are pending are set.
         """
-        if self._link and self._pending:
-            await self._link.wait_for_earlier_operations()
-        for name in self._replaced():
-            del self._pending[name]
+        if (link := link_behind(self._reader)) is not self._link:  # a wrapper made a new reader
+            self._link, self._pending, self._revisions = link, dict(self._settings), {}
+        if link and self._pending:
+            await link.wait_for_earlier_operations()
+            for name in self._replaced():
+                await self._take_replacement(name, link.desired.values.get(name))
         try:
             for name, value in list(self._pending.items()):
                 await _write(self._reader, name, value)
                 del self._pending[name]
+                if link:
+                    link.desired.release(name)
         except NotReadyError:
             raise
         except (CommandError, UnsupportedError, ValueError) as error:
-            if self._link:
-                for name in filter(limits_radio, self._pending):
-                    self._link.desired.require(name, str(error))
+            if not link:  # only closing such a reader keeps its radio off
+                raise
+            for name in filter(limits_radio, self._pending):
+                link.desired.require(name, self._pending[name], str(error))
             return error
         finally:
-            if self._link:
-                self._revisions = {n: self._link.desired.revisions[n] for n in self._pending}
+            if link:
+                self._revisions = {n: link.desired.revisions[n] for n in self._pending}
+                self._antenna_powers = link.desired.values.get(ANTENNA_POWER, {})
         return None
+
+    async def _take_replacement(self, name: str, value: Any) -> None:
+        """Let what the application has set stand in for a pending setting, now and later."""
+        if name == ANTENNA_POWER:  # the antennas that it has not set still need their own
+            changed = dict(value.items() - self._antenna_powers.items())
+            self._settings[name] = self._pending[name] = {**self._pending[name], **changed}
+        else:
+            del self._pending[name]
+            if name in (POWER, ANTENNAS):  # which `renew` may ask for again
+                del self._settings[name]
+                in_force = await family_settings(self._reader).read([name])
+                self._settings = dict(Settings({**self._settings, **in_force}))
+        del self._revisions[name]
 
     async def wait_for_change(self, timeout: float) -> None:
         """Return when trying again may help: after a new value, a reconnect or `timeout`."""
-        if not (link := self._link):
-            await asyncio.sleep(timeout)
-            return
-        reconnects = link.stats.reconnects
+        link = self._link
+        assert link
+        was = link.stats.reconnects, self._reader.connected
         await link.changed.until(
-            lambda: self._replaced() or link.stats.reconnects > reconnects, now() + timeout
+            lambda: self._replaced() or (link.stats.reconnects, self._reader.connected) != was,
+            now() + timeout,
         )
 
     def _replaced(self) -> list[str]:

@@ -5,11 +5,11 @@ that it can be worked out anew for whichever reader answers after an outage.
 """
 
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from nur_async.core.settings import REGION, limits_radio
+from nur_async.core.settings import ANTENNA_POWER, REGION, limits_radio
 
 
 @dataclass(frozen=True)
@@ -40,6 +40,7 @@ class DesiredSettings:
         self._initial: dict[str, Any] = {}
         self._unmet: dict[str, Unmet] = {}
         self._awaited: dict[str, Unmet] = {}
+        self._awaited_antennas: Collection[int | str] = ()
         self.revisions: Counter[str] = Counter()
         """How often each setting has been made."""
 
@@ -75,11 +76,12 @@ class DesiredSettings:
         unmet = self._unmet.get(name)
         return None if unmet and unmet.refused else self._values.get(name)
 
-    def remember(self, name: str, value: object, unmet: str | None = None) -> None:
+    def remember(self, name: str, value: Any, unmet: str | None = None) -> None:
         """Keep what the reader has just taken. `unmet` says how it took less."""
         self._values.pop(name, None)
         self._values[name] = value
-        self._awaited.pop(name, None)
+        if name != ANTENNA_POWER or all(one in value for one in self._awaited_antennas):
+            self._awaited.pop(name, None)
         self.revisions[name] += 1
         self._note(name, unmet, refused=False)
         self._on_change(name)
@@ -102,10 +104,17 @@ class DesiredSettings:
         self._note(name, why, refused=True)
         self._on_change(None)
 
-    def require(self, name: str, why: str) -> None:
-        """Count a setting as refused until it is next made, whatever a reconnect restores."""
+    def require(self, name: str, wanted: Any, why: str) -> None:
+        """Count a setting as refused until it is next made in full, whatever a reconnect does."""
         self._awaited[name] = Unmet(why, refused=True)
+        if name == ANTENNA_POWER:
+            self._awaited_antennas = wanted.keys()
         self._on_change(None)
+
+    def release(self, name: str) -> None:
+        """End a requirement, since all that it wanted has been made."""
+        if self._awaited.pop(name, None):
+            self._on_change(None)
 
     def forget(self, *names: str) -> None:
         """Drop these settings. An initial one goes back to its first value."""

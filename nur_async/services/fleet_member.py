@@ -15,7 +15,7 @@ from nur_async.core.configure import Baseline, RequiredSettings, warn_of_session
 from nur_async.core.notifications import REPEAT_WARNING_AFTER
 from nur_async.core.settings import ANTENNA_POWER, ANTENNAS, POWER
 from nur_async.core.stream import InventoryStream
-from nur_async.errors import NurError, UnsupportedError
+from nur_async.errors import ConnectionLost, NurError, UnsupportedError
 from nur_async.events import Connected, Disconnected, Event, ReaderWarning
 from nur_async.gen2 import Batch
 from nur_async.info import ReaderCondition, ReaderInfo, Stats
@@ -118,8 +118,7 @@ class Member:
         )
 
     def start(self) -> asyncio.Task[None]:
-        if self._link:
-            self._link.supervised = self._link.address.endpoint.can_reconnect
+        self._supervise()
         self._task = asyncio.create_task(self._keep(), name=self.name)
         self._task.add_done_callback(self._ended)
         return self._task
@@ -161,6 +160,11 @@ class Member:
             if self._stream:
                 self._stream.batches(heartbeat=heartbeat)
 
+    def _supervise(self) -> None:
+        self._link = link_behind(self.reader)
+        if self._link:
+            self._link.supervised = self._link.address.endpoint.can_reconnect
+
     async def _keep(self) -> None:
         delays = backoff()
         while not self._stopping:
@@ -179,6 +183,7 @@ class Member:
         async with contextlib.AsyncExitStack() as stack:
             with self._required.reserved():
                 reader = await stack.enter_async_context(self.reader)
+                self._supervise()  # a wrapper may have made its reader only now
                 await stack.enter_async_context(self._baseline.restored())
                 self._info = reader.info
                 events = reader.notifications(
@@ -186,7 +191,8 @@ class Member:
                 )
                 refusal = await self._required.apply()
             while refusal:  # the reader stays open, for the application to set another value
-                self._failed(refusal)
+                lost = ConnectionLost(f"the link is lost; before that, {refusal}")
+                self._failed(refusal if reader.connected else lost)
                 await self._required.wait_for_change(_RETRY_REFUSED_AFTER)
                 with self._required.reserved():
                     self._info = reader.info

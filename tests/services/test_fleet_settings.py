@@ -5,6 +5,7 @@ import asyncio
 import pytest
 
 from nur_async import (
+    ConnectionLost,
     MetratecReader,
     NurReader,
     Reader,
@@ -43,10 +44,16 @@ class Wrapper:
 
 
 class StandIn(Wrapper):
-    """It has no reader of ours behind its streams."""
+    """It has no reader of ours behind its methods and streams."""
 
     def inventory_stream(self, **options):
         return object()
+
+    def notifications(self, *kinds):
+        return self.inner.notifications(*kinds)
+
+    async def get_power(self):
+        return await self.inner.get_power()
 
 
 WAYS = {"url": str, "reader": open_reader, "wrapper": lambda url: Wrapper(open_reader(url))}
@@ -198,3 +205,69 @@ async def test_the_families_take_the_same_keywords():
 @pytest.mark.parametrize("url", ["sim://", "metratec+sim://"])
 def test_a_reader_that_is_not_open_is_a_reader(url):
     assert isinstance(open_reader(url), Reader) and not isinstance(url, Reader)
+
+
+class Late(Wrapper):
+    """It makes a new reader each time it is entered."""
+
+    async def __aenter__(self):
+        self.inner = open_reader(self.inner.url)
+        return await super().__aenter__()
+
+
+class Demanding(Wrapper):
+    def inventory_stream(self, *, q, **options):
+        return self.inner.inventory_stream(q=q, **options)
+
+
+class Opaque(Demanding, StandIn):
+    """Nothing that it hands out unasked leads to the reader inside."""
+
+
+@pytest.mark.parametrize("wrapper", [Late, Demanding, Opaque])
+async def test_no_wrapper_transmits_after_a_refused_power(wrapper):
+    sim = NurSimulator(1)
+    reader = wrapper(open_reader(sim.url))
+    async with Fleet({"door": ReaderConfig(reader, power_dbm=35)}) as fleet:
+        await until(lambda: "not 35" in (fleet.health()["door"].error or ""))
+        with pytest.raises((SetupRejectedError, ConnectionLost)):
+            await reader.inventory()
+
+
+@pytest.mark.parametrize("names", [(0, 1), ("AUX1", "AUX2")])
+async def test_mending_one_antennas_power_keeps_the_others(names):
+    sim, powers = NurSimulator(1), dict(zip(names, (5, 35), strict=True))
+    async with Fleet({"door": ReaderConfig(sim.url, antenna_power_dbm=powers)}) as fleet:
+        await until(lambda: "not 35" in (fleet.health()["door"].error or ""))
+        reader = fleet["door"]
+        await reader.set_power(20, antenna=3)
+        with pytest.raises(SetupRejectedError):
+            await reader.inventory()
+        await reader.set_power(10, antenna=1)
+        await take(fleet)
+        assert (await reader.setup.get()).antenna_power_ex[:4] == (25, 20, -1, 10)
+
+
+@pytest.mark.parametrize("make", [NurSimulator, MetratecSimulator])
+async def test_a_mended_power_outlasts_a_reopening(make):
+    sim = make(1)
+    reader = open_reader(sim.url, reconnect=False, region="etsi")
+    config = ReaderConfig(reader, power_dbm=35, restore=True, overflow="drop_oldest")
+    async with Fleet({"door": config}) as fleet:
+        await until(lambda: "not 35" in (fleet.health()["door"].error or ""))
+        await reader.set_power(15)
+        await until(lambda: fleet.health()["door"].connected)
+        sim.disconnect()
+        await until(lambda: not fleet.health()["door"].connected)
+        await until(lambda: fleet.health()["door"].connected, within=60)
+        assert sim.power_dbm == 15
+
+
+async def test_a_refusal_does_not_hide_a_lost_link():
+    sim = NurSimulator(1)
+    async with Fleet({"door": ReaderConfig(sim.url, power_dbm=35)}) as fleet:
+        await until(lambda: "not 35" in (fleet.health()["door"].error or ""))
+        sim.unplug()
+        await until(lambda: "link is lost" in fleet.health()["door"].error, within=30)
+        sim.plug_in()
+        await until(lambda: fleet.health()["door"].error.startswith("dbm must"), within=60)

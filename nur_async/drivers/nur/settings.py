@@ -139,16 +139,19 @@ class NurSettings(FamilySettings):
     async def _write_antenna_powers(self, wanted: Mapping[int | str, Any]) -> None:
         """Give antennas their dBm or TX level. With `None`, one follows the reader's power."""
         link = self._link
-        powers: dict[int, float | None] = {}
-        for antenna, power in wanted.items():
-            is_level = isinstance(power, Native)
-            dbm = self._dbm_of_level(power.fields["tx_level"]) if is_level else power
-            for number in await numbers_of(link, [antenna], "antenna"):
-                powers[number] = dbm
-                if power is not None and not is_level:
-                    powers[number] = self._check_power(power)
-                    ports = link.capabilities and link.capabilities.max_antennas
-                    check.whole("antenna", number, 0, (ports or check.LAST_ANTENNA + 1) - 1)
+        by_number = {
+            number: power
+            for antenna, power in wanted.items()
+            for number in await numbers_of(link, [antenna], "antenna")
+        }
+        powers: dict[int, float | None] = dict.fromkeys(by_number)
+        for number, power in by_number.items():
+            if isinstance(power, Native):
+                powers[number] = self._dbm_of_level(power.fields["tx_level"])
+            elif power is not None:
+                powers[number] = self._check_power(power)
+                ports = link.capabilities and link.capabilities.max_antennas
+                check.whole("antenna", number, 0, (ports or check.LAST_ANTENNA + 1) - 1)
         async with link.operation():
             await self._desired_setup.set_antenna_powers(powers)
 
