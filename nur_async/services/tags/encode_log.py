@@ -10,6 +10,7 @@ It is JSON lines. The first names the format and its version. Each other is an e
 So an EPC that may be on a tag is always tied to that tag, wherever the process was stopped.
 """
 
+import contextlib
 import json
 import os
 import sys
@@ -95,6 +96,11 @@ class EncodeLog:
         while data:
             data = data[self._file.write(data) :]
         os.fsync(self._file.fileno())
+        if sys.platform == "darwin":  # there, fsync leaves the data in the drive's cache
+            import fcntl
+
+            with contextlib.suppress(OSError):  # network file systems do not have it
+                fcntl.fcntl(self._file.fileno(), fcntl.F_FULLFSYNC)
 
     def _apply(self, event: str, tag: EncodedTag, more: dict[str, str]) -> None:
         if event == "writing":
