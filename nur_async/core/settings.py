@@ -149,6 +149,10 @@ class FamilySettings:
         """Return the settings with which these can later be put back exactly as they are now."""
         raise self.lacks("restore")
 
+    async def read_antennas(self) -> dict[int, float | None]:
+        """Return the antennas in use, if that is known, each with its own dBm if it has one."""
+        return {}
+
     async def write(self, name: str, value: Any) -> None:
         """Make one setting for which `Reader` has no method. It is restored after a reconnect."""
         raise self.lacks(name)

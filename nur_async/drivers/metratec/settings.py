@@ -83,6 +83,9 @@ class MetratecSettings(FamilySettings):
             settings[ANTENNAS] = antennas
         return Settings(settings)
 
+    async def read_antennas(self) -> dict[int, float | None]:
+        return dict.fromkeys(await self._antennas())
+
     async def write(self, name: str, value: Any) -> None:
         if isinstance(value, Native):
             await self._setup.set_profile(**value.fields)

@@ -114,6 +114,12 @@ class NurSettings(FamilySettings):
         wanted = {*names, "selected_antenna"} if ANTENNAS in names else names
         return self.parse({f: value for f, value in values.items() if setting_of(f) in wanted})
 
+    async def read_antennas(self) -> dict[int, float | None]:
+        fields = await self.read_fields()
+        levels = dict(enumerate(fields.get("antenna_power_ex") or fields.get("antenna_power", ())))
+        own = {n: self._link.dbm_of(level) for n, level in levels.items() if level >= 0}
+        return {antenna: own.get(antenna) for antenna in fields["antennas"]}
+
     async def write(self, name: str, value: Any) -> None:
         if isinstance(value, Native):
             await self._write_fields(value.fields)

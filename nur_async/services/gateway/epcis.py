@@ -40,6 +40,8 @@ def epcis_document(payloads: Iterable[bytes]) -> bytes:
 
 def _object_events(message: dict[str, Any]) -> Iterator[dict[str, Any]]:
     """Yield the message's event, or for a passage one for each direction that its tags took."""
+    if message["event"] == "input":  # it is about no object
+        return
     if message["event"] != "passage":
         yield _object_event(message, [message])
         return

@@ -7,6 +7,7 @@ import time
 from functools import lru_cache
 from typing import Any, NamedTuple, TypeAlias
 
+from nur_async.events import InputChanged
 from nur_async.gen2 import TagRead
 from nur_async.services.plain import plain, utc
 from nur_async.services.tracking import Passage, PresenceEvent
@@ -41,6 +42,19 @@ def message_of(item: Publishable, gateway: str) -> Message:
         raise ValueError(f"item must be an event or a TagRead, not {type(item).__name__}")
     body = payload(gateway, {"id": _random_uuid(), **fields})
     return Message(_subtopic(fields["reader"], leaf), body, time.time())
+
+
+def input_message(change: InputChanged, reader: str, gateway: str) -> Message:
+    """Return an edge of a reader's input as an event, with a new `id`."""
+    fields = {
+        "id": _random_uuid(),
+        "event": "input",
+        "reader": reader,
+        "pin": change.pin,
+        "high": change.high,
+        "time": utc(change.received_at),
+    }
+    return Message(_subtopic(reader, "events"), payload(gateway, fields), time.time())
 
 
 def payload(gateway: str, fields: dict[str, Any]) -> bytes:

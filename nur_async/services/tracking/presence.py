@@ -40,9 +40,10 @@ class PresenceTracker:
         """Return how many tags are present."""
         return self._count
 
-    def present(self) -> list[PresenceEvent]:
-        """Return the tags that have arrived and not departed."""
-        visits = self._table.visits.values()
+    @typed
+    def present(self, epc: bytes | None = None) -> list[PresenceEvent]:
+        """Return the tags that have arrived and not departed, or only those with this EPC."""
+        visits = [visit for visit in self._table.visits.values() if epc in (None, visit.epc)]
         return [s.event(PresenceEvent, s.assigned, s.last_at) for s in visits if s.arrived]
 
     def update(self, batch: Batch) -> list[PresenceEvent]:
