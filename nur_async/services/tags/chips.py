@@ -110,6 +110,10 @@ MODELS = {
         0x171: Model("Monza R6-A or R6-B"),
         0x190: Model("M750", 9, 8, 2),
         0x191: Model("M730"),
+        0x1A0: Model("M770"),
+        0x1B0: Model("M800 series"),  # no source tells an M830 from an M850
+        0x1C0: Model("M780"),
+        0x1C1: Model("M781"),
     },
     0x003: {
         0x411: Model("Higgs 2"),
@@ -130,9 +134,14 @@ MODELS = {
         0x810: Model("UCODE 7"),
         0x811: Model("UCODE 7m"),
         0x812: Model("UCODE 7xm"),
+        0x890: Model("UCODE 7"),
         0x894: Model("UCODE 8", 6, 10, 0),
+        0x897: Model("UCODE 9xm"),
+        0x915: Model("UCODE 9"),
         0x994: Model("UCODE 8m"),
         0x995: Model("UCODE 9", 6, 8, 0),
+        0xA16: Model("UCODE 9xe"),
+        0xA96: Model("UCODE 9xe"),
         0xC12: Model("UCODE DNA Track"),
         0xD12: Model("UCODE 7xm"),
         0xD92: Model("UCODE 7xm+"),
@@ -156,6 +165,7 @@ MODELS = {
         0x016: Model("KX2005X-BL", 12, 128, 82),
         0x211: Model("KX2005XB-L/T", 12, 128, 88),
     },
+    0x024: {**_all_of(0x020, 0x02F, "Magnus S2"), **_all_of(0x030, 0x03F, "Magnus S3")},
     0x027: {0x882: Model("FM13UF0051E", 6, 10, 2)},
     0x031: _all_of(0x000, 0x00F, "IT70"),
 }
