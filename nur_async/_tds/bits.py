@@ -25,5 +25,9 @@ class BitReader:
         return taken
 
     @property
+    def bits_left(self) -> int:
+        return self._left
+
+    @property
     def only_zeros_left(self) -> bool:
         return not self._value

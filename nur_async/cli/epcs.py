@@ -45,7 +45,7 @@ def epc(
         list[str],
         typer.Argument(
             metavar="TEXT...",
-            help="Hex, a URI, an element string or a Digital Link; - for each line of stdin.",
+            help="Hex, a URI, an element string, a Digital Link or an SSCC; - for stdin's lines.",
         ),
     ],
     prefix_length: PrefixLength = None,

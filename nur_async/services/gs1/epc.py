@@ -18,6 +18,7 @@ from nur_async.services.gs1.identity import (
     Identity,
     from_bits,
     from_text,
+    is_bare_key,
     scheme_named,
     to_epc,
 )
@@ -46,9 +47,10 @@ def gs1_fields(found: Gs1 | None) -> dict[str, Any]:
 def decode_epc(epc: bytes | str | TagRead, *, pc: int | None = None) -> Gs1 | None:
     """Return what an EPC identifies, or `None` if it is not a valid GS1 one.
 
-    Zero words after the EPC are padding. A tag whose PC word has the ISO toggle set is not GS1
-    whatever its bits look like, so pass the `TagRead`, or its `pc`, when you have it.
-    Raises `ValueError` only for an argument of the wrong type, or text that is not hex.
+    Zero words after the EPC are padding, and it may also end with its last byte. A tag whose PC
+    word has the ISO toggle set is not GS1 whatever its bits look like, so pass the `TagRead`, or
+    its `pc`, when you have it. Raises `ValueError` only for an argument of the wrong type, or text
+    that is not hex.
     """
     if type(epc) is not bytes:
         if isinstance(epc, TagRead):
@@ -64,10 +66,11 @@ def decode_epc(epc: bytes | str | TagRead, *, pc: int | None = None) -> Gs1 | No
 
 @lru_cache(maxsize=4096)
 def _decode(epc: bytes) -> Gs1 | None:
-    if len(epc) % 2:
-        return None
+    source = BitReader(int.from_bytes(epc), 8 * len(epc))
     try:
-        return describe(from_bits(BitReader(int.from_bytes(epc), 8 * len(epc))))
+        identity = from_bits(source)
+        # Half a word is right only where the EPC ends in it, as an SGTIN-198 in 25 bytes does.
+        return None if len(epc) % 2 and source.bits_left >= 8 else describe(identity)
     except ValueError:
         return None
 
@@ -241,7 +244,8 @@ def _read(text: str) -> tuple[Identity, bytes | None]:
         # The standard prints its examples without the zeros that fill the last word.
         found = from_bits(BitReader(int(digits or "0", 16), 4 * len(digits)))
     except ValueError as reason:
-        if text.startswith(("00", "01", "25", "80")):  # no header, but the start of a barcode
+        # These are no header, but the start of a barcode.
+        if text.startswith(("00", "01", "25", "80")) or is_bare_key(text):
             return from_text(text), None
         raise ValueError(f"it is not a GS1 EPC: {reason}") from None
     return found, bytes.fromhex(digits + "0" * (-len(digits) % 4))

@@ -9,7 +9,7 @@ from nur_async import _checks as check
 from nur_async._tds import barcodes, classic
 from nur_async._tds.bits import BitReader, to_words
 from nur_async._tds.classic import ClassicScheme
-from nur_async._tds.elements import Elements
+from nur_async._tds.elements import Elements, components
 from nur_async._tds.keys import KEYS, join_parts, kind_of, split_parts
 from nur_async._tds.plus import PlusScheme
 from nur_async._tds.schemes import BY_HEADER, BY_NAME, Scheme
@@ -94,8 +94,29 @@ def from_text(text: str) -> Identity:
     if start.startswith("("):
         return from_elements(barcodes.parse_element_string(text))
     if start.startswith(("]", "\x1d", *barcodes.QUALIFIERS)):
-        return from_elements(barcodes.parse_scan(text))
+        try:
+            return from_elements(barcodes.parse_scan(text))
+        except ValueError:
+            if not is_bare_key(text):  # which may happen to start like an identifier
+                raise
+    if is_bare_key(text):
+        return _from_bare_key(re.sub("[ -]", "", text))
     raise ValueError("it is not an EPC's URI, an element string or a Digital Link")
+
+
+def is_bare_key(text: str) -> bool:
+    """Return whether the text has the digits of an SSCC or a GTIN, and no identifier before."""
+    return bool(re.fullmatch("[0-9]{18}|[0-9]{12,14}|[0-9]{8}", re.sub("[ -]", "", text)))
+
+
+def _from_bare_key(digits: str) -> Identity:
+    if len(digits) == 18:
+        return from_elements(barcodes.parse_element_string(f"(00){digits}"))
+    try:
+        gtin = components("01", digits.zfill(14))[0]
+    except ValueError as error:
+        raise ValueError(f"it is not a GS1 EPC, and as a GTIN: {error}") from None
+    raise ValueError(f"it is a GTIN, and an EPC also needs a serial, as in (01){gtin}(21)SERIAL")
 
 
 def from_elements(elements: Elements) -> Identity:
