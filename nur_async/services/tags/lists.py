@@ -1,12 +1,12 @@
 """Lists of tags, as spreadsheets save them."""
 
+import contextlib
 import logging
 import os
 import re
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from itertools import islice
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
 
 from nur_async._checks import typed
 from nur_async._tds.keys import KEYS
@@ -14,26 +14,18 @@ from nur_async._text import printable
 from nur_async.services.gs1 import Gs1, decode_epc
 from nur_async.services.gs1.epc import check_options, with_options
 from nur_async.services.gs1.identity import Identity, from_text, to_epc
-from nur_async.services.tags import cells
-from nur_async.services.tags.sheets import Row, Sheet, open_sheets
+from nur_async.services.tables import cells
+from nur_async.services.tables.header import Header, advice, find_header, is_remark
+from nur_async.services.tables.names import LIST_FIELDS, Columns, checked_columns, plain_name
+from nur_async.services.tables.sheets import DamagedRow, open_sheets, split_line
+from nur_async.services.tables.workbooks import LAST_ROW, Row
 
-S = TypeVar("S")
 T = TypeVar("T")
 
+MAX_FILE_BYTES = 64 * 2**20
 MAX_LIST_ROWS = 250_000
-HEADER_ROWS = 100
-"""The header must be among this many first rows."""
+MAX_OTHER_CELLS = 2_000_000
 _NAMED_ROWS = 10
-# Each column's names, the preferred one first, without case, spaces or punctuation.
-_NAMES = {
-    "epc": ("epc", "epchex"),
-    "gtin": ("gtin", "gtin14", "gtin13", "gtin12", "gtin8", "ean", "ean13", "upc", "gtin01"),
-    "serial": ("serial", "serialnumber", "serialno", "serialnr", "serial21", "sn"),
-    "sscc": ("sscc", "sscc18", "sscc00"),
-    "quantity": ("quantity", "qty", "count", "expected"),
-}
-_LIKE_A_KEY = re.compile("[0-9A-Fa-f]{12}|urn:epc:")
-_UNIT = re.compile(r"[(\[][^()\[\]]*[)\]]\s*$")
 
 log = logging.getLogger("nur_async.tags")
 
@@ -52,6 +44,8 @@ class ListRow:
     uri: str | None = None
     """What the `epc` column held, if that was another form than hex."""
     quantity: int = 1
+    other_columns: dict[str, str] = field(default_factory=dict, compare=False, repr=False)
+    """The row's other cells that are not empty, such as a name and a place, by their headers."""
 
     @property
     def is_one_tag(self) -> bool:
@@ -59,50 +53,180 @@ class ListRow:
         return bool(self.epc or self.uri or self.sscc or self.serial)
 
 
-class _Header(NamedTuple):
-    sheet: Sheet
-    row: int
-    cells: Sequence[object]
-    places: dict[str, int]
+class TagList(list[ListRow]):
+    """The rows of a list, with what is known to be missing from them."""
+
+    skipped: Sequence[str] = ()
+    """For each row that `skip_bad_rows` left out, its number and the cause."""
+    problems: Sequence[str] = ()
+    """Sentences that say why the list may expect too few tags."""
 
 
 @typed
-def read_list(path: str | os.PathLike[str], *, sheet: str | None = None) -> list[ListRow]:
-    """Read a CSV or xlsx file with the columns `gtin` and `serial`, or `sscc`, or `epc`.
+def read_list(
+    path: str | os.PathLike[str],
+    *,
+    sheet: str | None = None,
+    columns: Mapping[str, str | int | None] | None = None,
+    skip_bad_rows: bool = False,
+) -> TagList:
+    """Read a list with the columns `gtin` and `serial`, or `sscc`, or `epc`.
 
-    Without serials, `gtin` and an optional `quantity` name products. `sheet` picks one where a
-    workbook has several lists. Raises `OSError`, or `ValueError` with the row and the cause for a
-    cell that is wrong or was rounded, a tag that is listed twice, or more than 250,000 rows.
-    It logs a warning for what may be a rounded cell or an unread quantity.
+    It may be CSV, plain text, xlsx or JSON lines. Without serials, `gtin` and an optional
+    `quantity` name products. `sheet` picks one where a workbook has several lists. `columns` maps
+    a field to its header, its column's number from 1, or `None` to leave it unread.
+
+    Raises `OSError`, or `ValueError` with the row and the cause for a cell that is wrong or was
+    rounded, a tag that is listed twice, or more than 250,000 rows. With `skip_bad_rows` such rows
+    are left out, and named in a warning and in the result's `skipped`. It also logs a warning for
+    what may be a rounded cell or an unread quantity.
     """
     if not isinstance(path, str | os.PathLike):
         raise ValueError(f"path must be a file's name, not {type(path).__name__}")
+    chosen, shown = checked_columns(columns), os.fspath(path)
     try:
-        with open_sheets(path) as sheets:
-            header = _find_header(sheets, sheet)
-            rows = _each(_body(header), lambda row: _list_row(row, header), lambda row: row[0])
-        _refuse_repeats(rows)
+        with _as_file(path) as file, open_sheets(file) as sheets:
+            header = _without_own_serials(find_header(sheets, LIST_FIELDS, chosen, sheet), chosen)
+            rows, faults = _read_rows(header)
+        if faults and not (skip_bad_rows and rows):
+            way_out = "; a count can go on with --skip-bad-rows" if rows else ""
+            raise ValueError(_summary(faults) + way_out)
     except ValueError as error:
-        raise ValueError(printable(f"{os.fspath(path)}: {error}")) from None
-    for warning in _warnings(header, rows):
-        log.warning("%s", printable(f"{os.fspath(path)}: {warning}"))
+        raise ValueError(printable(f"{shown}: {error}")) from None
+    rows.skipped = [printable(f"row {number}: {cause}") for number, cause in faults.items()]
+    problems = [*_skipped_rows(faults), *_unread_quantities(header, rows, chosen)]
+    rows.problems = [printable(f"{shown}: {problem}") for problem in problems]
+    for warning in (*problems, *_doubts(header, rows)):
+        log.warning("%s", printable(f"{shown}: {warning}"))
     return rows
 
 
-def _warnings(header: _Header, rows: list[ListRow]) -> Iterator[str]:
-    """Yield a warning for whatever may have been misread, but may also be right."""
+@contextlib.contextmanager
+def _as_file(path: str | os.PathLike[str]) -> Iterator[str | os.PathLike[str]]:
+    """Refuse a list that is too large, and copy a pipe, which can be read only once."""
+    too_large = ValueError(f"it is larger than the limit of {MAX_FILE_BYTES >> 20} MB; split it")
+    if os.path.isfile(path):
+        if os.path.getsize(path) > MAX_FILE_BYTES:
+            raise too_large
+        yield path
+        return
+    import tempfile
+
+    with open(path, "rb") as pipe, tempfile.TemporaryDirectory() as folder:
+        with open(copy := os.path.join(folder, "list"), "wb") as file:
+            if file.write(pipe.read(MAX_FILE_BYTES + 1)) > MAX_FILE_BYTES:
+                raise too_large
+        yield copy
+
+
+def _without_own_serials(header: Header, columns: Columns) -> Header:
+    """Leave out the serial of an ERP's asset list, which is the maker's and not the EPC's."""
+    places = header.places
+    if "serial" in columns or "gtin" in places or "epc" not in places:
+        return header
+    if plain_name(header.cells[places["epc"]]) in ("epc", "epchex"):
+        return header
+    return replace(header, places={key: at for key, at in places.items() if key != "serial"})
+
+
+def _read_rows(header: Header) -> tuple[TagList, dict[int, str]]:
+    """Return the good rows, and the cause for each bad one, so that one error can name them all."""
+    rows, faults = TagList(), {}
+    first_rows: dict[Hashable, int] = {}
+    titles = _other_titles(header)
+    other_cells = total = subtotal = 0
+    for number, row in _body(header):
+        try:
+            found = _list_row((number, row), header)
+        except ValueError as error:
+            if _is_no_item(row, header, (total, subtotal)):
+                subtotal = 0
+            else:
+                faults[number] = str(error)
+            continue
+        first = first_rows.setdefault(object_key(found), number) if found.is_one_tag else number
+        if first != number:
+            faults[number] = f"it repeats row {first}, and each tag can be listed only once"
+            continue
+        if other_cells < MAX_OTHER_CELLS:
+            texts = ((title, cells.shown(cell)) for title, cell in zip(titles, row, strict=False))
+            found.other_columns.update((title, text) for title, text in texts if title and text)
+            if (other_cells := other_cells + len(found.other_columns)) >= MAX_OTHER_CELLS:
+                log.warning("the list's other columns are not kept after row %d", number)
+        total, subtotal = total + found.quantity, subtotal + found.quantity
+        rows.append(found)
+    return rows, faults
+
+
+def _other_titles(header: Header) -> list[str | None]:
+    """Return a distinct title for each column that holds no field."""
+    titles: list[str | None] = []
+    for place in range(len(header.cells)):
+        title = header.title(place)
+        title = f"{title} ({place + 1})" if title in titles else title
+        titles.append(None if place in header.places.values() else title)
+    return titles
+
+
+def _is_no_item(row: Sequence[object], header: Header, sums: tuple[int, int]) -> bool:
+    """Return whether a row that is no good item is a comment, a header, or a row of totals."""
+    if header.sheet.kind == "text" and split_line(str(row[0]), ",") == list(header.cells):
+        return True
+    given = {name: row[at] for name, at in header.places.items() if at < len(row)}
+    if any(cells.may_be_key(given.get(key)) for key in ("epc", "gtin", "sscc")):
+        return False
+    if is_remark(row):
+        return True
+    # Without a plain label, the row must add up, and have no other words than "Caps total".
+    texts = [cells.shown(cell) for cell in row if not cells.is_empty(cell)]
+    words = [text for text in texts if re.search(r"[^\W\d]", text)]
+    is_labelled = any(re.search(r"\b(total|sum|summe|ergebnis)\b", text, re.I) for text in words)
+    try:
+        return (is_labelled or not words) and cells.quantity(given.get("quantity")) in sums
+    except ValueError:
+        return False
+
+
+def _summary(faults: dict[int, str]) -> str:
+    first, *more = faults
+    if not more:
+        return f"row {first}: {faults[first]}"
+    return f"row {first}: {faults[first]} ({len(more):,} more with faults: {_numbers(more)})"
+
+
+def _numbers(rows: list[int]) -> str:
+    return ", ".join(map(str, rows[:_NAMED_ROWS])) + (", ..." if rows[_NAMED_ROWS:] else "")
+
+
+def _skipped_rows(faults: dict[int, str]) -> Iterator[str]:
+    numbers = list(faults)
+    for number in numbers[:_NAMED_ROWS]:
+        yield f"row {number} was skipped: {faults[number]}"
+    if more := numbers[_NAMED_ROWS:]:
+        yield f"{len(more):,} more rows were skipped: {_numbers(more)}"
+
+
+def _unread_quantities(header: Header, rows: list[ListRow], columns: Columns) -> Iterator[str]:
+    """Yield a sentence if products may have their quantities in a column that was not read."""
+    if "quantity" in columns or all(row.is_one_tag for row in rows):
+        return
     if "quantity" in header.places:
-        if any(row.is_one_tag for row in rows):
-            name = header.cells[header.places["quantity"]]
-            yield f"the column {name!r} is ignored in the rows that name one tag"
-    elif not all(row.is_one_tag for row in rows):
-        used = header.places.values()
-        others = (cell for place, cell in enumerate(header.cells) if place not in used)
-        if ignored := [repr(str(cell)[:40]) for cell in others if not cells.is_empty(cell)]:
-            yield (
-                "no column is named quantity, so each row counts as one tag; "
-                f"these are ignored: {', '.join(ignored[:_NAMED_ROWS])}"
-            )
+        if rivals := header.rivals("quantity"):
+            used = header.listed([header.places["quantity"]])
+            yield f"the quantity is {used}, not {header.listed(rivals)}; {advice('quantity')}"
+    elif numeric := header.holding(lambda cell: re.match(r"-?\d", cells.shown(cell))):
+        yield (
+            "no column is named quantity, so each row counts as one tag; "
+            f"these are ignored: {header.listed(numeric)}; {advice('quantity')}"
+        )
+
+
+def _doubts(header: Header, rows: list[ListRow]) -> Iterator[str]:
+    """Yield a warning for whatever else may have been misread, but may also be right."""
+    has_quantity = "quantity" in header.places and not header.rivals("rssi")  # else it counts reads
+    if has_quantity and any(row.is_one_tag for row in rows):
+        name = header.cells[header.places["quantity"]]
+        yield f"the column {name!r} is ignored in the rows that name one tag"
     rounded = [
         row.row
         for row in rows
@@ -116,100 +240,24 @@ def _warnings(header: _Header, rows: list[ListRow]) -> Iterator[str]:
         )
 
 
-def _each(items: Iterable[S], convert: Callable[[S], T], number: Callable[[S], int]) -> list[T]:
-    """Convert each item, and go on after a bad row, so that one error names them all."""
-    converted, bad, first = [], [], ""
-    for item in items:
-        try:
-            converted.append(convert(item))
-        except ValueError as error:
-            bad.append(number(item))
-            first = first or f"row {bad[0]}: {error}"
-    if more := bad[1:]:
-        named = ", ".join(map(str, more[:_NAMED_ROWS])) + (", ..." if more[_NAMED_ROWS:] else "")
-        raise ValueError(f"{first} ({len(more):,} more with faults: {named})")
-    if bad:
-        raise ValueError(first)
-    return converted
-
-
-def _plain_name(cell: object) -> str:
-    if not isinstance(cell, str):
-        return ""
-    # Only a quantity has a unit. In "EPC (old)" the brackets make it another column.
-    name, without_unit = (
-        re.sub(r"[\W_]", "", text.lower()) for text in (cell, _UNIT.sub("", cell))
-    )
-    return without_unit if without_unit in _NAMES["quantity"] else name
-
-
-def _places(row: Sequence[object]) -> dict[str, int]:
-    names = [_plain_name(cell) for cell in row]
-    places = {}
-    for column, spellings in _NAMES.items():
-        if found := [names.index(name) for name in spellings if name in names]:
-            places[column] = found[0]
-    return places if places.keys() & {"epc", "gtin", "sscc"} else {}
-
-
-def _best_header(sheet: Sheet) -> _Header | None:
-    """Return the row that names the most columns, since a title may happen to name one.
-
-    The search ends at the first tag, or a fuller header further down would hide the rows above it.
-    """
-    candidates: list[_Header] = []
-    try:
-        for number, row in islice(sheet.rows(), HEADER_ROWS):
-            if places := _places(row):
-                candidates.append(_Header(sheet, number, row, places))
-            elif candidates and _has_a_key(row, candidates[-1]):
-                break
-    except ValueError:
-        if not sheet.is_text:  # in a text file this may only be the wrong separator
-            raise
-    return max(candidates, key=lambda header: len(header.places), default=None)
-
-
-def _has_a_key(row: Sequence[object], header: _Header) -> bool:
-    under_names = (row[place] for place in header.places.values() if place < len(row))
-    return any(_LIKE_A_KEY.match(str(cell).strip()) for cell in under_names)
-
-
-def _find_header(sheets: list[Sheet], wanted: str | None) -> _Header:
-    if wanted is not None:
-        sheets = [sheet for sheet in sheets if sheet.name == wanted and not sheet.is_text]
-        if not sheets:
-            raise ValueError(f"it has no sheet named {wanted!r}")
-    if not (headers := [header for sheet in sheets if (header := _best_header(sheet))]):
-        raise ValueError(
-            f"none of its first {HEADER_ROWS} rows is a header; "
-            "name the columns gtin and serial, or sscc, or epc"
-        )
-    if len(headers) > 1 and not sheets[0].is_text:
-        names = ", ".join(repr(header.sheet.name) for header in headers)
-        raise ValueError(f"the sheets {names} each hold a list; say which sheet to use")
-    header = max(headers, key=lambda header: (len(header.places), len(header.cells)))
-    names_used = [_plain_name(cell) for cell in header.cells]
-    for place in header.places.values():
-        if names_used.count(names_used[place]) > 1:
-            raise ValueError(f"row {header.row}: two columns are named {names_used[place]}")
-    return header
-
-
-def _body(header: _Header) -> Iterator[Row]:
-    count = 0
-    for number, row in header.sheet.rows():
+def _body(header: Header) -> Iterator[Row]:
+    count, titles = 0, list(header.cells)
+    for number, row in header.sheet.rows(len(titles)):
+        if number > LAST_ROW:
+            raise ValueError(f"it has more than the limit of {LAST_ROW:,} rows, with empty ones")
         # Joined files repeat their header.
-        if number <= header.row or row == header.cells or all(map(cells.is_empty, row)):
+        if number <= header.row or row == titles or cells.are_empty(row):
             continue
         if (count := count + 1) > MAX_LIST_ROWS:
             raise ValueError(f"it has more than the limit of {MAX_LIST_ROWS:,} rows; split it")
         yield number, row
 
 
-def _list_row(numbered: Row, header: _Header) -> ListRow:
+def _list_row(numbered: Row, header: Header) -> ListRow:
     number, row = numbered
-    if header.sheet.is_text:
+    if isinstance(row, DamagedRow):
+        raise ValueError(row[0])
+    if header.sheet.kind == "text":
         _require_whole_cells(row, header)
     given = {
         column: row[place]
@@ -239,7 +287,7 @@ def _list_row(numbered: Row, header: _Header) -> ListRow:
     if "sscc" in given and not {"gtin", "serial"} <= given.keys():
         return ListRow(number, sscc=value("sscc", cells.sscc))
     if "gtin" not in header.places:
-        raise ValueError(f"{next(iter(header.places))} is empty")
+        raise ValueError(f"{'epc' if 'epc' in header.places else 'sscc'} is empty")
     gtin = value("gtin", cells.gtin)
     if "serial" in header.places:
         return ListRow(number, gtin=gtin, serial=value("serial", cells.serial))
@@ -247,7 +295,7 @@ def _list_row(numbered: Row, header: _Header) -> ListRow:
     return ListRow(number, gtin=gtin, quantity=quantity)
 
 
-def _require_whole_cells(row: Sequence[Any], header: _Header) -> None:
+def _require_whole_cells(row: Sequence[Any], header: Header) -> None:
     if not all(map(cells.is_empty, row[len(header.cells) :])):
         cells.text_of(header.sheet.name.join(row))  # a lone 3,0083E+23 has a better reason
         raise ValueError(
@@ -300,16 +348,6 @@ def object_key(tag: ListRow | Gs1) -> Hashable:
     return identity.kind, elements[key.ai], key.serial(elements)
 
 
-def _refuse_repeats(rows: list[ListRow]) -> None:
-    first_rows: dict[Hashable, int] = {}
-
-    def require_new(row: ListRow) -> None:
-        if row.is_one_tag and (first := first_rows.setdefault(object_key(row), row.row)) != row.row:
-            raise ValueError(f"it repeats row {first}, and each tag can be listed only once")
-
-    _each(rows, require_new, lambda row: row.row)
-
-
 @typed
 def with_epcs(
     rows: Iterable[ListRow],
@@ -321,9 +359,11 @@ def with_epcs(
     """Return the rows, each with its `epc` filled in as by `encode_epc`.
 
     The options supply only what a row leaves open, so hex and tag URIs stay as they are. Raises
-    `ValueError` with the row and the cause.
+    `ValueError` with the row and the cause, also for a list from which bad rows were skipped.
     """
     check_options(prefix_length, filter, scheme)
+    if isinstance(rows, TagList) and rows.skipped:
+        raise ValueError(f"a list to encode must have no bad rows, but {rows.skipped[0]}")
 
     def filled(row: ListRow) -> ListRow:
         if row.epc:
@@ -332,4 +372,12 @@ def with_epcs(
             identity = with_options(identity, filter, scheme)
         return replace(row, epc=to_epc(identity, prefix_length))
 
-    return _each(rows, filled, lambda row: row.row)
+    done, faults = [], {}
+    for row in rows:
+        try:
+            done.append(filled(row))
+        except ValueError as error:
+            faults[row.row] = str(error)
+    if faults:
+        raise ValueError(_summary(faults))
+    return done

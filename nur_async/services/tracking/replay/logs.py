@@ -1,148 +1,264 @@
-"""The JSON lines or CSV of `nur stream`, as batches."""
+"""A read log, of `nur stream` or of another tool, as batches."""
 
-import csv
+import contextlib
+import dataclasses
+import logging
+import operator
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from itertools import groupby
-from typing import Any
+import re
+from collections.abc import Callable, Iterator, Sequence
+from itertools import groupby, islice
+from typing import Any, TypeAlias
 
-from nur_async import _checks as check
-from nur_async._text import open_text
-from nur_async.core.capture import MAX_LINE_CHARACTERS, bounded_lines, json_object
+from nur_async._text import printable
+from nur_async.core.capture import MAX_LINE_CHARACTERS, json_object
 from nur_async.gen2 import Batch, TagRead
+from nur_async.services.tables import cells, names, values
+from nur_async.services.tables.header import (
+    Header,
+    NoHeaderError,
+    advice,
+    find_header,
+    is_remark,
+    places_in,
+)
+from nur_async.services.tables.names import LOG_FIELDS, Columns, plain_name, unit_of
+from nur_async.services.tables.sheets import (
+    MAX_COLUMNS,
+    SEPARATORS,
+    TOO_LONG,
+    flattened,
+    open_sheets,
+    split_line,
+)
 from nur_async.services.tracking.clock import RecordedBatch, recorded
-from nur_async.services.tracking.events import LAST_TIME
+from nur_async.services.tracking.replay.rows import RowReader
 
-Row = Mapping[str, Any]
+Skip: TypeAlias = Callable[[int, str], None]
 
-_NEEDED = {"epc", "received_at"}
-_DELIMITERS = ",;\t"
 _LONGEST_TURN = 1.5
-_LONGEST_ROUND = 3600.0
+_LONGEST_STEP_BACK = 2.0
+_REMEMBERED_SHAPES = 64
+_HAS_HEX = re.compile("[0-9A-Fa-f]{12}")
+# A count needs no times, so those that are hard to read must not stop it.
+_UNTIMED_FIELDS = [name for name in LOG_FIELDS if name not in ("received_at", "seen_at", "date")]
+
+log = logging.getLogger("nur_async.replay")
 
 
-def log_batches(
-    path: str | os.PathLike[str], name: str | None, skip: Callable[[int, str], None]
-) -> Iterator[RecordedBatch]:
-    """Yield a log's batches. All its time counts as watched, since it shows no outages."""
-    watched, latest = 0.0, None
-    clocks: dict[str | None, float] = {}
-    reads = _reads(path, skip)
-    for (at, reader), tags in groupby(reads, lambda read: (read.received_at, name or read.reader)):
-        watched += 0.0 if latest is None else max(at - latest, 0.0)
-        latest, clocks[reader] = at, watched
-        for other, told in clocks.items():
-            if watched - told > _LONGEST_TURN:
-                clocks[other] = watched
-                yield recorded(Batch([], reader=other, watched=watched), at, is_heartbeat=True)
-        named = [tag._replace(reader=name) if name else tag for tag in tags]
-        yield recorded(Batch(named, reader=reader, watched=watched), at)
+class ReadLog:
+    """A log whose columns are known. Making one warns of each that may be misread or missed."""
 
+    def __init__(
+        self, path: str | os.PathLike[str], columns: Columns, sheet: str | None, *, needs_time: bool
+    ) -> None:
+        self._path, self._columns, self._sheet, self._needs_time = path, columns, sheet, needs_time
+        with self._open() as header:
+            for doubt in _doubts(header, columns) if needs_time else ():
+                self._warn(doubt)
 
-def csv_header(line: str) -> tuple[list[str], str] | None:
-    """Return the columns and the delimiter, if this is a log's header."""
-    for delimiter in _DELIMITERS:
-        columns = [cell.strip(' "').lower() for cell in line.split(delimiter)]
-        if _NEEDED.issubset(columns):
-            return columns, delimiter
-    return None
+    def batches(self, name: str | None, skip: Skip) -> Iterator[RecordedBatch]:
+        """Yield the batches. All the time counts as watched, since a log shows no outages."""
+        watched, latest = 0.0, None
+        clocks: dict[str | None, float] = {}
+        newest: dict[str | None, float] = {}
+        is_in_order = self._needs_time
+        reads = self._reads(skip)
+        if name:
+            reads = (read._replace(reader=name) for read in reads)
+        for (at, reader), tags in groupby(reads, operator.attrgetter("received_at", "reader")):
+            if latest is not None and at > latest:
+                watched += at - latest
+            latest, clocks[reader] = at, watched
+            if at >= newest.get(reader, at):
+                newest[reader] = at
+            elif is_in_order and newest[reader] - at > _LONGEST_STEP_BACK:
+                is_in_order = False
+                self._warn("its times step back; unless a clock did, sort it with the oldest first")
+            for other, told in clocks.items():
+                if watched - told > _LONGEST_TURN:
+                    clocks[other] = watched
+                    yield recorded(Batch([], reader=other, watched=watched), at, is_heartbeat=True)
+            batch = RecordedBatch(list(tags), reader=reader, watched=watched)
+            batch.at = at
+            yield batch
 
+    def _warn(self, problem: str) -> None:
+        log.warning("%s", printable(f"{self._path}: {problem}"))
 
-def _reads(path: str | os.PathLike[str], skip: Callable[[int, str], None]) -> Iterator[TagRead]:
-    with open_text(path, errors="replace") as file:
-        for number, row in _rows(bounded_lines(file), skip):
+    @contextlib.contextmanager
+    def _open(self) -> Iterator[Header]:
+        with open_sheets(self._path) as sheets:
+            header = find_header(sheets, self._fields(), self._columns, self._sheet)
+            yield self._completed(header)
+
+    def _completed(self, header: Header) -> Header:
+        """Add the columns that their cells give away, and require a time if one is needed."""
+        if self._needs_time and "received_at" not in header.places:
+            header = _with_time(header)
+        guesses = {"rssi": _is_rssi}
+        if cells.are_empty(header.cells):
+            guesses["antenna"] = _is_antenna
+        for field, fits in guesses.items():
+            is_open = field not in header.places and field not in self._columns
+            if is_open and len(found := header.holding(fits)) == 1:
+                header = header.with_place(field, found[0])
+        return header
+
+    def _reads(self, skip: Skip) -> Iterator[TagRead]:
+        with self._open() as header:
+            if header.sheet.kind == "json":
+                yield from self._json_reads(header, skip)
+            elif header.sheet.kind == "text":
+                yield from self._text_reads(header, skip)
+            else:
+                yield from _workbook_reads(header, skip)
+
+    def _json_reads(self, header: Header, skip: Skip) -> Iterator[TagRead]:
+        known = {field: header.title(place) for field, place in header.places.items()}
+        readers: dict[tuple[str, ...], RowReader] = {}
+        for number, line in enumerate(header.sheet.lines(), 1):
             try:
-                yield _read(row)
+                record = json_object(line)
+            except ValueError as error:
+                if line.strip(SEPARATORS + '"'):
+                    skip(number, f"it {error}")
+                continue
+            if line.count("{") > 1:
+                record = flattened(record)
+            try:
+                if (reader := readers.get(keys := tuple(record))) is None:
+                    if len(readers) == _REMEMBERED_SHAPES:
+                        readers.clear()
+                    reader = readers[keys] = self._json_reader(keys[:MAX_COLUMNS], known)
+                yield reader.read(list(record.values()), len(line))
             except ValueError as error:
                 skip(number, str(error))
 
+    def _json_reader(self, keys: Sequence[str], known: dict[str, str]) -> RowReader:
+        """Return the reader for lines with these keys, which the first lines may not have had."""
+        places = places_in(keys, self._fields(), dict.fromkeys(self._columns))
+        places = {field: at for field, at in places.items() if keys[at] not in known.values()}
+        places |= {field: keys.index(key) for field, key in known.items() if key in keys}
+        for field in ("epc", "received_at") if self._needs_time else ("epc",):
+            if field not in places:
+                raise ValueError(f"it has no {field}")
+        return RowReader(keys, places, is_json=True)
 
-def _rows(lines: Iterable[str], skip: Callable[[int, str], None]) -> Iterator[tuple[int, Row]]:
-    header, is_json = None, False
-    for number, line in enumerate(lines, 1):
-        if not line.strip(_DELIMITERS + ' "'):
+    def _fields(self) -> Sequence[str]:
+        return LOG_FIELDS if self._needs_time else _UNTIMED_FIELDS
+
+    def _text_reads(self, header: Header, skip: Skip) -> Iterator[TagRead]:
+        reader, separator = RowReader(header.cells, header.places), header.sheet.name
+        titles = [cells.shown(cell) for cell in header.cells]
+        for number, line in islice(enumerate(header.sheet.lines(), 1), header.row, None):
+            if not line.strip(SEPARATORS + '"'):
+                continue
+            if len(line) > MAX_LINE_CHARACTERS:
+                skip(number, f"it {TOO_LONG}")
+                continue
+            row = split_line(line, separator)
+            try:
+                if len(row) != reader.width:
+                    row = _fitted(row, reader.width, is_cut_off=self._needs_time)
+                yield reader.read(row, len(line))
+            except ValueError as error:
+                if [cells.shown(cell) for cell in row[:MAX_COLUMNS]] == titles:
+                    continue
+                if is_remark(row[:MAX_COLUMNS]) and not _HAS_HEX.search(line):
+                    continue
+                if found := self._later_header(line):  # appended runs each have one
+                    reader, separator = found
+                else:
+                    skip(number, str(error))
+
+    def _later_header(self, line: str) -> tuple[RowReader, str] | None:
+        needed = {"epc", "received_at"} if self._needs_time else {"epc"}
+        for separator in () if _HAS_HEX.search(line) else SEPARATORS.strip(" "):
+            titles = split_line(line, separator)[:MAX_COLUMNS]
+            places = places_in(titles, self._fields(), self._columns)
+            is_named = not isinstance(self._columns.get("epc"), int)
+            if is_named and needed <= places.keys() and max(places.values()) < len(titles):
+                return RowReader(titles, places), separator
+        return None
+
+
+def _fitted(row: list[str], width: int, is_cut_off: bool) -> list[str]:
+    """Return a row with as many cells as its header. One that is short may have been cut off."""
+    if "".join(row[width:]).strip() or (len(row) < width and is_cut_off):
+        raise ValueError(f"it has {len(row)} cells, but the header has {width}")
+    return row[:width] + [""] * (width - len(row))
+
+
+def _workbook_reads(header: Header, skip: Skip) -> Iterator[TagRead]:
+    reader, titles = RowReader(header.cells, header.places), list(header.cells)
+    for number, row in header.sheet.rows(reader.width):
+        if number > header.row and row != titles and not cells.are_empty(row):
+            try:
+                yield reader.read(row)
+            except ValueError as error:
+                if not is_remark(row):
+                    skip(number, str(error))
+
+
+def _with_time(header: Header) -> Header:
+    """Add the one column that holds dates with times, whatever its header."""
+    places = dict(header.places)
+    for field in ("seen_at", "date", "timestamp_ms"):
+        if field in places and any(map(_is_time, header.column(places[field]))):
+            places["received_at"] = places.pop(field)
+            return dataclasses.replace(header, places=places)
+    if len(found := header.holding(_is_time)) == 1:
+        return header.with_place("received_at", found[0])
+    if found:
+        raise ValueError(f"{header.listed(found)} could each hold the time; {advice('time')}")
+    seen = header.listed(range(len(header.cells)))
+    raise NoHeaderError(f"none of the columns {seen} holds the time; {advice('time')}")
+
+
+def _doubts(header: Header, columns: Columns) -> Iterator[str]:
+    """Yield a warning for each column that would change the events, if it was misjudged."""
+    numeric = header.holding(lambda cell: re.search(r"\d", cells.shown(cell)))
+    for field in ("rssi", "antenna"):
+        if field in columns:
             continue
-        is_json = is_json or (header is None and line.lstrip().startswith("{"))
-        try:
-            if is_json:
-                yield number, json_object(line)
-            elif "_" in line and (found := csv_header(line)):  # appended runs each have one
-                header = found
-            elif header:
-                yield number, _csv_row(line, *header)
-        except ValueError as error:
-            skip(number, f"it {error}")
+        if field not in header.places:
+            if numeric:
+                ignored = f"these are ignored: {header.listed(numeric)}"
+                yield f"no column is named {field}, and {ignored}; {advice(field)}"
+        elif not names.name_of(header.cells[place := header.places[field]]):
+            yield f"{header.listed([place])} is taken as the {field}; otherwise {advice(field)}"
+    for field in ("received_at", "rssi", "antenna"):
+        if field not in header.places or field in columns or not (rivals := header.rivals(field)):
+            continue
+        place = header.places[field]
+        if plain_name(header.cells[place]) != plain_name(field):
+            word = "time" if field == "received_at" else field
+            used, others = header.listed([place]), header.listed(rivals)
+            yield f"the {word} is {used}, not {others}; otherwise {advice(word)}"
+    title = header.cells[place := header.places["received_at"]]
+    is_plain = plain_name(title) != "receivedat" and not unit_of(title, "received_at")
+    if is_plain and any(_is_within(cell, 0, 1e8) for cell in header.column(place)):
+        yield f"{header.listed([place])} is taken as seconds; if not, head it time_ms or time_us"
 
 
-def _csv_row(line: str, columns: list[str], delimiter: str) -> Row:
-    if len(line) > MAX_LINE_CHARACTERS:
-        raise ValueError(f"is longer than {MAX_LINE_CHARACTERS:,} characters")
+def _is_time(cell: Any) -> bool:
     try:
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    except csv.Error:
-        cells = []
-    if len(cells) < len(columns) or any(cell.strip() for cell in cells[len(columns) :]):
-        raise ValueError(f"has {len(cells)} cells, but the header has {len(columns)}")
-    row = {column: cell.strip() or None for column, cell in zip(columns, cells, strict=False)}
-    if (reader := row.get("reader")) and reader[0] == "'":  # it kept a spreadsheet from running it
-        row["reader"] = reader[1:]
-    return row | {"epc": row["epc"] or ""}
+        return values.has_date(values.seconds("time", cell))
+    except ValueError:
+        return False
 
 
-def _number(name: str, value: object) -> float:
-    if isinstance(value, str):
-        try:
-            value = float(value.replace(",", ".").replace("\N{MINUS SIGN}", "-"))
-        except ValueError:
-            raise ValueError(f"{name} must be a number, not {value!r:.40}") from None
-    return check.number(name, value, -LAST_TIME, LAST_TIME)
+def _is_within(cell: object, low: float, high: float) -> bool:
+    try:
+        return low <= values.number("it", cell) <= high
+    except ValueError:
+        return False
 
 
-def _whole(name: str, value: object) -> int:
-    return round(_number(name, value))
+def _is_rssi(cell: object) -> bool:
+    return _is_within(cell, -110, -15)
 
 
-def _rssi(name: str, value: object) -> int:
-    return check.whole(name, _whole(name, value), -128, 127)
-
-
-def _word(name: str, value: object) -> int:
-    return check.whole(name, _whole(name, value), 0, 0xFFFF)
-
-
-def _time(name: str, value: object) -> float:
-    return check.number(name, _number(name, value), 0, LAST_TIME)
-
-
-def _text(name: str, value: object) -> str:
-    if not isinstance(value, str):
-        raise ValueError(f"{name} must be text")
-    return value
-
-
-_PARSERS: dict[str, Callable[[str, object], Any]] = dict.fromkeys(TagRead._fields, _whole) | {
-    "epc": check.octets,
-    "data": check.octets,
-    "xpc": check.octets,
-    "rssi": _rssi,
-    "pc": _word,
-    "antenna": _word,
-    "reader": _text,
-    "received_at": _time,
-    "seen_at": _time,
-    "phase_deg": _number,
-}
-
-
-def _read(row: Row) -> TagRead:
-    fields = {
-        name: parse(name, value)
-        for name, parse in _PARSERS.items()
-        if (value := row.get(name)) is not None
-    }
-    if missing := _NEEDED - fields.keys():
-        raise ValueError(f"it has no {min(missing)}")
-    read = TagRead(**fields)
-    if not 0 <= read.received_at - read.seen_at <= _LONGEST_ROUND:
-        raise ValueError("its seen_at is not shortly before its received_at; it may be cut off")
-    return read
+def _is_antenna(cell: object) -> bool:
+    return cells.shown(cell).isdecimal() and _is_within(cell, 0, 32)

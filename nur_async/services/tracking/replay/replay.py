@@ -1,6 +1,7 @@
 """A recording as a source of reads and batches, in its own time."""
 
 import asyncio
+import functools
 import heapq
 import logging
 import os
@@ -14,14 +15,15 @@ from nur_async._tasks import now
 from nur_async._text import open_text, printable
 from nur_async.core.capture import FORMAT, bounded_lines
 from nur_async.gen2 import Batch, TagRead
+from nur_async.services.tables.header import NoHeaderError
+from nur_async.services.tables.names import checked_columns
 from nur_async.services.tracking.clock import RecordedBatch, recorded
 from nur_async.services.tracking.replay.captures import capture_batches
-from nur_async.services.tracking.replay.logs import csv_header, log_batches
+from nur_async.services.tracking.replay.logs import ReadLog
 
 Path: TypeAlias = str | os.PathLike[str]
-Parser: TypeAlias = Callable[
-    [Path, str | None, Callable[[int, str], None]], Iterator[RecordedBatch]
-]
+Parser: TypeAlias = Callable[[str | None, Callable[[int, str], None]], Iterator[RecordedBatch]]
+"""Gives a file's batches under a reader's name, and reports each line that it skips."""
 
 _LINES_TO_TELL_FORMAT = 20
 _WARNINGS = 10
@@ -36,21 +38,29 @@ log = logging.getLogger("nur_async.replay")
 class Replay:
     """`Presence(Replay("door.jsonl"))` gives the events of the run that was recorded.
 
-    `path` is a capture of either family, or the JSON lines or CSV of `nur stream`. A mapping of
-    readers' names to paths plays several together, like a fleet. `speed` is 1 for the recording's
-    own pace, and `None` for as fast as possible; the events are the same.
+    `path` is a capture of either family, or a read log of `nur stream` or of another tool. A
+    mapping of readers' names to paths plays several together, like a fleet. `speed` is 1 for the
+    recording's own pace, and `None` for as fast as possible; the events are the same. `columns`
+    maps a log's field, such as `time` or `rssi`, to its header, its column's number from 1, or
+    `None` to leave it unread.
 
     `async for` gives each read once. Cancelling a wait loses nothing. A file that is missing raises
     `OSError`, and one that is no recording `ValueError`. A damaged line is skipped with a warning,
     and iterating raises `ValueError` if that leaves nothing.
     """
 
-    def __init__(self, path: Path | Mapping[str, Path], *, speed: float | None = None) -> None:
+    def __init__(
+        self,
+        path: Path | Mapping[str, Path],
+        *,
+        speed: float | None = None,
+        columns: Mapping[str, str | int | None] | None = None,
+    ) -> None:
         if speed is not None and not check.number("speed", speed, 0):
             raise ValueError("speed must be more than 0, or None for as fast as possible")
         named: Iterable[tuple[str | None, Path]]
         named = path.items() if isinstance(path, Mapping) else [(None, path)]
-        self._files = [(_parser_for(file), file, name) for name, file in named]
+        self._files = [(_parser_for(file, columns), file, name) for name, file in named]
         if not self._files or not all(isinstance(name, str | None) for name, _ in named):
             raise ValueError("path must be a file, or map readers' names to files")
         self._speed = speed
@@ -85,22 +95,53 @@ class Replay:
             return self._ready.popleft()
 
 
-def _parser_for(path: object) -> Parser:
+class FileReads:
+    """Every read of a capture, a log or a handheld's export, which need have no times."""
+
+    def __init__(
+        self,
+        path: Path,
+        *,
+        columns: Mapping[str, str | int | None] | None = None,
+        sheet: str | None = None,
+    ) -> None:
+        self._path, self._parse = path, _parser_for(path, columns, sheet, needs_time=False)
+        self.problems: list[str] = []
+        """After iterating, a sentence on the lines that were skipped, if any were."""
+
+    def __iter__(self) -> Iterator[TagRead]:
+        self.problems = []
+        for batch in _parse_with_warnings(self._parse, self._path, None, self.problems.append):
+            yield from batch.tags
+
+
+def _parser_for(
+    path: object, columns: object, sheet: str | None = None, *, needs_time: bool = True
+) -> Parser:
+    chosen = checked_columns(columns)
     if not isinstance(path, str | os.PathLike):
         raise ValueError(f"path must be a file's path, not {path!r}")
     if os.path.exists(path) and not os.path.isfile(path):
         raise ValueError(printable(f"{path} is not a file, which a replay must be able to reread"))
     with open_text(path, errors="replace") as file:
-        for line in islice(bounded_lines(file), _LINES_TO_TELL_FORMAT):
-            if f'"{FORMAT}"' in line:
-                return capture_batches
-            if csv_header(line) or ('"epc"' in line and '"received_at"' in line):
-                return log_batches
-    wanted = "the JSON lines or CSV of `nur stream`, which have epc and received_at"
-    raise ValueError(printable(f"{path} is neither a capture nor {wanted}"))
+        if any(
+            f'"{FORMAT}"' in line for line in islice(bounded_lines(file), _LINES_TO_TELL_FORMAT)
+        ):
+            return functools.partial(capture_batches, path)
+    try:
+        read_log = ReadLog(path, chosen, sheet, needs_time=needs_time)
+    except NoHeaderError as error:
+        raise ValueError(
+            printable(f"{path} is neither a capture nor a read log: {error}")
+        ) from None
+    except ValueError as error:
+        raise ValueError(printable(f"{path}: {error}")) from None
+    return read_log.batches
 
 
-def _parse_with_warnings(parse: Parser, path: Path, name: str | None) -> Iterator[RecordedBatch]:
+def _parse_with_warnings(
+    parse: Parser, path: Path, name: str | None, note: Callable[[str], None] | None = None
+) -> Iterator[RecordedBatch]:
     shown, skipped, first_problem = printable(str(path)), 0, ""
 
     def skip(number: int, problem: str) -> None:
@@ -111,15 +152,17 @@ def _parse_with_warnings(parse: Parser, path: Path, name: str | None) -> Iterato
             first_problem = first_problem or f"line {number}: {problem}"
             log.warning("%s: line %d was skipped: %s", shown, number, problem)
 
-    batches = parse(path, name, skip)
+    batches = parse(name, skip)
     if (first := next(batches, None)) is not None:
         yield first
         yield from batches
-    elif skipped:
-        problem = f"{skipped} lines were skipped, first {first_problem}"
-        raise ValueError(f"{shown} holds no reads that can be used; {problem}")
+    summary = f"{skipped} lines were skipped, first {first_problem}"
+    if skipped and first is None:
+        raise ValueError(f"{shown} holds no reads that can be used; {summary}")
     if skipped > _WARNINGS:
         log.warning("%s: %d lines were skipped in all", shown, skipped)
+    if skipped and note:
+        note(f"{shown}: {summary}")
 
 
 def _with_heartbeats(

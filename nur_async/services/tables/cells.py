@@ -1,11 +1,13 @@
-"""One cell of a list, with what spreadsheets do to it undone where that is certain."""
+"""One cell of a table, with what spreadsheets do to it undone where that is certain."""
 
+import datetime
 import re
+from collections.abc import Sequence
 
 from nur_async import _checks as check
 from nur_async._tds.elements import components
 from nur_async.gen2 import MAX_EPC_WORDS
-from nur_async.services.gs1.epc import is_scanned
+from nur_async.services.gs1.epc import decode_epc, is_scanned
 
 _KEPT_DIGITS = 15  # of a number in a spreadsheet
 _BLANKS = " \t\r\n\xa0\u2007\u2009\u202f\u200b\u200e\u200f\u202c\u202d\u3000\ufeff\x1a"
@@ -15,6 +17,13 @@ _KEPT_AS_TEXT = re.compile(r"""="(.*)"|'([0-9A-Fa-f]+|[=+@-].*)""")
 _FORMATTED = re.compile(r"[0-9]+[.,]0+|[1-9][0-9]{0,2}([.,'][0-9]{3})+")
 _ADVICE = "format the column as text, and enter or import it again"
 _SHORTEST_GTIN = 5
+_BYTES_LITERAL = re.compile(r"b'([0-9A-Fa-f]*)'")  # as Python prints an EPC that sllurp gave
+_SURE_EPC = re.compile(
+    r"(0x)?([0-9a-f]{4}){6,31}|[0-9a-f]{50}|(0x|(?=\d*[a-f]))([0-9a-f]{4}){4,5}"
+    r"|[0-9a-f]{2}([ :-][0-9a-f]{2}){11,61}|[0-9a-f]{4}([ :-][0-9a-f]{4}){5,30}"
+    r"|[0-9a-f]{8}([ :-][0-9a-f]{8}){2,15}|urn:epc:(id|tag):.*|\(0[01]\)\d{14}.{4,}",
+    re.IGNORECASE,
+)
 
 UNSAVED_FORMULA = object()
 """Stands for a workbook's cell whose formula no spreadsheet has worked out."""
@@ -29,10 +38,8 @@ def text_of(cell: object) -> str:
             "it is a formula with no saved value; open the file in a spreadsheet and save it"
         )
     if isinstance(cell, str):
-        text = cell.strip(_BLANKS)
-        if kept := _KEPT_AS_TEXT.fullmatch(text):
-            return (kept[1] or kept[2] or "").strip(_BLANKS)
-        if _ROUNDED.fullmatch(text):
+        text = unwrapped(cell)
+        if _ROUNDED.fullmatch(cell.strip(_BLANKS)):
             raise ValueError(f"a spreadsheet has rounded it to {text}; {_ADVICE}")
         return text
     if isinstance(cell, bool) or not isinstance(cell, int | float):
@@ -42,6 +49,63 @@ def text_of(cell: object) -> str:
     if cell != int(cell):
         raise ValueError(f"{cell} is not a whole number")
     return str(int(cell))
+
+
+def unwrapped(text: str) -> str:
+    """Return text without its blanks, and without the marks that keep it text in a spreadsheet."""
+    text = text.strip(_BLANKS)
+    if kept := _KEPT_AS_TEXT.fullmatch(text):
+        return (kept[1] or kept[2] or "").strip(_BLANKS)
+    return text
+
+
+def shown(cell: object) -> str:
+    """Return any cell as text for people, such as an item's name."""
+    if cell is None or cell is UNSAVED_FORMULA:
+        return ""
+    if isinstance(cell, datetime.datetime):
+        return cell.isoformat(" ").removesuffix(" 00:00:00")
+    return unwrapped(cell) if isinstance(cell, str) else str(cell)
+
+
+def epc_text(cell: str) -> str:
+    literal = _BYTES_LITERAL.fullmatch(text := text_of(cell))
+    return literal[1] if literal else text
+
+
+def is_surely_epc(cell: object) -> bool:
+    """Return whether a cell is an EPC by its looks. Shorter numbers may be times or barcodes."""
+    if not isinstance(cell, str) or not 16 <= len(cell) <= 300:
+        return False
+    return bool(_SURE_EPC.fullmatch(_BYTES_LITERAL.sub(r"\1", unwrapped(cell))))
+
+
+def is_hex_words(cell: object) -> bool:
+    return isinstance(cell, str) and bool(re.fullmatch("([0-9A-Fa-f]{4}){1,31}", unwrapped(cell)))
+
+
+def is_gtin(cell: object) -> bool:
+    try:
+        return len(gtin(cell).lstrip("0")) >= 7
+    except ValueError:
+        return False
+
+
+def may_be_key(cell: object) -> bool:
+    """Return whether a cell of the column of tags or products is a value, and no header."""
+    return is_surely_epc(cell) or is_hex_words(cell) or bool(re.match(r"\d{5}", shown(cell)))
+
+
+def are_empty(row: Sequence[object]) -> bool:
+    return row.count("") + row.count(None) == len(row) or all(map(is_empty, row))
+
+
+def trimmed(row: Sequence[object]) -> Sequence[object]:
+    """Return a row without the empty cells at its end."""
+    end = len(row)
+    while end and is_empty(row[end - 1]):
+        end -= 1
+    return row[:end]
 
 
 def is_empty(cell: object) -> bool:
@@ -98,14 +162,21 @@ def serial(cell: object) -> str:
 
 
 def quantity(cell: object) -> int:
-    return check.whole("it", int(_digits(text_of(cell))[:20]), 0, 10**9)
+    if re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", text := text_of(cell)):
+        raise ValueError(f"{text!r} is not a whole number, or has a thousands mark; leave it out")
+    text = re.sub(r"^(\d{1,3})([.,'])(\d{3})(?!\2)[.,]0+$|^(\d{1,3})'(\d{3})$", r"\1\3\4\5", text)
+    return check.whole("it", int(_digits(text)[:20]), 0, 10**9)
 
 
 def epc(cell: object) -> bytes | str:
     """Return bytes for hex, and text for any other form."""
-    text = text_of(cell)
     if not isinstance(cell, str):
-        raise ValueError(f"it is the number {text}, which may have lost zeros; {_ADVICE}")
+        raise ValueError(f"it is the number {text_of(cell)}, which may have lost zeros; {_ADVICE}")
+    text = epc_text(cell)
     if text.lower().startswith(("urn:", "http", "(", "]")) or is_scanned(text):
         return text
+    if re.fullmatch("[0-9]{18}", text):  # an SSCC, since it is no whole number of words
+        return text
+    if re.fullmatch("[0-9A-Fa-f]{50}", text) and decode_epc(text):  # 198 bits, in whole bytes
+        text += "00"
     return check.word_data("it", text, MAX_EPC_WORDS)

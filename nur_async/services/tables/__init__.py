@@ -1,0 +1,1 @@
+"""Tables as people save them: the one reader behind lists of tags and read logs."""

@@ -1,0 +1,109 @@
+"""The fields that a column can hold, and the headers that tools and ERPs give them."""
+
+import re
+from collections.abc import Mapping
+from typing import NamedTuple, TypeAlias
+
+from nur_async import _checks as check
+from nur_async.gen2 import TagRead
+
+Columns: TypeAlias = Mapping[str, str | int | None]
+"""For a field, its header, its column's number from 1, or `None` for no column."""
+
+LIST_FIELDS = ("epc", "gtin", "serial", "sscc", "quantity")
+LOG_FIELDS = (*TagRead._fields, "date")
+
+# Without case, spaces or punctuation, and the preferred one first.
+_SPELLINGS = {
+    "epc": "epc epchex electronicproductcode epccode epcid epcvalue epcnumber epcdata epc96 "
+    "tagepc rfidepc hexepc epcuri idhex",
+    "gtin": "gtin gtin14 gtin13 gtin12 gtin8 ean ean13 upc gtin01 ean8 ean14 upca eancode upccode "
+    "gtincode eanupc upcean gtinean eangtin eannummer eannr eannumber globaltradeitemnumber",
+    "serial": "serial serialnumber serialno serialnr serial21 sn serialnum seriennummer seriennr "
+    "sarjanumero",
+    "sscc": "sscc sscc18 sscc00 sscccode ssccnumber serialshippingcontainercode nve",
+    "quantity": "quantity qty count expected expectedquantity expectedqty qtyexpected "
+    "quantityexpected onhand quantityonhand qtyonhand onhandquantity onhandqty stockonhand soh qoh "
+    "instock qtyinstock quantityinstock stockqty stockquantity stocklevel currentstock "
+    "inventoryquantity inventoryqty variantinventoryqty physicalinventory unrestricted "
+    "available availablequantity availableqty quantityavailable qtyavailable pcs pieces units "
+    "menge anzahl bestand lagerbestand sollbestand stück quantité qté cantidad quantità aantal "
+    "antal määrä kpl",
+    "received_at": "receivedat timestamp time at datetime readtime readat timeofread eventtime "
+    "timeutc utctime timestamputc utc unixtime epoch ts seen seentime firstseen firstseentime "
+    "firstseentimestamp firstseentimestamputc lastseen lastseentime lastseentimestamp "
+    "lastseentimestamputc elapsed elapsedtime zeit zeitstempel uhrzeit aika",
+    "date": "date readdate datum",
+    "rssi": "rssi peakrssi rssipeak maxrssi rssimax rssivalue tagrssi lastrssi avgrssi rssiavg "
+    "rss signal signalstrength dbm",
+    "antenna": "antenna ant antennaid antid antennaport antport antennaportnumber antennanumber "
+    "antennano antno antennaindex antenne antenni port",
+    "frequency_khz": "frequency freq channelfrequency frequenz",
+    "reader": "reader readername readerid hostname",
+    "channel": "channel channelindex",
+    "pc": "pc pcbits pcword",
+}
+_NAMES = {field: [field.replace("_", "")] for field in LOG_FIELDS} | {
+    field: spellings.split() for field, spellings in _SPELLINGS.items()
+}
+_FIELD_OF = {name: field for field, names in _NAMES.items() for name in names}
+# Headers that often mean something else, so that the cells must bear them out.
+TAG_NAMES = ("tagid", "rfid", "rfidtag", "rfidtagid", "rfidcode", "tag", "tags", "tagnumber")
+BARCODE_NAMES = ("barcode", "variantbarcode", "productbarcode", "itembarcode", "strichcode")
+
+_BRACKETS = re.compile(r"[(\[][^()\[\]]*[)\]]\s*$")
+_UNITS = {
+    "received_at": ("ms", "us", "μs", "µs", "ns", "millis", "micros", "s", "sec", "seconds"),
+    "rssi": ("cdbm", "dbm", "db"),
+    "frequency_khz": ("khz", "mhz", "hz"),
+}
+_OTHER_WORDS = {"time": "received_at", "frequency": "frequency_khz"}
+
+
+class Name(NamedTuple):
+    field: str
+    rank: int
+    """Of several columns for one field, the lowest is used."""
+
+
+def plain_name(cell: object) -> str:
+    return re.sub(r"[\W_]", "", cell[:200].lower()) if isinstance(cell, str) else ""
+
+
+def name_of(cell: object) -> Name | None:
+    """Return the field that a header stands for, with or without a unit after it."""
+    if not isinstance(cell, str) or not (name := plain_name(cell)):
+        return None
+    if field := _FIELD_OF.get(name):
+        return Name(field, _NAMES[field].index(name))
+    for field, units in _UNITS.items():
+        for stem in (name.removesuffix(unit) for unit in units):
+            if _FIELD_OF.get(stem) == field:
+                return Name(field, _NAMES[field].index(stem))
+    stem = plain_name(_BRACKETS.sub("", cell[:200]))
+    # In "EPC (old)" the brackets make it another column.
+    if (field := _FIELD_OF.get(stem)) in ("quantity", "antenna", *_UNITS):
+        return Name(field, _NAMES[field].index(stem))
+    return None
+
+
+def unit_of(cell: object, field: str) -> str | None:
+    """Return the unit at the end of a header, as in `time_ms`, `timeMs` or `Time (ms)`."""
+    words = re.findall(r"[A-Z]?[a-zμµ]+|[A-Z]+", str(cell)[:200])
+    return words[-1].lower() if words and words[-1].lower() in _UNITS[field] else None
+
+
+def checked_columns(columns: object) -> Columns:
+    """Return the `columns` argument by the fields' own names, or raise `ValueError`."""
+    if columns is None:
+        return {}
+    if not isinstance(columns, Mapping):
+        raise ValueError(f"columns must be a dict, not {type(columns).__name__}")
+    fields, checked = dict.fromkeys((*LIST_FIELDS, *LOG_FIELDS, *_OTHER_WORDS)), {}
+    for given, column in columns.items():
+        if (field := str(given).strip().lower()) not in fields:
+            raise ValueError(f"columns has no field {given!r:.40}; {check.likely(field, fields)}")
+        if not isinstance(column, str | None):
+            column = check.whole(f"columns[{given!r}], if it is no header,", column, 1, 1024)
+        checked[_OTHER_WORDS.get(field, field)] = column
+    return checked

@@ -1,0 +1,127 @@
+"""A file as rows of cells, whether it is a workbook, separated text or JSON lines."""
+
+import contextlib
+import csv
+import functools
+import os
+import re
+from collections.abc import Callable, Iterator
+from itertools import islice
+from typing import Any, Literal, NamedTuple, TypeAlias
+
+from nur_async._text import any_encoding
+from nur_async.core.capture import MAX_LINE_CHARACTERS, bounded_lines, json_object
+from nur_async.services.tables.workbooks import Row, RowSource, open_workbook
+
+Lines: TypeAlias = Callable[[], Iterator[str]]
+
+MAX_COLUMNS = 1024
+SEPARATORS = ",;\t| "
+TOO_LONG = f"is longer than {MAX_LINE_CHARACTERS:,} characters"
+_ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_LINES_TO_TELL_JSON = 20
+_JSON_START = re.compile(r'\s*\{\s*"')
+
+
+class Sheet(NamedTuple):
+    kind: Literal["workbook", "text", "json"]
+    name: str
+    """A workbook's name for it, or for text the separator that it is read with."""
+    rows: RowSource
+    """For JSON lines, the keys are row 0."""
+    lines: Lines = lambda: iter(())
+    """The lines of text or JSON, for a caller that must go on past a damaged one."""
+
+
+@contextlib.contextmanager
+def open_sheets(path: str | os.PathLike[str]) -> Iterator[list[Sheet]]:
+    """Open a workbook's visible sheets, JSON lines, or text once for each usual separator."""
+    with open(path, "rb") as file:
+        start = file.read(len(_ZIP))
+    if start == _OLD_EXCEL:
+        raise ValueError("it is an xls file, or has a password; save it as plain xlsx or CSV")
+    if start == _ZIP:
+        with open_workbook(path) as book:
+            yield [Sheet("workbook", name, rows) for name, rows in book.items()]
+        return
+    lines = text_lines(path)
+    if any(map(_JSON_START.match, islice(lines(), _LINES_TO_TELL_JSON))):
+        yield [Sheet("json", "", functools.partial(_json_rows, lines), lines)]
+    else:
+        yield [
+            Sheet("text", separator, functools.partial(_text_rows, lines, separator), lines)
+            for separator in SEPARATORS
+        ]
+
+
+def text_lines(path: str | os.PathLike[str]) -> Lines:
+    """Return a function that gives a text file's lines from the top, in any usual encoding."""
+    encoding = any_encoding(path)
+
+    def lines() -> Iterator[str]:
+        with open(path, encoding=encoding, errors="replace") as file:
+            yield from bounded_lines(file)
+
+    return lines
+
+
+def split_line(line: str, separator: str) -> list[str]:
+    """Return the cells of one line, or none if it is damaged."""
+    if '"' not in line and separator != " ":
+        return line.split(separator)
+    try:
+        return next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    except csv.Error:
+        return []
+
+
+def _text_rows(lines: Lines, separator: str, width: int) -> Iterator[Row]:
+    number = row_length = 0
+
+    def bounded() -> Iterator[str]:
+        nonlocal row_length
+        for line in lines():
+            if (row_length := row_length + len(line)) > MAX_LINE_CHARACTERS:
+                raise ValueError(f"row {number + 1} {TOO_LONG}")
+            yield line + "\n"
+
+    try:
+        for cells in csv.reader(bounded(), delimiter=separator, skipinitialspace=True):
+            number, row_length = number + 1, 0
+            if len(cells) > MAX_COLUMNS:
+                if any(cells[MAX_COLUMNS:]):
+                    raise ValueError(f"row {number} has more than {MAX_COLUMNS:,} cells")
+                del cells[MAX_COLUMNS:]
+            yield number, cells
+    except csv.Error as error:
+        raise ValueError(f"row {number + 1}: {error}; is a quote left open?") from None
+
+
+def flattened(record: dict[str, Any]) -> dict[str, Any]:
+    """Lift the members of inner objects, in which readers' own JSON holds the tag."""
+    flat: dict[str, Any] = {}
+    for value in record.values():
+        if isinstance(value, dict):
+            flat |= value
+    if "epcHex" in flat:  # beside it, Impinj's `epc` is Base64
+        flat.pop("epc", None)
+    return flat | {key: value for key, value in record.items() if not isinstance(value, dict)}
+
+
+class DamagedRow(tuple[object, ...]):
+    """Stands for a line that is no JSON object. Its one cell says why."""
+
+
+def _json_rows(lines: Lines, width: int) -> Iterator[Row]:
+    def records() -> Iterator[tuple[int, dict[str, Any] | DamagedRow]]:
+        for number, line in enumerate(lines(), 1):
+            try:
+                yield number, flattened(json_object(line)) if line.strip() else {}
+            except ValueError as error:
+                yield number, DamagedRow([f"it {error}"])
+
+    first = (record for _, record in islice(records(), 100) if isinstance(record, dict))
+    keys = list(dict.fromkeys(key for record in first for key in islice(record, width)))[:width]
+    yield 0, keys
+    for number, record in records():
+        yield number, [record.get(key) for key in keys] if isinstance(record, dict) else record

@@ -1,0 +1,170 @@
+"""One row of a read log as a `TagRead`."""
+
+import functools
+import operator
+import re
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from nur_async import _checks as check
+from nur_async.gen2 import TagRead
+from nur_async.services.gs1 import encode_epc
+from nur_async.services.tables import cells, values
+from nur_async.services.tables.names import plain_name, unit_of
+from nur_async.services.tracking.events import LAST_TIME
+
+_DAY = 86_400
+_REMEMBERED = 1024
+_LONGEST_REMEMBERED = 1024
+_TIME, _SEEN = TagRead._fields.index("received_at"), TagRead._fields.index("seen_at")
+_LARGE_FIELDS = ("timestamp_ms", "link_frequency_hz")
+
+
+class RowReader:
+    """Turns the rows under one header into reads.
+
+    Most cells of a log repeat, so each field remembers the cells that it has checked.
+    """
+
+    def __init__(
+        self, titles: Sequence[object], places: Mapping[str, int], *, is_json: bool = False
+    ) -> None:
+        self.width = len(titles)
+        self._needs_time = "received_at" in places
+        self._time_and_date = (places.get("received_at", 0), places.get("date"))
+        is_own = self._needs_time and plain_name(titles[places["received_at"]]) == "receivedat"
+        # A field that the log lacks is given the EPC's cell, and makes nothing of it.
+        taken = (places.get(field, places["epc"]) for field in TagRead._fields)
+        self._cells = operator.itemgetter(*taken)
+        self._parsers: list[Any] = [
+            _parser(field, titles[places[field]], is_own, is_json) if field in places else _nothing
+            for field in TagRead._fields
+        ]
+        self._remembering = [
+            parse if field == "seen_at" else functools.lru_cache(_REMEMBERED, typed=True)(parse)
+            for field, parse in zip(TagRead._fields, self._parsers, strict=True)
+        ]
+
+    def read(self, row: Sequence[object], length: int = 0) -> TagRead:
+        """Return the read in a row of `length` characters, or raise `ValueError` with the cause."""
+        time, date = self._time_and_date
+        if date is not None and re.fullmatch(r"\d\d?:[^/-]*", clock := cells.shown(row[time])):
+            row = [*row[:time], f"{cells.shown(row[date])} {clock}", *row[time + 1 :]]
+        parsers: Sequence[Any] = (
+            self._remembering if length <= _LONGEST_REMEMBERED else self._parsers
+        )
+        try:
+            fields: list[Any] = list(map(operator.call, parsers, self._cells(row)))
+        except TypeError:  # a JSON list or object, which cannot be remembered
+            fields = list(map(operator.call, self._parsers, self._cells(row)))
+        if fields[0] is None:
+            raise ValueError("it has no epc")
+        if fields[_TIME] is None:
+            if self._needs_time:
+                raise ValueError("it has no received_at")
+            fields[_TIME] = 0.0
+        if not fields[_SEEN]:
+            fields[_SEEN] = fields[_TIME]
+        elif abs(fields[_TIME] - fields[_SEEN]) > _DAY:  # the last cell of a line that was cut off
+            raise ValueError("its seen_at is more than a day from its received_at")
+        return tuple.__new__(TagRead, fields)
+
+
+def _nothing(cell: object) -> None:
+    return None
+
+
+def _parser(field: str, title: object, is_own: bool, is_json: bool) -> Callable[[Any], Any]:
+    """Return the function that reads a field's cells, and gives `None` for an empty one."""
+    parse: Callable[[str, Any], Any]
+    if field in ("received_at", "seen_at"):
+        return _time_parser(field, unit_of(title, "received_at"))
+    if field == "epc":  # a reader reports a tag whose EPC has no words
+        return lambda cell: None if cell is None else _epc(cell, may_be_empty=is_own)
+    if field == "rssi":
+        parse = functools.partial(_rssi, per_dbm=100 if unit_of(title, field) == "cdbm" else 1)
+    elif field == "pc":
+        parse = functools.partial(_pc, is_own=is_own)
+    elif field == "reader":
+        parse = _text if is_json and is_own else _reader
+    else:
+        parse = _PARSERS.get(field, _whole)
+    is_empty = (lambda cell: cell is None) if is_json else cells.is_empty
+    return lambda cell: None if is_empty(cell) else parse(field, cell)
+
+
+def _time_parser(name: str, unit: str | None) -> Callable[[Any], float | None]:
+    def parse(cell: Any) -> float | None:
+        if unit is None:  # plain seconds, as in each row of `nur stream`
+            if type(cell) is str and cell.replace(".", "", 1).isdecimal():
+                if (time := float(cell)) <= LAST_TIME:
+                    return time
+            elif type(cell) is float and 0 <= cell <= LAST_TIME:
+                return cell
+        if cells.is_empty(cell):
+            return None
+        return check.number(name, values.seconds(name, cell, unit), 0, LAST_TIME)
+
+    return parse
+
+
+def _epc(cell: object, may_be_empty: bool) -> bytes | None:
+    if not isinstance(cell, str):
+        raise ValueError(f"epc must be hex text, not {cell!r:.40}; a number may have lost digits")
+    if cell.isalnum():
+        try:
+            return bytes.fromhex(cell)
+        except ValueError:
+            pass  # the general way names the cause
+    try:
+        text = cells.epc_text(cell)
+    except ValueError as error:
+        raise ValueError(f"epc: {error}") from None
+    if text.lower().startswith("urn:epc:tag:"):
+        return encode_epc(text)
+    return check.octets("epc", text) if text or may_be_empty else None
+
+
+def _octets(name: str, cell: object) -> bytes:
+    return check.octets(name, cells.unwrapped(cell) if isinstance(cell, str) else cell)
+
+
+def _whole(name: str, cell: object) -> int:
+    return round(values.number(name, cell, is_large=name in _LARGE_FIELDS))
+
+
+def _rssi(name: str, cell: object, per_dbm: int) -> int:
+    return check.whole(name, round(values.number(name, cell) / per_dbm), -128, 127)
+
+
+def _antenna(name: str, cell: object) -> int:
+    if isinstance(cell, str):
+        cell = re.sub(r"^\s*(antenna|ant|port)[ _#]*(?=\d)", "", cell, flags=re.IGNORECASE)
+    return check.whole(name, _whole(name, cell), 0, 0xFFFF)
+
+
+def _pc(name: str, cell: object, is_own: bool) -> int:
+    """Read a PC word, which `nur stream` writes in decimal and other tools as four hex digits."""
+    text = cells.shown(cell)
+    if re.fullmatch("(0x)?[0-9a-f]{4}", text, re.IGNORECASE) and not (is_own and text.isdecimal()):
+        return int(text, 16)
+    return check.whole(name, round(values.number(name, cell, is_large=True)), 0, 0xFFFF)
+
+
+def _text(name: str, cell: object) -> str:
+    if not isinstance(cell, str):
+        raise ValueError(f"{name} must be text")
+    return cell
+
+
+def _reader(name: str, cell: object) -> str:
+    return str(cell).strip().removeprefix("'")  # which kept a spreadsheet from running it
+
+
+_PARSERS: dict[str, Callable[[str, Any], Any]] = {
+    "data": _octets,
+    "xpc": _octets,
+    "antenna": _antenna,
+    "frequency_khz": values.kilohertz,
+    "phase_deg": values.number,
+}
