@@ -1,15 +1,17 @@
-"""`nur decode`: name the fields of frames, given as hex or as a capture."""
+"""`nur decode`: name the fields of frames, given as hex, as a log or as a capture."""
 
 import os
 import re
 import sys
 from collections.abc import Iterable, Iterator
 from enum import StrEnum
+from itertools import chain
 from typing import Annotated
 
 import typer
 
 from nur_async import _checks as check
+from nur_async._text import decode_any
 from nur_async.cli import arguments as args
 from nur_async.cli.mistakes import no_such_file
 from nur_async.cli.output import Format, Lines, cell, chosen, write
@@ -24,7 +26,9 @@ from nur_async.core.capture import (
     read_capture,
 )
 from nur_async.drivers.table import DEFAULT, DRIVERS
+from nur_async.services.frame_logs import describe_log, is_frame_log
 from nur_async.services.plain import plain, utc
+from nur_async.services.tables.sheets import text_lines
 
 _COLUMNS = ("time", "kind", "name", "code", "flags", "status", "error", "fields", "also")
 _KINDS: dict[object, Kind] = {
@@ -71,7 +75,12 @@ def _capture_rows(path: str, show_passwords: bool) -> Iterator[Row]:
 
 
 def _as_text(row: Row, lead: str = "") -> str:
-    head = [lead, utc(row["time"]) if "time" in row else "", cell(row["kind"]), cell(row["name"])]
+    head = [
+        lead,
+        utc(row["time"]) if "time" in row else row.get("logged_at", ""),
+        cell(row["kind"]),
+        cell(row["name"]),
+    ]
     head += [f"(0x{row['code']:02X})"] if "code" in row else []
     details = [("error", row["error"])] if "error" in row else []
     for name, value in row["fields"].items():
@@ -92,10 +101,25 @@ def _is_a_missing_file(source: str) -> bool:
     return bool(looks_like_a_name) and not os.path.exists(source)
 
 
+def _typed_text(sources: list[str]) -> str:
+    if sources == ["-"]:
+        return decode_any(sys.stdin.buffer.read())
+    if not _has_times(text := " ".join(sources)):
+        for source in sources:
+            if _is_a_missing_file(source):
+                raise ValueError(no_such_file(source))
+    return text
+
+
+def _has_times(text: str) -> bool:
+    """Tell a log from bare hex. Both may have digits and colons, but hex starts with a frame."""
+    return not re.match(r"\s*(0x)?A5", text, re.I) and is_frame_log(text.splitlines(), bare=False)
+
+
 def decode(
     sources: Annotated[
         list[str],
-        typer.Argument(metavar="HEX...|FILE", help="Frames, a capture, or - for hex on stdin."),
+        typer.Argument(metavar="HEX...|FILE", help="Frames, a capture, a log, or - for stdin."),
     ],
     kind: Annotated[
         _KindOption | None, typer.Option("--as", help="For frames that could be either.")
@@ -105,25 +129,46 @@ def decode(
     ] = False,
     style: args.Style = None,
 ) -> None:
-    """Name the fields of NUR frames, or read back a capture made with --record."""
-    problem = None
-    rows: Iterable[Row]
-    if all(os.path.exists(source) for source in sources):
-        rows = (row for path in sources for row in _capture_rows(path, show_passwords))
-    else:
-        for source in sources:
-            if _is_a_missing_file(source):
-                raise ValueError(no_such_file(source))
-        text = sys.stdin.read() if sources == ["-"] else " ".join(sources)
-        data = check.octets("the argument is no file, so it", text)
+    """Name the fields of NUR frames, in hex or a log, or read back a capture made with --record."""
+    problems: list[str] = []
+    given_kind, columns = _KINDS.get(kind), list(_COLUMNS)
+
+    def log_rows(lines: Iterable[str], lead: str = "") -> Iterator[Row]:
+        def report(problem: str) -> None:
+            problems[:] = [lead + problem]
+            tell(lead + problem)
+
         decoder = DEFAULT.capture.load()(show_passwords=show_passwords)
-        rows, problem = decoder.describe_bytes(data, _KINDS.get(kind))
-        problem = problem or (None if rows else "there is nothing to decode")
+        return describe_log(lines, decoder, given_kind, report)
+
+    rows: Iterable[Row]
+    problem = None
+    if all(os.path.exists(source) for source in sources):
+        logs = {
+            path for path in sources if os.path.isfile(path) and is_frame_log(text_lines(path)())
+        }
+        columns += ["logged_at"] if logs else []
+        rows = chain.from_iterable(
+            log_rows(text_lines(path)(), f"{path}: ")
+            if path in logs
+            else _capture_rows(path, show_passwords)
+            for path in sources
+        )
+    else:
+        text = _typed_text(sources)
+        if _has_times(text):
+            rows, columns = log_rows(text.splitlines()), [*columns, "logged_at"]
+        else:
+            data = check.octets("the argument is no file, so it", text)
+            decoder = DEFAULT.capture.load()(show_passwords=show_passwords)
+            rows, problem = decoder.describe_bytes(data, given_kind)
+            problem = problem or (None if rows else "there is nothing to decode")
     shape = chosen(style)
-    lines = Lines(shape, _COLUMNS)
+    lines = Lines(shape, columns)
     write(lines.header())
     for row in rows:
         write(_as_text(plain(row)) if shape is Format.TABLE else lines.text([row]))
     if problem:
         tell(problem)
+    if problem or problems:
         raise typer.Exit(1)

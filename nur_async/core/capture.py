@@ -232,3 +232,7 @@ class CaptureDecoder(ABC):
         Only the default family needs this, for the bare hex of `nur decode`.
         """
         return [], "this family's traffic can only be decoded from a capture"
+
+    def whole_messages(self, data: bytes) -> int:
+        """Return how many bytes of `data` come before a message whose end is yet to come."""
+        return len(data)

@@ -66,6 +66,11 @@ class NurCapture(CaptureDecoder):
         frames, problem = _split_frames(data)
         return [self._describer.describe(frame, kind) for frame in frames], problem
 
+    def whole_messages(self, data: bytes) -> int:
+        framer = Framer(Stats())
+        framer.feed(data)
+        return len(data) - framer.pending
+
     def _notified(self, arrival: Arrival) -> Report | InputChanged | None:
         code = arrival.frame.code
         if code in _REPORT_CODES:
