@@ -1118,9 +1118,11 @@ class Presence(Items[PresenceEvent]):
 class Replay(Items[TagRead]):
     """`Presence(Replay("door.jsonl"))` gives the events of the run that was recorded.
 
-    `path` is a capture of either family, or the JSON lines or CSV of `nur stream`. A mapping of
-    readers' names to paths plays several together, like a fleet. `speed` is 1 for the recording's
-    own pace, and `None` for as fast as possible; the events are the same.
+    `path` is a capture of either family, or a read log of `nur stream` or of another tool. A
+    mapping of readers' names to paths plays several together, like a fleet. `speed` is 1 for the
+    recording's own pace, and `None` for as fast as possible; the events are the same. `columns`
+    maps a log's field, such as `time` or `rssi`, to its header, its column's number from 1, or
+    `None` to leave it unread.
 
     `for` gives each read once. Cancelling a wait loses nothing. A file that is missing raises
     `OSError`, and one that is no recording `ValueError`. A damaged line is skipped with a warning,
@@ -1131,6 +1133,7 @@ class Replay(Items[TagRead]):
         path: str | PathLike[str] | Mapping[str, str | PathLike[str]],
         *,
         speed: float | None = None,
+        columns: Mapping[str, str | int | None] | None = None,
     ) -> None: ...
     def __enter__(self) -> Self: ...
     def __exit__(self, *exc_info: object) -> None: ...
