@@ -120,15 +120,16 @@ class Exchanger(Receiver, ABC, Generic[Q, R]):
     def is_open(self) -> bool:
         return self._transport is not None and not self._transport.is_closing()
 
-    async def exchange(self, request: Q, *, insist: bool = False) -> R:
+    async def exchange(self, request: Q, *, insist: bool = False, retry: bool = True) -> R:
         """Send `request` in its turn and return the reply. Cancelling is safe at any point.
 
         `insist` is for a stop. It needs no barrier, which a streaming reader may ignore, since
-        the late reply to the same stop is as good as its own.
+        the late reply to the same stop is as good as its own. Without `retry`, a repeatable
+        request that times out is left for the caller to repeat.
         """
         traits = self._traits(request)
         timeout = traits.timeout * self._timeout / USUAL_TIMEOUT
-        retries, resends = int(traits.repeatable), _MAX_RESENDS
+        retries, resends = int(traits.repeatable and retry), _MAX_RESENDS
         async with self._turn:
             if self._unanswered or self._suspect:
                 await (self._await_late_replies() if insist else self._settle(traits.name))

@@ -157,11 +157,17 @@ async def selection_for_read(
     return exact  # which the caller refuses
 
 
-async def _confirmed_tid(tag: TagRead, read: Read) -> Select | None:
-    """Return the mask for data of unknown origin if the tag confirms that it is its TID."""
+def likely_tid(tag: TagRead) -> Select | None:
+    """Return the mask for a read's data of unknown origin, if that looks like a whole TID."""
     if not tag.data or len(tag.data) < 2 * TID_WORDS or not tag.data.startswith(_TID_CLASSES):
         return None
-    by_tid = gen2.tid_selection(tag.data)
+    return gen2.tid_selection(tag.data)
+
+
+async def _confirmed_tid(tag: TagRead, read: Read) -> Select | None:
+    """Return the mask for data of unknown origin if the tag confirms that it is its TID."""
+    if not (by_tid := likely_tid(tag)):
+        return None
     try:
         _, epc = await read_pc_and_epc(read, by_tid)
     except NoTagError:

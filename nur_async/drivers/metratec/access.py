@@ -5,10 +5,11 @@ from collections.abc import AsyncIterator
 
 from nur_async import gen2
 from nur_async.core.access import pieces, spans, whole_read, write_in_pieces
+from nur_async.core.every_match import Port, require_one_for_epc
 from nur_async.drivers.metratec import finding
 from nur_async.drivers.metratec.finding import all_good, first_good, first_guess
 from nur_async.drivers.metratec.link import MetratecLink
-from nur_async.drivers.metratec.ports import Port, locate, run_at
+from nur_async.drivers.metratec.ports import locate, run_at
 from nur_async.drivers.metratec.retry import again_after_reboot
 from nur_async.drivers.metratec.runs import (
     Overrides,
@@ -19,13 +20,7 @@ from nur_async.drivers.metratec.runs import (
 from nur_async.drivers.metratec.wire import commands
 from nur_async.drivers.metratec.wire.commands import Request
 from nur_async.drivers.metratec.wire.rounds import TagResult
-from nur_async.errors import (
-    AddressTooLargeError,
-    NoTagError,
-    NurError,
-    SeveralTagsError,
-    write_failure,
-)
+from nur_async.errors import AddressTooLargeError, NoTagError, NurError, write_failure
 from nur_async.gen2 import Bank, LockArea, LockState, Password, TagSelector
 
 
@@ -76,9 +71,7 @@ class MetratecAccess:
             count = len(found)
             if finding.may_answer_twice(self._link):
                 count = await finding.count(self._link, tag)
-            if count > 1:
-                message = f"{count} tags match, and all would get this EPC; name one by its TID"
-                raise SeveralTagsError(f"write_epc: {message}", "TMT", count)
+            require_one_for_epc(count, "TMT")
             pc = whole_read(first_good(request, found).data or b"", 1)
             data = gen2.pc_for_new_epc(pc, epc) + epc
             # The end first: once the start has changed, the mask no longer finds the tag.

@@ -1,10 +1,10 @@
 """The mask for a `TagRead`, and counting the tags that a mask matches. Both need an operation."""
 
 from nur_async import gen2
-from nur_async.core import identify
+from nur_async.core import every_match, identify
 from nur_async.core.access import whole_read
 from nur_async.drivers.metratec.link import MetratecLink
-from nur_async.drivers.metratec.ports import Port, every_port, locate, run_at
+from nur_async.drivers.metratec.ports import every_port, locate, run_at
 from nur_async.drivers.metratec.runs import Overrides, override_all
 from nur_async.drivers.metratec.wire import commands
 from nur_async.drivers.metratec.wire.commands import Request
@@ -15,24 +15,15 @@ from nur_async.gen2 import Bank, Select, TagRead, TagSelector
 
 def all_good(request: Request, results: list[TagResult]) -> list[TagResult]:
     """Return the results, or raise the first tag's error or `NoTagError`."""
-    if not results:
-        raise _no_tag(request)
-    errors = [result.error for result in results if result.error]
-    if errors and len(errors) < len(results):
-        errors[0].args = (f"{errors[0]}; {len(results) - len(errors)} other tags succeeded",)
-    if errors:
-        raise errors[0]
-    return results
+    return every_match.all_good(results, _no_tag(request))
 
 
 def first_good(request: Request, results: list[TagResult]) -> TagResult:
-    good = [result for result in results if not result.error]
-    return all_good(request, good[:1] or results)[0]
+    return every_match.first_good(results, _no_tag(request))
 
 
 def _no_tag(request: Request) -> NoTagError:
-    advice = "check the EPC, move the tag closer or raise the power"
-    return NoTagError(f"{request.name}: no matching tag answered; {advice}", "TNR")
+    return every_match.no_tag(request.name, "TNR")
 
 
 def first_guess(tag: TagSelector) -> TagSelector:
@@ -82,11 +73,11 @@ async def count(link: MetratecLink, tag: TagSelector) -> int:
     by_port = [_of_tags(await run_at(link, [port], commands.inventory())) for port in ports]
     if not may_answer_twice(link) or not any(by_port):
         return len(by_port[0])
-    epcs = {result.epc for results in by_port for result in results if not result.error}
-    if len(epcs) == sum(map(len, by_port)):
-        return len(epcs)
-    at_one_port = 1 if link.several_profiles else max(map(len, by_port))
-    return max(at_one_port, len(epcs), await _count_tids(link, ports))
+    return await every_match.count_across(
+        by_port,
+        lambda words: run_at(link, ports, commands.read(Bank.TID, 0, words)),
+        repeats_at_a_port=link.several_profiles,
+    )
 
 
 def _of_tags(results: list[TagResult]) -> list[TagResult]:
@@ -96,11 +87,3 @@ def _of_tags(results: list[TagResult]) -> list[TagResult]:
         for result in results
         if not (isinstance(result.error, CommandError) and result.error.status == "TMT")
     ]
-
-
-async def _count_tids(link: MetratecLink, ports: list[Port]) -> int:
-    async def read_tids(words: int) -> set[bytes]:
-        results = await run_at(link, ports, commands.read(Bank.TID, 0, words))
-        return {result.data for result in results if result.data}
-
-    return await identify.count_tids(read_tids)
