@@ -307,6 +307,8 @@ class Batch(NamedTuple):
     """Seconds that the stream's radio is known to have been on, up to this batch."""
     interrupted: bool = False
     """It is empty, and says that a command or a pause made the antennas start over in any order."""
+    removed: bool = False
+    """The reader has been removed from its fleet, so this empty batch is its last."""
 
 
 class AnyTag(Enum):

@@ -1017,8 +1017,30 @@ class Fleet(Items[TagRead]):
         self, *, buffer: int = 100000, overflow: Literal["pause", "drop_oldest"] = "pause"
     ) -> Tee:
         """Return a second source that gets every read from now on, as a stream's `tee` does."""
+    def ready(self, name: str | None = None) -> None:
+        """Return once the named reader, or every reader, is connected, set up and streaming.
+
+        It waits for as long as that takes, so put a timeout around it; `health` says what is
+        amiss. Raises `KeyError` if there is no such reader or it is removed meanwhile, and
+        `StreamError` if the fleet is not running or stops.
+        """
+    def add(self, name: str, reader: str | Reader | ReaderConfig) -> None:
+        """Add a reader, whose reads then come with the others'. It does not wait for it to connect.
+
+        Raises `ValueError` if the name is taken, `StreamError` if the fleet has stopped, and for
+        a bad `reader` what making a fleet raises.
+        """
+    def remove(self, name: str) -> None:
+        """Stop and close a reader. Its reads so far still come, and then its tags depart.
+
+        The fleet runs on, even with no reader. Raises `KeyError` for an unknown name. If this is
+        cancelled, the reader is removed all the same.
+        """
     def stop(self) -> None:
-        """Stop every radio. Loops over the fleet end after what was already received."""
+        """Stop every radio. Loops over the fleet end after what was already received.
+
+        The readers stay open for commands until the block ends.
+        """
     def pause(self, name: str | None = None) -> None:
         """Turn off the named reader's radio, or every one, until `resume`.
 
@@ -1043,8 +1065,8 @@ class Portal(Items[_E_co], Generic[_E_co]):
     raises `ValueError`. Cancelling a wait for the next event loses nothing.
 
     With `trigger_pin` it gives a `Passage` each time that input has been active, and nothing for
-    tags that are read at other times. A fleet and a replay bring their inputs along. With a
-    stream, pass `inputs=reader.notifications(InputChanged)`.
+    tags that are read at other times. A fleet, its tee and a replay bring their inputs along.
+    With a stream or its tee, pass `inputs=reader.notifications(InputChanged)`.
     """
     @overload
     def __init__(

@@ -88,7 +88,7 @@ class _Trackers:
         last_second = math.inf if opened.stop or duration is None else duration
         relays = [
             asyncio.create_task(relay_inputs(inputs, reader, self._portals))
-            for reader, inputs in opened.inputs.items()
+            for reader, inputs in opened.inputs
         ]
         lacks_inputs = self._has_trigger and not opened.inputs
         try:

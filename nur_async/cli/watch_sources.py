@@ -10,19 +10,21 @@ from typing import NamedTuple
 from nur_async.cli import arguments as args
 from nur_async.cli.named_sources import numbered, parse_sources
 from nur_async.core.configure import apply, family_settings, warn_of_session
+from nur_async.core.pins import level_events
+from nur_async.core.reader import Reader
 from nur_async.events import InputChanged
 from nur_async.services.fleet import Fleet
 from nur_async.services.reader_config import ReaderConfig
 from nur_async.services.tracking import PortalConfig, Replay
 from nur_async.services.tracking.feed import BatchSource
-from nur_async.services.tracking.portal import lasting_inputs
 
 _RECORDING_SUFFIXES = (".jsonl", ".json", ".csv")
 
 
 class Opened(NamedTuple):
     source: BatchSource
-    inputs: Mapping[str | None, AsyncIterable[InputChanged]]
+    inputs: list[tuple[str | None, AsyncIterable[InputChanged]]]
+    """Each trigger input, with its reader's name."""
     stop: Callable[[], Awaitable[None]] | None
     """Ends the batches. A recording has none."""
 
@@ -63,7 +65,7 @@ class Sources:
     async def open(self) -> AsyncIterator[Opened]:
         if self.are_recordings:
             files = {name: path for name, path in self.given.items() if name is not None}
-            yield Opened(Replay(files or self.given[None], speed=self.speed), {}, None)
+            yield Opened(Replay(files or self.given[None], speed=self.speed), [], None)
         elif len(self.given) == 1:  # unlike a fleet, it fails at once if the URL is wrong
             ((name, url),) = self.given.items()
             async with args.connect(
@@ -72,16 +74,22 @@ class Sources:
                 await warn_of_session(reader)
                 pins = {"inputs": self._trigger_pins(name)}
                 await apply(reader, family_settings(reader).parse(pins))
-                inputs = reader.notifications(InputChanged)
+                inputs = self._inputs(name, reader)
                 async with reader.inventory_stream() as stream:
-                    yield Opened(stream, {name: inputs}, stream.stop)
+                    yield Opened(stream, inputs, stream.stop)
         else:
             readers = {str(name): self._config(name, url) for name, url in self.given.items()} or {
                 name: replace(config, inputs=sorted({*config.inputs, *self._trigger_pins(name)}))
                 for name, config in self.configured.items()
             }
             async with Fleet(readers) as fleet:
-                yield Opened(fleet, {n: lasting_inputs(fleet[n]) for n in readers}, fleet.stop)
+                inputs = [one for name in readers for one in self._inputs(name, fleet[name])]
+                yield Opened(fleet, inputs, fleet.stop)
+
+    def _inputs(
+        self, name: str | None, reader: Reader
+    ) -> list[tuple[str | None, AsyncIterable[InputChanged]]]:
+        return [(name, level_events(reader, pin)) for pin in self._trigger_pins(name)]
 
     def _config(self, name: str | None, url: str) -> ReaderConfig:
         pins = self._trigger_pins(name)

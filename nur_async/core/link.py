@@ -218,8 +218,10 @@ class Link(ABC, Generic[P]):
     async def wait_until_up(self, timeout: float) -> None:
         def settled() -> bool:
             coming = self.machine.will_recover or self.machine.link is LinkState.OPENING
-            return self.up or not coming
+            return self.up or not (coming or self._awaits_first_attempt)
 
+        if self._awaits_first_attempt:
+            timeout += self.options.connect_timeout
         await self.changed.until(settled, now() + timeout)
         if not self.up:
             raise self._not_connected()
@@ -258,8 +260,14 @@ class Link(ABC, Generic[P]):
             if self.machine.wanted:
                 self.machine.operation_ended(now())
 
+    @property
+    def _awaits_first_attempt(self) -> bool:
+        return self.supervised and self.outage == NOT_OPEN
+
     def _not_connected(self) -> ConnectionLost:
         message = f"{self.label} is not connected: {self.outage}"
+        if self._awaits_first_attempt:
+            return ConnectionLost(f"{self.label} is not connected yet")
         if self.outage == NOT_OPEN:
             return advising_with(ConnectionLost, f"{message}; use ")
         return ConnectionLost(message)
@@ -434,6 +442,20 @@ class Link(ABC, Generic[P]):
             self.shut_down_at_once()
             self.drop(ConnectionLost(LOOP_ENDED))
         self.closed()
+
+    def begin_supervision(self) -> None:
+        """Note that an owner is about to open it, and opens it again whenever it has closed."""
+        self.supervised = self.address.endpoint.can_reconnect
+        if self.supervised and self.loop is None:
+            self.outage = NOT_OPEN
+            self.events.reopen()
+
+    def end_supervision(self) -> None:
+        was_supervised, self.supervised = self.supervised, False
+        if was_supervised and self.loop is None:
+            self.outage = CLOSED
+            self.events.end()
+            self.changed.notify()
 
     def opening(self) -> None:
         """Bind the link to the running event loop, or raise if it is open already."""

@@ -117,6 +117,13 @@ class Hub:
     def wanted(self, kind: type[Event], by_name_only: bool = False) -> bool:
         return any(mailbox.wants(kind, by_name_only) for mailbox in self.subscriptions.values())
 
+    def has_nothing_for(self, subscription: object) -> bool:
+        """Return whether this is a subscription of the hub, for which no event waits."""
+        mailbox = (
+            self.subscriptions.get(subscription) if isinstance(subscription, Subscription) else None
+        )
+        return mailbox is not None and not mailbox.queue
+
     def publish(self, event: Event, by_name_only: bool = False) -> None:
         if not event.received_at:
             event = replace(event, received_at=time.time())

@@ -15,7 +15,7 @@ import weakref
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import AsyncIterator, Awaitable, Callable
-from typing import Any, Self, TypeVar
+from typing import Any, Self, TypeVar, cast
 
 from nur_async import _checks as check
 from nur_async._checks import typed
@@ -351,14 +351,22 @@ def level_events(reader: Reader | Link[Any], pin: int) -> AsyncIterator[InputCha
 
     It waits for a reader that is not open yet, and lasts through the reopenings of a fleet's.
     """
-    if isinstance(reader, Link):
-        link = reader
-    elif (behind := link_behind(reader)) is None:
-        return _levels_by_asking(reader, pin)
-    else:
-        link = behind
-    assert isinstance(link.pins, PinDriver)
-    return LevelEvents(link.pins, pin, strict=False)
+    if driver := _driver_of(reader):
+        return LevelEvents(driver, pin, strict=False)
+    return _levels_by_asking(cast(Reader, reader), pin)
+
+
+def level_before(edges: object, reader: Reader | Link[Any], pin: int) -> InputChanged | None:
+    """Return an input's known level, if `edges` is a subscription that has only later ones."""
+    driver = _driver_of(reader)
+    if driver and driver.link.events.has_nothing_for(edges) and (known := driver.known_level(pin)):
+        return InputChanged(pin, known.high, received_at=time.time())
+    return None
+
+
+def _driver_of(reader: Reader | Link[Any]) -> PinDriver | None:
+    link = reader if isinstance(reader, Link) else link_behind(reader)
+    return link.pins if link and isinstance(link.pins, PinDriver) else None
 
 
 async def _levels_by_asking(reader: Reader, pin: int) -> AsyncIterator[InputChanged]:

@@ -67,6 +67,8 @@ class StreamState(FanOut):
         self.job, self._stats = job, stats
         self._on_demand, self._on_change = on_demand, on_change
         self._was_full = False
+        self.link: Any = None
+        """The `Link` that it runs on, for what only has a tee of it."""
         self.entered = False
         """It is used with `async with`, so leaving a loop does not end it."""
         self.attached = False

@@ -215,7 +215,7 @@ class Runner:
                 raise ConnectError(f"{link.label} failed while connecting: {refusal}")
         except Exception as error:
             self._opened.set_result(error)
-            self._begin_closing(CLOSED)
+            self._begin_closing(str(error) if link.supervised else CLOSED)
         else:
             self._opened.set_result(None)
             link.connected()

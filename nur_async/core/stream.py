@@ -8,7 +8,7 @@ from typing import Any, Generic, Self, TypeVar
 from nur_async import _checks as check
 from nur_async._marks import advising_with, reads_by_batch
 from nur_async._tasks import now, shielded
-from nur_async.core.backlog import DEFAULT_BUFFER, Backlog, FanOut, Overflow
+from nur_async.core.backlog import DEFAULT_BUFFER, Backlog, FanOut, Overflow, Sharing
 from nur_async.core.link import Link
 from nur_async.core.radio import Job, StreamState
 from nur_async.errors import ConnectionLost, StreamError
@@ -66,6 +66,30 @@ class Batches(_Loop):
         except BaseException:
             del self  # as above
             raise
+
+    def _shared(self, fan_out: FanOut, heartbeat: float) -> "SharedBatches":
+        shared = SharedBatches(self._source, fan_out.sharing_of(self._backlog), self._lease)
+        ask_for_heartbeat(fan_out, shared._backlog, heartbeat)  # noqa: SLF001 - of this class
+        return shared
+
+
+class SharedBatches(Batches):
+    """A tracker's batches. It gets every read, whoever else takes from its source."""
+
+    __slots__ = ("_sharing",)
+
+    def __init__(self, source: object, sharing: Sharing, lease: "_Lease | None") -> None:
+        self._sharing = sharing
+        super().__init__(source, sharing.add(), lease)
+
+    async def aclose(self) -> None:
+        if self._sharing.remove(self._backlog):
+            await super().aclose()
+        self._lease = None
+
+    def __del__(self) -> None:
+        if hasattr(self, "_backlog"):
+            self._sharing.abandon(self._backlog)
 
 
 class _Lease:
@@ -159,6 +183,7 @@ class Stream(Generic[T]):
         self._state = StreamState(
             job, buffer, overflow, link.stats, link.attach, link.stream_changed
         )
+        self._state.link = link
         self._backlog: Backlog[T] = self._state.own
         self._lease: weakref.ref[_Lease] | None = None
 
@@ -256,7 +281,7 @@ class Tee:
     @property
     def dropped(self) -> int:
         """Reads that this tee has lost to `overflow="drop_oldest"`."""
-        return self._backlog.dropped
+        return (self._backlog.sharing or self._backlog).dropped
 
     async def __aenter__(self) -> Self:
         return self
@@ -287,13 +312,19 @@ class Tee:
         self._backlog.discard()
 
 
+def share(loop: Batches, fan_out: FanOut, heartbeat: float) -> SharedBatches:
+    """Return a tracker's batches, in the place of a new `loop` over its source."""
+    return loop._shared(fan_out, heartbeat)  # noqa: SLF001 - as below
+
+
+def fan_out_of(source: InventoryStream | Tee) -> FanOut:
+    """Return where the reads of a stream or a tee come from, for the package's own use."""
+    return source._source if isinstance(source, Tee) else source._state  # noqa: SLF001 - as below
+
+
 def link_of_stream(stream: InventoryStream) -> Link[Any]:
     """Return a stream's link, for the package's own use."""
     return stream._link  # noqa: SLF001 - so that a stream shows no internals
-
-
-def reader_name_of(stream: InventoryStream) -> str | None:
-    return link_of_stream(stream).name
 
 
 def ask_for_heartbeat(source: FanOut, backlog: Backlog[Any], heartbeat: float | None) -> None:

@@ -76,6 +76,9 @@ class Member:
         restored = [name for name in _RESTORED if config.restore and name in settings]
         self._baseline = Baseline(self.reader, restored)
         self.has_ended = False
+        """It will pass on no more reads."""
+        self.is_leaving = False
+        self.watched = 0.0
         self.behind_seconds = 0.0
         self._delivering: Batch | None = None
         self._task: asyncio.Task[None] | None = None
@@ -117,18 +120,28 @@ class Member:
             behind_seconds=self.behind_seconds,
         )
 
-    def start(self) -> asyncio.Task[None]:
+    @property
+    def is_ready(self) -> bool:
+        return self._connected and self.reader.connected
+
+    def start(self) -> None:
         self._supervise()
         self._task = asyncio.create_task(self._keep(), name=self.name)
-        self._task.add_done_callback(self._ended)
-        return self._task
+        self._task.add_done_callback(self._closed)
 
     async def stop(self) -> None:
+        """End the stream for good. The reader stays open, or goes on being opened."""
         self._stopping = True
         if self._stream:
             await self._stream.stop()
-        elif self._task:
-            self._task.cancel()
+        else:
+            self._ended()
+
+    async def close(self) -> None:
+        """Close the reader. Reads that have not been passed on are lost."""
+        if self._task:
+            await cancel_and_wait(self._task)
+        self._ended()
 
     async def pause(self) -> None:
         self._paused = True
@@ -161,45 +174,54 @@ class Member:
                 self._stream.batches(heartbeat=heartbeat)
 
     def _supervise(self) -> None:
-        self._link = link_behind(self.reader)
+        before, self._link = self._link, link_behind(self.reader)
+        if before and before is not self._link:
+            before.end_supervision()
         if self._link:
-            self._link.supervised = self._link.address.endpoint.can_reconnect
+            self._link.begin_supervision()
 
     async def _keep(self) -> None:
         delays = backoff()
-        while not self._stopping:
+        while True:
             began = now()
             try:
                 await self._run()
             except Exception as error:  # whatever it is, the other readers go on
                 self._failed(error)
+            if self._stopping:
+                self._ended()
             if now() - began > _HEALTHY_AFTER:
                 delays = backoff()
-            if not self._stopping:
-                await asyncio.sleep(next(delays))
+            await asyncio.sleep(next(delays))
 
     async def _run(self) -> None:
         self._required.renew(self._baseline.names)
-        async with contextlib.AsyncExitStack() as stack:
-            with self._required.reserved():
-                reader = await stack.enter_async_context(self.reader)
-                self._supervise()  # a wrapper may have made its reader only now
-                await stack.enter_async_context(self._baseline.restored())
-                self._info = reader.info
-                events = reader.notifications(
-                    Connected, Disconnected, ReaderWarning, ConditionsChanged
-                )
-                refusal = await self._required.apply()
-            while refusal:  # the reader stays open, for the application to set another value
-                lost = ConnectionLost(f"the link is lost; before that, {refusal}")
-                self._failed(refusal if reader.connected else lost)
-                await self._required.wait_for_change(_RETRY_REFUSED_AFTER)
+        async with contextlib.AsyncExitStack() as opened:
+            async with contextlib.AsyncExitStack() as overridden:
                 with self._required.reserved():
+                    reader = await opened.enter_async_context(self.reader)
+                    self._supervise()  # a wrapper may have made its reader only now
+                    await overridden.enter_async_context(self._baseline.restored())
                     self._info = reader.info
+                    events = reader.notifications(
+                        Connected, Disconnected, ReaderWarning, ConditionsChanged
+                    )
                     refusal = await self._required.apply()
-            if self._config.session is None and self._config.target is None:
-                await warn_of_session(reader)
-            await self._stream_reads(new_stream(self._config, reader), events)
+                while refusal and not self._stopping:
+                    # The reader stays open, for the application to set another value.
+                    lost = ConnectionLost(f"the link is lost; before that, {refusal}")
+                    self._failed(refusal if reader.connected else lost)
+                    await self._required.wait_for_change(_RETRY_REFUSED_AFTER)
+                    with self._required.reserved():
+                        self._info = reader.info
+                        refusal = await self._required.apply()
+                if not self._stopping:
+                    if self._config.session is None and self._config.target is None:
+                        await warn_of_session(reader)
+                    await self._stream_reads(new_stream(self._config, reader), events)
+            if self._stopping:
+                self._ended()
+                await asyncio.Event().wait()  # it stays open for commands until `close`
 
     async def _stream_reads(self, stream: InventoryStream, events: AsyncIterator[Event]) -> None:
         if self._paused:
@@ -207,6 +229,8 @@ class Member:
         async with stream:
             watcher = asyncio.create_task(self._watch(events))
             try:
+                if self._stopping:  # while it started
+                    return
                 self._stream = stream
                 await (stream.pause() if self._paused else stream.resume())
                 self._set_warning(None)
@@ -221,7 +245,7 @@ class Member:
         async for batch in stream.batches(heartbeat=self._heartbeat):
             if batch.tags:
                 self._last_read_at = batch.tags[-1].received_at
-            self._delivering = batch
+            self._delivering, self.watched = batch, batch.watched
             await self._deliver(batch if batch.reader == self.name else _relabel(batch, self.name))
             self._delivering = None
 
@@ -266,20 +290,25 @@ class Member:
         self._note(connected, "; ".join(messages) or self._warning)
 
     def _failed(self, error: Exception) -> None:
-        if str(error) != self._error:
+        if str(error) != self._error and not self.has_ended:
             unforeseen = not isinstance(error, NurError | ValueError)
             log.warning("%s: %s", printable(self.name), error, exc_info=unforeseen)
         self._note(False, str(error))
 
-    def _ended(self, _: object) -> None:
-        self.has_ended = True
+    def _closed(self, _: object) -> None:
         if self._link:
-            self._link.supervised = False
-            self._link.events.end()
-            self._link.changed.notify()
-        self._note(False, "stopped")
+            self._link.end_supervision()
+        self._ended()
+
+    def _ended(self) -> None:
+        if not self.has_ended:
+            self._note(False, "removed" if self.is_leaving else "stopped")
+            self.has_ended = True
+            self._on_change(self)
 
     def _note(self, connected: bool, error: str | None) -> None:
+        if self.has_ended:
+            return
         if connected != self._connected:
             self._connected, self._since = connected, time.time()
         self._error = error

@@ -14,7 +14,7 @@ from nur_async.core.reader import Reader
 from nur_async.core.settings import Settings
 from nur_async.core.stream import DEFAULT_BUFFER, InventoryStream, Overflow
 from nur_async.drivers.urls import open_reader
-from nur_async.gen2 import ReadOption, Select, Target, read_option
+from nur_async.gen2 import Filter, ReadOption, Select, Target, read_option
 
 _LAST_PIN = 7
 _SETTING_KEYS = (
@@ -71,6 +71,8 @@ class ReaderConfig:
     """Refuse a reader with any other serial number."""
     restore: bool = False
     """When the fleet stops, put back the power and the antennas that the reader had before."""
+    filters: Sequence[Filter] = ()
+    """Up to 8 Gen2 Select commands for each round, as sensor tags need. NUR only."""
 
     def __post_init__(self) -> None:
         InventoryOptions(
@@ -79,6 +81,7 @@ class ReaderConfig:
             rounds=self.rounds,
             select=self.select,
             read=read_option(self.read),
+            filters=self.filters,
         )
         if self.power_dbm is not None:
             _check_power("power_dbm", self.power_dbm)
@@ -186,6 +189,9 @@ def settings_of(config: ReaderConfig, reader: Reader) -> Settings:
 def new_stream(config: ReaderConfig, reader: Reader) -> InventoryStream:
     names = ("q", "session", "rounds", "select", "read", "buffer", "overflow")
     options = {name: getattr(config, name) for name in names}
-    if config.target is not None:  # the common interface of the families does not have it
+    # The common interface of the families has neither of these.
+    if config.target is not None:
         options["target"] = config.target
+    if config.filters:
+        options["filters"] = config.filters
     return reader.inventory_stream(**options)

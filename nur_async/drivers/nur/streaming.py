@@ -182,7 +182,7 @@ class InventoryJob(NurJob[Batch]):
             if tags is not None:
                 stopped, rounds, collisions, q = _ROUND.unpack_from(body)
                 values = (tags, rounds, collisions, q, stopped != 0, record_format.reader, watched)
-                return tuple.__new__(Batch, (*values, False))
+                return tuple.__new__(Batch, (*values, False, False))
         batch, intact = decode_batch(report, watched)
         if not intact:
             self._stats.malformed += 1

@@ -25,7 +25,7 @@ from nur_async.services.gateway.report import Report
 from nur_async.services.gateway.spool import Spool
 from nur_async.services.gateway.webhook import Webhook, require_gateway_extra
 from nur_async.services.reader_config import ReaderConfig
-from nur_async.services.tracking.portal import lasting_inputs
+from nur_async.services.tracking.feed import input_levels
 from nur_async.services.tracking.portal_live import batches_in_time, relay_inputs
 
 if TYPE_CHECKING:
@@ -134,11 +134,11 @@ class Gateway:
 
     async def _read(self) -> None:
         portals = self._config.portals.values()
-        triggers = {trigger_reader(self._config, portal) for portal in portals}
+        triggers = {(trigger_reader(self._config, one), one.trigger_pin) for one in portals}
         inputs = [
-            relay_inputs(lasting_inputs(self.fleet[name]), name, self._pipeline.portals)
-            for name in triggers
-            if name
+            relay_inputs(levels, name, self._pipeline.portals)
+            for name, pin in triggers
+            if pin is not None and (levels := input_levels(self.fleet, name, pin))
         ]
         published = itertools.count()
         async with (

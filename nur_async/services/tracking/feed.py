@@ -8,8 +8,15 @@ from collections.abc import AsyncIterable, AsyncIterator, Mapping, Sequence
 from typing import Any, Generic, Protocol, Self, TypeAlias, TypeVar, runtime_checkable
 
 from nur_async._tasks import cancel_and_wait, now
-from nur_async.core.stream import InventoryStream, reader_name_of
+from nur_async.core.backlog import FanOut
+from nur_async.core.link import Link
+from nur_async.core.pins import level_before
+from nur_async.core.radio import StreamState
+from nur_async.core.reader import Reader
+from nur_async.core.stream import Batches, InventoryStream, Tee, fan_out_of, share
+from nur_async.events import Event, InputChanged
 from nur_async.gen2 import Batch, TagRead
+from nur_async.services.fleet import Fleet, Merged, merged_of
 from nur_async.services.tracking.config import PortalConfig, PresenceConfig
 from nur_async.services.tracking.names import check_readers, readers_in_places
 
@@ -26,6 +33,8 @@ class BatchSource(Protocol):
 
 @runtime_checkable
 class _Fleet(Protocol):
+    """An application's wrapper around a fleet."""
+
     def health(self) -> Mapping[str, object]: ...
 
 
@@ -70,11 +79,16 @@ class Feed(Generic[T]):
     ) -> None:
         self._tasks: set[asyncio.Future[Any]] = set()
         # A portal's `inputs=` may come from a reader that is not in the source.
-        if isinstance(source, InventoryStream):
-            check_readers(config, [reader_name_of(source)], with_trigger=False)
+        if (readers := readers_of(source)) is not None:
+            check_readers(config, readers, with_trigger=False)
         elif readers_in_places(config) and isinstance(source, _Fleet):
             check_readers(config, source.health(), with_trigger=False)
-        if isinstance(source, BatchSource):
+        batches: AsyncIterator[Batch]
+        if isinstance(source, InventoryStream | Tee | Fleet):
+            loop = source.batches()
+            assert isinstance(loop, Batches)
+            batches = share(loop, _fan_out(source), tracker.heartbeat)
+        elif isinstance(source, BatchSource):
             batches = source.batches(heartbeat=tracker.heartbeat)
         elif isinstance(source, AsyncIterable):
             batches = _by_the_clock(source, tracker.heartbeat)
@@ -130,6 +144,40 @@ class Feed(Generic[T]):
         await asyncio.wait([self._filling])
         if not self._filling.cancelled():
             self._filling.result()
+
+
+def readers_of(source: Source) -> Mapping[str | None, Reader | Link[Any]] | None:
+    """Return the readers of a stream, a fleet or a tee of either, by name. Else return `None`."""
+    fan_out = _fan_out(source) if isinstance(source, InventoryStream | Tee | Fleet) else None
+    if isinstance(fan_out, Merged):
+        return {name: member.reader for name, member in fan_out.members.items()}
+    return {fan_out.link.name: fan_out.link} if isinstance(fan_out, StreamState) else None
+
+
+def input_levels(source: Source, name: str | None, pin: int) -> AsyncIterator[InputChanged] | None:
+    """Return the `level_events` of a reader of a fleet or its tee, if that has one of this name.
+
+    They go on with a reader that is added in its place.
+    """
+    fan_out = _fan_out(source) if isinstance(source, Tee | Fleet) else None
+    if isinstance(fan_out, Merged) and name is not None and name in fan_out.members:
+        return fan_out.level_events(name, pin)
+    return None
+
+
+async def with_first_level(
+    inputs: AsyncIterable[Event], source: Source, pin: int
+) -> AsyncIterator[Event]:
+    """Yield `inputs`. If they subscribe to a reader of the source, the pin's level goes first."""
+    for reader in (readers_of(source) or {}).values():
+        if level := level_before(inputs, reader, pin):
+            yield level
+    async for event in inputs:
+        yield event
+
+
+def _fan_out(source: InventoryStream | Tee | Fleet) -> FanOut:
+    return merged_of(source) if isinstance(source, Fleet) else fan_out_of(source)
 
 
 async def _by_the_clock(reads: AsyncIterable[TagRead], heartbeat: float) -> AsyncIterator[Batch]:

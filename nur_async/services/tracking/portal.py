@@ -1,26 +1,23 @@
 """A door with antennas on both sides, and which way each tag went through it."""
 
 import asyncio
-import contextlib
 from collections import deque
-from collections.abc import AsyncIterable, AsyncIterator, Sequence
+from collections.abc import AsyncIterable, Sequence
 from typing import Any, Generic, TypedDict, Unpack, cast, overload
 
 from typing_extensions import TypeVar
 
+from nur_async.core.pins import level_events
 from nur_async.core.reader import Reader
-from nur_async.errors import NurError
-from nur_async.events import Event, InputChanged
+from nur_async.events import Event
 from nur_async.services.tracking.config import Key, PortalConfig
 from nur_async.services.tracking.events import Crossed, Passage
-from nur_async.services.tracking.feed import Feed, Source
+from nur_async.services.tracking.feed import Feed, Source, input_levels, with_first_level
 from nur_async.services.tracking.places import Place, RssiLimits
 from nur_async.services.tracking.portal_live import LivePortalTracker, next_in_time, relay_inputs
 from nur_async.services.tracking.replay.replay import Replay
 
 E_co = TypeVar("E_co", bound=Crossed | Passage, default=Crossed | Passage, covariant=True)
-
-_RESUBSCRIBE_SECONDS = 0.1
 
 
 class PortalOptions(TypedDict, total=False):
@@ -45,8 +42,8 @@ class Portal(Feed[Crossed | Passage], Generic[E_co]):
     raises `ValueError`. Cancelling a wait for the next event loses nothing.
 
     With `trigger_pin` it gives a `Passage` each time that input has been active, and nothing for
-    tags that are read at other times. A fleet and a replay bring their inputs along. With a
-    stream, pass `inputs=reader.notifications(InputChanged)`.
+    tags that are read at other times. A fleet, its tee and a replay bring their inputs along.
+    With a stream or its tee, pass `inputs=reader.notifications(InputChanged)`.
     """
 
     @overload
@@ -146,23 +143,16 @@ def _inputs_of(
     if inputs is not None:
         if config.trigger_pin is None or not isinstance(inputs, AsyncIterable):
             raise ValueError("inputs must be an async iterable of events, and needs a trigger_pin")
-        return inputs
+        return with_first_level(inputs, source, config.trigger_pin)
     if config.trigger_pin is None or isinstance(source, Replay):
         return None
+    if levels := input_levels(source, config.trigger_reader, config.trigger_pin):
+        return levels
     try:
-        reader: Reader = source[config.trigger_reader]
+        reader: Reader = source[config.trigger_reader]  # a wrapper around a fleet
     except (TypeError, KeyError):
         raise ValueError(
             "trigger_pin needs inputs=reader.notifications(InputChanged), "
             "or a fleet with the trigger_reader in it"
         ) from None
-    return lasting_inputs(reader)
-
-
-async def lasting_inputs(reader: Reader) -> AsyncIterator[InputChanged]:
-    """Yield the input changes of a fleet's reader, also after a fault has made it reopen."""
-    while True:
-        with contextlib.suppress(NurError):
-            async for change in reader.notifications(InputChanged):
-                yield change
-        await asyncio.sleep(_RESUBSCRIBE_SECONDS)
+    return level_events(reader, config.trigger_pin)
