@@ -1,6 +1,6 @@
 """Reads a second beside Nordic ID's C library, through a proxy that delays as a network does.
 
-It runs on the simulator, and on the firmware images too when NUR_FIRMWARE and NUR_VECTORS are set.
+It runs on the simulator, and on the firmware images too when NUR_FIRMWARE is set.
 """
 
 import asyncio

@@ -2,6 +2,7 @@ import asyncio
 import functools
 import gc
 import logging
+import os
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -28,6 +29,16 @@ asyncio.constants.DEBUG_STACK_DEPTH = 0  # debug mode keeps its checks, without 
 
 def pytest_addoption(parser):
     parser.addoption("--slow", action="store_true", help="also run the tests marked slow")
+    parser.addoption(
+        "--firmware",
+        action="store_true",
+        help="run only the tests on the vendor's images, of which NUR_FIRMWARE names a clone",
+    )
+
+
+def pytest_configure(config):
+    if config.getoption("--firmware") and not os.environ.get("NUR_FIRMWARE"):
+        raise pytest.UsageError("--firmware needs NUR_FIRMWARE; see docs/contributing.md")
 
 
 def _is_slow_on_this_link(item):
@@ -48,9 +59,15 @@ def _slow_items(items):
 
 
 def pytest_collection_modifyitems(config, items):
-    if not config.getoption("--slow"):
-        for item in _slow_items(items):
-            item.add_marker(pytest.mark.skip(reason="a long run; give --slow"))
+    on_images = {item for item in items if item.get_closest_marker("firmware")}
+    if config.getoption("--firmware"):
+        left_out = set(items) - on_images
+    elif config.getoption("--slow"):
+        left_out = set() if os.environ.get("NUR_FIRMWARE") else on_images
+    else:
+        left_out = on_images.union(_slow_items([item for item in items if item not in on_images]))
+    config.hook.pytest_deselected(items=list(left_out))
+    items[:] = [item for item in items if item not in left_out]
 
 
 def pytest_collection_finish():

@@ -1,9 +1,11 @@
 """The simulator answers every exchange that was recorded from the emulated firmware."""
 
+from pathlib import Path
+
 import pytest
 
 from nur_async.sim import NurSimulator, SimTag
-from tests.support.vectors import vectors
+from tests.support.vectors import parameters
 from tests.support.wire_host import WireHost
 
 
@@ -17,7 +19,7 @@ def bare_module(model, tags):
     return simulator
 
 
-@pytest.mark.parametrize("line", vectors("nur/firmware/replies.jsonl"))
+@pytest.mark.parametrize("line", parameters(Path(__file__).parents[1] / "firmware/replies.jsonl"))
 async def test_the_simulator_answers_as_the_firmware_did(line):
     host = WireHost(bare_module(line["model"], line["field"]["tags"]))
     reply = await host.ask(*line["before"], line["request"])

@@ -61,7 +61,7 @@ class Image:
 @pytest.fixture(
     params=[
         *SIMULATORS,
-        *(pytest.param(f"image-{model}", marks=pytest.mark.slow) for model in MODELS),
+        *(pytest.param(f"image-{model}", marks=pytest.mark.firmware) for model in MODELS),
     ]
 )
 async def sim(request, link):

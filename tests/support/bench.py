@@ -1,7 +1,6 @@
 """One way to drive a NUR module's surroundings, be it the simulator or the vendor's firmware.
 
-The firmware runs in an emulator that is not part of this repository: NUR_VECTORS names the folder
-that holds it, and NUR_FIRMWARE a clone of the images.
+The firmware runs in the emulator in tests/firmware. NUR_FIRMWARE names a clone of the images.
 """
 
 import asyncio
@@ -38,7 +37,7 @@ def benches(*models, lines=("tcp",)):
         "bench",
         [
             pytest.param((kind, model, line), id=f"{kind}-{model}-{line}", marks=marks)
-            for kind, marks in (("sim", []), ("image", [pytest.mark.slow]))
+            for kind, marks in (("sim", []), ("image", [pytest.mark.firmware]))
             for model in models or MODELS
             for line in lines
         ],
@@ -51,11 +50,11 @@ async def open_bench(kind, model, line):
     if kind == "sim":
         yield Simulated(model, line)
         return
-    if not (os.environ.get("NUR_FIRMWARE") and os.environ.get("NUR_VECTORS")):
-        pytest.skip("NUR_FIRMWARE and NUR_VECTORS do not name the images and their emulator")
+    if not os.environ.get("NUR_FIRMWARE"):
+        pytest.skip("NUR_FIRMWARE does not name a clone of the images")
     if isinstance(loop := asyncio.get_running_loop(), VirtualLoop):
         loop.use_real_time()
-    script = Path(os.environ["NUR_VECTORS"], "nur/firmware/emulate.py")
+    script = Path(__file__).parents[1] / "firmware/emulate.py"
     paced = ["--pty", "--baud", str(LINES[line])] if LINES[line] else []
     pipes = dict.fromkeys(("stdin", "stdout", "stderr"), asyncio.subprocess.PIPE)
     process = await asyncio.create_subprocess_exec(sys.executable, script, model, *paced, **pipes)

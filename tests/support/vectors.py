@@ -13,7 +13,12 @@ def vectors(name):
     if not folder:
         reason = "NUR_VECTORS does not name the folder of recorded frames"
         return [pytest.param(None, marks=pytest.mark.skip(reason=reason))]
-    lines = [json.loads(line) for line in Path(folder, name).read_text().splitlines()]
+    return parameters(Path(folder, name))
+
+
+def parameters(path):
+    """A pytest parameter for each line of a file of JSON lines."""
+    lines = [json.loads(line) for line in path.read_text().splitlines()]
     return [pytest.param(line, id=_name(line)) for line in lines]
 
 

@@ -52,7 +52,7 @@ def model(request):
     return request.param
 
 
-@pytest.fixture(params=[simulated, pytest.param(emulated, marks=pytest.mark.slow)])
+@pytest.fixture(params=[simulated, pytest.param(emulated, marks=pytest.mark.firmware)])
 async def reader(request, model):
     """Three tags, and short waits for one that is not there."""
     wait_ms = 200 if request.param is emulated else 20  # an image's code runs slowly on a busy host
