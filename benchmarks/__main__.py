@@ -13,6 +13,7 @@ NAMES = (
     "metratec",
     "fleet",
     "presence",
+    "direction",
     "gs1",
     "mqtt",
     "backlog",
