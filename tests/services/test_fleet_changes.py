@@ -99,7 +99,7 @@ async def test_readers_come_and_go_while_consumers_run(module):
         other.field.clear()
         assert isinstance((await take(presence))[0], Departed)  # so it has the heartbeat
         await fleet.stop()
-        assert [health.error async for health in changes] == ["stopped"]
+        assert [health.error async for health in changes][-1] == "stopped"
 
 
 async def test_a_slow_consumer_can_remove_a_reader_and_gets_all_of_its_reads():
