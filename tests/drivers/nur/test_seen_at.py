@@ -17,7 +17,8 @@ ROUND = 0.4
 
 @pytest.fixture(autouse=True)
 async def wall_clock_follows_the_loop(monkeypatch):
-    monkeypatch.setattr(time, "time", asyncio.get_running_loop().time)
+    loop = asyncio.get_running_loop()
+    monkeypatch.setattr(time, "time", lambda: loop.time())  # an image switches it to real time
 
 
 def assert_timely(batches, on_the_way=0.0):
