@@ -1,0 +1,105 @@
+site_name: nur_async
+site_description: An asyncio driver for Nordic ID NUR and metraTec UHF RFID readers
+site_dir: build/site
+strict: true
+use_directory_urls: false  # so that the built site opens from disk
+hooks: [.ci/generated_pages.py]
+
+validation:
+  omitted_files: warn
+  anchors: warn
+
+theme:
+  name: material
+  font: false
+  features: [navigation.tabs, navigation.sections, navigation.footer, content.code.copy]
+
+markdown_extensions:
+  - tables
+  - pymdownx.superfences
+  - toc: {permalink: true, toc_depth: 3}
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            inherited_members: true
+            show_if_no_docstring: true
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_signature_annotations: true
+            filters: ["!^_"]
+            docstring_options: {warn_missing_types: false, warn_unknown_params: false}
+
+nav:
+  - Home: index.md
+  - Tutorial:
+      - tutorial.md
+      - rfid.md
+  - How-tos:
+      - With a reader:
+          - check.md
+          - troubleshooting.md
+          - firmware.md
+          - cli-setup.md
+      - Doors and shelves:
+          - how-to/dock-door.md
+          - how-to/gpio-trigger.md
+          - how-to/count-stock.md
+      - Tags:
+          - how-to/encode-and-lock.md
+          - how-to/scan-and-encode.md
+          - cli-tags.md
+      - In your program:
+          - how-to/fastapi.md
+          - how-to/flask.md
+          - how-to/notebook.md
+          - how-to/testing.md
+          - how-to/systemd.md
+      - The project:
+          - upgrading.md
+          - contributing.md
+  - Explanation:
+      - The library:
+          - api.md
+          - streams.md
+          - tags.md
+          - events.md
+          - fleet.md
+          - presence.md
+          - gs1.md
+          - handhelds.md
+          - blocking.md
+          - captures.md
+          - simulators.md
+          - cli.md
+      - The gateway:
+          - gateway.md
+          - mqtt.md
+          - webhook.md
+          - gateway-http.md
+      - What to rely on:
+          - guarantees.md
+          - departures.md
+          - performance.md
+          - architecture.md
+  - Reference:
+      - Python:
+          - reference/nur_async.md
+          - reference/NurReader.md
+          - reference/MetratecReader.md
+          - reference/nur_async.services.md
+          - reference/nur_async.nur.md
+          - reference/nur_async.metratec.md
+          - reference/nur_async.sim.md
+      - reference/commands.md
+      - gateway-configuration.md
+      - commands.md
+      - bounds.md
