@@ -58,6 +58,7 @@ nav:
           - how-to/scan-and-encode.md
           - cli-tags.md
       - In your program:
+          - how-to/migrate.md
           - how-to/fastapi.md
           - how-to/flask.md
           - how-to/notebook.md

@@ -5,7 +5,10 @@ import tomllib
 from pathlib import Path
 
 project = tomllib.loads(Path("pyproject.toml").read_text("utf-8"))["project"]
-extras = [needs for name, needs in project["optional-dependencies"].items() if name != "dev"]
+for_developers = ("dev", "docs", "firmware-tests")
+extras = [
+    needs for name, needs in project["optional-dependencies"].items() if name not in for_developers
+]
 for needs in (project["dependencies"], *extras):
     for requirement in needs:
         bound = re.match(r"([\w.-]+)[>=]=([\w.]+)", requirement)

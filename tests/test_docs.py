@@ -209,9 +209,8 @@ def test_every_public_name_is_in_the_manual():
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
-def test_links_lead_somewhere_and_the_readme_lists_every_page(page):
+def test_links_lead_somewhere_and_the_site_lists_every_page(page):
     targets = re.findall(r"\]\(([^)#]+)", page.read_text("utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
-    assert page == PAGES[0] or f"({page.relative_to(ROOT).as_posix()})" in PAGES[0].read_text(
-        "utf-8"
-    )
+    listed = re.findall(r"- (\S+\.md)$", (ROOT / "mkdocs.yml").read_text("utf-8"), re.M)
+    assert page == PAGES[0] or page.relative_to(ROOT / "docs").as_posix() in listed
