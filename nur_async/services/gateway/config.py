@@ -22,6 +22,7 @@ USERNAME_VARIABLE = "NUR_MQTT_USERNAME"
 PASSWORD_VARIABLE = "NUR_MQTT_PASSWORD"
 KEY_PASSWORD_VARIABLE = "NUR_TLS_KEY_PASSWORD"
 WEBHOOK_TOKEN_VARIABLE = "NUR_WEBHOOK_TOKEN"
+WEBHOOK_HEADER_PREFIX = "NUR_WEBHOOK_HEADER_"
 HTTP_TOKEN_VARIABLE = "NUR_HTTP_TOKEN"
 
 MAX_NAME_BYTES = 255
@@ -49,20 +50,31 @@ class MqttConfig:
     """The key of `cert_file`. If it is encrypted, `NUR_TLS_KEY_PASSWORD` has the password."""
     strict_certificates: bool = True
     """False accepts the certificates that Python refuses from 3.13 on, for missing extensions."""
+    _: KW_ONLY
+    client_id: str | None = None
+    """By default one that follows from the host's name, `topic` and `gateway`."""
+    max_rate: float | None = None
+    """The most messages a second, statuses included."""
+    retain: bool = True
+    """False suits a broker without retained messages."""
 
     def __post_init__(self) -> None:
         secure = broker_of(self.url).secure
         check_prefix(self.topic)
         _check_gateway_name(self.gateway)
         _check_shared(self, secure, "an mqtts:// or wss://")
+        check_client_id("client_id", self.client_id)
+        if self.max_rate is not None:
+            check.number("max_rate", self.max_rate, 1, 10**6, "messages a second")
+        _check_switch("retain", self.retain)
 
 
 @dataclass(frozen=True)
 class WebhookConfig:
     """A URL that gets batches of events by POST. A bad value raises a `ValueError` that names it.
 
-    A bearer token comes from `NUR_WEBHOOK_TOKEN`. The fields from `buffer` to
-    `strict_certificates` are as in `MqttConfig`.
+    A bearer token comes from `NUR_WEBHOOK_TOKEN`, and further headers from `NUR_WEBHOOK_HEADER_*`.
+    The fields from `buffer` to `strict_certificates` are as in `MqttConfig`.
     """
 
     url: str = field(repr=False)  # many services put a secret into the path
@@ -79,6 +91,11 @@ class WebhookConfig:
     strict_certificates: bool = True
     resend_refused: bool = False
     """At the start, send again what the spool has set aside."""
+    _: KW_ONLY
+    extensions: bool = True
+    """False leaves the `nur:` fields out of EPCIS."""
+    capture_timeout: float = 120.0
+    """Seconds for which an EPCIS capture job is followed. With 0, a 202 counts as stored."""
 
     def __post_init__(self) -> None:
         secure = webhook_origin(self.url).startswith("https:")
@@ -86,8 +103,9 @@ class WebhookConfig:
             raise ValueError(f"format must be 'events' or 'epcis', not {self.format!r}")
         check.whole("batch", self.batch, 1, 2000)
         check.seconds("timeout", self.timeout, 0.01, 3600)
-        if not isinstance(self.resend_refused, bool):
-            raise ValueError(f"resend_refused must be true or false, not {self.resend_refused!r}")
+        _check_switch("resend_refused", self.resend_refused)
+        _check_switch("extensions", self.extensions)
+        check.seconds("capture_timeout", self.capture_timeout, 0, 3600)
         _check_shared(self, secure, "an https://")
 
 
@@ -216,6 +234,20 @@ def _check_gateway_name(name: object) -> None:
         return
     if not isinstance(name, str) or not 0 < len(name.encode(errors="replace")) <= MAX_NAME_BYTES:
         raise ValueError(f"gateway must be a name of 1 to {MAX_NAME_BYTES} bytes")
+
+
+def check_client_id(name: str, value: object) -> None:
+    if value is None:
+        return
+    if not (
+        isinstance(value, str) and value.isprintable() and 0 < len(value.encode()) <= MAX_NAME_BYTES
+    ):
+        raise ValueError(f"{name} must be printable text of 1 to {MAX_NAME_BYTES} bytes")
+
+
+def _check_switch(name: str, value: object) -> None:
+    if not isinstance(value, bool):
+        raise ValueError(f"{name} must be true or false, not {value!r}")
 
 
 def _check_shared(config: MqttConfig | WebhookConfig, secure: bool, secure_kind: str) -> None:

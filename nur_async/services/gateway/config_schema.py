@@ -31,6 +31,7 @@ from nur_async.services.gateway.config import (
     KEY_PASSWORD_VARIABLE,
     PASSWORD_VARIABLE,
     USERNAME_VARIABLE,
+    WEBHOOK_HEADER_PREFIX,
     WEBHOOK_TOKEN_VARIABLE,
     GatewayConfig,
     HttpConfig,
@@ -58,6 +59,7 @@ class _Section(Table):
         "password": _secret(PASSWORD_VARIABLE),
         "key_password": _secret(KEY_PASSWORD_VARIABLE),
         "token": _secret(WEBHOOK_TOKEN_VARIABLE),
+        "headers": _secret(f"{WEBHOOK_HEADER_PREFIX}NAME for each"),
     }
 
     def given(self) -> dict[str, Any]:

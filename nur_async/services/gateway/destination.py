@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import time
 from abc import ABC, abstractmethod
 from typing import Self
 
@@ -10,6 +11,8 @@ from nur_async._text import printable
 from nur_async.services.gateway.outbox import Outbox
 from nur_async.services.gateway.tls import describe_error
 
+STALLED_SECONDS = 5.0
+"""A destination that leaves events unanswered for so long counts as failing."""
 _HEALTHY_AFTER = 1.0
 
 
@@ -33,9 +36,11 @@ class Destination(ABC):
         self.outbox = Outbox(name, buffer, log)
         self.address = printable(address)
         self.connected = False
-        """Whether the latest attempt to reach it succeeded."""
+        """Whether the latest attempt to reach it succeeded, and it has not stalled since."""
         self.error: str | None = None
         """Why not."""
+        self.since = time.time()
+        """The host's `time.time()` when it last began to work, or to fail."""
         self._flush_timeout, self._log = flush_timeout, log
         self._task: asyncio.Task[None] | None = None
         self._closing = self._out_of_time = False
@@ -92,7 +97,13 @@ class Destination(ABC):
     def _mark_connected(self) -> None:
         if not self.connected:
             self._log.info("connected to %s", self.address)
+            self.since = time.time()
         self.connected, self.error = True, None
+
+    def _mark_failing(self, reason: str) -> None:
+        if self.error is None:
+            self.since = time.time()
+        self.connected, self.error = False, reason
 
     async def _run(self) -> None:
         delays = backoff()
@@ -108,7 +119,7 @@ class Destination(ABC):
                 self._log.warning("%s: %s; retrying", self.address, reason)
             if self.published > published or (self.connected and now() - began > _HEALTHY_AFTER):
                 delays = backoff()
-            self.connected, self.error = False, reason
+            self._mark_failing(reason)
             retry_at = now() + max(next(delays), asked_delay)
             if await self.outbox.changed.until(self._finished, retry_at):
                 return None

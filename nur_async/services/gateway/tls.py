@@ -1,6 +1,7 @@
 """TLS for destinations, and its errors in words that say what to do."""
 
 import os
+import socket
 import ssl
 
 from nur_async.services.gateway.config import KEY_PASSWORD_VARIABLE, MqttConfig, WebhookConfig
@@ -13,6 +14,12 @@ _STRICT_REMEDY = (
     "`-addext keyUsage=critical,keyCertSign,cRLSign`, and the server's certificate with a "
     "subjectAltName and an authorityKeyIdentifier; or set strict_certificates = false"
 )
+_PLAIN_WORDS: dict[type[OSError], str] = {
+    ConnectionRefusedError: "connection refused; is it running, and is the port right?",
+    ConnectionResetError: "the other side closed the connection",
+    BrokenPipeError: "the other side closed the connection",
+    TimeoutError: "no answer in time; is the address right, and does a firewall let it through?",
+}
 
 
 class _TlsSocket(ssl.SSLSocket):
@@ -58,8 +65,28 @@ def _load_identity(context: ssl.SSLContext, cert_file: str, key_file: str | None
 
 
 def describe_error(error: BaseException) -> str:
-    """Return a connection error's text, with the remedy if Python's strictness is the cause."""
-    text = str(error) or type(error).__name__
-    if getattr(error, "verify_code", None) in _STRICT_CODES:
-        return f"{text}. {_STRICT_REMEDY}"
-    return text
+    """Return a connection error in plain words, with the remedy where one is known."""
+    if isinstance(error, ssl.SSLError):
+        return _describe_tls_error(error)
+    if isinstance(error, socket.gaierror):
+        return "the host name could not be looked up; check its spelling, and the DNS"
+    if isinstance(error, OSError):
+        for kind, words in _PLAIN_WORDS.items():
+            if isinstance(error, kind):
+                return words
+        if error.errno:
+            return os.strerror(error.errno).lower()
+        if type(error) is OSError:  # asyncio joins the errors of a host's addresses into one
+            return "none of the host's addresses could be reached"
+    return str(error) or type(error).__name__
+
+
+def _describe_tls_error(error: ssl.SSLError) -> str:
+    """End with OpenSSL's name for the error, which is what one searches for."""
+    reason = getattr(error, "reason", None)
+    if isinstance(error, ssl.SSLCertVerificationError):
+        text = f"its certificate is not trusted: {error.verify_message} ({reason})"
+        return f"{text}. {_STRICT_REMEDY}" if error.verify_code in _STRICT_CODES else text
+    if reason == "WRONG_VERSION_NUMBER":
+        return f"it does not speak TLS on this port ({reason})"
+    return f"the TLS connection failed ({reason or type(error).__name__})"

@@ -17,6 +17,7 @@ from nur_async.services import (
     ReaderConfig,
     SideEvidence,
     WebhookConfig,
+    encode_epc,
 )
 from nur_async.services.gateway.epcis import epcis_document
 from nur_async.services.gateway.messages import message_of
@@ -105,3 +106,18 @@ async def test_a_webhook_gets_it():
     _, headers, body, _ = hook.requests[0]
     assert (headers["Content-Type"], body["type"]) == ("application/ld+json", "EPCISDocument")
     assert body["epcisBody"]["eventList"][0]["epcList"][0].startswith("urn:epc:id:sgtin:")
+
+
+@pytest.mark.parametrize(
+    ("scheme", "elements", "link"),
+    [
+        ("sgtin+", "(01)80614141123458(21)a/b(10)L1(17)270131", "01/80614141123458/21/a%2Fb"),
+        ("dsgtin+", "(01)80614141123458(21)7(17)270131", "01/80614141123458/21/7"),
+        ("sscc+", "(00)106141412345678908(37)12", "00/106141412345678908"),
+    ],
+)
+def test_a_digital_link_has_the_key_and_serial_alone(scheme, elements, link):
+    epc = encode_epc(elements, scheme=scheme)
+    payloads = [message_of(item, "g").payload for item in (TagRead(epc), Arrived(epc, *STAY))]
+    found = json.loads(epcis_document(payloads))["epcisBody"]["eventList"]
+    assert [event["epcList"] for event in found] == [[f"https://id.gs1.org/{link}"]] * 2

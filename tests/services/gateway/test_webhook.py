@@ -1,5 +1,8 @@
 import asyncio
+import contextlib
+import errno
 import logging
+import socket
 import ssl
 import time
 from email.utils import formatdate
@@ -9,6 +12,7 @@ import trustme
 
 from nur_async.services import GatewayConfig, MqttConfig, ReaderConfig, WebhookConfig
 from nur_async.services.gateway.messages import message_of
+from nur_async.services.gateway.tls import describe_error
 from nur_async.services.gateway.webhook import Webhook, _seconds_until
 from tests.support.broker import QUICKEST, Front, broker, free_port
 from tests.support.clock import until
@@ -183,3 +187,112 @@ async def test_a_destination_that_is_down_holds_up_no_other(down):
     away = gateway.destinations.pop(down)
     (other,) = gateway.destinations.values()
     assert other.published == away.dropped and other.dropped == away.published == 0
+
+
+async def test_further_headers_come_from_the_environment(monkeypatch):
+    given = {"X_API_KEY": " hunter2\n", "api__key": "b", "CONTENT_TYPE": "a/b", "EMPTY": ""}
+    for name, value in given.items():
+        monkeypatch.setenv(f"NUR_WEBHOOK_HEADER_{name}", value)
+    async with Hook() as hook:
+        webhook = await post(hook.url, 1)
+    headers = hook.requests[0].headers
+    sent = [headers.get(name) for name in ("X-Api-Key", "Api_Key", "Content-Type", "Empty")]
+    assert sent == ["hunter2", "b", "a/b", None] and "hunter2" not in repr(vars(webhook))
+
+
+@pytest.mark.parametrize(
+    ("variable", "value", "words"),
+    [
+        ("NUR_WEBHOOK_HEADER_KEY", "hunter2\r\nX: y", "must be printable ASCII on one line"),
+        ("NUR_WEBHOOK_HEADER_", "hunter2", "must end in a header's name"),
+        ("NUR_WEBHOOK_HEADER_HOST", "hunter2", "the gateway sets Host itself"),
+        ("NUR_WEBHOOK_HEADER_AUTHORIZATION", "hunter2", "both set Authorization"),
+        ("http_proxy", "socks5://me:hunter2@127.0.0.1:1", "must be http://"),
+        ("http_proxy", "http://me:hunter2@127.0.0.1:x", "must be http://"),
+    ],
+)
+def test_a_bad_variable_is_named_and_not_quoted(monkeypatch, variable, value, words):
+    monkeypatch.setenv("NUR_WEBHOOK_TOKEN", "hunter2")
+    monkeypatch.setenv(variable, value)
+    with pytest.raises(ValueError, match=f"^{variable} .*{words}") as raised:
+        Webhook(WebhookConfig("http://127.0.0.1"))
+    assert "hunter2" not in str(raised.value)
+
+
+@pytest.mark.parametrize("scheme", ["http://", ""])
+async def test_the_proxy_variables_are_honoured(monkeypatch, scheme):
+    async with Hook(407) as proxy, Hook() as hook:
+        monkeypatch.setenv("HTTP_PROXY", f"{scheme}me:secret@127.0.0.1:{proxy.port}")
+        await post(hook.url, 1)
+        assert (numbers(proxy.events), hook.events) == ([0], [])
+        assert proxy.requests[0].line == f"POST {hook.url} HTTP/1.1"
+        assert proxy.requests[0].headers["Proxy-Authorization"] == "Basic bWU6c2VjcmV0"
+        monkeypatch.setenv("NO_PROXY", "localhost, 127.0.0.1")
+        await post(hook.url, 1)
+        assert (len(proxy.events), len(hook.events)) == (1, 1)
+
+
+async def first_error(url):
+    async with Webhook(WebhookConfig(url, flush_timeout=0)) as webhook:
+        webhook.outbox.put(message_of(read(1), "g"))
+        await until(lambda: webhook.error)
+    return webhook.error
+
+
+async def test_a_proxy_that_tunnels_sees_no_credentials_of_the_webhook(monkeypatch):
+    heads = []
+
+    async def forbid(reader, writer):
+        with contextlib.closing(writer):
+            heads.append(await reader.readuntil(b"\r\n\r\n"))
+            writer.write(b"HTTP/1.1 403 No\r\nContent-Length: 0\r\n\r\n")
+
+    monkeypatch.setenv("NUR_WEBHOOK_TOKEN", "hunter2")
+    monkeypatch.setenv("NUR_WEBHOOK_HEADER_KEY", "hunter2")
+    async with await asyncio.start_server(forbid, "127.0.0.1", port := free_port()):
+        monkeypatch.setenv("https_proxy", f"http://127.0.0.1:{port}")
+        error = await first_error(f"https://127.0.0.1:{free_port()}/hunter2")
+    assert error == "the proxy answered 403 Forbidden"
+    assert heads[0].startswith(b"CONNECT 127.0.0.1:") and b"hunter2" not in heads[0]
+
+
+async def test_errors_are_plain_words(monkeypatch):
+    refused, nobody = "connection refused; is it running, and is the port right?", free_port()
+    assert await first_error(f"http://127.0.0.1:{nobody}") == refused
+    monkeypatch.setenv("http_proxy", f"http://me:hunter2@127.0.0.1:{nobody}")
+    error = await first_error(f"http://127.0.0.1:{free_port()}")
+    assert error == f"the proxy 127.0.0.1:{nobody}: {refused}"
+
+
+@pytest.mark.parametrize(
+    ("error", "words"),
+    [
+        (socket.gaierror(-2, "Name or service not known"), "the host name could not be looked up"),
+        (OSError(errno.EHOSTUNREACH, "Connect call failed"), "no route to host"),
+        (OSError("Multiple exceptions: [Errno 111] a, [Errno 99] b"), "none of the host's"),
+        (TimeoutError("timed out"), "no answer in time"),
+    ],
+)
+def test_errors_that_loopback_cannot_give_are_plain_words_too(error, words):
+    assert describe_error(error).startswith(words)
+
+
+async def test_a_webhook_that_hangs_is_not_connected_and_says_since_when(monkeypatch):
+    monkeypatch.setattr("nur_async.services.gateway.webhook.STALLED_SECONDS", 0.05)
+    released = asyncio.Event()
+
+    async def hang(_):
+        await released.wait()
+        return 204
+
+    async with Hook(204, hang) as hook, Webhook(WebhookConfig(hook.url)) as webhook:
+        webhook.outbox.put(message_of(read(1), "g"))
+        await until(lambda: webhook.connected)
+        began = time.time()
+        webhook.outbox.put(message_of(read(2), "g"))
+        await until(lambda: not webhook.connected)
+        assert webhook.error == "no answer in 0.05 s; still waiting"
+        assert began < (failing_since := webhook.since) <= time.time()
+        released.set()
+        await until(lambda: webhook.connected)
+        assert webhook.error is None and webhook.since > failing_since
