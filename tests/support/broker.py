@@ -90,7 +90,7 @@ async def _listening(command, port):
 PUBLISH, PUBACK, SUBSCRIBE = 3, 4, 8
 
 
-async def _packet(reader):
+async def read_packet(reader):
     """An MQTT packet's type, its bytes, and those after its fixed header."""
     head, length, shift = await reader.readexactly(1), 0, 0
     while not shift or head[-1] & 0x80:
@@ -152,7 +152,7 @@ class Front:
     async def _upward(self, source, writer, messages):
         try:
             while writer not in self._stranded:
-                kind, whole, body = await _packet(source)
+                kind, whole, body = await read_packet(source)
                 self.sent = (self.sent + whole)[:2048]
                 if kind == SUBSCRIBE and self.forbids_subscribing:
                     return
@@ -175,7 +175,7 @@ class Front:
     async def _downward(self, reader, sink, messages):
         with contextlib.closing(sink):
             while True:
-                kind, whole, body = await _packet(reader)
+                kind, whole, body = await read_packet(reader)
                 if kind == PUBACK:
                     self.acknowledged.append(messages.pop(body[:2]))
                     self.passes_acks -= 1

@@ -2,24 +2,21 @@
 
 import asyncio
 import hashlib
-import importlib.util
 import logging
+import math
 import socket
-import uuid
 from collections import deque
 
 from nur_async._checks import typed
 from nur_async._tasks import now
-from nur_async._text import missing_extra, printable
-from nur_async.errors import UnsupportedError
+from nur_async._text import printable
 from nur_async.services.fleet import Health
-from nur_async.services.gateway.config import MqttConfig, broker_of
-from nur_async.services.gateway.destination import Destination
+from nur_async.services.gateway.config import MqttConfig
+from nur_async.services.gateway.destination import STALLED_SECONDS, Destination
 from nur_async.services.gateway.messages import Publishable, message_of
-from nur_async.services.gateway.mqtt_connection import Connection, connect
+from nur_async.services.gateway.mqtt_connection import Connection, Connector, HungUpAtOnce, Will
 from nur_async.services.gateway.mqtt_status import Statuses
 from nur_async.services.gateway.outbox import Outbox
-from nur_async.services.gateway.tls import tls_context
 
 _LEAST_WINDOW, _MOST_WINDOW = 100, 1000
 _PROMPT_SECONDS = 0.5
@@ -29,6 +26,7 @@ _LAST_ACKS_SECONDS = 1.5
 _DROPS_TOLD_EVERY = 1.0
 _SHORT_CONNECTION = 6.0  # longer than any backoff of a rival
 _FAILURES_IN_A_ROW = 2
+_BURST_SECONDS = 0.02  # makes up for late timers
 
 log = logging.getLogger("nur_async.mqtt")
 
@@ -45,19 +43,18 @@ class MqttPublisher(Destination):
 
     @typed
     def __init__(self, config: MqttConfig | str) -> None:
-        if importlib.util.find_spec("paho") is None:
-            raise UnsupportedError(missing_extra("MQTT", "mqtt", "paho-mqtt"))
         config = config if isinstance(config, MqttConfig) else MqttConfig(config)
         super().__init__("mqtt", config.url, config.buffer, config.flush_timeout, log)
-        self._broker = broker_of(config.url)
-        self._tls = tls_context(config) if self._broker.secure else None
-        self._has_certificate = bool(config.cert_file)
         self._gateway = config.gateway or socket.gethostname()
         self._statuses = Statuses(config.topic, self._gateway)
-        # With the same identifier after a restart, the broker ends the old session and its will.
+        # With the same id after a restart, the broker ends the old session and its will.
         place = f"{socket.gethostname()}\0{self._statuses.root}".encode(errors="replace")
-        self._identifier = f"nur-{hashlib.sha256(place).hexdigest()[:18]}"
+        client_id = config.client_id or f"nur-{hashlib.sha256(place).hexdigest()[:18]}"
+        self._connector = Connector(config, client_id)
+        self._retain, self._rate = config.retain, _RateLimit(config.max_rate)
         self._short_connections = self._failed_subscriptions = 0
+        self._must_prove_itself = False  # after a stall or hang-ups, connecting proves nothing
+        self._has_published_status = self._has_warned_of_dots = False
 
     def publish(self, item: Publishable) -> None:
         """Queue an event or a read. It never blocks; past `buffer` the oldest is dropped."""
@@ -71,26 +68,44 @@ class MqttPublisher(Destination):
 
     async def _deliver(self) -> None:
         self.outbox.take_back()
-        async with connect(
-            self._broker,
-            tls=self._tls,
-            has_certificate=self._has_certificate,
-            identifier=self._identifier,
-            will=self._statuses.will,
-            changed=self.outbox.changed,
-            on_message=self._statuses.on_message,
-        ) as connection:
+        statuses = self._statuses
+        will = Will(*statuses.will, retain=self._retain)
+        try:
+            async with self._connector.connect(
+                self.outbox.changed, statuses.on_message, will
+            ) as connection:
+                await self._use(connection)
+        except HungUpAtOnce:
+            if self._retain and self.error and await self._accepts(will._replace(retain=False)):
+                raise ConnectionError(
+                    "the broker does not allow retained messages; allow them, or set retain = false"
+                ) from None
+            raise
+
+    async def _accepts(self, will: Will) -> bool:
+        """Try a connection with another will. MQTT 3.1.1 gives no reason for refusing one."""
+        try:
+            async with self._connector.connect(self.outbox.changed, lambda _: None, will) as trial:
+                trial.disconnect()
+        except OSError:
+            return False
+        return True
+
+    async def _use(self, connection: Connection) -> None:
+        if not self._must_prove_itself:
             self._mark_connected()
-            began, window = now(), _Window(connection, self.outbox, self._statuses)
-            if self._failed_subscriptions < _FAILURES_IN_A_ROW:
-                connection.subscribe(self._statuses.filters)
-            try:
-                await self._send_events(connection, window)
-                await self._shut_down(connection, window)
-            except ConnectionError:
-                window.collect()
-                self._diagnose_disconnect(connection, now() - began)
-                raise
+        window = _Window(connection, self.outbox, self._statuses, self._rate, self._retain)
+        if self._failed_subscriptions < _FAILURES_IN_A_ROW:
+            connection.subscribe(self._statuses.filters)
+        try:
+            await self._send_events(connection, window)
+            await self._shut_down(connection, window)
+        except ConnectionError:
+            window.collect()
+            if cause := self._diagnose_disconnect(connection, window):
+                self._must_prove_itself = True
+                raise ConnectionError(cause) from None
+            raise
 
     async def _send_events(self, connection: Connection, window: "_Window") -> None:
         statuses, drops_told, told_at = self._statuses, self.dropped, now()
@@ -98,16 +113,50 @@ class MqttPublisher(Destination):
         statuses.resend_all()  # a restarted broker may have lost them
         while True:
             window.collect()
+            self._judge_progress(window)
             if self.dropped != drops_told and now() - told_at >= _DROPS_TOLD_EVERY:
                 drops_told, told_at = self.dropped, now()
                 statuses.set_gateway(True, drops_told)
-            window.send_statuses()
+            if statuses.unsent:
+                self._warn_of_dots()
+                window.send_statuses()
             if self._finished():
                 return
             window.send_events()
-            await asyncio.sleep(0)
+            await asyncio.sleep(self._rate.delay())
             await connection.until(
                 lambda: window.has_work() or self._finished(), now() + _DROPS_TOLD_EVERY
+            )
+
+    def _judge_progress(self, window: "_Window") -> None:
+        """Report a stall and its end. Raise `ConnectionError` when it is time to send again."""
+        silence = window.silence
+        if silence > STALLED_SECONDS:
+            reason = (
+                f"the broker has left events unacknowledged for over {STALLED_SECONDS:g} s; "
+                "if it discards what comes too fast, set max_rate"
+            )
+            if reason != self.error:
+                log.warning("%s: %s", self.address, reason)
+            self._must_prove_itself = True
+            self._mark_failing(reason)
+            if silence > _STUCK_SECONDS:
+                raise ConnectionError(reason)
+        elif (
+            self._must_prove_itself and window.age > _SHORT_CONNECTION and silence < _PROMPT_SECONDS
+        ):
+            self._must_prove_itself = False
+            self._mark_connected()
+
+    def _warn_of_dots(self) -> None:
+        if self._has_warned_of_dots:
+            return
+        if topic := min((topic for topic in self._statuses.unsent if "." in topic), default=None):
+            self._has_warned_of_dots = True
+            log.warning(
+                "the topic '%s' has a dot, which RabbitMQ takes for a slash; on that broker, "
+                "give the gateway (--gateway) and its readers names without dots",
+                printable(topic),
             )
 
     async def _shut_down(self, connection: Connection, window: "_Window") -> None:
@@ -115,29 +164,63 @@ class MqttPublisher(Destination):
         await connection.until(window.collect, now() + _LAST_ACKS_SECONDS)
         given_up = 0 if self.outbox.durable else self.pending
         self._statuses.set_gateway(False, self.dropped + given_up)
-        window.send_statuses()
-        if await connection.until(window.collect, now() + _LAST_ACKS_SECONDS):
+        deadline = now() + _LAST_ACKS_SECONDS
+        while self._statuses.unsent and now() < deadline:
+            await asyncio.sleep(self._rate.delay())
+            window.send_statuses()
+        if await connection.until(window.collect, deadline) and not self._statuses.unsent:
             connection.disconnect()
 
-    def _diagnose_disconnect(self, connection: Connection, lasted: float) -> None:
+    def _diagnose_disconnect(self, connection: Connection, window: "_Window") -> str | None:
+        """Return the likely cause, if the broker has hung up early several times in a row."""
+        self._has_published_status |= window.has_published_status
         if connection.subscribing:
             # Some brokers answer a subscription that they forbid by hanging up.
             self._failed_subscriptions += 1
             if self._failed_subscriptions == _FAILURES_IN_A_ROW:
                 log.warning("%s hangs up on a subscription; going on without one", self.address)
-            return
+            return None
         if self._failed_subscriptions < _FAILURES_IN_A_ROW:
             self._failed_subscriptions = 0
-        self._short_connections = self._short_connections + 1 if lasted < _SHORT_CONNECTION else 0
-        if self._short_connections == _FAILURES_IN_A_ROW:
-            # Two clients with one identifier throw each other out.
-            self._identifier = f"nur-{uuid.uuid4().hex[:18]}"
-            log.warning(
-                "%s keeps closing the connection; is another gateway also named '%s', "
-                "or is an event larger than the broker allows?",
-                self.address,
-                printable(self._gateway),
-            )
+        is_short = window.age < _SHORT_CONNECTION
+        self._short_connections = self._short_connections + 1 if is_short else 0
+        if self._short_connections < _FAILURES_IN_A_ROW:
+            return None
+        if not self._has_published_status:
+            remedy = ", or retained messages; without those, set retain = false" * self._retain
+            return f"the broker hangs up on a status; it may forbid the topic{remedy}"
+        # Two clients with one id throw each other out.
+        return (
+            "the broker keeps closing the connection; perhaps another gateway is also named "
+            f"'{self._gateway}' or has this client_id, or an event is larger than the broker allows"
+        )
+
+
+class _RateLimit:
+    """A token bucket that lets no more than `max_rate` messages into any one second."""
+
+    def __init__(self, max_rate: float | None) -> None:
+        self._is_on = max_rate is not None
+        rate = max_rate or 1.0
+        self._burst = max(1.0, rate * _BURST_SECONDS)
+        self._refill = rate - self._burst if self._burst > 1 else rate
+        self._tokens, self._counted_at = 0.0, -math.inf
+
+    def allowed(self, most: int) -> int:
+        """Return how many of `most` messages may go now."""
+        if not self._is_on:
+            return most
+        at = now()
+        self._tokens = min(self._tokens + (at - self._counted_at) * self._refill, self._burst)
+        self._counted_at = at
+        return min(most, int(self._tokens))
+
+    def spend(self, count: int) -> None:
+        self._tokens -= count
+
+    def delay(self) -> float:
+        """Return the seconds until the next message may go."""
+        return 0.0 if self.allowed(1) else (1 - self._tokens) / self._refill
 
 
 class _Window:
@@ -147,12 +230,31 @@ class _Window:
     link a status never queues behind more events than it must.
     """
 
-    def __init__(self, connection: Connection, outbox: Outbox, statuses: Statuses) -> None:
+    def __init__(
+        self,
+        connection: Connection,
+        outbox: Outbox,
+        statuses: Statuses,
+        rate: _RateLimit,
+        retain: bool,
+    ) -> None:
+        self.has_published_status = False
         self._connection, self._outbox, self._statuses = connection, outbox, statuses
+        self._rate, self._retain = rate, retain
         self._size = _LEAST_WINDOW
         self._events: deque[tuple[int, float]] = deque()  # packet number, time of sending
         self._status_numbers: set[int] = set()
-        self._moved_at = now()
+        self._opened_at = self._moved_at = now()
+
+    @property
+    def age(self) -> float:
+        """Seconds since the connection was accepted."""
+        return now() - self._opened_at
+
+    @property
+    def silence(self) -> float:
+        """Seconds for which events have been in flight without the window moving."""
+        return now() - self._moved_at if self._events else 0.0
 
     def has_work(self) -> bool:
         acknowledged = self._connection.acknowledged
@@ -163,19 +265,21 @@ class _Window:
         )
 
     def send_statuses(self) -> None:
-        for topic, payload in self._statuses.take_unsent():
-            self._status_numbers.add(self._connection.publish(topic, payload, retain=True))
+        allowed = self._rate.allowed(len(self._statuses.unsent))
+        self._rate.spend(allowed)
+        for topic, payload in self._statuses.take_unsent(allowed):
+            self._status_numbers.add(self._connection.publish(topic, payload, self._retain))
 
     def send_events(self) -> None:
-        """Fill the window. Raise `ConnectionError` if the broker has stopped acknowledging."""
+        """Fill the window, as far as the rate allows."""
         root, at = self._statuses.root, now()
         if not self._events:
             self._moved_at = at
-        elif at - self._moved_at > _STUCK_SECONDS:
-            raise ConnectionError(f"the broker acknowledged nothing for {_STUCK_SECONDS:g} s")
-        messages = self._outbox.take(min(self._size - len(self._events), _SEND_AT_ONCE))
+        room = min(self._size - len(self._events), _SEND_AT_ONCE)
+        messages = self._outbox.take(self._rate.allowed(room))
         if not messages:
             return
+        self._rate.spend(len(messages))
         with self._connection.corked():
             for message in messages:
                 number = self._connection.publish(f"{root}/{message.subtopic}", message.payload)
@@ -187,6 +291,7 @@ class _Window:
         for number in self._status_numbers & acknowledged:
             self._status_numbers.remove(number)
             acknowledged.remove(number)
+            self.has_published_status = True
         while events and events[0][0] in acknowledged:
             number, sent_at = events.popleft()
             acknowledged.remove(number)

@@ -6,21 +6,36 @@ paho's own thread would contend with the loop for the interpreter at every packe
 
 import asyncio
 import contextlib
+import importlib.util
 import os
 import socket
 import ssl
+import threading
 from collections.abc import AsyncIterator, Callable, Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple
+from concurrent.futures import Executor, Future
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import anyio
 
 from nur_async._tasks import Notifier, cancel_and_wait, now
-from nur_async.services.gateway.config import PASSWORD_VARIABLE, USERNAME_VARIABLE, Broker
+from nur_async._text import missing_extra
+from nur_async.errors import UnsupportedError
+from nur_async.services.gateway.config import (
+    PASSWORD_VARIABLE,
+    USERNAME_VARIABLE,
+    MqttConfig,
+    broker_of,
+)
+from nur_async.services.gateway.tls import describe_error, tls_context
 
 if TYPE_CHECKING:
-    from paho.mqtt.client import Client
+    from paho.mqtt.client import Client, MQTTMessage
+
+T = TypeVar("T")
 
 BROKER_TIMEOUT = 10.0
+_MAX_HANDSHAKES = 4
+_READ_AT_ONCE = 100  # then other tasks get a turn
 _KEEPALIVE = 15
 _KEEPALIVE_CHECK = 1.0
 _ALERTS_FOR_NO_CERTIFICATE = ("TLSV13_ALERT_CERTIFICATE_REQUIRED", "SSLV3_ALERT_HANDSHAKE_FAILURE")
@@ -30,11 +45,23 @@ class HungUp(ConnectionError):
     """The connection has ended, and the broker has given no reason."""
 
 
+class HungUpAtOnce(HungUp):
+    """The broker has ended the connection in place of accepting it."""
+
+
 class Incoming(NamedTuple):
     topic: str
     payload: bytes
     retained: bool
     """Whether the broker had stored it before this connection subscribed."""
+    number: int = 0
+    """The packet's number, by which it is acknowledged. 0 at QoS 0."""
+
+
+class Will(NamedTuple):
+    topic: str
+    payload: bytes
+    retain: bool
 
 
 class Connection:
@@ -46,17 +73,17 @@ class Connection:
         self.accepted = False
         self.subscribing = False
         """Whether a subscription is still unanswered."""
+        self.subscription_refused = False
         self.acknowledged: set[int] = set()
         """The packet numbers that the broker has acknowledged. The caller takes them out."""
         self._client, self._changed = client, changed
+        self._on_message, self._has_read_message = on_message, False
         self._failure: Exception | None = None
         self._unwritten = Notifier()
         client.on_connect = self._answered
         client.on_subscribe = self._subscribed
         client.on_publish = lambda _client, _data, number, *_: self.acknowledged.add(number)
-        client.on_message = lambda _client, _data, message: on_message(
-            Incoming(message.topic, bytes(message.payload), message.retain)
-        )
+        client.on_message = self._received
 
     def publish(self, topic: str, payload: bytes, retain: bool = False) -> int:
         """Send a message, and return its packet's number."""
@@ -73,10 +100,16 @@ class Connection:
         finally:
             self._cork(False)
 
-    def subscribe(self, filters: list[str]) -> None:
+    def subscribe(self, filters: list[str], qos: int = 0) -> None:
         self.subscribing = True
-        self._client.subscribe([(topic, 0) for topic in filters])
+        self._client.subscribe([(topic, qos) for topic in filters])
         self._after_writing()
+
+    def acknowledge(self, message: Incoming) -> None:
+        """Let the broker forget a message of a lasting session. Once disconnected, do nothing."""
+        if message.number and not self._failure:
+            self._client.ack(message.number, 1)
+            self._after_writing()
 
     def disconnect(self) -> None:
         """Disconnect cleanly, which makes the broker discard the will."""
@@ -106,6 +139,7 @@ class Connection:
             try:
                 yield
             finally:
+                self._failure = self._failure or HungUp("the connection is closed")
                 await cancel_and_wait(*tasks)
 
     async def _read(self) -> None:
@@ -113,7 +147,11 @@ class Connection:
             # TLS may hold decrypted bytes that the system knows nothing of.
             if not (hasattr(stream, "pending") and stream.pending()):
                 await anyio.wait_readable(self._watched)
-            self._client.loop_read()
+            for _ in range(_READ_AT_ONCE):  # paho may read only one packet in a call
+                self._has_read_message = False
+                self._client.loop_read()
+                if not self._has_read_message:
+                    break
             self._after_writing()
             self._changed.notify()
 
@@ -141,7 +179,8 @@ class Connection:
 
     def _job_ended(self, task: asyncio.Task[None]) -> None:
         if not task.cancelled():
-            cause = f": {task.exception()}" if task.exception() else ""
+            error = task.exception()
+            cause = f": {describe_error(error)}" if error else ""
             self._fail(HungUp(f"the connection to the broker was lost{cause}"))
 
     def _answered(self, _client: object, _data: object, _flags: object, code: Any, _: Any) -> None:
@@ -150,77 +189,135 @@ class Connection:
         else:
             self.accepted = True
 
-    def _subscribed(self, *_: object) -> None:
+    def _subscribed(self, _client: object, _data: object, _number: int, codes: Any, _: Any) -> None:
         self.subscribing = False
+        self.subscription_refused = any(code.is_failure for code in codes)
+
+    def _received(self, _client: object, _data: object, message: "MQTTMessage") -> None:
+        self._has_read_message = True
+        self._on_message(
+            Incoming(message.topic, bytes(message.payload), message.retain, message.mid)
+        )
 
     def _fail(self, error: ConnectionError) -> None:
         self._failure = self._failure or error
         self._changed.notify()
 
 
-@contextlib.asynccontextmanager
-async def connect(
-    broker: Broker,
-    *,
-    tls: ssl.SSLContext | None,
-    has_certificate: bool,
-    identifier: str,
-    will: tuple[str, bytes],
-    changed: Notifier,
-    on_message: Callable[[Incoming], None],
-) -> AsyncIterator[Connection]:
-    """Yield an accepted connection. Leaving without `disconnect` triggers the will."""
-    client = _new_client(broker, tls, identifier, will)
-    connection = Connection(client, changed, on_message)
-    # paho's name lookup and its TLS and WebSocket handshakes block.
-    connecting = asyncio.get_running_loop().run_in_executor(
-        None, client.connect, broker.host, broker.port, _KEEPALIVE
-    )
-    try:
-        await asyncio.shield(connecting)
-        async with connection.running():
-            if not await connection.until(lambda: connection.accepted, now() + BROKER_TIMEOUT):
-                raise ConnectionError(f"the broker did not answer in {BROKER_TIMEOUT:g} s")
-            yield connection
-    except OSError as error:
-        if tls and not (has_certificate or connection.accepted) and _is_rejection(error):
-            raise HungUp(f"{error}; it may want a client certificate, as cert_file") from None
-        raise
-    finally:
-        if connecting.done():
-            _close(client, connecting)
-        else:
-            connecting.add_done_callback(lambda _: _close(client, connecting))
+class Connector:
+    """Connects to one broker, always with the same client id.
+
+    Making one raises `UnsupportedError` without the `mqtt` extra, and `ValueError` for a bad
+    certificate file. In a `lasting` session, each message that comes must be acknowledged.
+    """
+
+    def __init__(self, config: MqttConfig, client_id: str, *, lasting: bool = False) -> None:
+        if importlib.util.find_spec("paho") is None:
+            raise UnsupportedError(missing_extra("MQTT", "mqtt", "paho-mqtt"))
+        self._broker = broker_of(config.url)
+        self._tls = tls_context(config) if self._broker.secure else None
+        self._lacks_certificate = self._broker.secure and not config.cert_file
+        self._client_id, self._lasting = client_id, lasting
+        self._handshakes: set[asyncio.Future[Any]] = set()
+
+    @contextlib.asynccontextmanager
+    async def connect(
+        self,
+        changed: Notifier,
+        on_message: Callable[[Incoming], None],
+        will: Will | None = None,
+    ) -> AsyncIterator[Connection]:
+        """Yield an accepted connection. Leaving without `disconnect` triggers the will."""
+        client = self._new_client(will)
+        connection = Connection(client, changed, on_message)
+        deadline = now() + BROKER_TIMEOUT
+        connecting = self._start_handshake(client)
+        try:
+            await asyncio.wait([connecting], timeout=BROKER_TIMEOUT)
+            if not connecting.done():
+                raise _no_answer()
+            connecting.result()
+            async with connection.running():
+                if not await connection.until(lambda: connection.accepted, deadline):
+                    raise _no_answer()
+                yield connection
+        except OSError as error:
+            if connection.accepted or not _is_rejection(error):
+                raise
+            advice = "; it may want a client certificate, as cert_file" * self._lacks_certificate
+            raise HungUpAtOnce(f"{describe_error(error)}{advice}") from None
+        finally:
+            if connecting.done():
+                _close(client, connecting)
+            else:
+                connecting.add_done_callback(lambda _: _close(client, connecting))
+
+    def _start_handshake(self, client: "Client") -> asyncio.Future[Any]:
+        """Run paho's name lookup and its TLS and WebSocket handshakes, which block.
+
+        They have a timeout for each read alone, and cannot be interrupted. So a server that sends
+        a byte now and then keeps the thread, and only a few are spent on it.
+        """
+        if len(self._handshakes) >= _MAX_HANDSHAKES:
+            raise _no_answer()
+        connecting = asyncio.get_running_loop().run_in_executor(
+            _DaemonThreads(), client.connect, self._broker.host, self._broker.port, _KEEPALIVE
+        )
+        self._handshakes.add(connecting)
+        connecting.add_done_callback(self._handshakes.discard)
+        return connecting
+
+    def _new_client(self, will: Will | None) -> "Client":
+        from paho.mqtt.client import Client
+        from paho.mqtt.enums import CallbackAPIVersion
+
+        path = self._broker.websocket_path
+        client = Client(
+            CallbackAPIVersion.VERSION2,
+            self._client_id,
+            clean_session=not self._lasting,
+            transport="websockets" if path else "tcp",
+            reconnect_on_failure=False,
+            manual_ack=self._lasting,
+        )
+        if path:
+            client.ws_set_options(path)
+        if self._tls:
+            client.tls_set_context(self._tls)
+        if username := os.environ.get(USERNAME_VARIABLE):
+            client.username_pw_set(username, os.environ.get(PASSWORD_VARIABLE) or None)
+        if will:
+            client.will_set(will.topic, will.payload, qos=1, retain=will.retain)
+        client.max_inflight_messages = 0  # the publisher has a window of its own
+        return client
+
+
+class _DaemonThreads(Executor):
+    """Runs each job in a thread of its own, for which the program does not wait at its end."""
+
+    def submit(self, job: Callable[..., T], /, *arguments: Any, **options: Any) -> Future[T]:
+        result: Future[T] = Future()
+
+        def run() -> None:
+            try:
+                result.set_result(job(*arguments, **options))
+            except Exception as error:
+                result.set_exception(error)
+
+        result.set_running_or_notify_cancel()
+        threading.Thread(target=run, name="nur_async mqtt handshake", daemon=True).start()
+        return result
+
+
+def _no_answer() -> ConnectionError:
+    return ConnectionError(f"the broker did not answer in {BROKER_TIMEOUT:g} s")
 
 
 def _is_rejection(error: OSError) -> bool:
-    """Recognise the errors for a missing certificate, which vary with TLS version and timing."""
+    """Recognise a hang-up. For a missing certificate, its error varies with TLS and timing."""
     if isinstance(error, HungUp | ConnectionResetError | BrokenPipeError | ssl.SSLEOFError):
         return True
     return getattr(error, "reason", None) in _ALERTS_FOR_NO_CERTIFICATE
-
-
-def _new_client(
-    broker: Broker, tls: ssl.SSLContext | None, identifier: str, will: tuple[str, bytes]
-) -> "Client":
-    from paho.mqtt.client import Client
-    from paho.mqtt.enums import CallbackAPIVersion
-
-    client = Client(
-        CallbackAPIVersion.VERSION2,
-        identifier,
-        transport="websockets" if broker.websocket_path else "tcp",
-        reconnect_on_failure=False,
-    )
-    if broker.websocket_path:
-        client.ws_set_options(broker.websocket_path)
-    if tls:
-        client.tls_set_context(tls)
-    if username := os.environ.get(USERNAME_VARIABLE):
-        client.username_pw_set(username, os.environ.get(PASSWORD_VARIABLE) or None)
-    client.will_set(*will, qos=1, retain=True)
-    client.max_inflight_messages = 0  # the publisher has a window of its own
-    return client
 
 
 def _close(client: "Client", connecting: asyncio.Future[Any]) -> None:

@@ -63,12 +63,14 @@ class Statuses:
     def resend_all(self) -> None:
         self.unsent = set(self._latest)
 
-    def take_unsent(self) -> list[tuple[str, bytes]]:
-        topics, self.unsent = sorted(self.unsent), set()
+    def take_unsent(self, most: int | None = None) -> list[tuple[str, bytes]]:
+        topics = sorted(self.unsent)[:most]
+        self.unsent.difference_update(topics)
         return [(topic, payload(self._gateway, self._latest[topic])) for topic in topics]
 
     def on_message(self, message: Incoming) -> None:
         """Put right what someone else has left on one of these topics."""
+        message = message._replace(topic=self._as_published(message.topic))
         theirs, ours = _parsed(message.payload), self._latest.get(message.topic)
         if theirs.get("instance") == self._instance:
             return
@@ -86,6 +88,12 @@ class Statuses:
                 self.unsent.add(message.topic)
         elif message.topic == self._own_topic:
             self._warn_of_duplicate(str(theirs.get("instance"))[:64])
+
+    def _as_published(self, topic: str) -> str:
+        """Undo RabbitMQ's turning of dots into slashes, or a live status would look abandoned."""
+        if topic in self._latest:
+            return topic
+        return next((own for own in self._latest if own.replace(".", "/") == topic), topic)
 
     def _set(self, topic: str, **fields: Any) -> None:
         self._latest[topic] = fields | {"instance": self._instance}
