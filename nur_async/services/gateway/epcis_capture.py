@@ -58,13 +58,15 @@ async def follow_capture_job(
 
 def _job_state(answer: Answer) -> dict[str, Any] | None:
     """Return the capture job document, or `None` if the answer is none."""
+    if not 200 <= answer.status < 300:
+        return None
     try:
-        document = json.loads(answer.body) if 200 <= answer.status < 300 else None
+        document = json.loads(answer.body)
     except (ValueError, RecursionError):
         return None
     match document:
-        case {"running": True} | {"running": False, "success": bool()} as state:
-            return dict(state)
+        case {"running": True} | {"running": False, "success": bool()}:
+            return dict(document)
     return None
 
 
