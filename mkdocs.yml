@@ -51,6 +51,7 @@ nav:
           - cli-setup.md
       - Doors and shelves:
           - how-to/dock-door.md
+          - how-to/race-timing.md
           - how-to/gpio-trigger.md
           - how-to/count-stock.md
       - Tags:
