@@ -8,7 +8,7 @@ antenna has had a turn. An antenna that reports again proves that. In an empty f
 many batches as used to pass between two reports of one antenna.
 
 After an interruption the reader goes on with any antenna. `Batch.interrupted` says so, and the
-count then starts anew.
+count then starts anew. An empty batch that repeats the time of the one before says the same.
 """
 
 import heapq
@@ -57,26 +57,33 @@ class ReaderClock:
         """The number of the latest batch."""
         self.cycle = _USUAL_ANTENNAS
         """Within this many batches every antenna has a turn."""
-        self.all_served_since = 0
-        """Every antenna has had a turn since the batch of this number."""
+        self.all_served_since = -1
+        """Every antenna has had a turn since the batch of this number, or with 0 the start."""
         self._timeout = timeout
         self._watched = 0.0
         self._last_turns: dict[int | None, int] = {}
         self._cycles: deque[int] = deque(maxlen=_CYCLES_REMEMBERED)
         self._reports_empty_turns = False
-        self._resumed_at = 0
+        self._resumed_at = -1
         self._wall_at_zero = -math.inf
 
     def advance(self, batch: Batch) -> None:
         """Count the batch's time and its turn."""
         step = self._step(batch)
+        if batch.watched < self._watched:
+            self._start_over()
         self.now += step
         self._watched = batch.watched
-        if batch.interrupted:
-            self._resume()
-            return
-        if step == 0 and not batch.tags and batch.rounds is None:  # no antenna has had a turn
-            return
+        if not batch.tags:
+            if batch.interrupted or (step == 0 and batch.rounds is None):
+                # The stream marks an interruption only if a whole cycle has passed since the last.
+                self.all_served_since = max(self.all_served_since, self._resumed_at)
+                self._start_over()
+                return
+            if (batch.stopped or batch.rounds == 0) and not self._reports_empty_turns:
+                # A stream that hides its empty turns still gives the one that ends the reader's
+                # run, and one that failed. Neither says how many turns have passed.
+                return
         self.turn += 1
         if batch.tags:
             self._wall_at_zero = batch.tags[-1].received_at - self.now
@@ -89,8 +96,18 @@ class ReaderClock:
         # that was learnt says nothing about a cycle in which more antennas have tags to read.
         is_quick = step * _MOST_ANTENNAS < self._timeout
         turns = _MOST_ANTENNAS if batch.tags or is_quick else self.cycle
-        if self.turn - turns >= self._resumed_at:
+        if self.turn - turns >= max(self._resumed_at, 0):
             self.all_served_since = max(self.all_served_since, self.turn - turns)
+
+    def expect(self, antenna: int | None) -> None:
+        """Count an antenna into the cycle before it has reported."""
+        self._last_turns.setdefault(antenna, 0)
+        self.cycle = max(self.cycle, len(self._last_turns))
+
+    def end_stream(self) -> None:
+        """Take the next batch as the first of a new stream."""
+        self._watched = 0.0
+        self._start_over()
 
     def wall_time(self, batch: Batch) -> float:
         """Return the host's time for the latest batch.
@@ -116,13 +133,9 @@ class ReaderClock:
         step = batch.watched - self._watched
         return step if step >= 0 else batch.watched  # a new stream counts from 0
 
-    def _resume(self) -> None:
+    def _start_over(self) -> None:
         self.turn += 1
-        # The stream marks an interruption only if a whole cycle has passed since the last one.
-        self.all_served_since, self._resumed_at = (
-            max(self.all_served_since, self._resumed_at),
-            self.turn,
-        )
+        self._resumed_at = self.turn
         self._last_turns = dict.fromkeys(self._last_turns, 0)
 
     def _count_turns(self, antennas: set[int | None]) -> None:

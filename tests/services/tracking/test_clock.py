@@ -107,12 +107,21 @@ def test_a_heartbeat_that_covers_a_timeout_is_a_whole_cycle_but_a_report_is_not(
     assert empty_batches_until_departure(tracker, rounds, 1, seconds=3) == batches
 
 
-@pytest.mark.parametrize(("interrupted", "batches"), [(False, 1), (True, 4)])
-def test_an_interrupted_batch_starts_the_cycle_anew(interrupted, batches):
+@pytest.mark.parametrize(
+    ("mark", "batches"),
+    [(None, 1), (Batch([], watched=4, interrupted=True), 4), (Batch([], watched=4), 4)],
+)
+def test_an_interruption_starts_the_cycle_anew(mark, batches):
     tracker = PresenceTracker()
     feed(tracker, "0...", 1)
-    assert not tracker.update(Batch([], watched=4, interrupted=interrupted))
+    assert not (mark and tracker.update(mark))
     assert empty_batches_until_departure(tracker, 1, 4) == batches
+
+
+def test_a_new_stream_starts_the_cycle_anew():
+    tracker = PresenceTracker()
+    assert kinds(feed(tracker, "01230", None, seconds=1.5)) == [Arrived] * 4
+    assert not feed(tracker, "01230123", None, seconds=1.5)
 
 
 def test_a_departure_is_late_by_at_most_a_sixteenth_of_the_timeout():
