@@ -151,6 +151,12 @@ class PendingPassages:
             return unreported[-1]
         return next((PendingPassage(edge) for edge in self._edges if edge.active), None)
 
+    def close_for(self, reader: str | None, at: float) -> None:
+        """Apply every edge, and close the passage whose input this reader has."""
+        self.finish()
+        if self.waiting and self.waiting[-1].reader == reader:
+            self._apply(Edge(at, False, reader), {})
+
     def finish(self) -> None:
         while self._edges:
             self._apply(self._edges.popleft(), {})

@@ -1,5 +1,7 @@
 """Turning reads and a trigger's edges into crossings and passages. No I/O."""
 
+import time
+
 from nur_async._checks import typed
 from nur_async.events import InputChanged
 from nur_async.gen2 import Batch
@@ -81,13 +83,16 @@ class PortalTracker:
             self._trigger_name.note(batch)
             for change in batch.inputs:
                 self.input(change, batch.reader)
+        elif batch.removed:
+            return self._remove(self._table.reader(batch.reader))
         if not self._any_reader and batch.reader not in self._readers:
             return []
         events: list[Crossed | Passage] = []
         reader = self._table.reader(batch.reader)
         if self._config.report_after is not None:  # a live portal does not wait for this batch
             self._report_due(reader.earliest_time(batch), events)
-        self._add_reads(reader, batch)
+        for visit, stats, rssi, gap in self._table.add_reads(reader, batch):
+            self._note_read(visit, stats, rssi, gap)
         self._time = reader.wall_time(batch)
         if self._config.trigger_pin is not None:
             self._passages.advance(reader.name, BatchTime(self._time, reader.now), bool(batch.tags))
@@ -112,15 +117,14 @@ class PortalTracker:
         so_far = [
             crossed
             for visit, crossed in in_range
-            if crossed and (crossed.direction != Direction.UNKNOWN or _came_near(visit, passage))
+            if crossed and (crossed.direction != Direction.UNKNOWN or came_near(visit, passage))
         ]
         return self._passage(passage, [*passage.crossings, *so_far])
 
     def finish(self) -> list[Crossed | Passage]:
         """End the open visits and passages and return their events, once no batch will come."""
         events: list[Crossed | Passage] = []
-        self._names.warn()
-        self._trigger_name.warn()
+        self._warn_of_missing_names()
         self._passages.finish()
         for visit in list(self._table.visits.values()):
             self._end(visit, events)
@@ -133,11 +137,29 @@ class PortalTracker:
         is_its_reader = self._config.trigger_reader in (None, reader)
         return is_its_reader and event.pin == self._config.trigger_pin and not event.sensor
 
-    def _add_reads(self, reader: TrackedReader, batch: Batch) -> None:
-        for visit, stats, rssi, gap in self._table.add_reads(reader, batch):
-            if stats.first_rssi == NO_RSSI:
-                stats.first_rssi = rssi
-            note_read(visit, stats, rssi, gap)
+    def _warn_of_missing_names(self) -> None:
+        self._names.warn()
+        self._trigger_name.warn()
+
+    def _note_read(self, visit: Visit, stats: AntennaStats, rssi: int, gap: float) -> None:
+        if stats.first_rssi == NO_RSSI:
+            stats.first_rssi = rssi
+        note_read(visit, stats, rssi, gap)
+
+    def _remove(self, reader: TrackedReader) -> list[Crossed | Passage]:
+        """End the visits and passages that only this reader could have ended."""
+        events: list[Crossed | Passage] = []
+        self._passages.close_for(reader.name, time.time())
+        for visit in reader.timers.waiting():
+            if others := visit.heard_by_others(reader):
+                visit.set_leader(others[0])
+            else:
+                self._end(visit, events)
+        for passage in self._passages.unreported():
+            if passage.closed and (passage.reader == reader.name or not self._table.visits):
+                self._report(passage, events)
+        reader.end_stream()
+        return events
 
     def _notice_rest(self, visit: Visit, events: list[Crossed | Passage]) -> None:
         """Report a tag that crossed and was put down in range, as its visit may last for days."""
@@ -152,15 +174,16 @@ class PortalTracker:
 
     def _end_and_continue(
         self, visit: Visit, direction: Direction, events: list[Crossed | Passage]
-    ) -> None:
-        """Report a visit that is not over. The rest of it gives an event only if it goes back."""
+    ) -> Visit:
+        """Report a visit that is not over, and return its rest, which can only cross back."""
         self._end(visit, events)
         antenna = visit.last.antenna
         first, stats = antenna.sighting(visit.last_at, visit.last_rssi), AntennaStats(antenna, 0.0)
         rest = self._table.begin(visit.epc, visit.data, first, stats)
         rest.pc, rest.reported, rest.reads = visit.pc, direction, 1
-        stats.best = stats.first_rssi = visit.last_rssi
-        note_read(rest, stats, visit.last_rssi, 0.0)
+        stats.best = visit.last_rssi
+        self._note_read(rest, stats, visit.last_rssi, 0.0)
+        return rest
 
     def _crossing(self, visit: Visit) -> Crossed | None:
         """Return the event that a visit gives if it ends now."""
@@ -246,7 +269,7 @@ def _watched_since_close(passage: PendingPassage, reader: TrackedReader) -> floa
     return reader.now - passage.clocks_at_close.setdefault(reader.name, reader.now)
 
 
-def _came_near(visit: Visit, passage: PendingPassage) -> bool:
+def came_near(visit: Visit, passage: PendingPassage) -> bool:
     """Return whether a tag appeared or grew strong around the passage, unlike a bystander."""
     is_new = visit.first_seen >= passage.opened.watched(visit.first.reader) - _APPROACH_SECONDS
     has_risen = any(s.best - s.first_rssi >= _APPROACH_DB for s in visit.by_antenna.values())

@@ -1,5 +1,6 @@
 """Turning reads into arrivals, moves and departures."""
 
+import time
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -13,7 +14,7 @@ from nur_async.services.tracking.feed import Feed, Source
 from nur_async.services.tracking.names import MissingNames, readers_in_places
 from nur_async.services.tracking.places import Place, RssiLimits, group_of_each_place
 from nur_async.services.tracking.rules import FixedRules, Rules
-from nur_async.services.tracking.visits import AntennaStats, Visit, VisitTable
+from nur_async.services.tracking.visits import AntennaStats, TrackedReader, Visit, VisitTable
 
 
 class PresenceTracker:
@@ -29,6 +30,8 @@ class PresenceTracker:
             AdaptiveRules(config, self._table.key) if config.adaptive else FixedRules(config)
         )
         self._count = 0
+        # Restored tags whose antenna is in another zone than before, with the zone that it was in.
+        self._earlier_zones: dict[Visit, str | None] = {}
         self._names = MissingNames(readers_in_places(config))
 
     @property
@@ -50,9 +53,12 @@ class PresenceTracker:
         """Return the events that one batch causes. Give each reader's batches in their order."""
         if not isinstance(batch, Batch):  # @typed would cost a large fleet 6% of its time
             raise ValueError(f"batch must be a Batch, not {type(batch).__name__}")
-        events: list[PresenceEvent] = []
+        events = self._moves_by_configuration() if self._earlier_zones else []
         self._names.note(batch)
         reader, note_read = self._table.reader(batch.reader), self._rules.note_read
+        if batch.removed:
+            self._remove(reader, events)
+            return events
         for visit, stats, rssi, gap in self._table.add_reads(reader, batch):
             if note_read(visit, stats, rssi, gap):
                 self._assign(visit, stats, events)
@@ -68,9 +74,9 @@ class PresenceTracker:
         return events
 
     def finish(self) -> list[PresenceEvent]:
-        """Return the arrivals that were still settling, once no batch will come."""
+        """Return the arrivals and moves that were still open, once no batch will come."""
         self._names.warn()
-        events: list[PresenceEvent] = []
+        events = self._moves_by_configuration()
         for visit in self._table.visits.values():
             self._arrive(visit, events)
         return events
@@ -84,7 +90,7 @@ class PresenceTracker:
         table = self._table
         keys = table.visits if only is None else {table.key(e.epc, e.data): None for e in only}
         visits = (table.visits.get(key) for key in keys)
-        return snapshots.save(visit for visit in visits if visit and visit.arrived)
+        return snapshots.save((v for v in visits if v and v.arrived), self._earlier_zones)
 
     @typed
     def restore(
@@ -93,21 +99,57 @@ class PresenceTracker:
         """Take a snapshot's tags as present, so that they do not arrive again.
 
         Each departs once its reader has watched for its timeout without reading it. Those at a
-        reader that is not among `readers` depart at once, and are returned. A snapshot that is
-        damaged or of a later version raises `ValueError`, and nothing is restored.
+        reader that is not among `readers` depart at once, and are returned, as are those that `key`
+        no longer tells apart. One whose antenna is in another zone now moves with the next batch.
+        A snapshot that is damaged or of a later version raises `ValueError`, and nothing is
+        restored.
         """
-        departures = []
+        table, departures = self._table, []
+        by_key: dict[object, dict[bytes | None, snapshots.SavedVisit]] = {}
         for saved in snapshots.load(snapshot):
-            if self._table.key(saved.epc, saved.data) in self._table.visits:
-                continue
-            visit = snapshots.restore_visit(saved, self._table)
-            if readers is None or saved.reader in readers:
+            if (key := table.key(saved.epc, saved.data)) not in table.visits:
+                by_key.setdefault(key, {}).setdefault(saved.data, saved)
+        for twins in by_key.values():
+            for saved in twins.values():
+                visit = snapshots.restore_visit(saved, table)
+                if len(twins) > 1 or not (readers is None or saved.reader in readers):
+                    table.end(visit)
+                    departures.append(snapshots.departure(visit, saved))
+                    continue
                 self._rules.restored(visit, saved.timeout)
                 self._count += 1
-            else:
-                self._table.end(visit)
-                departures.append(snapshots.departure(visit))
+                if saved.zones and visit.assigned.antenna.zone not in saved.zones:
+                    self._earlier_zones[visit] = saved.zones[0]
         return departures
+
+    def _moves_by_configuration(self) -> list[PresenceEvent]:
+        zones, self._earlier_zones = self._earlier_zones, {}
+        return [
+            visit.event(
+                Moved,
+                visit.assigned,
+                time.time(),
+                from_reader=visit.assigned.antenna.reader.name,
+                from_antenna=visit.assigned.antenna.number,
+                from_zone=zone,
+            )
+            for visit, zone in zones.items()
+        ]
+
+    def _remove(self, reader: TrackedReader, events: list[PresenceEvent]) -> None:
+        """Let a reader's tags depart, or move to another reader that hears them too."""
+        for visit in list(self._table.visits.values()):
+            others = visit.heard_by_others(reader)
+            if visit.assigned.antenna.reader is reader:
+                if not others:
+                    self._depart(visit, time.time(), events)
+                    continue
+                self._assign(visit, max(others, key=lambda stats: stats.best), events)
+            if visit.leader.antenna.reader is reader:
+                visit.set_leader(visit.assigned)
+            visit.steady_at = None
+            visit.by_antenna = {a: s for a, s in visit.by_antenna.items() if a.reader is not reader}
+        reader.end_stream()
 
     def _assign(self, visit: Visit, stats: AntennaStats, events: list[PresenceEvent]) -> None:
         old, visit.assigned = visit.assigned.antenna, stats
@@ -137,7 +179,10 @@ class PresenceTracker:
         self._table.end(visit)
         if visit.arrived:
             self._count -= 1
-            events.append(visit.event(Departed, visit.last_place(), at))
+            place = visit.last_place()
+            if place.antenna.zone != visit.assigned.antenna.zone:  # so that zones add up
+                self._assign(visit, place, events)
+            events.append(visit.event(Departed, place, at))
 
 
 class Presence(Feed[PresenceEvent]):

@@ -1,7 +1,9 @@
 """What is present, in a form that outlives the process. docs/presence.md has the format."""
 
+import contextlib
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from nur_async import _checks as check
@@ -24,25 +26,40 @@ class SavedVisit(NamedTuple):
     first: Sighting
     last: Sighting
     peak: Sighting
+    zones: tuple[str | None, ...]
+    """The zone that its events gave, if the entry shows that; else nothing."""
 
 
-def save(visits: Iterable[Visit]) -> dict[str, Any]:
-    return {"version": VERSION, "tags": [_entry(visit) for visit in visits]}
+def save(visits: Iterable[Visit], earlier_zones: Mapping[Visit, str | None]) -> dict[str, Any]:
+    """Return a snapshot. `earlier_zones` has the tags whose move to their zone is still to come."""
+    entries = [_entry(v, earlier_zones.get(v, v.assigned.antenna.zone)) for v in visits]
+    return {"version": VERSION, "tags": entries}
 
 
-def _entry(visit: Visit) -> dict[str, Any]:
+def _entry(visit: Visit, zone: str | None) -> dict[str, Any]:
     last = visit.last.antenna.sighting(visit.last_at, visit.last_rssi)
     sightings = {"first": visit.first, "last": last, "peak": visit.peak}
-    return {
+    place = visit.assigned.antenna
+    entry = {
         "epc": plain(visit.epc),
         "data": plain(visit.data),
         "pc": visit.pc,
-        "reader": visit.assigned.antenna.reader.name,
-        "antenna": visit.assigned.antenna.number,
+        "reader": place.reader.name,
+        "antenna": place.number,
         "reads": visit.reads,
         "dwell": visit.age,
         "timeout": visit.timeout,
     } | {name: [s.time, s.reader, s.antenna, s.zone, s.rssi] for name, s in sightings.items()}
+    if _zones_shown(place.reader.name, place.number, last, visit.peak, visit.first) != (zone,):
+        entry["zone"] = zone
+    return entry
+
+
+def _zones_shown(
+    reader: str | None, antenna: int | None, *sightings: Sighting
+) -> tuple[str | None, ...]:
+    """Return the zone of the first sighting at this antenna, or nothing if there is none."""
+    return tuple(s.zone for s in sightings if (s.reader, s.antenna) == (reader, antenna))[:1]
 
 
 def load(snapshot: object) -> list[SavedVisit]:
@@ -51,8 +68,15 @@ def load(snapshot: object) -> list[SavedVisit]:
         raise ValueError("snapshot is not what PresenceTracker.snapshot() returns")
     if (version := snapshot["version"]) != VERSION:
         raise ValueError(f"snapshot has version {version!r}, but this release reads {VERSION}")
-    try:
+    with reporting_damage():
         return [_saved(entry) for entry in snapshot["tags"]]
+
+
+@contextlib.contextmanager
+def reporting_damage() -> Iterator[None]:
+    """Turn whatever goes wrong in reading an entry into a `ValueError`."""
+    try:
+        yield
     except KeyError as error:
         raise ValueError(f"snapshot is damaged: {error} is missing") from None
     except (TypeError, ValueError) as error:
@@ -60,38 +84,47 @@ def load(snapshot: object) -> list[SavedVisit]:
 
 
 def _saved(entry: Mapping[str, Any]) -> SavedVisit:
+    tag = identity(entry)
+    reader, antenna = text("reader", entry["reader"]), whole("antenna", entry["antenna"], 0)
+    first, last, peak = (sighting(*entry[name]) for name in ("first", "last", "peak"))
+    shown = _zones_shown(reader, antenna, last, peak, first)
     return SavedVisit(
-        epc=check.octets("epc", entry["epc"]),
-        data=None if entry["data"] is None else check.octets("data", entry["data"]),
-        pc=_whole("pc", entry.get("pc"), 0),
-        reader=_name("reader", entry["reader"]),
-        antenna=_whole("antenna", entry["antenna"], 0),
+        *tag,
+        reader=reader,
+        antenna=antenna,
         reads=check.whole("reads", entry["reads"], 1, 2**62),
         dwell=check.seconds("dwell", entry["dwell"], 0),
         timeout=check.seconds("timeout", entry["timeout"]),
-        first=_sighting(*entry["first"]),
-        last=_sighting(*entry["last"]),
-        peak=_sighting(*entry["peak"]),
+        first=first,
+        last=last,
+        peak=peak,
+        zones=(text("zone", entry["zone"]),) if "zone" in entry else shown,
     )
 
 
-def _sighting(at: object, reader: object, antenna: object, zone: object, rssi: object) -> Sighting:
+def identity(entry: Mapping[str, Any]) -> tuple[bytes, bytes | None, int | None]:
+    """Return an entry's EPC, data and PC."""
+    data = None if entry["data"] is None else check.octets("data", entry["data"])
+    return check.octets("epc", entry["epc"]), data, whole("pc", entry.get("pc"), 0)
+
+
+def sighting(at: object, reader: object, antenna: object, zone: object, rssi: object) -> Sighting:
     return Sighting(
         time=check.number("time", at, 0, LAST_TIME),
-        reader=_name("reader", reader),
-        antenna=_whole("antenna", antenna, 0),
-        zone=_name("zone", zone),
-        rssi=_whole("rssi", rssi, -999),
+        reader=text("reader", reader),
+        antenna=whole("antenna", antenna, 0),
+        zone=text("zone", zone),
+        rssi=whole("rssi", rssi, -999),
     )
 
 
-def _name(name: str, value: object) -> str | None:
+def text(name: str, value: object) -> str | None:
     if value is None or isinstance(value, str):
         return value
     raise ValueError(f"{name} must be text, not {value!r}")
 
 
-def _whole(name: str, value: object, low: int) -> int | None:
+def whole(name: str, value: object, low: int) -> int | None:
     return None if value is None else check.whole(name, value, low, 0xFFFF)
 
 
@@ -104,6 +137,7 @@ def restore_visit(saved: SavedVisit, table: VisitTable) -> Visit:
     visit = table.begin(
         saved.epc, saved.data, saved.first, AntennaStats(antenna(saved), saved.dwell)
     )
+    visit.assigned.antenna.reader.expect(saved.antenna)
     visit.arrived, visit.reads, visit.pc = True, saved.reads, saved.pc
     visit.last = AntennaStats(antenna(saved.last), saved.dwell)
     visit.last_at, visit.last_rssi = saved.last.time, saved.last.rssi or NO_RSSI
@@ -111,5 +145,8 @@ def restore_visit(saved: SavedVisit, table: VisitTable) -> Visit:
     return visit
 
 
-def departure(visit: Visit) -> Departed:
-    return visit.event(Departed, visit.assigned, time.time())
+def departure(visit: Visit, saved: SavedVisit) -> Departed:
+    """Return the departure of a visit that cannot go on, from the zone that its events gave."""
+    event = visit.event(Departed, visit.assigned, time.time())
+    (zone,) = saved.zones or (event.zone or saved.last.zone,)
+    return replace(event, zone=zone, last=saved.last)

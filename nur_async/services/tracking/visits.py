@@ -161,6 +161,14 @@ class Visit:
         later = (stats for stats in candidates if stats.decay_time - decay_time >= _LEAST_CONTINUED)
         return max(later, key=lambda stats: stats.evidence(self.decay_time), default=None)
 
+    def heard_by_others(self, reader: TrackedReader) -> list[AntennaStats]:
+        """Return the antennas of other readers that have heard the tag within its timeout."""
+        return [
+            stats
+            for antenna, stats in self.by_antenna.items()
+            if antenna.reader is not reader and antenna.reader.now - stats.seen < self.timeout
+        ]
+
     def last_place(self) -> AntennaStats:
         """Return the leader, unless the tag went on to an antenna that hears it more weakly."""
         return self.heard_after(self.leader.decay_time, self.by_antenna.values()) or self.leader

@@ -5,6 +5,7 @@ import pytest
 
 from nur_async import Batch, TagRead
 from nur_async.services import Arrived, Departed, Moved, PresenceConfig, PresenceTracker
+from tests.services.tracking.test_clock import cycles
 from tests.support.site import EPC, Site, in_full, places
 
 VERSION_1 = json.loads(Path(__file__).with_name("snapshot-v1.json").read_text())
@@ -105,3 +106,54 @@ def test_a_restored_tag_without_rssi_is_last_seen_where_it_is_read():
     door = restarted(door, PresenceConfig())
     door.once(a={0: None})
     assert door.tracker.present()[0].last.antenna == 0
+
+
+def zones(events):
+    return [(type(event), getattr(event, "from_zone", None), event.zone) for event in events]
+
+
+@pytest.mark.parametrize("adaptive", [False, True])
+@pytest.mark.parametrize("antennas", [4, 8])
+def test_restored_tags_wait_for_their_slow_antennas(adaptive, antennas):
+    config = PresenceConfig(adaptive=adaptive, max_depart_after=3)
+    tags = [(bytes([antenna]), {antenna: -50}) for antenna in range(antennas)]
+    before = Site(PresenceTracker(config), 1.5)
+    cycles(before, 3, antennas, tags, 1)
+    after = restarted(before, config)
+    after.tick = 1.5
+    assert not cycles(after, 3, antennas, tags, 1) and len(after.tracker) == antennas
+
+
+def in_the_dock():
+    """Return a site whose tag is in the dock, where none of its saved reads was."""
+    site = Site(PresenceTracker(PresenceConfig(zones={"dock": [("a", 1)], "yard": [("a", 0)]})))
+    site.play(1, a={0: -40})
+    site.play(3, a={1: -50, 0: -70})
+    return site
+
+
+@pytest.mark.parametrize("zone", ["hall", None])
+def test_an_antenna_in_another_zone_moves_its_tags_once(zone):
+    config = PresenceConfig(zones=zone and {zone: [1]})
+    after = restarted(restarted(in_the_dock(), config), config)
+    assert zones(after.play(1, a={1: -50})) == [(Moved, "dock", zone)]
+    assert not restarted(after, config).play(1, a={1: -50})
+
+
+def test_the_tags_of_a_reader_that_is_gone_depart_from_their_zone():
+    departures = PresenceTracker().restore(in_the_dock().tracker.snapshot(), readers=["b"])
+    assert zones(departures) == [(Departed, None, "dock")]
+    assert PresenceTracker().restore(VERSION_1, readers=[None])[0].zone == "hall"
+
+
+def test_tags_that_the_key_no_longer_tells_apart_depart():
+    before, after = PresenceTracker(PresenceConfig(key="epc+data")), PresenceTracker()
+    before.update(Batch([TagRead(EPC, data=data) for data in (b"1", b"2")]))
+    assert [event.data for event in after.restore(before.snapshot())] == [b"1", b"2"]
+    assert len(after) == 0
+
+
+def test_a_tag_departs_from_the_zone_that_its_events_gave():
+    site = in_the_dock()
+    events = site.play(0.75, a={0: -40}) + site.play(4, a={})
+    assert zones(events) == [(Moved, "dock", "yard"), (Departed, None, "yard")]

@@ -1,0 +1,96 @@
+"""A portal's barrier is a level, and a fleet's readers come and go."""
+
+import asyncio
+import contextlib
+import time
+
+import pytest
+
+from nur_async import InputChanged, open_reader
+from nur_async.services import Departed, Fleet, Moved, Portal, Presence, ReaderConfig, Replay
+from nur_async.sim import NurSimulator
+from tests.services.tracking.test_portal import BARRIER, OTHER, groups
+from tests.support.clock import take
+from tests.support.site import EPC, EPOCH
+
+SIDES = {"outside": [0], "inside": [1], "trigger_pin": 0, "trigger_reader": "door"}
+
+
+@pytest.fixture(autouse=True)
+async def host_clock(monkeypatch):
+    loop = asyncio.get_running_loop()
+    monkeypatch.setattr(time, "time", lambda: EPOCH + loop.time())
+
+
+async def carry(sim, epc, start, end):
+    sim.set_input(0, True)
+    tag = sim.field.add(epc, antenna=start)
+    await asyncio.sleep(1.5)
+    tag.antenna = end
+    await asyncio.sleep(1.5)
+    sim.field.remove(tag)
+
+
+async def two_pallets(sim):
+    """The first is in the door from the start, and clears the barrier during a reboot."""
+    await carry(sim, EPC, 0, 1)
+    sim.reboot()
+    sim.set_input(0, False)
+    await asyncio.sleep(4)
+    await carry(sim, OTHER, 1, 0)
+    sim.set_input(0, False)
+
+
+@pytest.mark.parametrize("report_after", [None, 0.5])
+@pytest.mark.parametrize("in_a_fleet", [False, True])
+async def test_unreported_edges_count_live_and_in_a_replay(in_a_fleet, report_after, tmp_path):
+    sim, path, options = (
+        NurSimulator(0),
+        tmp_path / "door.jsonl",
+        SIDES | {"report_after": report_after},
+    )
+    pallets = asyncio.create_task(two_pallets(sim))
+    await asyncio.sleep(0)
+    async with contextlib.AsyncExitStack() as stack:
+        if in_a_fleet:
+            door = ReaderConfig(sim.url, antennas=[0, 1], inputs=[0], record=path)
+            portal = Portal(await stack.enter_async_context(Fleet({"door": door})), **options)
+        else:
+            reader = await stack.enter_async_context(open_reader(sim.url, record=path, name="door"))
+            await reader.set_antennas([0, 1])
+            await reader.gpio.configure({0: BARRIER})
+            inputs = reader.notifications(InputChanged)
+            portal = Portal(reader.inventory_stream(), **options, inputs=inputs)
+        live = await take(portal, 2)
+        await portal.aclose()
+    await pallets
+    assert groups(live) == [("in", [EPC]), ("out", [OTHER])]
+    assert groups([passage async for passage in Portal(Replay(path), **options)]) == groups(live)
+
+
+@pytest.mark.parametrize("adaptive", [False, True])
+async def test_the_tags_of_a_removed_reader_leave_its_zone(adaptive):
+    dock, hall = NurSimulator(0), NurSimulator(0)
+    dock.field.add(EPC)
+    dock.field.add(OTHER, min_power_dbm=0)
+    async with Fleet({"dock": dock.url, "hall": hall.url}) as fleet:
+        events = Presence(fleet, adaptive=adaptive, zones={"a": ["dock"], "b": ["hall"]})
+        await take(events, 2)
+        hall.field.add(OTHER, min_power_dbm=20)
+        await asyncio.sleep(2)
+        await fleet.remove("dock")
+        told = {(type(event), event.epc, event.zone) for event in await take(events, 2, within=1)}
+        assert told == {(Departed, EPC, "a"), (Moved, OTHER, "b")}
+        hall.field.clear()
+        (last,) = await take(events)
+        assert (type(last), last.zone, events.present()) == (Departed, "b", [])
+
+
+@pytest.mark.parametrize("trigger", [False, True])
+async def test_a_portal_reports_what_a_removed_reader_had_under_way(trigger):
+    sim, sides = NurSimulator(0), SIDES if trigger else {"outside": [0], "inside": [1]}
+    async with Fleet({"door": ReaderConfig(sim.url, antennas=[0, 1], inputs=[0])}) as fleet:
+        coming = asyncio.create_task(take(Portal(fleet, **sides), within=4))
+        await carry(sim, EPC, 0, 1)
+        await fleet.remove("door")
+        assert [event.direction for event in await coming] == ["in"]
