@@ -7,7 +7,7 @@ import re
 import sys
 from collections.abc import AsyncIterator
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -29,6 +29,9 @@ from nur_async.gen2 import (
     TagSelector,
     password_value,
 )
+
+if TYPE_CHECKING:  # it is imported on use, since it is slow to load
+    from nur_async.services.tags.finding import Wanted
 
 _URL_PREFIXES = " or ".join(driver.url_prefix for driver in DRIVERS.values() if driver.url_prefix)
 
@@ -71,7 +74,7 @@ Duration = Annotated[
 ]
 Tag = Annotated[
     str,
-    typer.Option(metavar="EPC", help="The tag's EPC or tag URI, tid:HEX, text:TEXT, or 'any'."),
+    typer.Option(metavar="EPC", help="The tag's EPC or URI, tid:HEX, text:TEXT, or 'any'."),
 ]
 Selects = Annotated[
     list[str] | None,
@@ -167,8 +170,28 @@ def text_words(name: str, text: str) -> bytes:
     return data + bytes(len(data) % 2)
 
 
-def tag(text: str) -> TagSelector:
-    """Parse `--tag`: an EPC or its start, `tid:HEX`, `text:TEXT` or `any`."""
+def identity(text: str) -> "Wanted | None":
+    """Parse a text that names an object but not its EPC. Return `None` for any other."""
+    if not text.strip().lower().startswith(("urn:epc:id:", "http", "(")):
+        return None
+    from nur_async.services.tags.finding import Wanted
+
+    return Wanted.parse(text)
+
+
+async def find_tag(reader: Reader, given: "TagSelector | Wanted") -> TagSelector:
+    """Return the selector for what `tag` has parsed. For an identity, that takes a search."""
+    if isinstance(given, TagSelector):
+        return given
+    from nur_async.services.tags.finding import find_epc
+
+    return await find_epc(reader, given)
+
+
+def tag(text: str) -> "TagSelector | Wanted":
+    """Parse `--tag`: an EPC or its start, an identity, `tid:HEX`, `text:TEXT` or `any`."""
+    if wanted := identity(text):
+        return wanted
     if text.strip().lower() == "any":
         return ANY_TAG
     kind, _, rest = text.lstrip().partition(":")

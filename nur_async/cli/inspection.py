@@ -63,7 +63,9 @@ def tag(
     async def main() -> TagContents:
         async with args.connect(url, record, power) as reader:
             try:
-                return await inspect_tag(reader, selector, password=secret)
+                return await inspect_tag(
+                    reader, await args.find_tag(reader, selector), password=secret
+                )
             except SeveralTagsError as error:
                 raise ValueError(
                     f"{error.count} tags match; take the others away, lower --power, "

@@ -11,6 +11,7 @@ from rich.console import Console, RenderableType
 from rich.live import Live
 from rich.progress_bar import ProgressBar
 from rich.table import Table
+from rich.text import Text
 
 from nur_async._tasks import cancel_and_wait
 from nur_async._text import printable
@@ -119,8 +120,8 @@ def gs1_text(tag: TagRead | bytes, pc: int | None = None) -> str:
 class SignalBar:
     """The picture of `nur locate`: one tag's latest signal strength."""
 
-    def __init__(self, epc: bytes) -> None:
-        self._epc = epc
+    def __init__(self, name: str) -> None:
+        self._name = printable(name)
         self._last: TagRead | None = None
 
     def add(self, tags: Iterable[TagRead]) -> None:
@@ -136,5 +137,5 @@ class SignalBar:
         level = 0 if rssi is None else max(rssi - _WEAKEST_DBM, 1)
         line = Table.grid(padding=(0, 1))
         bar = ProgressBar(_STRONGEST_DBM - _WEAKEST_DBM, level, width=36, complete_style="green")
-        line.add_row(self._epc.hex().upper(), bar, "not seen" if rssi is None else f"{rssi} dBm")
+        line.add_row(Text(self._name), bar, "not seen" if rssi is None else f"{rssi} dBm")
         return line

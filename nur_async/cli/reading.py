@@ -3,7 +3,7 @@
 import contextlib
 import math
 import sys
-from collections.abc import AsyncIterable, AsyncIterator, Callable
+from collections.abc import AsyncIterable, AsyncIterator, Callable, Sequence
 from pathlib import Path
 from typing import Annotated, Any, cast
 
@@ -14,11 +14,14 @@ from nur_async.cli.live import SignalBar, gs1_text, live
 from nur_async.cli.output import Format, Lines, Xlsx, chosen, emit, is_pipe, show_rows, workbook
 from nur_async.cli.running import after, end_with_pipe, run, tell
 from nur_async.cli.tag_table import TagTable
+from nur_async.core.configure import family_settings, warn_of_session
 from nur_async.core.reader import Reader
 from nur_async.core.stream import Stream
 from nur_async.drivers.table import DRIVERS, abilities_of
 from nur_async.gen2 import PC_ISO_TOGGLE, InventoryRead, Select, TagRead, selection
 from nur_async.services.gs1.epc import GS1_FIELDS, gs1_fields
+from nur_async.services.tags.faults import FaultWatch
+from nur_async.services.tags.finding import stream_every_tag
 from nur_async.services.tags.pc_words import PcWords
 from nur_async.services.tags.selections import SelectionStream, inventory_any
 
@@ -62,6 +65,10 @@ def _check_selects(reader: Reader, selects: list[Select]) -> None:
         raise ValueError(
             f"a {title} reader takes --select at most {most} times, not {len(selects)}"
         )
+
+
+async def _antennas(reader: Reader) -> Sequence[int]:
+    return (await family_settings(reader).read_search()).antennas
 
 
 async def _follow(
@@ -131,6 +138,7 @@ def stream(
                 reader,
                 masks,
                 duration=duration,
+                antennas=await _antennas(reader) if len(masks) > 1 else (),
                 q=q,
                 session=session,
                 rounds=rounds,
@@ -170,14 +178,17 @@ def inventory(
     async def main() -> list[TagRead]:
         async with args.connect(url, record, power, antennas) as reader:
             _check_selects(reader, masks)
-            return await inventory_any(
-                reader,
-                masks,
-                q=q,
-                session=session,
-                rounds=rounds,
-                read=await rows.prepare(reader, also_read),
-            )
+            if session is None:
+                await warn_of_session(reader)
+            options = {"q": q, "session": session, "rounds": rounds}
+            faults, tags = FaultWatch(reader, await _antennas(reader)), []
+            await faults.begin()
+            with faults.noting_errors():
+                wanted = await rows.prepare(reader, also_read)
+                tags = await inventory_any(reader, masks, read=wanted, **options)
+            for problem in await faults.problems({tag.antenna for tag in tags}):
+                tell(f"warning: {problem}")
+            return tags
 
     with workbook(xlsx, rows.columns) as book:
         tags = rows.pc_words.fill_in(run(main()))
@@ -194,7 +205,7 @@ def inventory(
 
 def locate(
     url: args.Url,
-    tag: Annotated[str, typer.Argument(metavar="EPC", help="The tag's EPC or tag URI.")],
+    tag: Annotated[str, typer.Argument(metavar="EPC", help="The tag's EPC or URI.")],
     count: args.Count = None,
     duration: args.Duration = None,
     power: args.Power = None,
@@ -202,22 +213,27 @@ def locate(
     record: args.Record = None,
 ) -> None:
     """Show one tag's signal as a live bar, to find it."""
-    epc = args.epc("EPC", tag)
-    mask = selection(epc)
+    wanted = args.identity(tag)
+    epc = b"" if wanted else args.epc("EPC", tag)
+    mask = None if wanted else selection(epc)
 
     async def main() -> None:
         async with args.connect(url, record, power) as reader:
-            source: Stream[Any]
-            if abilities_of(reader).traces_tags:
+            source: Stream[Any] | SelectionStream
+            if wanted:  # no one mask covers every filter value and scheme
+                source = stream_every_tag(reader)
+                groups = _each(source, wanted.among)
+            elif abilities_of(reader).traces_tags:
                 source = cast(Any, reader).tags.trace_stream(epc)
                 groups = _each(source, lambda traced: [traced.tag] if traced.tag else [])
             else:
-                source = reader.inventory_stream(select=mask)
+                session = 0 if abilities_of(reader).has_sessions else None
+                source = reader.inventory_stream(select=mask, session=session)
                 groups = _each(source, lambda read: [read])
             await _follow(
                 source,
                 groups,
-                SignalBar(epc),
+                SignalBar(wanted.text if wanted else epc.hex().upper()),
                 rows=_Rows(with_gs1=False),
                 style=chosen(style),
                 count=count,

@@ -52,6 +52,12 @@ class _Connection(NamedTuple):
 
         return run(main())
 
+    def find(self, text: str) -> TagSelector:
+        """Parse `--tag`. For an identity, look for the EPC that has it."""
+        if isinstance(given := args.tag(text), TagSelector):
+            return given
+        return self.run(lambda reader: args.find_tag(reader, given))
+
 
 class _Found(NamedTuple):
     """One tag, out of `matches` that matched."""
@@ -168,7 +174,9 @@ def read(
     text: AsText = False,
 ) -> None:
     """Read a tag's memory."""
-    memory, start, selector = args.bank(bank), args.integer("ADDRESS", address), args.tag(tag)
+    memory, start = args.bank(bank), args.integer("ADDRESS", address)
+    connection = _Connection(url, record, power)
+    selector = connection.find(tag)
     count = None if words.strip().lower() == "all" else args.integer("WORDS", words)
     check.whole("ADDRESS", start, 0, 2**64 - 1)
     secret = args.secret("access", ask=ask_password)
@@ -181,7 +189,7 @@ def read(
             tell(f"the {memory.name.lower()} bank has {len(whole) // 2} words")
         return whole[2 * start :]
 
-    data = _Connection(url, record, power).run(fetch)
+    data = connection.run(fetch)
     if chosen(style) is Format.TABLE:
         write_out((printable(_text(data)) if text else data.hex(" ", -2).upper()) + "\n")
     else:
@@ -203,7 +211,9 @@ def write(
     only_one: OnlyOne = False,
 ) -> None:
     """Write to a tag's memory."""
-    memory, start, selector = args.bank(bank), args.integer("ADDRESS", address), args.tag(tag)
+    memory, start = args.bank(bank), args.integer("ADDRESS", address)
+    connection = _Connection(url, record, power)
+    selector = connection.find(tag)
     typed = " ".join(data)
     given = args.text_words("the text", typed) if text else typed
     words = check.word_data("the data", given, gen2.MAX_ACCESS_WORDS)
@@ -220,7 +230,7 @@ def write(
         target = await _check_target(reader, selector, only_one)
         await reader.write(memory, start, words, tag=target, password=secret)
 
-    _Connection(url, record, power).run(change)
+    connection.run(change)
     tell(f"wrote {len(words) // 2} words to {_name(selector)}")
 
 
@@ -239,10 +249,12 @@ def write_epc(
 ) -> None:
     """Give a tag a new EPC, and say which tag that was."""
     given = args.text_words("NEW", new) if text else args.epc("NEW", new)
-    epc, selector = check.word_data("NEW", given, gen2.MAX_EPC_WORDS), args.tag(tag)
+    epc = check.word_data("NEW", given, gen2.MAX_EPC_WORDS)
+    connection = _Connection(url, record, power)
+    selector = connection.find(tag)
     if not text:
         _tell_if_bytes(new)
-    connection, secret = _Connection(url, record, power), args.secret("access", ask=ask_password)
+    secret = args.secret("access", ask=ask_password)
     may_ask = sys.stdin.isatty() and not yes
 
     async def look_and_change(reader: Reader) -> _Found:
@@ -273,14 +285,15 @@ def password(
     only_one: OnlyOne = False,
 ) -> None:
     """Set a tag's password, from NUR_NEW_PASSWORD or a prompt."""
-    selector, secret = args.tag(tag), args.secret("access", ask=ask_password)
+    connection = _Connection(url, record, power)
+    selector, secret = connection.find(tag), args.secret("access", ask=ask_password)
     new = args.needed_secret("new", twice=True)
 
     async def change(reader: Reader) -> None:
         method = reader.set_access_password if which is Which.ACCESS else reader.set_kill_password
         await method(new, tag=await _check_target(reader, selector, only_one), password=secret)
 
-    _Connection(url, record, power).run(change)
+    connection.run(change)
     tell(f"set the {which} password of {_name(selector)}")
 
 
@@ -303,8 +316,9 @@ def lock(
     """Lock or unlock parts of a tag."""
     parts = check.flags("AREA", ",".join(areas), LockArea, 5)
     wanted = check.member("--state", state, LockState)
-    selector, secret = args.tag(tag), args.secret("access", ask=ask_password)
-    connection, name = _Connection(url, record, power), _name(selector)
+    connection = _Connection(url, record, power)
+    selector, secret = connection.find(tag), args.secret("access", ask=ask_password)
+    name = _name(selector)
     names = ", ".join(str(part.name).lower().replace("_", " ") for part in parts)
     outcome = wanted.name.lower().replace("_", " ")
     if wanted in (LockState.PERMANENTLY_OPEN, LockState.PERMANENTLY_LOCKED):
@@ -329,7 +343,7 @@ def kill(
 ) -> None:
     """Silence a tag for ever, with NUR_KILL_PASSWORD or a prompt."""
     connection = _Connection(url, record, power)
-    found = _confirm(connection, args.tag(tag), "Kill", yes)
+    found = _confirm(connection, connection.find(tag), "Kill", yes)
     secret = args.needed_secret("kill")
 
     async def change(reader: Reader) -> None:

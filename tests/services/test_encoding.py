@@ -448,3 +448,21 @@ async def test_the_command_survives_kill_9(family, tmp_path, monkeypatch):
             kills += 1
     assert [tag.epc for tag in tags] == EPCS[:5] and all(map(is_protected, tags))
     assert kills >= 5
+
+
+async def test_a_tag_that_left_in_mid_write_is_finished_if_it_comes_back_at_once(bench):
+    tag, write_epc = bench.present(SimTag(BLANK)), bench.reader.write_epc
+
+    async def pull_away(*args, **options):
+        if not bench.said("unfinished") and len(bench.sim.field):
+            bench.sim.field.remove(tag)
+        await write_epc(*args, **options)
+
+    def bring_back(step):
+        bench.steps.append(step)
+        if step.kind == "unfinished":
+            bench.sim.field.add(tag)
+
+    bench.reader.write_epc = pull_away
+    (done,) = await bench.run(EPCS[:1], progress=bring_back, timeout=30)
+    assert (done.tid, tag.epc) == (tag.tid, EPCS[0]) and len(bench.said("unfinished")) == 1

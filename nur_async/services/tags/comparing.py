@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Literal, TypeAlias
 
 from nur_async import _checks as check
@@ -36,6 +36,9 @@ class CountedTag:
     antennas: tuple[int, ...] = ()
     row: int | None = None
     """Its row in the list."""
+    # These stay out of `==`, so that a result equals one that a test has made without them.
+    readers: tuple[str, ...] = field(default=(), compare=False)
+    """The names of those that read it."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -99,6 +102,7 @@ def checked_rows(expected: Iterable[ListRow]) -> list[ListRow]:
 class _Seen:
     first: TagRead
     antennas: set[int]
+    readers: set[str]
     reads: int = 0
     peak_rssi: int | None = None
 
@@ -144,14 +148,17 @@ class Tally:
         seen = self._note(TagRead(tag.epc, tag.peak_rssi, pc=pc), tag.tid or b"")
         seen.reads += tag.reads
         seen.antennas.update(tag.antennas)
+        seen.readers.update(tag.readers)
 
     def _note(self, read: TagRead, tid: bytes = b"") -> _Seen:
         if (seen := self._seen.get(key := (read.epc, tid))) is None:
             if len(self._seen) == MAX_COUNTED_TAGS:
                 raise ValueError(f"a count holds at most {MAX_COUNTED_TAGS:,} tags; count in parts")
-            seen = self._seen[key] = _Seen(read, set())
+            seen = self._seen[key] = _Seen(read, set(), set())
         if read.antenna is not None:
             seen.antennas.add(read.antenna)
+        if read.reader is not None:
+            seen.readers.add(read.reader)
         if read.rssi is not None and (seen.peak_rssi is None or read.rssi > seen.peak_rssi):
             seen.peak_rssi = read.rssi
         return seen
@@ -168,6 +175,7 @@ class Tally:
                 reads=seen.reads,
                 peak_rssi=seen.peak_rssi,
                 antennas=tuple(sorted(seen.antennas)),
+                readers=tuple(sorted(seen.readers)),
             )
             if gs1 := self._decode(seen.first):
                 tag = replace(tag, gtin=gs1.gtin, serial=gs1.serial, sscc=gs1.sscc, uri=gs1.uri)

@@ -332,11 +332,11 @@ class EncodeJob:
         except _READER_ERRORS:
             raise
         except CommandError:
-            self._station.set_aside(tag)
+            self._station.postpone(tag)  # it may be back before a look has missed it
             self._report_unfinished(entry, "it could not be read back")
             return
         if held.startswith(entry.epc):  # with zeros after it, it would mean the same
-            self._station.set_aside(tag)
+            (self._station.set_aside if _is_locked(error) else self._station.postpone)(tag)
             self._report_unfinished(entry, reason)
             return
         self._log.fail(entry, reason)

@@ -13,6 +13,7 @@ from nur_async.services.tags.survey import TagInView, has_whole_serial, list_tag
 
 AWAY_SECONDS = 1.0
 """A tag that was set aside counts as new again once it has been out of view for this long."""
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.25, 8.0
 
 
 class NewTag(NamedTuple):
@@ -32,10 +33,19 @@ class Station:
         self._reader, self._log = reader, log
         self._clock = asyncio.get_running_loop().time
         self._last_seen: dict[bytes, float] = {}  # of the tags that are set aside
+        self._retry_at: dict[bytes, float] = {}
+        self._pauses: dict[bytes, float] = {}
         self._in_view: Counter[bytes] = Counter()  # by EPC, at the last look
 
     def set_aside(self, tag: NewTag) -> None:
         self._last_seen[tag.name] = self._clock()
+
+    def postpone(self, tag: NewTag) -> None:
+        """Set a tag aside for a moment, and each time for longer, even if it stays in view."""
+        self.set_aside(tag)
+        pause = self._pauses.get(tag.name, _FIRST_PAUSE)
+        self._retry_at[tag.name] = self._clock() + pause
+        self._pauses[tag.name] = min(2 * pause, _LONGEST_PAUSE)
 
     async def look(self) -> list[NewTag]:
         """Return the tags in view that are neither done nor set aside."""
@@ -59,6 +69,9 @@ class Station:
         self._last_seen = {
             name: at for name, at in self._last_seen.items() if began - at < AWAY_SECONDS
         }
+        for name in [name for name, at in self._retry_at.items() if at <= began]:
+            del self._retry_at[name]
+            self._last_seen.pop(name, None)
         return [tag for tag in tags if tag.name not in self._last_seen]
 
     async def count(self, epc: bytes) -> int:

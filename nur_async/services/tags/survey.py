@@ -36,34 +36,38 @@ def distinct(seen: Iterable[EpcAndTid]) -> list[EpcAndTid]:
     ]
 
 
-async def list_tags(reader: Reader, select: Select | None = None) -> list[TagInView]:
+async def list_tags(
+    reader: Reader, select: Select | None = None, *, q: int | None = None
+) -> list[TagInView]:
     """List the matching tags in view, each with as much of its TID as can be read."""
-    seen = {(read.epc, b""): read for read in await inventory_in_session_0(reader, select)}
+    seen = {(read.epc, b""): read for read in await inventory_in_session_0(reader, select, q=q)}
     if not seen:
         return []
     usual, *shorter = USUAL_TID_WORDS
     with contextlib.suppress(UnsupportedError):
-        await _add_tids(reader, select, usual, seen)
+        await _add_tids(reader, select, usual, seen, q)
         stated = {(stated_serial_end(tid) or 0) // 2 for _, tid in seen}
         # A tag whose TID is shorter than the read gives nothing.
         for words in (*(longer for longer in stated if longer > usual), *shorter):
-            await _add_tids(reader, select, words, seen)
+            await _add_tids(reader, select, words, seen, q)
     return [TagInView(seen[epc, tid], tid) for epc, tid in distinct(seen)]
 
 
 async def _add_tids(
-    reader: Reader, select: Select | None, words: int, seen: dict[EpcAndTid, TagRead]
+    reader: Reader, select: Select | None, words: int, seen: dict[EpcAndTid, TagRead], q: int | None
 ) -> None:
     unplaced: set[bytes] = set()
     if abilities_of(reader).merges_equal_epcs:
         # Such a reader reports each EPC once. Without EPCs it reports each TID once.
         alone = await inventory_in_session_0(
-            reader, select, InventoryRead(Bank.TID, 0, words, data_only=True)
+            reader, select, InventoryRead(Bank.TID, 0, words, data_only=True), q=q
         )
         known = {tid[: 2 * words] for _, tid in seen}
         if not (unplaced := {bytes(read.data) for read in alone if read.data} - known):
             return
-    for read in await inventory_in_session_0(reader, select, InventoryRead(Bank.TID, 0, words)):
+    for read in await inventory_in_session_0(
+        reader, select, InventoryRead(Bank.TID, 0, words), q=q
+    ):
         if tid := bytes(read.data or b""):
             seen[read.epc, tid] = read
             unplaced.discard(tid)
@@ -74,8 +78,14 @@ async def _add_tids(
 
 
 async def inventory_in_session_0(
-    reader: Reader, select: Select | None, read: InventoryRead | None = None
+    reader: Reader,
+    select: Select | None,
+    read: InventoryRead | None = None,
+    *,
+    q: int | None = None,
 ) -> list[TagRead]:
     """Run an inventory in the one session in which a tag that has just answered does so again."""
     session = 0 if abilities_of(reader).has_sessions else None
-    return await reader.inventory(select=select, read=read, session=session)
+    if q is None:
+        return await reader.inventory(select=select, read=read, session=session)
+    return await reader.inventory(select=select, read=read, session=session, q=q)

@@ -1,0 +1,121 @@
+"""Finding out what was wrong with a reader while it read, so that a short result can say why."""
+
+import contextlib
+import time
+from collections.abc import Collection, Iterator, Sequence
+
+from nur_async._tasks import now
+from nur_async.core.base import link_behind
+from nur_async.core.configure import family_settings, override
+from nur_async.core.reader import Reader
+from nur_async.errors import HardwareError, NotReadyError, UnsupportedError
+from nur_async.info import ReaderCondition
+from nur_async.services.tags.survey import inventory_in_session_0
+
+_BAD_ANTENNA = "antenna {} is bad or missing, so no tags are read there; check its cable and port"
+
+
+class FaultWatch:
+    """Call `begin`, read tags in any way, and then call `problems`.
+
+    A reader need not speak of a fault unasked, nor say which antenna has it. So this asks before
+    and after, and tries each antenna that is in doubt alone.
+    """
+
+    def __init__(self, reader: Reader, antennas: Sequence[int]) -> None:
+        self._reader, self._antennas, self._link = reader, antennas, link_behind(reader)
+        self._errors: dict[str, None] = {}
+        self._began_at = self._began = 0.0
+
+    async def begin(self) -> None:
+        """Start watching. A fault from before counts only if it is still there."""
+        await self._ask()
+        if any(condition.kind != "setting" for condition in self._current()):
+            await self._transmits()
+        self._errors.clear()
+        self._began_at, self._began = time.time(), now()
+
+    @contextlib.contextmanager
+    def noting_errors(self) -> Iterator[None]:
+        """Keep a fault that a command raises for `problems`, since other antennas may work."""
+        try:
+            yield
+        except HardwareError as error:
+            self._errors[str(error)] = None
+
+    async def problems(self, heard: Collection[int | None]) -> list[str]:
+        """Return a sentence for each thing that was wrong. `heard` has the antennas of the reads.
+
+        Raises `HardwareError` if nothing was read and no antenna can transmit.
+        """
+        await self._ask()
+        warnings = self._link.warnings.since(self._began) if self._link else []
+        can_transmit = bool(heard) or await self._transmits()
+        conditions = self._conditions()
+        bad = {one.antenna for one in conditions if one.kind == "antenna"}
+        named: list[str] = []
+        if bad and not self._has_radio_fault():
+            doubtful = [n for n in self._antennas if n not in heard and n not in bad]
+            current = self._current()
+            failed = await self._failing(doubtful)
+            named = [_BAD_ANTENNA.format(antenna) for antenna in failed]
+            can_transmit = can_transmit or len(failed) < len(doubtful)
+            self._remember(current if doubtful else (), failed)
+            bad.update(failed)
+        explained = {condition.message for condition in conditions}
+        if bad - {None}:  # the same fault, before its antenna was known
+            conditions = [c for c in conditions if c.kind != "antenna" or c.antenna is not None]
+        problems = [condition.message for condition in conditions] + named
+        problems = list(dict.fromkeys(problems or self._errors))
+        if not can_transmit:
+            raise HardwareError(f"no antenna could transmit: {'; '.join(problems)}")
+        # A warning of a fault says what its condition says, in these or in other words.
+        others = (text for text in warnings if text not in explained)
+        return problems + [text for text in others if not (bad and "antenna" in text)]
+
+    def _current(self) -> tuple[ReaderCondition, ...]:
+        return self._link.conditions.current if self._link else ()
+
+    def _conditions(self) -> list[ReaderCondition]:
+        return self._link.conditions.since(self._began_at) if self._link else []
+
+    def _has_radio_fault(self) -> bool:
+        return any(condition.kind == "radio" for condition in self._current())
+
+    async def _ask(self) -> None:
+        if self._link:
+            async with self._link.operation(needs_radio=False):
+                await self._link.check_faults()
+
+    async def _transmits(self) -> bool:
+        """Run an inventory, and return whether it went without a fault."""
+        link = self._link
+        signs = link.conditions.signs if link else 0
+        with self.noting_errors():
+            with contextlib.suppress(NotReadyError):  # it rests for its region's duty cycle
+                await inventory_in_session_0(self._reader, None)
+            await self._ask()
+            has_new_sign = link and link.conditions.signs > signs
+            return not (link and has_new_sign and link.conditions.has("antenna", "radio"))
+        return False
+
+    async def _failing(self, antennas: Sequence[int]) -> list[int]:
+        """Try each antenna alone, and return those that cannot transmit."""
+        failed = []
+        for antenna in antennas:
+            alone = {"antennas": [antenna]} if len(self._antennas) > 1 else {}
+            with contextlib.suppress(UnsupportedError):
+                async with override(self._reader, family_settings(self._reader).parse(alone)):
+                    await self._ask()
+                    if not await self._transmits():
+                        failed.append(antenna)
+        return failed
+
+    def _remember(self, before: Sequence[ReaderCondition], failed: Sequence[int]) -> None:
+        """Tell the link which antennas are bad, since trying a good one has ended their faults."""
+        assert self._link
+        for antenna in failed:
+            self._link.conditions.report("antenna", _BAD_ANTENNA.format(antenna), antenna)
+        for condition in before:
+            if condition.antenna is not None:
+                self._link.conditions.report("antenna", condition.message, condition.antenna)
