@@ -27,6 +27,7 @@ _COMMANDS = {
     "inventory": _Entry("reading", "inventory", "List the tags in the field now."),
     "watch": _Entry("watch", "watch", "Show arrivals, moves, departures and crossings."),
     "count": _Entry("stock", "count", "Count the tags in view, and compare them with a list."),
+    "sweep": _Entry("sweep", "sweep", "Try settings, and find the lowest that reads every tag."),
     "tag": _Entry("inspection", "tag", "Show one tag whole: chip, meaning and every bank."),
     "epc": _Entry("epcs", "epc", "Convert any form of an EPC to all the others."),
     "encode": _Entry("stock", "encode", "Put each EPC of a list on a tag of its own."),
@@ -51,7 +52,7 @@ _COMMANDS = {
 }
 
 _WITHOUT_RICH: dict[str, Any] = {"pretty_exceptions_enable": False, "rich_markup_mode": None}
-_STATUS_IS_A_RESULT = ("count", "encode", "check", "firmware", "setup")
+_STATUS_IS_A_RESULT = ("count", "sweep", "encode", "check", "firmware", "setup")
 """Their status 0 says that all is well, which nobody knows if their output was cut short."""
 
 

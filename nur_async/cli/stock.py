@@ -4,16 +4,28 @@ import asyncio
 import contextlib
 import dataclasses
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from nur_async.cli import arguments as args
+from nur_async.cli.columns import Columns, SkipBadRows, parse_columns
 from nur_async.cli.epcs import FilterValue, PrefixLength, Scheme
-from nur_async.cli.output import Format, Lines, Xlsx, chosen, show_rows, workbook, write
+from nur_async.cli.lists import (
+    Expect,
+    SheetName,
+    read_expected,
+    require_apart,
+    show_table,
+    tabulate,
+)
+from nur_async.cli.output import Format, Lines, Xlsx, chosen, workbook, write
 from nur_async.cli.running import run, tell
+from nur_async.cli.watch_sources import is_recording, named_sources
+from nur_async.core.reader import Reader
+from nur_async.services.fleet import Fleet
 from nur_async.services.tags import (
     CountedTag,
     EncodedTag,
@@ -25,20 +37,12 @@ from nur_async.services.tags import (
     read_list,
     with_epcs,
 )
-
-SheetName = Annotated[
-    str | None,
-    typer.Option("--sheet", metavar="NAME", help="The workbook's sheet, if several hold a list."),
-]
+from nur_async.services.tags.counting import count_files
+from nur_async.services.tracking.replay.replay import FileReads
 
 
 def _columns(kind: type) -> list[str]:
     return [field.name for field in dataclasses.fields(kind)]
-
-
-def _require_apart(output: Path | None, *inputs: Path | None) -> None:
-    if output and any(other and output.resolve() == other.resolve() for other in inputs):
-        raise ValueError(f"--xlsx would overwrite {output}, which this command reads")
 
 
 def encode(
@@ -56,6 +60,10 @@ def encode(
     filter_value: FilterValue = None,
     scheme: Scheme = None,
     sheet: SheetName = None,
+    column: Columns = None,
+    skip_bad_rows: Annotated[
+        bool, typer.Option("--skip-bad-rows", help="No effect: encoding refuses a bad row.")
+    ] = False,
     set_access_password: Annotated[
         bool, typer.Option("--set-access-password", help="From NUR_NEW_PASSWORD or a prompt.")
     ] = False,
@@ -81,8 +89,10 @@ def encode(
     record: args.Record = None,
 ) -> None:
     """Put each EPC of a list on a tag of its own, one tag at a time."""
-    _require_apart(xlsx, path, log)
-    listed = read_list(path, sheet=sheet)
+    require_apart("--xlsx", xlsx, path, log)
+    if skip_bad_rows:
+        tell("encoding skips no rows, since each must get its tag")
+    listed = read_list(path, sheet=sheet, columns=parse_columns(column))
     try:
         rows = with_epcs(listed, prefix_length=prefix_length, filter=filter_value, scheme=scheme)
     except ValueError as error:
@@ -158,18 +168,34 @@ def _summary(result: StockCount, with_list: bool) -> str:
 
 
 def count(
-    url: args.Url,
-    duration: Annotated[float, typer.Option(metavar="S", help="Read for this many seconds.")],
-    expect: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="A CSV or xlsx list of what should be here.")
+    sources: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="[NAME=]URL...|FILE...",
+            help="Readers, or files: captures, read logs, or a handheld's exports.",
+        ),
     ] = None,
+    duration: Annotated[
+        float | None,
+        typer.Option(metavar="S", help="Read for this many seconds. A file needs none."),
+    ] = None,
+    expect: Expect = None,
     by_gtin: Annotated[
         bool, typer.Option("--by-gtin", help="Totals for each GTIN, instead of a row a tag.")
     ] = False,
     by_tid: Annotated[
         bool, typer.Option("--by-tid", help="Tell apart tags that share an EPC. It is slower.")
     ] = False,
+    config: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Count with the readers of a gateway's.")
+    ] = None,
+    session: Annotated[
+        int | None, typer.Option(metavar="N", help="The Gen2 session, 0 to 3. By default 0.")
+    ] = None,
+    q: Annotated[int | None, typer.Option("--q", metavar="N", help="2**Q slots a round.")] = None,
     sheet: SheetName = None,
+    column: Columns = None,
+    skip_bad_rows: SkipBadRows = False,
     select: args.Selects = None,
     power: args.Power = None,
     antennas: args.Antennas = None,
@@ -178,38 +204,74 @@ def count(
     record: args.Record = None,
 ) -> None:
     """Count the tags in view, and compare them with a list. Ctrl-C ends the count early."""
-    _require_apart(xlsx, expect)
-    expected = read_list(expect, sheet=sheet) if expect else None
-    masks = args.selects(select)
+    given = named_sources(sources or [], {})
+    files = {name: text for name, text in given.items() if is_recording(text)}
+    is_set = power is not None or antennas or record
+    if not (given or config):
+        raise ValueError("Missing argument 'URL'. Give readers' URLs, or files, or --config FILE.")
+    if (given and config) or (files and files != given):
+        raise ValueError("give either readers' URLs, or files, or --config FILE")
+    if is_set and (files or config):
+        raise ValueError("--power, --antenna and --record are for readers given by URL")
+    if files and (by_tid or session is not None or q is not None):
+        raise ValueError("--by-tid, --session and --q are for readers, not for files")
+    if record and len(given) > 1:
+        raise ValueError("--record takes one reader, since a capture is one reader's")
+    require_apart("--xlsx", xlsx, expect, config, *map(Path, files.values()))
+    expected = read_expected(expect, sheet, column, skip_bad_rows, has_log=bool(files))
+    if duration is None and not files:
+        raise ValueError("Missing option '--duration'. Only a file can be counted without it.")
+    masks, stop = args.selects(select), asyncio.Event()
     # A quantity names no tags, so only totals can show that some are missing.
     by_gtin = by_gtin or any(not row.is_one_tag for row in expected or ())
-    columns = _columns(GtinTotal if by_gtin else CountedTag)
-    stop = asyncio.Event()
 
-    async def main() -> StockCount:
-        async with args.connect(url, record, power, antennas) as reader:
-            with _running_total() as progress:
-                return await count_tags(
-                    reader,
-                    duration,
-                    expected=expected,
-                    select=masks,
-                    by_tid=by_tid,
-                    stop=stop,
-                    progress=progress,
-                )
+    async def main(seconds: float) -> StockCount:
+        async with contextlib.AsyncExitStack() as stack:
+            source: Reader | Mapping[str, Reader] | Fleet
+            if config:
+                source = await stack.enter_async_context(_fleet_of(config))
+            else:
+                readers = {
+                    str(name): await stack.enter_async_context(
+                        args.connect(url, record, power, antennas, name=name)
+                    )
+                    for name, url in given.items()
+                }
+                source = readers if len(readers) > 1 else next(iter(readers.values()))
+            return await count_tags(
+                source,
+                seconds,
+                expected=expected,
+                select=masks,
+                by_tid=by_tid,
+                session=session,
+                q=q,
+                stop=stop,
+                progress=stack.enter_context(_running_total()),
+            )
 
+    columns: list[str] = []  # the result decides them, but a bad path must show before the count
     with workbook(xlsx, columns) as book:
-        result = run(main(), on_signal=stop.set)
-        rows = result.totals if by_gtin else result.tags
+        if files or duration is None:
+            named, own_sheet = parse_columns(column), None if expect else sheet
+            reads = {n: FileReads(f, columns=named, sheet=own_sheet) for n, f in files.items()}
+            result = count_files(reads, duration, expected, masks)
+        else:
+            result = run(main(duration), on_signal=stop.set)
+        names = _columns(GtinTotal if by_gtin else CountedTag)
+        if not (config or any(given) or len({tag.readers for tag in result.tags} - {()}) > 1):
+            names = [name for name in names if name != "readers"]
+        table = tabulate(result.totals if by_gtin else result.tags, names, result.problems)
+        columns += table.columns
         if book:
-            book.add(rows)
-    if chosen(style) is Format.TABLE:
-        columns = [column for column in columns if column != "uri"]  # too wide beside the EPC
-    show_rows(style, rows, columns, spare=("antennas", "peak_rssi", "reads"))
-    if result.blind_seconds:
-        tell(
-            f"warning: the reader was away for {result.blind_seconds:.1f} s of the count, "
-            "so tags may have been missed"
-        )
-    tell(_summary(result, expected is not None) + (" (ended early)" if stop.is_set() else ""))
+            book.add(table.rows)
+    show_table(style, table, spare=("antennas", "peak_rssi", "reads"))
+    notes = " (ended early)" * stop.is_set() + " (it may be incomplete)" * bool(result.problems)
+    tell(_summary(result, expected is not None) + notes)
+
+
+def _fleet_of(config: Path) -> Fleet:
+    from nur_async.services.gateway import load_config
+
+    readers = load_config(config).readers
+    return Fleet({name: dataclasses.replace(one, restore=True) for name, one in readers.items()})

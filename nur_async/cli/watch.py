@@ -12,12 +12,17 @@ import typer
 
 from nur_async._tasks import cancel_and_wait
 from nur_async.cli import arguments as args
+from nur_async.cli import watch_summary
+from nur_async.cli.columns import Columns, SkipBadRows, parse_columns
+from nur_async.cli.lists import SheetName, read_expected
 from nur_async.cli.live import live
 from nur_async.cli.output import Format, Lines, chosen, console, emit
-from nur_async.cli.running import after, end_with_pipe, run, tell
+from nur_async.cli.running import after, afterwards, end_with_pipe, run, tell
 from nur_async.cli.watch_board import Board, Event, event_line
 from nur_async.cli.watch_sources import Opened, Sources, named_sources
+from nur_async.services.commissioning.read_rate import ReadRate
 from nur_async.services.reader_config import ReaderConfig
+from nur_async.services.tags import ListRow
 from nur_async.services.tracking import PortalConfig, PresenceConfig, PresenceTracker
 from nur_async.services.tracking.clock import RecordedBatch
 from nur_async.services.tracking.feed import Tracker
@@ -73,11 +78,22 @@ def _check_readers(config: PresenceConfig | PortalConfig, names: Collection[str 
 class _Trackers:
     """Presence and every portal, fed from one source."""
 
-    def __init__(self, presence: PresenceConfig, portals: Mapping[str | None, PortalConfig]):
+    def __init__(
+        self,
+        presence: PresenceConfig,
+        portals: Mapping[str | None, PortalConfig],
+        expected: list[ListRow] | None,
+    ):
         self.presence = PresenceTracker(presence)
         self.zones = list(presence.zones or ())
         self._portals = [LivePortalTracker(config, name) for name, config in portals.items()]
         self._has_trigger = any(portal.trigger_pin is not None for portal in portals.values())
+        self.read_rate = None if expected is None else ReadRate(expected, self._has_trigger)
+
+    def _with_shares(self, events: list[Event], is_last: bool = False) -> list[Event]:
+        if not (rate := self.read_rate):
+            return events
+        return [*events, *rate.update(events), *(rate.finish() if is_last else ())]
 
     async def events(
         self, opened: Opened, duration: float | None
@@ -95,24 +111,27 @@ class _Trackers:
             batches = opened.source.batches(heartbeat=heartbeat)
             async for batch in batches_in_time(batches, self._portals if relays else ()):
                 if batch is None:
-                    yield [event for portal in self._portals for event in portal.overdue()]
+                    yield self._with_shares(
+                        [e for portal in self._portals for e in portal.overdue()]
+                    )
                     continue
                 if batch.watched > last_second:
                     break
                 if isinstance(batch, RecordedBatch) and batch.inputs:
                     lacks_inputs = False
-                yield [event for tracker in every for event in tracker.update(batch)]
+                yield self._with_shares([e for tracker in every for e in tracker.update(batch)])
         finally:
             await cancel_and_wait(*relays)
         if lacks_inputs:
             tell("no input changes in the recording, so it has no passages; record with --trigger")
-        yield [event for tracker in every for event in tracker.finish()]
+        yield self._with_shares([e for tracker in every for e in tracker.finish()], is_last=True)
 
 
 async def _show(
     trackers: _Trackers, sources: Sources, style: Format, count: int | None, duration: float | None
 ) -> None:
-    lines, left = Lines(style, _COLUMNS), count
+    rate, left = trackers.read_rate, count
+    lines = Lines(style, _COLUMNS + watch_summary.COLUMNS if rate else _COLUMNS)
     has_pace = not sources.are_recordings or sources.speed is not None
     on_board = style is Format.TABLE and has_pace and console().is_interactive
     board = Board(trackers.presence.present, trackers.zones)
@@ -124,6 +143,8 @@ async def _show(
         if on_board:
             await stack.enter_async_context(live(board.render))
         await emit(lines.header())
+        if rate:
+            afterwards(lambda: watch_summary.show_summary(rate, style, lines))
         groups = trackers.events(opened, duration)
         async for group in await stack.enter_async_context(contextlib.aclosing(groups)):
             events = group[:left]
@@ -171,8 +192,8 @@ def watch(
         bool | None,
         typer.Option(
             "--adaptive/--fixed",
-            help="Adaptive, unless --config says otherwise. It can merge a tag's visits that are"
-            " under 2 minutes apart, so count laps with --fixed.",
+            help="Adaptive, unless --expect is given or --config says otherwise. It can merge"
+            " a tag's visits that are under 2 minutes apart, so count laps with --fixed.",
         ),
     ] = None,
     depart_after: Annotated[
@@ -191,6 +212,13 @@ def watch(
         float | None,
         typer.Option(metavar="X", help="Play a recording at this pace, and not at once."),
     ] = None,
+    expect: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="The tags of a test load. Gives each passage's share."),
+    ] = None,
+    sheet: SheetName = None,
+    column: Columns = None,
+    skip_bad_rows: SkipBadRows = False,
     count: args.Count = None,
     duration: args.Duration = None,
     power: args.Power = None,
@@ -199,7 +227,7 @@ def watch(
     record: args.Record = None,
 ) -> None:
     """Show arrivals, moves, departures and crossings, live or from a recording."""
-    presence = PresenceConfig(adaptive=True)
+    presence = PresenceConfig(adaptive=not expect)  # adaptive presence would merge the laps
     portals: dict[str | None, PortalConfig] = {}
     configured: Mapping[str, ReaderConfig] = {}
     if config:
@@ -230,13 +258,22 @@ def watch(
             portals[name] = dataclasses.replace(portals[name], report_after=report_after)
 
     given = named_sources(sources or [], configured)
-    chosen_sources = Sources(given, configured, portals.values(), power, antennas, record, speed)
+    chosen_sources = Sources(
+        given, configured, portals.values(), power, antennas, record, speed, parse_columns(column)
+    )
+    expected = read_expected(
+        expect, sheet, column, skip_bad_rows, has_log=chosen_sources.are_recordings
+    )
+    if expected is not None and not any(row.quantity for row in expected):
+        raise ValueError(f"{expect} lists no tags")
     if not (chosen_sources.are_recordings and None in given):  # then the trackers warn
         names = [*given, *configured]
         _check_readers(presence, names)
         for portal in portals.values():
             _check_readers(portal, names)
     run(
-        _show(_Trackers(presence, portals), chosen_sources, chosen(style), count, duration),
+        _show(
+            _Trackers(presence, portals, expected), chosen_sources, chosen(style), count, duration
+        ),
         endless=True,
     )

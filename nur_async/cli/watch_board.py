@@ -10,6 +10,8 @@ from rich.text import Text
 
 from nur_async._text import printable
 from nur_async.cli.live import gs1_text
+from nur_async.services.commissioning.read_rate import PassageShare
+from nur_async.services.commissioning.report import percent
 from nur_async.services.tracking import (
     Arrived,
     Crossed,
@@ -20,7 +22,7 @@ from nur_async.services.tracking import (
     PresenceEvent,
 )
 
-Event = PresenceEvent | Passage
+Event = PresenceEvent | Passage | PassageShare
 
 _LATEST_EVENTS = 8
 
@@ -35,11 +37,14 @@ def place_text(reader: str | None, antenna: int | None, zone: str | None) -> str
 
 def event_line(event: Event) -> str:
     moment = datetime.fromtimestamp(event.time).time().isoformat("milliseconds")[:-2]
+    if isinstance(event, PassageShare):
+        found = f"{event.found} of {event.expected} expected tags ({percent(event.share)})"
+        return f"{moment} share    passage {event.number}: {found}, {event.strays} not on the list"
     subject = "" if isinstance(event, Passage) else f"{event.epc.hex().upper()} "
     return printable(f"{moment} {type(event).__name__.lower():<8} {subject}{_details(event)}")
 
 
-def _details(event: Event) -> str:
+def _details(event: PresenceEvent | Passage) -> str:
     if isinstance(event, Crossed | Passage):
         door = f" at {event.portal}" if event.portal else ""
         if isinstance(event, Passage):

@@ -18,7 +18,7 @@ from nur_async.services.reader_config import ReaderConfig
 from nur_async.services.tracking import PortalConfig, Replay
 from nur_async.services.tracking.feed import BatchSource
 
-_RECORDING_SUFFIXES = (".jsonl", ".json", ".csv")
+_RECORDING_SUFFIXES = (".jsonl", ".json", ".csv", ".tsv", ".txt", ".xlsx")
 
 
 class Opened(NamedTuple):
@@ -40,11 +40,12 @@ class Sources:
     antennas: list[str] | None
     record: Path | None
     speed: float | None
+    columns: Mapping[str, str | int | None] | None
 
     def __post_init__(self) -> None:
         if not self.given and not self.configured:
             raise ValueError("give a reader's URL, a recording, or --config FILE")
-        if len({_is_recording(text) for text in self.given.values()}) > 1:
+        if len({is_recording(text) for text in self.given.values()}) > 1:
             raise ValueError("give either readers or recordings, not both")
         if self.speed is not None and not self.are_recordings:
             raise ValueError("--speed is for recordings")
@@ -59,13 +60,14 @@ class Sources:
 
     @property
     def are_recordings(self) -> bool:
-        return any(map(_is_recording, self.given.values()))
+        return any(map(is_recording, self.given.values()))
 
     @contextlib.asynccontextmanager
     async def open(self) -> AsyncIterator[Opened]:
         if self.are_recordings:
             files = {name: path for name, path in self.given.items() if name is not None}
-            yield Opened(Replay(files or self.given[None], speed=self.speed), [], None)
+            replay = Replay(files or self.given[None], speed=self.speed, columns=self.columns)
+            yield Opened(replay, [], None)
         elif len(self.given) == 1:  # unlike a fleet, it fails at once if the URL is wrong
             ((name, url),) = self.given.items()
             async with args.connect(
@@ -106,13 +108,13 @@ def named_sources(texts: list[str], configured: Mapping[str, object]) -> dict[st
 
     def default_name(number: int, text: str) -> str | None:
         if len(texts) > 1:
-            return Path(text).stem if _is_recording(text) else numbered(number, text)
+            return Path(text).stem if is_recording(text) else numbered(number, text)
         return next(iter(configured)) if len(configured) == 1 else None
 
     return parse_sources(texts, default_name)
 
 
-def _is_recording(text: str) -> bool:
+def is_recording(text: str) -> bool:
     """Tell a recording from a reader. A serial port is a path too, but no regular file."""
     looks_like_one = text.lower().endswith(_RECORDING_SUFFIXES) and "://" not in text
     return looks_like_one or os.path.isfile(text)

@@ -5,7 +5,6 @@ field of the family's own setup. `parse` turns each into an entry of `Settings` 
 NUR's `tx_level` and `power_dbm` are both `POWER`. Whatever holds for a power then holds for both.
 """
 
-import contextlib
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -128,9 +127,7 @@ class FamilySettings:
 
     async def read_search(self) -> Search:
         """Return how the reader looks for tags now."""
-        with contextlib.suppress(UnsupportedError):
-            return Search(antennas=(await self.read_fields()).get("antennas", ()))
-        return Search()
+        return Search(antennas=list(await self.read_antennas()))
 
     async def silencing_session(self) -> int | None:
         """Return the reader's session if a tag that has answered in it then stays silent."""

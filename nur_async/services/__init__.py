@@ -6,6 +6,7 @@ from nur_async._lazy import load_on_use
 
 if TYPE_CHECKING:
     from nur_async.services.checking import Checkup, Finding, Verdict, checkup
+    from nur_async.services.commissioning import Sweep, SweepStep, SweptTag, sweep
     from nur_async.services.discovery import FoundReader, discover
     from nur_async.services.firmware import (
         FirmwareFile,
@@ -72,6 +73,7 @@ else:
         globals(),
         {
             "checking": ["Checkup", "Finding", "Verdict", "checkup"],
+            "commissioning": ["Sweep", "SweepStep", "SweptTag", "sweep"],
             "discovery": ["FoundReader", "discover"],
             "firmware": [
                 "FirmwareFile",
@@ -179,6 +181,9 @@ __all__ = [
     "SpoolConfig",
     "SpoolError",
     "StockCount",
+    "Sweep",
+    "SweepStep",
+    "SweptTag",
     "TagContents",
     "Verdict",
     "WebhookConfig",
@@ -196,6 +201,7 @@ __all__ = [
     "load_config",
     "read_firmware",
     "read_list",
+    "sweep",
     "update_firmware",
     "with_epcs",
     "write_xlsx",

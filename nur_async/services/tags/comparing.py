@@ -1,7 +1,7 @@
 """Comparing tags with a list, by what they identify and with quantities. It needs no reader."""
 
-from collections import Counter
-from collections.abc import Callable, Hashable, Iterable
+from collections import Counter, defaultdict
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Literal, TypeAlias
 
@@ -9,11 +9,12 @@ from nur_async import _checks as check
 from nur_async.gen2 import PC_ISO_TOGGLE, Batch, TagRead
 from nur_async.services.gs1 import Gs1, convert_epc, decode_epc
 from nur_async.services.gs1.epc import is_scanned
-from nur_async.services.tags.lists import ListRow, object_key
+from nur_async.services.tags.lists import ListRow, TagList, object_key
 from nur_async.services.tags.survey import EpcAndTid, distinct, has_whole_serial
 from nur_async.services.tracking.events import Passage, PresenceEvent
 
 MAX_COUNTED_TAGS = 1_000_000
+_MOST_JOINED_CELLS = 10
 _GS1_STARTS = ("urn:", "http", "(", "]")
 
 Status: TypeAlias = Literal["found", "missing", "unexpected"]
@@ -39,11 +40,13 @@ class CountedTag:
     # These stay out of `==`, so that a result equals one that a test has made without them.
     readers: tuple[str, ...] = field(default=(), compare=False)
     """The names of those that read it."""
+    other_columns: Mapping[str, str] = field(default_factory=dict, compare=False)
+    """The other cells of its row, or of its product's rows, by their headers."""
 
 
 @dataclass(frozen=True, slots=True)
 class GtinTotal:
-    """How many tags of one product were read. The last four fields are `None` without a list."""
+    """How many tags of one product were read. Without a list only `count` is known."""
 
     gtin: str | None
     """`None` for the total of all tags that have no GTIN."""
@@ -52,6 +55,8 @@ class GtinTotal:
     found: int | None = None
     missing: int | None = None
     unexpected: int | None = None
+    other_columns: Mapping[str, str] = field(default_factory=dict, compare=False)
+    """The other cells of its rows in the list, by their headers. Those that differ are joined."""
 
 
 @dataclass(frozen=True)
@@ -86,7 +91,26 @@ def compare_tags(expected: Iterable[ListRow], tags: Iterable[TagLike] | Passage)
     tally = Tally()
     for tag in tags:
         tally.add_any(tag)
-    return tally.compared_with(rows)
+    return replace(tally.compared_with(rows), problems=list_problems(expected))
+
+
+def list_problems(expected: object) -> tuple[str, ...]:
+    """Return the sentences with which `read_list` says that a list may expect too few tags."""
+    return tuple(expected.problems) if isinstance(expected, TagList) else ()
+
+
+def is_listed(rows: Iterable[ListRow]) -> Callable[[bytes, int | None], bool]:
+    """Return a test of whether an EPC, with its PC word, could match one of the rows."""
+    keys: set[Hashable] = set()
+    for row in rows:
+        keys |= {object_key(row), row.epc} if row.is_one_tag else {("product", row.gtin)}
+
+    def test(epc: bytes, pc: int | None) -> bool:
+        if epc in keys or not (gs1 := decode_epc(epc, pc=pc)):
+            return epc in keys
+        return object_key(gs1) in keys or ("product", gs1.gtin) in keys
+
+    return test
 
 
 def checked_rows(expected: Iterable[ListRow]) -> list[ListRow]:
@@ -137,9 +161,17 @@ class Tally:
         else:
             self._note(TagRead(_as_epc(tag)))
 
-    def compared_with(self, rows: list[ListRow] | None) -> StockCount:
-        """Return the count so far. Without a list the tags have no status."""
-        return _totalled(self._tags()) if rows is None else _compared(self._tags(), rows)
+    def compared_with(
+        self, rows: list[ListRow] | None, rank: Callable[[bytes | None], float] | None = None
+    ) -> StockCount:
+        """Return the count so far. Without a list the tags have no status.
+
+        Tags are matched in the order of their EPCs, or of the `rank` of those.
+        """
+        tags = self._tags()
+        if rank:
+            tags.sort(key=lambda pair: rank(pair[0].epc))
+        return _totalled(tags) if rows is None else _compared(tags, rows)
 
     def _add_counted(self, tag: CountedTag) -> None:
         if tag.epc is None or tag.status == "missing":
@@ -212,24 +244,45 @@ def _compared(read: list[tuple[CountedTag, Hashable]], rows: list[ListRow]) -> S
     unseen = {object_key(row): row for row in rows if row.is_one_tag}
     # An EPC in hex is also found on a tag for which it has no GS1 meaning.
     keys_by_epc = {row.epc: key for key, row in unseen.items() if row.epc}
+    products = [row for row in rows if not row.is_one_tag]
     quantities: Counter[str | None] = Counter()
-    for row in rows:
-        if not row.is_one_tag:
-            quantities[row.gtin] += row.quantity
+    for row in products:
+        quantities[row.gtin] += row.quantity
+    of_products = _joined_columns(products)
     tags = []
     for tag, key in read:
         if listed := unseen.pop(keys_by_epc.get(tag.epc or b"", key), None):
-            tags.append(replace(tag, status="found", row=listed.row))
+            columns = listed.other_columns
+            tags.append(replace(tag, status="found", row=listed.row, other_columns=columns))
         elif quantities.get(tag.gtin):
             quantities[tag.gtin] -= 1
-            tags.append(replace(tag, status="found"))
+            tags.append(replace(tag, status="found", other_columns=of_products[tag.gtin]))
         else:
             tags.append(replace(tag, status="unexpected"))
-    tags += [
-        CountedTag("missing", row.epc, row.gtin, row.serial, row.sscc, row.uri, row=row.row)
-        for row in unseen.values()
-    ]
-    return StockCount(tags, _totals(tags, quantities))
+    tags += map(_missing, unseen.values())
+    # Where single tags are missing, their own names and places are the ones to show.
+    of_totals = _joined_columns(rows) | _joined_columns([*products, *unseen.values()])
+    totals = _totals(tags, quantities)
+    return StockCount(tags, [replace(t, other_columns=of_totals.get(t.gtin, {})) for t in totals])
+
+
+def _missing(row: ListRow) -> CountedTag:
+    identity = row.epc, row.gtin, row.serial, row.sscc, row.uri
+    return CountedTag("missing", *identity, row=row.row, other_columns=row.other_columns)
+
+
+def _joined_columns(rows: Iterable[ListRow]) -> dict[str | None, dict[str, str]]:
+    """Return the other columns of each GTIN's rows, with the texts that differ joined."""
+    texts: defaultdict[str | None, dict[str, dict[str, None]]] = defaultdict(dict)
+    for row in rows:
+        columns = texts[row.gtin]
+        for header, text in row.other_columns.items():
+            known = columns.setdefault(header, {})
+            known[text if text in known or len(known) < _MOST_JOINED_CELLS else "..."] = None
+    return {
+        gtin: {header: "; ".join(known) for header, known in columns.items()}
+        for gtin, columns in texts.items()
+    }
 
 
 def _totals(tags: list[CountedTag], missing_by_quantity: Counter[str | None]) -> list[GtinTotal]:

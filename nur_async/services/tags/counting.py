@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import logging
-from collections.abc import Awaitable, Callable, Iterable, Mapping
+from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import TypeAlias
 
@@ -16,12 +16,13 @@ from nur_async.core.reader import Reader
 from nur_async.errors import CommandTimeout, ConnectionLost, HardwareError, NurError
 from nur_async.gen2 import Select, TagRead
 from nur_async.services.fleet import Fleet
-from nur_async.services.tags.comparing import StockCount, Tally, checked_rows
+from nur_async.services.tags.comparing import StockCount, Tally, checked_rows, list_problems
 from nur_async.services.tags.lists import ListRow
 from nur_async.services.tags.pc_words import PcWords
 from nur_async.services.tags.reading import Outcome, Plan, Reading, Take, checked_selects, read_all
 from nur_async.services.tags.selections import is_on_epc, matching
 from nur_async.services.tracking.feed import BatchSource
+from nur_async.services.tracking.replay.replay import FileReads
 
 _FLEET_PATIENCE = 5.0
 """The longest wait for the readers of a fleet that has just been entered."""
@@ -80,7 +81,7 @@ async def count_tags(
         if progress and len(tally) > before:
             progress(len(tally))
 
-    problems, blind = await _read_source(reader, plan, take, pc_words)
+    problems, blind, _ = await _read_source(reader, plan, take, pc_words)
     result = tally.compared_with(rows)
     if by_tid and (unnamed := sum(tag.tid is None and tag.reads > 0 for tag in result.tags)):
         problems.append(
@@ -88,7 +89,34 @@ async def count_tags(
             "so others with the same EPC may be uncounted"
         )
         log.warning("%s", problems[-1])
-    return replace(result, blind_seconds=blind, problems=tuple(problems))
+    return replace(result, blind_seconds=blind, problems=(*problems, *list_problems(expected)))
+
+
+def count_files(
+    files: Mapping[str | None, FileReads],
+    duration: float | None,
+    expected: Iterable[ListRow] | None,
+    selects: Sequence[Select],
+) -> StockCount:
+    """Count the tags in recordings or exports, by their names, or in the first seconds of each."""
+    _require_on_epc(selects)
+    tally, problems = Tally(), []
+    for name, reads in files.items():
+        first = None
+        for read in reads:
+            first = read.received_at if first is None else first
+            if duration is not None and read.received_at - first > duration:
+                break
+            if matching([read], selects):
+                tally.add(read._replace(reader=name) if name and not read.reader else read)
+        problems += reads.problems
+    result = tally.compared_with(None if expected is None else checked_rows(expected))
+    return replace(result, problems=(*problems, *list_problems(expected)))
+
+
+def _require_on_epc(selects: Sequence[Select]) -> None:
+    if not all(map(is_on_epc, selects)):
+        raise ValueError("select must be on the EPC, since a recording has no other memory")
 
 
 async def _read_source(source: Source, plan: Plan, take: Take, pc_words: PcWords) -> Outcome:
@@ -156,8 +184,7 @@ async def _together(parts: Mapping[str, Awaitable[Outcome]]) -> Outcome:
 async def _read_recording(source: BatchSource, plan: Plan, take: Take) -> Outcome:
     if plan.by_tid or plan.session is not None or plan.q is not None:
         raise ValueError("by_tid, session and q are for readers, not for a recording")
-    if not all(map(is_on_epc, plan.selects)):
-        raise ValueError("select must be on the EPC, since a recording has no other memory")
+    _require_on_epc(plan.selects)
     async for batch in source.batches():
         if batch.watched > plan.duration or plan.stop.is_set():
             break

@@ -52,6 +52,8 @@ class Plan:
 class Outcome(NamedTuple):
     problems: list[str]
     blind_seconds: float
+    began: float = 0.0
+    """The loop's time when the reading proper began."""
 
 
 def checked_selects(select: Select | Iterable[Select] | None) -> list[Select]:
@@ -97,7 +99,7 @@ class Reading:
         self._faults = FaultWatch(reader, search.antennas)
         self._heard: set[int | None] = set()
         self._problems = list(search.lasting_filters)
-        self._before = reader.stats
+        self._before, self._began = reader.stats, now()
 
     async def begin(self) -> None:
         await self._faults.begin()
@@ -124,6 +126,7 @@ class Reading:
         )
         if plan.session:
             await self._reset_flags(plan.session)
+        self._began = now()
         async with stream, stopping(plan.stop, stream.stop):
             async for reads in stream:
                 self.take(reads)
@@ -174,7 +177,7 @@ class Reading:
                 f"a round was cut short, and in session {self._plan.session} its tags stay silent; "
                 "count again in session 0"
             )
-        return Outcome(problems, blind)
+        return Outcome(problems, blind, self._began)
 
     def _options(self, session: int | None) -> dict[str, Any]:
         """Return the options that differ from the reader's own, which are all a wrapper needs."""

@@ -1,0 +1,92 @@
+"""`nur sweep` and `nur watch --expect`."""
+
+import signal
+
+import pytest
+
+from nur_async.sim import serve_tcp
+from tests.cli.test_processes import nur_process
+from tests.support.clock import until
+from tests.support.rigs import needs_posix
+
+LOAD = [f"3034257BF7194E400000000{serial}" for serial in range(1, 5)]
+
+
+@pytest.fixture
+def load(tmp_path):
+    rows = "".join(f"{epc},box {number}\n" for number, epc in enumerate(LOAD, 1))
+    (path := tmp_path / "load.csv").write_text(f"epc,name\n{rows}")
+    return path
+
+
+@pytest.mark.slow_after_first
+def test_a_sweep_gives_a_row_for_each_setting_or_each_tag(cli, sim, place, load, tmp_path):
+    sim.field.clear()
+    for epc, dbm in zip(LOAD, (5, 5, 5, 16), strict=True):
+        sim.field.add(epc, min_power_dbm=dbm)
+    words = ("sweep", place, "--power", "14-24:4", "--duration", 0.15, "--expect", load)
+    result = cli(*words, "--report", tmp_path / "site.html")
+    rows = [(row["power_dbm"], row["share"], row["recommended"]) for row in result.rows]
+    assert rows == [(14, 0.75, False), (18, 1, False), (22, 1, True)]
+    assert "[3/3] 22 dBm: 4 of 4" in result.err and "22 dBm is the lowest" in result.err
+    assert "box 4" in (tmp_path / "site.html").read_text("utf-8")
+    hardest = cli(*words, "--by-tag").rows[0]
+    assert (hardest["name"], hardest["least_power_dbm"], hardest["margin_db"]) == ("box 4", 18, 4)
+
+
+@pytest.mark.parametrize(
+    ("options", "reason"),
+    [
+        ("--power 10,500", "500 mW is 27 dBm"),
+        ("--power 1W", "30 dBm"),
+        ("--power 20-10", "must rise"),
+        ("--power 10 --antenna 0+4", "count from 0"),
+        ("--power 10 --expect a.csv --report a.csv", "would overwrite"),
+    ],
+)
+def test_a_mistake_is_named(cli, options, reason):
+    result = cli("sweep", "sim://", "--duration", 1, *options.split())
+    assert result.status == 2 and reason in result.err
+
+
+@needs_posix
+@pytest.mark.real_time
+@pytest.mark.slow
+async def test_ctrl_c_leaves_the_reader_as_it_was_and_keeps_the_steps_so_far(sim, tmp_path):
+    before, report = sim.power_dbm, tmp_path / "site.html"
+    async with serve_tcp(sim) as url:
+        url += "?region=etsi" * (sim.family == "metratec")
+        words = ("sweep", url, "--power", "13,15,17", "--duration", "2", "--report", str(report))
+        async with nur_process(*words) as process:
+            await until(lambda: sim.streaming and sim.power_dbm == 15, within=30)
+            process.send_signal(signal.SIGINT)
+            await process.communicate()
+    assert sim.power_dbm == before and not sim.streaming
+    assert "ended after 1 of 3" in report.read_text("utf-8")
+
+
+@pytest.mark.parametrize("stays", [False, True])
+def test_laps_without_a_trigger_each_get_their_share(cli, load, tmp_path, stays):
+    laps = {10: LOAD, 40: LOAD[:3], 70: [*LOAD[:2], "AAAA"]}
+    reads = [(at + n / 4, epc) for at, lap in laps.items() for epc in lap for n in range(4)]
+    reads += [(n / 2, LOAD[0]) for n in range(20, 150) if stays] + [(25, "BBBB")] * (not stays)
+    lines = "".join(f"{epc},{1.7e9 + at}\n" for at, epc in sorted(reads))
+    (log := tmp_path / "door.csv").write_text(f"label,when\n{lines}")
+    (tmp_path / "load.csv").write_text(load.read_text().replace("epc,", "label,"))
+    words = ("watch", log, "--expect", load, "--column", "epc=label", "--column", "time=when")
+    result = cli(*words)
+    shares = [(row["share"], row["strays"]) for row in result.rows if row["event"] == "share"]
+    assert shares == [(1, 0), (0.75, 0), (0.5, 1)]
+    missed = [(r["other_columns"]["name"], r["missed"]) for r in result.rows if "missed" in r]
+    assert missed == [("box 4", 2), ("box 3", 1)]
+    assert "3 passages, 1 with every tag; 9 of 12 tags read (75.0%)" in result.err
+    table = cli(*words, "--format", "table").out
+    assert "passage 2: 3 of 4 expected" in table and f"missed 2 in 3 passages: {LOAD[3]}" in table
+
+
+def test_a_live_reader_is_compared_with_quantities(cli, sim, place, tmp_path):
+    sim.field.clear()
+    sim.field.add(LOAD[0])
+    (path := tmp_path / "load.csv").write_text("gtin,quantity\n80614141123458,4\n")
+    *_, share, missed = cli("watch", place, "--expect", path, "--duration", 0.3).rows
+    assert (share["share"], missed["gtin"], missed["missed"]) == (0.25, "80614141123458", 3)

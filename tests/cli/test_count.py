@@ -1,0 +1,141 @@
+"""`nur count` and `nur inventory` with faults, several sources, and lists as people have them."""
+
+import csv
+import io
+
+import pytest
+
+from nur_async.sim import NurSimulator
+
+A, B, C = "3034257BF7194E4000000001", "3034257BF7194E4000000002", "E28011700000021A00000011"
+QUICK = ("--duration", 0.2)
+
+
+@pytest.fixture
+def shelf():
+    sim = NurSimulator(0)
+    sim.field.add(A), sim.field.add(B, antenna=1)
+    return sim
+
+
+@pytest.fixture
+def stock(tmp_path):
+    (path := tmp_path / "stock.csv").write_text(
+        f"tag_id,name,status\n{A},Cloth,sold\n{C},=Runner,new\n"
+    )
+    return path
+
+
+def sheet_of(path):
+    header, *rows = pytest.importorskip("openpyxl").load_workbook(path).active.values
+    return [dict(zip(header, row, strict=True)) for row in rows]
+
+
+@pytest.mark.parametrize("command", [["count", *QUICK], ["inventory"]])
+def test_a_dead_radio_fails_and_lists_nothing(cli, shelf, command, tmp_path):
+    shelf.set_radio_fault()
+    result = cli(*command, shelf.url, "--format", "csv", "--xlsx", tmp_path / "a.xlsx")
+    assert (result.status, result.out) == (1, "") and not (tmp_path / "a.xlsx").exists()
+    assert "no antenna could transmit: the radio has a fault" in result.err
+
+
+def test_an_inventory_names_a_dead_antenna_and_goes_on(cli, shelf):
+    shelf.set_antenna_fault(3)
+    result = cli("inventory", shelf.url)
+    assert len(result.rows) == 2 and "warning: antenna 3 is bad" in result.err
+    shelf.field.clear()
+    result = cli("inventory", shelf.url)
+    assert result.rows == [] and "warning: antenna 3 is bad" in result.err
+
+
+def test_every_format_has_the_problems_and_the_lists_own_columns(cli, shelf, stock, tmp_path):
+    shelf.set_antenna_fault(1)
+    words = ("count", shelf.url, *QUICK, "--expect", stock)
+    result = cli(*words, "--xlsx", tmp_path / "a.xlsx")
+    as_csv = list(csv.DictReader(io.StringIO(cli(*words, "--format", "csv").out)))
+    for rows in (result.rows, sheet_of(tmp_path / "a.xlsx"), as_csv):
+        cells = [(row["status"], row["name"].lstrip("'"), row["list_status"]) for row in rows]
+        assert cells == [("found", "Cloth", "sold"), ("missing", "=Runner", "new")]
+        assert all(row["problems"].startswith("antenna 1 is bad") for row in rows)
+    assert as_csv[1]["name"] == "'=Runner" and "may be incomplete" in result.err
+    table = cli(*words, "--format", "table").out
+    assert "Runner" in table and "warning: antenna 1 is bad" in table
+    assert [row["name"] for row in cli(*words, "--by-gtin").rows] == ["Cloth", "=Runner"]
+
+
+def test_a_count_without_rows_still_has_its_problem(cli, shelf):
+    shelf.field.clear()
+    shelf.set_antenna_fault(1)
+    (row,) = cli("count", shelf.url, *QUICK).rows
+    assert row["epc"] is None and "antenna 1" in row["problems"]
+
+
+def test_a_sound_count_has_the_columns_that_it_always_had(cli, shelf):
+    header = cli("count", shelf.url, *QUICK, "--format", "csv").out.splitlines()[0]
+    assert header == "status,epc,gtin,serial,sscc,uri,tid,reads,peak_rssi,antennas,row"
+
+
+def test_a_session_that_was_left_is_warned_of_and_hides_nothing_from_a_count(cli, shelf):
+    cli("setup", "set", shelf.url, "inventory_session=3")
+    for command in (["watch", *QUICK], ["inventory"], ["check", *QUICK]):
+        result = cli(*command, shelf.url)
+        assert "the reader is in session 3" in result.err + result.out
+    for options in ([], [], ["--session", 3, "--q", 4]):
+        assert len(cli("count", shelf.url, *QUICK, *options).rows) == 2
+    assert cli("setup", "show", shelf.url, "inventory_session").rows == [{"inventory_session": 3}]
+
+
+def test_several_readers_or_a_gateways_count_together(cli, shelf, tmp_path):
+    other = NurSimulator(0)
+    other.field.add(B), other.field.add(C)
+    (config := tmp_path / "site.toml").write_text(
+        f'version = 1\n[http]\nlisten = "127.0.0.1:0"\n'
+        f'[readers.a]\nurl = "{shelf.url}"\n[readers.b]\nurl = "{other.url}"\n'
+    )
+    for sources in ([f"a={shelf.url}", f"b={other.url}"], ["--config", config]):
+        rows = cli("count", *sources, *QUICK).rows
+        assert {row["epc"]: row["readers"] for row in rows} == {A: ["a"], B: ["a", "b"], C: ["b"]}
+
+
+def test_a_capture_a_log_and_an_export_are_counted(cli, shelf, stock, tmp_path):
+    capture, log, export = (tmp_path / name for name in ("a.jsonl", "b.csv", "c.txt"))
+    log.write_text(cli("stream", shelf.url, *QUICK, "--record", capture, "--format", "csv").out)
+    export.write_text(f"{A}\n{B}\n{A}\n")
+    for path in (capture, log, export):
+        result = cli("count", path, "--expect", stock)
+        assert [row["status"] for row in result.rows] == ["found", "unexpected", "missing"]
+    assert [row["epc"] for row in cli("count", log, export, "--select", B).rows] == [B]
+
+
+def test_bad_rows_are_skipped_and_named_but_never_encoded(cli, shelf, tmp_path):
+    (path := tmp_path / "a.csv").write_text(f"old,new\n{C},{A}\n{B},{B}x\n")
+    options = ("--column", "epc=new", "--skip-bad-rows")
+    rows = cli("count", shelf.url, *QUICK, "--expect", path, *options).rows
+    assert rows[0]["status"] == "found" and "row 3" in rows[0]["problems"]
+    result = cli("encode", shelf.url, path, "--log", tmp_path / "job.log", *options)
+    assert result.status == 2 and "row 3" in result.err and not (tmp_path / "job.log").exists()
+
+
+@pytest.mark.parametrize(
+    ("words", "reason"),
+    [
+        ("sim://", "--duration"),
+        ("--duration 1", "Missing argument"),
+        ("sim:// a.csv --duration 1", "give either"),
+        ("a.csv --power 10", "--power"),
+        ("a.csv --by-tid", "--by-tid"),
+        ("sim:// --duration 1 --column epc=1", "--expect"),
+        ("sim:// --duration 1 --session 4", "session"),
+        ("sim:// --duration 1 --session 2 --by-tid", "session"),
+    ],
+)
+def test_a_mistake_is_named(cli, words, reason):
+    result = cli("count", *words.split())
+    assert result.status == 2 and reason in result.err
+
+
+def test_an_earlier_count_as_the_list_brings_its_names_but_not_its_figures(cli, shelf, stock):
+    words = ("count", shelf.url, *QUICK, "--expect", stock, "--format", "csv")
+    first = cli(*words).out
+    stock.write_text(first)
+    assert cli(*words).out.splitlines()[0] == first.splitlines()[0]
