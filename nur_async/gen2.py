@@ -1,6 +1,7 @@
 """EPC Gen2 values that every layer and all reader families share."""
 
 import functools
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum, IntEnum, IntFlag
@@ -23,6 +24,9 @@ TID_WORDS = 6
 _PC_LENGTH_SHIFT = 11
 _PC_AFI = 0x00FF
 _TID_SERIAL_ADDRESS = 3
+
+_PASSWORD_WORDS = 4
+_WRAPPING_ADDRESS = 256  # a reader may drop the upper bits of an address, and so reach word 0
 
 
 class Bank(IntEnum):
@@ -205,6 +209,13 @@ class InventoryRead:
             words=check.whole("words", words, 0, 255),
             data_only=data_only,
         )
+
+
+def password_bytes(address: int) -> int:
+    """Return how many leading bytes of data at a word of the reserved bank may be passwords."""
+    if address >= _WRAPPING_ADDRESS:
+        return sys.maxsize
+    return 2 * max(_PASSWORD_WORDS - address, 0)
 
 
 class _ReservedData(bytes):

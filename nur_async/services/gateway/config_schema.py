@@ -24,7 +24,7 @@ from pydantic import (
 from nur_async import _checks as check
 from nur_async._text import printable
 from nur_async.errors import UnsupportedError, UrlError
-from nur_async.gen2 import InventoryRead, Select
+from nur_async.gen2 import Filter, InventoryRead, Select
 from nur_async.services.config_files import BACKSLASH_HINT, MAX_DIGITS, BadKey, Table, quotes_hint
 from nur_async.services.gateway.config import (
     HTTP_TOKEN_VARIABLE,
@@ -226,6 +226,10 @@ def _take_version(document: dict[str, Any]) -> dict[str, Any]:
 
 
 _TLS_FILES = {"ca_file": _Path, "cert_file": _Path, "key_file": _Path}
+_SELECT: Any = _section(
+    Select, {"mask": str}, example={"bank": "epc", "bit_address": 0, "mask": "00"}
+)
+_FILTER: Any = _section(Filter, {"select": _SELECT}, example={"select": Select("epc", 0, "00")})
 _READER = _section(
     ReaderConfig,
     {
@@ -234,9 +238,8 @@ _READER = _section(
         "record": _Path,
         "antenna_power_dbm": Annotated[dict[str, Any], AfterValidator(_number_antennas)],
         "read": _section(InventoryRead, example={"bank": "tid", "address": 0, "words": 1}),
-        "select": _section(
-            Select, {"mask": str}, example={"bank": "epc", "bit_address": 0, "mask": "00"}
-        ),
+        "select": _SELECT,
+        "filters": list[_FILTER],
     },
     build=_build_reader,
 )

@@ -24,11 +24,14 @@ AREAS = {
     LockArea.KILL_PASSWORD: "KLP",
 }
 
+# The reserved bank, unless the address is one of 4 to FF, which lie past the passwords.
+_PASSWORD_WORDS = r"RES(?! +0*(?:[4-9A-F]|[1-9A-F][0-9A-F]) +\S)"
 _SECRET_ARGUMENT = re.compile(
-    r"(SET +(?:ACP|APS|KLP|KPS) +|WDT +(?:SSL +)?(?:ACP|KLP|RES +\S+) +)(?!OFF\b)\S+|(DRC +).*",
+    rf"(SET +(?:ACP|APS|KLP|KPS) +|WDT +(?:SSL +)?(?:ACP|KLP|{_PASSWORD_WORDS} +\S+) +)"
+    r"(?!OFF\b)\S+|(DRC +).*",
     re.IGNORECASE,
 )
-_SECRET_REPLY = re.compile(r"RDT +(SSL +)?(RES|ACP|KLP|KPL)|DRC|RSC", re.IGNORECASE)
+_SECRET_REPLY = re.compile(rf"RDT +(SSL +)?({_PASSWORD_WORDS}|ACP|KLP|KPL)|DRC|RSC", re.IGNORECASE)
 MASKED = "********"
 _EPC_WRITE = re.compile(r"WDT +(SSL +)?(EPC|LEN)\b", re.IGNORECASE)
 _TRANSMITTING = re.compile(r" *(INV|RDT|WDT|LCK|KIL|DRC|RRP|SRI +(ON|TIM))\b", re.IGNORECASE)
