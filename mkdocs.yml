@@ -51,12 +51,15 @@ nav:
           - cli-setup.md
       - Doors and shelves:
           - how-to/dock-door.md
+          - how-to/two-doors.md
+          - how-to/cabinet.md
           - how-to/race-timing.md
           - how-to/gpio-trigger.md
           - how-to/count-stock.md
       - Tags:
           - how-to/encode-and-lock.md
           - how-to/scan-and-encode.md
+          - how-to/temperature.md
           - cli-tags.md
       - In your program:
           - how-to/migrate.md
@@ -74,6 +77,7 @@ nav:
           - streams.md
           - tags.md
           - events.md
+          - pins.md
           - fleet.md
           - presence.md
           - gs1.md
