@@ -168,7 +168,7 @@ def _summary(result: StockCount, with_list: bool) -> str:
 
 
 def count(
-    sources: Annotated[
+    url: Annotated[
         list[str] | None,
         typer.Argument(
             metavar="[NAME=]URL...|FILE...",
@@ -204,7 +204,7 @@ def count(
     record: args.Record = None,
 ) -> None:
     """Count the tags in view, and compare them with a list. Ctrl-C ends the count early."""
-    given = named_sources(sources or [], {})
+    given = named_sources(url or [], {})
     files = {name: text for name, text in given.items() if is_recording(text)}
     is_set = power is not None or antennas or record
     if not (given or config):
@@ -233,9 +233,9 @@ def count(
             else:
                 readers = {
                     str(name): await stack.enter_async_context(
-                        args.connect(url, record, power, antennas, name=name)
+                        args.connect(text, record, power, antennas, name=name)
                     )
-                    for name, url in given.items()
+                    for name, text in given.items()
                 }
                 source = readers if len(readers) > 1 else next(iter(readers.values()))
             return await count_tags(
