@@ -17,6 +17,7 @@ NAMES = (
     "gs1",
     "mqtt",
     "backlog",
+    "history",
     "gateways",
     "startup",
     "soak",

@@ -145,7 +145,7 @@ def _describe(config: GatewayConfig, service: Gateway) -> None:
 
 
 def _sum_up(config: GatewayConfig, service: Gateway) -> None:
-    """Say what became of the events. Exits with 1 if any are gone for good."""
+    """Say what became of the events. Exit with 1 if any, or presence, are gone for good."""
     lost = 0
     for name, destination in service.destinations.items():
         line = f"published {destination.published} events"
@@ -159,5 +159,5 @@ def _sum_up(config: GatewayConfig, service: Gateway) -> None:
             line += f"; {destination.pending} wait in the spool"
         tell(line)
         lost += destination.dropped + (0 if config.spool else destination.refused)
-    if lost:
+    if lost or service.lost_presence:
         raise typer.Exit(1)

@@ -80,8 +80,8 @@ def test_flags_override_the_file_and_leave_the_rest(cli, tmp_path, monkeypatch):
 )
 def test_only_a_loss_gives_status_1(cli, tmp_path, monkeypatch, flags, status, told):
     class Brief(Gateway):
-        def _emit(self, items):
-            super()._emit(items)
+        def _emit(self, items, events=()):
+            super()._emit(items, events)
             if self.destinations["webhook"].pending == 3:
                 self.stop()
 

@@ -12,6 +12,7 @@ from nur_async.services.tracking import Passage, PresenceEvent
 
 HISTORY_SECONDS = 60
 IN_VIEW_SECONDS = 3
+EVENT_KINDS = ("arrived", "moved", "departed", "crossed", "passage", "input")
 _MAX_TAGS_A_SECOND = 2000
 _LATEST_EVENTS = 30
 
@@ -25,6 +26,8 @@ class TagActivity:
 
     count: int
     strongest: TagRead
+    antennas: dict[Antenna, "TagActivity"] = field(default_factory=dict)
+    """The same for each antenna that heard it."""
 
     def add(self, count: int, read: TagRead) -> None:
         self.count += count
@@ -35,24 +38,38 @@ class TagActivity:
 @dataclass(slots=True)
 class _Second:
     reads: Counter[Antenna] = field(default_factory=Counter)
-    tags: dict[bytes, TagActivity] = field(default_factory=dict)
+    tags: dict[bytes, dict[Antenna, TagActivity]] = field(default_factory=dict)
 
 
 def strength(read: TagRead) -> int:
     return -128 if read.rssi is None else read.rssi
 
 
+def _may_use(config: ReaderConfig, antenna: int) -> bool:
+    given = config.antennas
+    return not given or antenna in given or any(isinstance(one, str) for one in given)
+
+
 class Activity:
     def __init__(self, readers: Mapping[str, ReaderConfig]) -> None:
         self.reads: Counter[Antenna] = Counter()
         """Since the start. A configured antenna is there even if it has heard nothing."""
-        for name, config in readers.items():
-            for antenna in config.antennas or ():
-                if isinstance(antenna, int):  # one that is given by name comes with its first read
-                    self.reads[name, antenna] = 0
         self.event_counts: Counter[str] = Counter()
         self.latest_events: deque[PresenceEvent | Passage] = deque(maxlen=_LATEST_EVENTS)
         self._seconds: dict[int, _Second] = {}
+        self.set_readers(readers)
+
+    def set_readers(self, readers: Mapping[str, ReaderConfig]) -> None:
+        """Forget the antennas that are no longer configured, and expect those that are."""
+        for name, antenna in list(self.reads):
+            if name not in readers or (
+                antenna is not None and not _may_use(readers[name], antenna)
+            ):
+                del self.reads[name, antenna]
+        for name, config in readers.items():
+            for given in config.antennas or ():
+                if isinstance(given, int):  # one that is given by name comes with its first read
+                    self.reads.setdefault((name, given), 0)
 
     def note(self, batch: Batch, events: Sequence[PresenceEvent | Passage]) -> None:
         self.latest_events += events
@@ -64,10 +81,14 @@ class Activity:
             self.reads[batch.reader or "", antenna] += count
             second.reads[batch.reader or "", antenna] += count
         for read in batch.tags:
-            if heard := second.tags.get(read.epc):
+            if (by_antenna := second.tags.get(read.epc)) is None:
+                if len(second.tags) >= _MAX_TAGS_A_SECOND:
+                    continue
+                by_antenna = second.tags[read.epc] = {}
+            if heard := by_antenna.get(place := (batch.reader or "", read.antenna)):
                 heard.add(1, read)
-            elif len(second.tags) < _MAX_TAGS_A_SECOND:
-                second.tags[read.epc] = TagActivity(1, read)
+            else:
+                by_antenna[place] = TagActivity(1, read)
 
     def rates(self) -> dict[Antenna, list[int]]:
         """Return each antenna's reads in each of the latest whole seconds, oldest first."""
@@ -78,12 +99,14 @@ class Activity:
         """Return the tags that were read in the latest whole seconds."""
         tags: dict[bytes, TagActivity] = {}
         for second in self._whole_seconds(IN_VIEW_SECONDS):
-            for epc, heard in second.tags.items():
-                if known := tags.get(epc):
-                    known.count += heard.count
-                    known.strongest = heard.strongest  # the latest second's, to follow a hand
-                else:
-                    tags[epc] = TagActivity(heard.count, heard.strongest)
+            for epc, by_antenna in second.tags.items():
+                strongest = max((heard.strongest for heard in by_antenna.values()), key=strength)
+                tag = tags.setdefault(epc, TagActivity(0, strongest))
+                tag.strongest = strongest  # the latest second's, to follow a hand
+                for place, heard in by_antenna.items():
+                    earlier = tag.antennas[place].count if place in tag.antennas else 0
+                    tag.antennas[place] = TagActivity(earlier + heard.count, heard.strongest)
+                    tag.count += heard.count
         return list(tags.values())
 
     def _whole_seconds(self, count: int) -> list[_Second]:

@@ -82,7 +82,6 @@ class Outbox:
         self._waiting: deque[Message] = deque()
         self._again: deque[Message] = deque()
         self._sent: deque[Message] = deque()
-        self._answered_at = 0.0
         self._sent_again = False  # which of the two queues they were taken from
         self._warn_behind = RepeatedWarning(
             log, "%s is falling behind: %d events wait, the oldest for %.0f s", _REMIND_BEHIND_EVERY
@@ -130,11 +129,6 @@ class Outbox:
         queue = self._sent or self._waiting
         return max(time.time() - queue[0].made_at, 0.0) if queue else 0.0
 
-    @property
-    def unanswered_seconds(self) -> float:
-        """How long events have been under way without any of them being settled."""
-        return time.monotonic() - self._answered_at if self._sent else 0.0
-
     def put(self, message: Message) -> None:
         """Add an event of the application's own."""
         self.queue.put(self, message)
@@ -173,7 +167,6 @@ class Outbox:
         """Return the next events to send. They stay here until `acknowledge` or `refuse`."""
         if not self._sent:
             self._sent_again = self.owed_again > 0
-            self._answered_at = time.monotonic()
         queue = self._again if self._sent_again else self._waiting
         taken = [queue.popleft() for _ in range(min(most, len(queue)))]
         self._sent += taken
@@ -210,7 +203,6 @@ class Outbox:
         if self._sent_again:
             self.owed_again -= count
             self.refused_in_earlier_runs = max(self.refused_in_earlier_runs - count, 0)
-        self._answered_at = time.monotonic()
         self.queue.note_progress()
 
 

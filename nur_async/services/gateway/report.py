@@ -1,22 +1,31 @@
 """A running gateway's state as JSON's types, for the page, the API and the probe."""
 
 import heapq
+import re
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 from nur_async.core.reader import Reader
 from nur_async.drivers.table import abilities_of
-from nur_async.gen2 import TagRead
 from nur_async.services.fleet import Fleet, Health
-from nur_async.services.fleet_member import BEHIND
-from nur_async.services.gateway.activity import IN_VIEW_SECONDS, Activity, TagActivity, strength
+from nur_async.services.gateway.activity import (
+    HISTORY_SECONDS,
+    IN_VIEW_SECONDS,
+    Activity,
+    TagActivity,
+    strength,
+)
 from nur_async.services.gateway.destination import Destination
+from nur_async.services.gateway.outbox import EventQueue
+from nur_async.services.gateway.pipeline import Pipeline
+from nur_async.services.gateway.powers import Power, Powers
+from nur_async.services.gateway.problems import Monitor, Problem
 from nur_async.services.gateway.spool import Spool
 from nur_async.services.gs1 import Gs1, decode_epc
 from nur_async.services.plain import plain, utc
-from nur_async.services.tracking import Passage, PresenceEvent, PresenceTracker
+from nur_async.services.tracking import Passage, PresenceEvent
 
 _TAGS_SHOWN = 100
 
@@ -25,40 +34,47 @@ _TAGS_SHOWN = 100
 class Report:
     name: str
     fleet: Fleet
-    presence: PresenceTracker
+    pipeline: Pipeline
     activity: Activity
     destinations: Mapping[str, Destination]
+    queue: EventQueue
     spool: Spool | None
+    monitor: Monitor
+    powers: Powers
 
-    def condition(self) -> Literal["ok", "degraded", "failing"]:
-        """Return "failing" if nothing is read or saved, and "degraded" if only a part is down."""
-        readers = self.fleet.health().values()
-        readers_up = [health.connected for health in readers]
-        if not any(readers_up) or (self.spool and self.spool.error):
-            return "failing"
-        if not all(readers_up) or any(one.error for one in self.destinations.values()):
-            return "degraded"
-        return "degraded" if any(one.behind_seconds >= BEHIND for one in readers) else "ok"
+    def history(self) -> dict[str, Any]:
+        """Return how far the history reaches."""
+        totals = self.queue.history
+        return {
+            "events": totals.events,
+            "recorded": totals.end,
+            "since": None if totals.oldest_time is None else utc(totals.oldest_time),
+            "missing": self.queue.missing_from_history,
+        }
 
     def state(self, wanted: str = "") -> dict[str, Any]:
         """Return what the page shows, with the strongest tags whose description has `wanted`."""
-        antennas: dict[str, list[dict[str, Any]]] = {}
-        for (reader, antenna), rates in self.activity.rates().items():
-            antennas.setdefault(reader, []).append({"antenna": antenna, "reads_per_second": rates})
+        rates: dict[str, dict[int | None, list[int]]] = {}
+        for (reader, antenna), seconds in self.activity.rates().items():
+            rates.setdefault(reader, {})[antenna] = seconds
+        diagnosis = self.monitor.check()
         in_view = self.activity.in_view()
         matching = _matching(in_view, wanted)
         shown = heapq.nlargest(_TAGS_SHOWN, matching, lambda heard: strength(heard.strongest))
         return {
             "gateway": self.name,
             "time": utc(time.time()),
-            "status": self.condition(),
+            "status": diagnosis.status,
+            "since": utc(diagnosis.since),
+            "problems": [_problem(problem) for problem in diagnosis.problems],
             "readers": [
-                _reader(self.fleet[name], health, antennas.get(name, []))
+                _reader(self.fleet[name], health, rates.get(name, {}), self.powers[name])
                 for name, health in self.fleet.health().items()
             ],
             "destinations": [_destination(*named) for named in self.destinations.items()],
             "spool": _spool(self.spool) if self.spool else None,
-            "present": len(self.presence),
+            "history": self.history(),
+            "present": len(self.pipeline.presence),
             "in_view": len(in_view),
             "matching": len(matching),
             "tags": [_tag(heard) for heard in shown],
@@ -66,7 +82,13 @@ class Report:
         }
 
 
-def _reader(reader: Reader, health: Health, antennas: list[dict[str, Any]]) -> dict[str, Any]:
+def _problem(problem: Problem) -> dict[str, Any]:
+    return problem._asdict() | {"since": problem.since and utc(problem.since)}
+
+
+def _reader(
+    reader: Reader, health: Health, rates: dict[int | None, list[int]], power: Power | None
+) -> dict[str, Any]:
     info = health.info
     return {
         "name": health.name,
@@ -80,8 +102,27 @@ def _reader(reader: Reader, health: Health, antennas: list[dict[str, Any]]) -> d
             for name in ("family", "model", "serial", "firmware", "min_power_dbm", "max_power_dbm")
         },
         "has_antenna_power": info is not None and abilities_of(reader).has_antenna_power,
-        "antennas": sorted(antennas, key=lambda one: one["antenna"] or 0),
+        "power_dbm": power.dbm if power else None,
+        "antennas": _antennas(rates, power),
     }
+
+
+def _antennas(rates: dict[int | None, list[int]], power: Power | None) -> list[dict[str, Any]]:
+    """Return the antennas that have heard something or should have."""
+    powers: dict[int | None, float] = dict(power.antennas.items()) if power else {}
+    if None in rates:  # its reads name no antenna, so none is known to be silent
+        rates = {antenna: one for antenna, one in rates.items() if antenna is None or any(one)}
+    elif powers:
+        lately_heard = {antenna: one for antenna, one in rates.items() if any(one)}
+        rates = {antenna: [0] * HISTORY_SECONDS for antenna in powers} | lately_heard
+    return [
+        {
+            "antenna": antenna,
+            "reads_per_second": rates[antenna],
+            "power_dbm": powers.get(antenna, power.dbm if power and not powers else None),
+        }
+        for antenna in sorted(rates, key=lambda antenna: antenna or 0)
+    ]
 
 
 def _destination(name: str, destination: Destination) -> dict[str, Any]:
@@ -95,6 +136,7 @@ def _destination(name: str, destination: Destination) -> dict[str, Any]:
         "published": destination.published,
         "dropped": destination.dropped,
         "refused": destination.refused,
+        "since": utc(destination.since),
     }
 
 
@@ -110,13 +152,22 @@ def _spool(spool: Spool) -> dict[str, Any]:
 def _matching(in_view: list[TagActivity], wanted: str) -> list[TagActivity]:
     if not (wanted := wanted.strip().lower()):
         return in_view
-    return [heard for heard in in_view if wanted in _description(heard.strongest).lower()]
+    digits = re.sub(r"\b0x|[\s:-]", "", wanted)  # of an EPC as people type it
+    return [
+        heard
+        for heard in in_view
+        if (digits and digits in heard.strongest.epc.hex()) or wanted in _description(heard).lower()
+    ]
 
 
-def _description(read: TagRead) -> str:
+def _description(heard: TagActivity) -> str:
     """Return what the page says of a tag, and so what someone may type into its filter."""
-    place = read.reader if read.antenna is None else f"{read.reader} / {read.antenna}"
-    return f"{read.epc.hex()} · {_meaning(decode_epc(read))} · {place}"
+    read = heard.strongest
+    places = (
+        str(reader) if antenna is None else f"{reader} / {antenna}"
+        for reader, antenna in heard.antennas or [(read.reader, read.antenna)]
+    )
+    return " · ".join([read.epc.hex(), _meaning(decode_epc(read)), *places])
 
 
 def _meaning(gs1: Gs1 | None) -> str:
@@ -138,6 +189,17 @@ def _tag(heard: TagActivity) -> dict[str, Any]:
         "antenna": read.antenna,
         "rssi": read.rssi,
         "reads_per_second": round(heard.count / IN_VIEW_SECONDS, 1),
+        "antennas": [
+            {
+                "reader": reader,
+                "antenna": antenna,
+                "rssi": there.strongest.rssi,
+                "reads_per_second": round(there.count / IN_VIEW_SECONDS, 1),
+            }
+            for (reader, antenna), there in sorted(
+                heard.antennas.items(), key=lambda item: (item[0][0], item[0][1] or 0)
+            )
+        ],
     }
 
 

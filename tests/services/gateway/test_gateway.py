@@ -14,7 +14,7 @@ from nur_async.services import (
     ReaderConfig,
     WebhookConfig,
 )
-from nur_async.sim import NurSimulator
+from nur_async.sim import MetratecSimulator, NurSimulator
 from tests.support.clock import until
 from tests.support.gateway import STEADY, Hook, running
 
@@ -148,3 +148,19 @@ async def test_a_url_or_a_reader_can_have_the_trigger(given):
 def test_a_reader_that_cannot_do_its_part_is_named(readers, portal, named):
     with pytest.raises((ValueError, UnsupportedError), match=named):
         Gateway(door_with_trigger(readers, **portal))
+
+
+@pytest.mark.parametrize("url", ["sim://", "metratec+sim://"])
+async def test_the_edges_of_inputs_are_published(url):
+    sim = NurSimulator(1) if url == "sim://" else MetratecSimulator(1)
+    door = ReaderConfig(sim.url, inputs=[1], region=None if url == "sim://" else "etsi")
+    async with (
+        Hook() as hook,
+        running(GatewayConfig({"door": door}, webhook=WebhookConfig(hook.url))),
+    ):
+        await until(lambda: hook.events)
+        for count, high in enumerate((True, False, True), 1):
+            sim.set_input(1, high)
+            await until(lambda count=count: len(of_kind(hook, "input")) == count)
+    edges = [(one["reader"], one["pin"], one["high"]) for one in of_kind(hook, "input")]
+    assert edges == [("door", 1, True), ("door", 1, False), ("door", 1, True)]

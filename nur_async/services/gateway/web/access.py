@@ -6,6 +6,7 @@ import ipaddress
 import re
 import socket
 from http import HTTPStatus
+from typing import Literal
 
 from aiohttp import web
 
@@ -67,11 +68,18 @@ class Access:
                 HTTPStatus.FORBIDDEN,
                 f"changes are off; start the gateway with {HTTP_TOKEN_VARIABLE}",
             )
-        if not hmac.compare_digest(_offered_token(request), self._token.encode()):
-            raise HttpError(
-                HTTPStatus.UNAUTHORIZED,
-                f"give {HTTP_TOKEN_VARIABLE} as a bearer token, or as the password of any user",
-            )
+        if (verdict := self.judge_token(request)) != "right":
+            advice = f"give {HTTP_TOKEN_VARIABLE} as a bearer token, or as the password of any user"
+            reason = f"the token is wrong; {advice}" if verdict == "wrong" else advice
+            raise HttpError(HTTPStatus.UNAUTHORIZED, reason)
+
+    def judge_token(self, request: web.Request) -> Literal["off", "missing", "wrong", "right"]:
+        """Return what the request's token is, or "off" if the gateway has none."""
+        if self._token is None:
+            return "off"
+        if not (offered := _offered_token(request)):
+            return "missing"
+        return "right" if hmac.compare_digest(offered, self._token.encode()) else "wrong"
 
     def _is_ours(self, host: str, request: web.Request) -> bool:
         """Return whether the Host is this gateway's. A foreign one may be DNS rebinding."""

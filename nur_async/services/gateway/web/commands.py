@@ -14,6 +14,7 @@ from nur_async.core.settings import NO_ANTENNA_POWERS
 from nur_async.drivers.table import abilities_of
 from nur_async.errors import ConnectionLost, NurError, UnsupportedError
 from nur_async.services.fleet import Fleet
+from nur_async.services.gateway.powers import read_power
 from nur_async.services.gateway.report import Report
 from nur_async.services.gateway.web.access import HttpError
 
@@ -46,7 +47,9 @@ async def _power(gateway: Report, /, reader: Any, dbm: Any, antenna: Any = None)
     else:
         wanted = {"power_dbm": dbm}
     await apply(device, family_settings(device).parse(wanted))
-    return {"reader": reader, "antenna": antenna, "dbm": dbm}
+    power = await read_power(device)
+    actual = power.dbm if antenna is None else power.antennas.get(antenna)
+    return {"reader": reader, "antenna": antenna, "dbm": dbm, "actual_dbm": actual}
 
 
 async def _output(gateway: Report, /, reader: Any, pin: Any, high: Any) -> dict[str, Any]:
@@ -102,6 +105,7 @@ def _known(fleet: Fleet, name: object) -> str:
 
 def _online(fleet: Fleet, name: object) -> Reader:
     """Return the reader if it is connected. A call would otherwise take effect much later."""
-    if not fleet.health()[known := _known(fleet, name)].connected:
+    # Its health says offline while a refused power keeps the radio off, and this can mend that.
+    if not fleet[known := _known(fleet, name)].connected:
         raise ConnectionLost(f"{known} is offline")
     return fleet[known]

@@ -8,7 +8,9 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from nur_async.services.fleet import Health
+from nur_async.services.gateway.activity import EVENT_KINDS
 from nur_async.services.gateway.destination import Destination
+from nur_async.services.gateway.problems import Diagnosis
 from nur_async.services.gateway.report import Report
 from nur_async.services.gateway.spool import Spool
 
@@ -65,9 +67,13 @@ class Metrics(Collector):
         yield self._reads()
         yield from _families("reader", _READER, health)
         yield _damage(health)
-        yield GaugeMetricFamily("nur_tags_present", "Tags that are present.", len(report.presence))
+        yield from _diagnosis(report.monitor.check())
+        present, history = len(report.pipeline.presence), report.queue.history
+        yield GaugeMetricFamily("nur_tags_present", "Tags that are present.", present)
+        yield GaugeMetricFamily("nur_history_events", "Events in the history.", history.events)
+        yield GaugeMetricFamily("nur_history_bytes", "The size of the history.", history.size)
         events = CounterMetricFamily("nur_events_total", "Events by kind.", labels=["event"])
-        for kind in ("arrived", "moved", "departed", "crossed", "passage"):
+        for kind in EVENT_KINDS:
             events.add_metric([kind], report.activity.event_counts[kind])
         yield events
         yield from _families("destination", _DESTINATION, report.destinations)
@@ -90,6 +96,31 @@ def _families(subject: str, table: Table[T], items: Mapping[str, T]) -> Iterator
             if (value := value_of(item)) is not None:
                 family.add_metric([label], value)
         yield family
+
+
+def _diagnosis(diagnosis: Diagnosis) -> Iterator[Metric]:
+    status = GaugeMetricFamily("nur_status", "1 for the status of /healthz.", labels=["status"])
+    for word in ("ok", "degraded", "failing"):
+        status.add_metric([word], word == diagnosis.status)
+    yield status
+    yield GaugeMetricFamily(
+        "nur_status_since_timestamp_seconds", "When the status last changed.", diagnosis.since
+    )
+    # Several unmet settings have the same labels, so the oldest stands for them.
+    oldest: dict[tuple[str, ...], float] = {}
+    for part, name, kind, _, since, antenna in diagnosis.problems:
+        assert since is not None
+        labels = part, name, kind, "" if antenna is None else str(antenna)
+        oldest[labels] = min(since, oldest.get(labels, since))
+    problems = GaugeMetricFamily(
+        "nur_problem_since_timestamp_seconds",
+        "When each problem that holds now began.",
+        labels=["part", "name", "kind", "antenna"],
+    )
+    for key, began in oldest.items():
+        problems.add_metric(key, began)
+    if oldest:
+        yield problems
 
 
 def _damage(readers: Mapping[str, Health]) -> Metric:

@@ -3,6 +3,8 @@ import base64
 import contextlib
 import json
 import logging
+import multiprocessing
+import os
 import socket
 
 import aiohttp
@@ -10,24 +12,29 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from nur_async import TagRead
+from nur_async._tasks import cancel_and_wait
 from nur_async.services import (
     Gateway,
     GatewayConfig,
     HttpConfig,
+    PresenceConfig,
     ReaderConfig,
     SpoolConfig,
     WebhookConfig,
+    encode_epc,
 )
 from nur_async.services.gateway import report
 from nur_async.services.gateway.activity import Activity, TagActivity
 from nur_async.services.gateway.web import access, connections
+from nur_async.services.plain import utc
 from nur_async.sim import NurSimulator
 from tests.support.broker import free_port
 from tests.support.clock import until
-from tests.support.gateway import running
+from tests.support.gateway import STEADY, Hook, running
 
 pytestmark = pytest.mark.real_time
 SGTIN, DOOR = "3074257BF7194E4000001A85", 'door "1"\n'
+SGTIN_URI = "urn:epc:tag:sgtin-96:3.0614141.812345.6789"
 BEARER = {"Authorization": "Bearer sesame"}
 
 
@@ -329,3 +336,159 @@ async def test_an_address_that_is_taken_is_named_before_any_radio_starts(sim):
         with pytest.raises(OSError, match=f"cannot listen on {listen}"):
             await Gateway(GatewayConfig({"door": ReaderConfig(sim.url)}, None, http=http)).run()
     assert not sim.reads_reported
+
+
+async def recorded(gateway, count):
+    await until(lambda: gateway._queue.history.events >= count)
+
+
+@pytest.mark.parametrize("form", ["memory", "reads", "spool"])
+async def test_a_tag_is_found_while_it_is_present_and_after_it_has_left(sim, tmp_path, form):
+    parts = {"presence": PresenceConfig(STEADY, 0.05, zones={"dock": [DOOR]})}
+    async with Hook() as hook:
+        parts["webhook"] = WebhookConfig(hook.url)
+        parts["publish"] = "reads" if form == "reads" else "presence"
+        parts["spool"] = SpoolConfig(tmp_path / "spool.db") if form == "spool" else None
+        async with site(sim, **parts) as gateway:
+            await recorded(gateway, 1)
+            for typed in (SGTIN, "0x3074 257b f719 4e40 0000 1a85", SGTIN_URI):
+                _, tag = await ask(gateway, f"/api/tags/{typed}")
+                assert (tag["epc"], tag["present"], tag["zone"]) == (SGTIN, True, "dock")
+            assert len((await ask(gateway, f"/api/present?epc={SGTIN}"))[1]["tags"]) == 1
+            assert (await ask(gateway, "/api/present?epc=ABCD"))[1]["tags"] == []
+            sim.field.clear()
+            await recorded(gateway, 2)
+            _, tag = await ask(gateway, f"/api/tags/{SGTIN}")
+            status, unknown = await ask(gateway, "/api/tags/ABCD")
+    departed, arrived = tag["events"]
+    assert (tag["present"], tag["reader"], tag["zone"]) == (False, DOOR, "dock")
+    assert (departed["event"], tag["last_seen"]) == ("departed", departed["last"]["time"])
+    assert status == 404 and f"goes back to {arrived['time']}" in unknown["error"]
+    assert form == "reads" or hook.events == [arrived, departed]
+
+
+async def test_events_are_searched_in_pages(sim):
+    for serial in range(4):
+        sim.field.add(encode_epc(f"urn:epc:tag:sgtin-96:1.0614141.012345.{serial}"))
+    sim.field.add(encode_epc("urn:epc:tag:sscc-96:0.0614141.1234567890"))
+    async with site(sim, presence=PresenceConfig(60)) as gateway:
+        await recorded(gateway, 6)
+        for query, count in [
+            ("", 6),
+            ("gtin=00614141123452", 4),
+            ("gtin=6+14141+12345+2", 4),
+            ("sscc=(00)106141412345678908", 1),
+            ("kind=Arrived&gtin=80614141123458", 1),
+            ("kind=departed", 0),
+            ("zone=x'--", 0),
+            ("since=2020-01-01T00:00:00+02:00&until=2999-01-01T00:00Z", 6),
+            ("until=2020-01-01T00:00:00Z", 0),
+        ]:
+            _, answer = await ask(gateway, f"/api/events?{query}")
+            assert (len(answer["events"]), answer["next"]) == (count, None), query
+        _, whole = await ask(gateway, "/api/events")
+        _, first = await ask(gateway, "/api/events?limit=3")
+        _, second = await ask(gateway, f"/api/events?limit=3&before={first['next']}")
+    assert first["events"] + second["events"] == whole["events"] and second["next"] is None
+
+
+async def test_a_query_that_would_be_misread_is_refused(sim):
+    async with site(sim) as gateway:
+        for path, named in [
+            ("present?zone=dock", "no parameter 'zone'; this route takes epc"),
+            ("state?epc=AB", "no parameter 'epc'"),
+            (f"tags/{SGTIN}?limit=1", "takes none"),
+            ("tags/ABC", "whole bytes"),
+            ("events?EPC=AB", "no parameter 'EPC'"),
+            ("events?zone=a&zone=b", "more than once"),
+            ("events?epc=", "epc must be"),
+            ("events?epc=xyz", "must be hex"),
+            ("events?gtin=123", "gtin must be 8 or"),
+            ("events?gtin=80614141123459", "check digit"),
+            ("events?kind=left", "kind must be one of arrived"),
+            ("events?since=2027-01-16", "with its zone"),
+            ("events?until=yesterday", "until must be a time"),
+            ("events?since=2027-01-02T00:00Z&until=2027-01-01T00:00Z", "later than until"),
+            ("events?limit=1001", "from 1 to 1000"),
+            ("events?before=-1", "before must be"),
+            (f"events?before={'9' * 401}", "at most 400"),
+        ]:
+            status, answer = await ask(gateway, f"/api/{path}")
+            assert status == 400 and named in answer["error"], (path, answer)
+        assert (await ask(gateway, "/api/pause?reader=other", {}))[0] == 400 and sim.streaming
+
+
+async def test_a_fault_of_a_connected_reader_shows_everywhere_with_one_time(sim):
+    async with site(sim) as gateway:
+        sim.set_radio_fault()
+        await until(lambda: gateway.fleet.health()[DOOR].conditions)
+        (condition,) = gateway.fleet.health()[DOOR].conditions
+        status, probe = await ask(gateway, "/healthz?verbose")
+        _, state = await ask(gateway, "/api/state")
+        _, text = await ask(gateway, "/metrics")
+        sim.set_radio_fault(on=False)
+        await until(lambda: not gateway.fleet.health()[DOOR].conditions)
+        _, mended = await ask(gateway, "/healthz?verbose")
+    assert (status, probe["status"], state["status"]) == (200, "degraded", "degraded")
+    assert probe["problems"] == [{"part": "reader", "kind": "radio", "since": utc(condition.since)}]
+    assert [(one["name"], one["message"]) for one in state["problems"]] == [
+        (DOOR, condition.message)
+    ]
+    families = {family.name: family.samples for family in text_string_to_metric_families(text)}
+    (problem,) = families["nur_problem_since_timestamp_seconds"]
+    assert (problem.labels["kind"], problem.value) == ("radio", pytest.approx(condition.since))
+    assert [one.labels["status"] for one in families["nur_status"] if one.value] == ["degraded"]
+    assert (mended["status"], mended["problems"]) == ("ok", []) and mended["since"] > probe["since"]
+
+
+async def test_the_power_is_the_readers_own_whoever_has_set_it(sim):
+    async with site(sim) as gateway:
+        _, answer = await ask(gateway, "/api/power", {"reader": DOOR, "dbm": 20.9})
+        assert (answer["dbm"], answer["actual_dbm"]) == (20.9, 20)
+        assert (await ask(gateway, "/api/state"))[1]["readers"][0]["power_dbm"] == 20
+        await gateway.fleet[DOOR].set_power(12, antenna=0)
+        await ask(gateway, "/api/resume", {})  # a command ends the sharing of an answer
+        (door,) = (await ask(gateway, "/api/state"))[1]["readers"]
+    assert (door["power_dbm"], [one["power_dbm"] for one in door["antennas"]]) == (20, [12])
+
+
+async def test_a_wrong_token_is_called_wrong(sim):
+    async with site(sim) as gateway:
+        for given, verdict in [("", "missing"), ("Bearer x", "wrong"), ("Bearer sesame", "right")]:
+            headers = {"Authorization": given}
+            assert (await ask(gateway, "/api/access", headers=headers))[1]["token"] == verdict
+            _, answer = await ask(gateway, "/api/resume", {}, headers)
+            assert ("token is wrong" in answer.get("error", "")) == (verdict == "wrong")
+
+
+async def test_cancelling_at_any_step_of_the_start_frees_the_port(sim):
+    for steps in range(25):
+        http = HttpConfig(f"127.0.0.1:{(port := free_port())}")
+        gateway = Gateway(GatewayConfig({"door": sim.url}, None, http=http))
+        task = asyncio.create_task(gateway.run())
+        while not (hasattr(gateway._queue, "_task") or task.done()):
+            await asyncio.sleep(0)
+        for _ in range(steps):
+            await asyncio.sleep(0)
+        await cancel_and_wait(task)
+        socket.create_server(("127.0.0.1", port)).close()
+
+
+async def test_the_api_can_mend_a_power_that_the_reader_refused():
+    sim = NurSimulator(1, interval=0.01)
+    readers = {"door": ReaderConfig(sim.url, power_dbm=39)}
+    async with running(GatewayConfig(readers, None, http=HttpConfig("127.0.0.1:0"))) as gateway:
+        await until(lambda: gateway.fleet.health()["door"].error)
+        assert (await ask(gateway, "/api/power", {"reader": "door", "dbm": 20}))[0] == 200
+        await until(lambda: sim.streaming)
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="it needs fork")
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+async def test_a_forked_worker_does_not_keep_the_port(sim):
+    with contextlib.ExitStack() as stack:
+        async with site(sim) as gateway:
+            port = int(gateway.http_url.rpartition(":")[2])
+            pool = stack.enter_context(multiprocessing.get_context("fork").Pool(1))
+            assert pool.apply(abs, [-1]) == 1
+        socket.create_server(("127.0.0.1", port)).close()
