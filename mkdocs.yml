@@ -56,6 +56,7 @@ nav:
           - how-to/race-timing.md
           - how-to/gpio-trigger.md
           - how-to/count-stock.md
+          - how-to/commissioning.md
       - Tags:
           - how-to/encode-and-lock.md
           - how-to/scan-and-encode.md
