@@ -284,6 +284,10 @@ class Fleet:
             raise ValueError("name must not be empty")
         if name in self._members:
             raise ValueError(f"name {name!r} is taken; remove that reader first")
+        given = reader.url if isinstance(reader, ReaderConfig) else reader
+        for other in self._members.values():
+            if other.reader is given:
+                raise ValueError(f"reader is in the fleet already, as {other.name!r}")
         member = self._add(name, reader)
         if self._loop:
             member.start()

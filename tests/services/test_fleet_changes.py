@@ -91,14 +91,16 @@ async def test_readers_come_and_go_while_consumers_run(module):
         assert not module.connected and fleet.health() == {}
         assert (await take(changes))[0].error == "removed"
         assert [batch async for batch in upto_removal(batches)][-1].reader == "door"
+        assert {type(event) for event in await take(presence, 3)} == {Departed}
         await fleet.add("door", ReaderConfig(other.url, power_dbm=20))
         await fleet.ready("door")
         assert other.power_dbm == 20 and (await take(changes))[0].connected
-        event = await anext(one async for one in presence if isinstance(one, Arrived))
+        (event,) = await take(presence)
         assert isinstance(event, Arrived) and event.epc.hex() == "abcd"
         other.field.clear()
         assert isinstance((await take(presence))[0], Departed)  # so it has the heartbeat
         await fleet.stop()
+        assert [event async for event in presence] == []
         assert [health.error async for health in changes][-1] == "stopped"
 
 
@@ -146,6 +148,8 @@ async def test_mistakes_change_nothing(module):
     async with Fleet({"door": module.url}) as fleet:
         with pytest.raises(ValueError, match="name 'door' is taken"):
             await fleet.add("door", "sim://")
+        with pytest.raises(ValueError, match="in the fleet already, as 'door'"):
+            await fleet.add("desk", fleet["door"])
         with pytest.raises(UrlError):
             await fleet.add("desk", "nothing://")
         with pytest.raises(KeyError):
