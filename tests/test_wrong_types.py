@@ -100,6 +100,7 @@ GOOD = {
     "snapshot": lambda: services.PresenceTracker().snapshot(),
     "select": None,
     "FirmwareFile.data": b"<FWINFO>MODULE=NURv2;TYPE=APP;VER=7.12-B;DATE=Jan  1 2026</FWINFO>",
+    "add.name": "desk",
     "Filter.select": Select(Bank.EPC, 32, "30"),
     "Gateway.config": gateway_config,
     "MqttConfig.url": BROKER,
