@@ -69,6 +69,7 @@ nav:
           - how-to/notebook.md
           - how-to/testing.md
           - how-to/systemd.md
+          - how-to/where-is-everything.md
       - The project:
           - upgrading.md
           - contributing.md

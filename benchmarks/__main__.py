@@ -19,6 +19,7 @@ NAMES = (
     "backlog",
     "history",
     "gateways",
+    "subscriber",
     "startup",
     "soak",
 )

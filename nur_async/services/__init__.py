@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     )
     from nur_async.services.gs1 import EpcForms, Gs1, convert_epc, decode_epc, encode_epc
     from nur_async.services.reader_config import ReaderConfig
+    from nur_async.services.subscriber import Subscriber
     from nur_async.services.tags import (
         BankContents,
         Chip,
@@ -98,6 +99,7 @@ else:
             ],
             "gs1": ["EpcForms", "Gs1", "convert_epc", "decode_epc", "encode_epc"],
             "reader_config": ["ReaderConfig"],
+            "subscriber": ["Subscriber"],
             "tags": [
                 "BankContents",
                 "Chip",
@@ -181,6 +183,7 @@ __all__ = [
     "SpoolConfig",
     "SpoolError",
     "StockCount",
+    "Subscriber",
     "Sweep",
     "SweepStep",
     "SweptTag",

@@ -38,6 +38,8 @@ def message_of(item: Publishable, gateway: str) -> Message:
         leaf, fields = "events", item.as_json()
         for name in _own_fields(type(item)):
             fields.setdefault(name, plain(getattr(item, name)))
+        if item.gateway is None:
+            fields.pop("gateway", None)  # a subclass inherits the field
     else:
         raise ValueError(f"item must be an event or a TagRead, not {type(item).__name__}")
     body = payload(gateway, {"id": _random_uuid(), **fields})

@@ -6,6 +6,7 @@ paho's own thread would contend with the loop for the interpreter at every packe
 
 import asyncio
 import contextlib
+import functools
 import importlib.util
 import os
 import socket
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 BROKER_TIMEOUT = 10.0
+_LINGER_SECONDS = 0.5
 _MAX_HANDSHAKES = 4
 _READ_AT_ONCE = 100  # then other tasks get a turn
 _KEEPALIVE = 15
@@ -54,8 +56,8 @@ class Incoming(NamedTuple):
     payload: bytes
     retained: bool
     """Whether the broker had stored it before this connection subscribed."""
-    number: int = 0
-    """The packet's number, by which it is acknowledged. 0 at QoS 0."""
+    acknowledge: Callable[[], None] = lambda: None
+    """Lets the broker forget it, in a lasting session. After a disconnect it does nothing."""
 
 
 class Will(NamedTuple):
@@ -78,6 +80,7 @@ class Connection:
         """The packet numbers that the broker has acknowledged. The caller takes them out."""
         self._client, self._changed = client, changed
         self._on_message, self._has_read_message = on_message, False
+        self._lingers = False
         self._failure: Exception | None = None
         self._unwritten = Notifier()
         client.on_connect = self._answered
@@ -105,14 +108,13 @@ class Connection:
         self._client.subscribe([(topic, qos) for topic in filters])
         self._after_writing()
 
-    def acknowledge(self, message: Incoming) -> None:
-        """Let the broker forget a message of a lasting session. Once disconnected, do nothing."""
-        if message.number and not self._failure:
-            self._client.ack(message.number, 1)
-            self._after_writing()
+    def disconnect(self, *, linger: bool = False) -> None:
+        """Disconnect cleanly, which makes the broker discard the will.
 
-    def disconnect(self) -> None:
-        """Disconnect cleanly, which makes the broker discard the will."""
+        Closing while messages still come resets the connection, and the broker may then miss the
+        last acknowledgements. With `linger`, the end of `running` waits for the broker to close.
+        """
+        self._lingers = linger
         self._client.disconnect()
 
     async def until(self, condition: Callable[[], object], deadline: float | None = None) -> bool:
@@ -141,6 +143,15 @@ class Connection:
             finally:
                 self._failure = self._failure or HungUp("the connection is closed")
                 await cancel_and_wait(*tasks)
+            if self._lingers:
+                await self._await_close()
+
+    async def _await_close(self) -> None:
+        with contextlib.suppress(OSError), anyio.move_on_after(_LINGER_SECONDS):
+            while True:
+                await anyio.wait_readable(self._watched)
+                if not self._watched.recv(65_536):
+                    return
 
     async def _read(self) -> None:
         while stream := self._client.socket():
@@ -195,9 +206,15 @@ class Connection:
 
     def _received(self, _client: object, _data: object, message: "MQTTMessage") -> None:
         self._has_read_message = True
+        acknowledge = functools.partial(self._acknowledge, message.mid, message.qos)
         self._on_message(
-            Incoming(message.topic, bytes(message.payload), message.retain, message.mid)
+            Incoming(message.topic, bytes(message.payload), message.retain, acknowledge)
         )
+
+    def _acknowledge(self, number: int, qos: int) -> None:
+        if not self._failure:
+            self._client.ack(number, qos)
+            self._after_writing()
 
     def _fail(self, error: ConnectionError) -> None:
         self._failure = self._failure or error

@@ -67,6 +67,8 @@ class PresenceEvent:
     """Its latest read."""
     peak: Sighting | None = field(default=None, kw_only=True, compare=False)
     """Its strongest read, the earliest of equals. `None` if the reader gives no RSSI."""
+    gateway: str | None = field(default=None, kw_only=True, compare=False, repr=False)
+    """The name of the gateway, if it has come through a `Subscriber`."""
 
     def as_json(self) -> dict[str, Any]:
         """Return the event as JSON's types: its MQTT message less `version`, `gateway`, `id`."""
@@ -178,6 +180,8 @@ class Passage:
     """What most of the tags that have a direction did."""
     crossings: tuple[Crossed, ...]
     """Empty if something without tags went through."""
+    gateway: str | None = field(default=None, compare=False, repr=False)
+    """The name of the gateway, if it has come through a `Subscriber`."""
 
     def as_json(self) -> dict[str, Any]:
         """Return the event as JSON's types: its MQTT message less `version`, `gateway`, `id`."""
