@@ -55,13 +55,25 @@ def read_expected(
 ) -> list[ListRow] | None:
     """Read `--expect`. `--column` and `--sheet` may be meant for a log instead."""
     if path:
-        columns = parse_columns(column)
+        columns = _columns_for("expect", column)
         rows = read_list(path, sheet=sheet, columns=columns, skip_bad_rows=skip_bad_rows)
         _drop_earlier_results(rows)
         return rows
     if skip_bad_rows or ((column or sheet) and not has_log):
         raise ValueError("--column, --sheet and --skip-bad-rows need a file, such as --expect FILE")
     return None
+
+
+def log_columns(column: list[str] | None) -> dict[str, str | int | None] | None:
+    """Return the `columns` argument for a log or an export that stands in for a reader."""
+    return _columns_for("reads", column)
+
+
+def _columns_for(file: str, texts: list[str] | None) -> dict[str, str | int | None] | None:
+    """Parse `--column`, whose field may start with `expect.` or `reads.` to name one file only."""
+    other = "reads." if file == "expect" else "expect."
+    own = (text for text in texts or () if not text.startswith(other))
+    return parse_columns([text.removeprefix(f"{file}.") for text in own])
 
 
 def _drop_earlier_results(rows: list[ListRow]) -> None:

@@ -16,6 +16,7 @@ from nur_async.cli.epcs import FilterValue, PrefixLength, Scheme
 from nur_async.cli.lists import (
     Expect,
     SheetName,
+    log_columns,
     read_expected,
     require_apart,
     show_table,
@@ -253,7 +254,7 @@ def count(
     columns: list[str] = []  # the result decides them, but a bad path must show before the count
     with workbook(xlsx, columns) as book:
         if files or duration is None:
-            named, own_sheet = parse_columns(column), None if expect else sheet
+            named, own_sheet = log_columns(column), None if expect else sheet
             reads = {n: FileReads(f, columns=named, sheet=own_sheet) for n, f in files.items()}
             result = count_files(reads, duration, expected, masks)
         else:

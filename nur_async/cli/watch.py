@@ -13,14 +13,14 @@ import typer
 from nur_async._tasks import cancel_and_wait
 from nur_async.cli import arguments as args
 from nur_async.cli import watch_summary
-from nur_async.cli.columns import Columns, SkipBadRows, parse_columns
-from nur_async.cli.lists import SheetName, read_expected
+from nur_async.cli.columns import Columns, SkipBadRows
+from nur_async.cli.lists import SheetName, log_columns, read_expected
 from nur_async.cli.live import live
 from nur_async.cli.output import Format, Lines, chosen, console, emit
 from nur_async.cli.running import after, afterwards, end_with_pipe, run, tell
 from nur_async.cli.watch_board import Board, Event, event_line
 from nur_async.cli.watch_sources import Opened, Sources, named_sources
-from nur_async.services.commissioning.read_rate import ReadRate
+from nur_async.services.commissioning.read_rate import PassageShare, ReadRate
 from nur_async.services.reader_config import ReaderConfig
 from nur_async.services.tags import ListRow
 from nur_async.services.tracking import PortalConfig, PresenceConfig, PresenceTracker
@@ -88,6 +88,7 @@ class _Trackers:
         self.zones = list(presence.zones or ())
         self._portals = [LivePortalTracker(config, name) for name, config in portals.items()]
         self._has_trigger = any(portal.trigger_pin is not None for portal in portals.values())
+        self._has_finished = False
         self.read_rate = None if expected is None else ReadRate(expected, self._has_trigger)
 
     def _with_shares(self, events: list[Event], is_last: bool = False) -> list[Event]:
@@ -124,7 +125,20 @@ class _Trackers:
             await cancel_and_wait(*relays)
         if lacks_inputs:
             tell("no input changes in the recording, so it has no passages; record with --trigger")
-        yield self._with_shares([e for tracker in every for e in tracker.finish()], is_last=True)
+        yield self.finish()
+
+    def finish(self) -> list[Event]:
+        """Return the events that were still undecided. A second call gives none."""
+        every: list[Tracker[Event]] = [] if self._has_finished else [self.presence, *self._portals]
+        self._has_finished = True
+        return self._with_shares([e for tracker in every for e in tracker.finish()], is_last=True)
+
+
+def _sum_up(trackers: _Trackers, style: Format, lines: Lines) -> None:
+    """Judge a passage that Ctrl-C found undecided, and show the summary once the radio is off."""
+    if rate := trackers.read_rate:
+        last = [event for event in trackers.finish() if isinstance(event, PassageShare)]
+        afterwards(lambda: watch_summary.show_summary(rate, last, style, lines))
 
 
 async def _show(
@@ -144,7 +158,7 @@ async def _show(
             await stack.enter_async_context(live(board.render))
         await emit(lines.header())
         if rate:
-            afterwards(lambda: watch_summary.show_summary(rate, style, lines))
+            stack.callback(_sum_up, trackers, style, lines)
         groups = trackers.events(opened, duration)
         async for group in await stack.enter_async_context(contextlib.aclosing(groups)):
             events = group[:left]
@@ -259,7 +273,7 @@ def watch(
 
     given = named_sources(sources or [], configured)
     chosen_sources = Sources(
-        given, configured, portals.values(), power, antennas, record, speed, parse_columns(column)
+        given, configured, portals.values(), power, antennas, record, speed, log_columns(column)
     )
     expected = read_expected(
         expect, sheet, column, skip_bad_rows, has_log=chosen_sources.are_recordings

@@ -1,5 +1,6 @@
 """`nur sweep` and `nur watch --expect`."""
 
+import json
 import signal
 
 import pytest
@@ -90,3 +91,19 @@ def test_a_live_reader_is_compared_with_quantities(cli, sim, place, tmp_path):
     (path := tmp_path / "load.csv").write_text("gtin,quantity\n80614141123458,4\n")
     *_, share, missed = cli("watch", place, "--expect", path, "--duration", 0.3).rows
     assert (share["share"], missed["gtin"], missed["missed"]) == (0.25, "80614141123458", 3)
+
+
+@needs_posix
+@pytest.mark.real_time
+@pytest.mark.slow
+async def test_ctrl_c_judges_the_passage_that_is_still_undecided(module, load):
+    module.field.clear()
+    module.field.add(LOAD[0])
+    async with (
+        serve_tcp(module) as url,
+        nur_process("watch", url, "--expect", str(load)) as process,
+    ):
+        assert b"arrived" in await process.stdout.readline()
+        process.send_signal(signal.SIGINT)
+        out, _ = await process.communicate()
+    assert [json.loads(line)["event"] for line in out.splitlines()] == ["share", *["missed"] * 3]

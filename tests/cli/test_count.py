@@ -139,3 +139,12 @@ def test_an_earlier_count_as_the_list_brings_its_names_but_not_its_figures(cli, 
     first = cli(*words).out
     stock.write_text(first)
     assert cli(*words).out.splitlines()[0] == first.splitlines()[0]
+
+
+def test_the_list_and_the_export_can_each_have_their_own_column_named(cli, tmp_path):
+    (listed := tmp_path / "list.csv").write_text(f"old,new\n{C},{A}\n")
+    (export := tmp_path / "reads.csv").write_text(f"first,second\n{A},{B}\n")
+    columns = ("--column", "expect.epc=new", "--column", "reads.epc=first")
+    assert [row["status"] for row in cli("count", export, "--expect", listed, *columns).rows] == [
+        "found"
+    ]
