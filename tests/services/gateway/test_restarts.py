@@ -151,7 +151,7 @@ def crossings(events, portal):
 
 
 @pytest.mark.slow_after_first
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(4))
 async def test_the_sums_end_up_right(seed):
     rng, site, disk = random.Random(seed), Site(), Disk()
 

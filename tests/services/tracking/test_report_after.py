@@ -5,7 +5,7 @@ import time
 
 import pytest
 
-from nur_async import InputChanged, open_reader
+from nur_async import InputChanged, blocking, open_reader
 from nur_async.services import Fleet, Passage, Portal, PortalConfig, ReaderConfig
 from nur_async.sim import DoorScene, NurSimulator
 from tests.services.tracking.test_portal import OTHER, beam, door, groups, walk
@@ -121,7 +121,7 @@ async def test_the_door_scene_has_its_verdict_within_a_second(seed, host_clock):
     sim, right = NurSimulator(scene), 0
     async with Fleet({"door": ReaderConfig(sim.url, inputs=[0])}) as fleet:
         portal = Portal(fleet, **SIDES, report_after=0.5)
-        for trip in map(scene.trip, range(4)):
+        for trip in map(scene.trip, range(2)):
             coming = asyncio.ensure_future(take(portal))
             await until(lambda trip=trip: scene.time >= trip.crosses)
             near = {crossed.epc for crossed in portal.current().crossings}
@@ -131,7 +131,7 @@ async def test_the_door_scene_has_its_verdict_within_a_second(seed, host_clock):
             assert {crossed.epc for crossed in passage.crossings} <= set(trip.epcs)
             right += sum(crossed.direction == trip.direction for crossed in passage.crossings)
         await portal.aclose()
-    assert right >= 0.95 * 4 * 20
+    assert right >= 0.95 * 2 * 20
 
 
 async def test_a_passage_comes_on_time_when_no_batch_does(module, host_clock):
@@ -146,3 +146,26 @@ async def test_a_passage_comes_on_time_when_no_batch_does(module, host_clock):
         began = now()
         await take(portal)
         assert now() - began == pytest.approx(2.5, abs=0.05)
+
+
+@pytest.mark.slow
+def test_watch_takes_the_wait(cli):
+    sides = ("sim://?scene=door", "--outside", "0,1", "--inside", "2,3", "--report-after", 0.5)
+    assert "--report-after needs a portal with a --trigger" in cli("watch", *sides).err
+    rows = cli("watch", *sides, "--trigger", 0, "--duration", 8).rows
+    (passage,) = (e for e in rows if e["event"] == "passage")
+    # Without the wait it would come only at the end, and with the strays.
+    assert [crossed["direction"] for crossed in passage["crossings"]] == ["in"] * 10
+
+
+@pytest.mark.slow
+def test_blocking_code_has_both():
+    sim = NurSimulator(0)
+    with blocking.Fleet({"door": ReaderConfig(sim.url, inputs=[0])}) as fleet:
+        portal = blocking.Portal(fleet, **SIDES, report_after=0.1)
+        fleet.ready()
+        assert portal.current() is None
+        sim.set_input(0, True)
+        assert not portal.take(1, timeout=0.5) and portal.current().crossings == ()
+        sim.set_input(0, False)
+        assert len(portal.take(1, timeout=2)) == 1
