@@ -82,7 +82,7 @@ async def sweep(
     check.seconds("duration", duration)
     check.number("margin_db", margin_db, 0, 60, "dB")
     rows = None if expected is None else checked_rows(expected)
-    levels = sorted(_checked_power(reader, dbm) for dbm in _listed("powers", powers))
+    levels = _listed("powers", powers)
     choices = (
         _choices("antennas", antennas, _as_group),
         _choices("sessions", sessions, lambda one: check.whole("sessions", one, 0, 3)),
@@ -93,6 +93,7 @@ async def sweep(
         raise ValueError(f"a sweep has at most {MAX_STEPS:,} settings, not {total:,}")
     variants = list(itertools.starmap(_Variant, itertools.product(*choices)))
     plan = Plan(duration=duration, selects=checked_selects(select), stop=stop or asyncio.Event())
+    levels = sorted(_checked_power(reader, dbm) for dbm in levels)
     trials = _Trials(reader, plan, rows)
     with report_file(report) as save:
         await trials.run(variants, levels, progress)
