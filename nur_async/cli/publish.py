@@ -1,5 +1,6 @@
 """`nur publish`: a gateway from flags or a configuration file."""
 
+import asyncio
 import dataclasses
 import gc
 from collections.abc import Callable
@@ -8,11 +9,13 @@ from typing import Annotated, Any, TypeVar
 
 import typer
 
+from nur_async._tasks import cancel_and_wait
 from nur_async._text import printable
 from nur_async.cli import arguments as args
 from nur_async.cli.named_sources import numbered, parse_sources
 from nur_async.cli.output import write
 from nur_async.cli.running import run, tell
+from nur_async.errors import NurError
 from nur_async.services import (
     Gateway,
     GatewayConfig,
@@ -46,7 +49,9 @@ def publish(
     spool: Annotated[Path | None, _option("PATH", "Keep events and presence in this file.")] = None,
     spool_max_mb: Annotated[float | None, _option("MB", "Its size bound; 1000 by default.")] = None,
     http: Annotated[str | None, _option("HOST:PORT", "Serve a page, metrics and an API.")] = None,
-    config: Annotated[Path | None, _option("FILE", "TOML; the options here override it.")] = None,
+    config: Annotated[
+        Path | None, _option("FILE", "TOML; flags override it. SIGHUP reloads.")
+    ] = None,
     check: Annotated[
         bool, typer.Option("--check", help="Check all of this without connecting, and exit.")
     ] = False,
@@ -70,45 +75,76 @@ def publish(
     Secrets come from NUR_MQTT_USERNAME, NUR_MQTT_PASSWORD, NUR_TLS_KEY_PASSWORD,
     NUR_WEBHOOK_TOKEN and NUR_HTTP_TOKEN.
     """
-    if config and not urls:
-        base = load_config(config)
-    elif urls and (mqtt or webhook or http) and not config:
-        sources = parse_sources(urls, numbered)
-        base = GatewayConfig({name: ReaderConfig(url) for name, url in sources.items()})
-    else:
-        raise ValueError(_USAGE)
-    has_broker, has_webhook = bool(mqtt or base.mqtt), bool(webhook or base.webhook)
-    if not (has_broker or has_webhook):
-        for name in _given(buffer=buffer, ca_file=ca_file, reads=reads or None):
-            raise ValueError(f"--{name.replace('_', '-')} needs --mqtt or --webhook")
-    for_broker = _given(url=mqtt, topic=topic)
-    for_webhook = _given(url=webhook, format=webhook_format, resend_refused=resend_refused or None)
-    if has_broker:
-        for_broker |= _given(gateway=gateway, buffer=buffer, ca_file=ca_file)
-    if has_webhook:
-        for_webhook |= _given(buffer=buffer, ca_file=None if has_broker else ca_file)
-    chosen = GatewayConfig(
-        {
-            name: _changed(reader, power_dbm=power, restore=power is not None or None)
-            for name, reader in base.readers.items()
-        },
-        _part("--mqtt", MqttConfig, base.mqtt, for_broker),
-        "reads" if reads else base.publish,
-        _changed(base.presence, depart_after=depart_after, adaptive=adaptive or None),
-        portals=base.portals,
-        webhook=_part("--webhook", WebhookConfig, base.webhook, for_webhook),
-        spool=_part("--spool", SpoolConfig, base.spool, _given(path=spool, max_mb=spool_max_mb)),
-        http=_part("--http", HttpConfig, base.http, _given(listen=http)),
-        gateway=base.gateway if gateway is None else gateway,
-    )
+
+    def configure() -> GatewayConfig:
+        if config and not urls:
+            base = load_config(config)
+        elif urls and (mqtt or webhook or http) and not config:
+            sources = parse_sources(urls, numbered)
+            base = GatewayConfig({name: ReaderConfig(url) for name, url in sources.items()})
+        else:
+            raise ValueError(_USAGE)
+        has_broker, has_webhook = bool(mqtt or base.mqtt), bool(webhook or base.webhook)
+        if not (has_broker or has_webhook):
+            for name in _given(buffer=buffer, ca_file=ca_file, reads=reads or None):
+                raise ValueError(f"--{name.replace('_', '-')} needs --mqtt or --webhook")
+        for_broker = _given(url=mqtt, topic=topic)
+        for_webhook = _given(
+            url=webhook, format=webhook_format, resend_refused=resend_refused or None
+        )
+        if has_broker:
+            for_broker |= _given(gateway=gateway, buffer=buffer, ca_file=ca_file)
+        if has_webhook:
+            for_webhook |= _given(buffer=buffer, ca_file=None if has_broker else ca_file)
+        return GatewayConfig(
+            {
+                name: _changed(reader, power_dbm=power, restore=power is not None or None)
+                for name, reader in base.readers.items()
+            },
+            _part("--mqtt", MqttConfig, base.mqtt, for_broker),
+            "reads" if reads else base.publish,
+            _changed(base.presence, depart_after=depart_after, adaptive=adaptive or None),
+            portals=base.portals,
+            webhook=_part("--webhook", WebhookConfig, base.webhook, for_webhook),
+            spool=_part(
+                "--spool", SpoolConfig, base.spool, _given(path=spool, max_mb=spool_max_mb)
+            ),
+            http=_part("--http", HttpConfig, base.http, _given(listen=http)),
+            gateway=base.gateway if gateway is None else gateway,
+        )
+
+    chosen = configure()
     service = Gateway(chosen)
     if check:
         _describe(chosen, service)
         return
     # At its usual pace the collector takes a quarter of a large fleet's CPU, and finds little.
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
-    run(service.run(), endless=True, on_signal=service.stop)
+    hangup = asyncio.Event()
+    work = _run_and_reload(service, configure, hangup)
+    run(work, endless=True, on_signal=service.stop, on_hangup=hangup.set if config else None)
     _sum_up(chosen, service)
+
+
+async def _run_and_reload(
+    service: Gateway, configure: Callable[[], GatewayConfig], hangup: asyncio.Event
+) -> None:
+    async def reload_on_request() -> None:
+        while await hangup.wait():
+            hangup.clear()
+            try:
+                left = await service.reload(await asyncio.to_thread(configure))
+            except (ValueError, NurError, OSError) as error:
+                tell(f"the configuration was not reloaded: {error}")
+            else:
+                rest = f", but a restart is needed for {', '.join(left)}" if left else ""
+                tell(f"the configuration was reloaded{rest}")
+
+    reloading = asyncio.create_task(reload_on_request())
+    try:
+        await service.run()
+    finally:
+        await cancel_and_wait(reloading)
 
 
 def _given(**values: Any) -> dict[str, Any]:

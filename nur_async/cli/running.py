@@ -42,7 +42,7 @@ def afterwards(job: Callable[[], None]) -> None:
 
 
 @contextlib.contextmanager
-def _catching_signals(handle: Callable[[int], None]) -> Iterator[None]:
+def _catching_signals(handle: Callable[[int], None], despite_nohup: bool) -> Iterator[None]:
     """Call `handle` in the running loop. asyncio's own way does not exist on Windows."""
     loop = asyncio.get_running_loop()
 
@@ -57,7 +57,8 @@ def _catching_signals(handle: Callable[[int], None]) -> Iterator[None]:
         stack.callback(loop.remove_reader, woken)
         stack.callback(signal.set_wakeup_fd, signal.set_wakeup_fd(waking.fileno()))
         for number in _SIGNALS:
-            if number.name != "SIGHUP" or signal.getsignal(number) is not signal.SIG_IGN:  # nohup
+            is_nohup = number.name == "SIGHUP" and signal.getsignal(number) is signal.SIG_IGN
+            if despite_nohup or not is_nohup:
                 stack.callback(signal.signal, number, signal.signal(number, caught))
         yield
 
@@ -67,10 +68,12 @@ def run(
     *,
     endless: bool = False,
     on_signal: Callable[[], None] | None = None,
+    on_hangup: Callable[[], None] | None = None,
 ) -> T:
     """Run `work` until it ends, a signal comes, or the pipe on stdout closes.
 
-    For an `endless` command those are the usual ways to end, so they exit with 0.
+    For an `endless` command those are the usual ways to end, so they exit with 0. With
+    `on_hangup`, SIGHUP calls that and ends nothing.
     """
     caught: list[int] = []
 
@@ -79,11 +82,13 @@ def run(
         assert task
 
         def interrupted(number: int) -> None:
-            if not caught:  # closing takes bounded time, so a second signal changes nothing
+            if on_hangup and signal.Signals(number).name == "SIGHUP":
+                on_hangup()
+            elif not caught:  # closing takes bounded time, so a second signal changes nothing
                 caught.append(number)
                 (on_signal or task.cancel)()
 
-        with _catching_signals(interrupted):
+        with _catching_signals(interrupted, despite_nohup=on_hangup is not None):
             return await work
 
     try:

@@ -5,13 +5,13 @@ import contextlib
 import itertools
 import logging
 import os
+from collections import Counter
 from collections.abc import AsyncIterator, Coroutine, Iterator, Sequence
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from dataclasses import fields, is_dataclass, replace
+from typing import TYPE_CHECKING, Any, TypeAlias
 
-from nur_async._tasks import cancel_and_wait, outlast
+from nur_async._tasks import Notifier, cancel_and_wait, outlast
 from nur_async._text import printable
-from nur_async.core.pins import level_events
 from nur_async.errors import StreamError
 from nur_async.gen2 import Batch
 from nur_async.services.fleet import Fleet
@@ -29,12 +29,17 @@ from nur_async.services.gateway.spool import Spool
 from nur_async.services.gateway.webhook import Webhook, require_gateway_extra
 from nur_async.services.reader_config import ReaderConfig
 from nur_async.services.tracking import Passage, PresenceEvent
-from nur_async.services.tracking.portal_live import batches_in_time, relay_inputs
+from nur_async.services.tracking.feed import input_levels
+from nur_async.services.tracking.portal_live import LivePortalTracker, batches_in_time, relay_inputs
 
 if TYPE_CHECKING:
     from nur_async.services.gateway.web.server import Server
 
 _CHECK_EVERY = 1.0
+_NEED_A_RESTART = ("gateway", "publish", "mqtt", "webhook", "spool", "http")
+
+_Input: TypeAlias = tuple[str | None, int, LivePortalTracker | None]
+"""A reader's name, its pin, and the portal that it triggers."""
 
 log = logging.getLogger("nur_async.spool")
 
@@ -67,7 +72,11 @@ class Gateway:
         self._activity = Activity(config.readers) if config.http else None
         self._server = self._new_server()
         self._stop = asyncio.Event()
-        self._has_run = False
+        self._has_run = self._is_reading = self._has_ended = False
+        self._state_changed = Notifier()
+        self._reloading = asyncio.Lock()
+        self._replaced: Counter[str | None] = Counter()  # readers whose last batch is to come
+        self._input_tasks: dict[_Input, asyncio.Task[None]] = {}
 
     @property
     def http_url(self) -> str | None:
@@ -92,6 +101,58 @@ class Gateway:
         if self._has_run:
             raise StreamError("a gateway runs once; make a new one")
         self._has_run = True
+        try:
+            await self._run()
+        finally:
+            self._has_ended = True
+            self._state_changed.notify()
+
+    async def reload(self, config: GatewayConfig) -> list[str]:
+        """Take over another configuration's readers, presence and portals while it runs.
+
+        Readers that did not change go on reading, and presence is kept. Return the other keys that
+        differ, such as `"mqtt.url"`; they need a restart. A bad configuration raises what making
+        a gateway raises, and changes nothing. Raises `StreamError` if the gateway is not running.
+        If this is cancelled, a change that has begun is completed.
+        """
+        Gateway(config)
+        taken = replace(
+            self._config, readers=config.readers, presence=config.presence, portals=config.portals
+        )
+        _check_destinations_and_files(taken)
+        if self._has_run:
+            await self._state_changed.until(lambda: self._is_reading or self._has_ended)
+        await asyncio.shield(self._change_to(taken))
+        return _differences(taken, config)
+
+    async def _change_to(self, config: GatewayConfig) -> None:
+        async with self._reloading:
+            self._require_reading()
+            old, new = _with_trigger_inputs(self._config), _with_trigger_inputs(config)
+            health = self.fleet.health()
+            leaving = [name for name in old if name in health and old[name] != new.get(name)]
+            self._replaced.update(name for name in leaving if name in new)
+            # All go first, since a port or a capture file may pass from one name to another.
+            await asyncio.gather(*map(self.fleet.remove, leaving))
+            self._require_reading()
+            self._config = config
+            self._emit_events(self._pipeline.reconfigure(config))
+            self.fleet.batches(heartbeat=self._pipeline.heartbeat)
+            if self._activity:
+                self._activity.set_readers(config.readers)
+            for name, reader in new.items():
+                if name in leaving or name not in health:
+                    await self.fleet.add(name, reader)
+                    if name in health and health[name].paused:
+                        await self.fleet.pause(name)
+            self._require_reading()
+            await cancel_and_wait(*self._follow_inputs())
+
+    def _require_reading(self) -> None:
+        if self._stop.is_set() or not self._is_reading:
+            raise StreamError("the gateway is not running")
+
+    async def _run(self) -> None:
         async with self._queue:
             await self._resend_or_warn()
             self._emit_events(self._pipeline.restore())
@@ -148,46 +209,68 @@ class Gateway:
                 await outlast(asyncio.gather(*tasks, return_exceptions=True))
 
     async def _read(self) -> None:
-        published = itertools.count()
         jobs = self._await_stop(), self._follow_health(), self._check_health()
-        async with self.fleet, _background_tasks(*jobs, *self._input_jobs()):
-            batches = self.fleet.batches(heartbeat=self._pipeline.heartbeat)
-            async for batch in batches_in_time(batches, self._pipeline.portals):
-                if batch is None:
-                    self._emit_events(self._pipeline.overdue())
-                    continue
-                items, events = self._pipeline.update(batch)
-                self._emit(items, events)
-                if self._activity:
-                    self._activity.note(batch, events)
-                await self._queue.wait_for_room()
-                # A full queue of batches would starve the destinations. But each turn of the loop
-                # can bring one from every reader.
-                if items and next(published) % len(self._config.readers) == 0:
-                    await asyncio.sleep(0)
+        async with self.fleet, _background_tasks(*jobs):
+            try:
+                self._follow_inputs()
+                self._is_reading = True
+                self._state_changed.notify()
+                await self._take_batches()
+            finally:
+                self._is_reading = False
+                await cancel_and_wait(*self._input_tasks.values())
 
-    def _input_jobs(self) -> Iterator[Coroutine[Any, Any, None]]:
-        config = self._config
-        triggers = {
-            (trigger_reader(config, one), one.trigger_pin) for one in config.portals.values()
-        }
-        for name, pin in triggers:
-            if name and pin is not None:
-                yield relay_inputs(
-                    level_events(self.fleet[name], pin), name, self._pipeline.portals
-                )
-        for name, reader in config.readers.items():
-            for pin in set(reader.inputs):
-                yield self._publish_edges(name, pin)
-
-    async def _publish_edges(self, name: str, pin: int) -> None:
-        levels = level_events(self.fleet[name], pin)
-        await anext(levels, None)  # the level at the start is no edge
-        async for change in levels:
-            message = input_message(change, name, self._name)
-            self._enqueue([message], [message])
+    async def _take_batches(self) -> None:
+        published = itertools.count()
+        batches = self.fleet.batches(heartbeat=self._pipeline.heartbeat)
+        async for batch in batches_in_time(batches, self._pipeline.portals):
+            if batch is None:
+                self._emit_events(self._pipeline.overdue())
+                continue
+            if batch.removed and self._replaced[batch.reader]:  # its tags wait for its successor
+                self._replaced[batch.reader] -= 1
+                continue
+            items, events = self._pipeline.update(batch)
+            self._emit(items, events)
             if self._activity:
-                self._activity.event_counts["input"] += 1
+                self._activity.note(batch, events)
+            await self._queue.wait_for_room()
+            # A full queue of batches would starve the destinations. But each turn of the loop can
+            # bring one from every reader.
+            if items and next(published) % len(self._config.readers) == 0:
+                await asyncio.sleep(0)
+
+    def _follow_inputs(self) -> list[asyncio.Task[None]]:
+        """Follow each trigger and each configured input. Return the tasks that are now needless."""
+        config, before = self._config, self._input_tasks
+        pins: list[_Input] = [
+            (name, pin, None) for name, one in config.readers.items() for pin in set(one.inputs)
+        ]
+        for portal, tracker in zip(config.portals.values(), self._pipeline.portals, strict=True):
+            if portal.trigger_pin is not None:
+                pins.append((trigger_reader(config, portal), portal.trigger_pin, tracker))
+        self._input_tasks = {
+            key: before.get(key) or asyncio.create_task(self._follow_input(*key)) for key in pins
+        }
+        return [task for key, task in before.items() if key not in self._input_tasks]
+
+    async def _follow_input(
+        self, name: str | None, pin: int, portal: LivePortalTracker | None
+    ) -> None:
+        """Pass an input's levels to a portal, or without one publish its edges."""
+        if not (name and (levels := input_levels(self.fleet, name, pin))):
+            return
+        if portal is not None:
+            await relay_inputs(levels, name, [portal])
+            return
+        high = None
+        async for change in levels:
+            if high not in (None, change.high):  # the level at the start is no edge
+                message = input_message(change, name, self._name)
+                self._enqueue([message], [message])
+                if self._activity:
+                    self._activity.event_counts["input"] += 1
+            high = change.high
 
     def _emit_events(self, events: Sequence[PresenceEvent | Passage]) -> None:
         """Publish events that no batch has caused."""
@@ -253,6 +336,19 @@ def _with_crossings(events: Sequence[PresenceEvent | Passage]) -> Iterator[Prese
         if isinstance(event, Passage):
             yield from event.crossings
         yield event
+
+
+def _differences(running: GatewayConfig, wanted: GatewayConfig) -> list[str]:
+    """Return the keys that only a restart can change. No value is named, since some are secret."""
+    keys = []
+    for part in _NEED_A_RESTART:
+        old, new = getattr(running, part), getattr(wanted, part)
+        if is_dataclass(old) and is_dataclass(new):
+            names = (field.name for field in fields(old))
+            keys += [f"{part}.{name}" for name in names if getattr(old, name) != getattr(new, name)]
+        elif old != new:
+            keys.append(part)
+    return keys
 
 
 def _check_destinations_and_files(config: GatewayConfig) -> None:

@@ -40,10 +40,8 @@ class Pipeline:
         # With reads, presence serves only the page. What consumers were last told stays stored.
         self._earlier_presence: dict[str, Any] = {}
         self.presence = PresenceTracker(config.presence)
-        kind = RestartablePortalTracker if spool else LivePortalTracker
-        self.portals = [kind(one, name) for name, one in config.portals.items()]
-        self._restartable = [p for p in self.portals if isinstance(p, RestartablePortalTracker)]
-        self.heartbeat = min(self.presence.heartbeat, *(p.heartbeat for p in self.portals), 1.0)
+        self.portals: list[LivePortalTracker] = []
+        self._set_portals(config, kept={})
         self._refresh_at = time.monotonic() + _REFRESH_EVERY
 
     def restore(self) -> Sequence[PresenceEvent | Passage]:
@@ -59,6 +57,28 @@ class Pipeline:
             self._spool.presence = None
         self._save_all()
         return events
+
+    def reconfigure(self, config: GatewayConfig) -> list[PresenceEvent | Passage]:
+        """Take over the rules of presence and the portals. Return what the change has to say.
+
+        The tags that are present stay so. A portal that has changed decides what it has open.
+        """
+        changes: list[PresenceEvent] = []
+        if config.presence != self._config.presence:
+            changes += self.presence.finish()
+            snapshot, self.presence = self.presence.snapshot(), PresenceTracker(config.presence)
+            changes += [*self.presence.restore(snapshot), *self.presence.finish()]
+        crossings: list[Crossed | Passage] = []
+        kept = {}
+        for (name, portal), tracker in zip(self._config.portals.items(), self.portals, strict=True):
+            if config.portals.get(name) == portal:
+                kept[name] = tracker
+            else:
+                crossings += tracker.finish()
+        self._config = config
+        self._set_portals(config, kept)
+        self._save_all()
+        return [*crossings] if self._publishes_reads else [*changes, *crossings]
 
     def update(self, batch: Batch) -> tuple[Sequence[Publishable], list[PresenceEvent | Passage]]:
         """Return what to publish, and the events among it or behind it."""
@@ -86,6 +106,15 @@ class Pipeline:
             crossings = [event for portal in self.portals for event in portal.finish()]
         self._save_all()
         return crossings if self._publishes_reads else [*changes, *crossings]
+
+    def _set_portals(self, config: GatewayConfig, kept: Mapping[str, LivePortalTracker]) -> None:
+        kind = RestartablePortalTracker if self._spool else LivePortalTracker
+        # In place, since the gateway's loop holds the list.
+        self.portals[:] = [
+            kept[name] if name in kept else kind(one, name) for name, one in config.portals.items()
+        ]
+        self._restartable = [p for p in self.portals if isinstance(p, RestartablePortalTracker)]
+        self.heartbeat = min(self.presence.heartbeat, *(p.heartbeat for p in self.portals), 1.0)
 
     def _restore_presence(self, snapshot: dict[str, Any]) -> list[PresenceEvent]:
         if self._publishes_reads:
