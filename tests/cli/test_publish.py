@@ -123,3 +123,16 @@ def test_a_damaged_spool_ends_it_in_one_line(cli, tmp_path):
     webhook = f"http://127.0.0.1:{free_port()}"
     result = cli("publish", "sim://", "--webhook", webhook, "--spool", "a.db")
     assert result.status == 1 and "a.db is damaged" in result.err and result.err.count("\n") == 1
+
+
+def test_presence_that_could_not_be_saved_gives_status_1(cli, monkeypatch):
+    class Crowded(Gateway):
+        def _emit(self, items, events=()):
+            if len(self._pipeline.presence) == 3:
+                self.stop()
+
+    monkeypatch.setattr("nur_async.cli.publish.Gateway", Crowded)
+    monkeypatch.setattr("nur_async.services.gateway.spool_file._PRESENCE_SHARE", 0)
+    webhook = f"http://127.0.0.1:{free_port()}"
+    result = cli("publish", "sim://?tags=3", "--webhook", webhook, "--spool", "a.db")
+    assert result.status == 1 and "could not save all of the presence" in result.err
