@@ -2,6 +2,7 @@
 
 import functools
 import sys
+from binascii import crc_hqx
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum, IntEnum, IntFlag
@@ -443,6 +444,11 @@ def with_epc_length(pc: bytes, epc: bytes) -> bytes:
     """Return the PC word with its length bits set for `epc` and its other bits kept."""
     other_bits = int.from_bytes(pc) & (1 << _PC_LENGTH_SHIFT) - 1
     return (len(epc) // 2 << _PC_LENGTH_SHIFT | other_bits).to_bytes(2)
+
+
+def stored_crc(pc: bytes, epc: bytes) -> bytes:
+    """Return the first word of the EPC bank, which a tag works out from the others."""
+    return (crc_hqx(pc + epc, 0xFFFF) ^ 0xFFFF).to_bytes(2)
 
 
 def epc_words(pc: bytes) -> int:

@@ -10,8 +10,10 @@ from dataclasses import replace
 from typing import Any, ClassVar, Generic, TypeAlias, TypeVar
 
 from nur_async._tasks import now
+from nur_async.core.base import link_behind
 from nur_async.core.findings import Finding, Verdict, count_of, finding, milliseconds
 from nur_async.core.reader import Reader
+from nur_async.core.state import ON_AIR
 from nur_async.errors import (
     CommandError,
     ConnectionLost,
@@ -171,9 +173,16 @@ class Checks(ABC, Generic[R]):
     async def check_antennas(self) -> None:
         """Try each antenna in use, note what it reads, and set `round_seconds`."""
 
-    @abstractmethod
     async def check_stop(self) -> None:
-        """Note a fault unless the latest stream has really ended."""
+        """Note a fault and abort if the stop has gone unanswered and rounds keep coming."""
+        link = link_behind(self.reader)
+        if not link or link.machine.radio not in ON_AIR:
+            return
+        began = now()
+        await asyncio.sleep(max(self.seconds_to_confirm_stop, link.timeout / 2))
+        if link.machine.radio in ON_AIR and link.last_heard > began:
+            self.note("stream", Verdict.FAULT, STILL_TRANSMITS)
+            raise CheckAborted
 
     @abstractmethod
     async def check_radio_again(self) -> None:

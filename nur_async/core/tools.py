@@ -21,6 +21,8 @@ class Tools(Generic[R]):
     """The family's name in messages."""
     file_settings: ClassVar[Sequence[str]] = ("power_dbm", "antennas")
     """The settings that the family's setup files may hold."""
+    applied_first: ClassVar[Sequence[str]] = ("region", "power_dbm")
+    """Those that others depend on. A region limits the power, which clears stronger antennas'."""
 
     def __init__(self, reader: R) -> None:
         self.reader = reader

@@ -14,9 +14,7 @@ from nur_async.services.plain import plain
 from nur_async.services.setup_file import SetupFile
 
 _REFUSALS = (CommandError, UnsupportedError, ValueError)
-_APPLIED_FIRST = ("region", "power_dbm")
-"""A region limits the power, and setting the power clears stronger powers of single antennas."""
-_LISTED_FIRST = (*_APPLIED_FIRST, "antennas", "antenna_power_dbm")
+_LISTED_FIRST = ("region", "power_dbm", "antennas", "antenna_power_dbm")
 
 
 class NotTaken(NamedTuple):
@@ -46,7 +44,8 @@ async def apply(reader: Reader, file: SetupFile) -> list[NotTaken]:
     """
     wanted, reasons = file.settings, {}
     now = (await read(reader)).settings
-    for name in dict.fromkeys(name for name in (*_APPLIED_FIRST, *wanted) if name in wanted):
+    first = _tools(reader).applied_first
+    for name in dict.fromkeys(name for name in (*first, *wanted) if name in wanted):
         if name not in now:
             reasons[name] = f"{reader.info.model} has no such setting"
         elif now[name] != wanted[name]:

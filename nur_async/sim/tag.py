@@ -2,7 +2,6 @@
 
 import hashlib
 import itertools
-from binascii import crc_hqx
 from typing import TypedDict
 
 from nur_async import _checks as check
@@ -16,6 +15,7 @@ from nur_async.gen2 import (
     LockState,
     Password,
     password_value,
+    stored_crc,
     with_epc_length,
 )
 
@@ -177,7 +177,7 @@ def made_up_tid(seed: bytes) -> bytes:
 
 def _update_crc(tag: SimTag) -> None:
     bank = tag.memory[Bank.EPC]
-    bank[:2] = (crc_hqx(bytes(bank[2:4]) + tag.epc, 0xFFFF) ^ 0xFFFF).to_bytes(2)
+    bank[:2] = stored_crc(bytes(bank[2:4]), tag.epc)
 
 
 class Access:

@@ -1,6 +1,5 @@
 """Checking a metraTec reader. docs/departures.md lists its open assumptions under these names."""
 
-import asyncio
 import math
 import statistics
 from typing import TypeAlias
@@ -9,15 +8,12 @@ from nur_async._tasks import now
 from nur_async.core.base import link_of
 from nur_async.core.checks import (
     NEEDS_A_TAG,
-    STILL_TRANSMITS,
-    CheckAborted,
     Checks,
     Outcome,
     Trial,
     ok_or_differs,
 )
 from nur_async.core.findings import Verdict, count_of, milliseconds
-from nur_async.core.state import ON_AIR
 from nur_async.drivers.metratec.link import MetratecLink
 from nur_async.drivers.metratec.reader import MetratecReader
 from nur_async.errors import CommandError, HardwareError, UnsupportedError
@@ -161,17 +157,6 @@ class MetratecChecks(Checks[MetratecReader]):
         message = f"an inventory of {found} takes {milliseconds(usual)}"
         self.round_seconds = usual
         self.note("round time", Verdict.OK, message, usual)
-
-    async def check_stop(self) -> None:
-        """Note a fault and abort if the stop has gone unanswered and rounds keep coming."""
-        link = _link_to(self.reader)
-        if link.machine.radio not in ON_AIR:
-            return
-        began = now()
-        await asyncio.sleep(max(self.seconds_to_confirm_stop, link.timeout / 2))
-        if link.machine.radio in ON_AIR and link.last_heard > began:
-            self.note("stream", Verdict.FAULT, STILL_TRANSMITS)
-            raise CheckAborted
 
     async def check_radio_again(self) -> None:
         await self.reader.inventory()
