@@ -17,6 +17,8 @@ class Abilities:
     """An inventory reports tags that share an EPC as one."""
     acts_on_every_match: bool = False
     """A tag command reaches every tag that matches, and not just one of them."""
+    lacks_access_password: bool = False
+    """Reads and writes take no password, so locked memory is out of reach until it is unlocked."""
     names_antennas: bool = False
     """An antenna may be given by its name."""
     has_antenna_power: bool = False

@@ -6,6 +6,7 @@ from typing import TypeVar
 
 from nur_async import gen2
 from nur_async.core.reader import Reader
+from nur_async.drivers.table import abilities_of
 from nur_async.errors import AccessDeniedError, CommandError, NoTagError, TagError, TagErrorCode
 from nur_async.gen2 import Bank, LockArea
 
@@ -37,6 +38,7 @@ class Label:
     def __init__(self, reader: Reader, tid: bytes, protection: Protection) -> None:
         self._reader, self._protection = reader, protection
         self.select = gen2.tid_selection(tid)
+        self._can_give_password = not abilities_of(reader).lacks_access_password
 
     async def read_pc(self) -> bytes:
         return await self._read(Bank.EPC, 1, 1)
@@ -84,9 +86,9 @@ class Label:
             if not await self._holds(epc):
                 raise CommandError("the EPC reads back wrongly")
         for address, value in self._protection.new_passwords():
-            if await self._read_password(address) != value:
+            if not await self._holds_password(address, value):
                 await self._write_password(address, value)
-                if await self._read_password(address) != value:
+                if not await self._holds_password(address, value):
                     raise CommandError("a password reads back wrongly")
         if self._protection.lock:
             password = self._protection.access_password
@@ -98,6 +100,17 @@ class Label:
         if pc != gen2.pc_for_new_epc(pc, epc):
             return False
         return await self._read(Bank.EPC, 2, len(epc) // 2) == epc
+
+    async def _holds_password(self, address: int, value: bytes) -> bool:
+        try:
+            return await self._read_password(address) == value
+        except TagError as error:
+            # The job locks a password only once it has read back, and locking again proves that
+            # the tag has the job's access password.
+            is_locked = error.code == TagErrorCode.MEMORY_LOCKED
+            if is_locked and self._protection.lock and not self._can_give_password:
+                return True
+            raise
 
     async def _read_password(self, address: int) -> bytes:
         return await self._with_any_of(
@@ -120,7 +133,7 @@ class Label:
 
         A blank tag has none, and a crash can leave half of one.
         """
-        *earlier, last = dict.fromkeys([None, *passwords])
+        *earlier, last = dict.fromkeys([None, *passwords] if self._can_give_password else [None])
         for password in earlier:
             try:
                 return await step(password)
