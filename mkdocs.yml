@@ -84,6 +84,7 @@ nav:
           - presence.md
           - gs1.md
           - handhelds.md
+          - metratec-at.md
           - blocking.md
           - captures.md
           - simulators.md
@@ -103,6 +104,7 @@ nav:
           - reference/nur_async.md
           - reference/NurReader.md
           - reference/MetratecReader.md
+          - reference/MetratecAtReader.md
           - reference/nur_async.services.md
           - reference/nur_async.nur.md
           - reference/nur_async.metratec.md

@@ -61,6 +61,7 @@ if TYPE_CHECKING:
     from nur_async.core.reader import Reader
     from nur_async.core.stream import InventoryStream, Stream, Tee
     from nur_async.drivers.metratec.reader import MetratecReader
+    from nur_async.drivers.metratec_at.reader import MetratecAtReader
     from nur_async.drivers.nur.listener import Listener
     from nur_async.drivers.nur.reader import NurReader
     from nur_async.drivers.urls import open_reader
@@ -70,6 +71,7 @@ else:
         {
             "drivers.nur.listener": ["Listener"],
             "drivers.metratec.reader": ["MetratecReader"],
+            "drivers.metratec_at.reader": ["MetratecAtReader"],
             "core.notifications": ["Subscription"],
             "drivers.nur.reader": ["NurReader"],
             "core.reader": ["Reader"],
@@ -103,6 +105,7 @@ __all__ = [
     "Listener",
     "LockArea",
     "LockState",
+    "MetratecAtReader",
     "MetratecReader",
     "NoTagError",
     "NotReadyError",

@@ -48,7 +48,7 @@ class StreamError(NurError):
 class CommandError(NurError):
     """The reader answered with a failure.
 
-    `status` is NUR's status byte, or metraTec's three-letter code.
+    `status` is NUR's status byte, metraTec's three-letter code, or an AT reader's words.
     """
 
     def __init__(self, message: str, status: int | str = 0) -> None:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import typer
 
-from nur_async import MetratecReader, NurReader
+from nur_async import MetratecAtReader, MetratecReader, NurReader
 from nur_async.cli.app import app
 
 PINNED = Path(__file__).with_name("public-api.txt")
@@ -33,7 +33,7 @@ def public_names():
 
 
 def namespaces():
-    for reader in (NurReader("sim://"), MetratecReader("sim://")):
+    for reader in (NurReader("sim://"), MetratecReader("sim://"), MetratecAtReader("sim://")):
         for name, value in vars(reader).items():
             if not name.startswith("_"):
                 yield f"{type(reader).__name__}.{name}", type(value)

@@ -14,6 +14,7 @@ from nur_async import (
     Bank,
     InputChanged,
     LockArea,
+    MetratecAtReader,
     MetratecReader,
     NurReader,
     Select,
@@ -84,6 +85,7 @@ GOOD = {
     "dbm": 10,
     "antennas": [0],
     "line": "RFW",
+    "notes": "C4",
     "title": "door",
     "baud_rate": 115_200,
     "counter_bits": 8,
@@ -199,11 +201,9 @@ async def complaints(function):
 @contextlib.asynccontextmanager
 async def instance_of(name, kind):
     owner, _, space = name.rpartition(".")
-    if owner in ("NurReader", "MetratecReader") or kind in (NurReader, MetratecReader):
-        is_nur = "NurReader" in name
-        async with (
-            NurReader("sim://") if is_nur else MetratecReader("sim://?region=etsi") as reader
-        ):
+    readers = {each.__name__: each for each in (NurReader, MetratecReader, MetratecAtReader)}
+    if family := readers.get(owner) or readers.get(kind.__name__):
+        async with family("sim://" if family is NurReader else "sim://?region=etsi") as reader:
             yield reader if isinstance(reader, kind) else getattr(reader, space)
     elif space in ("InventoryStream", "Tee"):
         stream = new_stream()

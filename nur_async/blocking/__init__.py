@@ -25,6 +25,7 @@ from nur_async.blocking._mirror import Items, run, twin_class, twin_function
 _ORIGINS = {
     "InventoryStream": "nur_async",
     "Listener": "nur_async",
+    "MetratecAtReader": "nur_async",
     "MetratecReader": "nur_async",
     "NurReader": "nur_async",
     "Reader": "nur_async",

@@ -38,7 +38,8 @@ from nur_async import (
 from nur_async.core.keywords import ReaderOptions, RunOptions
 from nur_async.core.link import Address
 from nur_async.drivers.metratec.wire.profile import ProfileChanges
-from nur_async.drivers.nur.commands.setup import SetupChanges
+from nur_async.drivers.metratec_at.wire.setup import SetupChanges
+from nur_async.drivers.nur.commands.setup import SetupChanges as SetupSetupChanges
 from nur_async.gen2 import AnyTag
 from nur_async.metratec import DirectCommand, PasswordSlot, Profile, Region, Revision, TagResult
 from nur_async.nur import (
@@ -98,6 +99,7 @@ from nur_async.services import Crossed, FoundReader, Health, Passage, PresenceEv
 from nur_async.services.tracking.portal import PortalOptions
 from os import PathLike
 from typing import (
+    Any,
     Generic,
     Literal,
     Protocol,
@@ -115,6 +117,7 @@ __all__ = [
     "InventoryStream",
     "Items",
     "Listener",
+    "MetratecAtReader",
     "MetratecReader",
     "NurReader",
     "Portal",
@@ -202,6 +205,288 @@ class Listener(Items[NurReader]):
     def __init__(self, host: str, port: int, **options: Unpack[ReaderOptions]) -> None: ...
     def __enter__(self) -> Self: ...
     def __exit__(self, *exc_info: object) -> None: ...
+
+class MetratecAtReader:
+    """A metraTec PulsarLR, PLRM, DeskID UHF v2, QRG2 or DwarfG2 v2, used like a `NurReader`.
+
+    Its tag commands act on every tag that matches, and its reads and writes take no password.
+    """
+
+    setup: _MetratecAtSetupCommands
+    """Q, the session, the RF mode and the multiplexers."""
+    gpio: _MetratecAtGpio
+    """Input and output pins."""
+    system: _MetratecAtSystem
+    """Restarts, the heartbeat, temperatures and the beeper."""
+    def __init__(
+        self,
+        url: str | PathLike[str] | Address,
+        *,
+        reconnect: bool = True,
+        region: int | str | None = None,
+        name: str | None = None,
+        timeout: float = 3.0,
+        connect_timeout: float = 5.0,
+        keepalive: float = 5.0,
+        record: str | PathLike[str] | None = None,
+        serial: str | None = None,
+    ) -> None:
+        """Make a reader, which `with` then opens. Raises `UrlError` for a malformed URL.
+
+        Args:
+            reconnect: Recover from a lost link or a reboot, and resume streams.
+            region: Set this region at connect. Left out, the reader's is never touched.
+            name: Goes into each read's `reader` field, and into logs.
+            timeout: Seconds for a reply. Slow commands get longer, in proportion.
+            connect_timeout: Seconds to reach the reader, and again for its first answer.
+            keepalive: Seconds of silence after which the reader is pinged.
+            record: Append all traffic to this capture file, with passwords masked.
+            serial: Refuse any reader but the one with this serial number.
+        """
+    def __enter__(self) -> Self: ...
+    def __exit__(self, *exc_info: object) -> None: ...
+    def single_out(self, tag: TagRead | Select | AnyTag | bytes | str) -> Select:
+        """Return a `Select` that names the one matching tag by its TID, to give as `tag=`.
+
+        It counts tags, not EPCs, and goes on naming the tag when that gets a new EPC. A chip with
+        no serial number of its own is named by its whole EPC instead.
+
+        Raises `NoTagError`, `SeveralTagsError`, or `TagError` if the tag is too weak to be read.
+        It changes no tag, so it can be cancelled freely. Like `inventory`, it empties a NUR
+        reader's tag buffer.
+        """
+    def read_bank(
+        self,
+        bank: Bank | Literal["reserved", "epc", "tid", "user", "RESERVED", "EPC", "TID", "USER"],
+        *,
+        tag: TagRead | Select | AnyTag | bytes | str,
+        password: int | bytes | str | None = None,
+    ) -> bytes:
+        """Read a whole bank of unknown size, up to 65,536 words. It is empty if the tag has none.
+
+        The EPC bank starts with the CRC and the PC word, and includes the words after the EPC.
+        Raises as `read` does, and can be cancelled freely.
+        """
+    def read(
+        self,
+        bank: Bank | Literal["reserved", "epc", "tid", "user", "RESERVED", "EPC", "TID", "USER"],
+        address: int,
+        words: int,
+        *,
+        tag: TagRead | Select | AnyTag | bytes | str,
+        password: int | bytes | str | None = None,
+    ) -> bytes:
+        """Read `words` 16-bit words from word `address`.
+
+        Raises `NoTagError`, `AccessDeniedError`, `TagError`, or `ProtocolError` for a short read.
+        """
+    def write(
+        self,
+        bank: Bank | Literal["reserved", "epc", "tid", "user", "RESERVED", "EPC", "TID", "USER"],
+        address: int,
+        data: bytes | str,
+        *,
+        tag: TagRead | Select | AnyTag | bytes | str,
+        password: int | bytes | str | None = None,
+    ) -> None:
+        """Write whole words from word `address`. It is never sent twice.
+
+        An error's `words_written` says how far it got. After a cancellation, or an error with
+        `outcome_unknown`, read the tag to find out.
+        """
+    def write_epc(
+        self,
+        epc: bytes | str,
+        *,
+        tag: TagRead | Select | AnyTag | bytes | str,
+        password: int | bytes | str | None = None,
+    ) -> None:
+        """Give a tag a new EPC, and set the length in its PC word.
+
+        The PC's other bits stay, except that a GS1 EPC clears the ISO toggle and its AFI. Raises
+        as `write` does. A metraTec reader would write to every tag that matches, so there several
+        raise `SeveralTagsError`.
+        """
+    def set_access_password(
+        self,
+        new: int | bytes | str,
+        *,
+        tag: TagRead | Select | AnyTag | bytes | str,
+        password: int | bytes | str | None = None,
+    ) -> None:
+        """Set the access password. `password` is the present one.
+
+        It protects nothing until `lock` secures an area. Raises as `write` does.
+        """
+    def set_kill_password(
+        self,
+        new: int | bytes | str,
+        *,
+        tag: TagRead | Select | AnyTag | bytes | str,
+        password: int | bytes | str | None = None,
+    ) -> None:
+        """Set the kill password. `password` is the access password. Raises as `write` does."""
+    def lock(
+        self,
+        areas: LockArea | str | Sequence[LockArea | str],
+        state: LockState
+        | Literal["open", "permanently_open", "secured", "permanently_locked"] = LockState.SECURED,
+        *,
+        tag: TagRead | Select | AnyTag | bytes | str,
+        password: int | bytes | str | None = None,
+    ) -> None:
+        """Put `areas` into `state`. `LockState.OPEN` unlocks; the permanent states are final.
+
+        `SECURED` protects nothing while the tag's access password is zero, and logs a warning.
+        Raises `NoTagError`, `AccessDeniedError` or `TagError`.
+        After a cancellation the tag may or may not be locked.
+        """
+    def kill(
+        self, *, tag: TagRead | Select | AnyTag | bytes | str, password: int | bytes | str
+    ) -> None:
+        """Silence a tag for ever. `password` is its kill password, which must not be zero.
+
+        Raises `NoTagError`, `AccessDeniedError` or `TagError`. After a cancellation the tag may or
+        may not be dead.
+        """
+    def open(self) -> None:
+        """Connect, or raise `ConnectError` with the cause. Any task may then use the reader."""
+    def close(self) -> None:
+        """Stop the radio and release the port, in bounded time. Safe to call twice, or at once."""
+    @property
+    def url(self) -> str:
+        """The URL that it was made with."""
+    @property
+    def name(self) -> str | None:
+        """The name that goes into each read and into logs, if it was given one."""
+    @property
+    def connected(self) -> bool:
+        """Whether the link is up now. It is false during a reconnect."""
+    @property
+    def info(self) -> ReaderInfo:
+        """Identity, as read at the latest connect."""
+    @property
+    def stats(self) -> Stats:
+        """A copy of the counters, as they are now."""
+    @property
+    def unmet_settings(self) -> dict[str, str]:
+        """Each setting that the present reader has refused or cut down, with the reason in words.
+
+        A refused region or power keeps the radio off until another is set.
+        """
+    @property
+    def conditions(self) -> tuple[ReaderCondition, ...]:
+        """What is wrong with the reader now, and since when. Unmet settings come first.
+
+        A fault ends when the reader is seen to work again, so it stays while the radio is off.
+        """
+    @overload
+    def notifications(self, *, buffer: int = ...) -> Subscription[Event]:
+        """Subscribe to events of these classes, or to all. Past `buffer` the oldest are dropped.
+
+        What a running stream delivers comes here too only if its class is named.
+        """
+    @overload
+    def notifications(self, *types: type[_E], buffer: int = ...) -> Subscription[_E]:
+        """Subscribe to events of these classes, or to all. Past `buffer` the oldest are dropped.
+
+        What a running stream delivers comes here too only if its class is named.
+        """
+    def inventory(
+        self,
+        *,
+        q: int | None = None,
+        session: int | None = None,
+        rounds: int | None = None,
+        select: Select | None = None,
+        read: InventoryRead
+        | tuple[
+            Bank | Literal["reserved", "epc", "tid", "user", "RESERVED", "EPC", "TID", "USER"],
+            int,
+            int,
+        ]
+        | None = None,
+        filters: Sequence[Filter] = ...,
+        target: Target | Literal["a", "b", "ab", "A", "B", "AB"] | None = None,
+        select_state: SelectState | Literal["all", "not_sl", "sl"] | None = None,
+        transit_time: float | None = None,
+        single: bool = False,
+        only_new: bool = False,
+    ) -> list[TagRead]:
+        """Return the tags in the field now. An argument left out means the reader's own setting.
+
+        Args:
+            q: 2**q slots a round, 0 to 15. On NUR, 0 is automatic.
+            session: 0 to 3. Not on the older metraTec readers, nor `target` and `select_state`.
+            rounds: 1 to 10. On NUR, 0 is automatic.
+            select: Only the tags that match.
+            read: Also read this memory from each tag.
+            filters: Up to 8 Gen2 Select commands. NUR only, as is `transit_time`.
+            target: The side of the session's flag that answers.
+            select_state: The SL flag that answers; by default SL if a filter changes it.
+            transit_time: Seconds on a channel before the next.
+            single: One slot, which is fastest for a lone tag. metraTec only, as is the next.
+            only_new: Leave out the tags reported since the field came on.
+        """
+    def inventory_stream(
+        self,
+        *,
+        q: int | None = None,
+        session: int | None = None,
+        rounds: int | None = None,
+        select: Select | None = None,
+        read: InventoryRead
+        | tuple[
+            Bank | Literal["reserved", "epc", "tid", "user", "RESERVED", "EPC", "TID", "USER"],
+            int,
+            int,
+        ]
+        | None = None,
+        buffer: int = 100000,
+        overflow: Literal["pause", "drop_oldest"] = "pause",
+        filters: Sequence[Filter] = ...,
+        target: Target | Literal["a", "b", "ab", "A", "B", "AB"] | None = None,
+        select_state: SelectState | Literal["all", "not_sl", "sl"] | None = None,
+        transit_time: float | None = None,
+        single: bool = False,
+        only_new: bool = False,
+    ) -> InventoryStream:
+        """Stream every read until the caller leaves. The arguments are those of `inventory`, and:
+
+        Args:
+            buffer: At this many unconsumed reads the radio stops until they are all taken.
+            overflow: `"drop_oldest"` keeps the radio on instead, and counts `stats.drops`.
+        """
+    def ping(self) -> None:
+        """Check that the reader answers."""
+    def get_power(self) -> int:
+        """Return the transmit power in dBm: the highest, if the reader came with several."""
+    def set_power(self, dbm: float, *, antenna: int | None = None) -> None:
+        """Transmit at `dbm`, rounded down. `info` has the range.
+
+        With `antenna`, that antenna alone does. Without, an antenna keeps a power that it was
+        given only if that is weaker. Raises `SetupRejectedError` if the reader refuses.
+        """
+    def get_region(self) -> str:
+        """Return the region whose channels the reader uses, as `set_region` takes it."""
+    def set_region(self, region: str) -> None:
+        """Use the channels of `"etsi"`, `"etsi_high"`, `"fcc"` or `"china"`.
+
+        Raises `SetupRejectedError` on a model that is made for another region.
+        """
+    def get_antennas(self) -> tuple[int, ...]:
+        """Return the antennas that inventories use."""
+    def set_antennas(self, antennas: Iterable[int]) -> None:
+        """Use these antennas in turn. They are numbered from 0, on through any multiplexers.
+
+        Raises `SetupRejectedError` if the reader lacks one of them.
+        """
+    def raw(self, line: str) -> list[str]:
+        """Send any AT command once, and return the lines before its `OK`.
+
+        What it changes is not restored after a reconnect. A mask lasts until the next call that
+        sets its own. Raises `CommandError`, or `UnsupportedError` for a bare `ERROR`.
+        """
 
 class MetratecReader:
     """A metraTec DeskID UHF, DwarfG2, DwarfG2 Mini or PulsarMX, used like a `NurReader`.
@@ -422,11 +707,11 @@ class MetratecReader:
 
         Args:
             q: 2**q slots a round, 0 to 15. On NUR, 0 is automatic.
-            session: 0 to 3. NUR only.
+            session: 0 to 3. Not on the older metraTec readers, nor `target` and `select_state`.
             rounds: 1 to 10. On NUR, 0 is automatic.
             select: Only the tags that match.
             read: Also read this memory from each tag.
-            filters: Up to 8 Gen2 Select commands. NUR only, as are the next three.
+            filters: Up to 8 Gen2 Select commands. NUR only, as is `transit_time`.
             target: The side of the session's flag that answers.
             select_state: The SL flag that answers; by default SL if a filter changes it.
             transit_time: Seconds on a channel before the next.
@@ -715,11 +1000,11 @@ class NurReader:
 
         Args:
             q: 2**q slots a round, 0 to 15. On NUR, 0 is automatic.
-            session: 0 to 3. NUR only.
+            session: 0 to 3. Not on the older metraTec readers, nor `target` and `select_state`.
             rounds: 1 to 10. On NUR, 0 is automatic.
             select: Only the tags that match.
             read: Also read this memory from each tag.
-            filters: Up to 8 Gen2 Select commands. NUR only, as are the next three.
+            filters: Up to 8 Gen2 Select commands. NUR only, as is `transit_time`.
             target: The side of the session's flag that answers.
             select_state: The SL flag that answers; by default SL if a filter changes it.
             transit_time: Seconds on a channel before the next.
@@ -1140,7 +1425,7 @@ class Presence(Items[PresenceEvent]):
 class Replay(Items[TagRead]):
     """`Presence(Replay("door.jsonl"))` gives the events of the run that was recorded.
 
-    `path` is a capture of either family, or a read log of `nur stream` or of another tool. A
+    `path` is a capture of any family, or a read log of `nur stream` or of another tool. A
     mapping of readers' names to paths plays several together, like a fleet. `speed` is 1 for the
     recording's own pace, and `None` for as fast as possible; the events are the same. `columns`
     maps a log's field, such as `time` or `rssi`, to its header, its column's number from 1, or
@@ -1166,6 +1451,77 @@ class Replay(Items[TagRead]):
 class _Batches(Items[Batch]):
     """One `for`. Its `lease`, if it has one, ends a bare stream when the loop is freed."""
     def aclose(self) -> None: ...
+
+@type_check_only
+class _MetratecAtSetupCommands:
+    """`reader.setup`: Q, the session, the RF mode and more. They are restored after a restart.
+
+    Cancelling a call is safe, but a request that has been sent may still take effect.
+    """
+    def get(self) -> dict[str, Any]:
+        """Return the fields that this model has, under the names that `set` takes."""
+    def set(self, **changes: Unpack[SetupChanges]) -> None:
+        """Change fields by name. One that the reader has already is not written.
+
+        Raises `ValueError` for a bad value, before anything is sent. Raises `UnsupportedError` for
+        a field that this firmware lacks, and `SetupRejectedError` for a value that it refuses.
+        """
+
+@type_check_only
+class _MetratecAtGpio:
+    """`reader.gpio`: inputs and outputs, which are numbered separately, each from 0.
+
+    The pin that the reader's label calls 1 is 0 here. Cancelling a call is safe, but a request
+    that has been sent may still take effect.
+    """
+    def get(self, pin: int) -> bool:
+        """Return whether an input is high."""
+    def levels(self, pin: int) -> Items[bool]:
+        """Yield whether an input is high: now, and then at each change, also one in an outage.
+
+        It sets the pin to report both edges, and raises `ValueError` if the pin has another job.
+        It ends when the reader is closed, and raises `ConnectionLost` if the link is lost for
+        good. Cancelling a wait loses nothing.
+        """
+    def set(self, pin: int, high: bool, *, keep: bool = False) -> None:
+        """Drive an output. With `keep`, the level is set again after each reconnect or reboot.
+
+        It takes the place of an earlier kept level, and of a pulse that is under way.
+        """
+    def pulse(self, pin: int, seconds: float) -> None:
+        """Drive an output high for `seconds`, and return when it is low again.
+
+        Cancelling it or closing the reader ends the pulse at once. If the reader is away at the
+        end, this returns, and the output goes low at the reconnect. Pulses that overlap keep the
+        output high until the last of them ends.
+        """
+    def set_input_events(self, pin: int, on: bool = True) -> None:
+        """Ask for an `InputChanged` event at each edge of an input, or for none (AT+IEV)."""
+
+@type_check_only
+class _MetratecAtSystem:
+    """`reader.system`: restarts, the heartbeat, temperatures and the beeper.
+
+    Cancelling a call is safe, but a request that has been sent may still take effect.
+    """
+    def restart(self, *, keep_settings: bool = True) -> None:
+        """Restart the reader (AT+RST), and return when it is ready.
+
+        The application's settings are restored. Without `keep_settings`, only the region is.
+        """
+    def set_heartbeat(self, interval: int | None) -> None:
+        """Ask for a `metratec.Heartbeat` event every 1 to 60 seconds, or for none (AT+HBT)."""
+    def temperatures(self) -> dict[str, int]:
+        """Return the degrees Celsius of the `cpu`, the `radio` and the `amplifier` (AT+TEMP)."""
+    def beep(self, signal: Literal["start", "good", "bad"] = "good") -> None:
+        """Sound one of a DeskID's signals (AT+FDB). Other models raise `UnsupportedError`."""
+    def play(self, notes: str, *, repeats: int = 1, step: float = 0.1) -> None:
+        """Play notes such as `"C4xDs4Eb5"` on a DeskID, each for `step` seconds (AT+PLY).
+
+        An `s` or a `b` after the letter is sharp or flat, and `x` is a pause.
+        """
+    def set_startup_sound(self, on: bool) -> None:
+        """Choose whether a DeskID beeps when it starts (AT+SUS)."""
 
 @type_check_only
 class _MetratecSetupCommands:
@@ -1466,7 +1822,7 @@ class _NurSetupCommands:
     """`reader.setup`: the module's settings. Changes last until a restart, unless stored."""
     def get(self, *names: str) -> Setup:
         """Return the named fields, or all that this reader has."""
-    def set(self, **changes: Unpack[SetupChanges]) -> Setup:
+    def set(self, **changes: Unpack[SetupSetupChanges]) -> Setup:
         """Change fields of `Setup` by name, and return their new values. Enums may be names.
 
         Raises `SetupRejectedError` with the fields that the reader refused; it may have taken

@@ -181,11 +181,11 @@ class BaseReader(TagMethods, ABC):
 
         Args:
             q: 2**q slots a round, 0 to 15. On NUR, 0 is automatic.
-            session: 0 to 3. NUR only.
+            session: 0 to 3. Not on the older metraTec readers, nor `target` and `select_state`.
             rounds: 1 to 10. On NUR, 0 is automatic.
             select: Only the tags that match.
             read: Also read this memory from each tag.
-            filters: Up to 8 Gen2 Select commands. NUR only, as are the next three.
+            filters: Up to 8 Gen2 Select commands. NUR only, as is `transit_time`.
             target: The side of the session's flag that answers.
             select_state: The SL flag that answers; by default SL if a filter changes it.
             transit_time: Seconds on a channel before the next.

@@ -100,10 +100,28 @@ METRATEC = Driver(
     checks=Lazy("drivers.metratec.checks:MetratecChecks"),
     tools=Lazy("drivers.metratec.tools:MetratecTools"),
 )
+METRATEC_AT = Driver(
+    family="metratec-at",
+    title="metraTec AT",
+    tcp_port=10_001,
+    usb_ids=(),
+    url_options=("region", "serial"),
+    abilities=Abilities(
+        has_sessions=True,
+        acts_on_every_match=True,
+        has_antenna_power=True,
+        lacks_access_password=True,
+    ),
+    reader=Lazy("drivers.metratec_at.reader:MetratecAtReader"),
+    simulator=Lazy("sim.metratec_at.simulator:MetratecAtSimulator"),
+    capture=Lazy("drivers.metratec_at.capture:MetratecAtCapture"),
+    checks=Lazy("drivers.metratec_at.checks:MetratecAtChecks"),
+    tools=Lazy("drivers.metratec_at.tools:MetratecAtTools"),
+)
 
 DEFAULT = NUR
 """The family of a URL without a prefix."""
-DRIVERS: Mapping[str, Driver] = {driver.family: driver for driver in (NUR, METRATEC)}
+DRIVERS: Mapping[str, Driver] = {driver.family: driver for driver in (NUR, METRATEC, METRATEC_AT)}
 
 
 def abilities_of(reader: "Reader") -> Abilities:

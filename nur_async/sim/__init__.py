@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from nur_async.sim.faults import Fault, Faults
     from nur_async.sim.field import TagField
     from nur_async.sim.metratec.simulator import MetratecSimulator
+    from nur_async.sim.metratec_at.simulator import MetratecAtSimulator
     from nur_async.sim.nur.handheld import SimHandheld
     from nur_async.sim.nur.simulator import NurSimulator
     from nur_async.sim.scene import Scene
@@ -23,6 +24,7 @@ else:
             "faults": ["Fault", "Faults"],
             "field": ["TagField"],
             "metratec.simulator": ["MetratecSimulator"],
+            "metratec_at.simulator": ["MetratecAtSimulator"],
             "nur.handheld": ["SimHandheld"],
             "nur.simulator": ["NurSimulator"],
             "scene": ["Scene"],
@@ -36,6 +38,7 @@ __all__ = [
     "DoorScene",
     "Fault",
     "Faults",
+    "MetratecAtSimulator",
     "MetratecSimulator",
     "NurSimulator",
     "Scene",

@@ -43,7 +43,7 @@ def test_the_stub_is_up_to_date():
     assert meaning(STUB.read_text("utf-8")) == meaning(Stub().text()), advice
 
 
-@pytest.mark.parametrize("kind", ["NurReader", "MetratecReader"])
+@pytest.mark.parametrize("kind", ["NurReader", "MetratecReader", "MetratecAtReader"])
 def test_the_stub_promises_exactly_what_a_reader_and_its_namespaces_have(kind):
     stub = ast.parse(Stub().text())
     classes = {node.name: node.body for node in stub.body if isinstance(node, ast.ClassDef)}

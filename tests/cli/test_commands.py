@@ -91,10 +91,14 @@ def test_setup_gpio_and_antennas_on_both_families(cli, sim, place):
         {"power_dbm": 19, name: 5}
     ]
     assert cli("setup", "show", place, name).rows == [{name: 5}]
-    assert cli("setup", "store", place).status == 0
     assert "no setting 'colour'" in cli("setup", "set", place, "colour=red").err
     assert cli("gpio", place, "1=high").status == 0 and sim.output(1)
-    assert cli("antennas", place).rows[0]["reflected_dbm"] < 0
+    if sim.family == "metratec-at":
+        assert "no command to store" in cli("setup", "store", place).err
+        assert "cannot measure" in cli("antennas", place).err
+    else:
+        assert cli("setup", "store", place).status == 0
+        assert cli("antennas", place).rows[0]["reflected_dbm"] < 0
 
 
 def test_what_setup_shows_can_be_set_again(cli, module):
@@ -207,7 +211,7 @@ def test_a_recording_reads_back_even_if_cut_off(cli, place, tmp_path):
     path = tmp_path / "run.jsonl"
     cli("stream", place, "--count", 1, "--record", path)
     whole = cli("decode", path).rows
-    assert {"start_stream", "CNR"} & {row["name"] for row in whole}
+    assert {"start_stream", "CNR", "AT+CINV"} & {row["name"] for row in whole}
     assert not [row for row in whole if "fits no" in row.get("error", "")]
     path.write_bytes(path.read_bytes()[:-5])
     cut = cli("decode", path)

@@ -17,27 +17,28 @@ async def test_passwords_reach_no_capture_log_or_error(sim, tmp_path, caplog):
     caplog.set_level(logging.DEBUG, "nur_async")
     path, epc, errors = tmp_path / "traffic.jsonl", sim.field[0].epc, []
     secured = {"tag": epc, "password": 0xDEADC0DE}
+    # An AT reader takes a password for locks, but not for reads and writes.
+    to_access = {"tag": epc} if sim.family == "metratec-at" else secured
+    raw = {"nur": (0x36, "03dec0adde"), "metratec": ("set acp deadc0de",)}
     async with served(sim, "memory") as url, open_reader(url, record=path) as reader:
         await reader.set_access_password(0xDEADC0DE, tag=epc)
-        await reader.set_kill_password(0x0BADF00D, **secured)
-        assert await reader.read(Bank.RESERVED, 0, 4, **secured) == bytes.fromhex(
+        await reader.set_kill_password(0x0BADF00D, **to_access)
+        assert await reader.read(Bank.RESERVED, 0, 4, **to_access) == bytes.fromhex(
             "0badf00ddeadc0de"
         )
-        await reader.write(Bank.USER, 0, "CAFE", **secured)
+        await reader.write(Bank.USER, 0, "CAFE", **to_access)
         sim.faults.delay_seconds = 11
         for fault in ("corrupt", "delay", "repeat"):
             for frames_later in range(5):
                 sim.faults.inject("split", frames_later)
                 sim.faults.inject(fault)
                 try:
-                    await reader.read(Bank.RESERVED, 0, 4, **secured)
+                    await reader.read(Bank.RESERVED, 0, 4, **to_access)
                 except NurError as error:
                     errors.append(error)
         await reader.lock(LockArea.USER, **secured)
         with contextlib.suppress(NurError):
-            await reader.raw(
-                *((0x36, "03dec0adde") if sim.family == "nur" else ("set acp deadc0de",))
-            )
+            await reader.raw(*raw.get(sim.family, ("at+ulck=usr,deadc0de",)))
         await reader.kill(tag=epc, password=0x0BADF00D)
     everything = f"{path.read_text()} {caplog.text} {errors} {reader!r} {sim.field[0]!r}".upper()
     assert [secret for secret in SECRETS if secret in everything] == []

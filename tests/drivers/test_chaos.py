@@ -75,6 +75,8 @@ async def storm(family, link, seed, seconds, monkeypatch):
             sim.faults.delay_seconds = 3.5
             sim.faults.randomize(split=0.1, corrupt=0.01, drop=0.01, delay=0.004, repeat=0.03)
             spare_unnumbered(sim)
+            if family == "metratec-at":
+                corrupt_visibly(sim, rng)
             troubles = [group.create_task(work) for work in (saboteur(), *map(caller, fixed))]
             await asyncio.sleep(seconds)
             for task in troubles:
@@ -99,6 +101,20 @@ def spare_unnumbered(sim):
         return None if unnumbered and fault in ("repeat", "drop") else fault
 
     sim.faults._pick = picked
+
+
+def corrupt_visibly(sim, rng):
+    """Without a checksum, no host can tell a hex digit that has turned into another."""
+    damage = sim.faults._damage
+
+    def damaged(frame, kind):
+        pieces = damage(frame, kind)
+        if len(pieces) == 1 and len(pieces[0][1]) == len(frame) and pieces[0][1] != frame:
+            at = rng.randrange(len(frame))
+            return [(0.0, frame[:at] + bytes([frame[at] | 0x80]) + frame[at + 1 :])]
+        return pieces
+
+    sim.faults._damage = damaged
 
 
 def judge(sim, stats, numbers, outcomes, log, fixed):

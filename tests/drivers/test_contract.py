@@ -25,8 +25,10 @@ from nur_async import (
     StreamError,
     TagError,
     TagErrorCode,
+    UnsupportedError,
     open_reader,
 )
+from nur_async.drivers.table import abilities_of
 from tests.support.bench import MODELS, epc_of, open_bench
 from tests.support.clock import take, until
 from tests.support.rigs import SIMULATORS, served
@@ -239,12 +241,18 @@ async def test_passwords_locks_and_kill(reader, sim):
     await reader.set_kill_password("0BADF00D", tag=epc)
     await reader.set_access_password(PASSWORD, tag=epc)
     await reader.lock(LockArea.USER | LockArea.ACCESS_PASSWORD, tag=epc, password=PASSWORD)
-    await reader.write(Bank.USER, 0, "1111", tag=epc, password=PASSWORD)
+    takes_passwords = not abilities_of(reader).lacks_access_password
+    if takes_passwords:
+        await reader.write(Bank.USER, 0, "1111", tag=epc, password=PASSWORD)
+    else:
+        await reader.lock(LockArea.USER, LockState.OPEN, tag=epc, password=PASSWORD)
+        await reader.write(Bank.USER, 0, "1111", tag=epc)
+        await reader.lock(LockArea.USER, tag=epc, password=PASSWORD)
     with pytest.raises(TagError, match="locked"):  # so the password did not linger
         await reader.write(Bank.USER, 0, "2222", tag=epc)
     with pytest.raises(TagError, match="locked"):
         await reader.read(Bank.RESERVED, 2, 2, tag=epc)
-    with pytest.raises(AccessDeniedError):
+    with pytest.raises(AccessDeniedError if takes_passwords else UnsupportedError):
         await reader.write(Bank.USER, 0, "2222", tag=epc, password=1)
     await reader.lock(LockArea.USER, LockState.PERMANENTLY_LOCKED, tag=epc, password=PASSWORD)
     with pytest.raises(TagError):

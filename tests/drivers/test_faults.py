@@ -19,14 +19,15 @@ from nur_async import (
     open_reader,
 )
 from nur_async.core.state import RadioState
+from nur_async.drivers.table import abilities_of
 from nur_async.sim import NurSimulator
 from tests.support.clock import now, take, until
 from tests.support.rigs import open_descriptors, served
 
 pytestmark = pytest.mark.slow_on_real_links
 
-WRITES = (b"\x34", b"WDT")
-READS = (b"\x33", b"RDT")
+WRITES = (b"\x34", b"WDT", b"AT+WRT")
+READS = (b"\x33", b"RDT", b"AT+READ")
 
 
 def sent(sim, starts):
@@ -38,7 +39,7 @@ def on_request(sim, starts, action):
     send = sim._send
 
     def hooked(data, kind="replies"):
-        if kind == "replies" and sim.requests[-1].startswith(starts):
+        if kind == "replies" and (sim.requests[-1] + b"\r").startswith(starts):
             sim._send = send
             action()
         send(data, kind)
@@ -138,7 +139,7 @@ async def test_an_empty_field_or_a_slow_command_is_no_dead_link(reader, sim):
     async with reader.inventory_stream():
         await asyncio.sleep(25)
     sim.faults.delay_seconds = 14 if sim.family == "nur" else 4
-    on_request(sim, (b"\x31", b"INV"), lambda: sim.faults.inject("delay"))
+    on_request(sim, (b"\x31", b"INV", b"AT+INV\r"), lambda: sim.faults.inject("delay"))
     assert await reader.inventory() == []
     assert (reader.stats.reconnects, reader.stats.timeouts) == (0, 0)
 
@@ -206,10 +207,11 @@ async def cancelled_after(turns, work, by):
 @pytest.mark.parametrize("what", ["write", pytest.param("stream", marks=pytest.mark.slow)])
 async def test_cancelling_at_any_await_leaves_the_reader_usable(reader, sim, what, by):
     tag = sim.field.add("AAAA", access_password=7)
+    password = None if abilities_of(reader).lacks_access_password else 7
 
     async def work():
         if what == "write":
-            await reader.write(Bank.USER, 0, "1111", tag=tag.epc, password=7)
+            await reader.write(Bank.USER, 0, "1111", tag=tag.epc, password=password)
         else:
             async with reader.inventory_stream(
                 select=Select(Bank.EPC, 32, "AA"), read=(Bank.TID, 0, 1)

@@ -1,4 +1,4 @@
-"""One tag means one tag, on both families."""
+"""One tag means one tag, on every family."""
 
 import pickle
 
@@ -17,7 +17,9 @@ from nur_async import (
     SeveralTagsError,
     TagError,
     TagRead,
+    UnsupportedError,
 )
+from nur_async.drivers.table import abilities_of
 from nur_async.gen2 import with_origin
 from nur_async.metratec import PasswordSlot
 from nur_async.sim import MetratecSimulator, NurSimulator
@@ -245,7 +247,11 @@ async def test_read_bank_reads_one_tag_and_needs_its_password(reader, field):
     tag.locks[LockArea.ACCESS_PASSWORD] = LockState.SECURED
     with pytest.raises(TagError, match="locked"):
         await reader.read_bank("reserved", tag=BLANK)
-    assert await reader.read_bank("reserved", tag=BLANK, password=7) == (7).to_bytes(8)
+    if abilities_of(reader).lacks_access_password:
+        with pytest.raises(UnsupportedError, match="takes no password"):
+            await reader.read_bank("reserved", tag=BLANK, password=7)
+    else:
+        assert await reader.read_bank("reserved", tag=BLANK, password=7) == (7).to_bytes(8)
     with pytest.raises(NoTagError):
         await reader.read_bank("user", tag="FFFF")
 

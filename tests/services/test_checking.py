@@ -12,6 +12,7 @@ from nur_async.core.capture import read_capture
 from nur_async.core.checks import Checks
 from nur_async.drivers import table
 from nur_async.drivers.metratec.checks import MetratecChecks
+from nur_async.drivers.metratec_at.checks import MetratecAtChecks
 from nur_async.drivers.nur.checks import NurChecks
 from nur_async.drivers.nur.wire import broadcast, setup
 from nur_async.services import Verdict, checkup
@@ -441,7 +442,7 @@ async def test_a_family_needs_only_its_own_checks(monkeypatch):
 def test_the_manual_lists_exactly_the_assumptions_that_are_tried():
     page = (Path(__file__).parents[2] / "docs" / "departures.md").read_text("utf-8")
     tables = re.findall(r"^### Still open on .*?(?=^#|\Z)", page, re.M | re.S)
-    for text, checks in zip(tables, (NurChecks, MetratecChecks), strict=True):
+    for text, checks in zip(tables, (NurChecks, MetratecChecks, MetratecAtChecks), strict=True):
         rows = re.findall(r"^\| \*([^*]+)\* \|.*\| (Yes|No)[^|]*\|$", text, re.M)
         tried = dict.fromkeys(checks.trials, "Yes")
         assert dict(rows) == tried | dict.fromkeys(checks.untriable, "No")

@@ -222,6 +222,12 @@ async def test_only_the_present_password_opens_a_locked_tag(bench):
     with pytest.raises(NoTagError):
         await bench.run(EPCS[:1], timeout=0.5, **SECRETS)
     assert tag.epc == BLANK
+    if bench.sim.family == "metratec-at":  # it can give no password, and unlocks nothing unasked
+        with pytest.raises(NoTagError):
+            await bench.run(EPCS[:1], timeout=0.5, password=SECRETS["access_password"])
+        assert (tag.epc, tag.locks[LockArea.EPC]) == (BLANK, LockState.SECURED)
+        assert "takes no password" in bench.said("refused")[-1]
+        return
     await bench.run(EPCS[:1], password=SECRETS["access_password"])
     assert tag.epc == EPCS[0]
 

@@ -1,6 +1,6 @@
 import pytest
 
-from nur_async import Bank, LockArea, LockState, SeveralTagsError, open_reader
+from nur_async import Bank, LockArea, LockState, SeveralTagsError, UnsupportedError, open_reader
 from nur_async.services import Chip, decode_tid, inspect_tag
 from tests.support.examples import load
 from tests.support.rigs import served
@@ -57,7 +57,11 @@ async def test_a_tag_is_shown_whole_but_for_its_passwords(desk, sim):
     assert [bank.text for bank in found.banks.values()] == [None, None, None, "Pallet 7 ä"]
     assert (found.access_password, found.kill_password) == ("set", "locked")
     assert found.banks[Bank.RESERVED].data is None
-    assert (await inspect_tag(desk, tag.epc, password=7)).kill_password == "zero"
+    if sim.family == "metratec-at":
+        with pytest.raises(UnsupportedError, match="takes no password"):
+            await inspect_tag(desk, tag.epc, password=7)
+    else:
+        assert (await inspect_tag(desk, tag.epc, password=7)).kill_password == "zero"
 
 
 async def test_an_iso_tag_without_user_memory(desk, sim):

@@ -95,10 +95,13 @@ def test_a_near_miss_is_explained(url, words):
 
 def test_the_hint_on_silence_names_the_families_urls():
     serial, tcp = (parse_url(url, "nur").endpoint for url in ("COM3", "tcp://localhost"))
-    assert serial.silence_hint.endswith("rate; a metraTec reader's URL starts with metratec+")
+    assert serial.silence_hint.endswith(
+        "rate; a metraTec reader's URL starts with metratec+, "
+        "and a metraTec AT reader's with metratec-at+"
+    )
     assert tcp.silence_hint.endswith(
         "reader; a metraTec reader's URL starts with metratec+tcp://, "
-        "and a NUR reader's with tcp://"
+        "and a metraTec AT reader's with metratec-at+tcp://, and a NUR reader's with tcp://"
     )
 
 

@@ -174,8 +174,9 @@ class Stub:
     def class_name(self, kind):
         if is_ours(kind) and (needs_twin(kind) or is_protocol(kind)):
             if kind not in self.twins:
-                family = [p for p in kind.__module__.split(".") if p in ("nur", "metratec")]
-                name = f"_{''.join(family).title()}{kind.__name__.lstrip('_')}"
+                folders = kind.__module__.split(".")
+                family = folders[2].title().replace("_", "") if folders[1] == "drivers" else ""
+                name = f"_{family}{kind.__name__.lstrip('_')}"
                 while name in self.twins.values():
                     name += "_"
                 self.twins[kind] = name

@@ -7,9 +7,13 @@ from collections import defaultdict, deque
 
 import pytest
 
-from nur_async.sim import MetratecSimulator, NurSimulator, serve_pty, serve_tcp
+from nur_async.sim import MetratecAtSimulator, MetratecSimulator, NurSimulator, serve_pty, serve_tcp
 
-SIMULATORS = {"nur": NurSimulator, "metratec": MetratecSimulator}
+SIMULATORS = {
+    "nur": NurSimulator,
+    "metratec": MetratecSimulator,
+    "metratec-at": MetratecAtSimulator,
+}
 needs_posix = pytest.mark.skipif(os.name == "nt", reason="Windows has no ptys and no POSIX signals")
 
 
@@ -96,3 +100,28 @@ class ScriptedMetratec(MetratecSimulator):
             self.send(replies.popleft())
         else:
             super()._run(line)
+
+
+class ScriptedAt(MetratecAtSimulator):
+    """Answers a command with given text when told to. `/` is CR and `|` is LF."""
+
+    def __init__(self, tags=0, **options):
+        super().__init__(tags, **options)
+        self._script = defaultdict(deque)
+
+    def answer(self, start, *replies):
+        self._script[start].extend(replies)
+
+    def send(self, text):
+        self._write(text.replace("/", "\r").replace("|", "\n").encode("latin-1"))
+
+    @property
+    def lines(self):
+        return [request.decode() for request in self.requests]
+
+    def _run(self, line):
+        for start, replies in self._script.items():
+            if replies and line.startswith(start):
+                self.send(replies.popleft())
+                return
+        super()._run(line)

@@ -29,6 +29,7 @@ from nur_async.drivers.metratec.wire.commands import (
 from nur_async.drivers.metratec.wire.lines import with_crc
 from nur_async.drivers.metratec.wire.replies import Model, Revision
 from nur_async.drivers.metratec.wire.rounds import RecordFormat
+from nur_async.drivers.table import METRATEC, METRATEC_AT
 from nur_async.errors import (
     CommandError,
     ConnectError,
@@ -234,7 +235,8 @@ class MetratecLink(Link[MetratecProtocol]):
         if reply == replies.AT_REFUSAL:
             raise ConnectError(
                 f"{self.label} speaks metraTec's newer protocol of AT commands, which is not "
-                "supported; only the DeskID UHF, DwarfG2 and PulsarMX before v2 are"
+                f"supported under {METRATEC.url_prefix}; start its URL with "
+                f"{METRATEC_AT.url_prefix}"
             )
         if protocol.heard_anything and reply not in (*replies.WAKE_REPLIES, "CCE"):
             # Not final: it may be the rest of an earlier host's command, or of a long round.

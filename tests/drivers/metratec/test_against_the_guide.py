@@ -89,7 +89,7 @@ async def test_a_reply_that_makes_no_sense_is_not_called_silence(answers, said):
 @pytest.mark.parametrize("refusal", ["ERROR\r\n", "\r\nERROR\r\n", "BRK\r\nERROR\r\n"])
 async def test_the_newer_protocol_is_named_at_once(refusal):
     device, began = GuideReader(answers={"": refusal}), now()
-    with pytest.raises(ConnectError, match=r"newer protocol .* not supported"):
+    with pytest.raises(ConnectError, match=r"newer protocol .* not supported.* metratec-at\+"):
         await enter(opened(device))
     assert device.lines == ["BRK"] and now() - began < 5
 

@@ -38,7 +38,7 @@ log = logging.getLogger("nur_async.replay")
 class Replay:
     """`Presence(Replay("door.jsonl"))` gives the events of the run that was recorded.
 
-    `path` is a capture of either family, or a read log of `nur stream` or of another tool. A
+    `path` is a capture of any family, or a read log of `nur stream` or of another tool. A
     mapping of readers' names to paths plays several together, like a fleet. `speed` is 1 for the
     recording's own pace, and `None` for as fast as possible; the events are the same. `columns`
     maps a log's field, such as `time` or `rssi`, to its header, its column's number from 1, or

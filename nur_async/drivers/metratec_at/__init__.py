@@ -1,0 +1,1 @@
+"""The driver of the metraTec readers that speak AT commands."""

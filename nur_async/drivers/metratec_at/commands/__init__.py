@@ -1,0 +1,1 @@
+"""The namespaces of `MetratecAtReader`, such as `reader.setup` and `reader.gpio`."""

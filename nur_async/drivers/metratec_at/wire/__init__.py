@@ -1,0 +1,1 @@
+"""metraTec's AT protocol."""
