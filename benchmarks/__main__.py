@@ -11,6 +11,7 @@ NAMES = (
     "radio",
     "nur",
     "metratec",
+    "metratec_at",
     "fleet",
     "presence",
     "direction",

@@ -13,7 +13,7 @@ import tty
 from nur_async import TagRead
 from nur_async.drivers.nur.wire import frame
 from nur_async.drivers.nur.wire.records import encode_record
-from nur_async.sim import MetratecSimulator, NurSimulator, Simulator
+from nur_async.sim import MetratecAtSimulator, MetratecSimulator, NurSimulator, Simulator
 from nur_async.sim.field import sgtin_96
 
 _ACK = frame.encode_frame(b"\x02")
@@ -43,6 +43,12 @@ def _metratec_report(index: int, size: int) -> bytes:
     return f"{lines}IVF {size:03d}\r\n".encode()
 
 
+def _metratec_at_report(index: int, size: int) -> bytes:
+    epcs = (sgtin_96(1, index * size + n).hex().upper() for n in range(size))
+    lines = "".join(f"+CINV: {epc},{-40 - n % 30}\r" for n, epc in enumerate(epcs))
+    return f"\r\n{lines}+CINV: <ROUND FINISHED, ANT=1>\r\n".encode()
+
+
 class _Port:
     def __init__(self, descriptor: int) -> None:
         self._descriptor = descriptor
@@ -68,7 +74,7 @@ def _serve(
             sent, may_send = sent + 1, not ack
         elif data := os.read(descriptor, 4096):
             may_send = True
-            if b"\x59\x0e" in data:  # a stop-all begins each session, even on a pty
+            if b"\x59\x0e" in data or b"ATI" in data:  # these begin each session, even on a pty
                 sent = 0
             if requests := data.removesuffix(_ACK):
                 simulator.connector.feed(port, requests)
@@ -90,6 +96,9 @@ async def main(
         # Its own empty reports would wait for acknowledgements that `_serve` keeps from it.
         simulator: Simulator = NurSimulator(0, asks_for_acks=False, reports_empty_rounds=False)
         reports = [_nur_report(index, size, ack, read) for index in indexes]
+    elif family == "metratec-at":
+        simulator = MetratecAtSimulator(0)
+        reports = [_metratec_at_report(index, size) for index in indexes]
     else:
         simulator = MetratecSimulator(0)
         reports = [_metratec_report(index, size) for index in indexes]
