@@ -15,6 +15,7 @@ NAMES = (
     "fleet",
     "presence",
     "direction",
+    "replay",
     "gs1",
     "mqtt",
     "backlog",

@@ -35,6 +35,8 @@ ADDED_KEYS = ("family", "reader", "run", "line_number")
 TRAFFIC_KEYS = ("frame", "line")
 """An entry holds traffic under one of these: bytes as hex, or text."""
 _CLOSE_SECONDS = 2.0
+_TOO_DEEP = f"is nested more than {MAX_DEPTH} deep"
+_decode_json = json.JSONDecoder().raw_decode
 _HEADER_START = json.dumps({"format": FORMAT})[:-1].encode()
 
 log = logging.getLogger("nur_async.capture")
@@ -117,16 +119,17 @@ def json_object(line: str) -> dict[str, Any]:
     """Return the object on a line. The text of a `ValueError` continues "line 3 ..."."""
     if len(line) > MAX_LINE_CHARACTERS:
         raise ValueError(f"is longer than {MAX_LINE_CHARACTERS:,} characters")
-    too_deep = ValueError(f"is nested more than {MAX_DEPTH} deep")
     try:
-        entry = None if "\ufffd" in line else json.loads(line)
+        # `json.loads` takes longer, to look for blanks that are gone by now.
+        entry, end = _decode_json(line := line.strip())
     except RecursionError:
-        raise too_deep from None
+        raise ValueError(_TOO_DEEP) from None
     except ValueError:
-        entry = None
-    if line.count("{") + line.count("[") > MAX_DEPTH and _is_deeper(entry, MAX_DEPTH):
-        raise too_deep
-    if not isinstance(entry, dict):
+        entry, end = None, 0
+    is_nested = "[" in line or line.rfind("{") > 0
+    if is_nested and line.count("{") + line.count("[") > MAX_DEPTH and _is_deeper(entry, MAX_DEPTH):
+        raise ValueError(_TOO_DEEP)
+    if not isinstance(entry, dict) or end < len(line) or "\ufffd" in line:
         raise ValueError("is cut off or damaged")
     return entry
 

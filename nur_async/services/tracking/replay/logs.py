@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import logging
 import operator
 import os
@@ -116,7 +117,8 @@ class ReadLog:
 
     def _json_reads(self, header: Header, skip: Skip) -> Iterator[TagRead]:
         known = {field: header.title(place) for field, place in header.places.items()}
-        readers: dict[tuple[str, ...], RowReader] = {}
+        reader_for = functools.lru_cache(_REMEMBERED_SHAPES)(functools.partial(self._json_reader, known))
+        keys: list[str] | None = None
         for number, line in enumerate(header.sheet.lines(), 1):
             try:
                 record = json_object(line)
@@ -124,18 +126,17 @@ class ReadLog:
                 if line.strip(SEPARATORS + '"'):
                     skip(number, f"it {error}")
                 continue
-            if line.count("{") > 1:
+            if line.rfind("{") > 0:
                 record = flattened(record)
             try:
-                if (reader := readers.get(keys := tuple(record))) is None:
-                    if len(readers) == _REMEMBERED_SHAPES:
-                        readers.clear()
-                    reader = readers[keys] = self._json_reader(keys[:MAX_COLUMNS], known)
+                if list(record) != keys:
+                    reader = reader_for(tuple(islice(record, MAX_COLUMNS)))
+                    keys = list(record)
                 yield reader.read(list(record.values()), len(line))
             except ValueError as error:
                 skip(number, str(error))
 
-    def _json_reader(self, keys: Sequence[str], known: dict[str, str]) -> RowReader:
+    def _json_reader(self, known: dict[str, str], keys: Sequence[str]) -> RowReader:
         """Return the reader for lines with these keys, which the first lines may not have had."""
         places = places_in(keys, self._fields(), dict.fromkeys(self._columns))
         places = {field: at for field, at in places.items() if keys[at] not in known.values()}
