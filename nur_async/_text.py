@@ -2,16 +2,14 @@
 
 import codecs
 import io
-import json
+import math
 import os
+import re
 import sys
 from typing import TextIO
 
-_NARROW_ENCODINGS = ["utf_8", "cp1252"]
-_WIDE_ENCODINGS = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
-_SAMPLE_BYTES = 2**20
-_NOT_ASCII = bytes(range(128, 256))
-_FEWEST_WIDE_ZEROS = 3  # in UTF-16 each ASCII character has a zero byte, as in "epc"
+_UNICODE = ["utf_8", "utf_16", "utf_32", "utf_16_le", "utf_16_be", "utf_32_le", "utf_32_be"]
+_ASCII_RUN = re.compile(r"[\t\n\r -~]{3,}")
 
 
 def printable(text: str) -> str:
@@ -27,44 +25,32 @@ def missing_extra(purpose: str, extra: str, *packages: str) -> str:
     return f"{purpose} needs the extra [{extra}]: {python} -m pip install {' '.join(packages)}"
 
 
-def sniff_encoding(start: bytes) -> str:
-    """Return the Unicode encoding of a file whose first character is ASCII, from four bytes.
+def encoding_of(data: bytes, *, code_page: bool = True) -> str:
+    """Return the encoding of text that starts with `data`: UTF-8, UTF-16, UTF-32 or cp1252.
 
-    JSON's rule is exact for such a file, and damage further on cannot mislead it.
+    Without `code_page` it is never cp1252. Text in another code page keeps its ASCII.
     """
-    return json.detect_encoding(start)
+    from charset_normalizer import from_bytes  # here, to keep start-up short
+
+    whole_characters = data + bytes(-len(data) % 4)
+    encodings = [*_UNICODE, "cp1252"] if code_page else _UNICODE
+    matches = from_bytes(whole_characters, cp_isolation=encodings, threshold=math.inf)
+    # Its own ranking is for prose, and takes some short lists for Chinese.
+    scores = {match.encoding: match.bom + _ascii_share(str(match)[:4096]) for match in matches}
+    best = max(encodings, key=lambda encoding: scores.get(encoding, 0))
+    return "utf_8_sig" if best == "utf_8" or data.startswith(codecs.BOM_UTF8) else best
+
+
+def _ascii_share(text: str) -> float:
+    return sum(map(len, _ASCII_RUN.findall(text))) / (len(text) or 1)
 
 
 def open_text(path: str | os.PathLike[str], errors: str = "strict") -> TextIO:
-    """Open a file to stream it, as any editor may have saved it: with a BOM, in UTF-16, CRLF."""
+    """Open Unicode text to stream it, as any editor may have saved it: with a BOM, in UTF-16."""
     binary = open(path, "rb")  # noqa: SIM115 - the wrapper owns it
-    return io.TextIOWrapper(binary, sniff_encoding(binary.peek(4)[:4]), errors)
-
-
-def any_encoding(path: str | os.PathLike[str]) -> str:
-    """Return the encoding of a file that a spreadsheet or another tool saved, from its start."""
-    with open(path, "rb") as file:
-        start = file.read(_SAMPLE_BYTES)
-    if len(start) == _SAMPLE_BYTES and not _is_wide(start):
-        start = start.rstrip(_NOT_ASCII)  # a character that is cut in two would rule out UTF-8
-    return _detect(start)
+    return io.TextIOWrapper(binary, encoding_of(binary.peek(), code_page=False), errors)
 
 
 def decode_any(data: bytes) -> str:
-    """Decode text in any usual encoding. If damaged or in another code page, it keeps its ASCII."""
-    return data.decode(_detect(data), "replace").removeprefix("\ufeff")
-
-
-def _is_wide(data: bytes) -> bool:
-    return data[:4096].partition(b"\0" * 8)[0].count(0) >= _FEWEST_WIDE_ZEROS
-
-
-def _detect(data: bytes) -> str:
-    from charset_normalizer import from_bytes  # here, to keep start-up short
-
-    if data.startswith(codecs.BOM_UTF8):
-        return "utf_8_sig"
-    # Offered UTF-16 as well, it takes some short files in UTF-8 or cp1252 for Chinese.
-    encodings = _WIDE_ENCODINGS if _is_wide(data) else _NARROW_ENCODINGS
-    match = from_bytes(data, cp_isolation=encodings, threshold=1).best()
-    return match.encoding if match else sniff_encoding(data)
+    """Decode a whole text in any usual encoding."""
+    return data.decode(encoding_of(data), "replace")

@@ -12,7 +12,7 @@ from typing import Any, ClassVar, TypeVar
 
 from pydantic import BaseModel, ConfigDict, TypeAdapter, ValidationError, model_validator
 
-from nur_async._text import printable, sniff_encoding
+from nur_async._text import encoding_of, printable
 
 T = TypeVar("T")
 
@@ -169,7 +169,7 @@ def _cut_short(digits: str) -> str:
 
 
 def _decode(data: bytes) -> str:
-    encoding = sniff_encoding(data[:4])
+    encoding = encoding_of(data, code_page=False)
     try:
         return data.decode(encoding)
     except UnicodeDecodeError as error:

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from itertools import islice
 from typing import Any, Literal, NamedTuple, TypeAlias
 
-from nur_async._text import any_encoding
+from nur_async._text import encoding_of
 from nur_async.core.capture import MAX_LINE_CHARACTERS, bounded_lines, json_object
 from nur_async.services.tables.workbooks import Row, RowSource, open_workbook
 
@@ -19,6 +19,8 @@ MAX_COLUMNS = 1024
 SEPARATORS = ",;\t| "
 TOO_LONG = f"is longer than {MAX_LINE_CHARACTERS:,} characters"
 _ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_SAMPLE_BYTES = 2**20
+_NOT_ASCII = bytes(range(128, 256))
 _LINES_TO_TELL_JSON = 20
 _JSON_START = re.compile(r'\s*\{\s*"')
 
@@ -56,7 +58,12 @@ def open_sheets(path: str | os.PathLike[str]) -> Iterator[list[Sheet]]:
 
 def text_lines(path: str | os.PathLike[str]) -> Lines:
     """Return a function that gives a text file's lines from the top, in any usual encoding."""
-    encoding = any_encoding(path)
+    with open(path, "rb") as file:
+        is_json = file.peek().startswith(b"{")  # which is always Unicode
+        start = file.peek() if is_json else file.read(_SAMPLE_BYTES)
+    if len(start) == _SAMPLE_BYTES:
+        start = start.rstrip(_NOT_ASCII)  # a character that is cut in two would rule out UTF-8
+    encoding = encoding_of(start, code_page=not is_json)
 
     def lines() -> Iterator[str]:
         with open(path, encoding=encoding, errors="replace") as file:
@@ -77,13 +84,14 @@ def split_line(line: str, separator: str) -> list[str]:
 
 def _text_rows(lines: Lines, separator: str, width: int) -> Iterator[Row]:
     number = row_length = 0
+    empty_columns = separator * MAX_COLUMNS
 
     def bounded() -> Iterator[str]:
         nonlocal row_length
         for line in lines():
             if (row_length := row_length + len(line)) > MAX_LINE_CHARACTERS:
                 raise ValueError(f"row {number + 1} {TOO_LONG}")
-            yield line + "\n"
+            yield (line.rstrip(separator) if line.endswith(empty_columns) else line) + "\n"
 
     try:
         for cells in csv.reader(bounded(), delimiter=separator, skipinitialspace=True):
