@@ -67,13 +67,19 @@ def _timed(read: Callable[[Path], int], path: Path) -> float:
 
 
 def main() -> None:
-    peers = ((Format.JSONL, "json.loads", _json_loads, 3), (Format.CSV, "csv.DictReader", _dict_reader, 3))
+    peers = (
+        (Format.JSONL, "json.loads", _json_loads, 2.2),
+        (Format.CSV, "csv.DictReader", _dict_reader, 3),
+    )
     for style, peer_name, peer, most in peers:
         with tempfile.TemporaryDirectory() as folder:
             write_log(path := Path(folder, "log"), style)
             ours, theirs = compare(
                 {
-                    f"{name}, a read in {style.value}": (READS, functools.partial(_timed, read, path))
+                    f"{name}, a read in {style.value}": (
+                        READS,
+                        functools.partial(_timed, read, path),
+                    )
                     for name, read in (("Replay", _replay), (peer_name, peer))
                 }
             ).values()

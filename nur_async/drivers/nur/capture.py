@@ -69,7 +69,7 @@ class NurCapture(CaptureDecoder):
     def whole_messages(self, data: bytes) -> int:
         framer = Framer(Stats())
         framer.feed(data)
-        return len(data) - framer.pending
+        return len(data) - framer.held_size
 
     def _notified(self, arrival: Arrival) -> Report | InputChanged | None:
         code = arrival.frame.code

@@ -173,7 +173,9 @@ def epc(cell: object) -> bytes | str:
     if not isinstance(cell, str):
         raise ValueError(f"it is the number {text_of(cell)}, which may have lost zeros; {_ADVICE}")
     text = epc_text(cell)
-    if text.lower().startswith(("urn:", "http", "(", "]")) or is_scanned(text):
+    # A small number in 96 bits may look like the barcode of an SSCC whose company prefix is 0.
+    is_barcode = is_scanned(text) and not text.startswith("0" * 12)
+    if is_barcode or text.lower().startswith(("urn:", "http", "(", "]")):
         return text
     if re.fullmatch("[0-9]{18}", text):  # an SSCC, since it is no whole number of words
         return text

@@ -160,18 +160,21 @@ def _place_of(column: str | int | None, row: Sequence[object]) -> int | None:
 
 def _top(sheet: Sheet) -> _Top:
     rows: list[Row] = []
+    damage = None
     try:
         within = takewhile(
             lambda row: row[0] <= HEADER_ROWS + _SAMPLE_ROWS, sheet.rows(MAX_COLUMNS)
         )
         for number, row in within:
-            if not isinstance(row, DamagedRow) and not cells.are_empty(row):
+            if isinstance(row, DamagedRow):
+                damage = damage or ValueError(f"row {number}: {row[0]}")
+            elif not cells.are_empty(row):
                 rows.append((number, row if sheet.kind == "text" else cells.trimmed(row)))
     except ValueError as error:
         if sheet.kind == "workbook":  # in a text file this may only be the wrong separator
             raise
         return _Top(sheet, rows, error)
-    return _Top(sheet, rows, None)
+    return _Top(sheet, rows, None if rows else damage)
 
 
 def _by_names(top: _Top, fields: Collection[str], columns: Columns) -> Header | None:
@@ -247,7 +250,8 @@ def _tag_cells(top: _Top, columns: Columns) -> Iterator[tuple[int, int]]:
 def _with_bodys_separator(header: Header, tops: list[_Top]) -> Header:
     """Follow a tool whose rows have the locale's separator, under a header with commas."""
     width = len(header.cells)
-    if header.sheet.kind == "text" and width > 1 and all(len(r) != width for r in header.sample):
+    fits = not header.sample or len(header.sample[0]) == width
+    if header.sheet.kind == "text" and width > 1 and not fits:
         for top in tops:
             if (sample := top.below(header.row)) and len(sample[0]) == width:
                 return replace(header, sheet=top.sheet, sample=sample)

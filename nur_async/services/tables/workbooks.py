@@ -86,12 +86,12 @@ def _require_bounded(path: str | os.PathLike[str]) -> None:
             raise _PastBoundError(
                 f"it unpacks to more than the limit of {MAX_UNPACKED_BYTES >> 20} MB"
             )
-        if unpacked > max(_ALWAYS_UNPACKED, _MAX_PACKING * os.path.getsize(path)):
+        parts = [part for part in archive.infolist() if not _UNREAD_PARTS.match(part.filename)]
+        packed = min(sum(part.compress_size for part in parts), os.path.getsize(path))
+        if sum(part.file_size for part in parts) > max(_ALWAYS_UNPACKED, _MAX_PACKING * packed):
             raise _PastBoundError(f"it unpacks to more than {_MAX_PACKING} times its size")
         bounds = _XmlBounds()
-        for part in archive.infolist():
-            if _UNREAD_PARTS.match(part.filename):
-                continue
+        for part in parts:
             if part.file_size > _MAX_PART_BYTES and "worksheets/" not in part.filename:
                 raise _PastBoundError(
                     f"a part of it is larger than the limit of {_MAX_PART_BYTES >> 20} MB"

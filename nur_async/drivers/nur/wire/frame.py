@@ -87,6 +87,11 @@ class Framer:
         """The bytes of the whole frame that is pending, as far as its header tells."""
         return self._needed if self._held else 0
 
+    @property
+    def held_size(self) -> int:
+        """The bytes that have come of the frame that is pending."""
+        return len(self._held)
+
     def awaits_copy_of(self, frame: Frame) -> bool:
         """Return whether the pending frame has this one's header, and so its sequence number."""
         length = len(frame.body) + 2

@@ -32,6 +32,7 @@ from nur_async.services.tables.sheets import (
     open_sheets,
     split_line,
 )
+from nur_async.services.tables.workbooks import LAST_ROW
 from nur_async.services.tracking.clock import RecordedBatch, recorded
 from nur_async.services.tracking.replay.rows import RowReader
 
@@ -40,6 +41,7 @@ Skip: TypeAlias = Callable[[int, str], None]
 _LONGEST_TURN = 1.5
 _LONGEST_STEP_BACK = 2.0
 _REMEMBERED_SHAPES = 64
+_MAX_LINES_WITHOUT_READ = 50_000
 _HAS_HEX = re.compile("[0-9A-Fa-f]{12}")
 # A count needs no times, so those that are hard to read must not stop it.
 _UNTIMED_FIELDS = [name for name in LOG_FIELDS if name not in ("received_at", "seen_at", "date")]
@@ -84,6 +86,10 @@ class ReadLog:
             batch.at = at
             yield batch
 
+    def _no_reads(self, after: int) -> ValueError:
+        problem = f"none of the {_MAX_LINES_WITHOUT_READ:,} lines after line {after} is a read"
+        return ValueError(printable(f"{self._path}: {problem}"))
+
     def _warn(self, problem: str) -> None:
         log.warning("%s", printable(f"{self._path}: {problem}"))
 
@@ -117,22 +123,33 @@ class ReadLog:
 
     def _json_reads(self, header: Header, skip: Skip) -> Iterator[TagRead]:
         known = {field: header.title(place) for field, place in header.places.items()}
-        reader_for = functools.lru_cache(_REMEMBERED_SHAPES)(functools.partial(self._json_reader, known))
-        keys: list[str] | None = None
+        reader_for = functools.lru_cache(_REMEMBERED_SHAPES)(
+            functools.partial(self._json_reader, known)
+        )
+        reader: RowReader | None = None
+        last_read = 0
         for number, line in enumerate(header.sheet.lines(), 1):
+            if number - last_read > _MAX_LINES_WITHOUT_READ:
+                raise self._no_reads(last_read)
             try:
                 record = json_object(line)
             except ValueError as error:
                 if line.strip(SEPARATORS + '"'):
                     skip(number, f"it {error}")
                 continue
-            if line.rfind("{") > 0:
-                record = flattened(record)
+            read = None
             try:
-                if list(record) != keys:
+                try:  # nearly every line has the keys of the one before
+                    if reader and len(record) == reader.width:
+                        read = reader.read(record, line)
+                except KeyError:
+                    pass
+                if read is None:
+                    record = flattened(record)
                     reader = reader_for(tuple(islice(record, MAX_COLUMNS)))
-                    keys = list(record)
-                yield reader.read(list(record.values()), len(line))
+                    read = reader.read(record, line)
+                yield read
+                last_read = number
             except ValueError as error:
                 skip(number, str(error))
 
@@ -152,25 +169,30 @@ class ReadLog:
     def _text_reads(self, header: Header, skip: Skip) -> Iterator[TagRead]:
         reader, separator = RowReader(header.cells, header.places), header.sheet.name
         titles = [cells.shown(cell) for cell in header.cells]
+        last_read = header.row
         for number, line in islice(enumerate(header.sheet.lines(), 1), header.row, None):
-            if not line.strip(SEPARATORS + '"'):
+            is_empty = not line.strip(SEPARATORS + '"')  # a spreadsheet may save all its empty rows
+            if number - last_read > (LAST_ROW if is_empty else _MAX_LINES_WITHOUT_READ):
+                raise self._no_reads(last_read)
+            if is_empty:
                 continue
             if len(line) > MAX_LINE_CHARACTERS:
                 skip(number, f"it {TOO_LONG}")
                 continue
             row = split_line(line, separator)
             try:
-                if len(row) != reader.width:
+                if len(row) != reader.width:  # a joined run may be from another locale
+                    separator = _separator_of(line, reader.width) or separator
+                    row = split_line(line, separator)
                     row = _fitted(row, reader.width, is_cut_off=self._needs_time)
-                yield reader.read(row, len(line))
+                yield reader.read(row, line)
+                last_read = number
             except ValueError as error:
                 if [cells.shown(cell) for cell in row[:MAX_COLUMNS]] == titles:
                     continue
-                if is_remark(row[:MAX_COLUMNS]) and not _HAS_HEX.search(line):
-                    continue
                 if found := self._later_header(line):  # appended runs each have one
                     reader, separator = found
-                else:
+                elif _HAS_HEX.search(line) or not is_remark(row[:MAX_COLUMNS]):
                     skip(number, str(error))
 
     def _later_header(self, line: str) -> tuple[RowReader, str] | None:
@@ -182,6 +204,13 @@ class ReadLog:
             if is_named and needed <= places.keys() and max(places.values()) < len(titles):
                 return RowReader(titles, places), separator
         return None
+
+
+def _separator_of(line: str, width: int) -> str | None:
+    """Return the separator that gives a line with a tag as many cells as the header has."""
+    if width > 1 and _HAS_HEX.search(line):
+        return next((mark for mark in ";\t," if line.count(mark) == width - 1), None)
+    return None
 
 
 def _fitted(row: list[str], width: int, is_cut_off: bool) -> list[str]:
@@ -219,6 +248,8 @@ def _with_time(header: Header) -> Header:
 
 def _doubts(header: Header, columns: Columns) -> Iterator[str]:
     """Yield a warning for each column that would change the events, if it was misjudged."""
+    if header.sample and not header.column(header.places["epc"]):
+        yield f"{header.listed([header.places['epc']])} is empty in the first rows; {advice('epc')}"
     numeric = header.holding(lambda cell: re.search(r"\d", cells.shown(cell)))
     for field in ("rssi", "antenna"):
         if field in columns:

@@ -13,11 +13,28 @@ from nur_async.services.tables import cells, values
 from nur_async.services.tables.names import plain_name, unit_of
 from nur_async.services.tracking.events import LAST_TIME
 
-_DAY = 86_400
+_CLOCK = re.compile(r"\d\d?:[^/]*")
+_LAST_TIME = float(LAST_TIME)
+_DAY = 86_400.0
 _REMEMBERED = 1024
 _LONGEST_REMEMBERED = 1024
 _TIME, _SEEN = TagRead._fields.index("received_at"), TagRead._fields.index("seen_at")
 _LARGE_FIELDS = ("timestamp_ms", "link_frequency_hz")
+
+
+class _Memo(dict[object, Any]):
+    """The values of a field's latest cells."""
+
+    __slots__ = ("_parse",)
+
+    def __init__(self, parse: Callable[[Any], Any]) -> None:
+        self._parse = parse
+
+    def __missing__(self, cell: object) -> Any:
+        if len(self) == _REMEMBERED:
+            self.clear()
+        value = self[cell] = self._parse(cell)
+        return value
 
 
 class RowReader:
@@ -31,32 +48,37 @@ class RowReader:
     ) -> None:
         self.width = len(titles)
         self._needs_time = "received_at" in places
-        self._time_and_date = (places.get("received_at", 0), places.get("date"))
+        keys: dict[str, Any] = {name: titles[at] if is_json else at for name, at in places.items()}
+        self._time, self._date = keys.get("received_at"), keys.get("date")
         is_own = self._needs_time and plain_name(titles[places["received_at"]]) == "receivedat"
         # A field that the log lacks is given the EPC's cell, and makes nothing of it.
-        taken = (places.get(field, places["epc"]) for field in TagRead._fields)
-        self._cells = operator.itemgetter(*taken)
+        taken = (keys.get(field, keys["epc"]) for field in TagRead._fields)
+        # The unread keys are taken too, so that an object with others in their place is noticed.
+        unread = [title for title in titles if title not in keys.values()] if is_json else []
+        self._cells = operator.itemgetter(*taken, *unread)
         self._parsers: list[Any] = [
             _parser(field, titles[places[field]], is_own, is_json) if field in places else _nothing
             for field in TagRead._fields
         ]
-        self._remembering = [
-            parse if field == "seen_at" else functools.lru_cache(_REMEMBERED, typed=True)(parse)
-            for field, parse in zip(TagRead._fields, self._parsers, strict=True)
-        ]
+        self._memos = [_Memo(parse) for parse in self._parsers]
 
-    def read(self, row: Sequence[object], length: int = 0) -> TagRead:
-        """Return the read in a row of `length` characters, or raise `ValueError` with the cause."""
-        time, date = self._time_and_date
-        if date is not None and re.fullmatch(r"\d\d?:[^/-]*", clock := cells.shown(row[time])):
-            row = [*row[:time], f"{cells.shown(row[date])} {clock}", *row[time + 1 :]]
-        parsers: Sequence[Any] = (
-            self._remembering if length <= _LONGEST_REMEMBERED else self._parsers
-        )
+    def read(self, row: Any, line: str = "") -> TagRead:
+        """Return the read in a list of cells or a JSON object, which came from this `line`.
+
+        Raise `ValueError` with the cause, or `KeyError` for an object with other keys.
+        """
+        if self._date is not None and _CLOCK.fullmatch(clock := cells.shown(row[self._time])):
+            row = row.copy()
+            row[self._time] = f"{cells.shown(row[self._date])} {clock}"
+        given = self._cells(row)
+        # To a dict, JSON's true is the number 1.
+        is_plain = len(line) <= _LONGEST_REMEMBERED and "true" not in line and "false" not in line
         try:
-            fields: list[Any] = list(map(operator.call, parsers, self._cells(row)))
-        except TypeError:  # a JSON list or object, which cannot be remembered
-            fields = list(map(operator.call, self._parsers, self._cells(row)))
+            fields = list(map(operator.getitem, self._memos, given)) if is_plain else None
+        except TypeError:  # a JSON list or object, which is no key
+            fields = None
+        if fields is None:
+            fields = [parse(cell) for parse, cell in zip(self._parsers, given, strict=False)]
         if fields[0] is None:
             raise ValueError("it has no epc")
         if fields[_TIME] is None:
@@ -96,11 +118,11 @@ def _parser(field: str, title: object, is_own: bool, is_json: bool) -> Callable[
 def _time_parser(name: str, unit: str | None) -> Callable[[Any], float | None]:
     def parse(cell: Any) -> float | None:
         if unit is None:  # plain seconds, as in each row of `nur stream`
-            if type(cell) is str and cell.replace(".", "", 1).isdecimal():
-                if (time := float(cell)) <= LAST_TIME:
-                    return time
-            elif type(cell) is float and 0 <= cell <= LAST_TIME:
-                return cell
+            is_plain = type(cell) is float or (
+                type(cell) is str and cell.replace(".", "", 1).isdecimal()
+            )
+            if is_plain and 0.0 <= (time := float(cell)) <= _LAST_TIME:
+                return time
         if cells.is_empty(cell):
             return None
         return check.number(name, values.seconds(name, cell, unit), 0, LAST_TIME)
