@@ -86,6 +86,7 @@ nav:
           - handhelds.md
           - metratec-at.md
           - blocking.md
+          - tables.md
           - captures.md
           - simulators.md
           - cli.md
