@@ -110,7 +110,7 @@ def note_read(visit: Visit, stats: AntennaStats, rssi: int, gap: float) -> None:
     sums.rssi_squared += rssi * rssi
     sums.power += power
     sums.weight += weight
-    sums.weighted_age += weight * visit.age
+    sums.weighted_age += weight * visit.answered_after()
     sums.early_evidence += power * math.exp(-visit.decay_time)
     sums.early_power += power * math.exp(-visit.age / _EVIDENCE_LIFETIME)
     sums.late_power = _late_power(visit, stats) + power

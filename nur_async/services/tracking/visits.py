@@ -92,6 +92,7 @@ class Visit:
         "decay_time",
         "epc",
         "first",
+        "first_lag",
         "first_seen",
         "lag",
         "last",
@@ -118,7 +119,7 @@ class Visit:
         self.first = self.peak = first
         self.first_seen = self.peak_seen = stats.seen  # on the clocks of those reads' readers
         self.last_at = first.time
-        self.lag = 0.0  # from the latest answer to its report, at which `age` is taken
+        self.first_lag = self.lag = 0.0  # from those answers to their reports, which `age` follows
         self.last_rssi = self.peak_rssi = first.rssi or NO_RSSI
         self.by_antenna = {stats.antenna: stats}
         self.last = stats
@@ -131,6 +132,10 @@ class Visit:
         self.reported: Direction | None = None  # at a portal, the crossing that this follows on
         self.steady_at: Antenna | None = None  # while set, the rules need not see its reads there
         self.rule_state: Any = None  # for the rules that are in use
+
+    def answered_after(self) -> float:
+        """Return the watched seconds from the tag's first answer to its latest."""
+        return max(self.age + self.first_lag - self.lag, 0.0) if self.age else 0.0
 
     def add_evidence(self, stats: AntennaStats, rssi: int, gap: float, lifetime: float) -> float:
         """Add a read to its antenna's evidence, and make the antenna with the most the leader.
@@ -201,7 +206,7 @@ class Visit:
             time=at,
             reads=self.reads,
             peak_rssi=peak.rssi if peak else None,
-            dwell=self.age,
+            dwell=self.answered_after(),
             first=self.first,
             last=self.last.antenna.sighting(self.last_at, self.last_rssi),
             peak=peak,
@@ -265,7 +270,8 @@ class VisitTable:
             if visit is None:
                 first = antenna.sighting(read.seen_at, rssi)
                 visit = self.begin(read.epc, read.data, first, AntennaStats(antenna, 0.0))
-                visit.pc, visit.peak_seen = read.pc, now - (read.received_at - read.seen_at)
+                visit.pc, visit.first_lag = read.pc, read.received_at - read.seen_at
+                visit.peak_seen = now - visit.first_lag
             elif visit.steady_at is antenna:
                 stats = visit.last
                 if rssi <= stats.best and stats.seen >= long_ago:
@@ -273,6 +279,7 @@ class VisitTable:
                     visit.age = stats.age = stats.age + (now - stats.seen)
                     visit.reads += 1
                     visit.last_at, visit.last_rssi = read.seen_at, rssi
+                    visit.lag = read.received_at - read.seen_at
                     stats.seen, stats.turn = now, turn
                     stats.level += SMOOTHING * (rssi - stats.level)
                     continue

@@ -106,3 +106,12 @@ def test_direction_goes_by_it():
             read = TagRead(b"1", -40 - abs(step - 5) * 2, received_at=at, seen_at=at - late)
             tracker.update(Batch([read], reader=name, watched=at - 100))
     assert [crossed.direction for crossed in tracker.finish()] == ["in"]
+
+
+def test_dwell_and_centres_go_by_the_answers_and_not_by_their_reports():
+    tracker = PortalTracker(PortalConfig(outside=[0], inside=[1], min_confidence=0))
+    for antenna, (reported, answered) in enumerate([(102, 101.95), (104, 102.05)]):
+        read = TagRead(b"1", -50, antenna, received_at=reported, seen_at=answered)
+        tracker.update(Batch([read], watched=reported - 100))
+    (crossed,) = tracker.finish()
+    assert (crossed.dwell, crossed.inside.centre) == pytest.approx((0.1, 0.1))
