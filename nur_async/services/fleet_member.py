@@ -14,6 +14,7 @@ from nur_async.core.conditions import ConditionsChanged
 from nur_async.core.configure import Baseline, RequiredSettings, warn_of_session
 from nur_async.core.notifications import REPEAT_WARNING_AFTER
 from nur_async.core.settings import ANTENNA_POWER, ANTENNAS, POWER
+from nur_async.core.state import ON_AIR
 from nur_async.core.stream import InventoryStream
 from nur_async.errors import ConnectionLost, NurError, UnsupportedError
 from nur_async.events import Connected, Disconnected, Event, ReaderWarning
@@ -159,9 +160,12 @@ class Member:
         """Take the watched time of this reader's `oldest` batch in the fleet's own queues."""
         if oldest is None and self._delivering and is_consumed:
             oldest = self._delivering.watched
-        waited = (
-            self._link.machine.clock.seconds - oldest if self._link and oldest is not None else 0
-        )
+        waited = 0.0
+        if self._link and oldest is not None:
+            clock = self._link.machine.clock
+            waited = clock.seconds - oldest
+            if not (self._connected and self._link.machine.radio in ON_AIR):
+                waited += now() - clock.last_sign  # watched time stands still meanwhile
         was_behind = self.behind_seconds >= BEHIND
         self.behind_seconds = round(max(waited, loop_is_late), 3) if self._stream else 0.0
         if was_behind != (self.behind_seconds >= BEHIND):

@@ -118,3 +118,12 @@ async def test_a_large_fleets_consumer_takes_a_batch_from_each_reader_in_one_tur
             loop._clock.now += 0.0005
             await anext(batches)
         assert not turns
+
+
+async def test_reads_that_wait_through_a_pause_keep_ageing():
+    async with Fleet({"door": "sim://?tags=40"}) as fleet:
+        await take(fleet.batches())
+        await asyncio.sleep(2)
+        await fleet.pause()
+        await asyncio.sleep(3)
+        assert fleet.health()["door"].behind_seconds > 4
