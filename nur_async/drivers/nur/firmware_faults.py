@@ -34,6 +34,11 @@ def _measures_reflection(request: Request[Any]) -> bool:
     return request.command.code in (rf.GET_REFLECTED_POWER.code, rf.GET_REFLECTED_POWER_EX.code)
 
 
+def _reads_whole_bank(request: Request[Any]) -> bool:
+    is_read = request.command is access.READ
+    return is_read and not request.command.parse_request(request.payload)["words"]
+
+
 def _has_several_epc_masks(request: Request[Any]) -> bool:
     if request.command not in _FILTERING:
         return False
@@ -49,7 +54,10 @@ _FAULTS = (
         _measures_reflection,
     ),
     FirmwareFault(
-        Generation.NUR3, Version(15, 4, "C"), "its own whole-bank read is faulty (read_bank is not)"
+        Generation.NUR3,
+        Version(15, 4, "C"),
+        "its own whole-bank read is faulty (read_bank is not)",
+        _reads_whole_bank,
     ),
     FirmwareFault(
         Generation.NUR3,
@@ -64,7 +72,10 @@ _FAULTS = (
         needs_warning=True,
     ),
     FirmwareFault(
-        Generation.NUR2, Version(7, 11, "A"), "it has no whole-bank read (read_bank works without)"
+        Generation.NUR2,
+        Version(7, 11, "A"),
+        "it has no whole-bank read (read_bank works without)",
+        _reads_whole_bank,
     ),
     FirmwareFault(
         Generation.NUR2,

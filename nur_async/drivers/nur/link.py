@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from nur_async._tasks import now
 from nur_async._text import printable
+from nur_async.core.exchange import Rebooted
 from nur_async.core.link import PROBE_SECONDS, Address, Link, Options
 from nur_async.core.settings import ANTENNAS, POWER, REGION
 from nur_async.drivers.nur import bad_values, empty_rounds
@@ -402,10 +403,11 @@ class NurLink(Link[NurProtocol]):
                 if len(endpoint.baud_rates) == 1 or not self.protocol.is_open:
                     raise
                 return False
-            if (
-                self.scheduler.acknowledging
-            ):  # it may have streamed on, and takes no request until then
+            # It may have streamed on, and takes no request until then.
+            if self.scheduler.acknowledging:
                 self.protocol.transmit(system.ACK())
+        elif seconds := self.scheduler.wait_for_old_run(now()):
+            await self.protocol.stop_at_next_report(seconds)
         self.choose_acks(None)
         self.protocol.ping = self.ping
         reply = await self.protocol.probe(self.ping, min(patience, self.timeout))
@@ -417,6 +419,10 @@ class NurLink(Link[NurProtocol]):
         if reply.status == Status.NOT_READY:
             raise status_error("ping", reply.status)
         return True
+
+    def failed(self, error: ConnectionLost) -> None:
+        self.scheduler.link_lost(now(), isinstance(error, Rebooted))
+        super().failed(error)
 
     async def handshake(self) -> None:
         self.faults.forget_counters()

@@ -45,8 +45,11 @@ class InventoryPlan:
 
     @property
     def selects(self) -> bool:
-        """Whether it leaves out some of the tags in the field."""
-        return bool(self._options.given("select", "filters", "select_state", "target"))
+        """Whether it leaves out tags that an inventory with the reader's setup would find."""
+        has_own_session = self._options.session not in (None, self._link.setup["inventory_session"])
+        return has_own_session or bool(
+            self._options.given("select", "filters", "select_state", "target")
+        )
 
     @property
     def session(self) -> int:

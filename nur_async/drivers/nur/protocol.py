@@ -107,6 +107,17 @@ class NurProtocol(Exchanger[Request[Any], Frame]):
             if self._acks_owed:
                 self._acknowledge(self._tracing)
 
+    async def stop_at_next_report(self, within: float) -> None:
+        """Stop a stream that an earlier connection started, at a safe moment if one comes."""
+        moments = self._moments
+        moments.hold()
+        await self._changed.until(
+            lambda: moments.moment_has_come or self.failure, self._loop.time() + within
+        )
+        if moments.moment_has_come:
+            await self.probe(system.STOP_ALL(), within)
+        moments.abandon_hold()
+
     def _watch_half_frame(self) -> None:
         if not self._half_frame_timer:
             self._half_frame_timer = self._loop.call_later(

@@ -43,7 +43,7 @@ _LUBY = (1, 1, 2, 1, 1, 2, 4)
 _REST_SECONDS = 0.02  # of the reader's 50 ms; the remainder is for the line
 _REST_AFTER_REQUEST, _SLOW_START = 0.05, 0.11
 _REQUESTS_PER_REST = 8  # so that a loop of calls cannot keep the radio off
-_ACK_PATIENCE = 3.5  # a reader sends a report 7 times, 0.5 s apart
+_RESEND_EVERY, _ACK_PATIENCE = 0.5, 3.5  # a reader sends a report 7 times
 # The longest that a restart waits for the end of a round.
 _AFTER_OVERDUE_ACK, _AFTER_REBOOT, _AFTER_FAULT = 0.3, 1.0, 3.0
 
@@ -278,6 +278,8 @@ class NurScheduler(Scheduler):
         """Rounds that are missing from the first antenna cycle after an interruption."""
         self._check_every = self._check_by = self._hurry_by = math.inf
         self._started_at = self._checked_at = -math.inf
+        self._runs_on_until = -math.inf
+        """A stream that lost its host may still have tags to report until then."""
 
     # The core's hook
 
@@ -332,6 +334,23 @@ class NurScheduler(Scheduler):
         self.moments = SafeMoments(self.hold_requests_until, self.round_cut)
         self.round_trip = RoundTrip()
         self.timer = RoundTimer(self.round_trip)
+
+    def link_lost(self, now: float, rebooted: bool) -> None:
+        if rebooted:
+            self._runs_on_until = -math.inf
+        elif self._machine.radio in ON_AIR and self.requests_cost_rounds and self.session:
+            self._runs_on_until = now + self._longest_round() + _ACK_PATIENCE
+
+    def wait_for_old_run(self, now: float) -> float:
+        """Return how long a new connection should listen for a report before it sends anything.
+
+        A request would discard the round of a stream that has run on through the outage.
+        """
+        until, self._runs_on_until = self._runs_on_until, -math.inf
+        return max(min(until - now, self._longest_round() + 2 * _RESEND_EVERY), 0.0)
+
+    def _longest_round(self) -> float:
+        return min(self._machine.clock.longest_round or QUIET_PATIENCE, FIRST_PATIENCE)
 
     def needs_acks(self, session: int) -> bool:
         """Return whether an inventory on a network is worth a round trip after each report.

@@ -68,7 +68,7 @@ class InventoryJob(NurJob[Batch]):
         extended = self._plan.extended
         super().__init__(link, inventory.STOP_STREAM_EX() if extended else inventory.STOP_STREAM())
         self.code = (notifications.INVENTORY_EX if extended else notifications.INVENTORY).code
-        self._stats, self.selects = link.stats, self._plan.selects
+        self._stats, self.selects = link.stats, False
         self._hides_empty_rounds = True
         self._plain_format: RecordFormat | None = None
         self._may_be_full_at = _NEVER_FULL
@@ -88,6 +88,7 @@ class InventoryJob(NurJob[Batch]):
         if not link.radio.will_undo(STREAM):  # else the reader has stopped, and is still set up
             self._empty_in_a_row, self._last_with_tags = 0, None  # it may go on with any antenna
             await self._plan.prepare()
+            self.selects = self._plan.selects
             if self.selects:
                 await self._suspend_triggers()
             self._hides_empty_rounds = not link.setup.get("op_flags", 0) & OpFlag.EMPTY_ROUNDS

@@ -85,6 +85,7 @@ TWO_MASKS = [
             (7, 10, "A"),
             lambda r: r.tags.block_write(3, 0, "0000", tag=ANY_TAG),
         ),
+        ("nur3", (15, 4, "B"), (15, 4, "C"), lambda r: r.tags.read_all("tid", tag=ANY_TAG)),
         ("nur2", (7, 7, "A"), (7, 8, "A"), lambda r: r.tags.get_permalock(tag=ANY_TAG)),
     ],
 )
@@ -117,3 +118,12 @@ def test_nur_antennas_refuses_to_stop_the_hopping(cli, older):
     sim = older("nur3", 17, 0, "A")
     assert cli("antennas", sim.url).status == 1
     assert not [request for request in sim.requests if request[0] in (0x60, 0x67)]
+
+
+async def test_tracing_a_long_epc_names_the_remedy():
+    sim = NurSimulator(0)
+    tag = sim.field.add(b"\xaa" * 32)
+    async with NurReader(sim.url) as reader:
+        with pytest.raises(ValueError, match="traced by its TID"):
+            await reader.tags.trace(tag.epc)
+        assert (await reader.tags.trace(await reader.single_out(tag.epc))).epc == tag.epc

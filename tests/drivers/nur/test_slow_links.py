@@ -10,9 +10,9 @@ from nur_async.nur import DiagnosticsFlag, Edge, PinConfig, PinFunction, Trigger
 from nur_async.services import Presence
 from nur_async.sim import NurSimulator
 from tests.drivers.nur.test_firmware_streams import epcs, gathered, warning_with
-from tests.support.bench import benches, epc_of, epcs_up_to
+from tests.support.bench import MODELS, benches, epc_of, epcs_up_to
 from tests.support.clock import now, take, until
-from tests.support.delay import SlowEndpoint
+from tests.support.delay import Proxy, SlowEndpoint
 
 
 @contextlib.asynccontextmanager
@@ -185,3 +185,32 @@ async def test_an_inventory_during_a_stream_is_no_missed_report(bench):
             await reader.inventory()
             await asyncio.sleep(0.2)
         assert reader.stats.missed == 0
+
+
+@benches("nur3", "l2")
+async def test_a_pin_repeats_no_tag_in_a_stream_with_its_own_session(bench):
+    trigger = PinConfig(PinFunction.INPUT, Edge.BOTH, TriggerAction.INVENTORY)
+    async with NurReader(bench.url) as reader:
+        await reader.setup.set(inventory_trigger_timeout_ms=200)
+        await reader.gpio.configure({0: trigger})
+        async with reader.inventory_stream(session=2) as stream:
+            await take(stream, 3)
+            await bench.pin(0, True)
+            assert await gathered(stream, 1) == []
+
+
+@pytest.mark.firmware  # a simulator starts afresh for each host
+@pytest.mark.parametrize("bench", [("image", model, "tcp") for model in MODELS], indirect=True)
+async def test_a_reconnect_spares_the_round_that_is_running_in_session_2(bench):
+    await bench.tags(0)
+    await bench.round(1.0)
+    async with Proxy(bench.url, 0.1) as proxy, NurReader(proxy.url) as reader:
+        async with reader.inventory_stream(session=2) as stream:
+            await asyncio.sleep(0.3)
+            frames = reader.stats.frames
+            await bench.tags(40)
+            await until(lambda: reader.stats.frames > frames)
+            await asyncio.sleep(0.2)
+            proxy.cut()
+            assert epcs(await gathered(stream, 5)) == epcs_up_to(40)
+        assert reader.stats.reconnects == 1

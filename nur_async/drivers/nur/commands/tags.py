@@ -71,6 +71,10 @@ def _trace_fields(link: NurLink, tag: TagSelector, flags: int) -> Fields:
         # The tag may be out of reach, so it cannot be asked for its PC word.
         exact = gen2.exact_selection(tag.pc.to_bytes(2), tag.epc)
         select = exact if exact.bits <= inventory.MAX_MASK_BITS else select
+    if select.bits > inventory.MAX_MASK_BITS and select is not tag:
+        raise ValueError(
+            "a tag whose EPC has 32 bytes or more must be traced by its TID, which single_out gives"
+        )
     require_addresses(link, select)
     return tracing.trace_fields(select, flags)
 
