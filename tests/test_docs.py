@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import inspect
 import json
 import re
 import shlex
@@ -199,12 +200,19 @@ def test_every_example_passes_a_strict_mypy(tmp_path):
     )
 
 
-def test_every_public_name_is_in_the_manual():
+def has_docstring(value):
+    """The reference shows it. A dataclass or a named tuple makes one up from its fields."""
+    text = value.__doc__ if inspect.isclass(value) or inspect.isfunction(value) else None
+    return bool(text) and not text.startswith(f"{value.__name__}(")
+
+
+def test_every_public_name_is_in_the_manual_or_explained_in_its_reference():
     manual = " ".join(page.read_text("utf-8") for page in PAGES)
-    names = [name.rpartition(".")[2] for name, _ in public_names()] + list(FIELD_NAMES)
+    named = [(name.rpartition(".")[2], value) for name, value in public_names()]
     for space, kind in namespaces():
         if (prefix := space.partition(".")[2]) not in ("continuous", "until_found"):
-            names += [f"{prefix}.{method}" for method, _ in own_members(kind)]
+            named += [(f"{prefix}.{name}", method) for name, method in own_members(kind)]
+    names = [*FIELD_NAMES, *(name for name, value in named if not has_docstring(value))]
     assert [name for name in names if not re.search(rf"\b{re.escape(name)}\b", manual)] == []
 
 
