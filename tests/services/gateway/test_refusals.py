@@ -11,7 +11,6 @@ from nur_async.services import (
     WebhookConfig,
 )
 from nur_async.services.gateway import spool as spool_module
-from nur_async.sim import NurSimulator
 from tests.support.clock import until
 from tests.support.gateway import Hook, running
 from tests.support.spool import drain, messages, numbers, opened, query
@@ -109,7 +108,7 @@ async def test_those_that_a_full_disk_never_took_count_as_dropped(path, monkeypa
 
 def site(path, hook, **options):
     return GatewayConfig(
-        {"door": ReaderConfig(NurSimulator(1).url)},
+        {"door": ReaderConfig("sim://?tags=1")},
         None,
         webhook=WebhookConfig(hook.url, **options),
         spool=SpoolConfig(path),

@@ -317,13 +317,15 @@ def file_size_limit(size):
         resource.setrlimit(resource.RLIMIT_FSIZE, before)
 
 
-async def test_at_a_limit_on_the_size_of_files_it_works_again_once_it_is_drained(path, caplog):
+async def test_at_a_limit_on_the_size_of_files_it_works_again_once_it_is_drained(
+    path, caplog, instant_disk
+):
     caplog.set_level("CRITICAL")  # a log file would be past the limit too
     with file_size_limit(400_000):
         async with opened(path) as (spool, outbox):
             for start in range(0, 12_000, 500):
                 spool.append(messages(start, start + 500))
-                await until(lambda: spool.error or not spool._unsaved)
+                await asyncio.sleep(3)  # long enough to try again after a failure
             assert "limit of 0.4 MB" in spool.error
             assert numbers(await drain(outbox)) == list(range(12_000))
             await until(lambda: not spool.error)
