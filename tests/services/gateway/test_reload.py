@@ -156,3 +156,21 @@ async def test_sighup_reloads_the_file_and_the_flags_still_override_it(tmp_path)
             process.terminate()
             await process.communicate()
     assert [one["reader"] for one in hook.events] == ["door", "desk"] and process.returncode == 0
+
+
+async def test_a_portal_that_is_taken_out_reports_what_it_has_open_just_once(path):
+    sim = NurSimulator(0, interval=0.01)
+    gate = PortalConfig(outside=[0], inside=[1], depart_after=60)
+    async with Hook() as hook:
+        readers = {"door": ReaderConfig(sim.url, antennas=[0, 1])}
+        config = site(hook, readers, portals={"gate": gate}, spool=SpoolConfig(path))
+        async with running(config) as gateway:
+            for antenna in (0, 1):
+                tag, reads = sim.field.add("AAAA", antenna=antenna), sim.reads_reported
+                await until(lambda reads=reads: sim.reads_reported >= reads + 20)
+                sim.field.remove(tag)
+            await gateway.reload(config := replace(config, portals={}))
+            await until(lambda: ("crossed", "AAAA") in story(hook))
+        async with running(config):
+            await until(lambda: ("departed", "AAAA") in story(hook))
+    assert story(hook).count(("crossed", "AAAA")) == 1
