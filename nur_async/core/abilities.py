@@ -11,6 +11,8 @@ class Abilities:
     """Selections that one inventory can combine, as `filters`."""
     reports_pc: bool = False
     """Each read has the tag's PC word."""
+    reports_empty_rounds: bool = False
+    """A stream starts before its first round and reports each, so silence means no round yet."""
     has_sessions: bool = False
     """An inventory takes a Gen2 session."""
     merges_equal_epcs: bool = False

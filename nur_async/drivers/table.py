@@ -107,6 +107,7 @@ METRATEC_AT = Driver(
     usb_ids=(),
     url_options=("region", "serial"),
     abilities=Abilities(
+        reports_empty_rounds=True,
         has_sessions=True,
         acts_on_every_match=True,
         has_antenna_power=True,

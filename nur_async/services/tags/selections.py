@@ -128,11 +128,16 @@ class SelectionStream:
     ) -> InventoryStream:
         return self._reader.inventory_stream(**self._selections[self._present], **self._options)
 
+    @property
+    def _hears_every_round(self) -> bool:
+        return abilities_of(self._reader).reports_empty_rounds
+
     def _note_turn(self, has_heard_all: bool) -> None:
         clock = self._link.machine.clock if self._link else None
         self._longest_round = (clock and clock.longest_round) or self._longest_round
-        # A reader that reports no round at all is of a kind that is silent over an empty field.
-        if has_heard_all or not clock or not 0 < clock.rounds < len(self._antennas):
+        # A reader that reports no round at all may be of a kind that is silent over an empty field.
+        may_be_silent = not clock or not (clock.rounds or self._hears_every_round)
+        if has_heard_all or may_be_silent or (clock and clock.rounds >= len(self._antennas)):
             self._unserved.discard(self._present)
 
     async def _begin_turn(self) -> None:
