@@ -60,12 +60,15 @@ def test_encode_lock_and_kill(cli, sim, place):
     assert cli("lock", place, "user", "epc", *whom, NUR_ACCESS_PASSWORD=SECRET).status == 0
     refused = cli("write", place, "user", 0, "1111", *whom)
     assert refused.status == 1 and "locked" in refused.err
-    assert (
-        cli(
-            "write", place, "USER", "0x1", "0xCAFE", "f00d", *whom, "--ask-password", stdin=SECRET
-        ).status
-        == 0
-    )
+    write = ("write", place, "USER", "0x1", "0xCAFE", "f00d", *whom)
+    written = cli(*write, "--ask-password", stdin=SECRET)
+    if sim.family == "metratec-at":
+        assert written.status == 1 and "takes no password" in written.err
+        lock = ("lock", place, "user", *whom)
+        assert cli(*lock, "--state", "open", NUR_ACCESS_PASSWORD=SECRET).status == 0
+        written = cli(*write)
+        assert cli(*lock, NUR_ACCESS_PASSWORD=SECRET).status == 0
+    assert written.status == 0
     assert cli("read", place, "user", 1, 2, *whom).rows[0]["data"] == "CAFEF00D"
     assert cli("read", place, 3, 1, 2, *whom, "--format", "table").out == "CAFE F00D\n"
     forever = ("lock", place, "user", "--state", "permanently-locked", *whom)

@@ -60,7 +60,7 @@ def test_one_of_them_is_named_by_its_tid(cli, place, blanks):
 def test_write_epc_among_several(cli, sim, place, blanks, whom):
     result = cli("write-epc", place, "AAAA", "--tag", whom)
     assert "3 tags match" in result.err
-    if sim.family == "metratec":
+    if sim.family != "nur":
         assert result.status == 1 and not changed(blanks)
     else:
         (tag,) = changed(blanks)

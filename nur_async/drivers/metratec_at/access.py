@@ -8,6 +8,7 @@ from collections.abc import AsyncIterator
 from nur_async import gen2
 from nur_async.core import every_match
 from nur_async.core.access import whole_read
+from nur_async.drivers.metratec.wire.commands import MAX_MASK_BITS
 from nur_async.drivers.metratec.wire.rounds import TagResult
 from nur_async.drivers.metratec_at import runs
 from nur_async.drivers.metratec_at.link import MetratecAtLink
@@ -38,7 +39,7 @@ def _value(password: Password | None) -> int:
 
 
 class MetratecAtAccess:
-    most_mask_bits = commands.MAX_MASK_BITS
+    most_mask_bits = MAX_MASK_BITS
 
     def __init__(self, link: MetratecAtLink) -> None:
         self._link = link

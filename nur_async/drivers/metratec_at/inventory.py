@@ -200,7 +200,7 @@ class InventoryJob(Job[Batch]):
         count = finished.text.count("+")
         if finished.fault:
             link.antenna_failed(antenna, finished.fault)
-            link.machine.clock.skip_to(self._now())  # nothing was watched, so no tag may depart
+            self._round_failed()
         else:
             link.machine.round_ended(self._now())
             self._round_succeeded()
@@ -227,6 +227,7 @@ class InventoryJob(Job[Batch]):
         try:
             tags = await self._plan.round_with_reads(antenna)
         except HardwareError:  # it is a condition by now
+            self._round_failed()
             link.machine.reader_stopped()
             return
         # The pause between two rounds counts as watched, unless something else came in between.
@@ -242,6 +243,12 @@ class InventoryJob(Job[Batch]):
         link.deliver(batch, len(tags), _READ_BYTES * len(tags), clock.seconds, time.time())
         link.machine.reader_stopped()
 
+    def _round_failed(self) -> None:
+        """Count the antenna's turn, but no watched time, so that no tag departs for it."""
+        clock, self._ended_at = self._link.machine.clock, None
+        clock.rounds += 1
+        clock.skip_to(self._now())
+
     def _round_succeeded(self) -> None:
         if self._link.conditions.awaiting_rounds:
             self._link.conditions.round_succeeded(len(self._link.antennas))
@@ -253,5 +260,6 @@ def _part(tid: bytes | None, read: InventoryRead) -> bytes | None:
 
 
 def _recorded(tag: TagRead, read: InventoryRead) -> list[object]:
-    data = tag.data.hex() if tag.data and read.bank is not Bank.RESERVED else None
-    return [tag.epc.hex(), tag.rssi, tag.antenna, data]
+    data = bytes(tag.data or b"")
+    secret = min(gen2.password_bytes(read.address), len(data)) if read.bank is Bank.RESERVED else 0
+    return [tag.epc.hex(), tag.rssi, tag.antenna, (bytes(secret) + data[secret:]).hex() or None]

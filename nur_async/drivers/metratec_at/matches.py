@@ -9,12 +9,13 @@ import contextlib
 from nur_async import gen2
 from nur_async.core import every_match, identify
 from nur_async.core.access import whole_read
+from nur_async.drivers.metratec.wire.commands import MAX_MASK_BITS
 from nur_async.drivers.metratec.wire.rounds import TagResult
 from nur_async.drivers.metratec_at import runs
 from nur_async.drivers.metratec_at.inventory import plain_report
 from nur_async.drivers.metratec_at.link import MetratecAtLink
 from nur_async.drivers.metratec_at.wire import commands, replies, setup
-from nur_async.drivers.metratec_at.wire.commands import MASK, MAX_MASK_BITS, PC_WORD, Request
+from nur_async.drivers.metratec_at.wire.commands import MASK, PC_WORD, Request
 from nur_async.drivers.metratec_at.wire.replies import NO_TAGS
 from nur_async.errors import HardwareError, NoTagError, SeveralTagsError, TagError
 from nur_async.gen2 import EPC_BIT_ADDRESS, Bank, Select, TagRead, TagSelector
@@ -35,7 +36,7 @@ class Matches:
         self.select = gen2.selection(tag)
         self._whole_epc: bytes | None = None
         """The EPC of a `TagRead`, while the mask lets in longer ones too."""
-        if isinstance(tag, TagRead) and self.select and self.select.bank is Bank.EPC:
+        if isinstance(tag, TagRead) and tag.epc and self.select and self.select.bank is Bank.EPC:
             self.select, self._whole_epc = _start_of(tag.epc), tag.epc
         commands.mask(self.select)
         self.antennas: list[int] = []

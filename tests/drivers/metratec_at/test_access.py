@@ -187,3 +187,9 @@ async def test_no_password_shows_in_an_echo_a_log_or_a_capture(sim, tmp_path, ca
         await reader.kill(tag="AAAA", password="0BADF00D")
     shown = f"{caplog.text}{(tmp_path / 'capture').read_text()}".upper()
     assert "AT+KILL=********" in shown and "DEADC0DE" not in shown and "0BADF00D" not in shown
+
+
+async def test_a_read_with_an_empty_epc_names_that_tag_alone(at, sim):
+    tags = [sim.field.add("AAAA"), sim.field.add(b"")]
+    await at.write_epc("BBBB", tag=(await at.inventory())[1])
+    assert [tag.epc.hex() for tag in tags] == ["aaaa", "bbbb"]

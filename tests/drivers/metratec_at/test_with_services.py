@@ -127,3 +127,16 @@ def test_a_commands_power_and_antennas_are_put_back(cli):
         sim._run(line)
     assert cli("inventory", sim.url, "--power", 25, "--antenna", 0).rows
     assert (sim._state.powers, sim._state.antennas_in_turn) == ([9, 20, 20, 7], [2, 3])
+
+
+def test_a_count_and_a_sweep_cover_the_antennas_and_name_a_bad_one(cli):
+    sim = MetratecAtSimulator(0, interval=0.005)
+    for antenna in range(3):
+        sim.field.add(EPC[:-1] + bytes([antenna]), antenna=antenna)
+    sim._run("AT+MUX=3")
+    sim.set_antenna_fault(2)
+    counted = cli("count", sim.url, "--duration", 0.4)
+    assert len(counted.out.splitlines()) == 2
+    assert "antenna 2" in counted.err
+    swept = cli("sweep", sim.url, "--power", "10,20", "--duration", 0.1)
+    assert swept.out and sim._state.powers == [30] * 4

@@ -133,9 +133,8 @@ def number(instruction: str, name: str, value: int, low: int, high: int) -> Requ
     return Request(f"{instruction} {check.whole(name, value, low, high):d}")
 
 
-def set_mask(select: Select | None) -> Request:
-    if select is None:
-        return Request("SET MSK OFF")
+def require_mask(select: Select) -> None:
+    """Raise for a selection that no metraTec reader of either protocol can send."""
     if select.invert:
         raise UnsupportedError("metraTec readers cannot invert a selection")
     if not select.bits:
@@ -145,6 +144,12 @@ def set_mask(select: Select | None) -> Request:
             f"metraTec readers take masks of up to {MAX_MASK_BITS} bits, not {select.bits}; "
             "pass a shorter Select"
         )
+
+
+def set_mask(select: Select | None) -> Request:
+    if select is None:
+        return Request("SET MSK OFF")
+    require_mask(select)
     start = check.whole("bit_address", select.bit_address, 0, 2**32 - 1)
     length = f" {select.bits:X}" if select.bits % 8 else ""
     return Request(f"SET MSK {BANKS[select.bank]} {select.mask.hex().upper()} {start:X}{length}")

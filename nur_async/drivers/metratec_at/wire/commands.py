@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 from nur_async.core import USUAL_TIMEOUT
+from nur_async.drivers.metratec.wire.commands import require_mask
 from nur_async.drivers.metratec_at.wire.lines import MAX_COMMAND_BYTES
 from nur_async.errors import UnsupportedError
 from nur_async.gen2 import (
@@ -19,7 +20,6 @@ from nur_async.gen2 import (
 Values: TypeAlias = tuple[str, ...]
 """A setting's fields, as they stand between the commas."""
 
-MAX_MASK_BITS = 248
 MAX_WORDS = 8  # of one read or write
 PC_WORD, FIRST_EPC_WORD = 1, 2
 OUTPUT_PLACES = 4
@@ -140,15 +140,7 @@ def mask(select: Select | None) -> Values:
     """Return the fields of a mask, in bytes where it can be. Its EPC starts at address 0."""
     if select is None:
         return NO_MASK
-    if select.invert:
-        raise UnsupportedError("metraTec readers cannot invert a selection")
-    if not select.bits:
-        raise UnsupportedError("metraTec readers cannot send an empty mask")
-    if select.bits > MAX_MASK_BITS:
-        raise UnsupportedError(
-            f"metraTec readers take masks of up to {MAX_MASK_BITS} bits, not {select.bits}; "
-            "pass a shorter Select"
-        )
+    require_mask(select)
     bank, bit = _BANKS[select.bank], select.bit_address
     if select.bank is Bank.EPC and bit >= EPC_BIT_ADDRESS:
         bit -= EPC_BIT_ADDRESS

@@ -38,8 +38,8 @@ _TAG_CODES = {
 }
 _LONGEST_QUOTE = 80
 NO_PASSWORDS = (
-    "this reader takes no password for reads and writes; unlock the memory first, with "
-    'lock(area, "open", password=...), and lock it again afterwards'
+    "this reader takes no password for reads and writes; unlock the memory first, by a lock "
+    "with the state open, and lock it again afterwards"
 )
 
 
