@@ -29,6 +29,7 @@ class Disconnected(ConnectionEvent):
     """The link dropped or the reader rebooted. No tag is seen until `Connected`."""
 
     reason: str
+    """What happened, in words."""
 
 
 @dataclass(frozen=True)
@@ -52,4 +53,6 @@ class ReaderWarning(Event):
     """A fault that no call was there to raise, such as a missing antenna during a stream."""
 
     message: str
+    """The fault in words."""
     status: int | str | None = None
+    """The reader's own status or code, if it gave one."""

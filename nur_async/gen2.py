@@ -95,9 +95,13 @@ class LockState(IntEnum):
     """`SECURED` memory needs the access password. The two permanent states cannot be undone."""
 
     OPEN = 0
+    """Anyone may write the area."""
     PERMANENTLY_OPEN = 1
+    """Open, and can never be locked."""
     SECURED = 2
+    """Writing needs the access password, and so does reading if the area is a password."""
     PERMANENTLY_LOCKED = 3
+    """Can never be written again."""
 
 
 # An argument may give a member by its name. Any letter case works; these are the checked spellings.
@@ -250,12 +254,15 @@ class TagRead(NamedTuple):
     """
 
     epc: bytes
-    """Without XPC words."""
+    """The EPC without XPC words. Compare it with `bytes.fromhex("3034...")`, not with text."""
     rssi: int | None = None
-    """dBm."""
+    """The strength of the answer, in dBm."""
     antenna: int | None = None
+    """The antenna that heard the tag, from 0."""
     frequency_khz: int | None = None
+    """The frequency on which the tag was heard."""
     pc: int | None = None
+    """The PC word. No metraTec reader reports it."""
     data: bytes | None = None
     """What `read=` asked for."""
     received_at: float = 0.0
@@ -263,14 +270,17 @@ class TagRead(NamedTuple):
     reader: str | None = None
     """The `name` that the reader was opened with."""
     scaled_rssi: int | None = None
-    """0 to 100."""
+    """The strength on a scale from 0 to 100."""
     timestamp_ms: int | None = None
     """The reader's time since the start of this inventory."""
     channel: int | None = None
+    """The channel on which the tag was heard."""
     xpc: bytes | None = None
     """The one or two XPC words, in tag order."""
     phase_deg: float | None = None
+    """The answer's phase. When turned on, it takes the place of `timestamp_ms`."""
     link_frequency_hz: int | None = None
+    """The rate at which the tag answered. When turned on, it takes the place of `frequency_khz`."""
     seen_at: float = 0.0
     """The host's `time.time()` when the tag answered, by `timestamp_ms`; else `received_at`."""
 
@@ -309,18 +319,31 @@ class Batch(NamedTuple):
     """The reads of one notification, with the statistics of its inventory."""
 
     tags: list[TagRead]
+    """The reads."""
     rounds: int | None = None
+    """How many rounds a NUR reader ran for this report."""
     collisions: int | None = None
+    """How often several tags answered a NUR reader at once."""
     q: int | None = None
+    """A NUR reader's Q for that inventory."""
     stopped: bool = False
     """The reader ended its run here. A stream starts the next one by itself."""
     reader: str | None = None
+    """The `name` that the reader was opened with."""
     watched: float = 0.0
-    """Seconds that the stream's radio is known to have been on, up to this batch."""
+    """Seconds that the stream's radio is known to have been on, up to this batch.
+
+    A stall of the process or a hang of the reader adds one usual round. But a reader that hangs
+    three times within 16 rounds looks like one with a slow antenna, so its third hang counts in
+    full.
+    """
     interrupted: bool = False
     """It is empty, and says that a command or a pause made the antennas start over in any order."""
     removed: bool = False
-    """The reader has been removed from its fleet, so this empty batch is its last."""
+    """The reader has been removed from its fleet, so this empty batch is its last.
+
+    It comes only with a `heartbeat`.
+    """
 
 
 class AnyTag(Enum):

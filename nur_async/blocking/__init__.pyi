@@ -237,7 +237,8 @@ class MetratecAtReader:
             reconnect: Recover from a lost link or a reboot, and resume streams.
             region: Set this region at connect. Left out, the reader's is never touched.
             name: Goes into each read's `reader` field, and into logs.
-            timeout: Seconds for a reply. Slow commands get longer, in proportion.
+            timeout: Seconds for a reply. Slow commands get longer, in proportion, so lower it
+                only for simulators.
             connect_timeout: Seconds to reach the reader, and again for its first answer.
             keepalive: Seconds of silence after which the reader is pinged.
             record: Append all traffic to this capture file, with passwords masked.
@@ -527,7 +528,8 @@ class MetratecReader:
             reconnect: Recover from a lost link or a reboot, and resume streams.
             region: Set this region at connect. Left out, the reader's is never touched.
             name: Goes into each read's `reader` field, and into logs.
-            timeout: Seconds for a reply. Slow commands get longer, in proportion.
+            timeout: Seconds for a reply. Slow commands get longer, in proportion, so lower it
+                only for simulators.
             connect_timeout: Seconds to reach the reader, and again for its first answer.
             keepalive: Seconds of silence after which the reader is pinged.
             record: Append all traffic to this capture file, with passwords masked.
@@ -820,7 +822,8 @@ class NurReader:
             reconnect: Recover from a lost link or a reboot, and resume streams.
             region: Set this region at connect. Left out, the reader's is never touched.
             name: Goes into each read's `reader` field, and into logs.
-            timeout: Seconds for a reply. Slow commands get longer, in proportion.
+            timeout: Seconds for a reply. Slow commands get longer, in proportion, so lower it
+                only for simulators.
             connect_timeout: Seconds to reach the reader, and again for its first answer.
             keepalive: Seconds of silence after which the reader is pinged.
             record: Append all traffic to this capture file, with passwords masked.
@@ -2423,7 +2426,10 @@ class _NurAccessory:
         rfid_timeout_ms: int | None = None,
         max_tags: int | None = None,
     ) -> AccessoryConfig:
-        """Change these fields, keep the others, and return them all. The handheld stores them."""
+        """Change these fields, keep the others, and return them all. The handheld stores them.
+
+        A name that is not given keeps its bytes, even if they are not UTF-8.
+        """
     def triggers(self, *, buffer: int = 1000) -> Subscription[TriggerChanged]:
         """Return a subscription to each press and release of the trigger from now on.
 

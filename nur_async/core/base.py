@@ -57,7 +57,8 @@ class BaseReader(TagMethods, ABC):
             reconnect: Recover from a lost link or a reboot, and resume streams.
             region: Set this region at connect. Left out, the reader's is never touched.
             name: Goes into each read's `reader` field, and into logs.
-            timeout: Seconds for a reply. Slow commands get longer, in proportion.
+            timeout: Seconds for a reply. Slow commands get longer, in proportion, so lower it
+                only for simulators.
             connect_timeout: Seconds to reach the reader, and again for its first answer.
             keepalive: Seconds of silence after which the reader is pinged.
             record: Append all traffic to this capture file, with passwords masked.

@@ -37,16 +37,24 @@ class Health:
     """How one reader of a fleet is."""
 
     name: str
+    """The reader's name in the fleet."""
     url: str
+    """The reader's URL."""
     connected: bool
     """Whether it is connected and its stream has started."""
     since: float
     """The host's `time.time()` when `connected` last changed."""
     error: str | None
-    """Why it is down. While it is up, its `conditions` in words, or else a recent warning."""
+    """Why it is down. While it is up, its `conditions` in words, or else a recent warning.
+
+    A warning is recent for two minutes.
+    """
     last_read_at: float | None
+    """The host's `time.time()` of the latest read."""
     info: ReaderInfo | None
+    """The reader's identity, once it has connected."""
     stats: Stats
+    """The driver's counters."""
     paused: bool = False
     """`Fleet.pause` keeps its radio off."""
     conditions: tuple[ReaderCondition, ...] = ()

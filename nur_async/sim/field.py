@@ -64,7 +64,10 @@ class TagField:
 
     @typed
     def add(self, tag: SimTag | bytes | str, **options: Unpack[TagOptions]) -> SimTag:
-        """Put a tag into the field. With an EPC, `options` go to `SimTag`."""
+        """Put a tag into the field. With an EPC, `options` go to `SimTag`.
+
+        A tag without `tid` gets one that is the same in every run, and unique in this field.
+        """
         self._tags.append(tag if isinstance(tag, SimTag) else self._new_tag(tag, options))
         return self._tags[-1]
 

@@ -57,14 +57,17 @@ class Simulator(ABC):
         if not isinstance(tags, TagField):
             tags = TagField(tags, seed=seed, antennas=antennas)
         self.field = tags
+        """The tags in front of the reader."""
         if isinstance(tags, Scene):
             tags.wire_to(self.set_input)
         self.faults = Faults(seed)
+        """What goes wrong with its frames and commands."""
         self.interval = check.seconds("interval", interval)
         """Seconds from one round of a stream to the next."""
         self.requests: deque[bytes] = deque(maxlen=REQUESTS_KEPT)
-        """The latest commands from the host, without their framing."""
+        """The latest 1,000 commands from the host, without their framing."""
         self.reads_reported = 0
+        """How many reads it has sent."""
         self._name = f"sim{next(_numbers)}"
         self._port: Port | None = None
         self._plugged = True

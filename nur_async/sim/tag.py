@@ -58,6 +58,10 @@ class SimTag:
     Without `tid` it gets one that no other tag has. A test may read and change its attributes;
     `epc`, `tid` and the other views of `memory` change with that. Setting an attribute that it
     does not have raises `AttributeError`.
+
+    `user` is the user bank, by default 32 words of zeros. `xpc` gives it XPC words, and
+    `block_words` is the size of a permalock block. With a metraTec multiplexer, `antenna` is its
+    port.
     """
 
     __slots__ = (

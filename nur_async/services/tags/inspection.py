@@ -24,6 +24,7 @@ class BankContents:
     text: str | None = None
     """The data, or of the EPC bank the EPC, where that is text with nothing but zeros after it."""
     refusal: str | None = None
+    """Why the tag did not let the bank be read."""
 
 
 @dataclass(frozen=True)

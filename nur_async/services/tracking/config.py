@@ -28,7 +28,10 @@ class PresenceConfig:
     """Seconds for which another place must lead before the tag has moved there. With `adaptive`
     it is how long evidence counts, and how long a tag's place settles before it arrives."""
     hysteresis_db: float = 3.0
-    """How much stronger it must be to lead, while both hear the tag."""
+    """How much stronger its smoothed RSSI must be to lead, while both hear the tag.
+
+    Without `adaptive`, it also leads while the tag's present place does not hear it.
+    """
     key: Key = "epc"
     """`"epc+data"` tells tags with the same EPC apart by what `read=` brings."""
     _: KW_ONLY
@@ -41,7 +44,11 @@ class PresenceConfig:
     min_reads: int = 1
     """A tag arrives only once it has this many reads. With fewer it gives no event at all."""
     min_rssi: RssiLimits | None = None
-    """Weaker reads are ignored. One limit in dBm, or one for each place or zone's name."""
+    """Weaker reads are ignored. One limit in dBm, or one for each place or zone's name.
+
+    A reader's antenna wins over a zone's name, that over a reader, and that over a bare number. A
+    read without RSSI always passes.
+    """
 
     def __post_init__(self) -> None:
         _check_shared(self)
@@ -62,6 +69,7 @@ class PortalConfig:
     outside: Sequence[Place]
     """The places that a tag passes first on its way in."""
     inside: Sequence[Place]
+    """The places that it passes last."""
     depart_after: float = 3.0
     """Seconds of watching without a read on either side, after which a visit has ended."""
     min_confidence: float = 0.5

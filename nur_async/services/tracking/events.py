@@ -48,16 +48,21 @@ class PresenceEvent:
     """A tag's visit so far. `reader`, `antenna` and `zone` say where it is, or last was."""
 
     epc: bytes
+    """The tag's EPC."""
     data: bytes | None
+    """What `read=` brought with its first read."""
     reader: str | None
     antenna: int | None
     time: float
-    """The host's `time.time()` for the event."""
+    """The host's `time.time()` of the latest read; in `Departed` and `Crossed`, of the decision."""
     reads: int
+    """How many reads the visit has had so far."""
     peak_rssi: int | None
+    """The visit's strongest read so far, in dBm."""
     dwell: float
-    """Seconds of watching from its first read to its latest."""
+    """Seconds of watching from its first read to its latest, by their `seen_at`."""
     zone: str | None = field(default=None, kw_only=True)
+    """`None` for an antenna that is in no zone."""
     # These stay out of `==`, so that an event equals one that a test has made without them.
     pc: int | None = field(default=None, kw_only=True, compare=False)
     """The PC word of its first read."""
@@ -98,7 +103,10 @@ class Arrived(PresenceEvent):
 
 @dataclass(frozen=True)
 class Moved(PresenceEvent):
-    """The tag is now in another zone, or outside zones at another antenna."""
+    """The tag is now in another zone, or outside zones at another antenna.
+
+    `from_reader`, `from_antenna` and `from_zone` say where it was.
+    """
 
     from_reader: str | None
     from_antenna: int | None
@@ -115,7 +123,11 @@ class Moved(PresenceEvent):
 
 @dataclass(frozen=True)
 class Departed(PresenceEvent):
-    """No reader that saw the tag has read it for its timeout, in seconds of watching."""
+    """No reader that saw the tag has read it for its timeout, in seconds of watching.
+
+    Its place is where it last was for about half of `move_after`. If that is in another zone, a
+    `Moved` comes first.
+    """
 
 
 class Direction(StrEnum):
@@ -149,7 +161,9 @@ class Crossed(PresenceEvent):
     """
 
     portal: str | None
+    """The portal's `name`."""
     direction: Direction
+    """Equal to `"in"`, `"out"` or `"unknown"`."""
     confidence: float
     """From 0 to 1. It ranks the evidence, and is no probability."""
     outside: SideEvidence
@@ -176,6 +190,7 @@ class Passage:
     time: float
     """The host's `time.time()` when the input became inactive."""
     opened_at: float
+    """The host's `time.time()` when the input became active."""
     direction: Direction
     """What most of the tags that have a direction did."""
     crossings: tuple[Crossed, ...]

@@ -43,7 +43,10 @@ _REST = 3
 
 
 class PortalTracker:
-    """`Portal` for code that has its own loop: batches go in, and events come out."""
+    """`Portal` for code that has its own loop: batches go in, and events come out.
+
+    In such a loop, `report_after` is kept to within one batch.
+    """
 
     def __init__(self, config: PortalConfig, name: str | None = None) -> None:
         if not isinstance(config, PortalConfig):

@@ -47,7 +47,11 @@ _MAX_ZONE_CM, _VALID_ZONE = 0x0FFF, 5 << 12
 
 
 class SimHandheld:
-    """`NurSimulator.handheld`, for the models `exa21`, `exa31`, `exa51` and `exa81`."""
+    """`NurSimulator.handheld`, for the models `exa21`, `exa31`, `exa51` and `exa81`.
+
+    `battery`, `config` and `version` are what the handheld answers, and may be replaced. `led`,
+    `beeps`, `vibrations` and `aiming` show what the application has done.
+    """
 
     @typed
     def __init__(self, model: str, timers: Timers, send: Callable[[bytes], None]) -> None:
@@ -64,6 +68,7 @@ class SimHandheld:
         self.disturbances = 0
         """How often the host has sent anything but the cancel during a barcode read."""
         self.cancellations = 0
+        """How often the host has cancelled a barcode read."""
         self.keyboard_formats: dict[int, str] = {}
         self.sensors: dict[int, AccessorySensor] = {}
         self.filters: dict[int, SensorFilter] = {}

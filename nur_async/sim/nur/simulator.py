@@ -34,7 +34,15 @@ class NurSimulator(Simulator):
     place among the antennas at a setup write or a tag access. `antenna_ports` gives the reader
     fewer ports, and with `line_baud_rate` it sends no faster than such a serial line.
 
-    The last three options, which are also attributes, make a reader of other habits.
+    The reader ends a stream by itself after `stream_timeout` seconds. Without `factory`, four
+    antennas are enabled (two on `l2`), `nur2` has network settings and `l2` has sensors. It has
+    four ports by default, or one on `nur05`.
+
+    The last three options, which are also attributes, stand for firmware that is not published.
+    Without `asks_for_acks` it never sends a report again. Without `reports_empty_rounds` an empty
+    round gives no report, whatever `OpFlag.EMPTY_ROUNDS` says. Without `ends_empty_rounds` a stream
+    in an empty field sends nothing, not even its stop.
+
     Raises `ValueError` for a bad argument.
     """
 

@@ -115,7 +115,10 @@ class Accessory:
         rfid_timeout_ms: int | None = None,
         max_tags: int | None = None,
     ) -> AccessoryConfig:
-        """Change these fields, keep the others, and return them all. The handheld stores them."""
+        """Change these fields, keep the others, and return them all. The handheld stores them.
+
+        A name that is not given keeps its bytes, even if they are not UTF-8.
+        """
         numbers = {
             "barcode_timeout_ms": barcode_timeout_ms,
             "rfid_timeout_ms": rfid_timeout_ms,

@@ -33,7 +33,10 @@ class DiagnosticsFlag(IntFlag):
 
 @dataclass(frozen=True)
 class Diagnostics(Event):
-    """A reply, and also an event once reports are turned on."""
+    """A reply, and also an event once reports are turned on.
+
+    The reader sends it as notification 0x8F.
+    """
 
     conditions: Condition
     uptime_ms: int

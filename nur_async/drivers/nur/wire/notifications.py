@@ -44,7 +44,10 @@ EAS_ALARM_FLAG, EAS_STOPPED_FLAG = 0x01, 0x02
 
 @dataclass(frozen=True)
 class InventoryReport(Event):
-    """Reads from an inventory that the reader ran by itself, as after a GPIO trigger."""
+    """Reads from an inventory that the reader ran by itself, as after a GPIO trigger.
+
+    The reader sends it as notification 0x82 or 0x88.
+    """
 
     tags: tuple[TagRead, ...]
     rounds: int | None
@@ -56,7 +59,10 @@ class InventoryReport(Event):
 
 @dataclass(frozen=True)
 class TrackingReport(Event):
-    """The reads of one group of antennas in tag tracking. `stopped` marks the end of a sweep."""
+    """The reads of one group of antennas in tag tracking. `stopped` marks the end of a sweep.
+
+    The reader sends it as notification 0x83.
+    """
 
     tags: tuple[TagRead, ...]
     stopped: bool
@@ -99,14 +105,20 @@ class TrackingScan(Event):
 
 @dataclass(frozen=True)
 class TagTraced(Event):
-    """One attempt of a trace. `tag` is `None` if it did not answer."""
+    """One attempt of a trace. `tag` is `None` if it did not answer.
+
+    The reader sends it as notification 0x84.
+    """
 
     tag: TagRead | None
 
 
 @dataclass(frozen=True)
 class TriggeredRead(Event):
-    """The scan that a pin or a sensor set off. `tag` is `None` if the field was empty."""
+    """The scan that a pin or a sensor set off. `tag` is `None` if the field was empty.
+
+    The reader sends it as notification 0x85.
+    """
 
     pin: int
     sensor: bool
@@ -115,7 +127,10 @@ class TriggeredRead(Event):
 
 @dataclass(frozen=True)
 class FrequencyHop(Event):
-    """The radio has moved to another channel. `OpFlag.HOP_EVENTS` turns these on."""
+    """The radio has moved to another channel. `OpFlag.HOP_EVENTS` turns these on.
+
+    The reader sends it as notification 0x86.
+    """
 
     region: Region
     channel: int
@@ -124,14 +139,20 @@ class FrequencyHop(Event):
 
 @dataclass(frozen=True)
 class FirmwareLog(Event):
-    """Lines of the firmware's own log, which `system.configure_diagnostics` turns on."""
+    """Lines of the firmware's own log, which `system.configure_diagnostics` turns on.
+
+    The reader sends it as notification 0x87.
+    """
 
     lines: tuple[str, ...]
 
 
 @dataclass(frozen=True)
 class EasAlarm(Event):
-    """Whether a tag with NXP's anti-theft bit answered, and whether the search has ended."""
+    """Whether a tag with NXP's anti-theft bit answered, and whether the search has ended.
+
+    The reader sends it as notification 0x89.
+    """
 
     alarm: bool
     stopped: bool
@@ -139,7 +160,10 @@ class EasAlarm(Event):
 
 @dataclass(frozen=True)
 class EpcEnumerated(Event):
-    """A tag has been given `epc`. `tid` is what was read from it at word `tid_address`."""
+    """A tag has been given `epc`. `tid` is what was read from it at word `tid_address`.
+
+    The reader sends it as notification 0x8A.
+    """
 
     epc: bytes
     tid: bytes
@@ -148,7 +172,10 @@ class EpcEnumerated(Event):
 
 @dataclass(frozen=True)
 class Autotuned(Event):
-    """The reader has tuned an antenna by itself. `OpFlag.AUTOTUNE_EVENTS` turns these on."""
+    """The reader has tuned an antenna by itself. `OpFlag.AUTOTUNE_EVENTS` turns these on.
+
+    The reader sends it as notification 0x8D.
+    """
 
     capacitor_1: int
     capacitor_2: int
@@ -159,7 +186,10 @@ class Autotuned(Event):
 
 @dataclass(frozen=True)
 class WlanNetwork(Event):
-    """A wireless network that the reader has found in a scan."""
+    """A wireless network that the reader has found in a scan.
+
+    The reader sends it as notification 0x8E.
+    """
 
     index: int
     ssid: str
@@ -170,12 +200,18 @@ class WlanNetwork(Event):
 
 @dataclass(frozen=True)
 class ExternalInput(RawNotification):
-    """An Ethernet reader's external input changed."""
+    """An Ethernet reader's external input changed.
+
+    The reader sends it as notification 0x8B.
+    """
 
 
 @dataclass(frozen=True)
 class GeneralNotification(RawNotification):
-    """The first byte of `data` is 1 for a deactivated tag and 2 for a health report."""
+    """The first byte of `data` is 1 for a deactivated tag and 2 for a health report.
+
+    The reader sends it as notification 0x8C.
+    """
 
 
 class Arrival(NamedTuple):
