@@ -129,7 +129,16 @@ def decode(
     ] = False,
     style: args.Style = None,
 ) -> None:
-    """Name the fields of NUR frames, in hex or a log, or read back a capture made with --record."""
+    """Name the fields of NUR frames, in hex or a log, or read back a capture made with --record.
+
+    A frame does not say whether it is a request or a reply. The command goes by the frame before
+    it and by what fits, and gives a second reading as `also`.
+
+    A log's line may have a time before its hex, and a direction: TX or > for a request, RX or <
+    for a reply. The vendor library's `1216: <D>RD 11: 0600...` is understood too. A frame may run
+    over several lines, and other messages are passed over. The time is kept as `logged_at`, and is
+    `time` too if it has a date. Bytes that are no frame are named by their line, with status 1.
+    """
     problems: list[str] = []
     given_kind, columns = _KINDS.get(kind), list(_COLUMNS)
 

@@ -82,7 +82,10 @@ def antennas(
     style: args.Style = None,
     record: args.Record = None,
 ) -> None:
-    """Measure each antenna's reflected power. Lower is a better match."""
+    """Measure each antenna's reflected power. Lower is a better match.
+
+    It measures the ports that are in use. On NUR, --antenna measures any port.
+    """
     if save and not tune:
         raise ValueError("--save needs --tune")
 
@@ -138,7 +141,12 @@ def gpio(
     style: args.Style = None,
     record: args.Record = None,
 ) -> None:
-    """Show the pins, after driving or configuring some. They are numbered from 0."""
+    """Show the pins, after driving or configuring some. They are numbered from 0.
+
+    high and low drive an output, and make one of a pin that is not in use. off takes a pin out of
+    use. A plain input reports both edges to `nur events`. ACTION is none, notify, scan-single or
+    inventory, and EDGE is rising, falling or both, the default.
+    """
     texts = {
         args.integer("PIN", pin): text.strip().lower()
         for pin, text in args.assignments(changes or [], "PIN=SETTING").items()
@@ -175,7 +183,10 @@ def discover(
     network: Annotated[bool, typer.Option(help="Look on the network as well as on USB.")] = True,
     style: args.Style = None,
 ) -> None:
-    """Find readers on USB and on the local network."""
+    """Find readers on USB and on the local network.
+
+    Without the extra `discovery`, it leaves out mDNS and says so.
+    """
     look = functools.partial(
         services.discover, timeout, network=network, interfaces=interfaces, addresses=addresses
     )

@@ -30,10 +30,19 @@ Session = Annotated[int | None, typer.Option(help="The Gen2 session, 0 to 3.")]
 Rounds = Annotated[int | None, typer.Option(help="Rounds an inventory.")]
 Read = Annotated[
     str | None,
-    typer.Option("--read", metavar="BANK:ADDRESS:WORDS", help="Read this from each tag too."),
+    typer.Option(
+        "--read",
+        metavar="BANK:ADDRESS:WORDS",
+        help="Read this from each tag too. Passwords in the reserved bank are printed.",
+    ),
 ]
 WithGs1 = Annotated[
-    bool, typer.Option("--gs1", help="Add the GTIN, the serial and the other GS1 fields.")
+    bool,
+    typer.Option(
+        "--gs1",
+        help="Add the GTIN, the serial and the other GS1 fields. On metraTec it also reads the "
+        "PC word, unless --read is given.",
+    ),
 ]
 
 
@@ -128,7 +137,16 @@ def stream(
     xlsx: Xlsx = None,
     record: args.Record = None,
 ) -> None:
-    """Show every read until Ctrl-C."""
+    """Show every read until Ctrl-C.
+
+    On a terminal, a live table shows the 10,000 tags last seen. The key s sorts it by arrival,
+    RSSI, reads, EPC, antenna or time last seen, and r reverses it. Arrows, j, k, PgUp, PgDn, Home
+    and End scroll. q stops the radio and prints all rows. If the rows do not all fit, the order of
+    arrival puts the tags that are still in view first.
+
+    In a pipe, or with TERM=dumb, --format table prints the whole table each second, or once at the
+    end with --count or --duration.
+    """
     masks, also_read, rows = args.selects(select), args.read(read), _Rows(gs1)
 
     async def main() -> None:
@@ -212,7 +230,11 @@ def locate(
     style: args.Style = None,
     record: args.Record = None,
 ) -> None:
-    """Show one tag's signal as a live bar, to find it."""
+    """Show one tag's signal as a live bar, to find it.
+
+    A pure-identity URI, an element string or a Digital Link finds the tag whatever its filter
+    value and scheme, but among many tags the bar then moves more slowly.
+    """
     wanted = args.identity(tag)
     epc = b"" if wanted else args.epc("EPC", tag)
     mask = None if wanted else selection(epc)

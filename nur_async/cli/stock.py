@@ -77,7 +77,11 @@ def encode(
     ] = False,
     release: Annotated[
         list[str] | None,
-        typer.Option(metavar="TID", help="This tag is destroyed, so its EPC may go to another."),
+        typer.Option(
+            metavar="TID",
+            help="This tag is destroyed, so its EPC may go to another. It can stay in the command "
+            "when you resume: a tag that was encoded after its release keeps its EPC.",
+        ),
     ] = None,
     timeout: Annotated[
         float | None, typer.Option(metavar="S", help="Give up after this long with no tag done.")

@@ -97,7 +97,14 @@ def sweep(
     xlsx: Xlsx = None,
     record: args.Record = None,
 ) -> None:
-    """Try settings, and find the lowest that reads every tag. Ctrl-C ends it early."""
+    """Try settings, and find the lowest that reads every tag. Ctrl-C ends it early.
+
+    Every combination of the lists is tried, up to 1,000. The report plots up to 8 combinations,
+    and lists up to 2,000 tags and as many strays. It needs no other file and no network.
+
+    With --by-tag, a tag's margin is the distance from its least power to the recommended setting,
+    or if there is none, to the strongest of those that found most.
+    """
     require_apart("--report", report, expect, xlsx, record)
     require_apart("--xlsx", xlsx, expect, record)
     expected = read_expected(expect, sheet, column, skip_bad_rows)

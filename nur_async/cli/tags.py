@@ -27,7 +27,12 @@ T = TypeVar("T")
 
 BankName = Annotated[str, typer.Argument(metavar="BANK", help="reserved, epc, tid or user.")]
 Address = Annotated[str, typer.Argument(metavar="ADDRESS", help="In 16-bit words.")]
-AsText = Annotated[bool, typer.Option("--text", help="The data is UTF-8 text, not hex.")]
+AsText = Annotated[
+    bool,
+    typer.Option(
+        "--text", help="The data is UTF-8 text, not hex. A zero byte fills its last word."
+    ),
+]
 OnlyOne = Annotated[bool, typer.Option("--only-one", help="Refuse if several tags match.")]
 
 _FIRST_EPC_WORD = 2
@@ -202,7 +207,12 @@ def write(
     url: args.Url,
     bank: BankName,
     address: Address,
-    data: Annotated[list[str], typer.Argument(metavar="HEX...", help="Whole words.")],
+    data: Annotated[
+        list[str],
+        typer.Argument(
+            metavar="HEX...", help="Whole words. Groups of one or two digits are bytes."
+        ),
+    ],
     tag: args.Tag,
     ask_password: args.AskPassword = False,
     power: args.Power = None,
@@ -247,7 +257,11 @@ def write_epc(
         bool, typer.Option("--yes", "-y", help="Do not ask when several tags match.")
     ] = False,
 ) -> None:
-    """Give a tag a new EPC, and say which tag that was."""
+    """Give a tag a new EPC, and say which tag that was.
+
+    If several tags match, a NUR reader changes one, after a warning and on a terminal a question.
+    A metraTec reader would change them all, so there the command refuses, with status 1.
+    """
     given = args.text_words("NEW", new) if text else args.epc("NEW", new)
     epc = check.word_data("NEW", given, gen2.MAX_EPC_WORDS)
     connection = _Connection(url, record, power)

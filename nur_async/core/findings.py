@@ -11,11 +11,15 @@ class Verdict(StrEnum):
     """Only a `FAULT` fails a check."""
 
     OK = "ok"
+    """In order, or as the driver assumes."""
     WARNING = "warning"
+    """Working, but worth a look."""
     FAULT = "fault"
+    """To be mended; the message says how."""
     DIFFERS = "differs"
     """The reader does not do what the driver's authors assumed. They would like the report."""
     UNTRIED = "untried"
+    """Could not be tried; the message says why."""
 
 
 @dataclass(frozen=True)
@@ -23,8 +27,10 @@ class Finding:
     """One result of a check, in plain words."""
 
     subject: str
+    """What was checked, such as `link`, `temperature`, `supply` or `radio`."""
     verdict: Verdict
     message: str
+    """What was found, and for a fault what to do."""
     assumption: bool = False
     """It is about one of the driver's open assumptions, and not about the installation."""
     seconds: float | None = None

@@ -114,6 +114,8 @@ async def update_firmware(
     a cancellation the reader may stay in its bootloader; the same call then finishes the update.
     Raises `UnsupportedError` for a family whose firmware cannot be updated.
 
+    Close any other connection to the reader first. Each page gets five tries.
+
     Args:
         progress: Gets the bytes written and their total, after each page.
         serial: Refuse any reader but the one with this serial number.

@@ -36,7 +36,7 @@ class Trip:
 class DoorScene(Scene):
     """Every 15 s a pallet of `tags` tags goes through a door, in and out by turns, for ever.
 
-    Antennas 0 and 1 are `outside`, and 2 and 3 `inside`. The tags of `strays` stand near the door.
+    Antennas 0 and 1 are `outside`, and 2 and 3 `inside`. Four tags, `strays`, stand near the door.
     Input `barrier_pin` is high while a pallet is in it. Raises `ValueError` for a bad argument.
     """
 

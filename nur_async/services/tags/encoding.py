@@ -57,6 +57,7 @@ class EncodeProgress:
     """What `encode_tags` has just done, or is waiting for."""
 
     kind: Kind
+    """`waiting`, `several`, `encoded`, `refused`, `unfinished` or `retrying`."""
     message: str
     """The same as a sentence for the operator."""
     done: int
