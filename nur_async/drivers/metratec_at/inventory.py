@@ -38,13 +38,17 @@ _READ_BYTES = 300  # of memory, for one that is decoded
 
 
 async def plain_report(link: MetratecAtLink) -> Values:
-    """Give the reader the driver's usual format of tags' lines for good, and return `AT+INVS`."""
+    """Give the reader the driver's usual format of tags' lines for good, and return `AT+INVS`.
+
+    Call it before any override, which a lasting change would take for the reader's own setting.
+    """
     baseline = await link.baseline("INVS")
     if len(baseline) < len(_PLAIN_REPORT):
         raise replies.malformed("AT+INVS")
     plain = (*_PLAIN_REPORT, *baseline[len(_PLAIN_REPORT) :])
     if baseline != plain:
         await link.change("INVS", plain)
+        await link.check_for_reboot()  # now, since mending one would undo the overrides
     return plain
 
 

@@ -40,6 +40,7 @@ INPUT_EVENTS = "input events"
 REFUSALS = (CommandError, UnsupportedError)
 
 _TOO_SHORT_FOR_A_RESTART = 0.25
+_TRIES_TO_RESTORE = 3
 _EVENT_SWITCHES = ("IEV", "HBT")
 # A region may change the RF mode and the power, and multiplexers renumber the antennas.
 _RANKS = {REGION: -2, "multiplexers": -1, POWER: 1, ANTENNAS: 2, ANTENNA_POWER: 3}
@@ -245,7 +246,8 @@ class MetratecAtLink(Link[MetratecAtProtocol]):
             in_turn = setup.multiplexed(known["MUX"]) if known.get("MUX") else []
             (selected, *_) = replies.numbers("ANT", known.get("ANT") or ("1",))
         self._known = {name: values for name, values in known.items() if values}
-        self._is_known_stale = False
+        # A missed command may mean a restart, whose defaults must not pass for what is wanted.
+        self._is_known_stale = self.stats.timeouts != self._timeouts_at_check
         self.antennas = in_turn if len(in_turn) > 1 else [max(selected - 1, 0)]
         ports = sum(max(size, 1) for size in sizes) or self.limits.ports
         self.antenna_count = max(ports or len(known.get("PWR", ())), max(self.antennas) + 1)
@@ -260,7 +262,10 @@ class MetratecAtLink(Link[MetratecAtProtocol]):
         """Raise `Rebooted`, and begin an outage, if the reader has lost a setting."""
         self._checked_at, self._timeouts_at_check = now(), self.stats.timeouts
         self._seen = {MASK: self._overrides[MASK]} if MASK in self._overrides else {}
-        if self._is_known_stale:
+        for _ in range(_TRIES_TO_RESTORE):
+            if not self._is_known_stale:
+                break
+            self._seen, self._timeouts_at_check = {}, self.stats.timeouts
             await self.apply_desired()
             await self.learn_settings()
         for name, values in self._known.items():
@@ -365,6 +370,7 @@ class MetratecAtLink(Link[MetratecAtProtocol]):
         await self.protocol.exchange(commands.ECHO_OFF)
         await self._identify()
         self._seen, self._overrides, self._unreadable_switches = {}, {}, {}
+        self._timeouts_at_check = self.stats.timeouts
         await self._write(MASK, NO_MASK)
         for name in list(self._baselines):
             with contextlib.suppress(*REFUSALS):

@@ -176,8 +176,8 @@ class Matches:
     async def _show_every_tag(self) -> None:
         """Override what hides tags from inventories, since commands would reach them unseen."""
         link = self._link
-        await runs.use_session_0(link)
         values = await plain_report(link)
+        await runs.use_session_0(link)
         for name, value in setup.UNFILTERED.items():
             values = setup.with_field(name, value, values) or values
         if setup.decoded("target", values) == "b":

@@ -1,6 +1,7 @@
 """Connecting, settings, pins and restarts of an AT reader."""
 
 import asyncio
+import contextlib
 
 import pytest
 
@@ -11,6 +12,7 @@ from nur_async import (
     InputChanged,
     MetratecAtReader,
     MetratecReader,
+    NurError,
     SetupRejectedError,
     UnsupportedError,
     open_reader,
@@ -328,3 +330,39 @@ async def test_a_raw_change_is_not_taken_for_a_restart(at, sim):
     for line in ("at+cinv", "AT+RST", "AT\rAT+RST"):
         with pytest.raises(ValueError):
             await at.raw(line)
+
+
+def restart_at(sim, count):
+    """Let the reader restart in place of running the command after the next `count`."""
+    run, countdown = sim._run, iter(range(count, -1000, -1))
+    sim._run = lambda line: run(line) if next(countdown) else sim.reboot(0.3)
+
+
+@pytest.mark.parametrize("count", range(0, 40, 2))
+@pytest.mark.parametrize("during", ["a change", "a raw command", "a restore"])
+async def test_a_restart_while_settings_are_written_loses_none(at, sim, during, count):
+    await at.set_region("fcc")
+    await at.setup.set(session=2)
+    await at.set_power(10)
+    restart_at(sim, count)
+    with contextlib.suppress(NurError):
+        if during == "a change":
+            await at.setup.set(q=6)
+        elif during == "a raw command":
+            await at.raw("AT+HOT=0")
+        else:
+            sim.reboot()
+    for _ in range(10):
+        await asyncio.sleep(1)
+        with contextlib.suppress(NurError):
+            await at.inventory()
+    assert (sim._state.region, sim._state.session, sim.power_dbm) == ("FCC", "2", 10)
+
+
+async def test_a_tag_commands_session_is_not_taken_for_the_readers_own(at, sim):
+    sim.field.add("AAAA")
+    sim._state.inventory[2] = "1"  # as another program has left it
+    await at.setup.set(session=2)
+    await at.read("user", 0, 1, tag="AAAA")
+    await at.inventory()
+    assert at.stats.reconnects == 0
