@@ -2,7 +2,7 @@
 
 import contextlib
 import itertools
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import AsyncIterator
 
 from nur_async import gen2
@@ -11,7 +11,7 @@ from nur_async.core.access import whole_read
 from nur_async.drivers.metratec.wire.commands import MAX_MASK_BITS
 from nur_async.drivers.metratec.wire.rounds import TagResult
 from nur_async.drivers.metratec_at import runs
-from nur_async.drivers.metratec_at.link import MetratecAtLink
+from nur_async.drivers.metratec_at.link import REFUSALS, MetratecAtLink
 from nur_async.drivers.metratec_at.matches import Matches, no_tag
 from nur_async.drivers.metratec_at.wire import commands
 from nur_async.drivers.metratec_at.wire.commands import FIRST_EPC_WORD, PC_WORD, Request
@@ -126,21 +126,28 @@ class MetratecAtAccess:
         async with self._finding(tag) as matches:
             await matches.keep_out_longer_epcs()
             if not password:
-                with contextlib.suppress(UnsupportedError):
+                try:
                     await self._write_pieces(matches, Bank.RESERVED, [(address, new)])
                     return
+                except NurError as error:
+                    # Only the reader's own refusal will do, and no failure of a tag or an antenna.
+                    if type(error) not in REFUSALS or error.outcome_unknown:
+                        raise
             await _change(matches, commands.set_password(_PASSWORD_AREAS[address], new, password))
 
     async def _write_pieces(
         self, matches: Matches, bank: Bank, pieces: list[tuple[int, bytes]]
     ) -> None:
         total, done = sum(len(data) // 2 for _, data in pieces), 0
+        earlier: list[bytes | None] = []
         for address, data in pieces:
             try:
-                count = await _write_piece(matches, bank, address, data)
-                done += len(data) // 2
+                epcs = await _write_piece(matches, bank, address, data)
+                if bank is not Bank.EPC and earlier:
+                    _require_same_tags(earlier, epcs)
+                earlier, done = epcs, done + len(data) // 2
                 if bank is Bank.EPC and done < total:
-                    await _require_no_more(matches, count)
+                    await _require_no_more(matches, len(epcs))
             except NurError as error:
                 failure = write_failure(error, done, total)
                 if failure is error:
@@ -168,8 +175,10 @@ async def _change(matches: Matches, request: Request) -> list[TagResult]:
     return every_match.all_good(await matches.run(request), no_tag(request.title))
 
 
-async def _write_piece(matches: Matches, bank: Bank, address: int, data: bytes) -> int:
-    """Write up to 16 bytes, and return to how many tags.
+async def _write_piece(
+    matches: Matches, bank: Bank, address: int, data: bytes
+) -> list[bytes | None]:
+    """Write up to 16 bytes, and return an EPC for each tag that has them now.
 
     Firmware gives a line for each word, or perhaps one for each tag. So fewer lines than words
     may mean that a tag has left, and then the data is read back.
@@ -182,15 +191,25 @@ async def _write_piece(matches: Matches, bank: Bank, address: int, data: bytes) 
         raise error
     if bank is Bank.EPC:
         await matches.follow_write(address, data)
-    if not len(results) % words:
-        return len(results) // words
+    # An EPC that is being written may differ from line to line, and so names no tag.
+    lines = Counter(None if bank is Bank.EPC else result.epc for result in results)
+    if not any(count % words for count in lines.values()):
+        return [epc for epc, count in lines.items() for _ in range(count // words)]
     held = await matches.read_piece(bank, address, words, matches.antennas)
-    if not held or any((result.data or b"")[: len(data)] != data for result in held):
+    has_left = not held or lines.keys() - {None, *(result.epc for result in held)}
+    if has_left or any((result.data or b"")[: len(data)] != data for result in held):
         error = CommandError(f"{request.title}: a tag did not confirm every word; read it back")
         error.outcome_unknown = True
-        error.words_written = min((_same_words(data, one.data) for one in held), default=0)
+        error.words_written = 0 if has_left else min(_same_words(data, one.data) for one in held)
         raise error
-    return len(held)
+    return [result.epc for result in held]
+
+
+def _require_same_tags(earlier: list[bytes | None], now: list[bytes | None]) -> None:
+    """Raise if one of several matching tags has got some pieces of a write, and not all."""
+    if epc := next(iter(set(earlier) ^ set(now)), None):
+        which = "this piece" if epc in earlier else "the pieces before"
+        raise CommandError(f"AT+WRT: tag {epc.hex().upper()} matches too, but missed {which}")
 
 
 def _words_before_failure(results: list[TagResult], words: int) -> int:

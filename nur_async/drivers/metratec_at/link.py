@@ -287,10 +287,14 @@ class MetratecAtLink(Link[MetratecAtProtocol]):
         is_recent = now() - self._checked_at < _TOO_SHORT_FOR_A_RESTART
         if is_recent and self.stats.timeouts == self._timeouts_at_check:
             return
-        await self.check_for_reboot()
-        for name, values in self._overrides.items():
-            if name == MASK or await self.current(name) != values:
-                await self._write(name, values)
+        for _ in range(_TRIES_TO_RESTORE):
+            await self.check_for_reboot()
+            for name, values in self._overrides.items():
+                if name == MASK or await self.current(name) != values:
+                    await self._write(name, values)
+            if self.stats.timeouts == self._timeouts_at_check:  # else it restarted meanwhile
+                return
+        raise self._rebooted()
 
     def _rebooted(self) -> Rebooted:
         self.protocol.interrupt(Rebooted("the reader restarted unannounced"))

@@ -1,5 +1,6 @@
 """Tag access in pieces of 16 bytes, on a reader that acts on every match and takes no password."""
 
+import contextlib
 import logging
 
 import pytest
@@ -11,6 +12,7 @@ from nur_async import (
     LockState,
     MetratecAtReader,
     NoTagError,
+    NurError,
     PartialWriteError,
     ProtocolError,
     SeveralTagsError,
@@ -193,3 +195,59 @@ async def test_a_read_with_an_empty_epc_names_that_tag_alone(at, sim):
     tags = [sim.field.add("AAAA"), sim.field.add(b"")]
     await at.write_epc("BBBB", tag=(await at.inventory())[1])
     assert [tag.epc.hex() for tag in tags] == ["aaaa", "bbbb"]
+
+
+@pytest.mark.parametrize("count", range(60))
+async def test_a_restart_at_any_command_of_a_slow_write_spares_other_tags(at, sim, count):
+    await at.set_antennas([0, 1])
+    meant = sim.field.add("AAAA", antenna=1)
+    others = [sim.field.add("BBBB", antenna=antenna) for antenna in (0, 1)]
+    run, countdown = sim._run, iter(range(count, -1000, -1))
+
+    def run_slowly(line):
+        if not next(countdown):
+            sim.reboot(0.3)
+            return
+        sim._state.sequence = [1, 2]  # this firmware keeps its antennas through a restart
+        if line.startswith(("AT+INV", "AT+WRT")) and "INVS" not in line:
+            sim.faults.inject("delay")
+        run(line)
+
+    sim._run = run_slowly
+    with contextlib.suppress(NurError):
+        await at.write("user", 0, "11" * 40, tag="AAAA")
+        assert meant.user[:40] == b"\x11" * 40
+    assert not any(any(tag.user) for tag in others)
+
+
+@pytest.mark.parametrize("missed", ["AT+WRT=USR,0,", "AT+WRT=USR,16,"])
+async def test_a_tag_that_misses_a_piece_fails_the_write(at, sim, missed):
+    sim.field.add("AA01"), sim.field.add("AA02")
+    sim.answer(missed, reply("WRT", *["AA01,OK"] * 8))
+    with pytest.raises(PartialWriteError, match=r"AA02.* 8 of 16 words"):
+        await at.write("user", 0, "11" * 32, tag="AA")
+
+
+@pytest.mark.parametrize("lines", [["AA01,OK", "AA02,OK"], ["AA01,OK", "AA01,OK", "AA02,OK"]])
+async def test_one_tags_lines_never_stand_in_for_anothers(at, sim, lines):
+    sim.field.add("AA01", user="11112222")  # and the other has left after one word
+    sim.answer("AT+WRT", reply("WRT", *lines))
+    with pytest.raises(CommandError, match="did not confirm every word") as caught:
+        await at.write("user", 0, "11112222", tag="AA")
+    assert caught.value.outcome_unknown
+
+
+@pytest.mark.parametrize("line", ["+ERR: <22: Invalid argument>", "+WRT: <Error (01 02 03 04)>"])
+async def test_a_password_is_set_however_its_plain_write_is_refused(at, sim, line):
+    tag = sim.field.add("AAAA")
+    sim.answer("AT+WRT=RES", f"/|{line}/|/|ERROR/|")
+    await at.set_access_password(7, tag="AAAA")
+    assert tag.access_password == 7
+
+
+@pytest.mark.parametrize("value", ["AAAA,OKDEADC0DE", "AAAA,OK-DEADC0DE", "AAAA,DEADC0DE"])
+async def test_a_damaged_line_puts_no_password_in_an_error(at, sim, value):
+    sim.answer("AT+READ", *[reply("READ", value)] * 2)
+    with pytest.raises(ProtocolError) as caught:
+        await at.read("reserved", 2, 2, tag="AAAA")
+    assert "DEADC0DE" not in f"{caught.value} {vars(caught.value)}"

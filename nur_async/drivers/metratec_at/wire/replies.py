@@ -6,7 +6,7 @@ from typing import NamedTuple
 from nur_async._text import printable
 from nur_async.drivers.metratec.wire.replies import Heartbeat
 from nur_async.drivers.metratec.wire.rounds import TagResult
-from nur_async.drivers.metratec_at.wire.commands import Request, Values
+from nur_async.drivers.metratec_at.wire.commands import Request, Values, returns_secret
 from nur_async.drivers.metratec_at.wire.lines import DAMAGED, name_and_value
 from nur_async.errors import (
     AccessDeniedError,
@@ -36,6 +36,7 @@ _TAG_CODES = {
     "MEMORY LOCKED": TagErrorCode.MEMORY_LOCKED,
     "INSUFFICIENT POWER": TagErrorCode.LOW_POWER,
 }
+_STATUSES = ("OK", "ERROR", "ACCESS ERROR", *_TAG_CODES)
 _LONGEST_QUOTE = 80
 NO_PASSWORDS = (
     "this reader takes no password for reads and writes; unlock the memory first, by a lock "
@@ -182,6 +183,8 @@ def _result(request: Request, value: str, antenna: int | None) -> TagResult:
     epc, status, data, *_ = [*(field.strip() for field in value.split(",")), "", ""]
     if not (HEX.fullmatch(epc) and status and (request.name != "READ" or HEX.fullmatch(data))):
         raise malformed(request.title)
+    if returns_secret(request.text) and status.upper() not in _STATUSES:
+        raise malformed(request.title)  # damage may have moved a password into the status
     if status.upper() != "OK":
         return TagResult(bytes.fromhex(epc), None, antenna, error=_tag_failure(request, status))
     read = bytes.fromhex(data) if request.name == "READ" else None
