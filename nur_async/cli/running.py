@@ -69,13 +69,14 @@ def run(
     endless: bool = False,
     on_signal: Callable[[], None] | None = None,
     on_hangup: Callable[[], None] | None = None,
+    caught: list[int] | None = None,
 ) -> T:
     """Run `work` until it ends, a signal comes, or the pipe on stdout closes.
 
     For an `endless` command those are the usual ways to end, so they exit with 0. With
-    `on_hangup`, SIGHUP calls that and ends nothing.
+    `on_hangup`, SIGHUP calls that and ends nothing. The signal that ends it is added to `caught`.
     """
-    caught: list[int] = []
+    caught = [] if caught is None else caught
 
     async def main() -> T:
         task = asyncio.current_task()

@@ -104,6 +104,8 @@ def sweep(
 
     With --by-tag, a tag's margin is the distance from its least power to the recommended setting,
     or if there is none, to the strongest of those that found most.
+
+    The exit status is 1 if no setting reads every tag with the margin.
     """
     require_apart("--report", report, expect, xlsx, record)
     require_apart("--xlsx", xlsx, expect, record)
@@ -136,8 +138,9 @@ def sweep(
 
     names = [field.name for field in dataclasses.fields(SweptTag if by_tag else SweepStep)]
     columns: list[str] = []  # the result decides them, but a bad path must show before the sweep
+    signals: list[int] = []
     with workbook(xlsx, columns) as book:
-        result = run(main(), on_signal=stop.set)
+        result = run(main(), on_signal=stop.set, caught=signals)
         own = [name for name in names if name != "problems"]
         table = tabulate(result.tags if by_tag else result.steps, own, result.problems)
         if not by_tag:
@@ -154,6 +157,10 @@ def sweep(
             row |= {"share": percent(step.share), "recommended": "yes" * row["recommended"] or None}
     show_table(style, table, spare=("reads", "expected", "row", "gtin", "serial"))
     tell(result.verdict)
+    if signals:
+        raise typer.Exit(128 + signals[0])
+    if not result.recommended:
+        raise typer.Exit(1)
 
 
 def _problems_of(step: SweepStep, result: Sweep) -> list[str]:

@@ -35,6 +35,15 @@ def test_a_sweep_gives_a_row_for_each_setting_or_each_tag(cli, sim, place, load,
     assert (hardest["name"], hardest["least_power_dbm"], hardest["margin_db"]) == ("box 4", 18, 4)
 
 
+@pytest.mark.parametrize(("powers", "status"), [("10,14", 1), ("14,18", 1), ("18,22", 0)])
+def test_a_sweep_fails_if_no_setting_is_good_enough(cli, module, load, powers, status):
+    module.field.clear()
+    for epc in LOAD:
+        module.field.add(epc, min_power_dbm=16)
+    result = cli("sweep", module.url, "--power", powers, "--duration", 0.15, "--expect", load)
+    assert result.status == status and len(result.out.splitlines()) == 2
+
+
 @pytest.mark.parametrize(
     ("options", "reason"),
     [
@@ -62,6 +71,7 @@ async def test_ctrl_c_leaves_the_reader_as_it_was_and_keeps_the_steps_so_far(sim
             await until(lambda: sim.streaming and sim.power_dbm == 15, within=30)
             process.send_signal(signal.SIGINT)
             await process.communicate()
+    assert process.returncode == 130
     assert sim.power_dbm == before and not sim.streaming
     assert "ended after 1 of 3" in report.read_text("utf-8")
 
