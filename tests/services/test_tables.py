@@ -363,3 +363,32 @@ def test_short_text_in_any_script_is_decoded_exactly(encoding):
 )
 def test_common_chips_are_known(tid, model):
     assert decode_tid(tid).model == model
+
+
+@pytest.mark.parametrize("title", ["", "Shelf 4\nCode\n"])
+def test_short_epcs_at_the_top_of_a_list_are_no_header(saved, title):
+    path = saved(f"{title}1234\nABCD00A1\n{A}\n{B}\n")
+    assert epcs(read_list(path)) == epcs(FileReads(path)) == ["1234", "ABCD00A1", A, B]
+
+
+@pytest.mark.parametrize("gap", [" ", "\n", " - "])
+def test_two_epcs_in_a_cell_are_not_one_long_epc(saved, gap):
+    with pytest.raises(ValueError, match="row 2: epc: it holds several EPCs"):
+        read_list(saved([["Item", "EPC"], ["Pair", f"{A}{gap}{B}"], ["Cap", C]]))
+
+
+@pytest.mark.parametrize(
+    ("text", "problem"),
+    [
+        (f"Item,EPC,EPC 2\nCrate,{A},{B}\n", "'EPC 2' also holds tags"),
+        (f"EPC,On hand\n{A},1\n{B},0\n", "is not 1 in row 3"),
+        (f"GTIN,Serial,Qty\n{CAP},LOT1,50\n", "is not 1 in row 2"),
+        ("GTIN,Shelf\n" + f"{CAP},\n" * 30 + f"{SCARF},50\n", "ignored: 'Shelf'"),
+        (f"EPC,On hand\n{A},1.00\n{B},\n", None),
+        (f"EPC,Count\n{A},17\n", None),
+        (f"EPC,TID,Old EPC\n{A},{C},{B}\n", None),
+    ],
+)
+def test_a_column_that_may_change_what_is_expected_is_a_problem(saved, text, problem):
+    problems = read_list(saved(text)).problems
+    assert [problem in one for one in problems] == ([True] if problem else [])

@@ -18,6 +18,7 @@ _FORMATTED = re.compile(r"[0-9]+[.,]0+|[1-9][0-9]{0,2}([.,'][0-9]{3})+")
 _ADVICE = "format the column as text, and enter or import it again"
 _SHORTEST_GTIN = 5
 _BYTES_LITERAL = re.compile(r"b'([0-9A-Fa-f]*)'")  # as Python prints an EPC that sllurp gave
+_SEVERAL_EPCS = re.compile(r"[0-9a-f]{24}[\s:-]{1,9}[0-9a-f]{24}", re.IGNORECASE)
 _SURE_EPC = re.compile(
     r"(0x)?([0-9a-f]{4}){6,31}|[0-9a-f]{50}|(0x|(?=\d*[a-f]))([0-9a-f]{4}){4,5}"
     r"|[0-9a-f]{2}([ :-][0-9a-f]{2}){11,61}|[0-9a-f]{4}([ :-][0-9a-f]{4}){5,30}"
@@ -70,6 +71,8 @@ def shown(cell: object) -> str:
 
 def epc_text(cell: str) -> str:
     literal = _BYTES_LITERAL.fullmatch(text := text_of(cell))
+    if _SEVERAL_EPCS.search(text):
+        raise ValueError("it holds several EPCs; give each a row")
     return literal[1] if literal else text
 
 

@@ -209,6 +209,10 @@ def _by_cells(top: _Top, fields: Collection[str], columns: Columns) -> Header | 
     if (first := next(_tag_cells(top, columns), None)) is None:
         return None
     number, place = first
+    for at, row in reversed([row for row in top.rows if row[0] < number]):
+        if place >= len(row) or not cells.is_hex_words(row[place]):
+            break
+        number = at  # an EPC that is too short to be known by its looks
     candidates = []
     for at, row in [row for row in top.rows if row[0] < number]:
         text = cells.shown(row[place])[:200] if place < len(row) else ""

@@ -4,6 +4,7 @@ import contextlib
 import logging
 import os
 import re
+from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
@@ -26,6 +27,7 @@ MAX_FILE_BYTES = 64 * 2**20
 MAX_LIST_ROWS = 250_000
 MAX_OTHER_CELLS = 2_000_000
 _NAMED_ROWS = 10
+_IGNORED = "the column {!r} is ignored in the rows that name one tag"
 
 log = logging.getLogger("nur_async.tags")
 
@@ -87,16 +89,20 @@ def read_list(
     try:
         with _as_file(path) as file, open_sheets(file) as sheets:
             header = _without_own_serials(find_header(sheets, LIST_FIELDS, chosen, sheet), chosen)
-            rows, faults = _read_rows(header)
+            rows, faults, not_single = _read_rows(header)
         if faults and not (skip_bad_rows and rows):
             way_out = "; a count can go on with --skip-bad-rows" if rows else ""
             raise ValueError(_summary(faults) + way_out)
     except ValueError as error:
         raise ValueError(printable(f"{shown}: {error}")) from None
     rows.skipped = [printable(f"row {number}: {cause}") for number, cause in faults.items()]
-    problems = [*_skipped_rows(faults), *_unread_quantities(header, rows, chosen)]
+    problems = [
+        *_skipped_rows(faults),
+        *_unread_quantities(header, rows, chosen),
+        *_unread_tags(header, not_single),
+    ]
     rows.problems = [printable(f"{shown}: {problem}") for problem in problems]
-    for warning in (*problems, *_doubts(header, rows)):
+    for warning in (*problems, *_doubts(header, rows, not_single)):
         log.warning("%s", printable(f"{shown}: {warning}"))
     return rows
 
@@ -129,11 +135,14 @@ def _without_own_serials(header: Header, columns: Columns) -> Header:
     return replace(header, places={key: at for key, at in places.items() if key != "serial"})
 
 
-def _read_rows(header: Header) -> tuple[TagList, dict[int, str]]:
-    """Return the good rows, and the cause for each bad one, so that one error can name them all."""
-    rows, faults = TagList(), {}
+def _read_rows(header: Header) -> tuple[TagList, dict[int, str], list[int]]:
+    """Return the good rows, the cause for each bad one, and those of one item but another quantity.
+
+    It goes on past a bad row, so that one error can name them all.
+    """
+    rows, faults, not_single = TagList(), {}, []
     first_rows: dict[Hashable, int] = {}
-    titles = _other_titles(header)
+    titles, quantities = _other_titles(header), _quantity_place(header)
     other_cells = total = subtotal = 0
     for number, row in _body(header):
         try:
@@ -155,7 +164,25 @@ def _read_rows(header: Header) -> tuple[TagList, dict[int, str]]:
                 log.warning("the list's other columns are not kept after row %d", number)
         total, subtotal = total + found.quantity, subtotal + found.quantity
         rows.append(found)
-    return rows, faults
+        is_item = found.is_one_tag and not found.sscc  # a pallet's quantity is that of its load
+        if is_item and quantities is not None and not _is_single(row, quantities):
+            not_single.append(number)
+    return rows, faults, not_single
+
+
+def _quantity_place(header: Header) -> int | None:
+    """Return the column of quantities, unless it may be a handheld's numbers of reads."""
+    place = header.places.get("quantity")
+    if place is None or header.rivals("rssi") or plain_name(header.cells[place]) == "count":
+        return None
+    return place
+
+
+def _is_single(row: Sequence[object], place: int) -> bool:
+    try:
+        return place >= len(row) or cells.is_empty(row[place]) or cells.quantity(row[place]) == 1
+    except ValueError:
+        return False
 
 
 def _other_titles(header: Header) -> list[str | None]:
@@ -214,19 +241,43 @@ def _unread_quantities(header: Header, rows: list[ListRow], columns: Columns) ->
         if rivals := header.rivals("quantity"):
             used = header.listed([header.places["quantity"]])
             yield f"the quantity is {used}, not {header.listed(rivals)}; {advice('quantity')}"
-    elif numeric := header.holding(lambda cell: re.match(r"-?\d", cells.shown(cell))):
+    elif numeric := _numeric_columns(header, rows):
         yield (
             "no column is named quantity, so each row counts as one tag; "
             f"these are ignored: {header.listed(numeric)}; {advice('quantity')}"
         )
 
 
-def _doubts(header: Header, rows: list[ListRow]) -> Iterator[str]:
+def _numeric_columns(header: Header, rows: list[ListRow]) -> list[int]:
+    """Return the unread columns in which at least half of the filled cells start with a number."""
+    balances: Counter[str | None] = Counter()
+    for row in rows:
+        for title, text in row.other_columns.items():
+            balances[title] += 1 if re.match(r"-?\d", text) else -1
+    titles = enumerate(_other_titles(header))
+    return [place for place, title in titles if title in balances and balances[title] >= 0]
+
+
+def _unread_tags(header: Header, not_single: list[int]) -> Iterator[str]:
+    """Yield a sentence for each sign that a row stands for more or fewer tags than its one."""
+    numbered = [
+        place
+        for place in header.unused()
+        if re.fullmatch(r"(epc|rfid|tag|tagid|rfidtag)\d+", plain_name(header.cells[place]))
+        and any(map(cells.is_surely_epc, header.column(place)))
+    ]
+    if numbered:
+        yield f"{header.listed(numbered)} also holds tags, which are not expected; give each a row"
+    if not_single:
+        name = header.cells[header.places["quantity"]]
+        yield f"{_IGNORED.format(name)}, though it is not 1 in row {_numbers(not_single)}"
+
+
+def _doubts(header: Header, rows: list[ListRow], not_single: list[int]) -> Iterator[str]:
     """Yield a warning for whatever else may have been misread, but may also be right."""
     has_quantity = "quantity" in header.places and not header.rivals("rssi")  # else it counts reads
-    if has_quantity and any(row.is_one_tag for row in rows):
-        name = header.cells[header.places["quantity"]]
-        yield f"the column {name!r} is ignored in the rows that name one tag"
+    if has_quantity and not not_single and any(row.is_one_tag for row in rows):
+        yield _IGNORED.format(header.cells[header.places["quantity"]])
     rounded = [
         row.row
         for row in rows
