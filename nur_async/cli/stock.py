@@ -182,7 +182,7 @@ def count(
     ] = None,
     duration: Annotated[
         float | None,
-        typer.Option(metavar="S", help="Read for this many seconds. A file needs none."),
+        typer.Option(metavar="S", help="Read for this many seconds; of a file, only its first."),
     ] = None,
     expect: Expect = None,
     by_gtin: Annotated[
@@ -259,7 +259,12 @@ def count(
     with workbook(xlsx, columns) as book:
         if files or duration is None:
             named, own_sheet = log_columns(column), None if expect else sheet
-            reads = {n: FileReads(f, columns=named, sheet=own_sheet) for n, f in files.items()}
+            reads = {
+                name: FileReads(
+                    file, columns=named, sheet=own_sheet, with_times=duration is not None
+                )
+                for name, file in files.items()
+            }
             result = count_files(reads, duration, expected, masks)
         else:
             result = run(main(duration), on_signal=stop.set)

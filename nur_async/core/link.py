@@ -352,6 +352,8 @@ class Link(ABC, Generic[P]):
 
     def _conditions_changed(self) -> None:
         self.events.publish(ConditionsChanged(), by_name_only=True)
+        if self.recorder:
+            self.recorder.write(conditions=[one.message for one in self.conditions.current])
 
     # Streams
 

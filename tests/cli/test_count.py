@@ -148,3 +148,34 @@ def test_the_list_and_the_export_can_each_have_their_own_column_named(cli, tmp_p
     assert [row["status"] for row in cli("count", export, "--expect", listed, *columns).rows] == [
         "found"
     ]
+
+
+@pytest.mark.parametrize(
+    "export",
+    [
+        f"UNIQUE COUNT:,1\n\nTAG ID,COUNT,RSSI\n{A},5,-50\n{C},0,\n",
+        f"EPC;Status\n{A};Found\n{C};Not found\n",
+        f"EPC,Status,Read count\n{A},Missing,2\n{C},In use,0\n",
+        f'{{"status": "found", "epc": "{A}"}}\n{{"status": "missing", "epc": "{C}"}}\n',
+    ],
+)
+def test_a_tag_that_an_export_lists_as_unread_is_missing(cli, stock, tmp_path, export):
+    (path := tmp_path / "export").write_text(export)
+    result = cli("count", path, "--expect", stock)
+    assert [row["status"] for row in result.rows] == ["found", "missing"]
+    assert "the tag was not read" in result.err
+
+
+def test_a_duration_cuts_a_log_and_says_when_it_cannot(cli, tmp_path):
+    (path := tmp_path / "log.csv").write_text(f"time,epc\n1772618400,{A}\n1772618500,{B}\n")
+    assert [row["epc"] for row in cli("count", path, "--duration", 5).rows] == [A]
+    path.write_text(f"epc\n{A}\n{B}\n")
+    result = cli("count", path, "--duration", 5)
+    assert len(result.rows) == 2 and "all of it is counted" in result.err
+
+
+def test_a_recording_keeps_the_dead_antenna_of_its_run(cli, shelf, tmp_path):
+    shelf.set_antenna_fault(1)
+    cli("count", shelf.url, *QUICK, "--record", path := tmp_path / "run.jsonl")
+    result = cli("count", path)
+    assert "antenna 1 is bad" in result.rows[0]["problems"] and "skipped" not in result.err

@@ -7,7 +7,7 @@ import pytest
 
 from nur_async import HardwareError, NurReader, Select, StreamError, open_reader
 from nur_async.nur import DiagnosticsFlag
-from nur_async.services import Fleet, ListRow, ReaderConfig, count_tags
+from nur_async.services import Fleet, ListRow, ReaderConfig, Replay, count_tags
 from nur_async.services.tags.selections import SelectionStream
 from nur_async.sim import MetratecSimulator, NurSimulator
 from tests.support.bench import benches, epcs_up_to
@@ -262,3 +262,15 @@ async def test_a_fleet_warns_of_a_session_that_the_reader_was_left_in(config, wa
     async with Fleet({"door": ReaderConfig(sim.url, **config)}) as fleet:
         await anext(fleet)
     assert ("door: the reader is in session 2" in caplog.text) is warns
+
+
+async def test_a_replay_has_the_outages_and_the_damage_of_its_recording(sim, tmp_path):
+    path = tmp_path / "run.jsonl"
+    async with served(sim, "memory") as url, open_reader(url, record=path) as reader:
+        asyncio.get_running_loop().call_later(1, sim.disconnect)
+        await count_tags(reader, 5)
+    header, *lines = path.read_text().splitlines(keepends=True)
+    path.write_text("".join([header, '{"time": 17\n', *lines]))
+    for seconds in (3, 60):
+        damage, outage = (await count_tags(Replay(path), seconds)).problems
+        assert "line 2" in damage and "the reader was away" in outage

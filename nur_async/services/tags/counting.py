@@ -22,7 +22,7 @@ from nur_async.services.tags.pc_words import PcWords
 from nur_async.services.tags.reading import Outcome, Plan, Reading, Take, checked_selects, read_all
 from nur_async.services.tags.selections import is_on_epc, matching
 from nur_async.services.tracking.feed import BatchSource
-from nur_async.services.tracking.replay.replay import FileReads
+from nur_async.services.tracking.replay.replay import FileReads, problems_so_far
 
 _FLEET_PATIENCE = 5.0
 """The longest wait for the readers of a fleet that has just been entered."""
@@ -185,11 +185,12 @@ async def _read_recording(source: BatchSource, plan: Plan, take: Take) -> Outcom
     if plan.by_tid or plan.session is not None or plan.q is not None:
         raise ValueError("by_tid, session and q are for readers, not for a recording")
     _require_on_epc(plan.selects)
-    async for batch in source.batches():
+    batches = source.batches()
+    async for batch in batches:
         if batch.watched > plan.duration or plan.stop.is_set():
             break
         take((read, b"") for read in matching(batch.tags, plan.selects))
-    return Outcome([], 0.0)
+    return Outcome(problems_so_far(batches), 0.0)
 
 
 async def _read_fleet(fleet: Fleet, plan: Plan, take: Take, pc_words: PcWords) -> Outcome:

@@ -27,9 +27,15 @@ _MAX_WAITING = 1000
 
 
 def capture_batches(
-    path: str | os.PathLike[str], name: str | None, skip: Callable[[int, str], None]
+    path: str | os.PathLike[str],
+    name: str | None,
+    skip: Callable[[int, str], None],
+    note: Callable[[str], None],
 ) -> Iterator[RecordedBatch]:
-    """Yield the batches of a capture, and call `skip` for each line that cannot be used."""
+    """Yield the batches of a capture.
+
+    `skip` gets each line that cannot be used, and `note` whatever may have cost the run its reads.
+    """
     run: _Run | None = None
     for entry in read_capture(path, DRIVERS):
         if "unreadable" in entry:
@@ -40,11 +46,24 @@ def capture_batches(
                 yield from run.end()
             run = _Run(entry, name or entry["reader"], run.watched if run else 0.0)
         try:
+            for problem in _problems_in(entry):
+                note(problem)
             yield from run.take(entry)
         except ValueError as error:
             skip(entry["line_number"], str(error))
     if run:
         yield from run.end()
+
+
+def _problems_in(entry: Entry) -> list[str]:
+    if "lost" in entry:
+        return ["the reader was away for a part of the recording, so tags may have been missed"]
+    if "skipped" in entry:
+        return ["the disk was too slow for a part of the recording, so reads may be missing"]
+    conditions = entry.get("conditions", [])
+    if not isinstance(conditions, list):
+        raise ValueError("its conditions are not a list")
+    return [f"while it was recorded, {text}" for text in conditions]
 
 
 class _Run:
@@ -86,7 +105,7 @@ class _Run:
         elif entry.get("direction") == "out":
             if self._decoder.sent(entry) and self._asked_at is None:
                 self._asked_at = at
-        elif "damaged_bytes" not in entry:
+        elif "damaged_bytes" not in entry and "conditions" not in entry:
             yield from self._received(self._decoder.received(entry, at), at)
 
     def end(self) -> Iterator[RecordedBatch]:

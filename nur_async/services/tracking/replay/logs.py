@@ -60,7 +60,9 @@ class ReadLog:
             for doubt in _doubts(header, columns) if needs_time else ():
                 self._warn(doubt)
 
-    def batches(self, name: str | None, skip: Skip) -> Iterator[RecordedBatch]:
+    def batches(
+        self, name: str | None, skip: Skip, note: Callable[[str], None]
+    ) -> Iterator[RecordedBatch]:
         """Yield the batches. All the time counts as watched, since a log shows no outages."""
         watched, latest = 0.0, None
         clocks: dict[str | None, float] = {}
@@ -78,6 +80,7 @@ class ReadLog:
             elif is_in_order and newest[reader] - at > _LONGEST_STEP_BACK:
                 is_in_order = False
                 self._warn("its times step back; unless a clock did, sort it with the oldest first")
+                note("its times step back, so its first lines may not be its first seconds")
             for other, told in clocks.items():
                 if watched - told > _LONGEST_TURN:
                     clocks[other] = watched

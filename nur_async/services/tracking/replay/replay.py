@@ -19,14 +19,17 @@ from nur_async.services.tables.header import NoHeaderError
 from nur_async.services.tables.names import checked_columns
 from nur_async.services.tracking.clock import RecordedBatch, recorded
 from nur_async.services.tracking.replay.captures import capture_batches
-from nur_async.services.tracking.replay.logs import ReadLog
+from nur_async.services.tracking.replay.logs import ReadLog, Skip
 
 Path: TypeAlias = str | os.PathLike[str]
-Parser: TypeAlias = Callable[[str | None, Callable[[int, str], None]], Iterator[RecordedBatch]]
-"""Gives a file's batches under a reader's name, and reports each line that it skips."""
+Parser: TypeAlias = Callable[[str | None, Skip, Callable[[str], None]], Iterator[RecordedBatch]]
+"""Gives a file's batches under a reader's name, and reports skipped lines and other problems."""
+Problems: TypeAlias = dict[tuple[str, str], str]
+"""Sentences that say why reads may be missing, by their file and their subject."""
 
 _LINES_TO_TELL_FORMAT = 20
 _WARNINGS = 10
+_MOST_PROBLEMS = 100
 _LONGEST_TURN = 1.5  # a shorter gap may be one round, in which a live run has no heartbeat
 _MOST_HEARTBEATS = 2000  # in one gap; every timeout has run out long before
 _LONGEST_WAIT = 60.0
@@ -72,18 +75,19 @@ class Replay:
         """Play the batches from the start, as `InventoryStream.batches` gave them."""
         if heartbeat is not None:
             check.seconds("heartbeat", heartbeat)
+        problems: Problems = {}
         files = (
-            _with_heartbeats(_parse_with_warnings(parse, path, name), heartbeat)
+            _with_heartbeats(_parse_with_warnings(parse, path, name, problems), heartbeat)
             for parse, path, name in self._files
         )
-        return _Player(heapq.merge(*files, key=lambda batch: batch.at), self._speed)
+        return _Player(heapq.merge(*files, key=lambda batch: batch.at), self._speed, problems)
 
     async def __aenter__(self) -> Self:
         return self
 
     async def __aexit__(self, *exc_info: object) -> None:
         self._ready.clear()
-        self._own_batches = _Player(iter(()), None)  # which lets the files close
+        self._own_batches = _Player(iter(()), None, {})  # which lets the files close
 
     def __aiter__(self) -> Self:
         return self
@@ -95,8 +99,16 @@ class Replay:
             return self._ready.popleft()
 
 
+def problems_so_far(batches: AsyncIterator[Batch]) -> list[str]:
+    """Return why reads may be missing from what these batches gave, if they are a replay's."""
+    return list(batches.problems.values()) if isinstance(batches, _Player) else []
+
+
 class FileReads:
-    """Every read of a capture, a log or a handheld's export, which need have no times."""
+    """Every read of a capture, a log or a handheld's export, which need have no times.
+
+    A log's times are read only `with_times`, and a warning says if it has none.
+    """
 
     def __init__(
         self,
@@ -104,14 +116,24 @@ class FileReads:
         *,
         columns: Mapping[str, str | int | None] | None = None,
         sheet: str | None = None,
+        with_times: bool = False,
     ) -> None:
         self._path, self._parse = path, _parser_for(path, columns, sheet, needs_time=False)
-        self.problems: list[str] = []
-        """After iterating, a sentence on the lines that were skipped, if any were."""
+        self._problems: Problems = {}
+        if with_times:
+            try:
+                self._parse = _parser_for(path, columns, sheet)
+            except ValueError:
+                log.warning("%s has no clear times, so all of it is counted", printable(str(path)))
+
+    @property
+    def problems(self) -> list[str]:
+        """Why reads may be missing from those so far: skipped lines, and a capture's faults."""
+        return list(self._problems.values())
 
     def __iter__(self) -> Iterator[TagRead]:
-        self.problems = []
-        for batch in _parse_with_warnings(self._parse, self._path, None, self.problems.append):
+        self._problems = {}
+        for batch in _parse_with_warnings(self._parse, self._path, None, self._problems):
             yield from batch.tags
 
 
@@ -140,9 +162,16 @@ def _parser_for(
 
 
 def _parse_with_warnings(
-    parse: Parser, path: Path, name: str | None, note: Callable[[str], None] | None = None
+    parse: Parser, path: Path, name: str | None, problems: Problems
 ) -> Iterator[RecordedBatch]:
     shown, skipped, first_problem = printable(str(path)), 0, ""
+
+    def note(problem: str) -> None:
+        if len(problems) < _MOST_PROBLEMS:
+            problems[shown, problem[:300]] = f"{shown}: {printable(problem[:300])}"
+
+    def summary() -> str:
+        return f"{skipped} lines were skipped, first {first_problem}"
 
     def skip(number: int, problem: str) -> None:
         nonlocal skipped, first_problem
@@ -151,18 +180,16 @@ def _parse_with_warnings(
             problem = printable(problem[:200])
             first_problem = first_problem or f"line {number}: {problem}"
             log.warning("%s: line %d was skipped: %s", shown, number, problem)
+        problems[shown, "skipped"] = f"{shown}: {summary()}"
 
-    batches = parse(name, skip)
+    batches = parse(name, skip, note)
     if (first := next(batches, None)) is not None:
         yield first
         yield from batches
-    summary = f"{skipped} lines were skipped, first {first_problem}"
     if skipped and first is None:
-        raise ValueError(f"{shown} holds no reads that can be used; {summary}")
+        raise ValueError(f"{shown} holds no reads that can be used; {summary()}")
     if skipped > _WARNINGS:
         log.warning("%s: %d lines were skipped in all", shown, skipped)
-    if skipped and note:
-        note(f"{shown}: {summary}")
 
 
 def _with_heartbeats(
@@ -193,7 +220,10 @@ def _synthetic_heartbeats(
 class _Player:
     """Hands batches out at their time. Cancelling a wait loses none."""
 
-    def __init__(self, batches: Iterator[RecordedBatch], speed: float | None) -> None:
+    def __init__(
+        self, batches: Iterator[RecordedBatch], speed: float | None, problems: Problems
+    ) -> None:
+        self.problems = problems
         self._batches, self._speed = batches, speed
         self._next: RecordedBatch | None = None
         self._recorded_at = self._due = 0.0

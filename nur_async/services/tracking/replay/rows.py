@@ -20,6 +20,9 @@ _REMEMBERED = 1024
 _LONGEST_REMEMBERED = 1024
 _TIME, _SEEN = TagRead._fields.index("received_at"), TagRead._fields.index("seen_at")
 _LARGE_FIELDS = ("timestamp_ms", "link_frequency_hz")
+_READ_COUNTS = ("reads", "readcount", "count", "seencount", "tagseencount", "timesseen")
+_OUTCOMES = ("status", "result", "found")
+_UNREAD = ("missing", "notfound", "notread", "notseen", "unread", "absent")
 
 
 class _Memo(dict[object, Any]):
@@ -61,6 +64,10 @@ class RowReader:
             for field in TagRead._fields
         ]
         self._memos = [_Memo(parse) for parse in self._parsers]
+        # An export of a count against a list also has the tags that did not answer.
+        spelled = {plain_name(title): title if is_json else at for at, title in enumerate(titles)}
+        telling = () if self._needs_time else (*_READ_COUNTS, *_OUTCOMES)
+        self._outcome = next(((name, spelled[name]) for name in telling if name in spelled), None)
 
     def read(self, row: Any, line: str = "") -> TagRead:
         """Return the read in a list of cells or a JSON object, which came from this `line`.
@@ -71,6 +78,8 @@ class RowReader:
             row = row.copy()
             row[self._time] = f"{cells.shown(row[self._date])} {clock}"
         given = self._cells(row)
+        if self._outcome:
+            _require_read(self._outcome[0], cells.shown(row[self._outcome[1]]))
         # To a dict, JSON's true is the number 1.
         is_plain = len(line) <= _LONGEST_REMEMBERED and "true" not in line and "false" not in line
         try:
@@ -90,6 +99,13 @@ class RowReader:
         elif abs(fields[_TIME] - fields[_SEEN]) > _DAY:  # the last cell of a line that was cut off
             raise ValueError("its seen_at is more than a day from its received_at")
         return tuple.__new__(TagRead, fields)
+
+
+def _require_read(title: str, text: str) -> None:
+    """Raise `ValueError` if this cell says that its row's tag was only looked for."""
+    is_denied = title == "found" and text.lower() in ("no", "false", "0")
+    if is_denied or (text == "0" if title in _READ_COUNTS else plain_name(text) in _UNREAD):
+        raise ValueError(f"its {title} is {text[:20]!r}, so the tag was not read")
 
 
 def _nothing(cell: object) -> None:
