@@ -57,7 +57,6 @@ class Addressee:
     """The tag and password of one operation."""
 
     def __init__(self, link: NurLink, select: Select | None, password: int | None) -> None:
-        require_mask(link, select)
         self._link, self.select, self._password = link, select, password
 
     async def send(self, command: Command[T], /, **fields: Any) -> T:
@@ -65,6 +64,8 @@ class Addressee:
         try:
             return await self._link.send(command(**fields, **target))
         except CommandError as error:
+            if error.status == Status.BAD_PARAMETER:  # which names no cause
+                require_mask(self._link, self.select)
             clearer = await self._explain(command, error)
             if clearer is error:
                 raise

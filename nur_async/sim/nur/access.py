@@ -17,6 +17,7 @@ from nur_async.gen2 import Bank, Select, with_epc_length
 from nur_async.sim.nur.module import Handlers, Module, Refusal
 from nur_async.sim.tag import Access, TagFault, WrongPassword
 
+_NUR2_MASK_BITS = 256
 _BAD_MASK, _BAD_SELECT_BANK = 2, 3
 _OLDEST_TIMEOUT_MS = 500  # for a module without these settings
 _WORD_ADDRESSES = {Generation.NUR2: 2**16, Generation.NUR3: 2**32}
@@ -60,7 +61,7 @@ def _selection(module: Module, fields: Fields | None) -> Select | None:
     bank, bit_address, bits = fields["bank"], fields["bit_address"], fields["bits"]
     if bank not in (1, 2, 3):  # NUR2 and NUR3 would pass bank 0 on, but Gen2 cannot select by it
         raise Refusal(Status.BAD_PARAMETER, _BAD_SELECT_BANK)
-    if not (bits or _is_nur2_or_nur3(module)):
+    if bits > _NUR2_MASK_BITS if _is_nur2_or_nur3(module) else not bits:
         raise Refusal(Status.BAD_PARAMETER, _BAD_MASK)
     if not bits:
         return None
