@@ -109,6 +109,7 @@ GOOD = {
     "Filter.select": Select(Bank.EPC, 32, "30"),
     "Gateway.config": gateway_config,
     "MqttConfig.url": BROKER,
+    "Subscriber.url": BROKER,
     "MqttPublisher.config": BROKER,
     "WebhookConfig.url": "http://127.0.0.1:1/",
     "PortalTracker.config": lambda: services.PortalConfig(**SIDES),
