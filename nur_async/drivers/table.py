@@ -93,7 +93,7 @@ METRATEC = Driver(
     tcp_port=10_001,
     usb_ids=tuple((_FTDI, product) for product in range(0xB000, 0xB004)),
     url_options=("region", "serial", "crc"),
-    abilities=Abilities(acts_on_every_match=True),
+    abilities=Abilities(reports_empty_rounds=True, acts_on_every_match=True),
     reader=Lazy("drivers.metratec.reader:MetratecReader"),
     simulator=Lazy("sim.metratec.simulator:MetratecSimulator"),
     capture=Lazy("drivers.metratec.capture:MetratecCapture"),

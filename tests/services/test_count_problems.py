@@ -274,3 +274,18 @@ async def test_a_replay_has_the_outages_and_the_damage_of_its_recording(sim, tmp
     for seconds in (3, 60):
         damage, outage = (await count_tags(Replay(path), seconds)).problems
         assert "line 2" in damage and "the reader was away" in outage
+
+
+@pytest.mark.parametrize(("selections", "duration"), [(0, 0.3), (0, 120), (12, 120)])
+async def test_with_slow_rounds_time_is_all_that_a_count_needs(sim, duration, selections):
+    sim.field.clear()
+    tags = [sim.field.add(epc, antenna=n % 4) for n, epc in enumerate(epcs_up_to(12))]
+    selects = [Select("tid", 0, tag.tid) for tag in tags[:selections]]
+    async with served(sim, "memory") as url, open_reader(url) as reader:
+        await reader.set_antennas(ALL_FOUR)
+        sim.interval = 1.5
+        count = await count_tags(reader, duration, select=selects)
+    if duration > 1:
+        assert epcs(count) == epcs_up_to(12) and count.problems == ()
+    else:
+        assert len(count.tags) < 12 and "too short" in count.problems[0]

@@ -22,6 +22,7 @@ from nur_async.gen2 import EPC_BIT_ADDRESS, Bank, Filter, FilterAction, Select, 
 
 _TURN_SECONDS = 0.25
 _LEAST_SLEEP = 0.001
+_LONGEST_FIRST_ROUND = 10.0
 _MAX_FILTER_BITS = 255  # what one Gen2 Select command holds
 
 _Options: TypeAlias = dict[str, Any]
@@ -156,6 +157,11 @@ class SelectionStream:
         if not self._link:
             return
         clock, antennas = self._link.machine.clock, len(self._antennas)
+        if self._hears_every_round and not self._longest_round:
+            # A first round that outlasts a turn would otherwise be cut off in every turn.
+            deadline = min(now() + _LONGEST_FIRST_ROUND, self._ends_at)
+            while not (clock.longest_round or self._stopped) and now() < deadline:
+                await asyncio.sleep(min(_TURN_SECONDS, deadline - now()) + _LEAST_SLEEP)
         if usual := clock.longest_round or self._longest_round:
             deadline = min(now() + 2 * antennas * usual, self._ends_at)
             while clock.rounds < antennas and now() < deadline:
