@@ -156,7 +156,7 @@ class MetratecAtAccess:
 
     def _refuse(self, password: Password | None) -> None:
         if _value(password):
-            raise UnsupportedError(f"{self._link.model}: {NO_PASSWORDS}")
+            raise UnsupportedError(f"{self._link.model}: leave the password out, as {NO_PASSWORDS}")
 
     def _require_address(self, end: int) -> None:
         if end > _WORDS_IN_REACH:

@@ -5,6 +5,7 @@ follows each round with a read of every tag, and so drives a stream's rounds its
 """
 
 import asyncio
+import contextlib
 import time
 from collections import Counter
 from typing import Any
@@ -196,7 +197,11 @@ class InventoryJob(Job[Batch]):
         if self._only_antenna is None and (seconds := link.machine.clock.longest_round):
             link.mark_interruption(seconds * len(link.antennas))
         link.radio.undo_later(STREAM, link.stop_stream)
-        await link.start_stream()
+        try:
+            await link.start_stream()
+        except HardwareError as error:  # the runner tries again
+            link.antenna_failed(self._only_antenna, str(error.status))
+            link.machine.reader_stopped()
 
     def receive(self, report: tuple[Round, float]) -> bool:
         link, (finished, at) = self._link, report
@@ -224,13 +229,15 @@ class InventoryJob(Job[Batch]):
         return Batch(tags, reader=link.name, watched=watched)
 
     async def _drive_round(self, read: InventoryRead) -> None:
-        """Run one antenna's round as a whole run, after which the runner starts the next."""
+        """Run the next good antenna's round as a whole run, after which the runner starts anew."""
         link, clock = self._link, self._link.machine.clock
-        antenna = link.antennas[self._driven_rounds % len(link.antennas)]
-        self._driven_rounds += 1
-        try:
-            tags = await self._plan.round_with_reads(antenna)
-        except HardwareError:  # it is a condition by now
+        for _ in link.antennas:  # the runner would wait after a run without a round
+            antenna = link.antennas[self._driven_rounds % len(link.antennas)]
+            self._driven_rounds += 1
+            with contextlib.suppress(HardwareError):  # it is a condition by now
+                tags = await self._plan.round_with_reads(antenna)
+                break
+        else:
             self._round_failed()
             link.machine.reader_stopped()
             return

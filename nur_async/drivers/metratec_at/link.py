@@ -152,7 +152,7 @@ class MetratecAtLink(Link[MetratecAtProtocol]):
         reply = await self.protocol.exchange(commands.query(name))
         if not reply.ok and reply.message and self._known.get(name):  # it has answered before
             raise replies.failure(commands.query(name), reply, self.model)
-        if not reply.ok:
+        if not reply.ok or (name in _EVENT_SWITCHES and not reply.lines):  # no library asks these
             why = f" ({reply.message})" if reply.message else ""
             raise UnsupportedError(f"{self.model} does not support AT+{name}{why}")
         return reply

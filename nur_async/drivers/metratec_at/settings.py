@@ -51,6 +51,8 @@ class MetratecAtSettings(FamilySettings):
             settings[ANTENNA_POWER] = dict(enumerate(powers))
         for name, value in own.items():
             setup.encoded(name, value)
+        if (qs := [own[name] for name in ("min_q", "q", "max_q") if name in own]) != sorted(qs):
+            raise ValueError(f"min_q, q and max_q must rise in this order, not {qs}")
         return settings | {name: check.native(own[name]) for name in setup.FIELDS if name in own}
 
     def add(self, settings: dict[str, Any], key: str, value: Any, given: Mapping[str, Any]) -> None:

@@ -146,7 +146,7 @@ async def test_a_password_for_a_read_or_write_is_refused_and_nothing_is_unlocked
         at.write("user", 0, "1111", tag="AAAA", password=7),
         at.write_epc("BBBB", tag="AAAA", password=7),
     ):
-        with pytest.raises(UnsupportedError, match="takes no password"):
+        with pytest.raises(UnsupportedError, match=r"leave the password out.* takes no password"):
             await call
     assert sim.lines == []
     with pytest.raises(TagError, match=r"locked, and .* unlock the memory first"):

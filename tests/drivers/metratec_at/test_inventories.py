@@ -174,3 +174,25 @@ def test_the_splitters_stay_bounded():
     for _ in range(30):
         collector.feed("+CINV: AAAA,-52\r" * 10_000)
     assert len(collector.finish()[0].text) < 1.2 * rounds.MAX_ROUND_CHARACTERS
+
+
+@pytest.mark.parametrize("read", [None, ("user", 0, 1)])
+async def test_time_at_a_good_antenna_is_watched_while_another_is_bad(at, sim, read):
+    await at.set_antennas([0, 1])
+    sim.set_antenna_fault(0)
+    async with at.inventory_stream(read=read) as stream:
+        sim.field.add("BBBB", antenna=1)
+        await asyncio.sleep(10)
+        await stream.stop()
+        assert [batch.watched async for batch in stream.batches()][-1] > 4
+
+
+@pytest.mark.parametrize("line", ["+CINV: <Antenna Error>", "+ERR: <5: Operation Error (6AC0B)>"])
+async def test_a_bad_antenna_that_fails_a_start_is_a_condition_too(at, sim, line):
+    sim.field.add("AAAA")
+    sim.answer("AT+CINV", *[f"/|{line}/|/|ERROR/|"] * 3)
+    async with at.inventory_stream() as stream:
+        assert [(one.kind, one.antenna) for one in at.conditions] == [("antenna", 0)]
+        assert places(await take(stream, within=20)) == [("AAAA", 0)]
+        await until(lambda: not at.conditions, within=5)
+    assert at.stats.reconnects == 0

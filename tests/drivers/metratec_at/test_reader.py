@@ -366,3 +366,20 @@ async def test_a_tag_commands_session_is_not_taken_for_the_readers_own(at, sim):
     await at.read("user", 0, 1, tag="AAAA")
     await at.inventory()
     assert at.stats.reconnects == 0
+
+
+async def test_a_switch_whose_query_gives_a_bare_ok_is_still_set(at, sim):
+    for query in ("AT+HBT?", "AT+IEV?"):
+        sim.answer(query, *["/|OK/|"] * 9)
+    await at.system.set_heartbeat(5)
+    await at.gpio.set_input_events(0)
+    assert (sim._state.heartbeat, sim._state.input_events) == (5, 1)
+
+
+@pytest.mark.parametrize(
+    "fields", [{"q": 4, "min_q": 5}, {"q": 4, "max_q": 3}, {"min_q": 5, "max_q": 3}]
+)
+async def test_values_of_q_that_contradict_each_other_are_refused(at, sim, fields):
+    with pytest.raises(ValueError, match="in this order"):
+        await at.setup.set(**fields)
+    assert sim.lines == []
