@@ -3,10 +3,11 @@
 import asyncio
 import contextlib
 import logging
+import time
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Iterator
-from typing import Any, Generic, Literal, TypeAlias, TypeVar, cast
+from typing import Any, Generic, Literal, Self, TypeAlias, TypeVar, cast
 
 from nur_async import _checks as check
 from nur_async._tasks import WaitQueue, release
@@ -35,6 +36,23 @@ IDLE_SECONDS, IDLE_SECONDS_IF_NEVER_READ = 5.0, 1.0
 _HOLD_UP_CHECK = 0.1
 
 log = logging.getLogger("nur_async.stream")
+
+
+class EmptyBatch(Batch):
+    """A batch without reads, with the time that those would have given it. It equals a `Batch`."""
+
+    at = 0.0
+    """The host's `time.time()` when it came."""
+
+    def now(self) -> Self:
+        """Note that it has come just now."""
+        self.at = time.time()
+        return self
+
+    def _replace(self, **fields: Any) -> Self:
+        changed = super()._replace(**fields)
+        changed.at = self.at
+        return changed
 
 
 class Backlog(Generic[T]):
@@ -161,7 +179,7 @@ class Backlog(Generic[T]):
             batch = self._items_came_in._replace(tags=cast(list[Any], rest))
             yield batch, len(rest), batch.watched
         self._reports = deque(  # decoded once, so that a damaged report is counted once
-            (report if type(report) is Batch else self._decode(report, watched), count, watched)
+            (report if isinstance(report, Batch) else self._decode(report, watched), count, watched)
             for report, count, watched in self._reports
         )
         for batch, count, watched in self._reports:
@@ -223,7 +241,7 @@ class Backlog(Generic[T]):
             self.ready.clear()
             return self._items_came_in._replace(tags=rest)
         report, watched = self._take()
-        batch: Batch = report if type(report) is Batch else self._decode(report, watched)
+        batch: Batch = report if isinstance(report, Batch) else self._decode(report, watched)
         return batch
 
     def waiting(self) -> Iterator[tuple[Any, float]]:
@@ -270,8 +288,8 @@ class Backlog(Generic[T]):
 
     def _decode_items(self) -> None:
         report, watched = self._take()
-        decoded: Any = report if type(report) is Batch else self._decode(report, watched)
-        if type(decoded) is Batch:
+        decoded: Any = report if isinstance(report, Batch) else self._decode(report, watched)
+        if isinstance(decoded, Batch):
             self._items_came_in, decoded = decoded, decoded.tags
         self._items = decoded[::-1]
 
@@ -381,10 +399,12 @@ class FanOut(ABC):
 
     def put(self, report: Any, count: int, size: int, watched: float) -> None:
         backlogs = self._open
+        if not count and not isinstance(report, EmptyBatch):
+            report = self._with_time(report, watched)
         if len(backlogs) == 1:
             backlogs[0].put(report, count, size, watched)
         elif backlogs:  # decoded once, so that a damaged report is counted once
-            batch = report if type(report) is Batch else self._decode(report, watched)
+            batch = report if isinstance(report, Batch) else self._decode(report, watched)
             for backlog in backlogs:
                 backlog.put(batch._replace(tags=list(batch.tags)), count, size, watched)
 
@@ -393,7 +413,7 @@ class FanOut(ABC):
         given = False
         for backlog in self._open:
             if backlog.heartbeat and watched + CLOCK_SLACK >= backlog.watched + backlog.heartbeat:
-                backlog.put(Batch([], reader=reader, watched=watched), 0, 0, watched)
+                backlog.put(EmptyBatch([], reader=reader, watched=watched).now(), 0, 0, watched)
                 given = True
         return given
 
@@ -406,8 +426,8 @@ class FanOut(ABC):
         for backlog in self._open:
             if backlog.heartbeat and backlog.heartbeat <= cycle:
                 watched = backlog.watched
-                mark = Batch([], reader=reader, watched=watched, interrupted=True)
-                backlog.put(mark, 0, 0, watched)
+                mark = EmptyBatch([], reader=reader, watched=watched, interrupted=True)
+                backlog.put(mark.now(), 0, 0, watched)
         return watched
 
     def source_stopped(self) -> None:
@@ -456,6 +476,11 @@ class FanOut(ABC):
         # A new list, since `put` or `end` may be going through the old one.
         self._open = [backlog for backlog in self._open if not backlog.ended]
         self.needs_changed()
+
+    def _with_time(self, report: Any, watched: float) -> Any:
+        """Return an empty report with the time at which it came, since it may wait for long."""
+        batch = report if isinstance(report, Batch) else self._decode(report, watched)
+        return EmptyBatch(*batch).now() if isinstance(batch, Batch) else report
 
     def _own_holds_up_tees(self) -> bool:
         # Whoever reads only through tees must not be held up by the source's own backlog.

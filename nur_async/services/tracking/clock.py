@@ -18,6 +18,7 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 from typing import Generic, TypeVar
 
+from nur_async.core.backlog import EmptyBatch
 from nur_async.events import InputChanged
 from nur_async.gen2 import Batch
 
@@ -112,12 +113,12 @@ class ReaderClock:
     def wall_time(self, batch: Batch) -> float:
         """Return the host's time for the latest batch.
 
-        An empty batch has none. It is worked out from the latest read, so that a replay finds
-        the very same time, unless an outage has made that wrong.
+        An empty batch's is worked out from the latest read, so that a replay finds the very same
+        time, unless an outage has made that wrong.
         """
         if batch.tags and batch.tags[-1].received_at:
             return batch.tags[-1].received_at
-        host = batch.at if isinstance(batch, RecordedBatch) else time.time()
+        host = batch.at if isinstance(batch, RecordedBatch | EmptyBatch) else time.time()
         expected = self._wall_at_zero + self.now
         return expected if host - expected < _WALL_TOLERANCE else host
 
