@@ -112,7 +112,10 @@ class PinDriver(PinHooks, ABC):
         self._levels.pop(pin, None)
 
     async def read_inputs(self) -> None:
+        followed = {follower.pin for follower in self._followers if follower.is_running}
         for pin in list(self._levels):
+            if pin in followed:  # a reset drops the desired settings
+                await self._report_edges_again(pin)
             await self.track(pin)
 
     def follow(self, follower: "LevelEvents") -> None:
@@ -129,6 +132,14 @@ class PinDriver(PinHooks, ABC):
             await self.track(pin)
 
         await self.run(step)
+
+    async def _report_edges_again(self, pin: int) -> None:
+        try:
+            await self.report_edges(pin)
+        except NotReadyError:
+            raise
+        except _REFUSALS as error:
+            log.warning("%s: input %d is not set up: %s", self.link.label, pin, error)
 
     def _note_edge(self, event: InputChanged) -> None:
         if event.sensor:
@@ -229,7 +240,7 @@ class LevelEvents:
 
     def __init__(self, driver: PinDriver, pin: int, *, strict: bool) -> None:
         """Unless `strict`, an input that cannot be set up still gives the edges that come."""
-        self._driver, self._pin, self._strict = driver, pin, strict
+        self._driver, self.pin, self._strict = driver, pin, strict
         self._queue: deque[InputChanged] = deque()
         self._high: bool | None = None
         self._is_set_up = self._has_ended = False
@@ -237,8 +248,12 @@ class LevelEvents:
         if known := driver.known_level(pin):
             self.put(InputChanged(pin, known.high, received_at=time.time()))
 
+    @property
+    def is_running(self) -> bool:
+        return self._is_set_up and not self._has_ended
+
     def put(self, event: InputChanged) -> None:
-        if event.pin != self._pin or event.high == self._high or self._has_ended:
+        if event.pin != self.pin or event.high == self._high or self._has_ended:
             return
         self._high = event.high
         self._queue.append(event)
@@ -254,7 +269,8 @@ class LevelEvents:
         link = self._driver.link
         while not self._has_ended:
             link.check_loop()
-            if link.up and not self._is_set_up:
+            goes_first = self._queue and not self._strict  # or a portal's reads would overtake it
+            if link.up and not (self._is_set_up or goes_first):
                 await self._set_up()
             elif self._queue:
                 return self._queue.popleft()
@@ -272,14 +288,14 @@ class LevelEvents:
 
     async def _set_up(self) -> None:
         try:
-            await self._driver.watch(self._pin)
+            await self._driver.watch(self.pin)
         except _PASSING:
             await asyncio.sleep(_RETRY_SECONDS)
             return
         except _REFUSALS as error:
             if self._strict:
                 raise
-            log.warning("%s: input %d is not set up: %s", self._driver.link.label, self._pin, error)
+            log.warning("%s: input %d is not set up: %s", self._driver.link.label, self.pin, error)
         self._is_set_up = True
 
 

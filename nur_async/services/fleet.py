@@ -84,20 +84,26 @@ class Merged(FanOut):
             if backlog.heartbeat:
                 backlog.put(last, 0, 0, last.watched)
 
-    async def level_events(self, name: str, pin: int) -> AsyncIterator[InputChanged]:
-        """Yield the levels of an input of whichever reader has this name."""
-        member = None
+    def level_events(self, name: str, pin: int) -> AsyncIterator[InputChanged]:
+        """Return the levels from now on of an input of whichever reader has this name."""
+        member = self.members[name]
+        levels = level_events(member.reader, pin)  # it keeps them until a loop begins
 
         def is_replaced() -> bool:
             return self.members.get(name) not in (None, member)
 
-        while True:
-            await self.members_changed.until(lambda: is_replaced() or self.is_stopped)
-            if not is_replaced():
-                return
-            member = self.members[name]
-            async for change in level_events(member.reader, pin):
-                yield change
+        async def through_replacements() -> AsyncIterator[InputChanged]:
+            nonlocal member, levels
+            while True:
+                async for change in levels:
+                    yield change
+                await self.members_changed.until(lambda: is_replaced() or self.is_stopped)
+                if not is_replaced():
+                    return
+                member = self.members[name]
+                levels = level_events(member.reader, pin)
+
+        return through_replacements()
 
     def oldest_waiting(self) -> dict[str | None, float]:
         """Return the watched time of each reader's oldest batch that a consumer has yet to take."""

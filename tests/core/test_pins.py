@@ -99,6 +99,26 @@ async def test_levels_agree_with_the_pin_after_any_mix_of_edges_and_outages(sim,
     assert all(one != other for one, other in zip(seen, seen[1:], strict=False))  # noqa: RUF007
 
 
+async def test_levels_goes_on_after_a_restart_that_drops_the_settings(sim):
+    async with served(sim, "memory") as url, open_reader(url) as reader:
+        levels = reader.gpio.levels(DOOR)
+        assert await take(levels) == [False]
+        await reader.system.restart(keep_settings=False)
+        sim.set_input(DOOR, True)
+        assert await take(levels) == [True]
+
+
+async def test_levels_goes_on_after_a_factory_reset_and_a_reboot(module, nur):
+    levels = nur.gpio.levels(DOOR)
+    assert await take(levels) == [False]
+    await nur.system.factory_reset()
+    module.set_input(DOOR, True)
+    assert await take(levels) == [True]
+    await outage(module, nur, "reboot")
+    module.set_input(DOOR, False)
+    assert await take(levels) == [False]
+
+
 async def test_levels_raises_when_the_link_is_lost_for_good(sim):
     async with served(sim, "memory") as url, open_reader(url, reconnect=False) as reader:
         levels = reader.gpio.levels(DOOR)

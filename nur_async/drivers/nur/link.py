@@ -351,6 +351,7 @@ class NurLink(Link[NurProtocol]):
         self.forget_settings(but=(READ, HOP_TABLE, BAUD_RATE))
         await self.reload_setup()
         await self.apply_desired([REGION])
+        await self.pins.read_inputs()
 
     async def change_baud_rate(self, baud_rate: int) -> None:
         endpoint = self.address.endpoint

@@ -11,6 +11,7 @@ from nur_async.services import Departed, Fleet, Moved, Portal, Presence, ReaderC
 from nur_async.sim import NurSimulator
 from tests.services.tracking.test_portal import BARRIER, OTHER, groups
 from tests.support.clock import take
+from tests.support.rigs import SIMULATORS, served
 from tests.support.site import EPC, EPOCH
 
 SIDES = {"outside": [0], "inside": [1], "trigger_pin": 0, "trigger_reader": "door"}
@@ -94,3 +95,40 @@ async def test_a_portal_reports_what_a_removed_reader_had_under_way(trigger):
         await carry(sim, EPC, 0, 1)
         await fleet.remove("door")
         assert [event.direction for event in await coming] == ["in"]
+
+
+async def in_out_and_in(sim):
+    """Nothing is read between the pallets, so that only empty batches come then."""
+    for number, way in enumerate([(0, 1), (1, 0), (0, 1)]):
+        await asyncio.sleep(8)
+        await carry(sim, bytes([0, number]), *way)
+        sim.set_input(0, False)
+    await asyncio.sleep(5)
+
+
+@pytest.mark.parametrize("report_after", [None, 0.5])
+@pytest.mark.parametrize("taken_in_time", [0, 1])
+async def test_a_loop_that_is_late_or_held_up_gets_the_same_passages(
+    family, taken_in_time, report_after
+):
+    sim = SIMULATORS[family](0, interval=0.2)
+    async with served(sim, "memory") as url:
+        door = ReaderConfig(url, antennas=[0, 1], inputs=[0])
+        async with Fleet({"door": door}) as fleet:
+            portal = Portal(fleet, **SIDES, report_after=report_after)
+            early, _ = await asyncio.gather(take(portal, taken_in_time), in_out_and_in(sim))
+            passages = early + await take(portal, 3 - taken_in_time)
+            await portal.aclose()
+    assert groups(passages) == [("in", [b"\0\0"]), ("out", [b"\0\1"]), ("in", [b"\0\2"])]
+
+
+async def test_a_departure_that_waited_in_a_backlog_has_its_own_time():
+    sim = NurSimulator(1)
+    async with Fleet({"door": sim.url}) as fleet:
+        events = Presence(fleet, depart_after=3)
+        await take(events)
+        sim.field.clear()
+        left_at = time.time()
+        await asyncio.sleep(30)
+        (departed,) = await take(events)
+    assert 3 <= departed.time - left_at < 4
