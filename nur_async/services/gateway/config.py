@@ -57,6 +57,8 @@ class MqttConfig:
     """The most messages a second, statuses included."""
     retain: bool = True
     """False suits a broker without retained messages."""
+    max_bytes: int | None = None
+    """The largest packet that the broker takes. A passage that is larger is sent in parts."""
 
     def __post_init__(self) -> None:
         secure = broker_of(self.url).secure
@@ -67,6 +69,8 @@ class MqttConfig:
         if self.max_rate is not None:
             check.number("max_rate", self.max_rate, 1, 10**6, "messages a second")
         _check_switch("retain", self.retain)
+        if self.max_bytes is not None:
+            check.whole("max_bytes", self.max_bytes, 8192, 2**28)
 
 
 @dataclass(frozen=True)

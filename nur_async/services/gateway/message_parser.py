@@ -150,7 +150,17 @@ def _passage(message: _Fields, gateway: str) -> Passage:
         direction=_direction(message),
         crossings=tuple(_crossed(_Fields(one), gateway) for one in message.get("crossings", list)),
         gateway=gateway,
+        part=_part(message),
     )
+
+
+def _part(message: _Fields) -> tuple[int, int] | None:
+    match message.optional("part", list):
+        case None:
+            return None
+        case [int(number), int(count)]:
+            return number, count
+    raise ValueError("its part is no pair of numbers")
 
 
 def _direction(message: _Fields) -> Direction:

@@ -4,6 +4,7 @@ import dataclasses
 import json
 import os
 import time
+import uuid
 from functools import lru_cache
 from typing import Any, NamedTuple, TypeAlias
 
@@ -40,6 +41,8 @@ def message_of(item: Publishable, gateway: str) -> Message:
             fields.setdefault(name, plain(getattr(item, name)))
         if item.gateway is None:
             fields.pop("gateway", None)  # a subclass inherits the field
+        if isinstance(item, Passage) and item.part is None:
+            fields.pop("part", None)
     else:
         raise ValueError(f"item must be an event or a TagRead, not {type(item).__name__}")
     body = payload(gateway, {"id": _random_uuid(), **fields})
@@ -57,6 +60,32 @@ def input_message(change: InputChanged, reader: str, gateway: str) -> Message:
         "time": utc(change.received_at),
     }
     return Message(_subtopic(reader, "events"), payload(gateway, fields), time.time())
+
+
+def in_parts(whole: bytes, most_bytes: int) -> list[bytes]:
+    """Share a large passage's crossings among several. Anything else stays whole.
+
+    The parts' ids follow from the passage's and their crossings, so that a repeat is known as one.
+    """
+    if len(whole) <= most_bytes:
+        return [whole]
+    passage = json.loads(whole)
+    crossings = passage.get("crossings") if passage["event"] == "passage" else None
+    if not crossings:
+        return [whole]
+    most = len(crossings)
+    room = most_bytes - len(json.dumps(passage | {"crossings": [], "part": [most, most]}))
+    size = max(room // max(len(json.dumps(one) + ", ") for one in crossings), 1)
+    starts = range(0, len(crossings), size)
+    parts = (
+        {
+            "id": str(uuid.uuid5(uuid.UUID(passage["id"]), f"{start}+{size}")),
+            "crossings": crossings[start : start + size],
+            "part": [number, len(starts)],
+        }
+        for number, start in enumerate(starts, 1)
+    )
+    return [json.dumps(passage | part).encode() for part in parts]
 
 
 def payload(gateway: str, fields: dict[str, Any]) -> bytes:

@@ -6,6 +6,7 @@ import logging
 import math
 import socket
 from collections import deque
+from typing import NamedTuple
 
 from nur_async._checks import typed
 from nur_async._tasks import now
@@ -13,7 +14,7 @@ from nur_async._text import printable
 from nur_async.services.fleet import Health
 from nur_async.services.gateway.config import MqttConfig
 from nur_async.services.gateway.destination import STALLED_SECONDS, Destination
-from nur_async.services.gateway.messages import Publishable, message_of
+from nur_async.services.gateway.messages import Message, Publishable, in_parts, message_of
 from nur_async.services.gateway.mqtt_connection import Connection, Connector, HungUpAtOnce, Will
 from nur_async.services.gateway.mqtt_status import Statuses
 from nur_async.services.gateway.outbox import Outbox
@@ -27,6 +28,8 @@ _DROPS_TOLD_EVERY = 1.0
 _SHORT_CONNECTION = 6.0  # longer than any backoff of a rival
 _FAILURES_IN_A_ROW = 2
 _BURST_SECONDS = 0.02  # makes up for late timers
+_HEADER_BYTES = 9  # of a PUBLISH packet, at most
+_LARGE_BYTES = 8192
 
 log = logging.getLogger("nur_async.mqtt")
 
@@ -52,6 +55,7 @@ class MqttPublisher(Destination):
         client_id = config.client_id or f"nur-{hashlib.sha256(place).hexdigest()[:18]}"
         self._connector = Connector(config, client_id)
         self._retain, self._rate = config.retain, _RateLimit(config.max_rate)
+        self._max_bytes = config.max_bytes
         self._short_connections = self._failed_subscriptions = 0
         self._must_prove_itself = False  # after a stall or hang-ups, connecting proves nothing
         self._has_published_status = self._has_warned_of_dots = False
@@ -94,7 +98,9 @@ class MqttPublisher(Destination):
     async def _use(self, connection: Connection) -> None:
         if not self._must_prove_itself:
             self._mark_connected()
-        window = _Window(connection, self.outbox, self._statuses, self._rate, self._retain)
+        window = _Window(
+            connection, self.outbox, self._statuses, self._rate, self._retain, self._max_bytes
+        )
         if self._failed_subscriptions < _FAILURES_IN_A_ROW:
             connection.subscribe(self._statuses.filters)
         try:
@@ -186,6 +192,11 @@ class MqttPublisher(Destination):
         self._short_connections = self._short_connections + 1 if is_short else 0
         if self._short_connections < _FAILURES_IN_A_ROW:
             return None
+        if window.largest > _LARGE_BYTES and (self._has_published_status or not self._max_bytes):
+            return (
+                f"the broker keeps closing the connection while a packet of {window.largest:,} "
+                "bytes is under way; if it allows less, set max_bytes to its limit"
+            )
         if not self._has_published_status:
             remedy = ", or retained messages; without those, set retain = false" * self._retain
             return f"the broker hangs up on a status; it may forbid the topic{remedy}"
@@ -223,6 +234,13 @@ class _RateLimit:
         return 0.0 if self.allowed(1) else (1 - self._tokens) / self._refill
 
 
+class _Packet(NamedTuple):
+    topic: str
+    payload: bytes
+    ends_event: bool
+    """False for the parts of a passage before its last."""
+
+
 class _Window:
     """The packets in flight. Each acknowledgement makes room for the next event at once.
 
@@ -237,12 +255,14 @@ class _Window:
         statuses: Statuses,
         rate: _RateLimit,
         retain: bool,
+        max_bytes: int | None,
     ) -> None:
         self.has_published_status = False
         self._connection, self._outbox, self._statuses = connection, outbox, statuses
-        self._rate, self._retain = rate, retain
+        self._rate, self._retain, self._max_bytes = rate, retain, max_bytes
         self._size = _LEAST_WINDOW
-        self._events: deque[tuple[int, float]] = deque()  # packet number, time of sending
+        self._unsent: deque[_Packet] = deque()
+        self._events: deque[tuple[int, float, _Packet]] = deque()  # with number and time of sending
         self._status_numbers: set[int] = set()
         self._opened_at = self._moved_at = now()
 
@@ -256,12 +276,17 @@ class _Window:
         """Seconds for which events have been in flight without the window moving."""
         return now() - self._moved_at if self._events else 0.0
 
+    @property
+    def largest(self) -> int:
+        """Bytes of the largest packet with an event in flight."""
+        return max((_overhead(one.topic) + len(one.payload) for *_, one in self._events), default=0)
+
     def has_work(self) -> bool:
         acknowledged = self._connection.acknowledged
         return bool(
             self._statuses.unsent
             or (self._events and self._events[0][0] in acknowledged)
-            or (self._outbox.waiting and len(self._events) < self._size)
+            or ((self._unsent or self._outbox.waiting) and len(self._events) < self._size)
         )
 
     def send_statuses(self) -> None:
@@ -272,18 +297,29 @@ class _Window:
 
     def send_events(self) -> None:
         """Fill the window, as far as the rate allows."""
-        root, at = self._statuses.root, now()
+        at = now()
         if not self._events:
             self._moved_at = at
         room = min(self._size - len(self._events), _SEND_AT_ONCE)
-        messages = self._outbox.take(self._rate.allowed(room))
-        if not messages:
+        allowed = self._rate.allowed(room)
+        if not self._unsent:
+            for message in self._outbox.take(allowed):
+                self._queue_packets(message)
+        if (count := min(allowed, len(self._unsent))) <= 0:
             return
-        self._rate.spend(len(messages))
+        self._rate.spend(count)
         with self._connection.corked():
-            for message in messages:
-                number = self._connection.publish(f"{root}/{message.subtopic}", message.payload)
-                self._events.append((number, at))
+            for _ in range(count):
+                packet = self._unsent.popleft()
+                number = self._connection.publish(packet.topic, packet.payload)
+                self._events.append((number, at, packet))
+
+    def _queue_packets(self, message: Message) -> None:
+        topic, last = f"{self._statuses.root}/{message.subtopic}", message.payload
+        if self._max_bytes:
+            *parts, last = in_parts(message.payload, self._max_bytes - _overhead(topic))
+            self._unsent += (_Packet(topic, part, ends_event=False) for part in parts)
+        self._unsent.append(_Packet(topic, last, ends_event=True))
 
     def collect(self) -> bool:
         """Pass acknowledgements on to the outbox, in order. Returns whether none is missing."""
@@ -293,12 +329,16 @@ class _Window:
             acknowledged.remove(number)
             self.has_published_status = True
         while events and events[0][0] in acknowledged:
-            number, sent_at = events.popleft()
+            number, sent_at, packet = events.popleft()
             acknowledged.remove(number)
             self._size += 1 if at - sent_at < _PROMPT_SECONDS else -1
-            count += 1
-        if count:
-            self._size = min(max(self._size, _LEAST_WINDOW), _MOST_WINDOW)
             self._moved_at = at
+            count += packet.ends_event
+        self._size = min(max(self._size, _LEAST_WINDOW), _MOST_WINDOW)
+        if count:
             self._outbox.acknowledge(count)
         return not events and not self._status_numbers
+
+
+def _overhead(topic: str) -> int:
+    return _HEADER_BYTES + len(topic.encode())

@@ -197,6 +197,8 @@ class Passage:
     """Empty if something without tags went through."""
     gateway: str | None = field(default=None, compare=False, repr=False)
     """The name of the gateway, if it has come through a `Subscriber`."""
+    part: tuple[int, int] | None = field(default=None, repr=False)
+    """As `(2, 5)`, the second of five that share the crossings of one too large for a broker."""
 
     def as_json(self) -> dict[str, Any]:
         """Return the event as JSON's types: its MQTT message less `version`, `gateway`, `id`."""
@@ -208,4 +210,5 @@ class Passage:
             "opened_at": _utc(self.opened_at),
             "direction": self.direction.value,
             "crossings": [crossed.as_json() for crossed in self.crossings],
+            **({"part": list(self.part)} if self.part else {}),
         }
