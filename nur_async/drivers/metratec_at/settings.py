@@ -24,6 +24,7 @@ LAST_PIN = 98
 _EACH_POWER = "antenna_powers"
 _LAST_ANTENNA = 63
 _NO_THRESHOLD = -100
+_NO_THRESHOLD_HINT = ", which min_rssi sets; presence has a min_rssi for any reader"
 _HIGHEST_Q, _LOW_Q = 15, 4
 
 
@@ -197,7 +198,8 @@ class MetratecAtSettings(FamilySettings):
             command = setup.FIELDS[name].command
             values = setup.with_field(name, value, await link.current_if_any(command))
             if values is None:
-                raise UnsupportedError(f"{link.model} has no setting {name}")
+                hint = _NO_THRESHOLD_HINT if name == "rssi_threshold" else ""
+                raise UnsupportedError(f"{link.model} has no setting {name}{hint}")
             await self._change(name, command, values)
         return None
 

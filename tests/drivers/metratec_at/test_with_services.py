@@ -140,3 +140,10 @@ def test_a_count_and_a_sweep_cover_the_antennas_and_name_a_bad_one(cli):
     assert "antenna 2" in counted.err
     swept = cli("sweep", sim.url, "--power", "10,20", "--duration", 0.1)
     assert swept.out and sim._state.powers == [30] * 4
+
+
+async def test_a_reader_without_a_threshold_names_min_rssi():
+    config = ReaderConfig("metratec-at+sim://?model=deskid-v2", min_rssi=-75)
+    async with Fleet({"desk": config}) as fleet:
+        await until(lambda: fleet.health()["desk"].error)
+        assert "presence has a min_rssi" in fleet.health()["desk"].error
