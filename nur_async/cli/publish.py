@@ -63,7 +63,9 @@ def publish(
     ] = False,
     topic: Annotated[str | None, _option("TEXT", "The start of topics; nur by default.")] = None,
     gateway: Annotated[str | None, _option("NAME", "Its name; the host's by default.")] = None,
-    depart_after: Annotated[float | None, _option("S", "Unseen for this long is departed.")] = None,
+    depart_after: Annotated[
+        float | None, _option("S", "A tag's timeout, or with --adaptive the shortest one.")
+    ] = None,
     power: args.Power = None,
     buffer: Annotated[int | None, _option("N", "Events that may wait without a spool.")] = None,
     ca_file: Annotated[
@@ -71,6 +73,9 @@ def publish(
     ] = None,
 ) -> None:
     """Publish readers' events to an MQTT broker, a webhook or both.
+
+    Readers without a name are reader-1, reader-2 and so on. --http also works without a
+    destination, but a flag that only a destination uses is then refused.
 
     Secrets come from NUR_MQTT_USERNAME, NUR_MQTT_PASSWORD, NUR_TLS_KEY_PASSWORD,
     NUR_WEBHOOK_TOKEN and NUR_HTTP_TOKEN.

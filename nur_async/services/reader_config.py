@@ -52,15 +52,15 @@ class ReaderConfig:
     antenna_power_dbm: (
         Mapping[int, float] | Mapping[str, float] | Mapping[int | str, float] | None
     ) = None
-    """The power of the antennas that differ from `power_dbm`. NUR only, as are the next three."""
+    """The power of the antennas that differ from `power_dbm`. NUR and metraTec AT only."""
     min_rssi: int | None = None
-    """The reader leaves out weaker reads, in dBm."""
+    """The reader leaves out weaker reads, in dBm. NUR and metraTec AT only."""
     max_rssi: int | None = None
-    """The reader leaves out stronger reads, in dBm."""
+    """The reader leaves out stronger reads, in dBm. NUR only."""
     target: Target | str | None = None
-    """The side of the session's flag that answers."""
+    """The side of the session's flag that answers. NUR and metraTec AT only."""
     setup: Mapping[str, Any] | None = None
-    """Fields of NUR's `Setup` or of metraTec's `Profile`. The other settings here override them."""
+    """The reader's own fields, as `nur setup` names them. The other settings override them."""
     inputs: Sequence[int] = ()
     """Pins that report each edge as an `InputChanged`."""
     outputs: Sequence[int] = ()

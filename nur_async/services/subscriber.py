@@ -32,12 +32,13 @@ class Subscriber:
 
     `async with` returns once it has subscribed, or its first attempt has failed. It reconnects for
     as long as the block lasts, and `error` says why it is not connected. One task iterates at a
-    time, and cancelling its wait loses nothing.
+    time, and cancelling its wait loses nothing. Times are to the millisecond, and the logger is
+    `nur_async.subscriber`.
 
     `session` names a lasting session, for which the broker keeps events while the service is away.
     Each is then acknowledged when the next is asked for, or the block ends without an exception.
-    Past `buffer` waiting messages, the oldest are dropped. The other options and the credentials
-    are those of `MqttConfig`.
+    The name is the client id, so one process uses it at a time. Past `buffer` waiting messages or
+    256 MB, the oldest are dropped. The other options and the credentials are those of `MqttConfig`.
 
     Raises `UnsupportedError` without the `mqtt` extra, and `ValueError` for a bad argument.
     """
@@ -90,12 +91,19 @@ class Subscriber:
 
     @property
     def repeats(self) -> int:
-        """Messages that were skipped because their `id` had come before."""
+        """Messages that were skipped because their `id` had come before.
+
+        It remembers the last 20,000 ids of each gateway, in memory. More than 25 gateways share
+        500,000 evenly, and past 1,000 the gateway that has been silent longest is forgotten.
+        """
         return self._repeats
 
     @property
     def foreign(self) -> int:
-        """Messages that were skipped because they are no event that this release knows."""
+        """Messages that were skipped because they are no event that this release knows.
+
+        That includes events of your own subclasses. The log names one every 10 s at most.
+        """
         return self._foreign
 
     @property

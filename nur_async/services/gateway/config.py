@@ -38,14 +38,19 @@ class MqttConfig:
     """
 
     url: str
+    """`mqtt://HOST[:PORT]`, or the same with `mqtts`, `ws` or `wss`."""
     topic: str = "nur"
+    """The start of every topic."""
     gateway: str | None = None
     """By default the host's name."""
     buffer: int = 100_000
     """Without a spool, the events that may wait. Past that the oldest are dropped."""
     flush_timeout: float = 10.0
+    """Seconds for sending the rest at the end. The last status may take 3 s more."""
     ca_file: str | None = None
+    """The certificates to trust, as PEM. By default the system's."""
     cert_file: str | None = None
+    """The gateway's own certificate, if the server asks for one. It may hold its key too."""
     key_file: str | None = None
     """The key of `cert_file`. If it is encrypted, `NUR_TLS_KEY_PASSWORD` has the password."""
     strict_certificates: bool = True
@@ -84,7 +89,7 @@ class WebhookConfig:
     url: str = field(repr=False)  # many services put a secret into the path
     format: Literal["events", "epcis"] = "events"
     batch: int = 500
-    """The most events in one request."""
+    """The most events in one request, up to 2,000."""
     timeout: float = 30.0
     """Seconds for one request."""
     buffer: int = 100_000
@@ -99,7 +104,7 @@ class WebhookConfig:
     extensions: bool = True
     """False leaves the `nur:` fields out of EPCIS."""
     capture_timeout: float = 120.0
-    """Seconds for which an EPCIS capture job is followed. With 0, a 202 counts as stored."""
+    """Seconds for following an EPCIS capture job, up to 3,600. With 0, a 202 counts as stored."""
 
     def __post_init__(self) -> None:
         secure = webhook_origin(self.url).startswith("https:")
@@ -118,8 +123,15 @@ class SpoolConfig:
     """The file that keeps events and presence. A bad value raises a `ValueError` that names it."""
 
     path: str | os.PathLike[str]
+    """A file on a local disk, in a folder that exists. On macOS, commits use `F_FULLFSYNC`."""
     max_mb: float = 1000
-    """Past this size the oldest events are dropped."""
+    """Past this size, which is at least 1, the oldest events are dropped.
+
+    Presence may use half of it, at about 40 bytes a tag. The history grows only while the file is
+    under three quarters of it. Refused events may use all the free room, but keep only a quarter
+    of a full spool. The spool leaves 4 MB of its disk free, so that it can still let go of
+    delivered events.
+    """
 
     def __post_init__(self) -> None:
         if not isinstance(self.path, str | os.PathLike) or not os.fspath(self.path):

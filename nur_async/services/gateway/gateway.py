@@ -45,7 +45,9 @@ log = logging.getLogger("nur_async.spool")
 
 
 class Gateway:
-    """Making one checks all that can be checked without connecting, and changes nothing.
+    """What `nur publish` runs: readers, presence, destinations, a spool and an HTTP server.
+
+    Making one checks all that can be checked without connecting, and changes nothing.
 
     Raises `ValueError` for a mistake, and `UnsupportedError` if an extra is not installed.
     """
@@ -56,8 +58,12 @@ class Gateway:
         _check_destinations_and_files(config)
         self._config, self._name = config, gateway_name(config)
         self.fleet = Fleet(_with_trigger_inputs(config))
+        """The readers, for commands of your own."""
         self.publisher = config.mqtt and MqttPublisher(replace(config.mqtt, gateway=self._name))
-        """The MQTT destination, if there is one."""
+        """The MQTT destination, if there is one.
+
+        While a spool is open, what you `publish` goes into it, and so to every destination.
+        """
         self.destinations: dict[str, Destination] = {}
         """`"mqtt"` and `"webhook"`, each with the counters of an `MqttPublisher`."""
         if self.publisher:
