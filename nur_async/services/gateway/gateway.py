@@ -10,10 +10,12 @@ from collections.abc import AsyncIterator, Coroutine, Iterator, Sequence
 from dataclasses import fields, is_dataclass, replace
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+from nur_async import _checks as check
 from nur_async._tasks import Notifier, cancel_and_wait, outlast
 from nur_async._text import printable
 from nur_async.errors import StreamError
 from nur_async.gen2 import Batch
+from nur_async.info import ReaderInfo
 from nur_async.services.fleet import Fleet
 from nur_async.services.gateway.activity import Activity
 from nur_async.services.gateway.config import GatewayConfig, gateway_name, trigger_reader
@@ -118,8 +120,9 @@ class Gateway:
 
         Readers that did not change go on reading, and presence is kept. Return the other keys that
         differ, such as `"mqtt.url"`; they need a restart. A bad configuration raises what making
-        a gateway raises, and changes nothing. Raises `StreamError` if the gateway is not running.
-        If this is cancelled, a change that has begun is completed.
+        a gateway raises, and changes nothing; so does a power or an antenna that a connected reader
+        lacks. Raises `StreamError` if the gateway is not running. If this is cancelled, a change
+        that has begun is completed.
         """
         Gateway(config)
         taken = replace(
@@ -137,6 +140,12 @@ class Gateway:
             old, new = _with_trigger_inputs(self._config), _with_trigger_inputs(config)
             health = self.fleet.health()
             leaving = [name for name in old if name in health and old[name] != new.get(name)]
+            for name in leaving:
+                info = health[name].info if health[name].connected else None
+                was, wanted = old[name], new.get(name)
+                # Another setup may name a multiplexer, and so bring more antennas.
+                if info and wanted and (wanted.url, wanted.setup) == (was.url, was.setup):
+                    _check_ranges(name, wanted, info)
             self._replaced.update(name for name in leaving if name in new)
             # All go first, since a port or a capture file may pass from one name to another.
             await asyncio.gather(*map(self.fleet.remove, leaving))
@@ -379,6 +388,26 @@ def _check_destinations_and_files(config: GatewayConfig) -> None:
             raise ValueError(f"{key} must be a file in a folder that exists, not '{path}'")
         if owners.setdefault(place, key) != key:
             raise ValueError(f"{key} and {owners[place]} must not be the same file")
+
+
+def _check_ranges(name: str, reader: ReaderConfig, info: ReaderInfo) -> None:
+    """Refuse the powers and antennas that a reader is known to lack, since they would stop it."""
+    table = printable(f"readers.{name}")
+    own_powers = reader.antenna_power_dbm or {}
+    if info.min_power_dbm is not None and info.max_power_dbm is not None:
+        powers = info.min_power_dbm, info.max_power_dbm
+        if reader.power_dbm is not None:
+            check.number(f"{table}.power_dbm", reader.power_dbm, *powers, "dBm")
+        for dbm in own_powers.values():
+            check.number(f"{table}.antenna_power_dbm", dbm, *powers, "dBm")
+    if info.max_antennas:
+        for key, antennas in ("antennas", reader.antennas or ()), ("antenna_power_dbm", own_powers):
+            for antenna in antennas:
+                if isinstance(antenna, int) and antenna >= info.max_antennas:
+                    raise ValueError(
+                        f"{table}.{key} must be for antennas 0 to {info.max_antennas - 1}, "
+                        f"not {antenna}"
+                    )
 
 
 def _with_trigger_inputs(config: GatewayConfig) -> dict[str, ReaderConfig]:

@@ -18,7 +18,7 @@ from nur_async.services import (
     SpoolConfig,
     WebhookConfig,
 )
-from nur_async.sim import NurSimulator
+from nur_async.sim import MetratecAtSimulator, MetratecSimulator, NurSimulator
 from tests.support.clock import until
 from tests.support.gateway import STEADY, Hook, running
 
@@ -128,6 +128,30 @@ async def test_what_needs_a_restart_is_named_and_a_mistake_changes_nothing():
                 assert left == ["gateway", "webhook.url", "webhook.batch", "http"]
         with pytest.raises(StreamError, match="not running"):
             await gateway.reload(config)
+
+
+@pytest.mark.parametrize(
+    ("kind", "setting"),
+    [
+        (NurSimulator, {"power_dbm": 32}),
+        (NurSimulator, {"power_dbm": -5}),
+        (NurSimulator, {"antenna_power_dbm": {1: 32}}),
+        (NurSimulator, {"antennas": [0, 4]}),
+        (NurSimulator, {"antenna_power_dbm": {4: 20}}),
+        (MetratecAtSimulator, {"antennas": [9]}),
+        (MetratecSimulator, {"power_dbm": 30}),
+        (MetratecAtSimulator, {"power_dbm": 32}),
+    ],
+)
+async def test_a_value_that_the_running_reader_lacks_changes_nothing(kind, setting):
+    sim = kind(0)
+    door = ReaderConfig(sim.url, region="etsi" if kind is MetratecSimulator else None)
+    async with Hook() as hook, running(config := site(hook, {"door": door})) as gateway:
+        await until(lambda: gateway.fleet.health()["door"].connected)
+        reader = gateway.fleet["door"]
+        with pytest.raises(ValueError, match=rf"readers\.door\.{next(iter(setting))} must be"):
+            await gateway.reload(replace(config, readers={"door": replace(door, **setting)}))
+        assert gateway.fleet["door"] is reader and sim.streaming
 
 
 @pytest.mark.slow
