@@ -184,3 +184,27 @@ def test_a_gateways_file_takes_the_same_filters(tmp_path):
     path.write_text(path.read_text().replace("keep_clear", "drop"))
     with pytest.raises(ValueError, match=r"readers.shelf.filters.2.action: action must be one of"):
         load_config(path)
+
+
+@needs_posix
+async def test_the_two_door_service_outlives_a_lamp_command_that_times_out():
+    sim = NurSimulator(0)
+    async with running("two-doors", DOORS={"door-1": sim.url}) as (lines, service):
+        await until(lambda: sim.streaming)
+        for high in (True, False):
+            await asyncio.sleep(1)
+            sim.set_input(0, high)
+        sim.faults.inject("drop", 3, on="replies")
+        await until(lambda: service.done() or "no reply" in lines[-1])
+        assert not service.done()
+
+
+async def test_the_cabinet_counts_again_after_a_timeout():
+    sim = NurSimulator(1)
+    async with running("cabinet", URL=sim.url) as (lines, service):
+        await until(lambda: lines)
+        sim.faults.inject("drop", 3, on="replies")
+        sim.set_input(0, True)
+        sim.set_input(0, False)
+        await until(lambda: service.done() or lines[-1] == "added [] taken []")
+        assert not service.done() and "no reply" in lines[1]
