@@ -261,7 +261,8 @@ async def test_a_restart_repeats_no_arrival_and_forgets_no_departure(path, endin
 @pytest.mark.real_time
 async def test_a_spool_of_version_1_opens_whole(path):
     version_1(path)
-    async with Hook() as hook, running(site(path, hook.url, {"door": NurSimulator(0)})):
+    door = NurSimulator(0)  # its URL does not keep it alive
+    async with Hook() as hook, running(site(path, hook.url, {"door": door})):
         await until(lambda: len(story(hook)) == 2)
     assert story(hook) == [(kind, "3074257BF7194E4000001A85") for kind in ("arrived", "departed")]
     assert hook.events[0]["gateway"] == "version-1"
