@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from yarl import URL
 
 _MAX_BODY_BYTES = 4_000_000
+_SHORTEST_SECRET = 8  # hiding shorter parts of a URL or a header would garble ordinary words
 _TEMPORARY = (
     HTTPStatus.PROXY_AUTHENTICATION_REQUIRED,
     HTTPStatus.REQUEST_TIMEOUT,
@@ -101,9 +102,14 @@ class WebhookClient:
         return (url.scheme, url.host, url.port) == (own.scheme, own.host, own.port)
 
     def without_secrets(self, text: str) -> str:
-        """Return a server's text without the credentials that it may have echoed."""
-        for value in self._credentials.values():
-            text = text.replace(value.split()[-1], "***")  # the last word, as of "Bearer TOKEN"
+        """Return a server's text without the credentials, path and query that it may echo."""
+        url, headers = self._url, self._credentials.values()
+        parts = [url.raw_path, url.path, *url.parts, url.raw_query_string, *url.query.values()]
+        parts += [word for value in headers for word in re.split(r"[\s;,]+", value)]
+        secrets = {part for part in parts if len(part) >= _SHORTEST_SECRET}
+        secrets |= {value.split()[-1] for value in headers}  # the last word, as of "Bearer TOKEN"
+        for secret in sorted(secrets, key=len, reverse=True):
+            text = text.replace(secret, "***")
         return text
 
     async def _request(

@@ -174,3 +174,21 @@ async def test_an_inputs_edge_is_no_epcis_event():
     async with capturing(repository := Repository(STORED), batch=1) as webhook:
         webhook.outbox.put(edge)
     assert (webhook.pending, webhook.dropped, len(repository.documents)) == (0, 0, 1)
+
+
+@pytest.mark.parametrize(
+    "echo",
+    [
+        "POST /capture?tenant=7&sig=hush%2Fhush12",
+        "the signature hush/hush12 has run out",
+        "bad cookie session=hushhush34;",
+    ],
+)
+async def test_a_failed_job_cannot_quote_the_url_or_part_of_a_header(monkeypatch, caplog, echo):
+    monkeypatch.setenv("NUR_WEBHOOK_HEADER_COOKIE", "session=hushhush34; lang=en")
+    repository = Repository(FAILED | {"errors": [{"title": "Invalid", "detail": echo}]})
+    repository.url += "?tenant=7&sig=hush%2Fhush12"
+    webhook = await captured(repository)
+    assert "failed: Invalid" in webhook.error
+    assert "hush" not in webhook.error + caplog.text
+    assert "/capture" not in webhook.error
