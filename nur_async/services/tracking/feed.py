@@ -3,11 +3,12 @@
 import asyncio
 import contextlib
 import inspect
+import math
 from collections import deque
 from collections.abc import AsyncIterable, AsyncIterator, Mapping, Sequence
 from typing import Any, Generic, Protocol, Self, TypeAlias, TypeVar, runtime_checkable
 
-from nur_async._tasks import cancel_and_wait, now
+from nur_async._tasks import Notifier, cancel_and_wait, now
 from nur_async.core.backlog import FanOut
 from nur_async.core.link import Link
 from nur_async.core.pins import level_before
@@ -22,6 +23,9 @@ from nur_async.services.tracking.names import check_readers, readers_in_places
 
 T = TypeVar("T")
 T_co = TypeVar("T_co", covariant=True)
+
+_BUSY = 0.005  # a loop is busy if a task waits for so many seconds to start
+_TURNS_AN_EVENT, _LONGEST_FILL, _MOST_EVENTS = 3, 0.25, 10_000
 
 
 @runtime_checkable
@@ -58,9 +62,20 @@ class _EventQueue(Generic[T]):
         self.events: deque[T] = deque()
         self.ended = False
         self.error: Exception | None = None
+        self.changed = Notifier()
 
-    async def fill(self) -> None:
-        while not self.events and not self.ended:
+    async def fill(self, asked_at: float = math.inf) -> None:
+        """Take batches until there is an event, or for longer if the event loop is busy.
+
+        A task that took only one event's batches in each turn would never catch up with a fleet.
+        """
+        late = now() - asked_at
+        until = now() + min(_TURNS_AN_EVENT * late, _LONGEST_FILL) if late > _BUSY else -math.inf
+        while not self.ended:
+            if self.events:
+                self.changed.notify()
+                if now() >= until or len(self.events) >= _MOST_EVENTS:
+                    return
             try:
                 batch = await anext(self.batches)
             except Exception as error:
@@ -133,17 +148,20 @@ class Feed(Generic[T]):
             task.cancel()
 
     async def _fill(self) -> None:
-        if not inspect.isasyncgen(self._queue.batches):
-            await self._queue.fill()
+        queue = self._queue
+        if not inspect.isasyncgen(queue.batches):
+            await queue.fill()
             return
         # A cancellation would end a generator for good, so it runs in a task of its own.
         if self._filling is None or self._filling.done():
-            self._filling = asyncio.ensure_future(self._queue.fill())
+            self._filling = asyncio.ensure_future(queue.fill(now()))
             self._tasks.add(self._filling)
             self._filling.add_done_callback(self._tasks.discard)
-        await asyncio.wait([self._filling])
-        if not self._filling.cancelled():
-            self._filling.result()
+            self._filling.add_done_callback(lambda _: queue.changed.notify())
+        filling = self._filling
+        await queue.changed.until(lambda: queue.events or filling.done())
+        if filling.done() and not filling.cancelled():
+            filling.result()
 
 
 def readers_of(source: Source) -> Mapping[str | None, Reader | Link[Any]] | None:

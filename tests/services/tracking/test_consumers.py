@@ -7,7 +7,7 @@ import itertools
 
 import pytest
 
-from nur_async import InputChanged, NurReader, StreamError
+from nur_async import Batch, InputChanged, NurReader, StreamError, TagRead
 from nur_async.core.backlog import IDLE_SECONDS, KEPT_FOR_A_LOOP
 from nur_async.services import Arrived, Departed, Fleet, Portal, Presence, ReaderConfig
 from nur_async.sim import NurSimulator
@@ -212,3 +212,26 @@ async def test_a_subscription_as_the_trigger_begins_with_the_level(module, nur):
         asyncio.get_running_loop().call_later(2, module.set_input, 0, False)
         assert await take(portal)
         await portal.aclose()
+
+
+async def test_presence_over_a_generator_catches_up_on_a_busy_loop():
+    class Source:
+        async def batches(self, *, heartbeat=None):
+            for number in range(200):
+                yield Batch([TagRead(number.to_bytes(4))], watched=0.0)
+            await asyncio.Event().wait()
+
+    def other_work():
+        nonlocal turns, handle
+        turns += 1
+        loop._clock.now += 0.05
+        handle = loop.call_soon(other_work)
+
+    loop, turns = asyncio.get_running_loop(), 0
+    handle, presence = loop.call_soon(other_work), Presence(Source())
+    try:
+        assert len(await take(presence, 200, within=1000)) == 200
+    finally:
+        handle.cancel()
+        await presence.aclose()
+    assert turns < 20
