@@ -55,7 +55,8 @@ class _Score:
         expected = load.readers * SECONDS / NEW_TAG_EVERY
         in_time = sum(delay <= 1 for delay in self._delays) / expected
         target(f"{label}: % of new tags within 1 s", min(100 * in_time, 100), least=95)
-        delays = ", ".join(f"{percentile(self._delays, rank):.3f} s" for rank in (50, 95))
+        ranks = (50, 95) if len(self._delays) > 1 else ()
+        delays = ", ".join(f"{percentile(self._delays, rank):.3f} s" for rank in ranks)
         show(f"{label}: delay, median and p95", delays)
         target(f"{label}: false departures", self._false_departures, most=0)
 

@@ -317,8 +317,10 @@ async def test_two_gateways_with_one_name_both_say_so_and_go_on(monkeypatch, cap
                 first.publish(read(1))
                 second.publish(read(2))
                 await until(lambda: first.published == second.published == 1)
-                count = len(got)
-            await until(lambda: len(got) > count and payloads(got, "/status")[-1]["online"])
+            # The second may be offline when it ends, and then says nothing. This comes after it.
+            first.publish(read(3))
+            await until(lambda: read(3).epc.hex().upper() in str(payloads(got, "/reads")))
+            await until(lambda: payloads(got, "/status")[-1]["online"])
 
 
 async def test_a_broker_that_hangs_up_on_subscribers_still_gets_the_events():
