@@ -61,6 +61,7 @@ async def test_the_two_door_service_prints_what_its_page_shows():
 
 @needs_posix
 @benches()
+@pytest.mark.slow_after_first
 async def test_the_two_door_service_with_a_reboot_in_mid_passage(bench):
     barrier, green, red = 0, 1, 2
     fleets, other = [], NurSimulator(0)

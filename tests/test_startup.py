@@ -27,6 +27,7 @@ SERVICES = {f"nur_async.services.{name}" for name in ("gateway", "gs1", "tags", 
     ],
     ids=["NurReader", "services", "info"],
 )
+@pytest.mark.slow_after_first
 def test_only_what_is_needed_is_loaded(code, unwanted):
     report = "atexit.register(lambda: print(*sys.modules))"
     program = f"import atexit, sys; {report}; {code}"

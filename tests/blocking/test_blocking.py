@@ -122,6 +122,7 @@ WAYS_TO_WAIT = {
 
 
 @pytest.mark.parametrize("way", WAYS_TO_WAIT)
+@pytest.mark.slow_after_first
 def test_a_notebooks_stop_button_stops_the_radio_however_the_cell_waits(way):
     sim = NurSimulator(0, interval=0.002)
     with blocking.open_reader(sim.url) as reader:

@@ -21,6 +21,7 @@ def epc(tag):
     return tag.epc.hex().upper()
 
 
+@pytest.mark.slow_after_first
 def test_stream_as_json_lines_csv_and_a_table(cli, sim, place):
     usual = sim.power_dbm
     rows = cli("stream", place, "--count", 4, "--power", 20, "--read", "tid:0:1").rows
@@ -36,6 +37,7 @@ def test_stream_as_json_lines_csv_and_a_table(cli, sim, place):
     assert "80614141" in table and "not GS1" in table and "4 tags" in table
 
 
+@pytest.mark.slow_after_first
 def test_inventory_info_and_locate(cli, sim, place):
     wanted = epc(sim.field[1])
     assert [row["epc"] for row in cli("inventory", place, "--select", wanted).rows] == [wanted]
@@ -83,6 +85,7 @@ def test_encode_lock_and_kill(cli, sim, place):
 
 
 @pytest.mark.parametrize("whom", ["any", "3034"])
+@pytest.mark.slow_after_first
 def test_nothing_irreversible_is_done_to_one_of_several(cli, sim, place, whom):
     result = cli("kill", place, "--tag", whom, "--yes", NUR_KILL_PASSWORD=SECRET)
     assert result.status == 2 and "3 tags match" in result.err

@@ -36,6 +36,7 @@ def test_a_sweep_gives_a_row_for_each_setting_or_each_tag(cli, sim, place, load,
 
 
 @pytest.mark.parametrize(("powers", "status"), [("10,14", 1), ("14,18", 1), ("18,22", 0)])
+@pytest.mark.slow_after_first
 def test_a_sweep_fails_if_no_setting_is_good_enough(cli, module, load, powers, status):
     module.field.clear()
     for epc in LOAD:
@@ -95,6 +96,7 @@ def test_laps_without_a_trigger_each_get_their_share(cli, load, tmp_path, stays)
     assert "passage 2: 3 of 4 expected" in table and f"missed 2 in 3 passages: {LOAD[3]}" in table
 
 
+@pytest.mark.slow_after_first
 def test_a_live_reader_is_compared_with_quantities(cli, sim, place, tmp_path):
     sim.field.clear()
     sim.field.add(LOAD[0])

@@ -75,6 +75,7 @@ def test_a_sound_count_has_the_columns_that_it_always_had(cli, shelf):
     assert header == "status,epc,gtin,serial,sscc,uri,tid,reads,peak_rssi,antennas,row"
 
 
+@pytest.mark.slow
 def test_a_session_that_was_left_is_warned_of_and_hides_nothing_from_a_count(cli, shelf):
     cli("setup", "set", shelf.url, "inventory_session=3")
     for command in (["watch", *QUICK], ["inventory"], ["check", *QUICK]):

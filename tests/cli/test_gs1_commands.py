@@ -47,6 +47,7 @@ def test_epc_gives_the_reason_and_still_converts_the_rest(cli):
     assert "prefix length is missing" in result.err and "no scheme has the header E2" in result.err
 
 
+@pytest.mark.slow_after_first
 def test_tag_shows_all_but_the_passwords(cli, place, tag, sim):
     (row,) = cli("tag", place).rows
     assert (row["maker"], row["gtin"], row["pc"]) == ("Impinj", GTIN, 0x3000)
@@ -59,6 +60,7 @@ def test_tag_shows_all_but_the_passwords(cli, place, tag, sim):
 
 
 @pytest.mark.parametrize("command", [["inventory"], ["stream", "--count", 1]])
+@pytest.mark.slow_after_first
 def test_reads_gain_gs1_fields_on_request(cli, place, tag, command, tmp_path):
     assert "gtin" not in cli(*command, place).rows[0]
     result = cli(*command, place, "--gs1", "--format", "csv", "--xlsx", tmp_path / "a.xlsx")
@@ -69,6 +71,7 @@ def test_reads_gain_gs1_fields_on_request(cli, place, tag, command, tmp_path):
     assert (row["pc"], row["gtin"], row["data"]) == (0x31AE, None, None)
 
 
+@pytest.mark.slow_after_first
 def test_encode_works_through_a_list_and_is_then_done(cli, place, tag, tmp_path):
     (path := tmp_path / "list.csv").write_text(f"GTIN;Serial\n{GTIN};1\n")
     words = ("encode", place, path, "--prefix-length", 7, "--log", tmp_path / "job.log", "--lock")
@@ -91,6 +94,7 @@ def test_encode_checks_the_whole_list_before_it_connects(cli, place, sim, tmp_pa
     assert not sim.requests and not (tmp_path / "job.log").exists()
 
 
+@pytest.mark.slow_after_first
 def test_a_count_can_be_the_next_counts_list(cli, place, tag, sim, tmp_path):
     words = ("count", place, "--duration", 0.1)
     path = tmp_path / "a.xlsx"
@@ -117,6 +121,7 @@ def test_count_warns_of_a_gap_in_the_link(cli, sim, place, monkeypatch):
     assert len(result.rows) == 3 and "warning: the reader was away for" in result.err
 
 
+@pytest.mark.slow_after_first
 def test_totals_can_be_the_next_counts_list(cli, sim, place, tmp_path):
     sim.field.clear()
     for serial in "567":

@@ -44,6 +44,7 @@ def test_several_tags_with_one_epc_are_refused(cli, place, blanks, line):
     assert (result.status, states()) == (2, before) and "3 tags match" in result.err
 
 
+@pytest.mark.slow_after_first
 def test_one_of_them_is_named_by_its_tid(cli, place, blanks):
     result = cli("write-epc", place, "AAAA", *by_tid(blanks[0]))
     assert f"{BLANK} (TID {blanks[0].tid.hex().upper()}) is now AAAA" in result.err

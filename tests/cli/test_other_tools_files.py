@@ -104,6 +104,7 @@ def test_the_sample_of_laps(cli, samples):
 
 
 @pytest.mark.parametrize("name", ["handheld.csv", "noheader.txt", "erpheader.csv", "badrows.csv"])
+@pytest.mark.slow_after_first
 def test_sample_lists_are_counted(cli, samples, name):
     skip = ["--skip-bad-rows"] if name == "badrows.csv" else []
     result = cli(

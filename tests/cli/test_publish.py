@@ -101,6 +101,7 @@ def test_only_a_loss_gives_status_1(cli, tmp_path, monkeypatch, flags, status, t
         (True, "published 1 events\n"),
     ],
 )
+@pytest.mark.slow_after_first
 def test_the_last_line_offers_only_what_is_still_set_aside(cli, monkeypatch, resend, told):
     class Refused(Gateway):
         async def _read(self):

@@ -65,6 +65,7 @@ def test_a_gateways_configuration_live_and_on_a_recording(cli, walk, tmp_path):
     assert (crossed[0]["portal"], crossed[0]["direction"]) == ("gate", "in")
 
 
+@pytest.mark.slow_after_first
 def test_one_reader_and_its_capture_tell_the_same(cli, place, tmp_path):
     live = cli("watch", place, "--duration", 0.3, "--record", tmp_path / "door").rows
     assert len(live) == 3 and cli("watch", tmp_path / "door").rows == live

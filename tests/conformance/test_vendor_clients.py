@@ -28,6 +28,7 @@ needs_library = pytest.mark.skipif(
 @pytest.mark.parametrize(
     ("model", "serve"), [("nur2", serve_tcp), ("l2", serve_pty), ("nur05", serve_tcp)]
 )
+@pytest.mark.slow_after_first
 async def test_the_c_library_connects_inventories_and_streams(model, serve):
     sim = NurSimulator(5, model=model, interval=0.005, stream_timeout=0.3)
     wanted = sorted((tag.epc, tag.antenna) for tag in sim.field)

@@ -180,6 +180,7 @@ async def test_overlapping_pulses_end_with_the_last(sim, wired):
 
 
 @pytest.mark.parametrize("times", [1, 2])
+@pytest.mark.slow_after_first
 async def test_a_pulse_ends_wherever_it_is_cancelled(sim, wired, times):
     was_lit = False
     for steps in range(40):

@@ -38,6 +38,7 @@ async def door(url, **config):
 @pytest.mark.parametrize(
     ("fault", "kind", "antenna"), [(0x61, "antenna", 1), (0x60, "radio", None), (95, "heat", None)]
 )
+@pytest.mark.slow_after_first
 async def test_health_has_a_fault_for_as_long_as_it_lasts(bench, fault, kind, antenna):
     def set_fault(on):
         if kind == "heat":
@@ -112,6 +113,7 @@ async def test_a_supply_dip_shows_for_ten_seconds():
         assert health().error is None
 
 
+@pytest.mark.slow
 async def test_a_passing_warning_leaves_health_after_two_minutes():
     sim = NurSimulator(1)
     async with door(sim.url) as (_, health):
@@ -157,6 +159,7 @@ async def test_a_metratec_fault_ends_with_good_rounds(code, kind, lasts):
 
 @pytest.mark.parametrize("model", ["nur2", "nur3"])
 @pytest.mark.parametrize("phase", [0, 0.0125, 0.025, 0.0375])
+@pytest.mark.slow_after_first
 async def test_a_radio_fault_comes_and_goes_beside_a_bad_antenna(model, phase):
     sim = NurSimulator(8, model=model)
     async with door(sim.url) as (_, health):

@@ -80,6 +80,7 @@ async def test_a_stream_goes_on_with_the_applications_settings(reader, sim, faul
 
 
 @pytest.mark.parametrize("fault", ["disconnect", "reboot"])
+@pytest.mark.slow_after_first
 async def test_without_reconnect_the_backlog_comes_first(url, sim, fault):
     async with open_reader(url, reconnect=False) as reader, reader.inventory_stream() as stream:
         events, got = reader.notifications(Disconnected), []
@@ -145,6 +146,7 @@ async def test_an_empty_field_or_a_slow_command_is_no_dead_link(reader, sim):
 
 
 @pytest.mark.parametrize("way", ["cancel", "timeout"])
+@pytest.mark.slow_after_first
 async def test_a_late_reply_never_answers_the_next_request(url, sim, way):
     first, second, _ = sim.field
     async with open_reader(url, keepalive=60) as reader:
@@ -158,6 +160,7 @@ async def test_a_late_reply_never_answers_the_next_request(url, sim, way):
         assert asking.cancelled() or asking.result() == first.tid
 
 
+@pytest.mark.slow_after_first
 async def test_a_safe_command_is_tried_again_and_an_unsafe_one_never(reader, sim):
     tag = sim.field[0]
     on_request(sim, READS, lambda: sim.faults.inject("drop"))
@@ -253,6 +256,7 @@ async def test_errors_reach_the_caller_as_themselves(url):
             raise KeyError
 
 
+@pytest.mark.slow_after_first
 async def test_stop_and_close_are_bounded_when_no_reply_comes(url, sim):
     reader = open_reader(url)
     await reader.open()
@@ -323,6 +327,7 @@ async def test_a_stream_that_begins_in_an_outage_waits_for_the_link(reader, sim)
         assert await take(stream)
 
 
+@pytest.mark.slow_after_first
 async def test_connect_copes_with_a_booting_reader_and_names_a_silent_one(sim, link):
     async with served(sim, link) as url:
         sim.reboot(downtime=2.2)

@@ -60,6 +60,7 @@ async def test_a_supply_that_cannot_give_the_power_gives_no_count(bench):
 
 @benches("nur2", "nur3")
 @pytest.mark.parametrize(("tags", "dead"), [(3, 1), (3, 3), (0, 2), (0, 3)])
+@pytest.mark.slow_after_first
 async def test_a_dead_antenna_is_named_by_every_count_until_it_is_mended(bench, tags, dead):
     await bench.tags(tags)
     async with reader_on(bench.url) as reader:
@@ -159,6 +160,7 @@ async def test_every_selection_gets_every_antenna_or_the_time_was_too_short(
 
 
 @pytest.mark.parametrize(("duration", "is_enough"), [(1, False), (60, True)])
+@pytest.mark.slow_after_first
 async def test_selections_that_take_turns_each_get_every_antenna(sim, duration, is_enough):
     sim.field.clear()
     tags = [sim.field.add(epc, antenna=n % 4) for n, epc in enumerate(epcs_up_to(12))]
@@ -277,6 +279,7 @@ async def test_a_replay_has_the_outages_and_the_damage_of_its_recording(sim, tmp
 
 
 @pytest.mark.parametrize(("selections", "duration"), [(0, 0.3), (0, 120), (12, 120)])
+@pytest.mark.slow_after_first
 async def test_with_slow_rounds_time_is_all_that_a_count_needs(sim, duration, selections):
     sim.field.clear()
     tags = [sim.field.add(epc, antenna=n % 4) for n, epc in enumerate(epcs_up_to(12))]

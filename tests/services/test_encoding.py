@@ -232,6 +232,7 @@ async def test_only_the_present_password_opens_a_locked_tag(bench):
     assert tag.epc == EPCS[0]
 
 
+@pytest.mark.slow_after_first
 async def test_a_tag_that_leaves_in_mid_write_keeps_its_number(bench, monkeypatch):
     first, second, write = SimTag(BLANK), SimTag(BLANK), Access.write
 
@@ -276,6 +277,7 @@ async def test_a_tid_that_is_hard_to_read_skips_no_row(bench, monkeypatch, code,
 
 
 @pytest.mark.parametrize("recovers", [True, False])
+@pytest.mark.slow_after_first
 async def test_half_a_write_leaves_no_other_rows_epc_unnoticed(bench, monkeypatch, recovers):
     epcs = [bytes.fromhex(f"3034257BF7194E400001000{last}") for last in "01"]
     first, weak, last = bench.pile = blanks(3)

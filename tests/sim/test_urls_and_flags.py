@@ -114,6 +114,7 @@ def test_the_hint_on_silence_names_the_families_urls():
         ("simulate --pty --echo", "--echo is for Third models, and --firmware for metraTec or"),
     ],
 )
+@pytest.mark.slow_after_first
 def test_a_third_family_needs_only_its_row_in_the_table(words, expected):
     nur = f"import sys, nur_async.cli; sys.argv[1:] = {words.split()}; nur_async.cli.main()"
     assert expected in output_of(THIRD_FAMILY, nur)

@@ -150,6 +150,7 @@ def test_a_last_write_arrives_while_the_interpreter_exits(line):
     assert line.receive(4) == b"stop"
 
 
+@pytest.mark.slow_after_first
 async def test_a_reader_that_takes_nothing_does_not_hold_the_port(line):
     endpoint = SerialEndpoint(line.path)
     async with connected(endpoint) as receiver:

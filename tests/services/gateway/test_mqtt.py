@@ -305,6 +305,7 @@ async def test_a_reader_that_is_no_longer_configured_goes_offline():
 
 @needs_mosquitto
 @pytest.mark.parametrize("same_host", [True, False])
+@pytest.mark.slow_after_first
 async def test_two_gateways_with_one_name_both_say_so_and_go_on(monkeypatch, caplog, same_host):
     async with broker(MOSQUITTO) as port, subscribed(port) as got:
         config = MqttConfig(f"mqtt://127.0.0.1:{port}", gateway="hall")

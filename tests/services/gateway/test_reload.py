@@ -41,6 +41,7 @@ def story(hook):
 
 
 @pytest.mark.parametrize("spooled", [False, True])
+@pytest.mark.slow_after_first
 async def test_only_the_readers_that_changed_are_touched_and_presence_is_kept(path, spooled):
     same, changed, gone, added = map(holding, ("AAAA", "BBBB", "CCCC", "DDDD"))
     readers = {"same": same.url, "changed": changed.url}

@@ -182,6 +182,7 @@ async def test_the_sums_end_up_right(seed):
 
 @pytest.mark.parametrize("killed", [False, True])
 @pytest.mark.parametrize("seconds", [3.8, 4.6, 6.2, 10])
+@pytest.mark.slow_after_first
 async def test_a_restart_at_any_point_of_a_trip_gives_one_crossing(seconds, killed):
     site, disk = Site(), Disk()
     await asyncio.gather(site.carry(), restarts(site.config, disk, (seconds, 15, 4), killed))

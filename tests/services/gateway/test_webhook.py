@@ -45,6 +45,7 @@ async def test_batches_arrive_in_order_with_the_token(monkeypatch):
 
 
 @pytest.mark.parametrize("failure", [500, 503, 408, 429, None])
+@pytest.mark.slow_after_first
 async def test_a_failed_batch_is_sent_again_as_it_was(failure):
     async with Hook(failure, failure) as hook:
         webhook = await post(hook.url, 4, batch=2)

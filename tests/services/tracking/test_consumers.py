@@ -86,6 +86,7 @@ async def test_each_consumer_sees_every_read_in_any_order(module, kind, order):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow_after_first
 async def test_a_loop_and_a_tracker_that_begin_late_lose_nothing(module, kind):
     async with opened(kind, module) as (source, stop):
         late, first = Presence(source), asyncio.create_task(reads_of_presence(Presence(source)))

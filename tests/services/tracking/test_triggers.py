@@ -44,6 +44,7 @@ async def two_pallets(sim):
 
 @pytest.mark.parametrize("report_after", [None, 0.5])
 @pytest.mark.parametrize("in_a_fleet", [False, True])
+@pytest.mark.slow_after_first
 async def test_unreported_edges_count_live_and_in_a_replay(in_a_fleet, report_after, tmp_path):
     sim, path, options = (
         NurSimulator(0),

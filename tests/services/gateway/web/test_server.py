@@ -343,6 +343,7 @@ async def recorded(gateway, count):
 
 
 @pytest.mark.parametrize("form", ["memory", "reads", "spool"])
+@pytest.mark.slow_after_first
 async def test_a_tag_is_found_while_it_is_present_and_after_it_has_left(sim, tmp_path, form):
     parts = {"presence": PresenceConfig(STEADY, 0.05, zones={"dock": [DOOR]})}
     async with Hook() as hook:
