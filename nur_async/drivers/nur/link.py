@@ -575,6 +575,8 @@ class NurLink(Link[NurProtocol]):
             self.warn(_LOST_ROUND)
         if stream_had_ended:
             self.faults.stream_died()
+        elif self.ping is _PINGS[False]:  # the antenna of that round has missed its turn
+            self.mark_interruption(self.scheduler.cycle_interrupted())
         self.heartbeat_if_due()
 
     def _deliver_late_reports(self, same_reader: bool) -> None:

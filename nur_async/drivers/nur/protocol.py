@@ -199,6 +199,8 @@ class NurProtocol(Exchanger[Request[Any], Frame]):
                 self._trace("out", frame=_ACK.hex().upper())
 
     def _round_reported(self, frame: Frame) -> None:
+        if self._scheduler.is_owed_turns:
+            return
         self._moments.reported(
             has_tags=len(frame.body) > RECORDS_START, awaits_ack=bool(frame.flags & WANTS_ACK)
         )

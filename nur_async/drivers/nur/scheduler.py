@@ -274,7 +274,7 @@ class NurScheduler(Scheduler):
         """The latest report of a stream asked for an ACK."""
         self._has_safe_moments = self._last_was_stray = False
         self._resumed = self._may_cut_rounds = False
-        self._turns_owed = 0
+        self._antennas, self._turns_owed = 1, 0
         """Rounds that are missing from the first antenna cycle after an interruption."""
         self._check_every = self._check_by = self._hurry_by = math.inf
         self._started_at = self._checked_at = -math.inf
@@ -367,10 +367,20 @@ class NurScheduler(Scheduler):
         """
         self.requests_cost_rounds, self._may_cut_rounds = True, may_cut
         self._check_every = CHECK_EVERY if can_check else math.inf
-        if not self._resumed or antennas < 2:
+        self._antennas = antennas
+        return self.cycle_interrupted() if self._resumed else 0.0
+
+    def cycle_interrupted(self) -> float:
+        """Owe each antenna a turn. Return the cycle's duration if the last was whole, else 0."""
+        if self._antennas < 2:
             return 0.0
-        was_whole, self._turns_owed = not self._turns_owed, antennas
-        return antennas * (self._machine.clock.longest_round or 0.0) if was_whole else 0.0
+        was_whole, self._turns_owed = not self._turns_owed, self._antennas
+        return self._antennas * (self._machine.clock.longest_round or 0.0) if was_whole else 0.0
+
+    @property
+    def is_owed_turns(self) -> bool:
+        """Whether a request must let more rounds pass, lest it cut one antenna's again and again."""
+        return bool(self._turns_owed) and not (self.acknowledging or self.moments.cutting)
 
     def checked(self, now: float) -> None:
         self._checked_at, self._check_by = now, math.inf

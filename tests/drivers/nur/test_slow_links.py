@@ -6,6 +6,7 @@ import contextlib
 import pytest
 
 from nur_async import InputChanged, NurReader, ReaderWarning, Select
+from nur_async._tasks import cancel_and_wait
 from nur_async.nur import DiagnosticsFlag, Edge, PinConfig, PinFunction, TriggerAction
 from nur_async.services import Presence
 from nur_async.sim import NurSimulator
@@ -214,3 +215,28 @@ async def test_a_reconnect_spares_the_round_that_is_running_in_session_2(bench):
             proxy.cut()
             assert epcs(await gathered(stream, 5)) == epcs_up_to(40)
         assert reader.stats.reconnects == 1
+
+
+@pytest.mark.slow_after_first
+@pytest.mark.parametrize("model", ["nur2", "l2"])
+@pytest.mark.parametrize("apart", [0.1, 0.7, 2.5])
+@pytest.mark.parametrize("round_seconds", [0.7, 0.3])
+async def test_commands_without_acks_make_no_tag_depart(model, apart, round_seconds):
+    async def command():
+        while True:
+            await asyncio.sleep(apart)
+            await reader.ping()
+
+    sim = NurSimulator(0, model=model, factory=True, interval=4 * round_seconds)
+    for antenna in range(4):
+        sim.field.add(epc_of(antenna), antenna=antenna)
+    async with distant(sim.url, 0.02) as (reader, _):
+        await reader.set_antennas(range(4))
+        async with reader.inventory_stream() as stream:
+            events = Presence(stream)
+            await take(events, 4)
+            busy = asyncio.create_task(command())
+            assert await gathered(events, 40) == [] and reader.stats.lost_rounds > 5
+            sim.field.clear()
+            assert len(await take(events, 4, within=20)) == 4
+            await cancel_and_wait(busy)
