@@ -22,7 +22,7 @@ async def test_the_how_to_prints_what_it_shows(capsys, monkeypatch):
     race = asyncio.create_task(names["main"]())
     await asyncio.sleep(60)
     await cancel_and_wait(race)
-    assert capsys.readouterr().out == shown
+    assert capsys.readouterr().out + "...\n" == shown
 
 
 @pytest.mark.parametrize("adaptive", [False, True])
