@@ -379,7 +379,7 @@ class NurScheduler(Scheduler):
 
     @property
     def is_owed_turns(self) -> bool:
-        """Whether a request must let more rounds pass, lest it cut one antenna's again and again."""
+        """Whether a request must let more rounds pass, lest it keep cutting one antenna's."""
         return bool(self._turns_owed) and not (self.acknowledging or self.moments.cutting)
 
     def checked(self, now: float) -> None:
