@@ -98,14 +98,15 @@ class FaultMonitor:
     def round_failed(self, antenna: int | None, is_only_one: bool) -> None:
         """Take a round in which the reader could not transmit, on this antenna if known."""
         conditions = self._conditions
-        if conditions.has("radio", "heat", "supply"):
+        fails_everywhere = conditions.has("radio", "heat", "supply")
+        if fails_everywhere:
             self._suspects.clear()
         elif antenna is not None and conditions.has("antenna"):
             if antenna in conditions.antennas() or is_only_one:
                 self._bad_antenna(antenna)
             else:  # it may be the radio that is failing, which only a good round rules out
                 self._suspects.add(antenna)
-        is_known = antenna is not None and not conditions.has("radio", "heat", "supply")
+        is_known = antenna is not None and not fails_everywhere
         conditions.round_failed(any_antenna=not (is_known or self._lines_name_antennas))
 
     def round_succeeded(self, antennas: int) -> None:
