@@ -1,7 +1,7 @@
 """An asyncio driver for Nordic ID NUR and metraTec UHF RFID readers.
 
-The public names are those that this package and its modules `nur`, `metratec`, `services` and
-`sim` list in `__all__`. Everything else may change.
+The public names are those that this package and its modules `nur`, `metratec`, `services`,
+`blocking` and `sim` list in `__all__`. Everything else may change.
 """
 
 import logging

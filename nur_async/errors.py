@@ -42,7 +42,7 @@ class AddressTooLargeError(UnsupportedError, ValueError):
 
 
 class StreamError(NurError):
-    """A stream cannot start or go on: another one runs, or the reader will not stop."""
+    """Another stream runs, this one has run already, or the reader will not stop."""
 
 
 class CommandError(NurError):
@@ -73,7 +73,7 @@ class AccessDeniedError(CommandError):
 
 
 class PartialWriteError(CommandError):
-    """A write stopped part of the way. `words_written` says where."""
+    """A write stopped part of the way. `words_written` says where. It may be a `TagError` too."""
 
 
 class NotReadyError(CommandError):

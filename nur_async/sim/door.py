@@ -41,8 +41,11 @@ class DoorScene(Scene):
     """
 
     outside = (0, 1)
+    """The antennas that a pallet passes first on its way in."""
     inside = (2, 3)
+    """The antennas that it passes last."""
     barrier_pin = 0
+    """The input of the light barrier."""
 
     @typed
     def __init__(self, tags: int = 10, *, seed: int = 0) -> None:

@@ -51,6 +51,7 @@ class Simulator(ABC):
     """
 
     family: ClassVar[str]
+    """The name of its family, as in `ReaderInfo.family`."""
     _spec: ClassVar[SimulatorSpec] = SimulatorSpec()
 
     def __init__(self, tags: int | TagField, seed: int, antennas: int, interval: float) -> None:

@@ -107,23 +107,35 @@ class SimTag:
             Bank.TID: bytearray(check.word_data("tid", tid, 255)),
             Bank.USER: bytearray(check.word_data("user", user, 2**20, least=0)),
         }
+        """The bytes of each bank."""
         self.antenna = antenna
+        """The antenna in front of which it lies."""
         self.min_power_dbm = min_power_dbm
+        """The least power at which it answers."""
         self.xpc = xpc
         self.locks = dict.fromkeys(LockArea, LockState.OPEN)
+        """The state of each area."""
         self.locks[LockArea.TID] = LockState.PERMANENTLY_LOCKED
         block_words = BLOCK_WORDS if block_words is None else block_words
+        """The size of a permalock block in user memory, by default 4."""
         self.block_words = check.whole("block_words", block_words, 1, 2**16)
         """The size of a permalock block in user memory."""
         self.permalocked_blocks: set[int] = set()
+        """The blocks of user memory that are locked for ever."""
         self.killed = False
+        """Whether it is silent for ever."""
         self.eas = False
+        """Whether its theft alarm is armed."""
         self.read_protected = False
+        """Whether NXP's read protection is on."""
         self.short_range = False
+        """Whether Monza QT's short range is on."""
         self.public = False
+        """Whether it has Monza QT's public profile."""
         self.shown_words: dict[Bank, int] = {}
         """For each bank that is untraceable, how much shows without the password."""
         self.response_buffer = b""
+        """What `gen2v2.read_buffer` reads."""
 
     @property
     def xpc(self) -> bytes:

@@ -82,18 +82,18 @@ class MetratecReader(BaseReader):
         """Like `continuous`, but the stream ends with the first round that finds a tag (BAR)."""
 
     async def ping(self) -> None:
-        """Check that the reader answers."""
+        """Check that the reader answers (BRK)."""
         await self._link.call(commands.BREAK)
 
     async def get_power(self) -> int:
-        """Return the transmit power of the first profile, in dBm."""
+        """Return the transmit power of the first profile, in dBm (CFG PRP)."""
         power = (await self.setup.get_profile()).power_dbm
         assert power is not None
         return power
 
     @typed
     async def set_power(self, dbm: float, *, antenna: int | str | None = None) -> None:
-        """Transmit at `dbm`, rounded down. `info` has the range.
+        """Transmit at `dbm`, rounded down (CFG PWR). `info` has the range.
 
         All antennas share one power, so giving `antenna` raises `UnsupportedError`.
         """
@@ -106,7 +106,7 @@ class MetratecReader(BaseReader):
     @typed
     @again_after_reboot
     async def set_region(self, region: Region | str, *, ignore_antenna: bool = False) -> None:
-        """Use the channels of the region where the reader stands.
+        """Use the channels of the region where the reader stands (STD).
 
         A PulsarMX checks its antenna, and `HardwareError` is raised if that reflects too much.
         `ignore_antenna` skips the check.
@@ -117,7 +117,7 @@ class MetratecReader(BaseReader):
 
     @typed
     async def set_antennas(self, antennas: Iterable[int]) -> None:
-        """Use one port of a multiplexer, or the first few in turn."""
+        """Use one port of a multiplexer, or the first few in turn (SAP)."""
         chosen = sorted({check.whole("antennas", antenna, 0, 15) for antenna in antennas})
         if not chosen:
             raise ValueError("antennas must not be empty")

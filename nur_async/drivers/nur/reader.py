@@ -46,6 +46,8 @@ class NurReader(BaseReader):
 
     Every method may raise `ConnectionLost`, `CommandTimeout`, `UnsupportedError` or
     `CommandError`, and may be cancelled at any point without harm to the next call.
+
+    A hex number in a method's description, such as 0x22, is the code of the command that it sends.
     """
 
     _link: NurLink
@@ -91,19 +93,19 @@ class NurReader(BaseReader):
         return self._link.capabilities
 
     async def ping(self) -> None:
-        """Check that the reader answers."""
+        """Check that the reader answers (0x01)."""
         link = self._link
         async with link.operation(needs_radio=False):
             await link.exchange(link.ping)  # its reply holds nothing worth decoding
 
     async def get_power(self) -> int:
-        """Return the transmit power in dBm."""
+        """Return the transmit power in dBm (0x22)."""
         level = _known((await self.setup.get("tx_level")).tx_level)
         return self._link.dbm_of(level)
 
     @typed
     async def set_power(self, dbm: float, *, antenna: int | str | None = None) -> None:
-        """Transmit at `dbm`, or at the step just below. `info` has the range.
+        """Transmit at `dbm`, or at the step just below (0x22). `info` has the range.
 
         With `antenna`, a number or a name, that antenna alone does, whatever the others use. A
         region's limit may lower the power further, which causes a `ReaderWarning`.
@@ -119,7 +121,7 @@ class NurReader(BaseReader):
             await DesiredSetup(self._link).set_power(dbm)
 
     async def get_region(self) -> Region:
-        """Return the region whose channels the reader uses."""
+        """Return the region whose channels the reader uses (0x22)."""
         return Region(_known((await self.setup.get("region")).region))
 
     @typed
@@ -127,11 +129,12 @@ class NurReader(BaseReader):
         """Use the channels of the region where the reader stands. The driver never does so unasked.
 
         `ignore_antenna` changes nothing here, since only a metraTec reader checks its antenna.
+        The command is 0x22.
         """
         await self.setup.set(region=region)
 
     async def get_antennas(self) -> tuple[int, ...]:
-        """Return the antennas that inventories use."""
+        """Return the antennas that inventories use (0x22)."""
         values = await self.setup.get("selected_antenna", self._link.mask_field)
         selected = _known(values.selected_antenna)
         return (
@@ -144,7 +147,7 @@ class NurReader(BaseReader):
         """Use these antennas in turn. Each is a number from 0, or a name of `rf.antenna_map`.
 
         Raises `SetupRejectedError` if the reader lacks one of the numbers, and `ValueError` for
-        a name that it does not have. Nothing is changed then.
+        a name that it does not have. Nothing is changed then. The command is 0x22.
         """
         numbers = await numbers_of(self._link, check.native(antennas))
         last = 31 if self._link.mask_field == "antenna_mask_ex" else 7
@@ -158,7 +161,10 @@ class NurReader(BaseReader):
 
     @typed
     async def scan_single(self, timeout: float = 0.5) -> TagRead | None:
-        """Return the one tag at the antenna, or `None` after `timeout` (0.05 to 0.5 s)."""
+        """Return the one tag at the antenna, or `None` after `timeout` (0.05 to 0.5 s).
+
+        The command is 0x30.
+        """
         timeout_ms = check.milliseconds("timeout", timeout, 0.05, 0.5)
         return await sight(self._link, SCAN_SINGLE(timeout_ms=timeout_ms))
 

@@ -63,7 +63,7 @@ class MqttConfig:
     retain: bool = True
     """False suits a broker without retained messages."""
     max_bytes: int | None = None
-    """The largest packet that the broker takes. A passage that is larger is sent in parts."""
+    """The broker's largest packet, at least 8,192. A passage that is larger is sent in parts."""
 
     def __post_init__(self) -> None:
         secure = broker_of(self.url).secure
@@ -87,7 +87,9 @@ class WebhookConfig:
     """
 
     url: str = field(repr=False)  # many services put a secret into the path
+    """Where the batches go. It is sent with its escapes as you gave them."""
     format: Literal["events", "epcis"] = "events"
+    """`"events"` for the MQTT messages, or `"epcis"` for EPCIS 2.0 documents."""
     batch: int = 500
     """The most events in one request, up to 2,000."""
     timeout: float = 30.0

@@ -10,7 +10,8 @@ from nur_async.services.gateway.config import GatewayConfig
 def load_config(path: str | os.PathLike[str]) -> GatewayConfig:
     """Read a TOML file of at most 1 MB. Paths in it are relative to its folder.
 
-    A mistake raises a `ValueError` of one line that names the file and the key.
+    A mistake raises a `ValueError` of one line that names the file and the key. Quoted numbers
+    and curly quotes are among the mistakes that it names.
     """
     # Both load pydantic, which a gateway that has no file does not need.
     from nur_async.services.config_files import load_file

@@ -182,7 +182,10 @@ class Crossed(PresenceEvent):
 
 @dataclass(frozen=True, kw_only=True)
 class Passage:
-    """The tags that went through a portal while its trigger input was active."""
+    """The tags that went through a portal while its trigger input was active.
+
+    It is judged in watched time, so a step of the host's clock shows only in its two times.
+    """
 
     portal: str | None
     reader: str | None

@@ -123,7 +123,7 @@ class _TagCommands(ABC, Generic[R]):
 
 @namespace
 class Tags(_TagCommands[Coroutine[Any, Any, list[TagResult]]]):
-    """Await each for a list of `TagResult`, which is empty if no tag matches."""
+    """`reader.tags`: each method gives a `TagResult` for every tag that matches."""
 
     @again_after_reboot
     async def _run(
@@ -176,10 +176,11 @@ class _OneReadsJob(ResultJob):
 
 @namespace
 class Continuous(_TagCommands[Stream[TagResult]]):
-    """Each gives a stream of `TagResult`, by repeating its instruction with CNR.
+    """`reader.continuous` and `reader.until_found`: the methods of `reader.tags`, as streams.
 
-    One that changes tags raises `NoTagError` at its start if a `TagRead` without a TID names a tag
-    that is away. To wait for a tag, give its EPC.
+    Each repeats its instruction (CNR), and gives a stream of `TagResult`. That of `until_found`
+    ends at the first tag (CNR BAR). A method that changes tags raises `NoTagError` at its start if
+    a `TagRead` without a TID names a tag that is away. To wait for a tag, give its EPC.
     """
 
     def __init__(self, link: MetratecLink, until_found: bool) -> None:

@@ -35,16 +35,19 @@ class Nxp:
 
     @typed
     async def set_read_protect(self, on: bool, *, tag: TagSelector, password: Password = 0) -> None:
-        """Turn read protection on or off. A protected tag shows zeros for its EPC and memory."""
+        """Turn read protection on or off. A protected tag shows zeros for its EPC and memory.
+
+        The command is 0x50.
+        """
         await call(self._link, chips.SET_READ_PROTECT, tag, password, on=bool(on))
 
     @typed
     async def set_eas(self, on: bool, *, tag: TagSelector, password: Password = 0) -> None:
-        """Arm or disarm a tag's theft alarm."""
+        """Arm or disarm a tag's theft alarm (0x51)."""
         await call(self._link, chips.SET_EAS, tag, password, on=bool(on))
 
     async def eas_alarm(self) -> bool:
-        """Return whether an armed tag is in the field."""
+        """Return whether an armed tag is in the field (0x52)."""
         async with self._link.operation():
             return not (await self._link.exchange(chips.CHECK_EAS(), Status.NO_TAG)).status
 
@@ -52,7 +55,7 @@ class Nxp:
     def eas_stream(
         self, *, buffer: int = DEFAULT_BUFFER, overflow: Overflow = "pause"
     ) -> Stream[EasAlarm]:
-        """Return a stream with an event for each round in which an armed tag answers."""
+        """Return a stream with an event for each round in which an armed tag answers (0x54)."""
         job = EventJob[EasAlarm](
             self._link,
             chips.START_EAS,
@@ -77,14 +80,17 @@ class Monza:
 
     @typed
     async def get_qt(self, *, tag: TagSelector, password: Password = 0) -> MonzaQt:
-        """Return a Monza 4 QT tag's range and memory profile."""
+        """Return a Monza 4 QT tag's range and memory profile (0x53)."""
         return await call(self._link, chips.GET_QT, tag, password)
 
     @typed
     async def set_qt(
         self, *, short_range: bool, public: bool, tag: TagSelector, password: Password = 0
     ) -> None:
-        """Set a Monza 4 QT tag's range and memory profile, which it keeps until the next change."""
+        """Set a Monza 4 QT tag's range and memory profile, which it keeps until the next change.
+
+        The command is 0x53.
+        """
         await call(self._link, chips.SET_QT, tag, password, qt=MonzaQt(short_range, public))
 
 
@@ -114,7 +120,10 @@ class Gen2v2:
         u_bit: bool = False,
         attenuate: bool = False,
     ) -> None:
-        """Shorten the EPC to `epc_words`, and hide memory from readers without the password."""
+        """Shorten the EPC to `epc_words`, and hide memory from readers without the password.
+
+        The command is 0x46.
+        """
         await call(
             self._link,
             gen2v2.UNTRACEABLE,
@@ -148,6 +157,7 @@ class Gen2v2:
 
         `rx_bits` is the answer's length, 0 if unknown. The reader powers the tag for `wait` seconds
         first, and gives it `timeout` seconds. Raises `TagError` if the tag refuses.
+        The command is 0x46.
         """
         data, bits = check.bit_data("message", message, bits)
         reply = await call(
@@ -173,7 +183,7 @@ class Gen2v2:
     async def read_buffer(
         self, bit_address: int, bits: int, *, tag: TagSelector, password: Password | None = None
     ) -> BitString:
-        """Return bits from the tag's response buffer. NUR3 raises `UnsupportedError`."""
+        """Return bits from the tag's response buffer (0x46). NUR3 raises `UnsupportedError`."""
         reply = await call(
             self._link, gen2v2.READ_BUFFER, tag, password, bit_address=bit_address, bits=bits
         )

@@ -35,7 +35,7 @@ class Custom:
         command_bits: int = 16,
         bank_bits: int = 2,
     ) -> bytes:
-        """Send a Gen2 Read with another command code and bank field, and return the words.
+        """Send a Gen2 Read with another command code and bank field, and return the words (0x3C).
 
         NUR2 and NUR3 raise `UnsupportedError`.
         """
@@ -66,7 +66,7 @@ class Custom:
     ) -> None:
         """Send a Gen2 Write with another command code and bank field, of up to 118 words.
 
-        With `block` it is a BlockWrite.
+        With `block` it is a BlockWrite. The command is 0x3D or 0x3E.
         """
         form = custom.CUSTOM_BLOCK_WRITE if block else custom.CUSTOM_WRITE
         data = check.word_data("data", data, custom.MAX_WRITE_WORDS)
@@ -97,6 +97,7 @@ class Custom:
         """Send the first `bits` bits of `data` to the tag, and return its answer of `rx_bits`.
 
         Known firmware takes a `timeout` of 0.02 to 0.1 s. NUR3 raises `UnsupportedError`.
+        The command is 0x3F.
         """
         data, bits = check.bit_data("data", data, bits)
         return await call(

@@ -21,7 +21,7 @@ class Gen2x:
         self._link = link
 
     async def get(self) -> Gen2xConfig:
-        """Return the present settings."""
+        """Return the present settings (0x47)."""
         return gen2x.config_of(await self._link.call(gen2x.GET_GEN2X()))
 
     @typed
@@ -39,7 +39,7 @@ class Gen2x:
         application_id: int | None = None,
         pin: Password | None = None,
     ) -> Gen2xConfig:
-        """Change these fields of `Gen2xConfig`, keep the others, and return them all.
+        """Change these fields of `Gen2xConfig`, keep the others, and return them all (0x47).
 
         The driver sets them again after a reconnect or a restart. `setup.store` writes them to
         the reader's flash, the PIN included. Raises `ValueError` for a bad value.

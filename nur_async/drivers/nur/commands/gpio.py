@@ -100,12 +100,12 @@ class Gpio(BasePins):
         return bool(stream and isinstance(stream.job, InventoryJob) and stream.job.selects)
 
     async def get_config(self) -> dict[int, PinConfig]:
-        """Return the configuration of every pin that the reader has."""
+        """Return the configuration of every pin that the reader has (0x0F)."""
         return await self._pins.run(lambda: _read_config(self._link))
 
     @typed
     async def configure(self, pins: Mapping[int, PinConfig]) -> None:
-        """Configure these pins and leave the others. It is restored after a reconnect.
+        """Configure these pins and leave the others (0x0F). It is restored after a reconnect.
 
         Raises `UnsupportedError` if an input is to set off a scan or an inventory on NUR2, which
         would take the setting and do nothing. No pin is changed then.
@@ -127,19 +127,19 @@ class Gpio(BasePins):
 
     @typed
     async def state(self, pin: int) -> PinState:
-        """Return a pin's function and level."""
+        """Return a pin's function and level (0x10)."""
         _pin(pin)
         return await self._pins.run(lambda: _read_state(self._link, pin))
 
     async def get_sensors(self) -> dict[Sensor, SensorConfig]:
-        """Return the configuration of a table reader's tap and light sensors."""
+        """Return the configuration of a table reader's tap and light sensors (0x12)."""
         link = self._link
         sensors = await link.call(gpio.GET_SENSORS()) | link.triggers.suspended["sensors"]
         return {Sensor(number): config for number, config in sensors.items()}
 
     @typed
     async def configure_sensors(self, sensors: Mapping[Sensor, SensorConfig]) -> None:
-        """Configure these sensors. It is restored after a reconnect."""
+        """Configure these sensors (0x12). It is restored after a reconnect."""
         chosen = {
             check.member("sensor", n, Sensor): gpio.checked_sensor(c) for n, c in sensors.items()
         }

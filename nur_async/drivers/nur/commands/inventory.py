@@ -159,7 +159,10 @@ class Buffer:
 
     @typed
     async def run(self, **options: Unpack[RunOptions]) -> InventorySummary:
-        """Add the tags in the field to the buffer. The options are `inventory`'s, less `read`."""
+        """Add the tags in the field to the buffer. The options are `inventory`'s, less `read`.
+
+        The command is 0x31, 0x32 or 0x3B.
+        """
         if "read" in options:
             raise ValueError("read must be set with buffer.set_read(), since it outlasts a run")
         plan = InventoryPlan(self._link, InventoryOptions(**options))
@@ -167,13 +170,16 @@ class Buffer:
             return await _run(self._link, plan.request(stream=False))
 
     async def run_again(self) -> InventorySummary:
-        """Repeat the last extended inventory, with the filters that the reader remembers."""
+        """Repeat the last extended inventory, with the filters that the reader remembers (0x3B)."""
         async with self._link.operation():
             return await _run(self._link, inventory.INVENTORY_EX_AGAIN())
 
     @typed
     async def fetch(self, *, clear: bool = True, metadata: bool = True) -> list[TagRead]:
-        """Return the buffer's tags. Without `metadata` they have only EPC and antenna."""
+        """Return the buffer's tags. Without `metadata` they have only EPC and antenna.
+
+        The command is 0x06 or 0x07.
+        """
         keep = inventory.FETCH_TAGS if metadata else inventory.FETCH_IDS
         take = inventory.TAKE_TAGS if metadata else inventory.TAKE_IDS
         async with self._link.operation():
@@ -186,18 +192,18 @@ class Buffer:
 
     @typed
     async def fetch_one(self, index: int, *, metadata: bool = True) -> TagRead | None:
-        """Return the tag at `index`, or `None` if the buffer is empty."""
+        """Return the tag at `index`, or `None` if the buffer is empty (0x06 or 0x07)."""
         request = (inventory.FETCH_TAG if metadata else inventory.FETCH_ID)(index=index)
         async with self._link.operation():
             tags = _records(self._link, await self._link.exchange(request, Status.NO_TAG))
         return tags[0] if tags else None
 
     async def clear(self) -> None:
-        """Empty the buffer."""
+        """Empty the buffer (0x05)."""
         await self._link.call(inventory.CLEAR_BUFFER())
 
     async def get_read(self) -> InventoryRead | XtidRead | None:
-        """Return what every inventory reads from each tag, or `None` if that is off."""
+        """Return what every inventory reads from each tag, or `None` if that is off (0x41)."""
         config = await self._link.call(inventory.GET_INVENTORY_READ())
         data_only = bool(config["kind"] & ReadKind.DATA_ONLY)
         if not config["on"]:
@@ -207,7 +213,7 @@ class Buffer:
         return InventoryRead(config["bank"], config["address"], config["words"], data_only)
 
     async def set_read(self, read: ReadOption | XtidRead | None) -> None:
-        """Make every inventory, triggered ones too, read this. `None` turns it off."""
+        """Make every inventory, triggered ones too, read this (0x41). `None` turns it off."""
         chosen = read if isinstance(read, XtidRead) else gen2.read_option(read)
         require_addresses(self._link, chosen)
         request = read_request(chosen) if chosen else READ_OFF
@@ -217,7 +223,10 @@ class Buffer:
             self._link.desired.remember(READ, request)
 
     async def resume_read(self) -> None:
-        """Turn inventory + read on again, with the parameters that the reader still holds."""
+        """Turn inventory + read on again, with the parameters that the reader still holds.
+
+        The command is 0x41.
+        """
         link = self._link
         link.require(inventory.SWITCH_INVENTORY_READ.feature, "inventory + read")
         async with link.operation():

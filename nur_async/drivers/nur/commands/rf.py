@@ -48,7 +48,7 @@ class Rf:
         save: bool = False,
         good_enough_dbm: int = -100,
     ) -> list[TuneResult]:
-        """Match the radio to an antenna, and return the result for each band that was tuned.
+        """Match the radio to an antenna, and return the result for each band that was tuned (0x66).
 
         It takes up to 20 s. Bands 0 to 5 are 850 to 950 MHz, and the default is all of them.
         """
@@ -71,14 +71,17 @@ class Rf:
         ]
 
     async def restore_tuning(self, source: TuningSource = TuningSource.USER) -> None:
-        """Go back to a saved tuning."""
+        """Go back to a saved tuning (0x66)."""
         await self._link.call(
             rf.RESTORE_TUNING(source=check.member("source", source, TuningSource))
         )
 
     @typed
     async def save_tuning(self, antenna: Antenna | None = None) -> None:
-        """Keep the present tuning of one antenna, or of all, over a restart. Only L2 does."""
+        """Keep the present tuning of one antenna, or of all, over a restart. Only L2 does.
+
+        The command is 0x66.
+        """
         number = 0
         if antenna is not None:
             number = check.whole("antenna", await number_of(self._link, antenna), 0, 3) + 1
@@ -86,18 +89,18 @@ class Rf:
 
     @typed
     async def set_autotune(self, on: bool, *, threshold_dbm: int | None = None) -> None:
-        """Let the reader tune by itself; with a threshold, only when more is reflected."""
+        """Let the reader tune by itself; with a threshold, only when more is reflected (0x22)."""
         await self._setup.set(
             autotune=Autotune(bool(on), threshold_dbm is not None, threshold_dbm or 0)
         )
 
     async def set_profile(self, profile: RfProfile | str) -> None:
-        """Trade range for speed, on NUR2 and later."""
+        """Trade range for speed, on NUR2 and later (0x22)."""
         await self._setup.set(rf_profile=profile)
 
     @typed
     async def set_phase(self, on: bool, *, difference: bool = False) -> None:
-        """Give reads `phase_deg` in place of `timestamp_ms`, or stop doing so.
+        """Give reads `phase_deg` in place of `timestamp_ms`, or stop doing so (0x22).
 
         Raises `UnsupportedError` if the reader cannot measure it. `difference` needs NUR3.
         """
@@ -115,7 +118,7 @@ class Rf:
         antenna: Antenna | None = None,
         with_frequency: bool = False,
     ) -> ReflectedPower:
-        """Return the power that an antenna reflects.
+        """Return the power that an antenna reflects (0x60 or 0x67).
 
         By default that is the selected antenna, at the middle channel. `with_frequency` uses a
         newer command whose reply names the frequency. Raises `SetupRejectedError` if `antenna` is
@@ -143,16 +146,19 @@ class Rf:
 
     @typed
     async def scan_channels(self, channel: int | None = None) -> list[ChannelLevel]:
-        """Return the level of other transmitters on every channel of the region, or on one."""
+        """Return the level of other transmitters on every channel of the region, or on one.
+
+        The command is 0x63.
+        """
         return list(await self._link.call(rf.SCAN_CHANNELS(channel=channel)))
 
     async def antenna_map(self) -> dict[int, str]:
-        """Return the name of each antenna, by its number."""
+        """Return the name of each antenna, by its number (0x25)."""
         return await self._link.call(rf.GET_ANTENNA_MAP())
 
     @typed
     async def antenna_numbers(self, *antennas: Antenna) -> tuple[int, ...]:
-        """Return the numbers of these antennas, as reads have them.
+        """Return the numbers of these antennas, as reads have them (0x25).
 
         Case does not matter in a name, and `"Beam1"` also stands for `"Beam1.X"` and `"Beam1.Y"`.
         Raises `ValueError` for a name that the reader does not have, and `UnsupportedError` if it
@@ -162,7 +168,7 @@ class Rf:
 
     @typed
     async def extend_carrier(self, on: bool) -> None:
-        """Keep tags powered between commands, for one channel time."""
+        """Keep tags powered between commands, for one channel time (0x62)."""
         self._link.carrier_extended |= bool(on)
         await self._link.call(rf.EXTEND_CARRIER(on=int(bool(on))))
         self._link.carrier_extended = bool(on)
@@ -170,7 +176,7 @@ class Rf:
     @typed
     @asynccontextmanager
     async def continuous_carrier(self, channel: int) -> AsyncIterator[None]:
-        """Transmit a plain carrier until the block ends or is cancelled.
+        """Transmit a plain carrier until the block ends or is cancelled (0x61).
 
         It is for shielded test benches only.
         """
@@ -181,18 +187,24 @@ class Rf:
 
     @typed
     async def hold_channel(self, channel: int | None) -> None:
-        """Stay on one channel, which most regions forbid outside a test. `None` hops again."""
+        """Stay on one channel, which most regions forbid outside a test. `None` hops again.
+
+        The command is 0x6A.
+        """
         index = rf.RESUME_HOPPING if channel is None else check.whole("channel", channel, 0, 254)
         await self._link.call(rf.HOLD_CHANNEL(channel=index), "channel")
 
     @typed
     async def get_hop_table(self, *, extended: bool = True) -> HopTable | None:
-        """Return the custom hop table, or `None`. Old firmware needs `extended=False`."""
+        """Return the custom hop table, or `None`. Old firmware needs `extended=False`.
+
+        The command is 0x29 or 0x2A.
+        """
         return await self._link.call((rf.GET_HOP_TABLE_EX if extended else rf.GET_HOP_TABLE)())
 
     @typed
     async def set_hop_table(self, table: HopTable) -> None:
-        """Load a hop table, which is used once the region is `Region.CUSTOM`.
+        """Load a hop table, which is used once the region is `Region.CUSTOM` (0x29 or 0x2A).
 
         The driver does not check that it is legal. It is restored after a reconnect.
         """

@@ -74,14 +74,14 @@ class SetupCommands:
 
     @typed
     async def get(self, *names: str) -> Setup:
-        """Return the named fields, or all that this reader has."""
+        """Return the named fields, or all that this reader has (0x22)."""
         flags = setup.flags_of(names)
         async with self._link.operation(needs_radio=False):
             self._link.require_fields(names)
             return Setup(**await self._link.read_setup(flags or None))
 
     async def set(self, **changes: Unpack[SetupChanges]) -> Setup:
-        """Change fields of `Setup` by name, and return their new values. Enums may be names.
+        """Change fields of `Setup` by name, and return their new values (0x22). Enums may be names.
 
         Raises `SetupRejectedError` with the fields that the reader refused; it may have taken
         the others. A reader that takes less than was asked, such as a power above its region's
@@ -99,7 +99,7 @@ class SetupCommands:
 
     @typed
     async def set_op_flags(self, flags: OpFlag, on: bool = True) -> None:
-        """Turn some operation flags on or off, and keep the rest."""
+        """Turn some operation flags on or off, and keep the rest (0x22)."""
         flags = check.flags("flags", flags, OpFlag, 32)
         async with self._link.operation():
             before = int((await self._link.read_setup(setup.flags_of(["op_flags"])))["op_flags"])
@@ -108,23 +108,29 @@ class SetupCommands:
             )
 
     async def store(self, groups: StoreGroup = _ALL_BUT_BAUD_RATE) -> None:
-        """Keep the present settings over a restart. The baud rate is stored only if asked."""
+        """Keep the present settings over a restart. The baud rate is stored only if asked.
+
+        The command is 0x28.
+        """
         await self._link.call(
             setup.STORE_SETUP(groups=check.flags("groups", groups, StoreGroup, 4))
         )
 
     async def region_info(self, region: Region | str | None = None) -> RegionInfo:
-        """Return the channel plan of a region, by default of the one in use."""
+        """Return the channel plan of a region, by default of the one in use (0x24)."""
         chosen = None if region is None else setup.checked_region(region)
         return await self._link.call(setup.GET_REGION_INFO(region=chosen))
 
     async def get_baud_rate(self) -> int:
-        """Return the rate of the module's serial port."""
+        """Return the rate of the module's serial port (0x20)."""
         return await self._link.call(setup.GET_BAUD_RATE())
 
     @typed
     async def set_baud_rate(self, baud_rate: int) -> None:
-        """Change the rate, on the host's port too. It outlasts `close`, but not a restart."""
+        """Change the rate, on the host's port too. It outlasts `close`, but not a restart.
+
+        The command is 0x20.
+        """
         check.one_of("baud_rate", baud_rate, sorted(setup.BAUD_RATES))
         async with self._link.operation():
             await self._link.change_baud_rate(baud_rate)

@@ -49,39 +49,39 @@ class System:
         self._link = link
 
     async def mode(self) -> Mode:
-        """Return whether the application or the bootloader runs."""
+        """Return whether the application or the bootloader runs (0x04)."""
         return await self._link.call(system.GET_MODE())
 
     async def versions(self) -> Versions:
-        """Return the firmware's and the bootloader's versions."""
+        """Return the firmware's and the bootloader's versions (0x0C)."""
         return await self._link.call(system.GET_VERSIONS())
 
     async def info(self) -> ReaderInfo:
-        """Read `reader.info` from the reader again, and return it."""
+        """Read `reader.info` from the reader again, and return it (0x09)."""
         info, known = system.reader_info(await self._link.call(system.GET_INFO())), self._link.info
         assert known
         return replace(info, min_power_dbm=known.min_power_dbm, max_power_dbm=known.max_power_dbm)
 
     async def capabilities(self) -> Capabilities:
-        """Read `reader.capabilities` from the reader again, and return them."""
+        """Read `reader.capabilities` from the reader again, and return them (0x0B)."""
         return await self._link.call(system.GET_CAPABILITIES())
 
     @typed
     async def firmware_info(self, *, secondary_chip: bool = False) -> str:
-        """Return the firmware's description of itself, or that of the radio chip's."""
+        """Return the firmware's description of itself, or that of the radio chip's (0x1E)."""
         return await self._link.call(
             system.GET_FIRMWARE_INFO(chip=_SECONDARY_CHIP if secondary_chip else None)
         )
 
     async def memory_map(self) -> MemoryMap:
-        """Return the firmware's addresses and sizes."""
+        """Return the firmware's addresses and sizes (0x08)."""
         return await self._link.call(system.GET_MEMORY_MAP())
 
     @typed
     async def beep(
         self, duration: float = 0.2, *, frequency_hz: int = 1000, duty_percent: int = 50
     ) -> None:
-        """Sound the beeper, if there is one, for 0.02 to 1 s."""
+        """Sound the beeper, if there is one, for 0.02 to 1 s (0x0D)."""
         duration_ms = check.milliseconds("duration", duration, 0.02, 1)
         await self._link.call(
             system.BEEP(
@@ -90,12 +90,12 @@ class System:
         )
 
     async def stop_all(self) -> None:
-        """Stop what the reader runs by itself. An open stream starts again afterwards."""
+        """Stop what the reader runs by itself (0x0E). An open stream starts again afterwards."""
         await self._link.call(system.STOP_ALL())
 
     @typed
     async def set_acknowledgements(self, on: bool) -> None:
-        """Have the reader wait for an ACK after each notification, or not, from now on.
+        """Have the reader wait for an ACK after each notification, or not, from now on (0x01).
 
         With ACKs a damaged notification is sent again, and a command costs no round. Until this is
         called the driver chooses: they are on, except for a stream in session 0 on a slow network.
@@ -107,7 +107,7 @@ class System:
         """Go back to the stored setup, and forget the settings that the application made.
 
         On L2 and later this restarts the reader: L2's reset command keeps the setup, and NUR2 and
-        NUR3 have none.
+        NUR3 have none. The command is 0x03 or 0x14.
         """
         if generation_of(self._link.capabilities) is not Generation.L2:
             with contextlib.suppress(UnsupportedError):
@@ -116,14 +116,17 @@ class System:
         await self.restart(keep_settings=False)
 
     async def factory_reset(self) -> None:
-        """Erase the stored setup. This may change the region, so check it before transmitting."""
+        """Erase the stored setup. This may change the region, so check it before transmitting.
+
+        The command is 0x13.
+        """
         await self._reload(system.FACTORY_RESET())
 
     @typed
     async def restart(self, *, keep_settings: bool = True) -> None:
         """Reboot, and return when the reader is ready. The application's settings are restored.
 
-        Without `keep_settings` the reader runs on its stored setup instead.
+        Without `keep_settings` the reader runs on its stored setup instead. The command is 0x14.
         """
         async with self._link.rebooting(_BOOT_SECONDS):
             if not keep_settings:
@@ -132,18 +135,24 @@ class System:
 
     @typed
     async def diagnostics(self, *, reset: bool = False) -> Diagnostics:
-        """Return the reader's temperature and counters. `reset` zeroes the counters afterwards."""
+        """Return the reader's temperature and counters. `reset` zeroes the counters afterwards.
+
+        The command is 0x2B.
+        """
         return await self._link.call(
             (diagnostics.TAKE_DIAGNOSTICS if reset else diagnostics.GET_DIAGNOSTICS)()
         )
 
     async def get_diagnostics_config(self) -> DiagnosticsConfig:
-        """Return which reports the reader sends unasked."""
+        """Return which reports the reader sends unasked (0x2B)."""
         return await self._link.call(diagnostics.GET_DIAGNOSTICS_CONFIG())
 
     @typed
     async def configure_diagnostics(self, flags: DiagnosticsFlag, interval: int = 0) -> None:
-        """Ask for `Diagnostics` events, every `interval` seconds, or for `FirmwareLog` ones."""
+        """Ask for `Diagnostics` events, every `interval` seconds, or for `FirmwareLog` ones.
+
+        The command is 0x2B.
+        """
         request = diagnostics.SET_DIAGNOSTICS_CONFIG(
             flags=check.flags("flags", flags, DiagnosticsFlag, 32),
             interval=check.whole("interval", interval, 0, 2**32 - 1),
@@ -158,14 +167,14 @@ class System:
         """Return bytes from one of the two 256-byte pages that the reader keeps for its user.
 
         Without `length` it reads to the end of the page. Raises `ValueError` for bytes outside the
-        page.
+        page. The command is 0x79.
         """
         rest = system.SCRATCH_PAGE_SIZE - offset if length is None else length
         return await self._link.call(system.READ_SCRATCH(**_scratch_place(page, offset, rest)))
 
     @typed
     async def write_scratch(self, page: int, offset: int, data: bytes | str) -> None:
-        """Write bytes to one of the user's two pages, where they survive a restart.
+        """Write bytes to one of the user's two pages, where they survive a restart (0x79).
 
         Raises `ValueError` if they do not fit in the page.
         """
@@ -175,11 +184,11 @@ class System:
         )
 
     async def get_title(self) -> str:
-        """Return the name that the reader's owner has given it."""
+        """Return the name that the reader's owner has given it (0x18)."""
         return await self._link.call(system.GET_TITLE())
 
     async def set_title(self, title: str) -> None:
-        """Give the reader a name.
+        """Give the reader a name (0x17).
 
         L2 writes it to flash; NUR2 and NUR3 keep it once the setup is stored. Raises `ValueError`
         unless it is printable text of up to 31 bytes.
@@ -187,12 +196,12 @@ class System:
         await self._link.call(system.SET_TITLE(title=_title(title)))
 
     async def get_network(self) -> NetworkSettings:
-        """Return an Ethernet reader's addresses and ports."""
+        """Return an Ethernet reader's addresses and ports (0x15)."""
         return await self._link.call(network.GET_NETWORK())
 
     @typed
     async def set_network(self, settings: NetworkSettings) -> None:
-        """Change an Ethernet reader's addresses and ports. The link may then drop.
+        """Change an Ethernet reader's addresses and ports (0x16). The link may then drop.
 
         Make `settings` from the result of `get_network`, with `dataclasses.replace`. Raises
         `ValueError` for an address that is not IPv4.

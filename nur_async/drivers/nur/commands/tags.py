@@ -92,7 +92,7 @@ class Tags:
 
     @typed
     async def reset_to_target(self, session: int, target: TargetLike = Target.A) -> None:
-        """Put the inventoried flag of every tag in the field to A or B."""
+        """Put the inventoried flag of every tag in the field to A or B (0x3A)."""
         if (target := check.member("target", target, Target)) is Target.AB:
             raise ValueError("target must be A or B here")
         await self._link.call(inventory.RESET_TO_TARGET(session=session, to_a=target is Target.A))
@@ -106,7 +106,7 @@ class Tags:
         tag: TagSelector,
         password: Password | None = None,
     ) -> bytes:
-        """Return a bank from `address` to its end, up to 255 words, read in one command.
+        """Return a bank from `address` to its end, up to 255 words, read in one command (0x33).
 
         L2 and older modules refuse this with `CommandError`; `read_bank` works on every reader.
         """
@@ -124,7 +124,7 @@ class Tags:
         password: Password | None = None,
         block_words: int | None = None,
     ) -> None:
-        """Write as `reader.write` does, but with Gen2's BlockWrite.
+        """Write as `reader.write` does, but with Gen2's BlockWrite (0x35 or 0x42).
 
         `block_words` is the number of words in each command to the tag; 0 is all of them. Raises
         `ValueError` unless it divides the data's words.
@@ -152,7 +152,7 @@ class Tags:
         tag: TagSelector,
         password: Password | None = None,
     ) -> None:
-        """Set words to zero by Gen2's BlockErase. NUR2 and NUR3 raise `UnsupportedError`."""
+        """Set words to zero by Gen2's BlockErase (0x40). NUR2 and NUR3 raise `UnsupportedError`."""
         chosen = check.member("bank", bank, Bank)
         zeros = bytes(2 * check.whole("words", words, 1, gen2.MAX_ACCESS_WORDS))
         check.whole("address", address, 0, 2**64 - words)
@@ -169,7 +169,7 @@ class Tags:
         password: Password | None = None,
         bank: BankLike = Bank.USER,
     ) -> frozenset[int]:
-        """Return which of `count` blocks from `first` are locked for ever.
+        """Return which of `count` blocks from `first` are locked for ever (0x44).
 
         The size of a block depends on the chip.
         """
@@ -188,7 +188,7 @@ class Tags:
         password: Password | None = None,
         bank: BankLike = Bank.USER,
     ) -> None:
-        """Lock these blocks against writing. This cannot be undone."""
+        """Lock these blocks against writing (0x44). This cannot be undone."""
         if isinstance(blocks, str | bytes) or not isinstance(blocks, Iterable):
             raise ValueError(f"blocks must be a list of numbers, not {type(blocks).__name__}")
         chosen = {check.whole("blocks", block, 0, 2**36 - 1) for block in blocks}
@@ -200,7 +200,10 @@ class Tags:
 
     @typed
     async def trace(self, tag: TagSelector, *, with_epc: bool = True) -> TagRead | None:
-        """Return a read of one tag with its present signal, or `None` if it does not answer."""
+        """Return a read of one tag with its present signal, or `None` if it does not answer.
+
+        The command is 0x38.
+        """
         flags = 0 if with_epc else tracing.WITHOUT_EPC
         return await sight(self._link, tracing.TRACE(**_trace_fields(self._link, tag, flags)))
 
@@ -213,7 +216,10 @@ class Tags:
         buffer: int = DEFAULT_BUFFER,
         overflow: Overflow = "pause",
     ) -> Stream[TagTraced]:
-        """Return a stream of one tag's signal, with an event for each attempt, misses included."""
+        """Return a stream of one tag's signal, with an event for each attempt, misses included.
+
+        The command is 0x38.
+        """
         flags = tracing.CONTINUOUS | (0 if with_epc else tracing.WITHOUT_EPC)
         start = tracing.START_TRACE(**_trace_fields(self._link, tag, flags))
         stop = tracing.STOP_TRACE(**_trace_fields(self._link, tag, tracing.STOP))
@@ -241,7 +247,7 @@ class Tags:
         The TID words are only reported. The reader tells tags apart by the last 64 of them, which
         `reset` clears. After a pause or a reconnect the counter goes on from the writes that were
         reported. Leave `block_words` at 0: with 1 or 2 the firmware gives a tag another EPC than
-        it reports, and a warning is logged.
+        it reports, and a warning is logged. The command is 0x43.
         """
         epc = check.word_data("base_epc", base_epc, 8, least=4)
         check.whole("counter_bits", counter_bits, 1, 64)
@@ -285,7 +291,7 @@ class Tags:
         It reads `group_size` antennas at a time and gives one report for each group. A group is
         read again, up to 11 times, while it yields more than `new_tags` new tags. The other
         arguments are those of `inventory_stream`, but `buffer` counts reports. The start and end
-        of each group come to `notifications` as `TrackingScan`.
+        of each group come to `notifications` as `TrackingScan`. The command is 0x45.
         """
         sweep = {
             "group_mask": (1 << check.whole("group_size", group_size, 1, 32)) - 1,

@@ -257,44 +257,69 @@ class Setup:
     """
 
     link_frequency_hz: int | None = _number(U32)
+    """160000, 256000 or 320000. L2 and NUR3 also take 640000."""
     rx_decoding: RxDecoding | None = _choice(U8, RxDecoding)
+    """How tags encode their answers. NUR2 ignores it."""
     tx_level: int | None = _number(U8)
-    """Attenuation: 0 is full power."""
+    """Steps of 1 dB below full power: 0 to 29, and on L2 0 to 19."""
     tx_modulation: Modulation | None = _choice(U8, Modulation)
+    """How the reader modulates its commands. NUR2 ignores it."""
     region: Region | None = _choice(U8, Region)
+    """A `Region` or any number. NUR2 lacks 7 and 24, and NUR3 lacks 7, 16 and `CUSTOM`."""
     inventory_q: int | None = _number(U8)
-    """0 is automatic."""
+    """0 to 15, where 0 is automatic."""
     inventory_session: int | None = _number(U8)
+    """Gen2 session, 0 to 3."""
     inventory_rounds: int | None = _number(U8)
-    """0 is automatic."""
+    """0 to 10, where 0 is automatic."""
     antenna_mask: int | None = _number(U8)
+    """A bit for each of the first 8 antennas."""
     scan_single_timeout_ms: int | None = _number(U16)
+    """For a scan that a trigger starts: 1 to 5000, and on L2 1 to 500."""
     inventory_trigger_timeout_ms: int | None = _number(U16)
+    """For an inventory that a trigger starts: 0 to 60000."""
     selected_antenna: int | None = _number(I8)
-    """-1 goes through all enabled antennas."""
+    """An enabled antenna, or -1 to go through all of them."""
     op_flags: OpFlag | None = _setting(
         typed(U32, OpFlag), lambda name, value: check.flags(name, value, OpFlag, 32)
     )
+    """Switches, which `setup.set_op_flags` changes one at a time."""
     inventory_target: Target | None = _choice(U8, Target)
+    """The side of the session's flag that answers."""
     inventory_epc_length: int | None = _number(I8)
     """In bytes; -1 takes any length."""
     read_rssi_filter: RssiRange | None = _rssi_range()
+    """The strengths at which a tag is read."""
     write_rssi_filter: RssiRange | None = _rssi_range()
+    """The strengths at which a tag is written."""
     inventory_rssi_filter: RssiRange | None = _rssi_range()
+    """The strengths at which a tag is inventoried."""
     read_timeout_ms: int | None = _number(U16)
+    """0 to 2000, and on L2 20 to 1000."""
     write_timeout_ms: int | None = _number(U16)
+    """0 to 2000, and on L2 20 to 2000."""
     lock_timeout_ms: int | None = _number(U16)
+    """0 to 2000, and on L2 20 to 2000."""
     kill_timeout_ms: int | None = _number(U16)
+    """0 to 2000, and on L2 20 to 2000."""
     auto_period: AutoPeriod | None = _choice(U16, AutoPeriod)
+    """A stream's rest between inventories. L2 has only 0 to 3."""
     antenna_power: tuple[int, ...] | None = _per_antenna(4, unset=-1)
     """A TX level for each antenna; -1 uses `tx_level`."""
     power_offset: tuple[int, ...] | None = _per_antenna(4, unset=0)
+    """Each is -1, 0 or 1."""
     antenna_mask_ex: int | None = _number(U32)
+    """`antenna_mask` for 32 antennas."""
     autotune: Autotune | None = _setting(_AUTOTUNE, _autotune)
+    """When the reader tunes by itself."""
     antenna_power_ex: tuple[int, ...] | None = _per_antenna(32, unset=-1)
+    """`antenna_power` for 32 antennas."""
     rx_sensitivity: RxSensitivity | None = _choice(U8, RxSensitivity)
+    """The receiver's sensitivity."""
     rf_profile: RfProfile | None = _choice(U8, RfProfile)
+    """Range against speed. NUR2 has only 0 to 2, and L2 none."""
     sleep_after_ms: int | None = _number(U16)
+    """0 to 65535. L2 lacks it."""
 
 
 _FIELDS = {declared.name: declared.metadata for declared in fields(Setup)}
