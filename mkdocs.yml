@@ -3,7 +3,8 @@ site_description: An asyncio driver for Nordic ID NUR and metraTec UHF RFID read
 site_dir: build/site
 strict: true
 use_directory_urls: false  # so that the built site opens from disk
-hooks: [.ci/generated_pages.py]
+hooks: [.ci/generated_pages.py, .ci/reference_check.py]
+extra_css: [site.css]
 
 validation:
   omitted_files: warn
@@ -16,6 +17,7 @@ theme:
 
 markdown_extensions:
   - tables
+  - pymdownx.highlight: {pygments_lang_class: true}
   - pymdownx.superfences
   - toc: {permalink: true, toc_depth: 3}
 
@@ -25,14 +27,14 @@ plugins:
       handlers:
         python:
           options:
+            extensions: [unpack_typeddict]
             inherited_members: true
             show_if_no_docstring: true
             show_root_heading: true
             show_root_full_path: false
             show_source: false
-            show_bases: false
             members_order: source
-            merge_init_into_class: true
+            docstring_section_style: list
             separate_signature: true
             show_signature_annotations: true
             filters: ["!^_"]
@@ -107,6 +109,7 @@ nav:
           - reference/MetratecReader.md
           - reference/MetratecAtReader.md
           - reference/nur_async.services.md
+          - reference/nur_async.blocking.md
           - reference/nur_async.nur.md
           - reference/nur_async.metratec.md
           - reference/nur_async.sim.md

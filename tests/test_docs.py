@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import inspect
 import json
 import re
 import shlex
@@ -14,7 +13,6 @@ import pytest
 import uvicorn
 from websockets.asyncio.client import connect
 
-from nur_async.drivers.nur.wire.setup import FIELD_NAMES
 from nur_async.services import load_config
 from nur_async.sim import NurSimulator, dial
 from tests.support.broker import broker, free_port, subscribed
@@ -22,7 +20,6 @@ from tests.support.clock import until
 from tests.support.mypy import assert_mypy_passes
 from tests.support.rigs import needs_posix
 from tests.support.waiting import eventually
-from tests.test_public_api import namespaces, own_members, public_names
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -198,22 +195,6 @@ def test_every_example_passes_a_strict_mypy(tmp_path):
     assert_mypy_passes(
         tmp_path, "--allow-incomplete-defs", *(f"--allow-untyped-{one}" for one in own_functions)
     )
-
-
-def has_docstring(value):
-    """The reference shows it. A dataclass or a named tuple makes one up from its fields."""
-    text = value.__doc__ if inspect.isclass(value) or inspect.isfunction(value) else None
-    return bool(text) and not text.startswith(f"{value.__name__}(")
-
-
-def test_every_public_name_is_in_the_manual_or_explained_in_its_reference():
-    manual = " ".join(page.read_text("utf-8") for page in PAGES)
-    named = [(name.rpartition(".")[2], value) for name, value in public_names()]
-    for space, kind in namespaces():
-        if (prefix := space.partition(".")[2]) not in ("continuous", "until_found"):
-            named += [(f"{prefix}.{name}", method) for name, method in own_members(kind)]
-    names = [*FIELD_NAMES, *(name for name, value in named if not has_docstring(value))]
-    assert [name for name in names if not re.search(rf"\b{re.escape(name)}\b", manual)] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
