@@ -750,22 +750,22 @@ class MetratecReader:
             overflow: `"drop_oldest"` keeps the radio on instead, and counts `stats.drops`.
         """
     def ping(self) -> None:
-        """Check that the reader answers."""
+        """Check that the reader answers (BRK)."""
     def get_power(self) -> int:
-        """Return the transmit power of the first profile, in dBm."""
+        """Return the transmit power of the first profile, in dBm (CFG PRP)."""
     def set_power(self, dbm: float, *, antenna: int | str | None = None) -> None:
-        """Transmit at `dbm`, rounded down. `info` has the range.
+        """Transmit at `dbm`, rounded down (CFG PWR). `info` has the range.
 
         All antennas share one power, so giving `antenna` raises `UnsupportedError`.
         """
     def set_region(self, region: Region | str, *, ignore_antenna: bool = False) -> None:
-        """Use the channels of the region where the reader stands.
+        """Use the channels of the region where the reader stands (STD).
 
         A PulsarMX checks its antenna, and `HardwareError` is raised if that reflects too much.
         `ignore_antenna` skips the check.
         """
     def set_antennas(self, antennas: Iterable[int]) -> None:
-        """Use one port of a multiplexer, or the first few in turn."""
+        """Use one port of a multiplexer, or the first few in turn (SAP)."""
     def raw(self, line: str) -> list[str]:
         """Send any instruction once, and return the lines of its answer.
 
@@ -777,6 +777,8 @@ class NurReader:
 
     Every method may raise `ConnectionLost`, `CommandTimeout`, `UnsupportedError` or
     `CommandError`, and may be cancelled at any point without harm to the next call.
+
+    A hex number in a method's description, such as 0x22, is the code of the command that it sends.
     """
 
     setup: _NurSetupCommands
@@ -1047,32 +1049,36 @@ class NurReader:
     def capabilities(self) -> Capabilities | None:
         """As read at connect; `None` for a first-generation module, which cannot say."""
     def ping(self) -> None:
-        """Check that the reader answers."""
+        """Check that the reader answers (0x01)."""
     def get_power(self) -> int:
-        """Return the transmit power in dBm."""
+        """Return the transmit power in dBm (0x22)."""
     def set_power(self, dbm: float, *, antenna: int | str | None = None) -> None:
-        """Transmit at `dbm`, or at the step just below. `info` has the range.
+        """Transmit at `dbm`, or at the step just below (0x22). `info` has the range.
 
         With `antenna`, a number or a name, that antenna alone does, whatever the others use. A
         region's limit may lower the power further, which causes a `ReaderWarning`.
         """
     def get_region(self) -> NurRegion:
-        """Return the region whose channels the reader uses."""
+        """Return the region whose channels the reader uses (0x22)."""
     def set_region(self, region: NurRegion | str, *, ignore_antenna: bool = False) -> None:
         """Use the channels of the region where the reader stands. The driver never does so unasked.
 
         `ignore_antenna` changes nothing here, since only a metraTec reader checks its antenna.
+        The command is 0x22.
         """
     def get_antennas(self) -> tuple[int, ...]:
-        """Return the antennas that inventories use."""
+        """Return the antennas that inventories use (0x22)."""
     def set_antennas(self, antennas: Iterable[int | str]) -> None:
         """Use these antennas in turn. Each is a number from 0, or a name of `rf.antenna_map`.
 
         Raises `SetupRejectedError` if the reader lacks one of the numbers, and `ValueError` for
-        a name that it does not have. Nothing is changed then.
+        a name that it does not have. Nothing is changed then. The command is 0x22.
         """
     def scan_single(self, timeout: float = 0.5) -> TagRead | None:
-        """Return the one tag at the antenna, or `None` after `timeout` (0.05 to 0.5 s)."""
+        """Return the one tag at the antenna, or `None` after `timeout` (0.05 to 0.5 s).
+
+        The command is 0x30.
+        """
     def raw(self, code: int, payload: bytes | str = b"", *, timeout: float | None = None) -> bytes:
         """Send any command once, and return what follows the reply's status byte.
 
@@ -1698,7 +1704,7 @@ class _MetratecSystem:
 
 @type_check_only
 class _MetratecTags:
-    """Call each for a list of `TagResult`, which is empty if no tag matches."""
+    """`reader.tags`: each method gives a `TagResult` for every tag that matches."""
     def inventory(
         self, *, tag: TagRead | Select | AnyTag | bytes | str, single: bool = False
     ) -> list[TagResult]:
@@ -1765,10 +1771,11 @@ class _MetratecTags:
 
 @type_check_only
 class _MetratecContinuous:
-    """Each gives a stream of `TagResult`, by repeating its instruction with CNR.
+    """`reader.continuous` and `reader.until_found`: the methods of `reader.tags`, as streams.
 
-    One that changes tags raises `NoTagError` at its start if a `TagRead` without a TID names a tag
-    that is away. To wait for a tag, give its EPC.
+    Each repeats its instruction (CNR), and gives a stream of `TagResult`. That of `until_found`
+    ends at the first tag (CNR BAR). A method that changes tags raises `NoTagError` at its start if
+    a `TagRead` without a TID names a tag that is away. To wait for a tag, give its EPC.
     """
     def inventory(
         self, *, tag: TagRead | Select | AnyTag | bytes | str, single: bool = False
@@ -1838,9 +1845,9 @@ class _MetratecContinuous:
 class _NurSetupCommands:
     """`reader.setup`: the module's settings. Changes last until a restart, unless stored."""
     def get(self, *names: str) -> Setup:
-        """Return the named fields, or all that this reader has."""
+        """Return the named fields, or all that this reader has (0x22)."""
     def set(self, **changes: Unpack[SetupSetupChanges]) -> Setup:
-        """Change fields of `Setup` by name, and return their new values. Enums may be names.
+        """Change fields of `Setup` by name, and return their new values (0x22). Enums may be names.
 
         Raises `SetupRejectedError` with the fields that the reader refused; it may have taken
         the others. A reader that takes less than was asked, such as a power above its region's
@@ -1849,15 +1856,21 @@ class _NurSetupCommands:
         an antenna's name, and an antenna mask a name or a list of names.
         """
     def set_op_flags(self, flags: OpFlag, on: bool = True) -> None:
-        """Turn some operation flags on or off, and keep the rest."""
+        """Turn some operation flags on or off, and keep the rest (0x22)."""
     def store(self, groups: StoreGroup = ...) -> None:
-        """Keep the present settings over a restart. The baud rate is stored only if asked."""
+        """Keep the present settings over a restart. The baud rate is stored only if asked.
+
+        The command is 0x28.
+        """
     def region_info(self, region: NurRegion | str | None = None) -> RegionInfo:
-        """Return the channel plan of a region, by default of the one in use."""
+        """Return the channel plan of a region, by default of the one in use (0x24)."""
     def get_baud_rate(self) -> int:
-        """Return the rate of the module's serial port."""
+        """Return the rate of the module's serial port (0x20)."""
     def set_baud_rate(self, baud_rate: int) -> None:
-        """Change the rate, on the host's port too. It outlasts `close`, but not a restart."""
+        """Change the rate, on the host's port too. It outlasts `close`, but not a restart.
+
+        The command is 0x20.
+        """
 
 @type_check_only
 class _NurGpio:
@@ -1888,19 +1901,19 @@ class _NurGpio:
         output high until the last of them ends.
         """
     def get_config(self) -> dict[int, PinConfig]:
-        """Return the configuration of every pin that the reader has."""
+        """Return the configuration of every pin that the reader has (0x0F)."""
     def configure(self, pins: Mapping[int, PinConfig]) -> None:
-        """Configure these pins and leave the others. It is restored after a reconnect.
+        """Configure these pins and leave the others (0x0F). It is restored after a reconnect.
 
         Raises `UnsupportedError` if an input is to set off a scan or an inventory on NUR2, which
         would take the setting and do nothing. No pin is changed then.
         """
     def state(self, pin: int) -> PinState:
-        """Return a pin's function and level."""
+        """Return a pin's function and level (0x10)."""
     def get_sensors(self) -> dict[Sensor, SensorConfig]:
-        """Return the configuration of a table reader's tap and light sensors."""
+        """Return the configuration of a table reader's tap and light sensors (0x12)."""
     def configure_sensors(self, sensors: Mapping[Sensor, SensorConfig]) -> None:
-        """Configure these sensors. It is restored after a reconnect."""
+        """Configure these sensors (0x12). It is restored after a reconnect."""
 
 @type_check_only
 class _NurRf:
@@ -1918,20 +1931,23 @@ class _NurRf:
         save: bool = False,
         good_enough_dbm: int = -100,
     ) -> list[TuneResult]:
-        """Match the radio to an antenna, and return the result for each band that was tuned.
+        """Match the radio to an antenna, and return the result for each band that was tuned (0x66).
 
         It takes up to 20 s. Bands 0 to 5 are 850 to 950 MHz, and the default is all of them.
         """
     def restore_tuning(self, source: TuningSource = TuningSource.USER) -> None:
-        """Go back to a saved tuning."""
+        """Go back to a saved tuning (0x66)."""
     def save_tuning(self, antenna: int | str | None = None) -> None:
-        """Keep the present tuning of one antenna, or of all, over a restart. Only L2 does."""
+        """Keep the present tuning of one antenna, or of all, over a restart. Only L2 does.
+
+        The command is 0x66.
+        """
     def set_autotune(self, on: bool, *, threshold_dbm: int | None = None) -> None:
-        """Let the reader tune by itself; with a threshold, only when more is reflected."""
+        """Let the reader tune by itself; with a threshold, only when more is reflected (0x22)."""
     def set_profile(self, profile: RfProfile | str) -> None:
-        """Trade range for speed, on NUR2 and later."""
+        """Trade range for speed, on NUR2 and later (0x22)."""
     def set_phase(self, on: bool, *, difference: bool = False) -> None:
-        """Give reads `phase_deg` in place of `timestamp_ms`, or stop doing so.
+        """Give reads `phase_deg` in place of `timestamp_ms`, or stop doing so (0x22).
 
         Raises `UnsupportedError` if the reader cannot measure it. `difference` needs NUR3.
         """
@@ -1942,36 +1958,45 @@ class _NurRf:
         antenna: int | str | None = None,
         with_frequency: bool = False,
     ) -> ReflectedPower:
-        """Return the power that an antenna reflects.
+        """Return the power that an antenna reflects (0x60 or 0x67).
 
         By default that is the selected antenna, at the middle channel. `with_frequency` uses a
         newer command whose reply names the frequency. Raises `SetupRejectedError` if `antenna` is
         not enabled.
         """
     def scan_channels(self, channel: int | None = None) -> list[ChannelLevel]:
-        """Return the level of other transmitters on every channel of the region, or on one."""
+        """Return the level of other transmitters on every channel of the region, or on one.
+
+        The command is 0x63.
+        """
     def antenna_map(self) -> dict[int, str]:
-        """Return the name of each antenna, by its number."""
+        """Return the name of each antenna, by its number (0x25)."""
     def antenna_numbers(self, *antennas: int | str) -> tuple[int, ...]:
-        """Return the numbers of these antennas, as reads have them.
+        """Return the numbers of these antennas, as reads have them (0x25).
 
         Case does not matter in a name, and `"Beam1"` also stands for `"Beam1.X"` and `"Beam1.Y"`.
         Raises `ValueError` for a name that the reader does not have, and `UnsupportedError` if it
         names none.
         """
     def extend_carrier(self, on: bool) -> None:
-        """Keep tags powered between commands, for one channel time."""
+        """Keep tags powered between commands, for one channel time (0x62)."""
     def continuous_carrier(self, channel: int) -> AbstractContextManager[None]:
-        """Transmit a plain carrier until the block ends or is cancelled.
+        """Transmit a plain carrier until the block ends or is cancelled (0x61).
 
         It is for shielded test benches only.
         """
     def hold_channel(self, channel: int | None) -> None:
-        """Stay on one channel, which most regions forbid outside a test. `None` hops again."""
+        """Stay on one channel, which most regions forbid outside a test. `None` hops again.
+
+        The command is 0x6A.
+        """
     def get_hop_table(self, *, extended: bool = True) -> HopTable | None:
-        """Return the custom hop table, or `None`. Old firmware needs `extended=False`."""
+        """Return the custom hop table, or `None`. Old firmware needs `extended=False`.
+
+        The command is 0x29 or 0x2A.
+        """
     def set_hop_table(self, table: HopTable) -> None:
-        """Load a hop table, which is used once the region is `Region.CUSTOM`.
+        """Load a hop table, which is used once the region is `Region.CUSTOM` (0x29 or 0x2A).
 
         The driver does not check that it is legal. It is restored after a reconnect.
         """
@@ -1984,25 +2009,25 @@ class _NurSystem:
     request that has been sent may still take effect.
     """
     def mode(self) -> Mode:
-        """Return whether the application or the bootloader runs."""
+        """Return whether the application or the bootloader runs (0x04)."""
     def versions(self) -> Versions:
-        """Return the firmware's and the bootloader's versions."""
+        """Return the firmware's and the bootloader's versions (0x0C)."""
     def info(self) -> ReaderInfo:
-        """Read `reader.info` from the reader again, and return it."""
+        """Read `reader.info` from the reader again, and return it (0x09)."""
     def capabilities(self) -> Capabilities:
-        """Read `reader.capabilities` from the reader again, and return them."""
+        """Read `reader.capabilities` from the reader again, and return them (0x0B)."""
     def firmware_info(self, *, secondary_chip: bool = False) -> str:
-        """Return the firmware's description of itself, or that of the radio chip's."""
+        """Return the firmware's description of itself, or that of the radio chip's (0x1E)."""
     def memory_map(self) -> MemoryMap:
-        """Return the firmware's addresses and sizes."""
+        """Return the firmware's addresses and sizes (0x08)."""
     def beep(
         self, duration: float = 0.2, *, frequency_hz: int = 1000, duty_percent: int = 50
     ) -> None:
-        """Sound the beeper, if there is one, for 0.02 to 1 s."""
+        """Sound the beeper, if there is one, for 0.02 to 1 s (0x0D)."""
     def stop_all(self) -> None:
-        """Stop what the reader runs by itself. An open stream starts again afterwards."""
+        """Stop what the reader runs by itself (0x0E). An open stream starts again afterwards."""
     def set_acknowledgements(self, on: bool) -> None:
-        """Have the reader wait for an ACK after each notification, or not, from now on.
+        """Have the reader wait for an ACK after each notification, or not, from now on (0x01).
 
         With ACKs a damaged notification is sent again, and a command costs no round. Until this is
         called the driver chooses: they are on, except for a stream in session 0 on a slow network.
@@ -2011,44 +2036,53 @@ class _NurSystem:
         """Go back to the stored setup, and forget the settings that the application made.
 
         On L2 and later this restarts the reader: L2's reset command keeps the setup, and NUR2 and
-        NUR3 have none.
+        NUR3 have none. The command is 0x03 or 0x14.
         """
     def factory_reset(self) -> None:
-        """Erase the stored setup. This may change the region, so check it before transmitting."""
+        """Erase the stored setup. This may change the region, so check it before transmitting.
+
+        The command is 0x13.
+        """
     def restart(self, *, keep_settings: bool = True) -> None:
         """Reboot, and return when the reader is ready. The application's settings are restored.
 
-        Without `keep_settings` the reader runs on its stored setup instead.
+        Without `keep_settings` the reader runs on its stored setup instead. The command is 0x14.
         """
     def diagnostics(self, *, reset: bool = False) -> Diagnostics:
-        """Return the reader's temperature and counters. `reset` zeroes the counters afterwards."""
+        """Return the reader's temperature and counters. `reset` zeroes the counters afterwards.
+
+        The command is 0x2B.
+        """
     def get_diagnostics_config(self) -> DiagnosticsConfig:
-        """Return which reports the reader sends unasked."""
+        """Return which reports the reader sends unasked (0x2B)."""
     def configure_diagnostics(self, flags: DiagnosticsFlag, interval: int = 0) -> None:
-        """Ask for `Diagnostics` events, every `interval` seconds, or for `FirmwareLog` ones."""
+        """Ask for `Diagnostics` events, every `interval` seconds, or for `FirmwareLog` ones.
+
+        The command is 0x2B.
+        """
     def read_scratch(self, page: int, offset: int = 0, length: int | None = None) -> bytes:
         """Return bytes from one of the two 256-byte pages that the reader keeps for its user.
 
         Without `length` it reads to the end of the page. Raises `ValueError` for bytes outside the
-        page.
+        page. The command is 0x79.
         """
     def write_scratch(self, page: int, offset: int, data: bytes | str) -> None:
-        """Write bytes to one of the user's two pages, where they survive a restart.
+        """Write bytes to one of the user's two pages, where they survive a restart (0x79).
 
         Raises `ValueError` if they do not fit in the page.
         """
     def get_title(self) -> str:
-        """Return the name that the reader's owner has given it."""
+        """Return the name that the reader's owner has given it (0x18)."""
     def set_title(self, title: str) -> None:
-        """Give the reader a name.
+        """Give the reader a name (0x17).
 
         L2 writes it to flash; NUR2 and NUR3 keep it once the setup is stored. Raises `ValueError`
         unless it is printable text of up to 31 bytes.
         """
     def get_network(self) -> NetworkSettings:
-        """Return an Ethernet reader's addresses and ports."""
+        """Return an Ethernet reader's addresses and ports (0x15)."""
     def set_network(self, settings: NetworkSettings) -> None:
-        """Change an Ethernet reader's addresses and ports. The link may then drop.
+        """Change an Ethernet reader's addresses and ports (0x16). The link may then drop.
 
         Make `settings` from the result of `get_network`, with `dataclasses.replace`. Raises
         `ValueError` for an address that is not IPv4.
@@ -2058,17 +2092,23 @@ class _NurSystem:
 class _NurBuffer:
     """`reader.buffer`: the steps of `inventory`, for gathering several runs in the reader."""
     def run(self, **options: Unpack[RunOptions]) -> InventorySummary:
-        """Add the tags in the field to the buffer. The options are `inventory`'s, less `read`."""
+        """Add the tags in the field to the buffer. The options are `inventory`'s, less `read`.
+
+        The command is 0x31, 0x32 or 0x3B.
+        """
     def run_again(self) -> InventorySummary:
-        """Repeat the last extended inventory, with the filters that the reader remembers."""
+        """Repeat the last extended inventory, with the filters that the reader remembers (0x3B)."""
     def fetch(self, *, clear: bool = True, metadata: bool = True) -> list[TagRead]:
-        """Return the buffer's tags. Without `metadata` they have only EPC and antenna."""
+        """Return the buffer's tags. Without `metadata` they have only EPC and antenna.
+
+        The command is 0x06 or 0x07.
+        """
     def fetch_one(self, index: int, *, metadata: bool = True) -> TagRead | None:
-        """Return the tag at `index`, or `None` if the buffer is empty."""
+        """Return the tag at `index`, or `None` if the buffer is empty (0x06 or 0x07)."""
     def clear(self) -> None:
-        """Empty the buffer."""
+        """Empty the buffer (0x05)."""
     def get_read(self) -> InventoryRead | XtidRead | None:
-        """Return what every inventory reads from each tag, or `None` if that is off."""
+        """Return what every inventory reads from each tag, or `None` if that is off (0x41)."""
     def set_read(
         self,
         read: InventoryRead
@@ -2080,9 +2120,12 @@ class _NurBuffer:
         | XtidRead
         | None,
     ) -> None:
-        """Make every inventory, triggered ones too, read this. `None` turns it off."""
+        """Make every inventory, triggered ones too, read this (0x41). `None` turns it off."""
     def resume_read(self) -> None:
-        """Turn inventory + read on again, with the parameters that the reader still holds."""
+        """Turn inventory + read on again, with the parameters that the reader still holds.
+
+        The command is 0x41.
+        """
 
 @type_check_only
 class _NurTags:
@@ -2094,7 +2137,7 @@ class _NurTags:
     def reset_to_target(
         self, session: int, target: Target | Literal["a", "b", "ab", "A", "B", "AB"] = Target.A
     ) -> None:
-        """Put the inventoried flag of every tag in the field to A or B."""
+        """Put the inventoried flag of every tag in the field to A or B (0x3A)."""
     def read_all(
         self,
         bank: Bank | Literal["reserved", "epc", "tid", "user", "RESERVED", "EPC", "TID", "USER"],
@@ -2103,7 +2146,7 @@ class _NurTags:
         tag: TagRead | Select | AnyTag | bytes | str,
         password: int | bytes | str | None = None,
     ) -> bytes:
-        """Return a bank from `address` to its end, up to 255 words, read in one command.
+        """Return a bank from `address` to its end, up to 255 words, read in one command (0x33).
 
         L2 and older modules refuse this with `CommandError`; `read_bank` works on every reader.
         """
@@ -2117,7 +2160,7 @@ class _NurTags:
         password: int | bytes | str | None = None,
         block_words: int | None = None,
     ) -> None:
-        """Write as `reader.write` does, but with Gen2's BlockWrite.
+        """Write as `reader.write` does, but with Gen2's BlockWrite (0x35 or 0x42).
 
         `block_words` is the number of words in each command to the tag; 0 is all of them. Raises
         `ValueError` unless it divides the data's words.
@@ -2131,7 +2174,7 @@ class _NurTags:
         tag: TagRead | Select | AnyTag | bytes | str,
         password: int | bytes | str | None = None,
     ) -> None:
-        """Set words to zero by Gen2's BlockErase. NUR2 and NUR3 raise `UnsupportedError`."""
+        """Set words to zero by Gen2's BlockErase (0x40). NUR2 and NUR3 raise `UnsupportedError`."""
     def get_permalock(
         self,
         first: int = 0,
@@ -2142,7 +2185,7 @@ class _NurTags:
         bank: Bank
         | Literal["reserved", "epc", "tid", "user", "RESERVED", "EPC", "TID", "USER"] = Bank.USER,
     ) -> frozenset[int]:
-        """Return which of `count` blocks from `first` are locked for ever.
+        """Return which of `count` blocks from `first` are locked for ever (0x44).
 
         The size of a block depends on the chip.
         """
@@ -2155,11 +2198,14 @@ class _NurTags:
         bank: Bank
         | Literal["reserved", "epc", "tid", "user", "RESERVED", "EPC", "TID", "USER"] = Bank.USER,
     ) -> None:
-        """Lock these blocks against writing. This cannot be undone."""
+        """Lock these blocks against writing (0x44). This cannot be undone."""
     def trace(
         self, tag: TagRead | Select | AnyTag | bytes | str, *, with_epc: bool = True
     ) -> TagRead | None:
-        """Return a read of one tag with its present signal, or `None` if it does not answer."""
+        """Return a read of one tag with its present signal, or `None` if it does not answer.
+
+        The command is 0x38.
+        """
     def trace_stream(
         self,
         tag: TagRead | Select | AnyTag | bytes | str,
@@ -2168,7 +2214,10 @@ class _NurTags:
         buffer: int = 100000,
         overflow: Literal["pause", "drop_oldest"] = "pause",
     ) -> Stream[TagTraced]:
-        """Return a stream of one tag's signal, with an event for each attempt, misses included."""
+        """Return a stream of one tag's signal, with an event for each attempt, misses included.
+
+        The command is 0x38.
+        """
     def enumerate_epcs(
         self,
         base_epc: bytes | str,
@@ -2189,7 +2238,7 @@ class _NurTags:
         The TID words are only reported. The reader tells tags apart by the last 64 of them, which
         `reset` clears. After a pause or a reconnect the counter goes on from the writes that were
         reported. Leave `block_words` at 0: with 1 or 2 the firmware gives a tag another EPC than
-        it reports, and a warning is logged.
+        it reports, and a warning is logged. The command is 0x43.
         """
     def tracking_stream(
         self,
@@ -2212,7 +2261,7 @@ class _NurTags:
         It reads `group_size` antennas at a time and gives one report for each group. A group is
         read again, up to 11 times, while it yields more than `new_tags` new tags. The other
         arguments are those of `inventory_stream`, but `buffer` counts reports. The start and end
-        of each group come to `notifications` as `TrackingScan`.
+        of each group come to `notifications` as `TrackingScan`. The command is 0x45.
         """
 
 @type_check_only
@@ -2234,7 +2283,7 @@ class _NurCustom:
         command_bits: int = 16,
         bank_bits: int = 2,
     ) -> bytes:
-        """Send a Gen2 Read with another command code and bank field, and return the words.
+        """Send a Gen2 Read with another command code and bank field, and return the words (0x3C).
 
         NUR2 and NUR3 raise `UnsupportedError`.
         """
@@ -2253,7 +2302,7 @@ class _NurCustom:
     ) -> None:
         """Send a Gen2 Write with another command code and bank field, of up to 118 words.
 
-        With `block` it is a BlockWrite.
+        With `block` it is a BlockWrite. The command is 0x3D or 0x3E.
         """
     def exchange(
         self,
@@ -2269,6 +2318,7 @@ class _NurCustom:
         """Send the first `bits` bits of `data` to the tag, and return its answer of `rx_bits`.
 
         Known firmware takes a `timeout` of 0.02 to 0.1 s. NUR3 raises `UnsupportedError`.
+        The command is 0x3F.
         """
 
 @type_check_only
@@ -2286,7 +2336,10 @@ class _NurNxp:
         tag: TagRead | Select | AnyTag | bytes | str,
         password: int | bytes | str = 0,
     ) -> None:
-        """Turn read protection on or off. A protected tag shows zeros for its EPC and memory."""
+        """Turn read protection on or off. A protected tag shows zeros for its EPC and memory.
+
+        The command is 0x50.
+        """
     def set_eas(
         self,
         on: bool,
@@ -2294,13 +2347,13 @@ class _NurNxp:
         tag: TagRead | Select | AnyTag | bytes | str,
         password: int | bytes | str = 0,
     ) -> None:
-        """Arm or disarm a tag's theft alarm."""
+        """Arm or disarm a tag's theft alarm (0x51)."""
     def eas_alarm(self) -> bool:
-        """Return whether an armed tag is in the field."""
+        """Return whether an armed tag is in the field (0x52)."""
     def eas_stream(
         self, *, buffer: int = 100000, overflow: Literal["pause", "drop_oldest"] = "pause"
     ) -> Stream[EasAlarm]:
-        """Return a stream with an event for each round in which an armed tag answers."""
+        """Return a stream with an event for each round in which an armed tag answers (0x54)."""
 
 @type_check_only
 class _NurMonza:
@@ -2313,7 +2366,7 @@ class _NurMonza:
     def get_qt(
         self, *, tag: TagRead | Select | AnyTag | bytes | str, password: int | bytes | str = 0
     ) -> MonzaQt:
-        """Return a Monza 4 QT tag's range and memory profile."""
+        """Return a Monza 4 QT tag's range and memory profile (0x53)."""
     def set_qt(
         self,
         *,
@@ -2322,7 +2375,10 @@ class _NurMonza:
         tag: TagRead | Select | AnyTag | bytes | str,
         password: int | bytes | str = 0,
     ) -> None:
-        """Set a Monza 4 QT tag's range and memory profile, which it keeps until the next change."""
+        """Set a Monza 4 QT tag's range and memory profile, which it keeps until the next change.
+
+        The command is 0x53.
+        """
 
 @type_check_only
 class _NurGen2v2:
@@ -2345,7 +2401,10 @@ class _NurGen2v2:
         u_bit: bool = False,
         attenuate: bool = False,
     ) -> None:
-        """Shorten the EPC to `epc_words`, and hide memory from readers without the password."""
+        """Shorten the EPC to `epc_words`, and hide memory from readers without the password.
+
+        The command is 0x46.
+        """
     def authenticate(
         self,
         suite: int,
@@ -2364,6 +2423,7 @@ class _NurGen2v2:
 
         `rx_bits` is the answer's length, 0 if unknown. The reader powers the tag for `wait` seconds
         first, and gives it `timeout` seconds. Raises `TagError` if the tag refuses.
+        The command is 0x46.
         """
     def read_buffer(
         self,
@@ -2373,7 +2433,7 @@ class _NurGen2v2:
         tag: TagRead | Select | AnyTag | bytes | str,
         password: int | bytes | str | None = None,
     ) -> BitString:
-        """Return bits from the tag's response buffer. NUR3 raises `UnsupportedError`."""
+        """Return bits from the tag's response buffer (0x46). NUR3 raises `UnsupportedError`."""
 
 @type_check_only
 class _NurGen2x:
@@ -2383,7 +2443,7 @@ class _NurGen2x:
     is safe, but a request that has been sent may still take effect.
     """
     def get(self) -> Gen2xConfig:
-        """Return the present settings."""
+        """Return the present settings (0x47)."""
     def set(
         self,
         *,
@@ -2398,7 +2458,7 @@ class _NurGen2x:
         application_id: int | None = None,
         pin: int | bytes | str | None = None,
     ) -> Gen2xConfig:
-        """Change these fields of `Gen2xConfig`, keep the others, and return them all.
+        """Change these fields of `Gen2xConfig`, keep the others, and return them all (0x47).
 
         The driver sets them again after a reconnect or a restart. `setup.store` writes them to
         the reader's flash, the PIN included. Raises `ValueError` for a bad value.
