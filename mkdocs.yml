@@ -27,7 +27,6 @@ plugins:
       handlers:
         python:
           options:
-            extensions: [unpack_typeddict]
             inherited_members: true
             show_if_no_docstring: true
             show_root_heading: true
