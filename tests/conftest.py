@@ -3,6 +3,7 @@ import functools
 import gc
 import logging
 import os
+import signal
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -39,6 +40,8 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     if config.getoption("--firmware") and not os.environ.get("NUR_FIRMWARE"):
         raise pytest.UsageError("--firmware needs NUR_FIRMWARE; see docs/contributing.md")
+    # A shell's background job ignores Ctrl-C, and the tests that send it would wait for ever.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def _is_slow_on_this_link(item):
