@@ -1,5 +1,4 @@
 import asyncio
-import functools
 import gc
 import logging
 import os
@@ -12,7 +11,7 @@ from nur_async import NurReader, open_reader
 from nur_async.sim import NurSimulator
 from tests.support.bench import open_bench
 from tests.support.cli import cli, place  # noqa: F401 - fixtures
-from tests.support.clock import VirtualLoop
+from tests.support.clock import VirtualLoop, without_stacks
 from tests.support.rigs import SIMULATORS, ScriptedNur, served
 from tests.support.udp import no_broadcast  # noqa: F401 - a fixture
 
@@ -25,7 +24,8 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
-asyncio.constants.DEBUG_STACK_DEPTH = 0  # debug mode keeps its checks, without the slow stacks
+asyncio.constants.DEBUG_STACK_DEPTH = 0  # or debug mode notes where each coroutine was made
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each process started compiles everything anew
 
 
 def pytest_addoption(parser):
@@ -73,16 +73,24 @@ def pytest_collection_modifyitems(config, items):
     items[:] = [item for item in items if item not in left_out]
 
 
-def pytest_collection_finish():
-    gc.freeze()  # or every full collection walks through thousands of test items
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """Keep the garbage collector away from the modules and test items, which are there to stay."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.collect()
+        gc.freeze()
+        gc.enable()
 
 
 def pytest_asyncio_loop_factories(config, item):
     if item.get_closest_marker("real_time"):
-        return {"real": asyncio.new_event_loop}
+        return {"real": lambda: without_stacks(asyncio.new_event_loop())}
     if item.get_closest_marker("io") or "link" in item.fixturenames:
-        return {"fast": functools.partial(VirtualLoop, 40)}
-    return {"virtual": VirtualLoop}
+        return {"fast": lambda: without_stacks(VirtualLoop(40))}
+    return {"virtual": lambda: without_stacks(VirtualLoop())}
 
 
 @pytest.fixture(autouse=True)

@@ -10,6 +10,15 @@ import time
 DEADLOCK_SECONDS = 30
 
 
+def without_stacks(loop):
+    """Keep futures, tasks and callbacks from noting their stacks in debug mode, which is slow.
+
+    The loop's own checks, such as for a call from the wrong thread, do not ask `get_debug`.
+    """
+    loop.get_debug = lambda: False
+    return loop
+
+
 class _Selector(selectors.DefaultSelector):
     def __init__(self, speed):
         super().__init__()
@@ -51,14 +60,6 @@ class VirtualLoop(asyncio.SelectorEventLoop):
 
     def time(self):
         return self._clock.now
-
-    def create_future(self):
-        """Debug mode notes the whole stack for each, which is an eighth of the tests' time."""
-        debug, self._debug = self._debug, False
-        try:
-            return super().create_future()
-        finally:
-            self._debug = debug
 
     def use_real_time(self):
         """From now on, for a test that finds only at its start that it has another process."""
