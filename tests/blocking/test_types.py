@@ -38,14 +38,19 @@ either: list[blocking.Reader] = [metratec, blocking.NurReader("sim://")]
 """
 
 
-def test_the_stub_is_up_to_date():
+@pytest.fixture(scope="module")
+def stub_text():
+    return Stub().text()
+
+
+def test_the_stub_is_up_to_date(stub_text):
     advice = "run `python -m tests.support.blocking_stub`"
-    assert meaning(STUB.read_text("utf-8")) == meaning(Stub().text()), advice
+    assert meaning(STUB.read_text("utf-8")) == meaning(stub_text), advice
 
 
 @pytest.mark.parametrize("kind", ["NurReader", "MetratecReader", "MetratecAtReader"])
-def test_the_stub_promises_exactly_what_a_reader_and_its_namespaces_have(kind):
-    stub = ast.parse(Stub().text())
+def test_the_stub_promises_exactly_what_a_reader_and_its_namespaces_have(kind, stub_text):
+    stub = ast.parse(stub_text)
     classes = {node.name: node.body for node in stub.body if isinstance(node, ast.ClassDef)}
 
     def compare(twin, body):

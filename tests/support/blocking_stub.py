@@ -64,13 +64,18 @@ def type_arguments(kind, given=None):
     return found
 
 
+@functools.cache
+def syntax_tree(kind):
+    (tree,) = ast.parse(textwrap.dedent(inspect.getsource(kind))).body
+    return tree
+
+
 def attributes(kind):
     """The type and the docstring of each public attribute that a method of `kind` assigns."""
     found = {}
     for base in filter(is_ours, reversed(kind.__mro__)):
         names = names_in(base.__module__)
-        (tree,) = ast.parse(textwrap.dedent(inspect.getsource(base))).body
-        for node in tree.body:
+        for node in syntax_tree(base).body:
             if isinstance(node, ast.AnnAssign) and not node.target.id.startswith("_"):
                 found[node.target.id] = evaluate(node.annotation, names), None
             elif isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef):
