@@ -145,6 +145,7 @@ def test_the_table_never_crops_an_epc_or_data(width):
     assert sum(len(word) for word in shown.get().split() if set(word) == {"7"}) == 24
 
 
+@pytest.mark.real_time
 def test_discover_says_when_there_is_nothing(cli, monkeypatch):
     monkeypatch.setattr("serial.tools.list_ports.comports", list)
     result = cli("discover", "--interface", "127.0.0.1", "--timeout", 0.05)
@@ -182,6 +183,7 @@ def test_a_readers_text_stays_text(cli):
     ],
     ids=lambda value: str(value).partition("127")[0],
 )
+@pytest.mark.real_time
 def test_a_failure_is_one_line(cli, line, status, words):
     result = cli(*line.split())
     assert (result.status, result.out, result.err.count("\n")) == (status, "", 1)

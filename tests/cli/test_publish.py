@@ -78,6 +78,7 @@ def test_flags_override_the_file_and_leave_the_rest(cli, tmp_path, monkeypatch):
     ("flags", "status", "told"),
     [("", 1, "3 events never reached"), ("--spool a.db", 0, "; 3 wait in the spool")],
 )
+@pytest.mark.real_time
 def test_only_a_loss_gives_status_1(cli, tmp_path, monkeypatch, flags, status, told):
     class Brief(Gateway):
         def _emit(self, items, events=()):
@@ -102,6 +103,7 @@ def test_only_a_loss_gives_status_1(cli, tmp_path, monkeypatch, flags, status, t
     ],
 )
 @pytest.mark.slow_after_first
+@pytest.mark.real_time
 def test_the_last_line_offers_only_what_is_still_set_aside(cli, monkeypatch, resend, told):
     class Refused(Gateway):
         async def _read(self):

@@ -20,9 +20,9 @@ def without_stacks(loop):
 
 
 class _Selector(selectors.DefaultSelector):
-    def __init__(self, speed):
+    def __init__(self, speed, now):
         super().__init__()
-        self.speed, self.now, self.threads = speed, 1000.0, 0
+        self.speed, self.now, self.threads = speed, now, 0
 
     def select(self, timeout=None):
         if timeout is None:
@@ -54,8 +54,8 @@ class _Selector(selectors.DefaultSelector):
 class VirtualLoop(asyncio.SelectorEventLoop):
     """Idle time passes `speed` times as fast, except while a worker thread is busy."""
 
-    def __init__(self, speed=math.inf):
-        self._clock = _Selector(speed)
+    def __init__(self, speed=math.inf, start=1000.0):
+        self._clock = _Selector(speed, start)
         super().__init__(self._clock)
 
     def time(self):
@@ -72,10 +72,14 @@ class VirtualLoop(asyncio.SelectorEventLoop):
         await super().shutdown_default_executor(*timeout)
 
     def run_in_executor(self, executor, func, *args):
+        return self.wait_for_thread(super().run_in_executor(executor, func, *args))
+
+    def wait_for_thread(self, future):
+        """Let idle time pass at its real speed until `future` is done, and return that."""
+
         def done(_):
             self._clock.threads -= 1
 
-        future = super().run_in_executor(executor, func, *args)
         self._clock.threads += 1
         future.add_done_callback(done)
         return future
