@@ -335,7 +335,8 @@ class Link(ABC, Generic[P]):
         """
         connecting = (LinkState.OPENING, LinkState.RECOVERING, LinkState.DOWN)
         if at_once or self.machine.link not in connecting:
-            self.warnings.give(warning)
+            if self.warnings.give(warning) and self.recorder:
+                self.recorder.write(warning=warning.message)
         elif warning not in self._early_warnings:
             self._early_warnings = [*self._early_warnings[-_MOST_EARLY_WARNINGS:], warning]
 
@@ -480,7 +481,7 @@ class Link(ABC, Generic[P]):
         self.warnings.forget()
         early, self._early_warnings = self._early_warnings, []
         for warning in early:
-            self.warnings.give(warning)
+            self.warn(warning, at_once=True)
         self._warn_of_unmet()
 
     def failed(self, error: ConnectionLost) -> None:

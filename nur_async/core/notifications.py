@@ -156,19 +156,21 @@ class Warnings:
         """Return each message since this loop time, also one that was held back as a repeat."""
         return [message for message, at in self._raised_at.items() if at >= moment]
 
-    def give(self, warning: ReaderWarning) -> None:
+    def give(self, warning: ReaderWarning) -> bool:
+        """Return False if it was held back as a repeat."""
         self._raised_at.pop(warning.message, None)
         if len(self._raised_at) >= _REMEMBERED_WARNINGS:
             del self._raised_at[next(iter(self._raised_at))]
         self._raised_at[warning.message] = now()
         given_at = self._given_at.get(warning.message)
         if given_at is not None and now() - given_at <= REPEAT_WARNING_AFTER:
-            return
+            return False
         if len(self._given_at) >= _REMEMBERED_WARNINGS:
             del self._given_at[next(iter(self._given_at))]
         self._given_at[warning.message] = now()
         log.warning("%s: %s", self._label, warning.message)
         self._hub.publish(warning)
+        return True
 
     def forget(self) -> None:
         self._given_at.clear()

@@ -24,6 +24,8 @@ _SHORTEST_HEARTBEAT = 0.1
 _UNNOTED_SILENCE = 0.9  # a live run with heartbeats would have noted one by then
 _SLACK = 0.05  # a heartbeat that is left with less time than this stood for a stall
 _MAX_WAITING = 1000
+RECORDED_FAULT = "while it was recorded, "
+"""What comes before the reader's own words on a fault."""
 
 
 def capture_batches(
@@ -60,10 +62,10 @@ def _problems_in(entry: Entry) -> list[str]:
         return ["the reader was away for a part of the recording, so tags may have been missed"]
     if "skipped" in entry:
         return ["the disk was too slow for a part of the recording, so reads may be missing"]
-    conditions = entry.get("conditions", [])
+    conditions = [entry["warning"]] if "warning" in entry else entry.get("conditions", [])
     if not isinstance(conditions, list):
         raise ValueError("its conditions are not a list")
-    return [f"while it was recorded, {text}" for text in conditions]
+    return [f"{RECORDED_FAULT}{text}" for text in conditions]
 
 
 class _Run:
@@ -105,7 +107,7 @@ class _Run:
         elif entry.get("direction") == "out":
             if self._decoder.sent(entry) and self._asked_at is None:
                 self._asked_at = at
-        elif "damaged_bytes" not in entry and "conditions" not in entry:
+        elif entry.keys().isdisjoint(("damaged_bytes", "conditions", "warning")):
             yield from self._received(self._decoder.received(entry, at), at)
 
     def end(self) -> Iterator[RecordedBatch]:

@@ -5,6 +5,7 @@ import functools
 import heapq
 import logging
 import os
+import re
 from collections import deque
 from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Mapping
 from itertools import islice
@@ -101,7 +102,14 @@ class Replay:
 
 def problems_so_far(batches: AsyncIterator[Batch]) -> list[str]:
     """Return why reads may be missing from what these batches gave, if they are a replay's."""
-    return list(batches.problems.values()) if isinstance(batches, _Player) else []
+    return _sentences(batches.problems) if isinstance(batches, _Player) else []
+
+
+def _sentences(problems: Problems) -> list[str]:
+    """Leave out what was said of "an antenna", if the same was said of it by its number."""
+    texts = problems.values()
+    vague = {same for text in texts if (same := re.sub(r"antenna \d+", "an antenna", text)) != text}
+    return [text for text in texts if text not in vague]
 
 
 class FileReads:
@@ -129,7 +137,7 @@ class FileReads:
     @property
     def problems(self) -> list[str]:
         """Why reads may be missing from those so far: skipped lines, and a capture's faults."""
-        return list(self._problems.values())
+        return _sentences(self._problems)
 
     def __iter__(self) -> Iterator[TagRead]:
         self._problems = {}
