@@ -474,3 +474,28 @@ async def test_a_tag_that_left_in_mid_write_is_finished_if_it_comes_back_at_once
     bench.reader.write_epc = pull_away
     (done,) = await bench.run(EPCS[:1], progress=bring_back, timeout=30)
     assert (done.tid, tag.epc) == (tag.tid, EPCS[0]) and len(bench.said("unfinished")) == 1
+
+
+@pytest.mark.parametrize(
+    ("away", "nth_write", "words"),
+    list(itertools.product([0.1, 0.6, 1.3, 3], [1, 2, 3], [1, 6])),
+)
+@pytest.mark.slow_after_first
+async def test_a_tag_that_fades_in_any_write_is_finished_whenever_it_comes_back(
+    bench, monkeypatch, away, nth_write, words
+):
+    tag, write, writes = bench.present(SimTag(BLANK)), Access.write, itertools.count(1)
+
+    def fade(access, bank, address, data):
+        if next(writes) != nth_write:
+            write(access, bank, address, data)
+            return
+        write(access, bank, address, data[: 2 * words])
+        bench.sim.field.remove(tag)
+        asyncio.get_running_loop().call_later(away, bench.sim.field.add, tag)
+        if 2 * words < len(data):
+            raise TagFault(TagErrorCode.LOW_POWER, words)
+
+    monkeypatch.setattr(Access, "write", fade)
+    await bench.run(EPCS[:1], timeout=10, **SECRETS)
+    assert tag.epc == EPCS[0] and is_protected(tag) and not bench.said("refused")

@@ -9,6 +9,7 @@ import asyncio
 import contextlib
 import heapq
 import logging
+import math
 import os
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -312,7 +313,7 @@ class EncodeJob:
 
     async def _finish_with_retries(self, entry: EncodedTag, label: Label) -> None:
         clock = asyncio.get_running_loop().time
-        end = clock() + _RETRY_SECONDS
+        end = math.inf
         while True:
             try:
                 await label.finish(entry.epc)
@@ -322,11 +323,18 @@ class EncodeJob:
             except CommandError as error:
                 if _is_locked(error) or clock() >= end:
                     raise
+            # From the first failure, since a write to a tag that has left may take as long itself.
+            end = min(end, clock() + _RETRY_SECONDS)
             await asyncio.sleep(_WRITE_PAUSE)
 
     async def _give_up(
         self, tag: NewTag, entry: EncodedTag, label: Label, error: CommandError
     ) -> None:
+        if isinstance(error, NoTagError) and not self._station.was_postponed(tag):
+            # If it has come back just now, reading it would make it seem too weak to write.
+            self._station.postpone(tag)
+            self._report_unfinished(entry, "it stopped answering")
+            return
         reason = f"it is locked ({error})" if _is_locked(error) else f"it is too weak ({error})"
         try:
             held = await self._roll_back(entry, label)

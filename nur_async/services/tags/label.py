@@ -32,6 +32,10 @@ class Protection:
         return [(at, value.to_bytes(4)) for at, value in wanted.items() if value is not None]
 
 
+def _is_too_weak(error: CommandError) -> bool:
+    return isinstance(error, TagError) and error.code == TagErrorCode.LOW_POWER
+
+
 class Label:
     """A tag named by its TID, so that no step can reach another."""
 
@@ -68,7 +72,9 @@ class Label:
         for address, _ in self._protection.new_passwords():
             try:
                 await self._read_password(address)
-            except (TagError, AccessDeniedError):
+            except (TagError, AccessDeniedError) as error:
+                if _is_too_weak(error):
+                    raise
                 return "its passwords are locked, or its chip has none"
         return None
 
@@ -137,8 +143,9 @@ class Label:
         for password in earlier:
             try:
                 return await step(password)
-            except (TagError, AccessDeniedError):
-                continue
+            except (TagError, AccessDeniedError) as error:
+                if _is_too_weak(error):  # a wrong password next would make it seem locked
+                    raise
         return await step(last)
 
     async def _read(

@@ -47,6 +47,9 @@ class Station:
         self._retry_at[tag.name] = self._clock() + pause
         self._pauses[tag.name] = min(2 * pause, _LONGEST_PAUSE)
 
+    def was_postponed(self, tag: NewTag) -> bool:
+        return tag.name in self._pauses
+
     async def look(self) -> list[NewTag]:
         """Return the tags in view that are neither done nor set aside."""
         began, done = self._clock(), self._log.done
