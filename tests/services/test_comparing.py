@@ -86,3 +86,20 @@ def test_an_iso_tag_is_no_product_and_a_missing_tag_was_not_seen():
 def test_a_bad_argument_is_named(expected, tags, name):
     with pytest.raises(ValueError, match=name):
         compare_tags(expected, tags)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_tag_given_by_its_epc_and_by_its_identity_counts_once(order):
+    uri = "urn:epc:id:sgtin:0614141.812345.1"
+    tags = [epc := encode_epc(uri, filter=3), uri, "(01)80614141123458(21)1"][::order]
+    count = compare_tags([ListRow(2, gtin="80614141123458", quantity=2)], tags)
+    assert [tag.epc for tag in count.tags] == [epc] and count.totals[0].missing == 1
+
+
+def test_a_row_made_by_hand_may_have_a_short_gtin_but_no_senseless_quantity():
+    tags = ["urn:epc:id:sgtin:4012345.012345.1"]
+    (total,) = compare_tags([ListRow(2, gtin="4012345123456", quantity=3)], tags).totals
+    assert (total.gtin, total.found, total.missing) == ("04012345123456", 1, 2)
+    for quantity in (-1, 1.5, "2"):
+        with pytest.raises(ValueError, match="quantity of row 2"):
+            compare_tags([ListRow(2, gtin="04012345123456", quantity=quantity)], tags)

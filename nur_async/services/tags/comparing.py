@@ -1,7 +1,7 @@
 """Comparing tags with a list, by what they identify and with quantities. It needs no reader."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Literal, TypeAlias
 
@@ -9,6 +9,7 @@ from nur_async import _checks as check
 from nur_async.gen2 import PC_ISO_TOGGLE, Batch, TagRead
 from nur_async.services.gs1 import Gs1, convert_epc, decode_epc
 from nur_async.services.gs1.epc import is_scanned
+from nur_async.services.gs1.identity import from_text
 from nur_async.services.tags.lists import ListRow, TagList, object_key
 from nur_async.services.tags.survey import EpcAndTid, distinct, has_whole_serial
 from nur_async.services.tracking.events import Passage, PresenceEvent
@@ -16,6 +17,7 @@ from nur_async.services.tracking.events import Passage, PresenceEvent
 MAX_COUNTED_TAGS = 1_000_000
 _MOST_JOINED_CELLS = 10
 _GS1_STARTS = ("urn:", "http", "(", "]")
+_SHORT_GTIN_DIGITS = (8, 12, 13)
 
 Status: TypeAlias = Literal["found", "missing", "unexpected"]
 
@@ -89,8 +91,13 @@ def compare_tags(expected: Iterable[ListRow], tags: Iterable[TagLike] | Passage)
     elif isinstance(tags, str | bytes) or not isinstance(tags, Iterable):
         raise ValueError(f"tags must be a list of EPCs, reads or events, not {type(tags).__name__}")
     tally = Tally()
+    identities: dict[str, None] = {}
     for tag in tags:
-        tally.add_any(tag)
+        if isinstance(tag, str) and _is_gs1_text(tag) and len(identities) < MAX_COUNTED_TAGS:
+            identities[tag] = None
+        else:
+            tally.add_any(tag)
+    tally.add_gs1_texts(identities)
     return replace(tally.compared_with(rows), problems=list_problems(expected))
 
 
@@ -118,8 +125,17 @@ def checked_rows(expected: Iterable[ListRow]) -> list[ListRow]:
     if isinstance(expected, Iterable) and not isinstance(expected, str):
         rows = list(expected)
         if all(isinstance(row, ListRow) for row in rows):
-            return rows
+            return list(map(_checked_row, rows))
     raise ValueError("expected must be the rows that read_list gives")
+
+
+def _checked_row(row: ListRow) -> ListRow:
+    """Return a row that was made by hand as `read_list` would give it."""
+    if not isinstance(row.quantity, int) or row.quantity < 0:
+        raise ValueError(f"the quantity of row {row.row} must be a whole number, 0 or more")
+    if isinstance(row.gtin, str) and len(row.gtin) in _SHORT_GTIN_DIGITS:
+        return replace(row, gtin=row.gtin.zfill(14))
+    return row
 
 
 @dataclass(slots=True)
@@ -160,6 +176,20 @@ class Tally:
             self._add_counted(tag)
         else:
             self._note(TagRead(_as_epc(tag)))
+
+    def add_gs1_texts(self, texts: Collection[str]) -> None:
+        """Count tags by their GS1 texts. One that gives no scheme may name a tag already seen."""
+        if not texts:
+            return
+        epcs = {text: _encoded(text) for text in texts}
+        inexact = {text for text in texts if not from_text(text.strip()).scheme}
+        for text in epcs.keys() - inexact:
+            self._note(TagRead(epcs[text]))
+        known = {key for _, key in self._tags()}
+        for epc in sorted({epcs[text] for text in inexact}):
+            if (key := object_key(gs1) if (gs1 := decode_epc(epc)) else epc) not in known:
+                known.add(key)
+                self._note(TagRead(epc))
 
     def compared_with(
         self, rows: list[ListRow] | None, rank: Callable[[bytes | None], float] | None = None
@@ -215,8 +245,12 @@ class Tally:
         return tags
 
 
+def _is_gs1_text(text: str) -> bool:
+    return is_scanned(text) or text.lstrip().lower().startswith(_GS1_STARTS)
+
+
 def _as_epc(tag: object) -> bytes:
-    if isinstance(tag, str) and (is_scanned(tag) or tag.lstrip().lower().startswith(_GS1_STARTS)):
+    if isinstance(tag, str) and _is_gs1_text(tag):
         return _encoded(tag)
     if isinstance(tag, str | bytes | bytearray | memoryview):
         return check.octets("tags", tag)
@@ -264,6 +298,13 @@ def _compared(read: list[tuple[CountedTag, Hashable]], rows: list[ListRow]) -> S
     of_totals = _joined_columns(rows) | _joined_columns([*products, *unseen.values()])
     totals = _totals(tags, quantities)
     return StockCount(tags, [replace(t, other_columns=of_totals.get(t.gtin, {})) for t in totals])
+
+
+def unnamed_missing(count: StockCount) -> list[tuple[GtinTotal, int]]:
+    """Return each product with how many of its quantity are missing, which no tag's row shows."""
+    named = Counter(tag.gtin for tag in count.tags if tag.status == "missing")
+    pairs = ((total, (total.missing or 0) - named[total.gtin]) for total in count.totals)
+    return [(total, short) for total, short in pairs if short]
 
 
 def _missing(row: ListRow) -> CountedTag:
