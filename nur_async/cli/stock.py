@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import dataclasses
 import sys
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Annotated
 
@@ -33,12 +33,12 @@ from nur_async.services.tags import (
     EncodeProgress,
     GtinTotal,
     StockCount,
-    count_tags,
     encode_tags,
     read_list,
     with_epcs,
 )
-from nur_async.services.tags.counting import count_files
+from nur_async.services.tags.counting import Unopened, count_files, run_count
+from nur_async.services.tags.reading import Plan
 from nur_async.services.tracking.replay.replay import FileReads
 
 
@@ -230,30 +230,20 @@ def count(
     # A quantity names no tags, so only totals can show that some are missing.
     by_gtin = by_gtin or any(not row.is_one_tag for row in expected or ())
 
+    def connect(name: str | None) -> contextlib.AbstractAsyncContextManager[Reader]:
+        return args.connect(given[name], record, power, antennas, name=name)
+
     async def main(seconds: float) -> StockCount:
+        plan = Plan(duration=seconds, selects=masks, by_tid=by_tid, session=session, q=q, stop=stop)
         async with contextlib.AsyncExitStack() as stack:
-            source: Reader | Mapping[str, Reader] | Fleet
+            source: Reader | Unopened | Fleet
             if config:
                 source = await stack.enter_async_context(_fleet_of(config))
+            elif len(given) > 1:
+                source = Unopened([str(name) for name in given], connect)
             else:
-                readers = {
-                    str(name): await stack.enter_async_context(
-                        args.connect(text, record, power, antennas, name=name)
-                    )
-                    for name, text in given.items()
-                }
-                source = readers if len(readers) > 1 else next(iter(readers.values()))
-            return await count_tags(
-                source,
-                seconds,
-                expected=expected,
-                select=masks,
-                by_tid=by_tid,
-                session=session,
-                q=q,
-                stop=stop,
-                progress=stack.enter_context(_running_total()),
-            )
+                source = await stack.enter_async_context(connect(*given))
+            return await run_count(source, plan, expected, stack.enter_context(_running_total()))
 
     columns: list[str] = []  # the result decides them, but a bad path must show before the count
     with workbook(xlsx, columns) as book:

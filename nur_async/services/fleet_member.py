@@ -71,7 +71,7 @@ class Member:
         deliver: Callable[[Batch], Awaitable[None]],
         on_change: Callable[["Member"], None],
     ) -> None:
-        self.name, self._config = name, config
+        self.name, self.config = name, config
         self._deliver, self._on_change = deliver, on_change
         try:
             self.reader = make_reader(config, name)
@@ -92,6 +92,7 @@ class Member:
         self._delivering: Batch | None = None
         self._task: asyncio.Task[None] | None = None
         self._stream: InventoryStream | None = None
+        self._hold = asyncio.Lock()
         self._heartbeat: float | None = None
         self._stopping = self._paused = self._connected = False
         self._since = time.time()
@@ -161,8 +162,20 @@ class Member:
     async def resume(self) -> None:
         self._paused = False
         self._on_change(self)
-        if self._stream:
+        if self._stream and not self._hold.locked():
             await self._stream.resume()
+
+    @contextlib.asynccontextmanager
+    async def held(self) -> AsyncIterator[None]:
+        """Keep the stream off for a short block, apart from the application's own `pause`."""
+        async with self._hold:
+            try:
+                if self._stream:
+                    await self._stream.pause()
+                yield
+            finally:
+                if self._stream and not self._paused:
+                    await self._stream.resume()
 
     def note_backlog(self, oldest: float | None, is_consumed: bool, loop_is_late: float) -> None:
         """Take the watched time of this reader's `oldest` batch in the fleet's own queues."""
@@ -228,9 +241,9 @@ class Member:
                         self._info = reader.info
                         refusal = await self._required.apply()
                 if not self._stopping:
-                    if self._config.session is None and self._config.target is None:
+                    if self.config.session is None and self.config.target is None:
                         await warn_of_session(reader)
-                    await self._stream_reads(new_stream(self._config, reader), events)
+                    await self._stream_reads(new_stream(self.config, reader), events)
             if self._stopping:
                 self._ended()
                 await asyncio.Event().wait()  # it stays open for commands until `close`

@@ -89,10 +89,7 @@ def test_a_session_that_was_left_is_warned_of_and_hides_nothing_from_a_count(cli
 def test_several_readers_or_a_gateways_count_together(cli, shelf, tmp_path):
     other = NurSimulator(0)
     other.field.add(B), other.field.add(C)
-    (config := tmp_path / "site.toml").write_text(
-        f'version = 1\n[http]\nlisten = "127.0.0.1:0"\n'
-        f'[readers.a]\nurl = "{shelf.url}"\n[readers.b]\nurl = "{other.url}"\n'
-    )
+    config = site_of(tmp_path, a=f'url = "{shelf.url}"', b=f'url = "{other.url}"')
     for sources in ([f"a={shelf.url}", f"b={other.url}"], ["--config", config]):
         rows = cli("count", *sources, *QUICK).rows
         assert {row["epc"]: row["readers"] for row in rows} == {A: ["a"], B: ["a", "b"], C: ["b"]}
@@ -180,3 +177,49 @@ def test_a_recording_keeps_the_dead_antenna_of_its_run(cli, shelf, tmp_path):
     cli("count", shelf.url, *QUICK, "--record", path := tmp_path / "run.jsonl")
     result = cli("count", path)
     assert "antenna 1 is bad" in result.rows[0]["problems"] and "skipped" not in result.err
+    assert "an antenna" not in result.err
+
+
+@pytest.fixture
+def gone():
+    sim = NurSimulator(0)
+    sim.unplug()
+    return sim
+
+
+def site_of(folder, **readers):
+    sections = "".join(f"[readers.{name}]\n{keys}\n" for name, keys in readers.items())
+    (path := folder / "site.toml").write_text(
+        f'version = 1\n[http]\nlisten = "127.0.0.1:0"\n{sections}'
+    )
+    return path
+
+
+@pytest.mark.parametrize("by", ["url", "config"])
+@pytest.mark.slow_after_first
+def test_a_reader_that_cannot_be_opened_is_a_problem_unless_none_counted(
+    cli, shelf, gone, tmp_path, by
+):
+    config = site_of(tmp_path, a=f'url = "{gone.url}"', b=f'url = "{shelf.url}"')
+    sources = [f"a={gone.url}", f"b={shelf.url}"] if by == "url" else ["--config", config]
+    result = cli("count", *sources, *QUICK)
+    assert [(row["epc"], row["readers"]) for row in result.rows] == [(A, ["b"]), (B, ["b"])]
+    assert result.rows[0]["problems"].startswith("a: it counted nothing: ")
+    assert "may be incomplete" in result.err
+    shelf.set_radio_fault()
+    result = cli("count", *sources, *QUICK)
+    assert (result.status, result.out) == (1, "")
+    assert "a: it counted nothing" in result.err and "b: no antenna could" in result.err
+
+
+@pytest.mark.parametrize("words", [["nothing://x"], ["sim://", "--power", 99]])
+def test_a_mistake_about_one_of_several_readers_is_still_refused(cli, shelf, words):
+    result = cli("count", shelf.url, *words, *QUICK)
+    assert (result.status, result.out) == (2, "")
+
+
+def test_the_recording_of_a_dead_radio_fails_and_lists_nothing(cli, shelf, stock, tmp_path):
+    shelf.set_radio_fault()
+    cli("count", shelf.url, *QUICK, "--record", path := tmp_path / "run.jsonl")
+    result = cli("count", path, "--expect", stock)
+    assert (result.status, result.out) == (1, "") and "the radio has a fault" in result.err

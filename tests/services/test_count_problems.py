@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import time
 
 import pytest
 
@@ -292,3 +293,69 @@ async def test_with_slow_rounds_time_is_all_that_a_count_needs(sim, duration, se
         assert epcs(count) == epcs_up_to(12) and count.problems == ()
     else:
         assert len(count.tags) < 12 and "too short" in count.problems[0]
+
+
+@pytest.mark.parametrize("by_tid", [False, True])
+@pytest.mark.parametrize("family", ["nur", "metratec-at"])
+async def test_a_fleets_filter_hides_nothing_from_a_count_and_still_holds_for_the_fleet(
+    sim, by_tid
+):
+    sim.field.clear()
+    near, far = sim.field.add("AAAA"), sim.field.add("BBBB", min_power_dbm=19)
+    async with open_reader(sim.url) as reader:
+        await reader.set_power(20)
+        levels = {read.epc: read.rssi for read in await reader.inventory()}
+    config = ReaderConfig(sim.url, power_dbm=20, min_rssi=sum(levels.values()) // 2)
+    async with Fleet({"door": config}) as fleet:
+        count = await count_tags(fleet, 3, by_tid=by_tid)
+        assert epcs(count) == [near.epc, far.epc] and count.problems == ()
+        ended = time.time()
+        async for read in fleet:
+            assert read.epc == near.epc
+            if read.received_at > ended:
+                break
+
+
+@pytest.mark.parametrize("config", [{"select": Select("epc", 32, "A")}, {"session": 2}])
+async def test_a_tag_that_a_fleets_stream_leaves_out_is_asked_for_throughout(config):
+    sim = NurSimulator(0)
+    faint = sim.field.add("BBBB")
+    async with Fleet({"door": ReaderConfig(sim.url, **config)}) as fleet:
+        await asyncio.sleep(1)
+        for delay, dbm in ((0, 99), (3, 0), (6, 99)):
+            asyncio.get_running_loop().call_later(delay, setattr, faint, "min_power_dbm", dbm)
+        assert epcs(await count_tags(fleet, 9)) == [faint.epc]
+
+
+async def test_a_reader_that_is_paused_in_mid_count_stays_off_and_is_a_problem():
+    sim = NurSimulator(1)
+    async with Fleet({"door": ReaderConfig(sim.url, min_rssi=-90)}) as fleet:
+        counting = asyncio.create_task(count_tags(fleet, 6))
+        await asyncio.sleep(2.5)
+        await fleet.pause()
+        await asyncio.sleep(0.4)
+        sim.field.add("BBBB")
+        count = await counting
+        assert len(count.tags) == 1 and "paused" in count.problems[0] and not sim.streaming
+
+
+async def test_a_replay_has_the_full_buffer_of_its_recording(tmp_path):
+    sim = NurSimulator(0, factory=True)
+    sim.field.clear()
+    for epc in epcs_up_to(700):
+        sim.field.add(epc)
+    async with NurReader(sim.url, record=tmp_path / "run.jsonl") as reader:
+        await reader.inventory()
+    (problem,) = (await count_tags(Replay(tmp_path / "run.jsonl"), 60)).problems
+    assert "buffer is full" in problem
+
+
+async def test_a_replay_of_a_dead_radio_gives_no_count(module, tmp_path):
+    module.set_radio_fault()
+    async with (
+        NurReader(module.url, record=tmp_path / "run.jsonl") as reader,
+        reader.inventory_stream(),
+    ):
+        await asyncio.sleep(3)
+    with pytest.raises(HardwareError, match="radio has a fault"):
+        await count_tags(Replay(tmp_path / "run.jsonl"), 60)

@@ -15,6 +15,50 @@ from nur_async.services.tags.survey import inventory_in_session_0
 _BAD_ANTENNA = "antenna {} is bad or missing, so no tags are read there; check its cable and port"
 
 
+class FaultLog:
+    """What has been wrong with a reader since this was made. It sends the reader nothing."""
+
+    def __init__(self, reader: Reader) -> None:
+        self._reader, self._link = reader, link_behind(reader)
+        self._began_at, self._began = time.time(), now()
+        self._blind_before = reader.stats.blind_seconds
+
+    def conditions(self) -> list[ReaderCondition]:
+        return self._link.conditions.since(self._began_at) if self._link else []
+
+    def warnings(self) -> list[str]:
+        return self._link.warnings.since(self._began) if self._link else []
+
+    def problems(self) -> list[str]:
+        """Return a sentence for each fault and warning, and one for the outages."""
+        faults, others = _described(self.conditions(), self.warnings())
+        blind = self._reader.stats.blind_seconds - self._blind_before
+        return [*faults, *others, *([outage_problem(blind)] if blind else [])]
+
+
+def problem_cell(problems: Sequence[str]) -> dict[str, str]:
+    """Return the field with which a row of output names its problems, if it has any."""
+    return {"problems": "; ".join(problems)} if problems else {}
+
+
+def outage_problem(seconds: float) -> str:
+    return f"the reader was away for {seconds:.1f} s, so tags may have been missed"
+
+
+def _described(
+    conditions: Sequence[ReaderCondition], warnings: Sequence[str], failed: Sequence[int] = ()
+) -> tuple[list[str], list[str]]:
+    """Return each fault once, with the antennas that `failed` a trial, and the other warnings."""
+    bad = {one.antenna for one in conditions if one.kind == "antenna"}.union(failed)
+    explained = {condition.message for condition in conditions}
+    if bad - {None}:  # the same fault, before its antenna was known
+        conditions = [c for c in conditions if c.kind != "antenna" or c.antenna is not None]
+    faults = [*(one.message for one in conditions), *map(_BAD_ANTENNA.format, failed)]
+    # A warning of a fault says what its condition says, in these or in other words.
+    others = [t for t in warnings if t not in explained and not (bad and "antenna" in t)]
+    return list(dict.fromkeys(faults)), others
+
+
 class FaultWatch:
     """Call `begin`, read tags in any way, and then call `problems`.
 
@@ -25,7 +69,7 @@ class FaultWatch:
     def __init__(self, reader: Reader, antennas: Sequence[int]) -> None:
         self._reader, self._antennas, self._link = reader, antennas, link_behind(reader)
         self._errors: dict[str, None] = {}
-        self._began_at = self._began = 0.0
+        self._log = FaultLog(reader)
 
     async def begin(self) -> None:
         """Start watching. A fault from before counts only if it is still there."""
@@ -33,7 +77,7 @@ class FaultWatch:
         if any(condition.kind != "setting" for condition in self._current()):
             await self._transmits()
         self._errors.clear()
-        self._began_at, self._began = time.time(), now()
+        self._log = FaultLog(self._reader)
 
     @contextlib.contextmanager
     def noting_errors(self) -> Iterator[None]:
@@ -49,35 +93,25 @@ class FaultWatch:
         Raises `HardwareError` if nothing was read and no antenna can transmit.
         """
         await self._ask()
-        warnings = self._link.warnings.since(self._began) if self._link else []
+        warnings = self._log.warnings()
         can_transmit = bool(heard) or await self._transmits()
-        conditions = self._conditions()
+        conditions = self._log.conditions()
         bad = {one.antenna for one in conditions if one.kind == "antenna"}
-        named: list[str] = []
+        failed: list[int] = []
         if bad and not self._has_radio_fault():
             doubtful = [n for n in self._antennas if n not in heard and n not in bad]
             current = self._current()
             failed = await self._failing(doubtful)
-            named = [_BAD_ANTENNA.format(antenna) for antenna in failed]
             can_transmit = can_transmit or len(failed) < len(doubtful)
             self._remember(current if doubtful else (), failed)
-            bad.update(failed)
-        explained = {condition.message for condition in conditions}
-        if bad - {None}:  # the same fault, before its antenna was known
-            conditions = [c for c in conditions if c.kind != "antenna" or c.antenna is not None]
-        problems = [condition.message for condition in conditions] + named
-        problems = list(dict.fromkeys(problems or self._errors))
+        faults, others = _described(conditions, warnings, failed)
+        problems = faults or list(self._errors)
         if not can_transmit:
             raise HardwareError(f"no antenna could transmit: {'; '.join(problems)}")
-        # A warning of a fault says what its condition says, in these or in other words.
-        others = (text for text in warnings if text not in explained)
-        return problems + [text for text in others if not (bad and "antenna" in text)]
+        return problems + others
 
     def _current(self) -> tuple[ReaderCondition, ...]:
         return self._link.conditions.current if self._link else ()
-
-    def _conditions(self) -> list[ReaderCondition]:
-        return self._link.conditions.since(self._began_at) if self._link else []
 
     def _has_radio_fault(self) -> bool:
         return any(condition.kind == "radio" for condition in self._current())

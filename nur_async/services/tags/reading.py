@@ -7,6 +7,7 @@ from collections.abc import AsyncIterator, Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
+from nur_async import _checks as check
 from nur_async._tasks import cancel_and_wait, now
 from nur_async._text import printable
 from nur_async.core.configure import family_settings, override
@@ -16,12 +17,13 @@ from nur_async.core.settings import Search
 from nur_async.drivers.table import abilities_of
 from nur_async.errors import CommandTimeout, ConnectionLost
 from nur_async.gen2 import EPC_BIT_ADDRESS, Bank, Filter, FilterTarget, Select, TagRead
-from nur_async.services.tags.faults import FaultWatch
+from nur_async.services.tags.faults import FaultWatch, outage_problem
 from nur_async.services.tags.pc_words import PcWords
 from nur_async.services.tags.selections import SelectionStream, inventory_any, takes_filters
 from nur_async.services.tags.survey import list_tags
 
 _INVENTORY_PAUSE = 0.05
+_LEAST_PAUSE = 0.001
 _TURN_SECONDS = 0.5
 _EVERY_TAG = Select(Bank.EPC, EPC_BIT_ADDRESS, b"")
 _LINK_LOST = "the link to the reader was lost during the count; count again"
@@ -44,6 +46,7 @@ class Plan:
     stop: asyncio.Event = field(default_factory=asyncio.Event)
 
     def __post_init__(self) -> None:
+        check.seconds("duration", self.duration)
         InventoryOptions(session=self.session, q=self.q)  # for its checks
         if self.by_tid and self.session:
             raise ValueError("session must be 0 in a count by TID, which asks each tag repeatedly")
@@ -67,12 +70,18 @@ def checked_selects(select: Select | Iterable[Select] | None) -> list[Select]:
 @contextlib.asynccontextmanager
 async def unfiltered(reader: Reader) -> AsyncIterator[Search]:
     """Lift the settings that hide tags until the block ends."""
+    search = await search_to_lift(reader)
+    async with override(reader, search.thorough):
+        yield search
+
+
+async def search_to_lift(reader: Reader) -> Search:
+    """Return how the reader looks for tags, and warn that its filters are to be lifted."""
     search = await family_settings(reader).read_search()
     for sentence in search.filters:
         name = printable(reader.name or reader.url)
-        log.warning("%s: %s; that is lifted until the tags are counted", name, sentence)
-    async with override(reader, search.thorough):
-        yield search
+        log.warning("%s: %s; that is lifted while tags are looked for", name, sentence)
+    return search
 
 
 async def read_all(reader: Reader, plan: Plan, take: Take, pc_words: PcWords) -> Outcome:
@@ -136,14 +145,14 @@ class Reading:
                 f"the time was too short for every antenna to have a turn{whose}; read for longer"
             )
 
-    async def repeat_inventories(self) -> None:
-        """Run single inventories until the time is up."""
+    async def repeat_inventories(self, pause: float = _INVENTORY_PAUSE) -> None:
+        """Run single inventories, with `pause` seconds after each, until the time is up."""
         plan = self._plan
         end = now() + plan.duration
         while now() < end and not plan.stop.is_set():
             await self.inventory()
             with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(plan.stop.wait(), _INVENTORY_PAUSE)
+                await asyncio.wait_for(plan.stop.wait(), min(pause, max(end - now(), _LEAST_PAUSE)))
 
     async def inventory(self) -> None:
         """Ask every antenna once for each selection, in session 0."""
@@ -165,13 +174,11 @@ class Reading:
         except CommandTimeout as error:
             raise ConnectionLost(_LINK_LOST) from error
         stats, before = reader.stats, self._before
-        problems = [*await self._faults.problems(self._heard), *self._problems]
+        problems = [*await self._faults.problems(self._heard), *dict.fromkeys(self._problems)]
         with self._faults.noting_errors():
             await self._pc_words.find_iso_tags(reader)
         if blind := stats.blind_seconds - before.blind_seconds:
-            problems.append(
-                f"the reader was away for {blind:.1f} s of the count, so tags may have been missed"
-            )
+            problems.append(outage_problem(blind))
         if self._plan.session and stats.lost_rounds > before.lost_rounds:
             problems.append(
                 f"a round was cut short, and in session {self._plan.session} its tags stay silent; "
