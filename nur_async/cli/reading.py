@@ -23,6 +23,7 @@ from nur_async.services.gs1.epc import GS1_FIELDS, gs1_fields
 from nur_async.services.tags.faults import FaultWatch
 from nur_async.services.tags.finding import stream_every_tag
 from nur_async.services.tags.pc_words import PcWords
+from nur_async.services.tags.reading import unfiltered
 from nur_async.services.tags.selections import SelectionStream, inventory_any
 
 Q = Annotated[int | None, typer.Option("--q", help="2**Q slots a round.")]
@@ -240,12 +241,16 @@ def locate(
     mask = None if wanted else selection(epc)
 
     async def main() -> None:
-        async with args.connect(url, record, power) as reader:
+        async with contextlib.AsyncExitStack() as stack:
+            reader = await stack.enter_async_context(args.connect(url, record, power))
+            is_traced = not wanted and abilities_of(reader).traces_tags
+            if not is_traced:
+                await stack.enter_async_context(unfiltered(reader))
             source: Stream[Any] | SelectionStream
             if wanted:  # no one mask covers every filter value and scheme
                 source = stream_every_tag(reader)
                 groups = _each(source, wanted.among)
-            elif abilities_of(reader).traces_tags:
+            elif is_traced:
                 source = cast(Any, reader).tags.trace_stream(epc)
                 groups = _each(source, lambda traced: [traced.tag] if traced.tag else [])
             else:

@@ -12,6 +12,7 @@ from nur_async.services.gs1 import convert_epc, decode_epc
 from nur_async.services.gs1.identity import from_text
 from nur_async.services.plain import plain
 from nur_async.services.tags.lists import object_key
+from nur_async.services.tags.reading import unfiltered
 from nur_async.services.tags.selections import SelectionStream
 from nur_async.services.tags.survey import inventory_in_session_0
 
@@ -53,16 +54,8 @@ async def find_epc(reader: Reader, wanted: Wanted) -> bytes:
 
     Raises `NoTagError` if none answers, and `ValueError` if different EPCs have it.
     """
-    reads = wanted.among(await inventory_in_session_0(reader, None))
-    if not reads:  # it may be faint, or one of more than an inventory holds
-        async with (
-            stream_every_tag(reader, _SEARCH_SECONDS) as stream,
-            contextlib.aclosing(aiter(stream)) as groups,
-        ):
-            async for group in groups:
-                if reads := wanted.among(group):
-                    break
-    epcs = sorted({read.epc for read in reads})
+    async with unfiltered(reader):
+        epcs = sorted({read.epc for read in await _search(reader, wanted)})
     if not epcs:
         raise NoTagError(
             f"no tag with the identity {wanted.text} answered; move it closer or raise the power"
@@ -71,3 +64,17 @@ async def find_epc(reader: Reader, wanted: Wanted) -> bytes:
         names = ", ".join(map(plain, epcs[:5]))
         raise ValueError(f"{len(epcs)} tags have the identity {wanted.text}; name one of {names}")
     return epcs[0]
+
+
+async def _search(reader: Reader, wanted: Wanted) -> list[TagRead]:
+    if reads := wanted.among(await inventory_in_session_0(reader, None)):
+        return reads
+    # It may be faint, or one of more than an inventory holds.
+    async with (
+        stream_every_tag(reader, _SEARCH_SECONDS) as stream,
+        contextlib.aclosing(aiter(stream)) as groups,
+    ):
+        async for group in groups:
+            if reads := wanted.among(group):
+                break
+    return reads
