@@ -12,6 +12,7 @@ from nur_async.cli.columns import parse_columns
 from nur_async.cli.output import Format, chosen, show_rows, write
 from nur_async.cli.running import tell
 from nur_async.services.tags import ListRow, read_list
+from nur_async.services.tags.faults import problem_cell
 
 Expect = Annotated[
     Path | None, typer.Option(metavar="FILE", help="A CSV or xlsx list of what should be here.")
@@ -96,8 +97,7 @@ def tabulate(records: Sequence[Any], names: Iterable[str], problems: Sequence[st
     ]
     columns = [*own, *titles.values()]
     if problems:  # on each row, since a file is often sorted or cut
-        said = {"problems": "; ".join(problems)}
-        rows = [row | said for row in rows or [dict.fromkeys(columns)]]
+        rows = [row | problem_cell(problems) for row in rows or [dict.fromkeys(columns)]]
         columns.append("problems")
     return Table(rows, columns, problems)
 
@@ -121,7 +121,12 @@ def show_table(style: Format | None, table: Table, *, spare: Sequence[str] = ())
         columns = [name for name in table.columns if name not in ("uri", "problems")]  # too wide
         rows = [row for row in table.rows if any(row.get(name) is not None for name in columns)]
         show_rows(style, rows, columns, spare=spare)
-        if not sys.stdout.isatty():  # else the warnings below stand under the table already
-            write("".join(f"warning: {printable(problem)}\n" for problem in table.problems))
-    for problem in table.problems:
+    warn_of(style, table.problems)
+
+
+def warn_of(style: Format | None, problems: Sequence[str]) -> None:
+    """Warn of each problem, and also write it under a table that goes to a file or a pipe."""
+    if chosen(style) is Format.TABLE and not sys.stdout.isatty():
+        write("".join(f"warning: {printable(problem)}\n" for problem in problems))
+    for problem in problems:
         tell(f"warning: {problem}")

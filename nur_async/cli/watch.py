@@ -29,6 +29,7 @@ from nur_async.services.tracking.feed import Tracker
 from nur_async.services.tracking.names import UnknownReader, check_readers
 from nur_async.services.tracking.places import Place
 from nur_async.services.tracking.portal_live import LivePortalTracker, batches_in_time, relay_inputs
+from nur_async.services.tracking.replay.replay import problems_so_far
 
 _COLUMNS = (
     *("time", "event", "epc", "data", "reader", "antenna", "zone"),
@@ -110,6 +111,10 @@ class _Trackers:
         lacks_inputs = self._has_trigger and not opened.inputs
         try:
             batches = opened.source.batches(heartbeat=heartbeat)
+            if self.read_rate:
+                self.read_rate.source_problems = opened.problems or (
+                    lambda: problems_so_far(batches)
+                )
             async for batch in batches_in_time(batches, self._portals if relays else ()):
                 if batch is None:
                     yield self._with_shares(
@@ -138,7 +143,8 @@ def _sum_up(trackers: _Trackers, style: Format, lines: Lines) -> None:
     """Judge a passage that Ctrl-C found undecided, and show the summary once the radio is off."""
     if rate := trackers.read_rate:
         last = [event for event in trackers.finish() if isinstance(event, PassageShare)]
-        afterwards(lambda: watch_summary.show_summary(rate, last, style, lines))
+        problems = rate.problems  # while the readers are still open
+        afterwards(lambda: watch_summary.show_summary(rate, last, problems, style, lines))
 
 
 async def _show(

@@ -24,6 +24,7 @@ from nur_async.services.tracking import (
 
 Event = PresenceEvent | Passage | PassageShare
 
+TOO_LOW = " (it may be too low)"
 _LATEST_EVENTS = 8
 
 
@@ -39,7 +40,8 @@ def event_line(event: Event) -> str:
     moment = datetime.fromtimestamp(event.time).time().isoformat("milliseconds")[:-2]
     if isinstance(event, PassageShare):
         found = f"{event.found} of {event.expected} expected tags ({percent(event.share)})"
-        return f"{moment} share    passage {event.number}: {found}, {event.strays} not on the list"
+        strays = f"{event.strays} not on the list{TOO_LOW * bool(event.problems)}"
+        return f"{moment} share    passage {event.number}: {found}, {strays}"
     subject = "" if isinstance(event, Passage) else f"{event.epc.hex().upper()} "
     return printable(f"{moment} {type(event).__name__.lower():<8} {subject}{_details(event)}")
 

@@ -1,11 +1,12 @@
 """`nur sweep` and `nur watch --expect`."""
 
+import csv
 import json
 import signal
 
 import pytest
 
-from nur_async.sim import serve_tcp
+from nur_async.sim import NurSimulator, serve_tcp
 from tests.cli.test_processes import nur_process
 from tests.support.clock import until
 from tests.support.rigs import needs_posix
@@ -119,3 +120,42 @@ async def test_ctrl_c_judges_the_passage_that_is_still_undecided(module, load):
         process.send_signal(signal.SIGINT)
         out, _ = await process.communicate()
     assert [json.loads(line)["event"] for line in out.splitlines()] == ["share", *["missed"] * 3]
+
+
+@pytest.mark.parametrize("style", ["jsonl", "csv", "table"])
+@pytest.mark.slow_after_first
+def test_a_read_rate_names_a_dead_antenna_live_and_in_the_recording(
+    cli, module, load, tmp_path, style
+):
+    module.field.clear()
+    module.field.add(LOAD[0]), module.field.add(LOAD[1], antenna=1)
+    module.set_antenna_fault(1)
+    capture = tmp_path / "door.jsonl"
+    for source in ([module.url, "--duration", 0.6, "--record", capture], [capture]):
+        result = cli("watch", *source, "--expect", load, "--format", style)
+        assert result.status == 0 and "(it may be too low)" in result.err
+        if style == "table":
+            assert "may be too low" in result.out and "antenna 1 is bad" in result.out
+            continue
+        lines = result.out.splitlines()
+        rows = map(json.loads, lines) if style == "jsonl" else csv.DictReader(lines)
+        flagged = [row["event"] for row in rows if "antenna 1 is" in row.get("problems", "")]
+        assert flagged == ["share", *["missed"] * 3, "problem"]
+
+
+@pytest.mark.slow
+def test_a_read_rate_without_passages_says_which_readers_failed(cli, module, load):
+    gone = NurSimulator(0)
+    gone.unplug(), module.set_radio_fault()
+    sources = (f"in={module.url}", f"out={gone.url}")
+    first, second = cli("watch", *sources, "--expect", load, "--duration", 0.6).rows
+    assert first["problems"].startswith("in: the radio has a fault")
+    assert second["problems"].startswith("out: ")
+
+
+def test_a_read_rate_says_that_rows_or_lines_were_skipped(cli, load, tmp_path):
+    (log := tmp_path / "door.csv").write_text(f"epc,time\n{LOAD[0]},1700000000\n{LOAD[1]},soon\n")
+    load.write_text(load.read_text() + "30x4,box 5\n")
+    rows = cli("watch", log, "--expect", load, "--skip-bad-rows").rows
+    (share,) = (row for row in rows if row["event"] == "share")
+    assert "line 3" in share["problems"] and "row 6" in share["problems"]

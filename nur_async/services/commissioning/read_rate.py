@@ -1,12 +1,19 @@
 """Which share of the expected tags each passage through a door read. No I/O."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from nur_async.services.plain import plain, utc
-from nur_async.services.tags.comparing import CountedTag, compare_tags, is_listed
+from nur_async.services.tags.comparing import (
+    CountedTag,
+    compare_tags,
+    is_listed,
+    list_problems,
+    unnamed_missing,
+)
+from nur_async.services.tags.faults import problem_cell
 from nur_async.services.tags.lists import ListRow
 from nur_async.services.tracking.events import (
     Arrived,
@@ -47,6 +54,8 @@ class PassageShare:
     expected: int
     strays: int
     missing: Mapping[Item, int]
+    problems: Sequence[str] = ()
+    """What has been wrong so far, and may have lowered this share or hidden a passage."""
 
     @property
     def share(self) -> float:
@@ -64,7 +73,7 @@ class PassageShare:
             "share": round(self.share, 6),
             "strays": self.strays,
             "missing": [plain(item) | {"count": count} for item, count in self.missing.items()],
-        }
+        } | problem_cell(self.problems)
 
 
 class ReadRate:
@@ -84,6 +93,13 @@ class ReadRate:
         self._last_time = 0.0
         self.passages = self.complete = self.found = self.expected = 0
         self.misses: Counter[Item] = Counter()
+        self.source_problems: Callable[[], Sequence[str]] = tuple
+        """Says what has been wrong with the readers or the recording so far."""
+
+    @property
+    def problems(self) -> list[str]:
+        """Sentences that say why the rate may be wrong."""
+        return [*self.source_problems(), *list_problems(self._rows)]
 
     def update(self, events: Iterable[object]) -> Iterator[PassageShare]:
         """Yield a result for each passage that these events end."""
@@ -132,12 +148,9 @@ class ReadRate:
         direction: Direction | None,
     ) -> PassageShare:
         count = compare_tags(self._rows, tags)
-        absent = [tag for tag in count.tags if tag.status == "missing"]
-        missing = Counter(map(_item, absent))
-        named = Counter(tag.gtin for tag in absent)
-        for total in count.totals:
-            if unnamed := (total.missing or 0) - named[total.gtin]:
-                missing[Item(gtin=total.gtin, other_columns=total.other_columns)] = unnamed
+        missing = Counter(_item(tag) for tag in count.tags if tag.status == "missing")
+        for total, short in unnamed_missing(count):
+            missing[Item(gtin=total.gtin, other_columns=total.other_columns)] = short
         found = sum(total.found or 0 for total in count.totals)
         self.passages += 1
         self.complete += not missing
@@ -153,6 +166,7 @@ class ReadRate:
             expected=found + missing.total(),
             strays=sum(total.unexpected or 0 for total in count.totals),
             missing=missing,
+            problems=self.problems,
         )
 
 
