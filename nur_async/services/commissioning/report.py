@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from datetime import datetime
 from html import escape
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from nur_async._text import printable
 from nur_async.services.commissioning import plots
@@ -32,8 +32,17 @@ svg line.mark { stroke: #bfe5cf; stroke-width: 14 }
 .legend span { margin-right: 18px; white-space: nowrap; display: inline-block }
 .table { overflow-x: auto } table { border-collapse: collapse; width: 100%; font-size: 14px }
 th, td { text-align: left; padding: 4px 10px; border-bottom: 1px solid #dde2e8 }
-.number { text-align: right; font-variant-numeric: tabular-nums }
+.number { text-align: right; font-variant-numeric: tabular-nums; white-space: nowrap }
+td { vertical-align: top } td small { display: block; color: #505a68 } tr { break-inside: avoid }
+td code { display: block; min-width: 24ch; overflow-wrap: anywhere }
+@media print { body { margin: 0 } .plots { grid-template-columns: 1fr 1fr }
+  .table { overflow: visible } table { font-size: 12px } }
 """
+
+
+class _TagName(NamedTuple):
+    epc: str | None
+    item: str | None
 
 
 @contextlib.contextmanager
@@ -96,6 +105,14 @@ def page(result: Sweep) -> str:
 
 def _text(value: object) -> str:
     return "" if value is None else escape(printable(str(value)))
+
+
+def _cell(value: object) -> str:
+    if not isinstance(value, _TagName):
+        return _text(value)
+    if value.epc is None:
+        return _text(value.item)
+    return f"<code>{_text(value.epc)}</code><small>{_text(value.item)}</small>"
 
 
 def _sentence(text: str) -> str:
@@ -169,16 +186,17 @@ def _tags(result: Sweep) -> Iterator[str]:
     expected = [tag for tag in result.tags if not tag.is_stray]
     strays = [tag for tag in result.tags if tag.is_stray]
     headers = list(dict.fromkeys(name for tag in expected for name in tag.other_columns))
+    lowest = min(step.power_dbm for step in result.steps)
 
     def row(tag: SweptTag) -> dict[str, Any]:
         least = "not read" if tag.least_power_dbm is None else f"{tag.least_power_dbm} dBm"
-        item = f"{tag.gtin} / {tag.serial}" if tag.gtin else tag.sscc or tag.uri
+        item = " / ".join(filter(None, (tag.gtin, tag.serial))) or tag.sscc or tag.uri
         others = {f"{name} ": tag.other_columns.get(name) for name in headers[:_MOST_OTHER_COLUMNS]}
         margin = None if tag.margin_db is None or tag.is_stray else f"{tag.margin_db} dB"
-        return {"EPC": plain(tag.epc), "Item": item, **others} | {
-            "Least power": least,
-            "Margin": margin,
-        }
+        if tag.least_power_dbm == lowest:  # nothing weaker was tried
+            least, margin = f"≤ {least}", margin and f"≥ {margin}"
+        name = _TagName(plain(tag.epc), item)
+        return {"Tag": name, **others, "Least power": least, "Margin": margin}
 
     def style(tag: SweptTag) -> str:
         if tag.is_stray:
@@ -204,7 +222,7 @@ def _table(rows: Sequence[tuple[Mapping[str, Any], str]], numbers: Sequence[str]
     def cells(tag: str, values: Iterable[object]) -> str:
         starts = (f'<{tag} class="number">' if name in numbers else f"<{tag}>" for name in names)
         pairs = zip(starts, values, strict=True)
-        return "".join(f"{start}{_text(value)}</{tag}>" for start, value in pairs)
+        return "".join(f"{start}{_cell(value)}</{tag}>" for start, value in pairs)
 
     body = "\n".join(
         f'<tr class="{style}">{cells("td", (row[name] for name in names))}</tr>'

@@ -37,7 +37,10 @@ class SweepStep:
 
 @dataclass(frozen=True, kw_only=True)
 class SweptTag:
-    """A tag that any setting read, or one on the list that none did."""
+    """A tag that any setting read, or one on the list that none did.
+
+    One that a quantity lacks has only its GTIN. A sweep lists up to 10,000 of those.
+    """
 
     epc: bytes | None
     gtin: str | None = None
@@ -91,7 +94,7 @@ class Sweep:
         every = "the one tag" if best.expected == 1 else f"all {best.expected} tags"
         every += "" if self.has_list else " that any setting saw"
         if self.recommended:
-            strays = f", but also {best.strays} not on the list" if best.strays else ""
+            strays = f"; it also reads {best.strays} not on the list" if best.strays else ""
             return f"{best} is the lowest setting that reads {every} with {margin} to spare{strays}"
         if best.found == best.expected:
             return f"{best} reads {every}, but no setting tried shows {margin} to spare"

@@ -27,6 +27,7 @@ from nur_async.services.tags.comparing import (
     Tally,
     checked_rows,
     list_problems,
+    unnamed_missing,
 )
 from nur_async.services.tags.lists import ListRow
 from nur_async.services.tags.pc_words import PcWords
@@ -35,6 +36,7 @@ from nur_async.services.tags.reading import Plan, checked_selects, read_all, unf
 T = TypeVar("T")
 
 MAX_STEPS = 1000
+_MOST_UNNAMED_TAGS = 10_000
 
 
 class _Variant(NamedTuple):
@@ -79,7 +81,6 @@ async def sweep(
     setting before anything is transmitted, `HardwareError` if no step could transmit, and
     `ConnectionLost` if the reader is away at the end of one.
     """
-    check.seconds("duration", duration)
     check.number("margin_db", margin_db, 0, 60, "dB")
     rows = None if expected is None else checked_rows(expected)
     levels = _listed("powers", powers)
@@ -137,6 +138,7 @@ class _Trials:
         self._steps: list[SweepStep] = []
         self._least_powers: dict[_Variant, dict[bytes | None, int]] = {}
         self._failures: list[HardwareError] = []
+        self._lifted: Sequence[str] = ()
 
     async def run(
         self,
@@ -146,7 +148,8 @@ class _Trials:
     ) -> None:
         reader, settings = self._reader, list(itertools.product(variants, powers))
         lowest = [self._settings(variant, powers[0]) for variant in variants]
-        async with Baseline(reader, lowest[0]).restored(), unfiltered(reader):
+        async with Baseline(reader, lowest[0]).restored(), unfiltered(reader) as search:
+            self._lifted = search.filters
             for variant, setting in zip(variants, lowest, strict=True):  # to be refused early
                 reader.inventory_stream(session=variant.session, q=variant.q)
                 await apply(reader, setting)
@@ -167,6 +170,7 @@ class _Trials:
             steps, key=lambda step: (step.found, step.power_dbm, -step.strays), default=None
         )
         problems = [*of_list, *dict.fromkeys(text for step in steps for text in step.problems)]
+        problems += [f"{text}; the sweep lifted that, but it is back now" for text in self._lifted]
         if len(steps) < planned:
             problems.append(f"the sweep was ended after {len(steps)} of {planned} settings")
         return Sweep(
@@ -258,8 +262,13 @@ class _Trials:
 
         # A quantity is filled with the tags that are easiest to read, and the rest are strays.
         count = self._all.compared_with(self._rows, lambda epc: least_powers.get(epc, math.inf))
+        unnamed = (
+            CountedTag("missing", None, total.gtin, other_columns=total.other_columns)
+            for total, short in unnamed_missing(count)
+            for _ in range(short)
+        )
         return sorted(
-            map(swept, count.tags),
+            map(swept, [*count.tags, *itertools.islice(unnamed, _MOST_UNNAMED_TAGS)]),
             key=lambda tag: (tag.is_stray, -math.inf if tag.margin_db is None else tag.margin_db),
         )
 

@@ -167,3 +167,34 @@ async def test_the_report_stands_alone_and_its_text_stays_text(shelf, tmp_path, 
     assert not {"src", "href"} & page.attributes
     assert not rows or (markup in page.text and "<b>name" in page.text)
     assert [path.name for path in tmp_path.iterdir()] == ["site.html"]
+
+
+async def test_what_a_quantity_lacks_is_listed_as_never_read(nur, module, tmp_path):
+    module.field.clear()
+    module.field.add(encode_epc("urn:epc:id:sgtin:0614141.812345.1"))
+    rows = [ListRow(2, gtin="80614141123458", quantity=3, other_columns={"name": "Blue mug"})]
+    result = await sweep(nur, [10, 20], 0.5, expected=rows, report=tmp_path / "site.html")
+    figures = [(tag.gtin, tag.least_power_dbm, tag.other_columns) for tag in result.tags]
+    assert figures == [(rows[0].gtin, dbm, rows[0].other_columns) for dbm in (None, None, 10)]
+    text = Page((tmp_path / "site.html").read_text("utf-8")).text
+    assert text.count("not read") == 2 and "None" not in text and "≤ 10 dBm" in text
+
+
+async def test_a_filter_that_the_reader_gets_back_is_a_problem_of_the_advice(nur):
+    await nur.setup.set(inventory_rssi_filter=(-2, -1))
+    result = await sweep(nur, [20, 30], 0.5)
+    assert result.steps[0].found == 3 and "inventory_rssi_filter" in result.problems[0]
+
+
+@pytest.mark.parametrize("stops", [False, True])
+async def test_no_family_transmits_above_a_fractional_power_or_keeps_it(shelf, sim, stops):
+    await shelf.set_power(shelf.info.max_power_dbm)
+    before, sent, echoes = await family_settings(shelf).read_fields(), [], sim.field.echoes
+    sim.field.echoes = lambda dbm, *more: sent.extend(dbm.values()) or echoes(dbm, *more)
+    task = asyncio.create_task(sweep(shelf, [14.9, 17.9], 2))
+    await asyncio.sleep(3.5)
+    if stops:
+        task.cancel()
+    await asyncio.wait([task])
+    await asyncio.sleep(1)
+    assert set(sent) == {14, 17} and await family_settings(shelf).read_fields() == before
