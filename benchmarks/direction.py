@@ -8,6 +8,7 @@ they come from.
 import csv
 import gzip
 import json
+import math
 import os
 import random
 from collections import Counter, defaultdict
@@ -22,6 +23,7 @@ from nur_async.services import Crossed, PortalConfig, PortalTracker
 
 BATCH_SECONDS = 0.05
 WINDOW_SECONDS = 18  # of a tag that does not cross, these count as one trial
+WHOLE_LOG_SECONDS = 120
 CUT_SECONDS = 0.5  # after the photocell
 HALVES = (([1, 2], [3, 4]), ([1, 4], [2, 3]))  # the two ways to divide the square into sides
 CROSSING = ("conveyor", "conveyor, cut", "walks")
@@ -118,6 +120,23 @@ def slow_rounds(trial: Trial, rng: random.Random) -> Trial:
     return trial._replace(reads=reads)
 
 
+def take_turns(trial: Trial, rng: random.Random) -> Trial:
+    """Keep one read of each antenna in every second, and report the antennas one after another."""
+    ports, phase = trial.outside + trial.inside, rng.uniform(0, 1)
+    offsets = {port: phase + n / len(ports) for n, port in enumerate(rng.sample(ports, len(ports)))}
+    rssi = {
+        (
+            math.ceil(read.time + offsets[read.antenna]) - offsets[read.antenna],
+            read.antenna,
+        ): read.rssi
+        for read in trial.reads
+        if read.antenna in offsets
+    }
+    return trial._replace(
+        reads=[Read(at, port, level) for (at, port), level in sorted(rssi.items())]
+    )
+
+
 def reverse_time(trial: Trial, rng: random.Random) -> Trial:
     end = max((read.time for read in trial.reads), default=0)
     reads = [read._replace(time=end - read.time) for read in reversed(trial.reads)]
@@ -129,6 +148,7 @@ CHANGES: dict[str, tuple[Callable[[Trial, random.Random], Trial], int]] = {
     "up to 8% cut off each end": (trim_ends, 5),
     "3 dB more or less on one antenna": (change_gain, 5),
     "rounds of 0.5 s": (slow_rounds, 5),
+    "antennas in turn, each once a second": (take_turns, 5),
     "time reversed": (reverse_time, 1),
 }
 """Each change, and how often it is drawn for each trial."""
@@ -189,6 +209,7 @@ def main() -> None:
     staying = [log for log in logs if log.kind in NOT_CROSSING]
     for window in (12, 9):
         score(f"windows of {window} s, every 3 s", list(trials(staying, window, step=3)))
+    score("whole logs", list(trials(staying, WHOLE_LOG_SECONDS)))
     for name, (change, draws) in CHANGES.items():
         rng = random.Random(name)
         score(name, [change(trial, rng) for trial in recorded for _ in range(draws)])
