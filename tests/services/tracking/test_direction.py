@@ -87,6 +87,18 @@ def test_a_side_that_hears_the_tag_only_faintly_and_seldom_still_counts(judge):
     assert crossed.direction == direction
 
 
+def test_one_late_read_does_not_undo_a_crossing(judge):
+    rounds = [{0: -55}] * 8 + [{0: -55, 2: -55}] * 16 + [{2: -55}] * 8
+    crossed, direction = judge(rounds + [{}] * 20 + [{2: -70}])
+    assert crossed.direction == direction
+
+
+@pytest.mark.parametrize("behind", [1, 2, 3])
+def test_a_side_that_is_always_a_little_behind_has_not_led(judge, behind):
+    crossed, _ = judge(approach(-56, -67, -56 + behind, -45 + behind))
+    assert (crossed.direction, crossed.confidence) == ("unknown", 0)
+
+
 @pytest.mark.parametrize("seconds", [(2, 3, 6), (2, 6, 3), (2, 6, 7)])
 def test_a_tag_that_both_sides_hear_and_that_turns_back_has_no_direction(judge, seconds):
     here, there = {0: -50, 2: -64}, {0: -64, 2: -50}

@@ -101,11 +101,11 @@ def test_a_few_reads_are_in_some_order_by_chance(each, direction):
 @pytest.mark.parametrize(
     ("swing", "expected"),
     [
-        (0, ("unknown", 0.34)),
-        (2.75, ("unknown", 0.49)),
-        (3, ("in", 0.53)),
-        (4, ("in", 0.51)),
-        (6, ("unknown", 0.4)),
+        (0, ("unknown", 0.35)),
+        (2.75, ("unknown", 0.48)),
+        (3, ("in", 0.57)),
+        (4, ("in", 0.59)),
+        (6, ("unknown", 0.35)),
     ],
 )
 def test_a_slight_order_counts_only_for_a_tag_that_is_carried_calmly(swing, expected):
