@@ -38,6 +38,8 @@ def encoding_of(data: bytes, *, code_page: bool = True) -> str:
     # Its own ranking is for prose, and takes some short lists for Chinese.
     scores = {match.encoding: match.bom + _ascii_share(str(match)[:4096]) for match in matches}
     best = max(encodings, key=lambda encoding: scores.get(encoding, 0))
+    if best in ("utf_8", "cp1252") and data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf_16"  # with a damaged character
     return "utf_8_sig" if best == "utf_8" or data.startswith(codecs.BOM_UTF8) else best
 
 
