@@ -4,6 +4,7 @@ import json
 import os
 from pathlib import Path
 
+import openpyxl
 import pytest
 
 from nur_async.cli.columns import parse_columns
@@ -125,3 +126,15 @@ def test_the_other_samples(cli, samples):
     result = cli("epc", *(samples / "barcode.txt").read_text().split(), "--prefix-length", "7")
     assert result.status == 2
     assert rows(result)[0]["scheme"] == "sscc-96" and "needs a serial" in result.err
+
+
+@pytest.mark.parametrize("style", ["table", "csv", "jsonl"])
+def test_a_count_says_in_every_format_that_a_stock_column_was_not_read(cli, tmp_path, style):
+    (listed := tmp_path / "list.csv").write_text("gtin;Stock\n80614141123458;50\n")
+    (export := tmp_path / "export.csv").write_text("epc\n3074257BF7194E4000001A85\n")
+    words = ("count", export, "--expect", listed, "--format", style)
+    result = cli(*words, "--xlsx", tmp_path / "count.xlsx")
+    sheet = openpyxl.load_workbook(tmp_path / "count.xlsx").active
+    assert "'Stock'" in result.out and "'Stock'" in list(sheet.values)[1][-1]
+    assert "it may be incomplete" in result.err
+    assert "1 found, 49 missing" in cli(*words, "--column", "quantity=Stock").err

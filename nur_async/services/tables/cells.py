@@ -3,6 +3,7 @@
 import datetime
 import re
 from collections.abc import Sequence
+from decimal import Decimal
 
 from nur_async import _checks as check
 from nur_async._tds.elements import components
@@ -17,11 +18,13 @@ _KEPT_AS_TEXT = re.compile(r"""="(.*)"|'([0-9A-Fa-f]+|[=+@-].*)""")
 _FORMATTED = re.compile(r"[0-9]+[.,]0+|[1-9][0-9]{0,2}([.,'][0-9]{3})+")
 _ADVICE = "format the column as text, and enter or import it again"
 _SHORTEST_GTIN = 5
+_UNIT = re.compile(r"(?<=\d)\s*(pcs?|pieces?|ea|units?|stk?|kpl)\.?$", re.IGNORECASE)
 _BYTES_LITERAL = re.compile(r"b'([0-9A-Fa-f]*)'")  # as Python prints an EPC that sllurp gave
 _SEVERAL_EPCS = re.compile(r"[0-9a-f]{24}[\s:-]{1,9}[0-9a-f]{24}", re.IGNORECASE)
 _SURE_EPC = re.compile(
     r"(0x)?([0-9a-f]{4}){6,31}|[0-9a-f]{50}|(0x|(?=\d*[a-f]))([0-9a-f]{4}){4,5}"
     r"|[0-9a-f]{2}([ :-][0-9a-f]{2}){11,61}|[0-9a-f]{4}([ :-][0-9a-f]{4}){5,30}"
+    r"|[0-9a-f]{4}[ :-]([0-9a-f]{4}){6,31}"  # after its PC word
     r"|[0-9a-f]{8}([ :-][0-9a-f]{8}){2,15}|urn:epc:(id|tag):.*|\(0[01]\)\d{14}.{4,}",
     re.IGNORECASE,
 )
@@ -74,6 +77,23 @@ def epc_text(cell: str) -> str:
     if _SEVERAL_EPCS.search(text):
         raise ValueError("it holds several EPCs; give each a row")
     return literal[1] if literal else text
+
+
+def hex_of(cell: object) -> str:
+    """Return a cell's hex digits in lower case, or nothing if it holds anything else."""
+    text = unwrapped(cell[:300]).lower() if isinstance(cell, str) else ""
+    digits = re.sub(r"^(0x|b')|'$|[\s:-]", "", text)
+    return digits if re.fullmatch("[0-9a-f]+", digits) else ""
+
+
+def split_pc(data: bytes) -> tuple[int, bytes]:
+    """Return the PC word and the EPC of a cell that has both."""
+    pc, rest = int.from_bytes(data[:2]), data[2:]
+    if not data or 2 * (pc >> 11) != len(rest):
+        raise ValueError(
+            f"{pc:04X} is the PC word of {2 * (pc >> 11)} bytes, but {len(rest)} follow it"
+        )
+    return pc, rest
 
 
 def is_surely_epc(cell: object) -> bool:
@@ -165,17 +185,31 @@ def serial(cell: object) -> str:
 
 
 def quantity(cell: object) -> int:
+    if isinstance(cell, str):
+        cell = _without_exponent(_UNIT.sub("", unwrapped(cell[:200])))
     if re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", text := text_of(cell)):
         raise ValueError(f"{text!r} is not a whole number, or has a thousands mark; leave it out")
+    text = re.sub(r"^(\d+)[.,]0+$", r"\1", text)
     text = re.sub(r"^(\d{1,3})([.,'])(\d{3})(?!\2)[.,]0+$|^(\d{1,3})'(\d{3})$", r"\1\3\4\5", text)
     return check.whole("it", int(_digits(text)[:20]), 0, 10**9)
 
 
-def epc(cell: object) -> bytes | str:
+def _without_exponent(text: str) -> str:
+    """Write `5.0E+01` out. `1.2E+03` stays, since it lacks its last digits."""
+    if not re.fullmatch(r"\d([.,]\d+)?E[+-]?\d\d?", text, re.IGNORECASE):
+        return text
+    value = Decimal(text.replace(",", "."))
+    has_every_digit = value.same_quantum(1) or "." in f"{value:f}"
+    return str(int(value)) if has_every_digit and value == int(value) else text
+
+
+def epc(cell: object, has_pc: bool = False) -> bytes | str:
     """Return bytes for hex, and text for any other form."""
     if not isinstance(cell, str):
         raise ValueError(f"it is the number {text_of(cell)}, which may have lost zeros; {_ADVICE}")
     text = epc_text(cell)
+    if has_pc:
+        return check.word_data("it", split_pc(check.octets("it", text))[1], MAX_EPC_WORDS)
     # A small number in 96 bits may look like the barcode of an SSCC whose company prefix is 0.
     is_barcode = is_scanned(text) and not text.startswith("0" * 12)
     if is_barcode or text.lower().startswith(("urn:", "http", "(", "]")):

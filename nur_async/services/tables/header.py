@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from itertools import takewhile
 from typing import NamedTuple
 
-from nur_async.services.tables import cells, names
+from nur_async.services.tables import cells, lookalikes, names
 from nur_async.services.tables.names import Columns, plain_name
 from nur_async.services.tables.sheets import MAX_COLUMNS, DamagedRow, Sheet
 from nur_async.services.tables.workbooks import Row
@@ -22,12 +22,17 @@ _SHOWN_HEADERS = 20
 _KEYS = ("epc", "gtin", "sscc")
 _STARTS_LIKE_A_KEY = re.compile("[0-9A-Fa-f]{12}|urn:epc:")
 _HOLDS_A_KEY = re.compile(r"[0-9a-f]{12}|^\d{8,}$|^(?=(\D*\d){8})\w{16,}$|^\d[.,]\d+E\+", re.I)
-_TOTALS = re.compile(
+_TOTAL = (
     r"(grand |sub-? ?)?(totals?|totaa?le?|sum|summ[ae]|(gesamt|zwischen|end)summe|gesamt|"
-    r"insgesamt|suma|somme|yhteensä|totalt|i alt|razem)"
-    r"( (count|qty|quantity|items|tags|reads|rows|général))?[\s:=]*(\(?\d+\)?( \w+)?)?",
+    r"insgesamt|suma|somme|yhteensä|totalt|i alt|razem|totais|soma|celkem|spolu|összesen|toplam|"
+    r"(gesamt|teil)?ergebnis|eindtotaal|sous-total|итого|всего|合計|合计|总计|總計|小計|합계)"
+)
+_TOTALS = re.compile(
+    rf"{_TOTAL}( (count|qty|quantity|items|tags|reads|rows|général|generale?|geral))?"
+    r"[\s:=]*(\(?\d+\)?( \w+)?)?",
     re.IGNORECASE,
 )
+_MAY_BE_TOTAL = re.compile(rf"\b({_TOTAL}|result|count|items|tags|rows|anzahl|\u03a3)\b", re.I)
 
 
 class NoHeaderError(ValueError):
@@ -45,6 +50,10 @@ class Header:
     """Each field's column, from 0."""
     sample: Sequence[Sequence[object]] = ()
     """The first rows of the body."""
+    has_pc: bool = False
+    """Whether each EPC has its PC word before it."""
+    doubts: Sequence[str] = ()
+    """Sentences that say how the column of tags may be misread."""
 
     def title(self, place: int) -> str:
         """Return a column's header, or `column 3` if it has none."""
@@ -77,6 +86,11 @@ class Header:
         """Return the unused columns whose header also stands for `field`."""
         known = ((place, names.name_of(self.cells[place])) for place in self.unused())
         return [place for place, name in known if name and name.field == field]
+
+    def filled_rivals(self, field: str) -> list[int]:
+        """Return the `rivals` that say something else than the field's own column."""
+        own = self.column(self.places[field]) if field in self.places else []
+        return [place for place in self.rivals(field) if self.column(place) not in ([], own)]
 
     def listed(self, places: Collection[int]) -> str:
         return _listed([self.title(place) for place in places])
@@ -124,14 +138,15 @@ def find_header(
     header = max(headers, key=lambda header: (len(header.places), len(header.cells)))
     header = _with_tag_column(_with_bodys_separator(header, usual), fields, columns)
     _require_clear(header, columns)
-    return header
+    return _with_pc(_with_outcomes(header), columns)
 
 
 def places_in(row: Sequence[object], fields: Collection[str], columns: Columns) -> dict[str, int]:
     """Return the column of each field that `columns` or, taken as a header, this row names."""
     given = {field: _place_of(column, row) for field, column in columns.items() if field in fields}
     places = {field: place for field, place in given.items() if place is not None}
-    known = [(name, place) for place, cell in enumerate(row) if (name := names.name_of(cell))]
+    named = ((names.name_of(cell, fields), place) for place, cell in enumerate(row))
+    known = [(name, place) for name, place in named if name]
     for (field, _), place in sorted(known):
         if field in fields and field not in columns and place not in places.values():
             places.setdefault(field, place)
@@ -143,6 +158,17 @@ def is_remark(row: Sequence[object]) -> bool:
     texts = [cells.shown(cell)[:200] for cell in row if not cells.is_empty(cell)]
     is_comment = bool(texts) and texts[0].startswith(("//", "# "))
     return is_comment or any(map(_TOTALS.fullmatch, texts))
+
+
+def may_label_total(text: str) -> bool:
+    """Return whether text has a word such as `total`, which an item's name may also have."""
+    return bool(_MAY_BE_TOTAL.search(text[:200]))
+
+
+def says_pc(title: object) -> bool:
+    """Return whether a header says that the PC word stands before each EPC."""
+    name = plain_name(title)
+    return bool(re.search("(?<!e)pc(and)?epc", name)) and "crc" not in name
 
 
 def advice(field: str) -> str:
@@ -265,14 +291,28 @@ def _with_bodys_separator(header: Header, tops: list[_Top]) -> Header:
 def _with_tag_column(header: Header, fields: Collection[str], columns: Columns) -> Header:
     """Add the column that holds EPCs or GTINs under no sure header, unless it is not needed."""
     has = header.places.keys()
-    if has & {"epc", "sscc"} or has >= {"gtin", "serial"} or columns.keys() & set(_KEYS):
+    if columns.keys() & set(_KEYS):
         return header
 
     def headed(places: list[int], spellings: Collection[str]) -> list[int]:
         return [place for place in places if plain_name(header.cells[place]) in spellings]
 
+    def repeats(place: int, others: list[int]) -> list[int]:
+        column = header.column(place)
+        return [other for other in others if lookalikes.is_bank_of(column, header.column(other))]
+
     epcs = header.holding(cells.is_surely_epc)
-    epcs = [place for place in epcs if not re.search(r"\btid|tid\b", header.title(place).lower())]
+    # A handheld that also reads the EPC bank heads that column EPC, and the EPC's own TAG ID.
+    if "epc" in has and (own := repeats(header.places["epc"], headed(epcs, names.TAG_NAMES))):
+        return header.with_place("epc", own[0])
+    if has & {"epc", "sscc"} or has >= {"gtin", "serial"}:
+        return header
+    others = {
+        place: kind
+        for place in epcs
+        if (kind := lookalikes.what_else(header.cells[place], header.column(place)))
+    }
+    epcs = [place for place in epcs if place not in others and not repeats(place, epcs)]
     epcs = headed(epcs, names.TAG_NAMES) or epcs
     if "gtin" in has:  # beside products, only a column that has a tag in every row replaces them
         epcs = [place for place in epcs if len(header.column(place)) == len(header.sample)]
@@ -282,10 +322,43 @@ def _with_tag_column(header: Header, fields: Collection[str], columns: Columns) 
         return header.with_place("epc", epcs[0]) if epcs else header
     if "gtin" in fields and (found := headed(header.holding(cells.is_gtin), names.BARCODE_NAMES)):
         return header.with_place("gtin", found[0])
-    if found := headed(header.holding(cells.is_hex_words), names.TAG_NAMES):
+    short = [place for place in header.holding(cells.is_hex_words) if place not in others]
+    if found := headed(short, names.TAG_NAMES):
         return header.with_place("epc", found[0])
     seen = header.listed(range(len(header.cells)))
-    raise NoHeaderError(f"none of the columns {seen} holds EPCs; {advice('epc')}")
+    why = [f" ({header.listed([place])} may hold {kind})" for place, kind in others.items()]
+    raise NoHeaderError(f"none of the columns {seen} holds EPCs{''.join(why[:3])}; {advice('epc')}")
+
+
+def _with_pc(header: Header, columns: Columns) -> Header:
+    """Note whether the EPCs start with their PC words. Under a sure header, a doubt leaves them."""
+    if (place := header.places.get("epc")) is None:
+        return header
+    title, column = header.cells[place], header.column(place)
+    if says_pc(title):
+        return replace(header, has_pc=True)
+    # This package's own files have the EPC as the tag gave it, and these columns.
+    is_own = any(plain_name(cell) in ("pc", "receivedat", "taguri") for cell in header.cells)
+    if "epc" in columns or is_own or not lookalikes.may_have_pcs(column):
+        return header
+    if lookalikes.surely_has_pcs(column):
+        return replace(header, has_pc=True)
+    doubt = (
+        f"each EPC in {header.listed([place])} may start with its PC word; if so, head the column "
+        f"PC+EPC, and if not, {advice('epc')}"
+    )
+    if not names.name_of(title):
+        raise ValueError(f"it has {header.listed(range(len(header.cells)))}, and {doubt}")
+    return replace(header, doubts=[doubt])
+
+
+def _with_outcomes(header: Header) -> Header:
+    """Add the column without a header in which a handheld says whether a tag was on its list."""
+    width = len(header.cells)
+    beyond = {"".join(map(cells.shown, row[width:])) for row in header.sample}
+    if beyond and beyond <= {"MATCH", "MISS", "UNKNOWN"}:
+        return replace(header, cells=[*header.cells, "Status"])
+    return header
 
 
 def _require_clear(header: Header, columns: Columns) -> None:
@@ -309,7 +382,9 @@ def _no_header(tops: list[_Top], fields: Collection[str], columns: Columns) -> V
     seen = f" (it has {_listed([cells.shown(cell) for cell in widest])})" if widest else ""
     given = [f"{column!r:.60}" for key in _KEYS if (column := columns.get(key))]
     lacks = f" with the column {given[0]}" if given else ""
-    usual = "gtin and serial, or sscc, or epc" if "gtin" in fields else "epc and time"
+    usual = "epc and time"
+    if "gtin" in fields:
+        usual = "gtin and serial, or sscc, or epc, or for products gtin alone"
     return NoHeaderError(
         f"none of its first {HEADER_ROWS} rows is a header{lacks}{seen}; "
         f"name the columns {usual}, or {advice('epc')}"

@@ -1,13 +1,14 @@
-"""A file as rows of cells, whether it is a workbook, separated text or JSON lines."""
+"""A file as rows of cells, whether it is a workbook, separated text, or JSON objects."""
 
 import contextlib
 import csv
 import functools
+import json
 import os
 import re
 from collections.abc import Callable, Iterator
 from itertools import islice
-from typing import Any, Literal, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, TextIO, TypeAlias
 
 from nur_async._text import encoding_of
 from nur_async.core.capture import MAX_LINE_CHARACTERS, bounded_lines, json_object
@@ -23,6 +24,14 @@ _SAMPLE_BYTES = 2**20
 _NOT_ASCII = bytes(range(128, 256))
 _LINES_TO_TELL_JSON = 20
 _JSON_START = re.compile(r'\s*\{\s*"')
+_ARRAY_START = re.compile(r'\s*\[\s*\{\s*"')
+_BETWEEN_ITEMS = re.compile(r"[\s,\[\]]*")
+_SHIFTED_LINE_END = "\u0a00"  # no character, but a line feed in UTF-16 that is one byte off
+_TAIL_BYTES = 256
+
+
+class DamagedTextError(ValueError):
+    """Nothing can be read past this place in the file."""
 
 
 class Sheet(NamedTuple):
@@ -33,11 +42,13 @@ class Sheet(NamedTuple):
     """For JSON lines, the keys are row 0."""
     lines: Lines = lambda: iter(())
     """The lines of text or JSON, for a caller that must go on past a damaged one."""
+    has_line_end: bool = True
+    """Whether the last line of text has one."""
 
 
 @contextlib.contextmanager
 def open_sheets(path: str | os.PathLike[str]) -> Iterator[list[Sheet]]:
-    """Open a workbook's visible sheets, JSON lines, or text once for each usual separator."""
+    """Open a workbook's visible sheets, JSON objects, or text once for each usual separator."""
     with open(path, "rb") as file:
         start = file.read(len(_ZIP))
     if start == _OLD_EXCEL:
@@ -46,30 +57,73 @@ def open_sheets(path: str | os.PathLike[str]) -> Iterator[list[Sheet]]:
         with open_workbook(path) as book:
             yield [Sheet("workbook", name, rows) for name, rows in book.items()]
         return
-    lines = text_lines(path)
+    encoding = _encoding(path)
+    lines = functools.partial(_lines, path, encoding)
+    with open(path, encoding=encoding, errors="replace") as text:
+        if _ARRAY_START.match(text.read(_SAMPLE_BYTES)):
+            lines = functools.partial(_array_lines, path, encoding)
     if any(map(_JSON_START.match, islice(lines(), _LINES_TO_TELL_JSON))):
         yield [Sheet("json", "", functools.partial(_json_rows, lines), lines)]
     else:
+        is_ended = _has_line_end(path)
         yield [
-            Sheet("text", separator, functools.partial(_text_rows, lines, separator), lines)
-            for separator in SEPARATORS
+            Sheet("text", mark, functools.partial(_text_rows, lines, mark), lines, is_ended)
+            for mark in SEPARATORS
         ]
 
 
 def text_lines(path: str | os.PathLike[str]) -> Lines:
     """Return a function that gives a text file's lines from the top, in any usual encoding."""
+    return functools.partial(_lines, path, _encoding(path))
+
+
+def _encoding(path: str | os.PathLike[str]) -> str:
     with open(path, "rb") as file:
         is_json = file.peek().startswith(b"{")  # which is always Unicode
         start = file.peek() if is_json else file.read(_SAMPLE_BYTES)
     if len(start) == _SAMPLE_BYTES:
         start = start.rstrip(_NOT_ASCII)  # a character that is cut in two would rule out UTF-8
-    encoding = encoding_of(start, code_page=not is_json)
+    return encoding_of(start, code_page=not is_json)
 
-    def lines() -> Iterator[str]:
-        with open(path, encoding=encoding, errors="replace") as file:
-            yield from bounded_lines(file)
 
-    return lines
+def _lines(path: str | os.PathLike[str], encoding: str) -> Iterator[str]:
+    with open(path, encoding=encoding, errors="replace") as file:
+        for number, line in enumerate(bounded_lines(file), 1):
+            if _SHIFTED_LINE_END in line:  # all the rows after it would pass for one cell
+                raise DamagedTextError(f"its UTF-16 has lost or gained a byte in line {number}")
+            yield line
+
+
+def _has_line_end(path: str | os.PathLike[str]) -> bool:
+    with open(path, "rb") as file:
+        file.seek(max(os.path.getsize(path) - _TAIL_BYTES, 0))
+        return file.read(_TAIL_BYTES).rstrip(b"\0\x1a ").endswith((b"\n", b"\r"))
+
+
+def _array_lines(path: str | os.PathLike[str], encoding: str) -> Iterator[str]:
+    with open(path, encoding=encoding, errors="replace") as file:
+        yield from _array_items(file)
+
+
+def _array_items(file: TextIO) -> Iterator[str]:
+    """Yield the text of each item of a JSON array, holding no more than a few lines' worth."""
+    decode = json.JSONDecoder().raw_decode
+    text, start, count = "", 0, 0
+    while True:
+        if len(text) - start <= MAX_LINE_CHARACTERS and (more := file.read(MAX_LINE_CHARACTERS)):
+            text, start = text[start:] + more, 0
+        between = _BETWEEN_ITEMS.match(text, start)
+        assert between
+        if between.end() == len(text) and between[0].rstrip().endswith("]") and not file.read(1):
+            return
+        try:
+            start = decode(text, between.end())[1]
+        except (ValueError, RecursionError):
+            raise DamagedTextError(
+                f"item {count + 1:,} of its JSON array is cut off, is damaged or {TOO_LONG}"
+            ) from None
+        count += 1
+        yield text[between.end() : start]
 
 
 def split_line(line: str, separator: str) -> list[str]:

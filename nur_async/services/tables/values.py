@@ -90,6 +90,7 @@ def _clock_time(name: str, text: str) -> float:
             since_midnight = datetime.timedelta(seconds=_since_midnight(*day.groups()[4:]))
             return (_midnight(day[1], day[3], day[4]) + since_midnight).timestamp()
         text = re.sub(r"^(\d{8})(?=\d)", r"\1T", re.sub(r" ?(UTC|GMT)$", "Z", text))
+        text = re.sub(r" (?=[+-]\d\d:?\d\d$)", "", text)
         return datetime.datetime.fromisoformat(text).timestamp()
     except (ValueError, OverflowError, OSError):
         raise ValueError(f"{name} must be a number or an ISO time, not {text!r:.40}") from None

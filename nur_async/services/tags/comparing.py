@@ -157,9 +157,9 @@ class Tally:
     def __len__(self) -> int:
         return len(self._seen)
 
-    def add(self, read: TagRead, tid: bytes = b"") -> None:
-        """Count one read."""
-        self._note(read, tid).reads += 1
+    def add(self, read: TagRead, tid: bytes = b"", times: int = 1) -> None:
+        """Count a read, which in an export may stand for several."""
+        self._note(read, tid).reads += times
 
     def add_any(self, tag: TagLike) -> None:
         """Count whatever `compare_tags` takes."""

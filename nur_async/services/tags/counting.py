@@ -35,6 +35,7 @@ from nur_async.services.tags.selections import is_on_epc, matching
 from nur_async.services.tracking.feed import BatchSource
 from nur_async.services.tracking.replay.captures import RECORDED_FAULT
 from nur_async.services.tracking.replay.replay import FileReads, problems_so_far
+from nur_async.services.tracking.replay.rows import SummedRead
 
 _FLEET_PATIENCE = 5.0
 """The longest wait for the readers of a fleet that has just been entered."""
@@ -138,7 +139,8 @@ def count_files(
             if duration is not None and read.received_at - first > duration:
                 break
             if matching([read], selects):
-                tally.add(read._replace(reader=name) if name and not read.reader else read)
+                named = read._replace(reader=name) if name and not read.reader else read
+                tally.add(named, times=read.times if isinstance(read, SummedRead) else 1)
         problems += reads.problems
         has_reads |= first is not None
     _require_working_reader(has_reads, problems)

@@ -7,6 +7,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import chain, pairwise
 from typing import Any, TypeVar
 
 from nur_async._checks import typed
@@ -16,7 +17,8 @@ from nur_async.services.gs1 import Gs1, decode_epc
 from nur_async.services.gs1.epc import check_options, with_options
 from nur_async.services.gs1.identity import Identity, from_text, to_epc
 from nur_async.services.tables import cells
-from nur_async.services.tables.header import Header, advice, find_header, is_remark
+from nur_async.services.tables.endings import check_last_row
+from nur_async.services.tables.header import Header, advice, find_header, is_remark, may_label_total
 from nur_async.services.tables.names import LIST_FIELDS, Columns, checked_columns, plain_name
 from nur_async.services.tables.sheets import DamagedRow, open_sheets, split_line
 from nur_async.services.tables.workbooks import LAST_ROW, Row
@@ -27,6 +29,7 @@ MAX_FILE_BYTES = 64 * 2**20
 MAX_LIST_ROWS = 250_000
 MAX_OTHER_CELLS = 2_000_000
 _NAMED_ROWS = 10
+_END: Row = (0, ())
 _IGNORED = "the column {!r} is ignored in the rows that name one tag"
 
 log = logging.getLogger("nur_async.tags")
@@ -74,7 +77,7 @@ def read_list(
 ) -> TagList:
     """Read a list with the columns `gtin` and `serial`, or `sscc`, or `epc`.
 
-    It may be CSV, plain text, xlsx or JSON lines. Without serials, `gtin` and an optional
+    It may be CSV, plain text, xlsx or JSON. Without serials, `gtin` and an optional
     `quantity` name products. `sheet` picks one where a workbook has several lists. `columns` maps
     a field to its header, its column's number from 1, or `None` to leave it unread.
 
@@ -98,6 +101,8 @@ def read_list(
     rows.skipped = [printable(f"row {number}: {cause}") for number, cause in faults.items()]
     problems = [
         *_skipped_rows(faults),
+        *header.doubts,
+        *rows.problems,
         *_unread_quantities(header, rows, chosen),
         *_unread_tags(header, not_single),
     ]
@@ -140,15 +145,20 @@ def _read_rows(header: Header) -> tuple[TagList, dict[int, str], list[int]]:
 
     It goes on past a bad row, so that one error can name them all.
     """
-    rows, faults, not_single = TagList(), {}, []
+    rows, not_single = TagList(), []
+    faults: dict[int, str] = {}
     first_rows: dict[Hashable, int] = {}
     titles, quantities = _other_titles(header), _quantity_place(header)
     other_cells = total = subtotal = 0
-    for number, row in _body(header):
+    for (number, row), following in pairwise(chain(_body(header), [_END])):
+        if _counts_the_tags(row, header, len(rows) + len(faults)):
+            continue
         try:
+            if following is _END and (doubt := check_last_row(row, header)):
+                rows.problems = [f"row {number}: {doubt}"]
             found = _list_row((number, row), header)
         except ValueError as error:
-            if _is_no_item(row, header, (total, subtotal)):
+            if _is_no_item(row, header, (total, subtotal), len(rows)):
                 subtotal = 0
             else:
                 faults[number] = str(error)
@@ -170,12 +180,23 @@ def _read_rows(header: Header) -> tuple[TagList, dict[int, str], list[int]]:
     return rows, faults, not_single
 
 
+def _counts_the_tags(row: Sequence[object], header: Header, count: int) -> bool:
+    """Return whether a row is `Total,1200` with the number of tags, which passes for an EPC."""
+    place = header.places.get("epc", len(row))
+    return place < len(row) and row[place] == str(count) and is_remark(row)
+
+
 def _quantity_place(header: Header) -> int | None:
     """Return the column of quantities, unless it may be a handheld's numbers of reads."""
-    place = header.places.get("quantity")
+    place = header.places.get("quantity", next(iter(_stock_columns(header)), None))
     if place is None or header.rivals("rssi") or plain_name(header.cells[place]) == "count":
         return None
     return place
+
+
+def _stock_columns(header: Header) -> list[int]:
+    """Return the columns of numbers that are headed `Stock`, which may also be stock numbers."""
+    return [at for at in header.holding(_is_number) if plain_name(header.cells[at]) == "stock"]
 
 
 def _is_single(row: Sequence[object], place: int) -> bool:
@@ -195,7 +216,7 @@ def _other_titles(header: Header) -> list[str | None]:
     return titles
 
 
-def _is_no_item(row: Sequence[object], header: Header, sums: tuple[int, int]) -> bool:
+def _is_no_item(row: Sequence[object], header: Header, sums: tuple[int, int], count: int) -> bool:
     """Return whether a row that is no good item is a comment, a header, or a row of totals."""
     if header.sheet.kind == "text" and split_line(str(row[0]), ",") == list(header.cells):
         return True
@@ -207,7 +228,9 @@ def _is_no_item(row: Sequence[object], header: Header, sums: tuple[int, int]) ->
     # Without a plain label, the row must add up, and have no other words than "Caps total".
     texts = [cells.shown(cell) for cell in row if not cells.is_empty(cell)]
     words = [text for text in texts if re.search(r"[^\W\d]", text)]
-    is_labelled = any(re.search(r"\b(total|sum|summe|ergebnis)\b", text, re.I) for text in words)
+    is_labelled = any(map(may_label_total, words))
+    if "quantity" not in header.places:
+        return is_labelled and count > 1 and re.findall(r"\d+", " ".join(texts)) == [str(count)]
     try:
         return (is_labelled or not words) and cells.quantity(given.get("quantity")) in sums
     except ValueError:
@@ -238,7 +261,7 @@ def _unread_quantities(header: Header, rows: list[ListRow], columns: Columns) ->
     if "quantity" in columns or all(row.is_one_tag for row in rows):
         return
     if "quantity" in header.places:
-        if rivals := header.rivals("quantity"):
+        if rivals := header.filled_rivals("quantity") + _stock_columns(header):
             used = header.listed([header.places["quantity"]])
             yield f"the quantity is {used}, not {header.listed(rivals)}; {advice('quantity')}"
     elif numeric := _numeric_columns(header, rows):
@@ -248,12 +271,16 @@ def _unread_quantities(header: Header, rows: list[ListRow], columns: Columns) ->
         )
 
 
+def _is_number(cell: object) -> bool:
+    return bool(re.match(r"-?\d", cells.shown(cell)))
+
+
 def _numeric_columns(header: Header, rows: list[ListRow]) -> list[int]:
     """Return the unread columns in which at least half of the filled cells start with a number."""
     balances: Counter[str | None] = Counter()
     for row in rows:
         for title, text in row.other_columns.items():
-            balances[title] += 1 if re.match(r"-?\d", text) else -1
+            balances[title] += 1 if _is_number(text) else -1
     titles = enumerate(_other_titles(header))
     return [place for place, title in titles if title in balances and balances[title] >= 0]
 
@@ -268,8 +295,8 @@ def _unread_tags(header: Header, not_single: list[int]) -> Iterator[str]:
     ]
     if numbered:
         yield f"{header.listed(numbered)} also holds tags, which are not expected; give each a row"
-    if not_single:
-        name = header.cells[header.places["quantity"]]
+    if not_single and (place := _quantity_place(header)) is not None:
+        name = header.cells[place]
         yield f"{_IGNORED.format(name)}, though it is not 1 in row {_numbers(not_single)}"
 
 
@@ -325,7 +352,7 @@ def _list_row(numbered: Row, header: Header) -> ListRow:
             raise ValueError(f"{column}: {error}") from None
 
     if "epc" in given:
-        found = _epc_row(number, value("epc", cells.epc))
+        found = _epc_row(number, value("epc", lambda cell: cells.epc(cell, header.has_pc)))
         for column, read in (("gtin", cells.gtin), ("serial", cells.serial), ("sscc", cells.sscc)):
             if column in given and (in_epc := getattr(found, column)) not in (
                 None,

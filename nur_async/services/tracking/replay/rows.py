@@ -1,6 +1,7 @@
 """One row of a read log as a `TagRead`."""
 
 import functools
+import math
 import operator
 import re
 from collections.abc import Callable, Mapping, Sequence
@@ -10,6 +11,7 @@ from nur_async import _checks as check
 from nur_async.gen2 import TagRead
 from nur_async.services.gs1 import encode_epc
 from nur_async.services.tables import cells, values
+from nur_async.services.tables.header import is_remark, says_pc
 from nur_async.services.tables.names import plain_name, unit_of
 from nur_async.services.tracking.events import LAST_TIME
 
@@ -19,10 +21,19 @@ _DAY = 86_400.0
 _REMEMBERED = 1024
 _LONGEST_REMEMBERED = 1024
 _TIME, _SEEN = TagRead._fields.index("received_at"), TagRead._fields.index("seen_at")
+_PC, _PHASE = TagRead._fields.index("pc"), TagRead._fields.index("phase_deg")
 _LARGE_FIELDS = ("timestamp_ms", "link_frequency_hz")
-_READ_COUNTS = ("reads", "readcount", "count", "seencount", "tagseencount", "timesseen")
+_MOST_READS = 10**9
+_SHORTEST_USUAL_EPC = 4
+_DEGREES = {"deg": 1.0, "rad": 180 / math.pi, "raw": 360 / 4096}
 _OUTCOMES = ("status", "result", "found")
-_UNREAD = ("missing", "notfound", "notread", "notseen", "unread", "absent")
+_UNREAD = ("missing", "miss", "notfound", "notread", "notseen", "unread", "absent")
+
+
+class SummedRead(TagRead):
+    """A row of an export that stands for several reads of its tag."""
+
+    times: int
 
 
 class _Memo(dict[object, Any]):
@@ -47,7 +58,13 @@ class RowReader:
     """
 
     def __init__(
-        self, titles: Sequence[object], places: Mapping[str, int], *, is_json: bool = False
+        self,
+        titles: Sequence[object],
+        places: Mapping[str, int],
+        *,
+        has_pc: bool = False,
+        phase_unit: str | None = None,
+        is_json: bool = False,
     ) -> None:
         self.width = len(titles)
         self._needs_time = "received_at" in places
@@ -63,11 +80,20 @@ class RowReader:
             _parser(field, titles[places[field]], is_own, is_json) if field in places else _nothing
             for field in TagRead._fields
         ]
+        if has_pc or says_pc(titles[places["epc"]]):
+            self._parsers[0] = lambda cell: _pc_and_epc(cell)[1]
+            if "pc" not in places:
+                self._parsers[_PC] = lambda cell: _pc_and_epc(cell)[0]
+        if "phase_deg" in places:
+            unit = unit_of(titles[places["phase_deg"]], "phase_deg") or phase_unit
+            self._parsers[_PHASE] = functools.partial(_phase, unit=unit and unit[:3])
         self._memos = [_Memo(parse) for parse in self._parsers]
         # An export of a count against a list also has the tags that did not answer.
         spelled = {plain_name(title): title if is_json else at for at, title in enumerate(titles)}
-        telling = () if self._needs_time else (*_READ_COUNTS, *_OUTCOMES)
+        telling = () if self._needs_time else _OUTCOMES
         self._outcome = next(((name, spelled[name]) for name in telling if name in spelled), None)
+        # Nordic ID's demo heads the number of reads `found`, where others write yes or no.
+        self._reads = None if self._needs_time else keys.get("reads", spelled.get("found"))
 
     def read(self, row: Any, line: str = "") -> TagRead:
         """Return the read in a list of cells or a JSON object, which came from this `line`.
@@ -78,7 +104,8 @@ class RowReader:
             row = row.copy()
             row[self._time] = f"{cells.shown(row[self._date])} {clock}"
         given = self._cells(row)
-        if self._outcome:
+        times = None if self._reads is None else _times_read(row[self._reads])
+        if self._outcome and not times:
             _require_read(self._outcome[0], cells.shown(row[self._outcome[1]]))
         # To a dict, JSON's true is the number 1.
         is_plain = len(line) <= _LONGEST_REMEMBERED and "true" not in line and "false" not in line
@@ -90,6 +117,8 @@ class RowReader:
             fields = [parse(cell) for parse, cell in zip(self._parsers, given, strict=False)]
         if fields[0] is None:
             raise ValueError("it has no epc")
+        if len(fields[0]) < _SHORTEST_USUAL_EPC and isinstance(row, list) and is_remark(row):
+            raise ValueError("it is a row of totals")
         if fields[_TIME] is None:
             if self._needs_time:
                 raise ValueError("it has no received_at")
@@ -98,14 +127,34 @@ class RowReader:
             fields[_SEEN] = fields[_TIME]
         elif abs(fields[_TIME] - fields[_SEEN]) > _DAY:  # the last cell of a line that was cut off
             raise ValueError("its seen_at is more than a day from its received_at")
-        return tuple.__new__(TagRead, fields)
+        if not times or times == 1:
+            return tuple.__new__(TagRead, fields)
+        read = tuple.__new__(SummedRead, fields)
+        read.times = times
+        return read
+
+
+def _times_read(cell: object) -> int | None:
+    """Return an export's number of reads, if it gives one. Raise `ValueError` for 0."""
+    try:
+        times = round(values.number("it", cell, is_large=True))
+    except ValueError:
+        return None
+    if times == 0:
+        raise ValueError("it has 0 reads, so the tag was not read")
+    return times if 0 < times <= _MOST_READS else None
 
 
 def _require_read(title: str, text: str) -> None:
     """Raise `ValueError` if this cell says that its row's tag was only looked for."""
     is_denied = title == "found" and text.lower() in ("no", "false", "0")
-    if is_denied or (text == "0" if title in _READ_COUNTS else plain_name(text) in _UNREAD):
+    if is_denied or plain_name(text) in _UNREAD:
         raise ValueError(f"its {title} is {text[:20]!r}, so the tag was not read")
+
+
+def _is_unknown(cell: object) -> bool:
+    """Return whether a cell is empty, or has another tool's word for that."""
+    return cells.is_empty(cell) or plain_name(cell) in ("null", "none", "na", "nan")
 
 
 def _nothing(cell: object) -> None:
@@ -123,11 +172,14 @@ def _parser(field: str, title: object, is_own: bool, is_json: bool) -> Callable[
         parse = functools.partial(_rssi, per_dbm=100 if unit_of(title, field) == "cdbm" else 1)
     elif field == "pc":
         parse = functools.partial(_pc, is_own=is_own)
+    elif field == "data" and plain_name(title) != "data":
+        parse = _tid
     elif field == "reader":
         parse = _text if is_json and is_own else _reader
     else:
         parse = _PARSERS.get(field, _whole)
     is_empty = (lambda cell: cell is None) if is_json else cells.is_empty
+    is_empty = is_empty if is_own else _is_unknown
     return lambda cell: None if is_empty(cell) else parse(field, cell)
 
 
@@ -163,6 +215,23 @@ def _epc(cell: object, may_be_empty: bool) -> bytes | None:
     return check.octets("epc", text) if text or may_be_empty else None
 
 
+def _pc_and_epc(cell: object) -> tuple[int | None, bytes | None]:
+    data = None if cell is None else _epc(cell, may_be_empty=False)
+    return (None, None) if data is None else cells.split_pc(data)
+
+
+def _tid(name: str, cell: object) -> bytes | None:
+    """Read a TID. Tools write an error in its place, which must not cost the read."""
+    digits = cells.hex_of(cell)
+    return bytes.fromhex(digits) if digits and not len(digits) % 2 else None
+
+
+def _phase(cell: object, unit: str | None) -> float | None:
+    if unit is None or _is_unknown(cell):
+        return None
+    return values.number("phase_deg", cell) * _DEGREES[unit]
+
+
 def _octets(name: str, cell: object) -> bytes:
     return check.octets(name, cells.unwrapped(cell) if isinstance(cell, str) else cell)
 
@@ -172,12 +241,17 @@ def _whole(name: str, cell: object) -> int:
 
 
 def _rssi(name: str, cell: object, per_dbm: int) -> int:
-    return check.whole(name, round(values.number(name, cell) / per_dbm), -128, 127)
+    value = values.number(name, cell)
+    per_dbm = 100 if value <= -1000 else per_dbm  # as Impinj's readers report it
+    return check.whole(name, round(value / per_dbm), -128, 127)
 
 
-def _antenna(name: str, cell: object) -> int:
+def antenna_number(name: str, cell: object) -> int:
+    """Read an antenna that is given as `2` or as `Antenna 2`."""
     if isinstance(cell, str):
-        cell = re.sub(r"^\s*(antenna|ant|port)[ _#]*(?=\d)", "", cell, flags=re.IGNORECASE)
+        cell = re.sub(
+            r"^\s*(antenn[ae]|ant|port)[ _#-]*(port ?)?(?=\d)", "", cell, flags=re.IGNORECASE
+        )
     return check.whole(name, _whole(name, cell), 0, 0xFFFF)
 
 
@@ -202,7 +276,6 @@ def _reader(name: str, cell: object) -> str:
 _PARSERS: dict[str, Callable[[str, Any], Any]] = {
     "data": _octets,
     "xpc": _octets,
-    "antenna": _antenna,
+    "antenna": antenna_number,
     "frequency_khz": values.kilohertz,
-    "phase_deg": values.number,
 }
