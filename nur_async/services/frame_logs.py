@@ -18,7 +18,7 @@ _LONGEST_LEAD = 200
 _CLOCK = r"\d\d?:\d\d:\d\d(?:[.,]\d+)?(?:Z|[+-]\d\d:?\d\d| [AP]M)?"
 _DATE = r"\d{1,4}[-./]\d\d?(?:[-./]\d{1,4})?"
 _TIME = re.compile(
-    rf"""[\[(]?\s*(
+    rf"""[\[(]?\s*\+?(
         (?:{_DATE}[T ])?{_CLOCK}(?!:\w)
         | \d+\.\d+
         | \d+,\d+(?=[\s;\])])
@@ -48,7 +48,7 @@ class _Traffic(NamedTuple):
 
 def _traffic(line: str) -> _Traffic | None:
     """Return what a line holds, or `None` for one of the log's other messages."""
-    line = line.strip()
+    line = line.replace('"', "").strip()
     time = _TIME.match(line[:_LONGEST_LEAD])
     when, rest = (time[1], line[time.end() :]) if time else ("", line)
     if mark := _DIRECTION.search(rest[:_LONGEST_LEAD]):

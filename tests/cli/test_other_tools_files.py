@@ -40,6 +40,8 @@ def spaced(digits):
         (f"2026-06-15T12:00:00Z > {PING}\n2026-06-15T12:00:01Z < {PONG}\n", "2026-06-15T12:00:01Z"),
         (f"time,frame\n1781524800.25,{PING}\n1781524800.5,{PONG}\n", "1781524800.5"),
         (f"1200 {PING}\n1216 {PONG}\n", "1216"),
+        (f"+0ms {PING}\n+16ms {PONG}\n", "16"),
+        (f'"10:00:00","{PING}"\n"10:00:01","{PONG}"\n', "10:00:01"),
     ],
 )
 def test_decode_reads_frames_with_times(cli, tmp_path, text, time):

@@ -388,3 +388,8 @@ async def test_a_trailing_comma_a_spaced_zone_and_words_for_nothing_cost_no_read
         saved(f"time,epc,rssi,pc\n2026-06-15 14:00:00.25 +02:00,{A},N/A,null,\n")
     )
     assert (read.received_at, read.rssi, read.pc) == (NOON + 0.25, None, None)
+
+
+def test_a_gtin_with_an_exponent_and_all_its_digits_and_a_sum_of_gtins(saved):
+    text = f"Item;EAN;Qty\nCap;6,14141123452E+11;2\nHat;{SCARF};3\nTotal;4626486802353;5\n"
+    assert [row.gtin for row in read_list(saved(text))] == [CAP, SCARF]

@@ -151,7 +151,7 @@ def _digits(text: str) -> str:
 
 
 def gtin(cell: object) -> str:
-    digits = _digits(text_of(cell))
+    digits = _digits(text_of(_without_exponent(cell) if isinstance(cell, str) else cell))
     if not _SHORTEST_GTIN <= len(digits) <= 14:
         raise ValueError(f"{digits[:40]} has {len(digits)} digits, and a GTIN has 8 to 14")
     return components("01", digits.zfill(14))[0]

@@ -222,7 +222,8 @@ def _is_no_item(row: Sequence[object], header: Header, sums: tuple[int, int], co
         return True
     given = {name: row[at] for name, at in header.places.items() if at < len(row)}
     if any(cells.may_be_key(given.get(key)) for key in ("epc", "gtin", "sscc")):
-        return False
+        # A spreadsheet's row of sums adds up the barcodes too.
+        return count > 1 and is_remark(row) and _adds_up(given.get("quantity"), sums[:1])
     if is_remark(row):
         return True
     # Without a plain label, the row must add up, and have no other words than "Caps total".
@@ -231,8 +232,12 @@ def _is_no_item(row: Sequence[object], header: Header, sums: tuple[int, int], co
     is_labelled = any(map(may_label_total, words))
     if "quantity" not in header.places:
         return is_labelled and count > 1 and re.findall(r"\d+", " ".join(texts)) == [str(count)]
+    return (is_labelled or not words) and _adds_up(given.get("quantity"), sums)
+
+
+def _adds_up(quantity: object, sums: Sequence[int]) -> bool:
     try:
-        return (is_labelled or not words) and cells.quantity(given.get("quantity")) in sums
+        return cells.quantity(quantity) in sums
     except ValueError:
         return False
 
