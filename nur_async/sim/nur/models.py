@@ -6,6 +6,7 @@ No firmware of the first generation is published, so `nur05` follows the manual,
 
 from collections.abc import Container, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import TypeAlias
 
 from nur_async.drivers.nur.wire import setup
@@ -133,7 +134,7 @@ class Model:
     def features(self) -> Feature:
         return self.capabilities.features
 
-    @property
+    @cached_property
     def generation(self) -> Generation:
         return generation_of(self.capabilities)
 
@@ -141,7 +142,7 @@ class Model:
     def first_generation(self) -> bool:
         return self.generation is Generation.FIRST
 
-    @property
+    @cached_property
     def modern(self) -> bool:
         """NUR2 and NUR3 share most of their firmware."""
         return self.generation in (Generation.NUR2, Generation.NUR3)
