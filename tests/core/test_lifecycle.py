@@ -10,6 +10,7 @@ import pytest
 from nur_async import ConnectError, ConnectionLost, NotReadyError, NurError, NurReader, open_reader
 from nur_async.services import Fleet
 from nur_async.sim import NurSimulator, serve_pty
+from tests.support.cases import sampled
 from tests.support.clock import now, take, until
 from tests.support.rigs import enter
 
@@ -42,7 +43,7 @@ async def test_close_at_any_point_of_open_leaves_it_closed(url, sim, link):
 @pytest.mark.parametrize(
     "order", list(itertools.product(["open", "close"], repeat=4)), ids="-".join
 )
-@pytest.mark.parametrize("apart", [0, 1, 7])
+@pytest.mark.parametrize("apart", sampled([0, 1, 7], quick=[1]))
 async def test_any_order_of_calls_ends_as_the_last_one_says(sim, order, apart, no_task_is_left):
     reader, calls = open_reader(sim.url), []
     for name in order:

@@ -5,9 +5,16 @@ import math
 import re
 from pathlib import Path
 
+import pytest
 from hypothesis import settings
 from hypothesis import strategies as st
-from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule
+from hypothesis.stateful import (
+    RuleBasedStateMachine,
+    invariant,
+    precondition,
+    rule,
+    run_state_machine_as_test,
+)
 
 from nur_async.core.state import (
     LINK_TRANSITIONS,
@@ -211,8 +218,11 @@ class Session(RuleBasedStateMachine):
         self.watched = self.clock.seconds
 
 
-TestSession = Session.TestCase
-TestSession.settings = settings(max_examples=150, stateful_step_count=80)
+@pytest.mark.slow_after_first
+@pytest.mark.parametrize("examples", [30, 150])
+def test_any_session_keeps_the_invariants(examples):
+    limits = settings(max_examples=examples, stateful_step_count=80)
+    run_state_machine_as_test(Session, settings=limits)
 
 
 def reachable(moves, start):

@@ -13,6 +13,7 @@ from nur_async import Bank, LockArea, LockState, NoTagError, TagErrorCode, open_
 from nur_async.services import decode_epc, encode_tags
 from nur_async.sim import SimTag
 from nur_async.sim.tag import Access, TagFault
+from tests.support.cases import first_family_is_quick
 from tests.support.clock import until
 from tests.support.rigs import SIMULATORS, served
 
@@ -104,6 +105,7 @@ async def test_two_tags_with_one_epc_are_left_alone_whatever_their_tids(bench, e
     assert {tag.epc for tag in tags} == {epc} and "writing" not in bench.log.read_text()
 
 
+@first_family_is_quick
 async def test_an_unfinished_tag_waits_while_another_holds_its_epc(bench):
     shutil.copy(RELEASED_LOG, bench.log)
     bench.present(SimTag(BLANK, tid="E280110520000000000000A4"))
@@ -123,6 +125,7 @@ async def test_a_refused_tag_in_view_does_not_hold_up_one_with_its_epc(bench, ti
 
 
 @pytest.mark.parametrize("stopped", [False, True])
+@first_family_is_quick
 async def test_a_tag_that_refuses_the_lock_gets_its_pc_word_back(bench, monkeypatch, stopped):
     tag = bench.present(locked(LockArea.EPC, LockState.PERMANENTLY_OPEN))
     tag.memory[Bank.EPC][2:4] = b"\x31\xae"
@@ -137,6 +140,7 @@ async def test_a_tag_that_refuses_the_lock_gets_its_pc_word_back(bench, monkeypa
 
 
 @pytest.mark.parametrize("comes_back", [False, True])
+@first_family_is_quick
 async def test_a_command_that_released_a_tag_can_be_run_again(bench, comes_back):
     tid = bench.present(SimTag(BLANK)).tid
     await bench.run(EPCS[:1])
@@ -180,6 +184,7 @@ async def test_a_bad_tag_is_reported_and_its_number_goes_to_the_next(bench, make
     assert [reason in message for message in bench.said("refused")] == [True]
 
 
+@first_family_is_quick
 async def test_a_refused_tag_is_tried_again_after_it_was_away(bench):
     tag = bench.present(SimTag(BLANK, min_power_dbm=await bench.reader.get_power() - 1))
     job = asyncio.create_task(bench.run(EPCS[:1]))
@@ -196,6 +201,7 @@ async def test_short_and_long_tids_name_their_tags(bench, tid):
     assert [tag.tid for tag in await bench.run(EPCS[:2])] == [tag.tid for tag in bench.used]
 
 
+@first_family_is_quick
 async def test_a_second_tag_with_the_same_tid_is_refused(bench):
     bench.pile = [SimTag(BLANK, tid="E280116000000000000000" + end) for end in ("01", "01", "02")]
     await bench.run(EPCS[:2])
@@ -362,6 +368,7 @@ async def test_the_log_is_on_the_disk_before_the_tag_changes(bench, monkeypatch)
 
 
 @pytest.mark.parametrize("tail", [b"", b'{"event": "enco', bytes(40)])
+@first_family_is_quick
 async def test_a_log_of_version_1_resumes_even_with_a_torn_end(bench, tail):
     bench.log.write_bytes(RELEASED_LOG.read_bytes() + tail)
     bench.pile = [SimTag(BLANK), SimTag(BLANK, tid="E280110520000000000000A4")]
@@ -409,6 +416,7 @@ async def test_two_jobs_cannot_share_a_log(bench):
         ("3034", {}, "must be a list"),
     ],
 )
+@first_family_is_quick
 async def test_bad_arguments_touch_no_tag(bench, epcs, options, reason):
     tag = bench.present(SimTag(BLANK))
     with pytest.raises(ValueError, match=reason):

@@ -21,6 +21,7 @@ from nur_async import (
     TagRead,
     UnsupportedError,
 )
+from tests.support.cases import sampled
 
 BLANK = "300833B2DDD9014000000000"
 NO_SERIAL = "E2001050"
@@ -197,7 +198,7 @@ async def test_a_read_with_an_empty_epc_names_that_tag_alone(at, sim):
     assert [tag.epc.hex() for tag in tags] == ["aaaa", "bbbb"]
 
 
-@pytest.mark.parametrize("count", range(60))
+@pytest.mark.parametrize("count", sampled(range(60), quick=range(0, 60, 4)))
 async def test_a_restart_at_any_command_of_a_slow_write_spares_other_tags(at, sim, count):
     await at.set_antennas([0, 1])
     meant = sim.field.add("AAAA", antenna=1)

@@ -20,6 +20,7 @@ from nur_async import (
 from nur_async.metratec import Heartbeat, Region
 from nur_async.sim import MetratecAtSimulator, MetratecSimulator
 from nur_async.sim.metratec_at.state import MODELS
+from tests.support.cases import sampled
 from tests.support.clock import now, take, until
 from tests.support.rigs import ScriptedAt, served
 
@@ -338,7 +339,7 @@ def restart_at(sim, count):
     sim._run = lambda line: run(line) if next(countdown) else sim.reboot(0.3)
 
 
-@pytest.mark.parametrize("count", range(0, 40, 2))
+@pytest.mark.parametrize("count", sampled(range(0, 40, 2), quick=range(0, 40, 8)))
 @pytest.mark.parametrize("during", ["a change", "a raw command", "a restore"])
 async def test_a_restart_while_settings_are_written_loses_none(at, sim, during, count):
     await at.set_region("fcc")

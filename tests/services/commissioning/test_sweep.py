@@ -8,6 +8,7 @@ from nur_async.core.configure import family_settings
 from nur_async.services import ListRow, encode_epc, sweep
 from nur_async.sim import NurSimulator
 from tests.support.bench import benches
+from tests.support.cases import first_family_is_quick
 from tests.support.rigs import served
 
 NEEDS = {"AAAA": 5, "BBBB": 15, "CCCC": 17, "DDDD": 23}
@@ -46,6 +47,7 @@ async def test_each_setting_and_each_tag_get_their_figures(shelf):
     assert await family_settings(shelf).read_fields() == before and result.problems == ()
 
 
+@first_family_is_quick
 async def test_nothing_is_recommended_without_the_margin_or_without_every_tag(shelf):
     result = await sweep(shelf, POWERS, 0.5)
     assert [step.share for step in result.steps] == [0.25, 0.5, 0.75, 0.75, 1]
@@ -155,6 +157,7 @@ class Page(html.parser.HTMLParser):
 
 
 @pytest.mark.parametrize("expected", ["list", "none", "absent"])
+@first_family_is_quick
 async def test_the_report_stands_alone_and_its_text_stays_text(shelf, tmp_path, expected):
     markup = '<script>alert("x")</script><img src=x>'
     row = ListRow(9, b"\xee\xee", other_columns={"<b>name": markup})

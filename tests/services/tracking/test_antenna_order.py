@@ -10,6 +10,7 @@ from nur_async.services import Departed, Presence
 from nur_async.sim import NurSimulator
 from tests.drivers.nur.test_firmware_streams import commands, gathered
 from tests.support.bench import benches
+from tests.support.cases import sampled
 from tests.support.clock import take
 
 
@@ -32,7 +33,7 @@ async def test_no_tag_departs_while_commands_upset_slow_antennas(bench, rounds_a
 
 
 @pytest.mark.parametrize("unplugged", [False, True])
-@pytest.mark.parametrize("antenna", range(4))
+@pytest.mark.parametrize("antenna", sampled(range(4), quick=[0]))
 async def test_a_lone_empty_report_of_a_slow_reader_makes_no_tag_depart(antenna, unplugged):
     """The stream hides empty rounds, but not a failed one, or the last before a 20 s restart."""
     sim = NurSimulator(0, interval=8)

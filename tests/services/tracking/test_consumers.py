@@ -64,7 +64,7 @@ async def reads_of_loop(source):
 @pytest.mark.parametrize(
     "order",
     [
-        pytest.param(order, id=str(order), marks=[pytest.mark.slow] * (order[0] != 2))
+        pytest.param(order, id=str(order), marks=[pytest.mark.slow] * (order != (2, 0, 1)))
         for order in itertools.permutations(range(3))
     ],
 )

@@ -10,6 +10,7 @@ from nur_async import InputChanged, open_reader
 from nur_async.services import Departed, Fleet, Moved, Portal, Presence, ReaderConfig, Replay
 from nur_async.sim import NurSimulator
 from tests.services.tracking.test_portal import BARRIER, OTHER, groups
+from tests.support.cases import sampled
 from tests.support.clock import take
 from tests.support.rigs import SIMULATORS, served
 from tests.support.site import EPC, EPOCH
@@ -108,7 +109,7 @@ async def in_out_and_in(sim):
 
 
 @pytest.mark.parametrize("report_after", [None, 0.5])
-@pytest.mark.parametrize("taken_in_time", [0, 1])
+@pytest.mark.parametrize("taken_in_time", sampled([0, 1], quick=[1]))
 async def test_a_loop_that_is_late_or_held_up_gets_the_same_passages(
     family, taken_in_time, report_after
 ):
