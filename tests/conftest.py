@@ -82,6 +82,7 @@ def pytest_collection():
     finally:
         gc.collect()
         gc.freeze()
+        gc.set_threshold(5000)  # at the usual 700, it takes a fifteenth of the tests' time
         gc.enable()
 
 

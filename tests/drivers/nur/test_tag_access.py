@@ -30,8 +30,6 @@ TIDS = [f"E2801160{serial:016X}" for serial in range(3)]
 FIRST, SECOND, THIRD = (Select(Bank.TID, 0, tid) for tid in TIDS)
 ABSENT = {"tag": "FFFF", "password": 1}
 
-pytestmark = pytest.mark.real_time
-
 
 @contextlib.asynccontextmanager
 async def emulated(model):
