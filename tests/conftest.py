@@ -1,4 +1,5 @@
 import asyncio
+import functools
 import gc
 import logging
 import os
@@ -9,6 +10,7 @@ from hypothesis import HealthCheck, settings
 
 from nur_async import NurReader, open_reader
 from nur_async.sim import NurSimulator
+from nur_async.sim.simulator import Simulator
 from tests.support.bench import open_bench
 from tests.support.cli import cli, place  # noqa: F401 - fixtures
 from tests.support.clock import VirtualLoop, without_stacks
@@ -108,6 +110,19 @@ def no_unhandled_errors(caplog):
     assert not failures, failures[0].getMessage()
 
 
+@pytest.fixture(autouse=True)
+def urls_keep_their_simulators(monkeypatch):
+    """Otherwise `NurSimulator().url` would work only until the next garbage collection."""
+    kept, url_of = set(), Simulator.url.fget
+
+    @functools.wraps(url_of)
+    def keeping(simulator):
+        kept.add(simulator)
+        return url_of(simulator)
+
+    monkeypatch.setattr(Simulator, "url", property(keeping))
+
+
 @pytest.fixture
 async def no_task_is_left():
     before = asyncio.all_tasks()
@@ -131,7 +146,9 @@ def sim(family):
 
 
 @pytest.fixture
-async def url(sim, link, no_task_is_left):
+async def url(sim, link, no_task_is_left, request):
+    if link == "memory" and not any(map(request.node.get_closest_marker, ("real_time", "io"))):
+        asyncio.get_running_loop().skip_idle_time()
     async with served(sim, link) as url:
         yield url
 

@@ -61,6 +61,10 @@ class VirtualLoop(asyncio.SelectorEventLoop):
     def time(self):
         return self._clock.now
 
+    def skip_idle_time(self):
+        """From now on, for a test that finds only at its start that it has no socket or pty."""
+        self._clock.speed = math.inf
+
     def use_real_time(self):
         """From now on, for a test that finds only at its start that it has another process."""
         offset = self._clock.now - time.monotonic()
