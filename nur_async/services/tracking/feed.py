@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import inspect
 import math
+import time
 from collections import deque
 from collections.abc import AsyncIterable, AsyncIterator, Mapping, Sequence
 from typing import Any, Generic, Protocol, Self, TypeAlias, TypeVar, runtime_checkable
@@ -63,18 +64,20 @@ class _EventQueue(Generic[T]):
         self.ended = False
         self.error: Exception | None = None
         self.changed = Notifier()
+        self._made_at, self._is_live = time.time(), False
 
     async def fill(self, asked_at: float = math.inf) -> None:
         """Take batches until there is an event, or for longer if the event loop is busy.
 
         A task that took only one event's batches in each turn would never catch up with a fleet.
+        A recording has nothing to catch up with, so it stays in step with its events.
         """
         late = now() - asked_at
         until = now() + min(_TURNS_AN_EVENT * late, _LONGEST_FILL) if late > _BUSY else -math.inf
         while not self.ended:
             if self.events:
                 self.changed.notify()
-                if now() >= until or len(self.events) >= _MOST_EVENTS:
+                if not self._is_live or now() >= until or len(self.events) >= _MOST_EVENTS:
                     return
             try:
                 batch = await anext(self.batches)
@@ -84,6 +87,8 @@ class _EventQueue(Generic[T]):
                 self.events += self._tracker.finish()
             else:
                 self.events += self._tracker.update(batch)
+                if not self._is_live and batch.tags:
+                    self._is_live = self._made_at <= batch.tags[-1].received_at <= time.time()
 
 
 class Feed(Generic[T]):

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import gc
 import itertools
+import time
 
 import pytest
 
@@ -215,24 +216,45 @@ async def test_a_subscription_as_the_trigger_begins_with_the_level(module, nur):
         await portal.aclose()
 
 
-async def test_presence_over_a_generator_catches_up_on_a_busy_loop():
-    class Source:
-        async def batches(self, *, heartbeat=None):
-            for number in range(200):
-                yield Batch([TagRead(number.to_bytes(4))], watched=0.0)
-            await asyncio.Event().wait()
+class Arrivals:
+    """A source with a new tag in each of 200 batches, which counts those that were taken."""
+
+    def __init__(self, clock):
+        self.clock, self.taken = clock, 0
+
+    async def batches(self, *, heartbeat=None):
+        for self.taken in range(1, 201):
+            yield Batch([TagRead(self.taken.to_bytes(4), received_at=self.clock())], watched=0.0)
+        await asyncio.Event().wait()
+
+
+@pytest.fixture
+async def busy_turns():
+    """Make each turn of the loop take 50 ms, and return a list with an item for each."""
 
     def other_work():
-        nonlocal turns, handle
-        turns += 1
+        nonlocal handle
+        turns.append(None)
         loop._clock.now += 0.05
         handle = loop.call_soon(other_work)
 
-    loop, turns = asyncio.get_running_loop(), 0
-    handle, presence = loop.call_soon(other_work), Presence(Source())
-    try:
+    loop, turns = asyncio.get_running_loop(), []
+    handle = loop.call_soon(other_work)
+    yield turns
+    handle.cancel()
+
+
+async def test_presence_over_a_generator_catches_up_on_a_busy_loop(busy_turns):
+    async with contextlib.aclosing(Presence(Arrivals(time.time))) as presence:
+        busy_turns.clear()
         assert len(await take(presence, 200, within=1000)) == 200
-    finally:
-        handle.cancel()
-        await presence.aclose()
-    assert turns < 20
+        assert len(busy_turns) < 20
+
+
+@pytest.mark.parametrize("recorded_at", [0.0, 1.5e9, 1e10])
+async def test_a_recording_is_not_read_ahead_of_its_events_on_a_busy_loop(busy_turns, recorded_at):
+    source = Arrivals(lambda: recorded_at)
+    async with contextlib.aclosing(Presence(source)) as presence:
+        for number in range(1, 6):
+            await anext(presence)
+            assert source.taken == len(presence.present()) == number
