@@ -112,8 +112,8 @@ class _Trackers:
         try:
             batches = opened.source.batches(heartbeat=heartbeat)
             if self.read_rate:
-                self.read_rate.source_problems = opened.problems or (
-                    lambda: problems_so_far(batches)
+                self.read_rate.source_problems = (
+                    opened.faults.problems if opened.faults else lambda: problems_so_far(batches)
                 )
             async for batch in batches_in_time(batches, self._portals if relays else ()):
                 if batch is None:
@@ -130,6 +130,8 @@ class _Trackers:
             await cancel_and_wait(*relays)
         if lacks_inputs:
             tell("no input changes in the recording, so it has no passages; record with --trigger")
+        if self.read_rate and opened.faults:
+            await opened.faults.ask()
         yield self.finish()
 
     def finish(self) -> list[Event]:
@@ -139,9 +141,11 @@ class _Trackers:
         return self._with_shares([e for tracker in every for e in tracker.finish()], is_last=True)
 
 
-def _sum_up(trackers: _Trackers, style: Format, lines: Lines) -> None:
+async def _sum_up(trackers: _Trackers, opened: Opened, style: Format, lines: Lines) -> None:
     """Judge a passage that Ctrl-C found undecided, and show the summary once the radio is off."""
     if rate := trackers.read_rate:
+        if opened.faults:
+            await opened.faults.ask()
         last = [event for event in trackers.finish() if isinstance(event, PassageShare)]
         problems = rate.problems  # while the readers are still open
         afterwards(lambda: watch_summary.show_summary(rate, last, problems, style, lines))
@@ -164,7 +168,9 @@ async def _show(
             await stack.enter_async_context(live(board.render))
         await emit(lines.header())
         if rate:
-            stack.callback(_sum_up, trackers, style, lines)
+            if opened.faults:
+                await stack.enter_async_context(opened.faults.following())
+            stack.push_async_callback(_sum_up, trackers, opened, style, lines)
         groups = trackers.events(opened, duration)
         async for group in await stack.enter_async_context(contextlib.aclosing(groups)):
             events = group[:left]

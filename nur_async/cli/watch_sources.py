@@ -1,6 +1,5 @@
 """What `nur watch` takes its reads from: one reader, a fleet, or recordings."""
 
-import asyncio
 import contextlib
 import os
 from collections.abc import AsyncIterable, AsyncIterator, Awaitable, Callable, Collection, Mapping
@@ -8,16 +7,15 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
-from nur_async._tasks import cancel_and_wait
 from nur_async.cli import arguments as args
 from nur_async.cli.named_sources import numbered, parse_sources
 from nur_async.core.configure import apply, family_settings, warn_of_session
 from nur_async.core.pins import level_events
 from nur_async.core.reader import Reader
 from nur_async.events import InputChanged
+from nur_async.services.commissioning.door_faults import DoorFaults
 from nur_async.services.fleet import Fleet
 from nur_async.services.reader_config import ReaderConfig
-from nur_async.services.tags.faults import FaultLog
 from nur_async.services.tracking import PortalConfig, Replay
 from nur_async.services.tracking.feed import BatchSource
 
@@ -30,8 +28,8 @@ class Opened(NamedTuple):
     """Each trigger input, with its reader's name."""
     stop: Callable[[], Awaitable[None]] | None
     """Ends the batches. A recording has none."""
-    problems: Callable[[], list[str]] | None = None
-    """Says what has been wrong with the readers so far. A recording's batches say it themselves."""
+    faults: DoorFaults | None = None
+    """A recording has none, since its batches say what was wrong."""
 
 
 @dataclass(frozen=True)
@@ -82,17 +80,16 @@ class Sources:
                 pins = {"inputs": self._trigger_pins(name)}
                 await apply(reader, family_settings(reader).parse(pins))
                 inputs = self._inputs(name, reader)
-                faults = FaultLog(reader)
                 async with reader.inventory_stream() as stream:
-                    yield Opened(stream, inputs, stream.stop, faults.problems)
+                    yield Opened(stream, inputs, stream.stop, DoorFaults(reader))
         else:
             readers = {str(name): self._config(name, url) for name, url in self.given.items()} or {
                 name: replace(config, inputs=sorted({*config.inputs, *self._trigger_pins(name)}))
                 for name, config in self.configured.items()
             }
-            async with Fleet(readers) as fleet, _problems_of(fleet) as problems:
+            async with Fleet(readers) as fleet:
                 inputs = [one for name in readers for one in self._inputs(name, fleet[name])]
-                yield Opened(fleet, inputs, fleet.stop, problems)
+                yield Opened(fleet, inputs, fleet.stop, DoorFaults(fleet))
 
     def _inputs(
         self, name: str | None, reader: Reader
@@ -107,34 +104,6 @@ class Sources:
     def _trigger_pins(self, name: str | None) -> list[int]:
         own = (portal for portal in self.portals if portal.trigger_reader in (None, name))
         return sorted({portal.trigger_pin for portal in own if portal.trigger_pin is not None})
-
-
-@contextlib.asynccontextmanager
-async def _problems_of(fleet: Fleet) -> AsyncIterator[Callable[[], list[str]]]:
-    """Give a function that says what has been wrong with each reader, from its first connect on."""
-    logs: dict[str, FaultLog] = {}
-    first_errors: dict[str, str] = {}
-
-    async def follow() -> None:
-        async for health in fleet.health_changes():
-            if health.name in logs:
-                continue
-            if health.connected:
-                logs[health.name] = FaultLog(fleet[health.name])
-            elif health.error:
-                first_errors.setdefault(health.name, health.error)
-
-    def problems_of(name: str) -> list[str]:
-        why = f": {first_errors[name]}" if name in first_errors else ""
-        if name not in logs:
-            return [f"it has read nothing{why}"]
-        return [*([f"it began late{why}"] if why else []), *logs[name].problems()]
-
-    following = asyncio.create_task(follow())
-    try:
-        yield lambda: [f"{name}: {text}" for name in fleet.health() for text in problems_of(name)]
-    finally:
-        await cancel_and_wait(following)
 
 
 def named_sources(texts: list[str], configured: Mapping[str, object]) -> dict[str | None, str]:

@@ -1,11 +1,14 @@
 """`nur sweep` and `nur watch --expect`."""
 
+import asyncio
 import csv
 import json
 import signal
 
 import pytest
 
+from nur_async import NurReader
+from nur_async.nur import DiagnosticsFlag
 from nur_async.sim import NurSimulator, serve_tcp
 from tests.cli.test_processes import nur_process
 from tests.support.clock import until
@@ -151,6 +154,19 @@ def test_a_read_rate_without_passages_says_which_readers_failed(cli, module, loa
     first, second = cli("watch", *sources, "--expect", load, "--duration", 0.6).rows
     assert first["problems"].startswith("in: the radio has a fault")
     assert second["problems"].startswith("out: ")
+
+
+@pytest.mark.slow
+def test_a_read_rate_asks_for_a_fault_that_the_reader_does_not_speak_of(cli, module, load):
+    async def turn_off_log_lines():
+        async with NurReader(module.url) as reader:
+            await reader.system.configure_diagnostics(DiagnosticsFlag(0))
+
+    asyncio.run(turn_off_log_lines())
+    module.field.add(LOAD[0]), module.set_antenna_fault(3)
+    rows = cli("watch", module.url, "--expect", load, "--duration", 0.5).rows
+    (share,) = (row for row in rows if row["event"] == "share")
+    assert "is bad or missing" in share["problems"]
 
 
 def test_a_read_rate_says_that_rows_or_lines_were_skipped(cli, load, tmp_path):

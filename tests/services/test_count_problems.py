@@ -9,6 +9,7 @@ import pytest
 from nur_async import HardwareError, NurReader, Select, StreamError, open_reader
 from nur_async.nur import DiagnosticsFlag
 from nur_async.services import Fleet, ListRow, ReaderConfig, Replay, count_tags
+from nur_async.services.commissioning.door_faults import DoorFaults
 from nur_async.services.tags.selections import SelectionStream
 from nur_async.sim import MetratecSimulator, NurSimulator
 from tests.support.bench import benches, epcs_up_to
@@ -359,3 +360,27 @@ async def test_a_replay_of_a_dead_radio_gives_no_count(module, tmp_path):
         await asyncio.sleep(3)
     with pytest.raises(HardwareError, match="radio has a fault"):
         await count_tags(Replay(tmp_path / "run.jsonl"), 60)
+
+
+@benches("nur2", "nur3")
+async def test_a_door_and_its_capture_both_have_a_dead_antenna(bench, tmp_path):
+    async with NurReader(bench.url, record=tmp_path / "run.jsonl") as reader:
+        await reader.set_antennas(ALL_FOUR)
+        await bench.fault(0x61, 2)
+        await reader.system.configure_diagnostics(DiagnosticsFlag(0))
+        faults = DoorFaults(reader)
+        async with reader.inventory_stream(), faults.following():
+            await asyncio.sleep(2)
+        (live,) = faults.problems()
+    (recorded,) = (await count_tags(Replay(tmp_path / "run.jsonl"), 60)).problems
+    assert "is bad or missing" in live and recorded.endswith(live)
+
+
+@benches()
+async def test_a_fleet_that_was_left_on_target_b_is_counted_and_left_so(bench):
+    async with reader_on(bench.url, [0], inventory_session=2, inventory_target="b") as reader:
+        before, writes = await reader.setup.get(), await bench.flash_writes()
+    async with Fleet({"door": bench.url}) as fleet:
+        count = await count_tags(fleet, 1.2)
+        assert epcs(count) == epcs_up_to(3) and count.problems == ()
+        assert await fleet["door"].setup.get() == before and await bench.flash_writes() == writes

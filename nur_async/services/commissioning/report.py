@@ -34,7 +34,7 @@ svg line.mark { stroke: #bfe5cf; stroke-width: 14 }
 th, td { text-align: left; padding: 4px 10px; border-bottom: 1px solid #dde2e8 }
 .number { text-align: right; font-variant-numeric: tabular-nums; white-space: nowrap }
 td { vertical-align: top } td small { display: block; color: #505a68 } tr { break-inside: avoid }
-td code { display: block; min-width: 24ch; overflow-wrap: anywhere }
+td code { display: block; width: 26ch; overflow-wrap: anywhere }
 @media print { body { margin: 0 } .plots { grid-template-columns: 1fr 1fr }
   .table { overflow: visible } table { font-size: 12px } }
 """

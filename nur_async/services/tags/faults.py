@@ -16,12 +16,18 @@ _BAD_ANTENNA = "antenna {} is bad or missing, so no tags are read there; check i
 
 
 class FaultLog:
-    """What has been wrong with a reader since this was made. It sends the reader nothing."""
+    """What has been wrong with a reader since this was made. It never transmits."""
 
     def __init__(self, reader: Reader) -> None:
         self._reader, self._link = reader, link_behind(reader)
         self._began_at, self._began = time.time(), now()
         self._blind_before = reader.stats.blind_seconds
+
+    async def ask(self) -> None:
+        """Ask the reader for its faults, of which it need not speak by itself."""
+        if self._link:
+            async with self._link.operation(needs_radio=False):
+                await self._link.check_faults()
 
     def conditions(self) -> list[ReaderCondition]:
         return self._link.conditions.since(self._began_at) if self._link else []
@@ -73,7 +79,7 @@ class FaultWatch:
 
     async def begin(self) -> None:
         """Start watching. A fault from before counts only if it is still there."""
-        await self._ask()
+        await self._log.ask()
         if any(condition.kind != "setting" for condition in self._current()):
             await self._transmits()
         self._errors.clear()
@@ -92,7 +98,7 @@ class FaultWatch:
 
         Raises `HardwareError` if nothing was read and no antenna can transmit.
         """
-        await self._ask()
+        await self._log.ask()
         warnings = self._log.warnings()
         can_transmit = bool(heard) or await self._transmits()
         conditions = self._log.conditions()
@@ -116,11 +122,6 @@ class FaultWatch:
     def _has_radio_fault(self) -> bool:
         return any(condition.kind == "radio" for condition in self._current())
 
-    async def _ask(self) -> None:
-        if self._link:
-            async with self._link.operation(needs_radio=False):
-                await self._link.check_faults()
-
     async def _transmits(self) -> bool:
         """Run an inventory, and return whether it went without a fault."""
         link = self._link
@@ -128,7 +129,7 @@ class FaultWatch:
         with self.noting_errors():
             with contextlib.suppress(NotReadyError):  # it rests for its region's duty cycle
                 await inventory_in_session_0(self._reader, None)
-            await self._ask()
+            await self._log.ask()
             has_new_sign = link and link.conditions.signs > signs
             return not (link and has_new_sign and link.conditions.has("antenna", "radio"))
         return False
@@ -140,7 +141,7 @@ class FaultWatch:
             alone = {"antennas": [antenna]} if len(self._antennas) > 1 else {}
             with contextlib.suppress(UnsupportedError):
                 async with override(self._reader, family_settings(self._reader).parse(alone)):
-                    await self._ask()
+                    await self._log.ask()
                     if not await self._transmits():
                         failed.append(antenna)
         return failed
