@@ -40,6 +40,8 @@ async def warn_of_session(reader: Reader) -> None:
     """Log a warning if the reader was left in a session in which each tag answers only once."""
     if warning := await family_settings(reader).session_warning():
         log.warning("%s: %s", printable(reader.name or reader.url), warning)
+        if (link := link_behind(reader)) and link.recorder:
+            link.recorder.write(warning=warning)
 
 
 async def apply(reader: Reader, settings: Settings) -> None:

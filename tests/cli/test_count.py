@@ -223,3 +223,10 @@ def test_the_recording_of_a_dead_radio_fails_and_lists_nothing(cli, shelf, stock
     cli("count", shelf.url, *QUICK, "--record", path := tmp_path / "run.jsonl")
     result = cli("count", path, "--expect", stock)
     assert (result.status, result.out) == (1, "") and "the radio has a fault" in result.err
+
+
+@pytest.mark.slow
+def test_a_recording_keeps_the_session_that_silenced_its_tags(cli, shelf, tmp_path):
+    cli("setup", "set", shelf.url, "inventory_session=2")
+    cli("watch", shelf.url, *QUICK, "--record", path := tmp_path / "run.jsonl")
+    assert "the reader is in session 2" in cli("count", path).rows[0]["problems"]
