@@ -46,6 +46,13 @@ def pytest_configure(config):
     signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
+@pytest.hookimpl(wrapper=True)
+def pytest_xdist_auto_num_workers():
+    """Add a worker to `-n auto`, since tests that wait on the real clock leave a core idle."""
+    workers = yield
+    return workers if os.environ.get("PYTEST_XDIST_AUTO_NUM_WORKERS") else workers + 1
+
+
 def _is_slow_on_this_link(item):
     is_in_memory = getattr(item, "callspec", None) and item.callspec.params.get("link") == "memory"
     is_marked = item.get_closest_marker("slow_on_real_links")
