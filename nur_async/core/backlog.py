@@ -420,15 +420,17 @@ class FanOut(ABC):
     def mark_interruption(self, reader: str | None, cycle: float) -> float | None:
         """Give an `interrupted` batch to consumers whose heartbeat is within an antenna `cycle`.
 
-        It repeats the last batch's watched time, which is returned.
+        It repeats the watched time of that consumer's last batch. If any got one, return the
+        latest of all, since a capture's notes go back in time only when a new stream begins.
         """
-        watched = None
+        latest = None
         for backlog in self._open:
             if backlog.heartbeat and backlog.heartbeat <= cycle:
                 watched = backlog.watched
                 mark = EmptyBatch([], reader=reader, watched=watched, interrupted=True)
                 backlog.put(mark.now(), 0, 0, watched)
-        return watched
+                latest = max(one.watched for one in self._open)
+        return latest
 
     def source_stopped(self) -> None:
         for backlog in self._open:

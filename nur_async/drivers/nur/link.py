@@ -604,7 +604,8 @@ class NurLink(Link[NurProtocol]):
             # It is from the stream that the handshake is stopping.
             if (stream := self.radio.stream) and stream.has_run and stream.job.code == code:
                 self._late_reports.append(arrival)
-                if self.recorder:
+                # An empty one is not delivered, and so must not move a replay's time.
+                if self.recorder and notifications.decode_batch(arrival, 0.0)[0].tags:
                     self.recorder.write(watched=self.machine.clock.seconds, at=received_at)
         elif code in _FAULT_CODES:
             event = self._decoded(arrival, taken=False)

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import random
 import time
 
 import pytest
@@ -11,7 +12,7 @@ from nur_async.services import Departed, Fleet, Moved, Portal, Presence, ReaderC
 from nur_async.sim import NurSimulator
 from tests.services.tracking.test_portal import BARRIER, OTHER, groups
 from tests.support.cases import sampled
-from tests.support.clock import take
+from tests.support.clock import now, take
 from tests.support.rigs import SIMULATORS, served
 from tests.support.site import EPC, EPOCH
 
@@ -134,3 +135,38 @@ async def test_a_departure_that_waited_in_a_backlog_has_its_own_time():
         await asyncio.sleep(30)
         (departed,) = await take(events)
     assert 3 <= departed.time - left_at < 4
+
+
+async def watched_in(capture):
+    return max([batch.watched async for batch in Replay(capture).batches(heartbeat=1)])
+
+
+async def test_an_empty_report_from_before_an_outage_adds_no_time_to_a_replay(
+    tmp_path, monkeypatch
+):
+    monkeypatch.setattr(random, "uniform", lambda low, high: high)  # the pauses between reconnects
+    sim, path = NurSimulator(0, interval=0.2), tmp_path / "door.jsonl"
+    sim.field.add(EPC, antenna=0)
+    async with Fleet({"door": ReaderConfig(sim.url, antennas=[0, 1], record=path)}) as fleet:
+        events = Portal(fleet, outside=[0], inside=[1])
+        await asyncio.sleep(5.02)
+        sim.field.clear()
+        sim.hang()
+        await asyncio.sleep(11)
+        sim.resume()
+        await asyncio.sleep(10)
+        await events.aclose()
+    assert 9 < await watched_in(path) < 15.5
+
+
+async def test_nor_do_commands_beside_trackers_with_different_heartbeats(tmp_path):
+    sim, path, began = NurSimulator(0, interval=1), tmp_path / "door.jsonl", now()
+    async with open_reader(sim.url, record=path) as reader, reader.inventory_stream() as stream:
+        await reader.set_antennas(range(4))
+        trackers = [stream.tee(), stream.tee()]
+        for tee, heartbeat in zip(trackers, (0.1, 0.9), strict=True):
+            tee.batches(heartbeat=heartbeat)
+        for number in range(8):
+            await asyncio.sleep(3 + number / 8)
+            await reader.set_power(15 + number)
+    assert 15 < await watched_in(path) <= now() - began
