@@ -271,3 +271,10 @@ async def test_a_refusal_does_not_hide_a_lost_link():
         await until(lambda: "link is lost" in fleet.health()["door"].error, within=30)
         sim.plug_in()
         await until(lambda: fleet.health()["door"].error.startswith("dbm must"), within=60)
+
+
+@pytest.mark.parametrize("key", ["inputs", "outputs"])
+async def test_a_pin_that_the_reader_lacks_is_named(key):
+    async with Fleet({"door": ReaderConfig("sim://", **{key: [7]})}) as fleet:
+        await until(lambda: fleet.health()["door"].error)
+        assert fleet.health()["door"].error == "NUR2-1W has no pin 7"

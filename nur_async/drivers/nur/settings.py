@@ -22,6 +22,7 @@ from nur_async.drivers.nur.wire import setup
 from nur_async.drivers.nur.wire.capabilities import Feature
 from nur_async.drivers.nur.wire.gpio import PinConfig, PinFunction
 from nur_async.drivers.nur.wire.layout import set_bits
+from nur_async.errors import UnsupportedError
 from nur_async.gen2 import Target
 
 _IN_TURN = -1
@@ -126,7 +127,10 @@ class NurSettings(FamilySettings):
         elif name == ANTENNA_POWER:
             await self._write_antenna_powers(value)
         else:
-            await self._gpio.configure(dict([value]))
+            (pin, config), info = value, self._link.info
+            if info and info.gpios and pin >= info.gpios:  # the reader's refusal names no pin
+                raise UnsupportedError(f"{self._link.model} has no pin {pin}")
+            await self._gpio.configure({pin: config})
 
     async def send(self, name: str, value: Any) -> str | None:
         return await self._desired_setup.apply(name, value)

@@ -120,9 +120,9 @@ class Gateway:
 
         Readers that did not change go on reading, and presence is kept. Return the other keys that
         differ, such as `"mqtt.url"`; they need a restart. A bad configuration raises what making
-        a gateway raises, and changes nothing; so does a power or an antenna that a connected reader
-        lacks. Raises `StreamError` if the gateway is not running. If this is cancelled, a change
-        that has begun is completed.
+        a gateway raises, and changes nothing; so does a power, an antenna, a pin or a serial number
+        that a connected reader is known to lack. Raises `StreamError` if the gateway is not
+        running. If this is cancelled, a change that has begun is completed.
         """
         Gateway(config)
         taken = replace(
@@ -143,9 +143,10 @@ class Gateway:
             for name in leaving:
                 info = health[name].info if health[name].connected else None
                 was, wanted = old[name], new.get(name)
-                # Another setup may name a multiplexer, and so bring more antennas.
-                if info and wanted and (wanted.url, wanted.setup) == (was.url, was.setup):
-                    _check_ranges(name, wanted, info)
+                if info and wanted and wanted.url == was.url:
+                    _check_serial_and_pins(name, wanted, info)
+                    if wanted.setup == was.setup:  # another may name a multiplexer's antennas
+                        _check_ranges(name, wanted, info)
             self._replaced.update(name for name in leaving if name in new)
             # All go first, since a port or a capture file may pass from one name to another.
             await asyncio.gather(*map(self.fleet.remove, leaving))
@@ -388,6 +389,20 @@ def _check_destinations_and_files(config: GatewayConfig) -> None:
             raise ValueError(f"{key} must be a file in a folder that exists, not '{path}'")
         if owners.setdefault(place, key) != key:
             raise ValueError(f"{key} and {owners[place]} must not be the same file")
+
+
+def _check_serial_and_pins(name: str, reader: ReaderConfig, info: ReaderInfo) -> None:
+    """Refuse another reader's serial number, and pins that this one is known to lack."""
+    table, serial = printable(f"readers.{name}"), (info.serial or "").strip()
+    if reader.serial is not None and reader.serial.strip() != serial:
+        problem = f"must be {serial!r}, as the connected reader has, not {reader.serial!r}"
+        raise ValueError(f"{table}.serial {problem}")
+    for key, pins in ("inputs", reader.inputs), ("outputs", reader.outputs):
+        if info.gpios and pins and max(pins) >= info.gpios:
+            also = ", and so must a trigger_pin" if key == "inputs" else ""
+            raise ValueError(
+                f"{table}.{key} must be pins 0 to {info.gpios - 1}{also}, not {max(pins)}"
+            )
 
 
 def _check_ranges(name: str, reader: ReaderConfig, info: ReaderInfo) -> None:

@@ -142,6 +142,10 @@ async def test_what_needs_a_restart_is_named_and_a_mistake_changes_nothing():
         (MetratecAtSimulator, {"antennas": [9]}),
         (MetratecSimulator, {"power_dbm": 30}),
         (MetratecAtSimulator, {"power_dbm": 32}),
+        (NurSimulator, {"serial": "K123"}),
+        (MetratecAtSimulator, {"serial": "K123"}),
+        (NurSimulator, {"inputs": [5]}),
+        (NurSimulator, {"outputs": [0, 7]}),
     ],
 )
 async def test_a_value_that_the_running_reader_lacks_changes_nothing(kind, setting):
