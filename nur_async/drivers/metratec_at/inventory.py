@@ -16,6 +16,7 @@ from nur_async.core.radio import STREAM, Job
 from nur_async.core.state import RunLimits
 from nur_async.drivers.metratec_at import runs
 from nur_async.drivers.metratec_at.link import REFUSALS, MetratecAtLink
+from nur_async.drivers.metratec_at.scheduler import LONGEST_ROUND
 from nur_async.drivers.metratec_at.wire import commands, replies, setup
 from nur_async.drivers.metratec_at.wire.commands import MASK, Values
 from nur_async.drivers.metratec_at.wire.rounds import (
@@ -33,7 +34,6 @@ _PLAIN_REPORT = ("0", "1", "0")
 """The first fields of `AT+INVS` for every tag in each round, with its RSSI and without its TID."""
 _USUAL_TID_WORDS = 4
 _MOST_TID_WORDS = 16
-_LONGEST_ROUND = 5.0
 _LONGEST_PAUSE = 0.1
 _READ_BYTES = 300  # of memory, for one that is decoded
 
@@ -175,7 +175,7 @@ def _not_among(earlier: list[TagRead], found: list[TagRead]) -> list[TagRead]:
 
 
 class InventoryJob(Job[Batch]):
-    limits = RunLimits(since_report=_LONGEST_ROUND)
+    limits = RunLimits(since_report=LONGEST_ROUND)
 
     def __init__(self, link: MetratecAtLink, options: InventoryOptions) -> None:
         self._link, self._plan = link, InventoryPlan(link, options)
@@ -211,7 +211,10 @@ class InventoryJob(Job[Batch]):
             link.antenna_failed(antenna, finished.fault)
             self._round_failed()
         else:
+            is_first = link.machine.clock.longest_round is None
             link.machine.round_ended(self._now())
+            if is_first:  # its length brings the scheduler's check forward
+                link.changed.notify()
             self._round_succeeded()
         link.stats.reads += count
         if count or not finished.fault:

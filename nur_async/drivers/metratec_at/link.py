@@ -15,12 +15,14 @@ from typing import Any
 
 from nur_async._tasks import now
 from nur_async._text import printable
+from nur_async.core.clocks import CLOCK_SLACK
 from nur_async.core.desired import OutputLevel
 from nur_async.core.exchange import Rebooted
 from nur_async.core.link import PROBE_SECONDS, Address, Link, Options
 from nur_async.core.pins import PinDriver
 from nur_async.core.settings import ANTENNA_POWER, ANTENNAS, POWER, REGION
 from nur_async.drivers.metratec_at.protocol import MetratecAtProtocol
+from nur_async.drivers.metratec_at.scheduler import SilenceScheduler
 from nur_async.drivers.metratec_at.wire import commands, models, replies, setup
 from nur_async.drivers.metratec_at.wire.commands import MASK, NO_MASK, Request, Values
 from nur_async.drivers.metratec_at.wire.replies import Reply
@@ -40,6 +42,7 @@ INPUT_EVENTS = "input events"
 REFUSALS = (CommandError, UnsupportedError)
 
 _TOO_SHORT_FOR_A_RESTART = 0.25
+_STOP_AGAIN_AFTER = 0.25
 _TRIES_TO_RESTORE = 3
 _EVENT_SWITCHES = ("IEV", "HBT")
 # A region may change the RF mode and the power, and multiplexers renumber the antennas.
@@ -51,6 +54,7 @@ class MetratecAtLink(Link[MetratecAtProtocol]):
 
     def __init__(self, address: Address, options: Options) -> None:
         super().__init__(address, options)
+        self.machine.scheduler = self._silence = SilenceScheduler(self)
         self.limits = models.UNKNOWN
         self.firmware: tuple[int, int] | None = None
         self.antennas = [0]
@@ -324,12 +328,26 @@ class MetratecAtLink(Link[MetratecAtProtocol]):
     async def stop_stream(self) -> None:
         was_streaming, self._is_streaming = self._is_streaming, False
         retries, stopped = self.stats.retries, False
+        was_silent = was_streaming and now() + CLOCK_SLACK >= self._silence.suspect_at()
+        if was_silent:
+            stopped = await self._stop_until_answered()
         for stop in self._stops:
-            if stopped := (await self.protocol.exchange(stop, insist=True)).ok:
-                break
+            stopped = stopped or (await self.protocol.exchange(stop, insist=True)).ok
         self.protocol.stream_stopped()
+        if was_silent and stopped:
+            self._silence.was_only_slow()
         if was_streaming and not stopped and self.stats.retries == retries:
             raise self._rebooted()
+
+    async def _stop_until_answered(self) -> bool:
+        """Repeat a stop for a while, since a booting reader misses it. Return whether it worked."""
+        deadline = now() + self.timeout
+        while now() < deadline:
+            if reply := await self.protocol.probe(self._stops[0], _STOP_AGAIN_AFTER):
+                return reply.ok
+            self.protocol.forget_requests()
+            self.protocol.distrust()  # a reader that was only slow answers every one
+        return False
 
     def antenna_failed(self, antenna: int | None, message: str) -> None:
         warning = ReaderWarning(replies.antenna_fault(message, antenna), message)

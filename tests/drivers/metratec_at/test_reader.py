@@ -289,6 +289,41 @@ async def test_pins_count_from_0_and_are_kept_through_a_silent_restart(at, sim):
     assert not sim._state.input_events
 
 
+@pytest.mark.parametrize("downtime", [0.05, 1, 2.5])
+async def test_a_stream_goes_on_within_a_second_of_a_silent_restart(at, sim, downtime):
+    async with at.inventory_stream() as stream:
+        await asyncio.sleep(1)
+        sim.reboot(downtime)
+        sim.field.add("abcd")
+        await take(stream, within=downtime + 1)
+    assert at.stats.reconnects == 1
+
+
+async def test_rounds_that_are_suddenly_slow_are_no_restart_and_are_soon_left_alone(at, sim):
+    sim.field.add("abcd")
+    async with at.inventory_stream() as stream:
+        await take(stream, 20)
+        sim.interval = 3
+        await asyncio.sleep(10)
+        requests, reads = len(sim.requests), sim.reads_reported
+        await asyncio.sleep(30)
+        assert len(sim.requests) == requests and sim.reads_reported >= reads + 9
+    assert not at.stats.reconnects
+
+
+@pytest.mark.parametrize("seconds", [0.7, 2])
+async def test_a_short_hang_in_a_stream_is_no_restart(at, sim, seconds):
+    async with at.inventory_stream() as stream:
+        await asyncio.sleep(1)
+        sim.hang()
+        await asyncio.sleep(seconds)
+        sim.resume()
+        sim.field.add("abcd")
+        await take(stream, 5, within=1)
+        assert await at.get_power()
+    assert not at.stats.reconnects
+
+
 async def test_outputs_are_spelt_as_words_if_digits_are_refused(at, sim):
     await at.gpio.set(3, True)
     sim.answer("AT+OUT=1", "/|ERROR/|")
