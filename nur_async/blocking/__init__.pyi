@@ -1359,8 +1359,9 @@ class Portal(Items[_E_co], Generic[_E_co]):
     raises `ValueError`. Cancelling a wait for the next event loses nothing.
 
     With `trigger_pin` it gives a `Passage` each time that input has been active, and nothing for
-    tags that are read at other times. A fleet, its tee and a replay bring their inputs along.
-    With a stream or its tee, pass `inputs=reader.notifications(InputChanged)`.
+    tags that are read at other times. A stream, a fleet, their tees and a replay bring their
+    inputs along; in a fleet of several readers, `trigger_reader` says whose. For any other source
+    or reader, pass `inputs=reader.notifications(InputChanged)`.
     """
     @overload
     def __init__(

@@ -12,7 +12,7 @@ from typing import Any, Generic, Protocol, Self, TypeAlias, TypeVar, runtime_che
 from nur_async._tasks import Notifier, cancel_and_wait, now
 from nur_async.core.backlog import FanOut
 from nur_async.core.link import Link
-from nur_async.core.pins import level_before
+from nur_async.core.pins import level_before, level_events
 from nur_async.core.radio import StreamState
 from nur_async.core.reader import Reader
 from nur_async.core.stream import Batches, InventoryStream, Tee, fan_out_of, share
@@ -178,13 +178,15 @@ def readers_of(source: Source) -> Mapping[str | None, Reader | Link[Any]] | None
 
 
 def input_levels(source: Source, name: str | None, pin: int) -> AsyncIterator[InputChanged] | None:
-    """Return the `level_events` of a reader of a fleet or its tee, if that has one of this name.
+    """Return the `level_events` of the source's reader of this name, if it has one.
 
-    They go on with a reader that is added in its place.
+    In a fleet, they go on with a reader that is added in its place.
     """
-    fan_out = _fan_out(source) if isinstance(source, Tee | Fleet) else None
+    fan_out = _fan_out(source) if isinstance(source, InventoryStream | Tee | Fleet) else None
     if isinstance(fan_out, Merged) and name is not None and name in fan_out.members:
         return fan_out.level_events(name, pin)
+    if isinstance(fan_out, StreamState) and name == fan_out.link.name:
+        return level_events(fan_out.link, pin)
     return None
 
 

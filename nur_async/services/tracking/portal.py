@@ -12,7 +12,13 @@ from nur_async.core.reader import Reader
 from nur_async.events import Event
 from nur_async.services.tracking.config import Key, PortalConfig
 from nur_async.services.tracking.events import Crossed, Passage
-from nur_async.services.tracking.feed import Feed, Source, input_levels, with_first_level
+from nur_async.services.tracking.feed import (
+    Feed,
+    Source,
+    input_levels,
+    readers_of,
+    with_first_level,
+)
 from nur_async.services.tracking.places import Place, RssiLimits
 from nur_async.services.tracking.portal_live import LivePortalTracker, next_in_time, relay_inputs
 from nur_async.services.tracking.replay.replay import Replay
@@ -42,8 +48,9 @@ class Portal(Feed[Crossed | Passage], Generic[E_co]):
     raises `ValueError`. Cancelling a wait for the next event loses nothing.
 
     With `trigger_pin` it gives a `Passage` each time that input has been active, and nothing for
-    tags that are read at other times. A fleet, its tee and a replay bring their inputs along.
-    With a stream or its tee, pass `inputs=reader.notifications(InputChanged)`.
+    tags that are read at other times. A stream, a fleet, their tees and a replay bring their
+    inputs along; in a fleet of several readers, `trigger_reader` says whose. For any other source
+    or reader, pass `inputs=reader.notifications(InputChanged)`.
     """
 
     @overload
@@ -111,7 +118,11 @@ class Portal(Feed[Crossed | Passage], Generic[E_co]):
             report_after=report_after,
         )
         self._tracker = LivePortalTracker(config, name)
-        self._inputs, self._trigger_reader = _inputs_of(source, config, inputs), trigger_reader
+        readers = readers_of(source) or {}
+        if trigger_reader is None and inputs is None and len(readers) == 1:
+            (trigger_reader,) = readers
+        self._trigger_reader = trigger_reader
+        self._inputs = _inputs_of(source, trigger_reader, trigger_pin, inputs)
         self._overdue: deque[Crossed | Passage] = deque()
         super().__init__(source, self._tracker, config)
 
@@ -138,21 +149,21 @@ class Portal(Feed[Crossed | Passage], Generic[E_co]):
 
 
 def _inputs_of(
-    source: Any, config: PortalConfig, inputs: AsyncIterable[Event] | None
+    source: Any, name: str | None, pin: int | None, inputs: AsyncIterable[Event] | None
 ) -> AsyncIterable[Event] | None:
     if inputs is not None:
-        if config.trigger_pin is None or not isinstance(inputs, AsyncIterable):
+        if pin is None or not isinstance(inputs, AsyncIterable):
             raise ValueError("inputs must be an async iterable of events, and needs a trigger_pin")
-        return with_first_level(inputs, source, config.trigger_pin)
-    if config.trigger_pin is None or isinstance(source, Replay):
+        return with_first_level(inputs, source, pin)
+    if pin is None or isinstance(source, Replay):
         return None
-    if levels := input_levels(source, config.trigger_reader, config.trigger_pin):
+    if levels := input_levels(source, name, pin):
         return levels
     try:
-        reader: Reader = source[config.trigger_reader]  # a wrapper around a fleet
+        reader: Reader = source[name]  # a wrapper around a fleet
     except (TypeError, KeyError):
         raise ValueError(
             "trigger_pin needs inputs=reader.notifications(InputChanged), "
             "or a fleet with the trigger_reader in it"
         ) from None
-    return level_events(reader, config.trigger_pin)
+    return level_events(reader, pin)

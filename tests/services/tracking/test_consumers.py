@@ -192,18 +192,28 @@ async def test_every_source_checks_names(module, kind):
             Presence(source, zones={"dock": ["dor"]})
 
 
-@pytest.mark.parametrize("kind", ["fleet", "fleet's tee"])
-async def test_a_barrier_that_is_high_at_the_start_and_clears_in_a_reboot(kind):
+@pytest.mark.parametrize("named", ["door", None])
+@pytest.mark.parametrize("kind", KINDS)
+async def test_a_barrier_that_is_high_at_the_start_and_clears_in_a_reboot(kind, named):
     module = NurSimulator(1)
     module.set_input(0, True)
     async with opened(kind, module) as (source, _):
-        portal = Portal(source, **SIDES, trigger_pin=0, trigger_reader="door")
+        portal = Portal(source, **SIDES, trigger_pin=0, trigger_reader=named)
         passage = asyncio.create_task(take(portal))
         await asyncio.sleep(2)
         module.reboot(0.5)
         module.set_input(0, False)
         assert (await passage)[0].reader == "door"
         await portal.aclose()
+
+
+async def test_a_trigger_needs_inputs_if_the_source_does_not_say_whose_it_is():
+    async def reads():
+        yield TagRead(b"")
+
+    for source in (reads(), Fleet({"a": "sim://", "b": "sim://"})):
+        with pytest.raises(ValueError, match="trigger_pin needs inputs="):
+            Portal(source, **SIDES, trigger_pin=0)
 
 
 async def test_a_subscription_as_the_trigger_begins_with_the_level(module, nur):

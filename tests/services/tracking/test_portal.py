@@ -320,7 +320,7 @@ async def test_a_light_barrier_on_a_reader(module, in_a_fleet, no_task_is_left):
         ({"inside": [0]}, "0 is in both outside and inside"),
         ({"min_confidence": 2}, "min_confidence must be from 0 to 1"),
         ({"trigger_pin": "1"}, "trigger_pin must be"),
-        ({"trigger_pin": 1}, "trigger_pin needs inputs="),
+        ({"trigger_pin": 1, "trigger_reader": "other"}, "trigger_pin needs inputs="),
         ({"trigger_reader": "a"}, "trigger_reader needs a trigger_pin"),
         ({"inputs": []}, "inputs must be"),
         ({"name": 1}, "name must be text"),
