@@ -112,7 +112,8 @@ class L2Module:
         return pin if rest in L2.PIN_DESCRIPTIONS and 0 <= pin < L2.PIN_COUNT else None
 
     def _drive(self, address, high):
-        if (pin := self._pin(address)) is not None:
+        """The image drives every pin low as it starts, which a sensor on that pin outlasts."""
+        if (pin := self._pin(address)) not in (None, *self.bench.held_pins):
             self.bench.pins[pin] = high
 
     def _begin_inventory(self):
