@@ -5,6 +5,7 @@ import contextlib
 import re
 import signal
 import struct
+import time
 from binascii import crc_hqx
 from dataclasses import replace
 from pathlib import Path
@@ -13,10 +14,11 @@ import pytest
 
 from nur_async import Bank, NurReader
 from nur_async.services import Fleet, ListRow, ReaderConfig, Replay, load_config
-from nur_async.sim import NurSimulator
-from tests.support.bench import Simulated, benches, epcs_up_to
-from tests.support.clock import until
-from tests.support.rigs import needs_posix, served
+from nur_async.sim import DoorScene, NurSimulator
+from tests.support.bench import benches, epcs_up_to
+from tests.support.clock import now, until
+from tests.support.rigs import SIMULATORS, needs_posix, served
+from tests.support.site import EPOCH
 
 HOW_TOS = Path(__file__).parents[1] / "docs" / "how-to"
 
@@ -65,8 +67,6 @@ async def test_the_two_door_service_prints_what_its_page_shows():
 async def test_the_two_door_service_with_a_reboot_in_mid_passage(bench):
     barrier, green, red = 0, 1, 2
     fleets, other = [], NurSimulator(0)
-    # The L2 image drives its pins low as it starts, and its emulator has one level for each pin.
-    forgets_inputs = bench.model == "l2" and not isinstance(bench, Simulated)
 
     def keep_fleet(readers):
         fleets.append(Fleet(readers))
@@ -81,12 +81,9 @@ async def test_the_two_door_service_with_a_reboot_in_mid_passage(bench):
         count = len(lines)
         await bench.tags(tags, antennas[0])
         await asyncio.sleep(0.8)
-        if forgets_inputs:
-            await reboot()
         await bench.pin(barrier, True)
         await asyncio.sleep(0.3)
-        if not forgets_inputs:
-            await reboot()
+        await reboot()
         await bench.tags(tags, antennas[1])
         await asyncio.sleep(1.1)
         await bench.pin(barrier, False)
@@ -114,13 +111,14 @@ async def test_the_two_door_service_with_a_reboot_in_mid_passage(bench):
         assert await reader.gpio.get(red)
         signal.raise_signal(signal.SIGTERM)
         await asyncio.wait_for(service, 10)
-    assert len(lines) == 3 and not other.connected
+    assert len([line for line in lines if "did not read" not in line]) == 3 and not other.connected
     async with NurReader(bench.url) as reader:
         assert (await reader.gpio.state(red)).enabled and not await reader.gpio.get(red)
 
 
 @benches()
-async def test_the_cabinet_whose_door_closes_during_a_reboot(bench):
+@pytest.mark.parametrize("closes", ["during", "after"])
+async def test_the_cabinet_whose_door_is_open_at_a_reboot(bench, closes):
     epcs = [epc.hex() for epc in epcs_up_to(3)]
     async with running("cabinet", URL=bench.url) as (lines, _):
         await until(lambda: lines, within=20)
@@ -128,6 +126,9 @@ async def test_the_cabinet_whose_door_closes_during_a_reboot(bench):
         await bench.tags(2)
         await asyncio.sleep(0.5)
         await bench.reboot()
+        if closes == "after":
+            await asyncio.sleep(3)
+            assert len(lines) == 1, "it counted while the door was open"
         await bench.pin(0, False)
         await until(lambda: len(lines) > 1, within=20)
     assert lines == [f"added {epcs} taken []", f"added [] taken {epcs[2:]}"]
@@ -185,6 +186,25 @@ def test_a_gateways_file_takes_the_same_filters(tmp_path):
     path.write_text(path.read_text().replace("keep_clear", "drop"))
     with pytest.raises(ValueError, match=r"readers.shelf.filters.2.action: action must be one of"):
         load_config(path)
+
+
+@needs_posix
+@pytest.mark.slow
+@pytest.mark.parametrize("downtime", [0.05, 1])
+async def test_the_two_door_service_through_a_reboot_on_every_family(family, downtime, monkeypatch):
+    monkeypatch.setattr(time, "time", lambda: EPOCH + now())
+    scene = DoorScene()
+    sim = SIMULATORS[family](scene)
+    async with served(sim, "memory") as url, running("two-doors", DOORS={"door": url}) as (told, _):
+        await asyncio.sleep(scene.trip(0).crosses)
+        sim.reboot(downtime)
+        await asyncio.sleep(5)
+    *warnings, verdict = told[1:]
+    if downtime < 0.5 and family != "metratec-at":  # which does not announce its restart
+        assert re.match(r"door: (8|9|10) in", verdict) and not warnings
+    else:
+        assert re.match(r"door: \d+ in", verdict) and len(warnings) == 1
+        assert float(re.search(r"did not read for up to (\S+) s", warnings[0])[1]) < downtime + 0.8
 
 
 @needs_posix

@@ -23,7 +23,7 @@ from nur_async.cli.watch_sources import Opened, Sources, named_sources
 from nur_async.services.commissioning.read_rate import PassageShare, ReadRate
 from nur_async.services.reader_config import ReaderConfig
 from nur_async.services.tags import ListRow
-from nur_async.services.tracking import PortalConfig, PresenceConfig, PresenceTracker
+from nur_async.services.tracking import Passage, PortalConfig, PresenceConfig, PresenceTracker
 from nur_async.services.tracking.clock import RecordedBatch
 from nur_async.services.tracking.feed import Tracker
 from nur_async.services.tracking.names import UnknownReader, check_readers
@@ -174,6 +174,9 @@ async def _show(
         groups = trackers.events(opened, duration)
         async for group in await stack.enter_async_context(contextlib.aclosing(groups)):
             events = group[:left]
+            for passage in (event for event in events if isinstance(event, Passage)):
+                for problem in passage.problems:
+                    tell(f"a passage may be incomplete: {problem}")
             if on_board:
                 board.add(events)
             elif style is Format.TABLE:

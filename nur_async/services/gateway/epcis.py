@@ -22,6 +22,7 @@ _STEP_OF_DIRECTION = {"in": "arriving", "out": "departing"}
 _EXTENSIONS = (
     *("event", "gateway", "reader", "antenna", "zone", "from_zone"),
     *("portal", "direction", "confidence", "rssi", "peak_rssi", "reads", "dwell", "data"),
+    "problems",
 )
 
 

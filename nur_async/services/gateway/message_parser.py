@@ -151,6 +151,7 @@ def _passage(message: _Fields, gateway: str) -> Passage:
         crossings=tuple(_crossed(_Fields(one), gateway) for one in message.get("crossings", list)),
         gateway=gateway,
         part=_part(message),
+        problems=tuple(map(str, message.optional("problems", list) or ())),
     )
 
 

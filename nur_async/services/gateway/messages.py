@@ -43,6 +43,8 @@ def message_of(item: Publishable, gateway: str) -> Message:
             fields.pop("gateway", None)  # a subclass inherits the field
         if isinstance(item, Passage) and item.part is None:
             fields.pop("part", None)
+        if isinstance(item, Passage) and not item.problems:
+            fields.pop("problems", None)
     else:
         raise ValueError(f"item must be an event or a TagRead, not {type(item).__name__}")
     body = payload(gateway, {"id": _random_uuid(), **fields})

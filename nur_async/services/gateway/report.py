@@ -211,5 +211,6 @@ def _event(event: PresenceEvent | Passage) -> dict[str, Any]:
             "portal": event.portal,
             "direction": event.direction.value,
             "tags": len(event.crossings),
+            **({"problems": list(event.problems)} if event.problems else {}),
         }
     return event.as_json()

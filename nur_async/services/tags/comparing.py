@@ -90,15 +90,17 @@ def compare_tags(expected: Iterable[ListRow], tags: Iterable[TagLike] | Passage)
         tags = [tags]
     elif isinstance(tags, str | bytes) or not isinstance(tags, Iterable):
         raise ValueError(f"tags must be a list of EPCs, reads or events, not {type(tags).__name__}")
-    tally = Tally()
+    tally, problems = Tally(), dict.fromkeys(list_problems(expected))
     identities: dict[str, None] = {}
     for tag in tags:
         if isinstance(tag, str) and _is_gs1_text(tag) and len(identities) < MAX_COUNTED_TAGS:
             identities[tag] = None
         else:
             tally.add_any(tag)
+        if isinstance(tag, Passage):
+            problems |= dict.fromkeys(tag.problems)
     tally.add_gs1_texts(identities)
-    return replace(tally.compared_with(rows), problems=list_problems(expected))
+    return replace(tally.compared_with(rows), problems=tuple(problems))
 
 
 def list_problems(expected: object) -> tuple[str, ...]:

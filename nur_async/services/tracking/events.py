@@ -202,6 +202,8 @@ class Passage:
     """The name of the gateway, if it has come through a `Subscriber`."""
     part: tuple[int, int] | None = field(default=None, repr=False)
     """As `(2, 5)`, the second of five that share the crossings of one too large for a broker."""
+    problems: tuple[str, ...] = field(default=(), compare=False, repr=False)
+    """Sentences that say why it may lack tags, or hold another passage's. Usually empty."""
 
     def as_json(self) -> dict[str, Any]:
         """Return the event as JSON's types: its MQTT message less `version`, `gateway`, `id`."""
@@ -214,4 +216,5 @@ class Passage:
             "direction": self.direction.value,
             "crossings": [crossed.as_json() for crossed in self.crossings],
             **({"part": list(self.part)} if self.part else {}),
+            **({"problems": list(self.problems)} if self.problems else {}),
         }

@@ -15,6 +15,7 @@ from nur_async.services.tracking.visits import Visit
 
 MAX_WAITING = 1000
 """Edges that wait for their batch, and passages that wait for their tags. The oldest go first."""
+CUT_SHORT = "the reads ended while the input was active, so tags may be missing"
 _BRIDGED_SECONDS = 0.5  # a beam gets through between two boxes
 _REPORT_SECONDS = 1.0  # a read is reported when its round ends
 _LEAST_STEP = 0.25  # the host's clock may seem to lose this much without having stepped
@@ -70,6 +71,10 @@ class PendingPassage:
     """The host's time of the first batch that found it closed."""
     is_reported: bool = False
     """It waits on only so that its slower tags do not join the next passage."""
+    is_presumed: bool = False
+    """It stands for a gap, in which the input may have been active unseen."""
+    problems: tuple[str, ...] = ()
+    """Those that no gap of this run accounts for."""
 
     @property
     def reader(self) -> str | None:
@@ -103,6 +108,7 @@ class PendingPassages:
     def __init__(self, report_after: float | None) -> None:
         self._report_after = math.inf if report_after is None else report_after
         self.waiting: deque[PendingPassage] = deque(maxlen=MAX_WAITING)
+        self.presumed: deque[PendingPassage] = deque(maxlen=MAX_WAITING)
         self._edges: deque[Edge] = deque(maxlen=MAX_WAITING)
         self._clocks: dict[str | None, float] = {}
         self._latest_reads: dict[str | None, BatchTime] = {}
@@ -113,6 +119,13 @@ class PendingPassages:
             if 0 <= reads.at - at <= _REPORT_SECONDS:  # those reads have overtaken it
                 edge.placed[name] = reads.watched_at(at)
         self._edges.append(edge)
+
+    def presume(self, reader: str | None, start: float, end: float) -> None:
+        """Add a passage for a gap that has just ended, to take tags which cross in no other."""
+        clocks = {reader: 0.0} | self._clocks
+        last_rounds = {name: clock - _REPORT_SECONDS for name, clock in clocks.items()}
+        opened, closed = Edge(start, True, reader, last_rounds), Edge(end, False, reader, clocks)
+        self.presumed.append(PendingPassage(opened, closed, is_presumed=True))
 
     def advance(self, reader: str | None, batch: BatchTime, has_reads: bool) -> None:
         """Apply the edges up to this batch. They overtake reads that wait in a backlog."""
@@ -154,7 +167,8 @@ class PendingPassages:
     def close_for(self, reader: str | None, at: float) -> None:
         """Apply every edge, and close the passage whose input this reader has."""
         self.finish()
-        if self.waiting and self.waiting[-1].reader == reader:
+        if self.waiting and self.waiting[-1].reader == reader and not self.waiting[-1].closed:
+            self.waiting[-1].problems += (CUT_SHORT,)
             self._apply(Edge(at, False, reader), {})
 
     def finish(self) -> None:
@@ -163,9 +177,10 @@ class PendingPassages:
 
     def owner(self, visit: Visit) -> PendingPassage | None:
         """Return the passage during a visit that is nearest to its strongest read."""
-        passages = self.unreported() if visit.reported else self.waiting
-        during = (passage for passage in passages if passage.overlaps(visit))
-        return min(during, key=lambda passage: passage.distance(visit), default=None)
+        for passages in (self.unreported() if visit.reported else self.waiting, self.presumed):
+            if during := [passage for passage in passages if passage.overlaps(visit)]:
+                return min(during, key=lambda passage: passage.distance(visit))
+        return None
 
     def _all_edges(self) -> Iterator[Edge]:
         for passage in self.waiting:

@@ -24,7 +24,12 @@ from nur_async.services.tracking.events import (
     Passage,
     SideEvidence,
 )
-from nur_async.services.tracking.passages import Edge, PendingPassage, commonest_direction
+from nur_async.services.tracking.passages import (
+    CUT_SHORT,
+    Edge,
+    PendingPassage,
+    commonest_direction,
+)
 from nur_async.services.tracking.portal_live import LivePortalTracker
 from nur_async.services.tracking.portal_tracker import came_near
 from nur_async.services.tracking.visits import NO_RSSI, AntennaStats, Visit
@@ -35,7 +40,6 @@ _READS_APART = 0.2  # at one antenna; closer ones are not saved
 _TAIL_SECONDS = 1.0  # after a crossing, only these say where the tag is
 _MOVING_SECONDS = 8.0  # a tag whose direction has not changed for so long is saved only rarely
 _RESTING_SAVE_EVERY = 300.0
-_LONGEST_RESUMED_PASSAGE = 60.0  # after that, an active input is probably another pallet
 
 
 class SavedRead(NamedTuple):
@@ -75,10 +79,19 @@ class SavedPortal:
                 opened_at=passage.opened.at,
                 direction=commonest_direction(passage.crossings),
                 crossings=tuple(passage.crossings),
+                problems=passage.problems if passage.closed else (*passage.problems, CUT_SHORT),
             )
             for passage in self.passages
+            if passage.crossings or not passage.is_presumed
         )
         return [*self.crossings, *passages]
+
+    def last_sign(self) -> float | None:
+        """Return the latest time at which its run is known to have watched."""
+        times = [visit.at for visit in self.visits]
+        for passage in self.passages:
+            times += [(passage.closed or passage.opened).at, *(c.time for c in passage.crossings)]
+        return max(times, default=None)
 
 
 class _History:
@@ -154,11 +167,14 @@ class RestartablePortalTracker(LivePortalTracker):
         """Go on from an earlier run, and return what that had decided but not reported."""
         for visit in saved.visits:
             self._resume_visit(visit, readers)
-        if saved.passages and self._config.trigger_pin is not None:
+        if (last_sign := saved.last_sign()) is not None:
+            self._gaps.resume(filter(self._depends_on, readers), last_sign)
+        has_real_passage = saved.passages and not saved.passages[-1].is_presumed
+        if has_real_passage and self._config.trigger_pin is not None:
             passage = saved.passages.pop()  # only the latest can have tags that are on their way
-            is_over = time.time() - passage.opened.at > _LONGEST_RESUMED_PASSAGE
-            if not passage.closed and (is_over or passage.reader not in readers):
+            if not passage.closed and passage.reader not in readers:
                 passage.closed = Edge(time.time(), False, passage.reader)
+                passage.problems += (CUT_SHORT,)
             for edge in filter(None, (passage.opened, passage.closed)):
                 edge.placed = dict.fromkeys(readers, 0.0)
             self._passages.waiting.append(passage)
@@ -257,8 +273,12 @@ class RestartablePortalTracker(LivePortalTracker):
             "passage": passage and passage.opened.at,
         }
 
+    def _passages_to_save(self) -> list[PendingPassage]:
+        """Return those that are not reported. A new gap changes the list, and so is saved."""
+        return [*self._passages.presumed, *self._passages.unreported()]
+
     def _passages_summary(self) -> object:
-        passages = self._passages.unreported()
+        passages = self._passages_to_save()
         return [(p.opened.at, p.closed and p.closed.at, len(p.crossings)) for p in passages]
 
     def _passages_entry(self) -> dict[str, Any]:
@@ -269,8 +289,10 @@ class RestartablePortalTracker(LivePortalTracker):
                 "opened_at": passage.opened.at,
                 "closed_at": passage.closed and passage.closed.at,
                 "crossings": [_crossed_entry(crossed) for crossed in passage.crossings],
+                "presumed": passage.is_presumed,
+                "problems": list(self._problems(passage, self._time)),
             }
-            for passage in self._passages.unreported()
+            for passage in self._passages_to_save()
         ]
         entry = {"portal": self.name, "passages": passages} if passages else None
         return {json.dumps([self.name]): entry}
@@ -321,6 +343,8 @@ def _passage(entry: Mapping[str, Any], portal: str) -> PendingPassage:
         opened=Edge(_time(entry["opened_at"]), True, reader),
         closed=None if closed_at is None else Edge(_time(closed_at), False, reader),
         crossings=[_crossed(one, portal) for one in entry["crossings"]],
+        is_presumed=entry.get("presumed") is True,
+        problems=tuple(map(str, entry.get("problems", ()))),
     )
 
 

@@ -1,5 +1,6 @@
 """Turning reads and a trigger's edges into crossings and passages. No I/O."""
 
+import math
 import time
 
 from nur_async._checks import typed
@@ -16,8 +17,10 @@ from nur_async.services.tracking.direction import (
     shorten_rest,
 )
 from nur_async.services.tracking.events import Crossed, Direction, Passage
+from nur_async.services.tracking.gaps import Gaps, split_at_gaps
 from nur_async.services.tracking.names import MissingNames, reader_of_trigger, readers_in_places
 from nur_async.services.tracking.passages import (
+    CUT_SHORT,
     BatchTime,
     PendingPassage,
     PendingPassages,
@@ -57,6 +60,7 @@ class PortalTracker:
         sides = group_of_each_place("sides", {OUTSIDE: config.outside, INSIDE: config.inside})
         self._table = VisitTable(config, sides, only_zones=True)
         self._passages = PendingPassages(config.report_after)
+        self._gaps = Gaps(self.heartbeat)
         self._time = 0.0
         self._names = MissingNames(readers_in_places(config))
         # Only a replay's inputs come with its batches, and so must have their reader's name.
@@ -89,9 +93,13 @@ class PortalTracker:
         elif batch.removed:
             return self._remove(self._table.reader(batch.reader))
         if not self._any_reader and batch.reader not in self._readers:
+            if self._depends_on(batch.reader):
+                self._note_gap(batch)
             return []
         events: list[Crossed | Passage] = []
         reader = self._table.reader(batch.reader)
+        if self._config.trigger_pin is not None:
+            self._note_gap(batch)
         if self._config.report_after is not None:  # a live portal does not wait for this batch
             self._report_due(reader.earliest_time(batch), events)
         for visit, stats, rssi, gap in self._table.add_reads(reader, batch):
@@ -122,7 +130,7 @@ class PortalTracker:
             for visit, crossed in in_range
             if crossed and (crossed.direction != Direction.UNKNOWN or came_near(visit, passage))
         ]
-        return self._passage(passage, [*passage.crossings, *so_far])
+        return self._passage(passage, [*passage.crossings, *so_far], self._time)
 
     def finish(self) -> list[Crossed | Passage]:
         """End the open visits and passages and return their events, once no batch will come."""
@@ -132,13 +140,31 @@ class PortalTracker:
         for visit in list(self._table.visits.values()):
             self._end(visit, events)
         for passage in self._passages.unreported():
+            if not passage.closed:
+                passage.problems += (CUT_SHORT,)
             self._report(passage, events)
         self._passages.waiting.clear()
+        while self._passages.presumed:
+            self._report_presumed(events)
         return events
 
     def _is_trigger(self, event: InputChanged, reader: str | None) -> bool:
         is_its_reader = self._config.trigger_reader in (None, reader)
         return is_its_reader and event.pin == self._config.trigger_pin and not event.sensor
+
+    def _depends_on(self, reader: str | None) -> bool:
+        """Return whether a reader has the trigger, or antennas of a portal with a trigger."""
+        config = self._config
+        is_named = reader in self._readers or (reader and reader == config.trigger_reader)
+        return config.trigger_pin is not None and bool(self._any_reader or is_named)
+
+    def _note_gap(self, batch: Batch) -> None:
+        """Note the gap that a batch may end, before its reads are taken."""
+        gap = self._gaps.note(batch)
+        if gap and self._config.trigger_reader in (None, gap.reader):
+            if passage := self.current():
+                gap.under_way = {crossed.epc: crossed.direction for crossed in passage.crossings}
+            self._passages.presume(gap.reader, gap.start, gap.end)
 
     def _warn_of_missing_names(self) -> None:
         self._names.warn()
@@ -161,7 +187,10 @@ class PortalTracker:
         for passage in self._passages.unreported():
             if passage.closed and (passage.reader == reader.name or not self._table.visits):
                 self._report(passage, events)
+        while self._passages.presumed and not self._table.visits:
+            self._report_presumed(events)
         reader.end_stream()
+        self._gaps.forget(reader.name)
         return events
 
     def _notice_rest(self, visit: Visit, events: list[Crossed | Passage]) -> None:
@@ -205,9 +234,12 @@ class PortalTracker:
         if self._config.trigger_pin is None:
             events.append(crossed)
         elif (passage := self._passages.owner(visit)) and not passage.is_reported:
+            has_direction = crossed.direction != Direction.UNKNOWN
+            if passage.is_presumed and not (has_direction or _vanished_in(visit, passage)):
+                return
             passage.crossings.append(crossed)
             if len(passage.crossings) == MAX_CROSSINGS:
-                events.append(self._passage(passage, passage.crossings))
+                events.append(self._passage(passage, passage.crossings, self._time))
                 passage.crossings.clear()
 
     def _in_range(self, passage: PendingPassage) -> list[Visit]:
@@ -228,6 +260,9 @@ class PortalTracker:
         while waiting and self._is_complete(waiting[0], reader):
             self._report(waiting[0], events)
             waiting.popleft()
+        # These ignore `report_after`, since the input may yet become active for their tags.
+        while self._passages.presumed and self._is_complete(self._passages.presumed[0], reader):
+            self._report_presumed(events)
 
     def _has_waited(self, passage: PendingPassage, reader: TrackedReader, seconds: float) -> bool:
         """Return whether it closed so long ago, where an outage or a step hides the host's time."""
@@ -248,16 +283,34 @@ class PortalTracker:
 
     def _report_due(self, at: float, events: list[Crossed | Passage]) -> None:
         for passage in self._passages.due_at(at):
-            self._report(passage, events)
+            self._report(passage, events, at)
 
-    def _report(self, passage: PendingPassage, events: list[Crossed | Passage]) -> None:
+    def _report_presumed(self, events: list[Crossed | Passage]) -> None:
+        """End the oldest passage that stands for a gap, and add it unless it has no tags."""
+        passage = self._passages.presumed[0]
+        self._end_crossed(self._in_range(passage), events)
+        if passage.crossings:
+            events.append(self._passage(passage, passage.crossings, self._time))
+        self._passages.presumed.popleft()
+
+    def _report(
+        self, passage: PendingPassage, events: list[Crossed | Passage], at: float | None = None
+    ) -> None:
         """Judge the tags that are still in range, and add the passage unless it was reported."""
         self._end_crossed(self._in_range(passage), events)
         if not passage.is_reported:
-            events.append(self._passage(passage, passage.crossings))
+            whole = self._passage(passage, passage.crossings, at or self._time)
+            events += split_at_gaps(whole, self._gaps.between(whole.opened_at, whole.time))
             passage.is_reported, passage.crossings = True, []
 
-    def _passage(self, passage: PendingPassage, crossings: list[Crossed]) -> Passage:
+    def _problems(self, passage: PendingPassage, at: float) -> tuple[str, ...]:
+        """Return why a passage may be wrong, as far as is known at this time of the host."""
+        start = passage.opened.at - _APPROACH_SECONDS
+        end = passage.closed.at + _APPROACH_SECONDS if passage.closed else math.inf
+        gaps = [*self._gaps.between(start, end), *self._gaps.still_open(at, end)]
+        return tuple(dict.fromkeys([*passage.problems, *(gap.describe() for gap in gaps)]))
+
+    def _passage(self, passage: PendingPassage, crossings: list[Crossed], at: float) -> Passage:
         return Passage(
             portal=self._name,
             reader=passage.reader,
@@ -265,11 +318,17 @@ class PortalTracker:
             opened_at=passage.opened.at,
             direction=commonest_direction(crossings),
             crossings=tuple(crossings),
+            problems=self._problems(passage, at),
         )
 
 
 def _watched_since_close(passage: PendingPassage, reader: TrackedReader) -> float:
     return reader.now - passage.clocks_at_close.setdefault(reader.name, reader.now)
+
+
+def _vanished_in(visit: Visit, presumed: PendingPassage) -> bool:
+    """Return whether a tag was on its way to the door when a gap began, and gone afterwards."""
+    return visit.last_at <= presumed.opened.at and came_near(visit, presumed)
 
 
 def came_near(visit: Visit, passage: PendingPassage) -> bool:

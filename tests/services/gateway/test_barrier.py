@@ -78,6 +78,18 @@ async def test_a_barrier_that_clears_between_two_runs_ends_its_passage(tmp_path)
 
 
 @pytest.mark.slow
+async def test_watch_says_that_a_passage_was_cut_short():
+    sim = NurSimulator(1)
+    sim.set_input(0, True)
+    gate = ("--outside", "0", "--inside", "1", "--trigger", "0", "--duration", "1")
+    async with served(sim, "tcp") as url:
+        command = (sys.executable, "-m", "nur_async", "watch", url, *gate, "--format", "csv")
+        pipes = dict.fromkeys(("stdout", "stderr"), asyncio.subprocess.PIPE)
+        out, err = await (await asyncio.create_subprocess_exec(*command, **pipes)).communicate()
+    assert b",passage," in out and b"may be incomplete: the reads ended" in err
+
+
+@pytest.mark.slow
 async def test_watch_ends_a_passage_whose_barrier_clears_in_a_reboot():
     sim = NurSimulator(1)
     sim.set_input(0, True)

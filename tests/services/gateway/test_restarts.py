@@ -29,6 +29,7 @@ from nur_async.services import (
 from nur_async.services.gateway.pipeline import Pipeline
 from nur_async.services.tracking.portal_live import relay_inputs
 from nur_async.sim import NurSimulator
+from tests.services.tracking.test_portal import groups
 from tests.support.clock import now
 from tests.support.site import EPOCH
 
@@ -189,6 +190,49 @@ async def test_a_restart_at_any_point_of_a_trip_gives_one_crossing(seconds, kill
     for portal in PORTALS:
         assert crossings(disk.committed, portal) == [(PALLET, "in")], portal
     assert sum(isinstance(event, Passage) for event in disk.committed) == 2
+
+
+@pytest.mark.parametrize("killed", [False, True])
+@pytest.mark.parametrize("downtime", [5, 100])
+@pytest.mark.parametrize("next_pallet", [b"\xdd\xdd", None])
+@pytest.mark.slow_after_first
+async def test_a_barrier_that_is_active_at_both_ends_of_a_restart(next_pallet, downtime, killed):
+    site, disk = Site(), Disk()
+
+    async def move(tag, clears):
+        await asyncio.sleep(2)
+        tag.antenna = 1 - tag.antenna
+        await asyncio.sleep(2)
+        site.door.set_input(0, not clears)
+
+    site.door.set_input(0, True)
+    first_half = move(site.pallet, clears=False) if next_pallet else asyncio.sleep(0)
+    await asyncio.gather(first_half, run(site.config, disk, 4, killed))
+    await asyncio.sleep(downtime)
+    if next_pallet:
+        site.door.field.remove(site.pallet)
+    tag = site.door.field.add(next_pallet, antenna=1) if next_pallet else site.pallet
+    await asyncio.gather(move(tag, clears=True), run(site.config, disk, 16, killed))
+    story = [("in", [PALLET]), ("out", [next_pallet])] if next_pallet else [("in", [PALLET])]
+    for portal in ("barrier", "lamp"):
+        passages = [e for e in disk.committed if isinstance(e, Passage) and e.portal == portal]
+        assert groups(passages) == story
+        assert all("reader door did not read" in passage.problems[0] for passage in passages)
+
+
+async def test_a_passage_keeps_its_problem_through_a_kill():
+    site, disk = Site(), Disk()
+
+    async def pass_with_an_outage():
+        site.door.set_input(0, True)
+        await asyncio.sleep(1)
+        site.door.reboot(2)
+        await asyncio.sleep(4)
+        site.door.set_input(0, False)
+
+    await asyncio.gather(pass_with_an_outage(), run(site.config, disk, 7, killed=True))
+    (passage,) = (e for e in restored(json.loads(disk.saved), {})[0] if e.portal == "barrier")
+    assert "did not read for up to 2." in passage.problems[0]
 
 
 async def restarts(config, disk, runs, killed):

@@ -260,7 +260,7 @@ function showEvent(row, event, isNew) {
   if (!event.crossings) return;
   const details = row.querySelector("details");
   details.hidden = false;
-  put(details, "summary", counted(event.crossings.length, "tag"));
+  put(details, "summary", [counted(event.crossings.length, "tag"), ...event.problems ?? []].join("; "));
   details.addEventListener("toggle", () => {
     rows(details.querySelector("ul"), "event-row", event.crossings, (_, index) => index, showEvent);
   }, { once: true });
