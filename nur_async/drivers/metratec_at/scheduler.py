@@ -7,6 +7,7 @@ from nur_async.core.link import Link
 from nur_async.core.state import Action, Due, RadioState, Scheduler
 
 LONGEST_ROUND = 5.0
+_UNKNOWN_ROUND = 0.6  # until the first has ended
 _FIRST_MARGIN = 0.5
 
 
@@ -24,7 +25,7 @@ class SilenceScheduler(Scheduler):
     def suspect_at(self) -> float:
         """Return the time by which a running stream should have sent something."""
         clock = self._link.machine.clock
-        longest = LONGEST_ROUND if clock.longest_round is None else clock.longest_round
+        longest = _UNKNOWN_ROUND if clock.longest_round is None else clock.longest_round
         return max(clock.last_sign, self._link.last_heard) + 2 * longest + self._margin
 
     def was_only_slow(self) -> None:

@@ -299,6 +299,13 @@ async def test_a_stream_goes_on_within_a_second_of_a_silent_restart(at, sim, dow
     assert at.stats.reconnects == 1
 
 
+async def test_a_restart_before_the_first_round_is_noticed_soon(at, sim):
+    async with at.inventory_stream() as stream:
+        sim.reboot()
+        sim.field.add("abcd")
+        await take(stream, within=2)
+
+
 async def test_rounds_that_are_suddenly_slow_are_no_restart_and_are_soon_left_alone(at, sim):
     sim.field.add("abcd")
     async with at.inventory_stream() as stream:
