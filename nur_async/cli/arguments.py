@@ -67,7 +67,9 @@ Antennas = Annotated[
         help="Use this antenna, for this command only. Ports count from 0. May be repeated.",
     ),
 ]
-Count = Annotated[int | None, typer.Option(metavar="N", min=1, help="Stop after this many.")]
+Count = Annotated[
+    int | None, typer.Option(metavar="N", min=1, help="Stop after this many reads or events.")
+]
 Duration = Annotated[
     float | None,
     typer.Option(metavar="S", min=0, callback=_refuse_nan, help="Stop after this many seconds."),

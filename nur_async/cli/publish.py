@@ -39,21 +39,28 @@ def _option(metavar: str, text: str) -> Any:
 
 
 def publish(
-    urls: Annotated[list[str] | None, typer.Argument(metavar="[[NAME=]URL]...")] = None,
-    mqtt: Annotated[str | None, _option("URL", "mqtt://HOST[:PORT], mqtts, ws or wss.")] = None,
+    urls: Annotated[
+        list[str] | None,
+        typer.Argument(metavar="[[NAME=]URL]...", help="The readers, as in door=sim://."),
+    ] = None,
+    mqtt: Annotated[
+        str | None, _option("URL", "The broker: mqtt://HOST[:PORT], or mqtts, ws or wss.")
+    ] = None,
     webhook: Annotated[str | None, _option("URL", "POST batches of events here.")] = None,
     webhook_format: Annotated[str | None, _option("F", "events (the default) or epcis.")] = None,
     resend_refused: Annotated[
         bool, typer.Option("--resend-refused", help="First send again what the webhook refused.")
     ] = False,
     spool: Annotated[Path | None, _option("PATH", "Keep events and presence in this file.")] = None,
-    spool_max_mb: Annotated[float | None, _option("MB", "Its size bound; 1000 by default.")] = None,
+    spool_max_mb: Annotated[
+        float | None, _option("MB", "The spool's largest size; 1000 by default.")
+    ] = None,
     http: Annotated[str | None, _option("HOST:PORT", "Serve a page, metrics and an API.")] = None,
     config: Annotated[
-        Path | None, _option("FILE", "TOML; flags override it. SIGHUP reloads.")
+        Path | None, _option("FILE", "Read this TOML file, also on SIGHUP. Flags override it.")
     ] = None,
     check: Annotated[
-        bool, typer.Option("--check", help="Check all of this without connecting, and exit.")
+        bool, typer.Option("--check", help="Check the configuration without connecting, and exit.")
     ] = False,
     reads: Annotated[
         bool, typer.Option("--reads", help="Publish every read instead of presence.")
@@ -62,14 +69,20 @@ def publish(
         bool, typer.Option("--adaptive", help="Fit each tag's timeout to how it is read.")
     ] = False,
     topic: Annotated[str | None, _option("TEXT", "The start of topics; nur by default.")] = None,
-    gateway: Annotated[str | None, _option("NAME", "Its name; the host's by default.")] = None,
+    gateway: Annotated[
+        str | None, _option("NAME", "The gateway's name; the host's by default.")
+    ] = None,
     depart_after: Annotated[
-        float | None, _option("S", "A tag's timeout, or with --adaptive the shortest one.")
+        float | None,
+        _option("S", "A tag departs after this long unread. With --adaptive it may take longer."),
     ] = None,
     power: args.Power = None,
-    buffer: Annotated[int | None, _option("N", "Events that may wait without a spool.")] = None,
+    buffer: Annotated[
+        int | None, _option("N", "How many events may wait if there is no spool.")
+    ] = None,
     ca_file: Annotated[
-        str | None, _option("FILE", "Trust these for the broker, or without one the webhook.")
+        str | None,
+        _option("FILE", "The CA certificates for the broker or, if there is none, the webhook."),
     ] = None,
 ) -> None:
     """Publish readers' events to an MQTT broker, a webhook or both.

@@ -26,9 +26,13 @@ from nur_async.services.tags.pc_words import PcWords
 from nur_async.services.tags.reading import unfiltered
 from nur_async.services.tags.selections import SelectionStream, inventory_any
 
-Q = Annotated[int | None, typer.Option("--q", help="2**Q slots a round.")]
-Session = Annotated[int | None, typer.Option(help="The Gen2 session, 0 to 3.")]
-Rounds = Annotated[int | None, typer.Option(help="Rounds an inventory.")]
+Q = Annotated[
+    int | None, typer.Option("--q", metavar="N", help="Give each round 2**N slots; 0 to 15.")
+]
+Session = Annotated[int | None, typer.Option(metavar="N", help="The Gen2 session, 0 to 3.")]
+Rounds = Annotated[
+    int | None, typer.Option(metavar="N", help="The number of rounds in each inventory.")
+]
 Read = Annotated[
     str | None,
     typer.Option(

@@ -55,7 +55,7 @@ def encode(
         ),
     ],
     log: Annotated[
-        Path, typer.Option(metavar="FILE", help="Notes each tag. Give it again to resume.")
+        Path, typer.Option(metavar="FILE", help="Log each tag here. The same log resumes a job.")
     ],
     prefix_length: PrefixLength = None,
     filter_value: FilterValue = None,
@@ -66,10 +66,11 @@ def encode(
         bool, typer.Option("--skip-bad-rows", help="No effect: encoding refuses a bad row.")
     ] = False,
     set_access_password: Annotated[
-        bool, typer.Option("--set-access-password", help="From NUR_NEW_PASSWORD or a prompt.")
+        bool,
+        typer.Option("--set-access-password", help="Set it from NUR_NEW_PASSWORD or a prompt."),
     ] = False,
     set_kill_password: Annotated[
-        bool, typer.Option("--set-kill-password", help="From NUR_KILL_PASSWORD or a prompt.")
+        bool, typer.Option("--set-kill-password", help="Set it from NUR_KILL_PASSWORD or a prompt.")
     ] = False,
     lock: Annotated[
         bool,
@@ -182,22 +183,32 @@ def count(
     ] = None,
     duration: Annotated[
         float | None,
-        typer.Option(metavar="S", help="Read for this many seconds; of a file, only its first."),
+        typer.Option(
+            metavar="S",
+            help="Read for this many seconds; required for readers. With a file, count only"
+            " its first S seconds.",
+        ),
     ] = None,
     expect: Expect = None,
     by_gtin: Annotated[
-        bool, typer.Option("--by-gtin", help="Totals for each GTIN, instead of a row a tag.")
+        bool, typer.Option("--by-gtin", help="Show one row for each GTIN, not for each tag.")
     ] = False,
     by_tid: Annotated[
         bool, typer.Option("--by-tid", help="Tell apart tags that share an EPC. It is slower.")
     ] = False,
     config: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Count with the readers of a gateway's.")
+        Path | None,
+        typer.Option(metavar="FILE", help="Use the readers in a gateway's configuration."),
     ] = None,
     session: Annotated[
         int | None, typer.Option(metavar="N", help="The Gen2 session, 0 to 3. By default 0.")
     ] = None,
-    q: Annotated[int | None, typer.Option("--q", metavar="N", help="2**Q slots a round.")] = None,
+    q: Annotated[
+        int | None,
+        typer.Option(
+            "--q", metavar="N", help="Give each round 2**N slots. By default it suits many tags."
+        ),
+    ] = None,
     sheet: SheetName = None,
     column: Columns = None,
     skip_bad_rows: SkipBadRows = False,

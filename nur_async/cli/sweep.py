@@ -84,7 +84,7 @@ def sweep(
         float, typer.Option(metavar="DB", help="The margin that a recommended setting must have.")
     ] = 3.0,
     by_tag: Annotated[
-        bool, typer.Option("--by-tag", help="Each tag's margin, instead of a row a setting.")
+        bool, typer.Option("--by-tag", help="Show each tag's margin, not each setting.")
     ] = False,
     report: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Also save one HTML page with plots.")

@@ -197,17 +197,22 @@ def watch(
     ] = None,
     config: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help="Take readers, presence and portals from a gateway's."),
+        typer.Option(
+            metavar="FILE",
+            help="Use the readers, presence and portals in a gateway's configuration.",
+        ),
     ] = None,
     zones: Annotated[
         list[str] | None,
-        typer.Option("--zone", metavar="NAME=PLACES", help="Such as dock=0,1 or dock=door:0."),
+        typer.Option(
+            "--zone", metavar="NAME=PLACES", help="Name a zone, as in dock=0,1 or dock=door:0."
+        ),
     ] = None,
     outside: Annotated[
-        str | None, typer.Option(metavar="PLACES", help="A portal's outer antennas.")
+        str | None, typer.Option(metavar="PLACES", help="The antennas outside a door, such as 0,1.")
     ] = None,
     inside: Annotated[
-        str | None, typer.Option(metavar="PLACES", help="Its inner antennas.")
+        str | None, typer.Option(metavar="PLACES", help="The antennas inside that door.")
     ] = None,
     trigger: Annotated[
         str | None,
@@ -215,21 +220,29 @@ def watch(
     ] = None,
     report_after: Annotated[
         float | None,
-        typer.Option(metavar="S", help="Report a passage so soon after the trigger ends."),
+        typer.Option(metavar="S", help="Report a passage S seconds after the trigger ends."),
     ] = None,
     adaptive: Annotated[
         bool | None,
         typer.Option(
             "--adaptive/--fixed",
-            help="Adaptive, unless --expect is given or --config says otherwise. It can merge"
-            " a tag's visits that are under 2 minutes apart, so count laps with --fixed.",
+            help="Whether each tag's timeout follows how well it is read. It does, unless --expect"
+            " is given or --config says otherwise. That can merge a tag's visits that are under"
+            " 2 minutes apart, so count laps with --fixed.",
         ),
     ] = None,
     depart_after: Annotated[
-        float | None, typer.Option(metavar="S", help="The timeout, or the shortest one.")
+        float | None,
+        typer.Option(
+            metavar="S",
+            help="A tag departs after this long unread. With --adaptive it may take longer.",
+        ),
     ] = None,
     move_after: Annotated[
-        float | None, typer.Option(metavar="S", help="How long another place must lead.")
+        float | None,
+        typer.Option(
+            metavar="S", help="A tag moves once another place has heard it best for this long."
+        ),
     ] = None,
     min_reads: Annotated[
         int | None, typer.Option(metavar="N", help="Ignore tags with fewer reads.")
