@@ -1353,7 +1353,10 @@ class Fleet(Items[TagRead]):
         """
 
 class Portal(Items[_E_co], Generic[_E_co]):
-    """`for crossed in Portal(stream, outside=[0], inside=[1])` gives one `Crossed` a visit.
+    """A door, which tells in which direction each tag goes through it.
+
+    `for crossed in Portal(stream, outside=[0], inside=[1])` gives one `Crossed` each time a
+    tag comes by.
 
     The source is as for `Presence`, and `PortalConfig` explains the other arguments; a bad one
     raises `ValueError`. Cancelling a wait for the next event loses nothing.

@@ -33,7 +33,8 @@ _SETTING_KEYS = (
 class ReaderConfig:
     """A reader of a fleet. A setting that is left out stays as the reader has it.
 
-    A bad value raises a `ValueError` that names it.
+    `q`, `session`, `rounds`, `select`, `read`, `buffer` and `overflow` are the arguments of
+    `inventory_stream`. A bad value raises a `ValueError` that names it.
     """
 
     url: str | Reader
@@ -64,7 +65,7 @@ class ReaderConfig:
     inputs: Sequence[int] = ()
     """Pins that report each edge as an `InputChanged`."""
     outputs: Sequence[int] = ()
-    """Pins to make outputs. A metraTec reader's always are."""
+    """Pins to configure as outputs. A metraTec reader's outputs need no such step."""
     record: str | os.PathLike[str] | None = None
     """Append all traffic to this capture file."""
     serial: str | None = None

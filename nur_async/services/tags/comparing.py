@@ -41,7 +41,7 @@ class CountedTag:
     """Its row in the list."""
     # These stay out of `==`, so that a result equals one that a test has made without them.
     readers: tuple[str, ...] = field(default=(), compare=False)
-    """The names of those that read it."""
+    """The names of the readers that read it."""
     other_columns: Mapping[str, str] = field(default_factory=dict, compare=False)
     """The other cells of its row, or of its product's rows, by their headers."""
 
@@ -53,10 +53,15 @@ class GtinTotal:
     gtin: str | None
     """`None` for the total of all tags that have no GTIN."""
     count: int
+    """All the tags that were read: `found` plus `unexpected`."""
     expected: int | None = None
+    """How many the list has."""
     found: int | None = None
+    """How many of the expected tags were read."""
     missing: int | None = None
+    """How many of the expected tags were not read."""
     unexpected: int | None = None
+    """How many tags were read beyond the list."""
     other_columns: Mapping[str, str] = field(default_factory=dict, compare=False)
     """The other cells of its rows in the list, by their headers. Those that differ are joined."""
 

@@ -37,7 +37,7 @@ log = logging.getLogger("nur_async.tags")
 
 @dataclass(frozen=True, slots=True)
 class ListRow:
-    """One row of a list: a single tag, or with only a `gtin` that `quantity` of a product."""
+    """One row of a list: a single tag or, if it has only a `gtin`, a `quantity` of a product."""
 
     row: int
     """The number that a spreadsheet shows for it."""

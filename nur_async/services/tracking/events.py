@@ -167,7 +167,9 @@ class Crossed(PresenceEvent):
     confidence: float
     """From 0 to 1. It ranks the evidence, and is no probability."""
     outside: SideEvidence
+    """What the outer antennas heard of the tag."""
     inside: SideEvidence
+    """What the inner antennas heard of it."""
 
     def as_json(self) -> dict[str, Any]:
         """Return the event as JSON's types: its MQTT message less `version`, `gateway`, `id`."""

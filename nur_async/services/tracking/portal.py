@@ -42,7 +42,10 @@ class PortalOptions(TypedDict, total=False):
 
 
 class Portal(Feed[Crossed | Passage], Generic[E_co]):
-    """`async for crossed in Portal(stream, outside=[0], inside=[1])` gives one `Crossed` a visit.
+    """A door, which tells in which direction each tag goes through it.
+
+    `async for crossed in Portal(stream, outside=[0], inside=[1])` gives one `Crossed` each time a
+    tag comes by.
 
     The source is as for `Presence`, and `PortalConfig` explains the other arguments; a bad one
     raises `ValueError`. Cancelling a wait for the next event loses nothing.
