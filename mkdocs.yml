@@ -32,6 +32,7 @@ plugins:
             show_root_heading: true
             show_root_full_path: false
             show_source: false
+            show_overloads: false
             members_order: source
             docstring_section_style: list
             separate_signature: true

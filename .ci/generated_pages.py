@@ -33,6 +33,9 @@ _MODULES = (
 )
 _READERS = [driver.reader.load() for driver in DRIVERS.values()]
 _PINNED = set((_ROOT / "tests" / "public-api.txt").read_text("utf-8").splitlines())
+_PLAIN_TYPES = (bool, int, float, str, type(None))
+# Thousands of short entries would otherwise come before the page that explains a subject.
+_LATE_IN_SEARCH = "---\nsearch: {boost: 0.1}\n---"
 # Code blocks, headings and links match first and as a whole, so that no name within them does.
 _MENTION = re.compile(r"^```[\s\S]*?^```|^#.*|\[[^]]*\]\(|`(?P<name>\w+)`|`[^`]*`", re.MULTILINE)
 
@@ -71,7 +74,7 @@ def on_page_markdown(markdown: str, page: Page, **_: Any) -> str:
 
 def _module_page(handler: Any, name: str) -> str:
     module = importlib.import_module(name)
-    parts = [f"# {name}", module.__doc__ or ""]
+    parts = [_LATE_IN_SEARCH, f"# {name}", module.__doc__ or ""]
     for member in sorted(module.__all__, key=str.lower):
         if (value := getattr(module, member)) not in _READERS:
             parts.append(_entry(handler, f"{name}.{member}", value))
@@ -80,7 +83,8 @@ def _module_page(handler: Any, name: str) -> str:
 
 def _reader_page(handler: Any, reader: type[nur_async.Reader]) -> str:
     """Describe a reader's class, and then each of its namespaces, such as `reader.gpio`."""
-    parts = [f"# {reader.__name__}", _entry(handler, f"nur_async.{reader.__name__}", reader)]
+    parts = [_LATE_IN_SEARCH, f"# {reader.__name__}"]
+    parts.append(_entry(handler, f"nur_async.{reader.__name__}", reader))
     for name, namespace in vars(reader("sim://")).items():
         if not name.startswith("_"):
             kind, title = type(namespace), f"reader.{name}"
@@ -124,7 +128,7 @@ def _complete_class(parsed: griffe.Class, kind: type) -> None:
 def _show_defaults(parsed: griffe.Function, function: Any) -> None:
     """Show a default such as `USUAL_TIMEOUT` as its value."""
     for name, parameter in inspect.signature(function).parameters.items():
-        if name in parsed.parameters and type(parameter.default) in (int, float, str, type(None)):
+        if name in parsed.parameters and type(parameter.default) in _PLAIN_TYPES:
             parsed.parameters[name].default = repr(parameter.default)
 
 
