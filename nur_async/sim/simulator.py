@@ -90,7 +90,7 @@ class Simulator(ABC):
 
     @property
     def url(self) -> str:
-        """Opens this very simulator from the same process."""
+        """The URL of this very simulator in this process. It works while you keep the simulator."""
         return f"{self.connector.url_prefix}sim://{self._name}"
 
     @property
