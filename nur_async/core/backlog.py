@@ -7,7 +7,7 @@ import time
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Iterator
-from typing import Any, Generic, Literal, Self, TypeAlias, TypeVar, cast
+from typing import Any, Generic, Literal, Protocol, Self, TypeAlias, TypeVar, cast
 
 from nur_async import _checks as check
 from nur_async._tasks import WaitQueue, release
@@ -55,6 +55,29 @@ class EmptyBatch(Batch):
         return changed
 
 
+class BacklogSource(Protocol):
+    """What a backlog needs of the `FanOut` that fills it."""
+
+    own: "Backlog[Any]"
+    own_buffer_is_small: bool
+    turn_seconds: float
+
+    def demand(self) -> None: ...
+
+    def dropped(self, count: int) -> None: ...
+
+    def changed(self) -> None: ...
+
+
+class BacklogSharing(Protocol):
+    """What a backlog and its tee need of their `Sharing`."""
+
+    @property
+    def dropped(self) -> int: ...
+
+    def discard(self, error: NurError | None) -> None: ...
+
+
 class Backlog(Generic[T]):
     """One consumer's queue. Reports wait undecoded, which is far smaller than their items.
 
@@ -62,7 +85,9 @@ class Backlog(Generic[T]):
     that compete are served in turn.
     """
 
-    def __init__(self, source: "FanOut", decode: Decode, buffer: int, overflow: Overflow) -> None:
+    def __init__(
+        self, source: BacklogSource, decode: Decode, buffer: int, overflow: Overflow
+    ) -> None:
         if overflow not in ("pause", "drop_oldest"):
             raise ValueError(f"overflow must be 'pause' or 'drop_oldest', not {overflow!r}")
         self._source, self._decode = source, decode
@@ -84,7 +109,7 @@ class Backlog(Generic[T]):
         self._items_came_in = Batch([])
         self.full = self.ended = False
         self.has_consumer = False
-        self.sharing: Sharing | None = None
+        self.sharing: BacklogSharing | None = None
         """The trackers that take the same reads as this backlog's own loops."""
         self.on_consumer: Callable[[Backlog[Any]], None] | None = None
         self.dropped = 0
@@ -376,7 +401,7 @@ class FanOut(ABC):
     def sharing_of(self, backlog: Backlog[Any]) -> "Sharing":
         """Return what shares the reads of the source's own backlog, or a tee's, with trackers."""
         self.discard_abandoned()
-        if backlog.sharing is None:
+        if not isinstance(backlog.sharing, Sharing):
             backlog.sharing = Sharing(self, backlog)
             self._sharings = [*self._sharings, backlog.sharing]
         return backlog.sharing
