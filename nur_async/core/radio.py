@@ -11,9 +11,10 @@ from collections.abc import Awaitable, Callable
 from typing import Any, Generic, TypeAlias, TypeVar
 
 from nur_async._tasks import now
-from nur_async.core.backlog import FanOut, Overflow
+from nur_async.core.backlog import Overflow
 from nur_async.core.clocks import TICK
 from nur_async.core.desired import DesiredSettings
+from nur_async.core.fan_out import FanOut
 from nur_async.core.state import ON_AIR, Machine, RunLimits, UndoFailure
 from nur_async.errors import ConnectionLost, NurError, StreamError
 from nur_async.events import Event

@@ -8,7 +8,8 @@ from typing import Any, Generic, Self, TypeVar
 from nur_async import _checks as check
 from nur_async._marks import advising_with, reads_by_batch
 from nur_async._tasks import now, shielded
-from nur_async.core.backlog import DEFAULT_BUFFER, Backlog, FanOut, Overflow, Sharing
+from nur_async.core.backlog import DEFAULT_BUFFER, Backlog, Overflow
+from nur_async.core.fan_out import FanOut, Sharing
 from nur_async.core.link import Link
 from nur_async.core.radio import Job, StreamState
 from nur_async.errors import ConnectionLost, StreamError

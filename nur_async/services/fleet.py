@@ -11,7 +11,8 @@ from typing import Self
 from nur_async._checks import typed
 from nur_async._marks import advising_with, reads_by_batch
 from nur_async._tasks import Notifier, WaitQueue, now, outlast, require_loop
-from nur_async.core.backlog import ENTRY_OVERHEAD_BYTES, TURN_SECONDS, FanOut
+from nur_async.core.backlog import ENTRY_OVERHEAD_BYTES, TURN_SECONDS
+from nur_async.core.fan_out import FanOut
 from nur_async.core.notifications import REPEAT_WARNING_AFTER
 from nur_async.core.pins import level_events
 from nur_async.core.reader import Reader

@@ -5,7 +5,7 @@ import asyncio
 import pytest
 
 from nur_async import Batch, StreamError, TagRead
-from nur_async.core.backlog import FanOut
+from nur_async.core.fan_out import FanOut
 from nur_async.core.stream import Batches, Items
 from tests.support.clock import take
 

@@ -217,7 +217,7 @@ async def test_a_fleets_own_loop_may_start_later_than_its_tee(tee_comes_after):
 
 
 async def test_a_fleet_that_is_read_only_through_tees_keeps_a_bounded_backlog(monkeypatch):
-    monkeypatch.setattr("nur_async.core.backlog.DEFAULT_BUFFER", 3000)
+    monkeypatch.setattr("nur_async.core.fan_out.DEFAULT_BUFFER", 3000)
     async with Fleet({"door": NurSimulator(400).url}) as fleet:
         await take(fleet.tee(), 5000, within=5)
         with pytest.raises(StreamError, match="only the tees"):

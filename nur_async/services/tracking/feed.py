@@ -10,7 +10,7 @@ from collections.abc import AsyncIterable, AsyncIterator, Mapping, Sequence
 from typing import Any, Generic, Protocol, Self, TypeAlias, TypeVar, runtime_checkable
 
 from nur_async._tasks import Notifier, cancel_and_wait, now
-from nur_async.core.backlog import FanOut
+from nur_async.core.fan_out import FanOut
 from nur_async.core.link import Link
 from nur_async.core.pins import level_before, level_events
 from nur_async.core.radio import StreamState

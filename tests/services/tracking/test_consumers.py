@@ -9,7 +9,8 @@ import time
 import pytest
 
 from nur_async import Batch, InputChanged, NurReader, StreamError, TagRead
-from nur_async.core.backlog import IDLE_SECONDS, KEPT_FOR_A_LOOP
+from nur_async.core.backlog import KEPT_FOR_A_LOOP
+from nur_async.core.fan_out import IDLE_SECONDS
 from nur_async.services import Arrived, Departed, Fleet, Portal, Presence, ReaderConfig
 from nur_async.sim import NurSimulator
 from tests.support.clock import take, until
