@@ -120,6 +120,7 @@ def test_plain_programs(code, capsys):
 
 
 @pytest.mark.parametrize("code", blocks("python", "Flask("))
+@pytest.mark.slow
 def test_the_flask_service(code):
     sim = NurSimulator(2)
     service = loaded(code.replace("sim://", sim.url))

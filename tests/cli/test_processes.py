@@ -57,6 +57,7 @@ async def test_every_ending_stops_the_radio_quietly(ending, tags):
 
 
 @needs_posix
+@pytest.mark.slow
 async def test_a_terminal_gets_the_live_table():
     ours, theirs = os.openpty()
     async with nur_process(
@@ -93,6 +94,7 @@ async def test_simulate_prints_its_url_and_keeps_its_state(arguments):
 
 
 @pytest.mark.parametrize("module", ["l2"], indirect=True)  # NUR2 has no trigger actions
+@pytest.mark.slow
 async def test_events_shows_a_triggered_read(module):
     async with serve_tcp(module) as url:
         async with open_reader(url) as reader:

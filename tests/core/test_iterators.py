@@ -224,6 +224,7 @@ async def test_a_fleet_that_is_read_only_through_tees_keeps_a_bounded_backlog(mo
             await anext(fleet)
 
 
+@pytest.mark.slow
 async def test_a_busy_reader_starves_no_other_behind_a_slow_consumer():
     sims = {"busy": NurSimulator(400, interval=0.1), "calm": NurSimulator(1, interval=0.1)}
     async with Fleet({name: sim.url for name, sim in sims.items()}) as fleet:

@@ -78,6 +78,7 @@ async def test_an_edge_in_an_outage_comes_once_and_no_change_gives_none(sim, wir
     await nothing_comes(edges)
 
 
+@pytest.mark.slow_after_first
 async def test_levels_agree_with_the_pin_after_any_mix_of_edges_and_outages(sim, wired):
     rng, high, seen = random.Random(1), False, []
 

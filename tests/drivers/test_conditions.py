@@ -159,7 +159,7 @@ async def test_a_metratec_fault_ends_with_good_rounds(code, kind, lasts):
 
 @pytest.mark.parametrize("model", ["nur2", "nur3"])
 @pytest.mark.parametrize("phase", [0, 0.0125, 0.025, 0.0375])
-@pytest.mark.slow_after_first
+@pytest.mark.slow
 async def test_a_radio_fault_comes_and_goes_beside_a_bad_antenna(model, phase):
     sim = NurSimulator(8, model=model)
     async with door(sim.url) as (_, health):

@@ -367,6 +367,7 @@ async def test_a_bad_link_is_named(trouble):
 
 
 @pytest.mark.parametrize("seconds", [0.02, 0.3, 0.52, 0.8, 1.1])
+@pytest.mark.slow_after_first
 async def test_a_cancelled_check_puts_everything_back(seconds):
     sim = NurSimulator(3)
     before = await setup_of(sim.url)

@@ -190,6 +190,7 @@ async def test_a_stream_with_slow_rounds_serves_each_selection_on_every_antenna(
 
 
 @benches()
+@pytest.mark.slow_after_first
 async def test_a_full_buffer_is_a_problem_of_each_count(bench):
     await bench.tags(700)
     async with reader_on(bench.url, [0]) as reader:
@@ -298,6 +299,7 @@ async def test_with_slow_rounds_time_is_all_that_a_count_needs(sim, duration, se
 
 @pytest.mark.parametrize("by_tid", [False, True])
 @pytest.mark.parametrize("family", ["nur", "metratec-at"])
+@pytest.mark.slow_after_first
 async def test_a_fleets_filter_hides_nothing_from_a_count_and_still_holds_for_the_fleet(
     sim, by_tid
 ):

@@ -71,6 +71,7 @@ def is_protected(tag):
     return secured and (tag.access_password, tag.kill_password) == (0x1A2B3C4D, 0x5E6F7081)
 
 
+@pytest.mark.slow_after_first
 async def test_blank_labels_that_share_an_epc_each_get_their_own(bench):
     bench.pile = blanks(3)
     done = await bench.run(EPCS[:3], **SECRETS)
@@ -196,6 +197,7 @@ async def test_a_refused_tag_is_tried_again_after_it_was_away(bench):
 
 
 @pytest.mark.parametrize("tid", ["E200600301020304", "E28011058000" + "00" * 10 + "0001"])
+@pytest.mark.slow_after_first
 async def test_short_and_long_tids_name_their_tags(bench, tid):
     bench.pile = [SimTag(BLANK, tid=tid), SimTag(BLANK, tid=tid[:-1] + "9")]
     assert [tag.tid for tag in await bench.run(EPCS[:2])] == [tag.tid for tag in bench.used]
@@ -222,6 +224,7 @@ async def test_a_tag_that_already_holds_a_listed_epc_keeps_it(bench):
     assert [tag.epc for tag in bench.used] == [EPCS[1], EPCS[0]]
 
 
+@pytest.mark.slow_after_first
 async def test_only_the_present_password_opens_a_locked_tag(bench):
     tag = bench.present(SimTag(BLANK, access_password=SECRETS["access_password"]))
     tag.locks[LockArea.EPC] = LockState.SECURED
@@ -303,6 +306,7 @@ async def test_half_a_write_leaves_no_other_rows_epc_unnoticed(bench, monkeypatc
     assert ("also holds row 1's EPC, so destroy it" in said) == (not recovers)
 
 
+@pytest.mark.slow_after_first
 async def test_a_lost_link_is_ridden_out(bench, monkeypatch):
     write = Access.write
 

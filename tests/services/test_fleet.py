@@ -89,6 +89,7 @@ async def test_a_tag_is_followed_from_door_to_door():
         assert (await take(events, within=5))[0].reader == "one"
 
 
+@pytest.mark.slow
 async def test_a_fleet_that_falls_behind_says_so_evenly_and_recovers(caplog):
     def behind():
         return [health.behind_seconds for health in fleet.health().values()]
@@ -106,6 +107,7 @@ async def test_a_fleet_that_falls_behind_says_so_evenly_and_recovers(caplog):
                 await anext(batches)
 
 
+@pytest.mark.slow
 async def test_a_large_fleets_consumer_takes_a_batch_from_each_reader_in_one_turn():
     loop, turns = asyncio.get_running_loop(), []
     async with Fleet({f"r{n}": "sim://?tags=20" for n in range(60)}) as fleet:

@@ -330,6 +330,7 @@ def test_a_cell_in_the_last_column_and_the_last_row_cost_nothing(saved):
         ("\n", 2**20, "with empty ones"),
     ],
 )
+@pytest.mark.slow_after_first
 def test_text_past_a_bound_is_refused(saved, unit, times, reason):
     with pytest.raises(ValueError, match=reason):
         read_list(saved("epc\n" + unit * times))

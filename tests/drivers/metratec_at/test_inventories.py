@@ -177,6 +177,7 @@ def test_the_splitters_stay_bounded():
 
 
 @pytest.mark.parametrize("read", [None, ("user", 0, 1)])
+@pytest.mark.slow_after_first
 async def test_time_at_a_good_antenna_is_watched_while_another_is_bad(at, sim, read):
     await at.set_antennas([0, 1])
     sim.set_antenna_fault(0)

@@ -92,6 +92,7 @@ async def test_a_stream_tells_when_a_round_fills_the_buffer(bench, reader, spare
 
 @benches()
 @pytest.mark.parametrize(("count", "is_full"), [(440, False), (500, True)])
+@pytest.mark.slow_after_first
 async def test_the_buffer_fills_sooner_with_read_data(bench, reader, count, is_full):
     await bench.tags(count)
     await bench.round(0.2)
@@ -148,6 +149,7 @@ async def test_a_fault_is_no_empty_field_without_log_lines_either(bench, reader,
 
 
 @benches(lines=("slow",))
+@pytest.mark.slow_after_first
 async def test_a_frame_that_takes_longer_than_the_timeout_is_waited_for(bench, reader):
     await bench.tags(580)
     assert epcs(await reader.inventory()) == epcs_up_to(580)

@@ -116,6 +116,7 @@ async def test_every_tag_of_session_2_comes_once_among_commands(bench):
 
 @benches("nur2", "nur3")
 @pytest.mark.parametrize("status", [0x60, 0x61, 0x63])
+@pytest.mark.slow_after_first
 async def test_a_fault_is_named_within_ten_seconds_without_acks_or_log_lines(bench, status):
     async with distant(bench.url) as (reader, _):
         await reader.system.configure_diagnostics(DiagnosticsFlag(0))

@@ -25,8 +25,8 @@ pytestmark = pytest.mark.real_time
 GATE = {"outside": [0], "inside": [1], "trigger_pin": 0, "report_after": 0.1}
 
 
-@pytest.mark.slow_after_first
 @pytest.mark.parametrize("outage", ["reboot", "disconnect"])
+@pytest.mark.slow
 async def test_a_barrier_that_clears_in_an_outage_keeps_two_pallets_apart(sim, outage, tmp_path):
     capture = tmp_path / "door.jsonl"
 

@@ -41,6 +41,7 @@ async def every_page(queue, **wanted):
         assert page.events
 
 
+@pytest.mark.slow_after_first
 async def test_any_search_finds_what_a_plain_filter_does(queue, monkeypatch):
     monkeypatch.setattr(history, "_EVENTS_PER_SCAN", 300)
     monkeypatch.setattr(history, "_SEARCH_SECONDS", 0)
@@ -122,7 +123,7 @@ async def test_a_spool_keeps_it_over_a_restart_and_says_what_is_damaged(path):
 
 
 @pytest.mark.parametrize("bound", ["max_mb", "disk"])
-@pytest.mark.slow_after_first
+@pytest.mark.slow
 async def test_it_never_displaces_an_undelivered_event(path, bound, monkeypatch, caplog):
     def usage(_):
         used = sum(file.stat().st_size for file in path.parent.iterdir())

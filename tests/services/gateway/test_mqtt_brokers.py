@@ -94,6 +94,7 @@ class Quota:
         return True
 
 
+@pytest.mark.slow
 async def test_max_rate_drains_a_backlog_through_a_quota():
     async with (
         StrictBroker(quota := Quota()) as broker,

@@ -82,6 +82,7 @@ async def test_new_zones_move_the_tags_that_are_present(path):
     ]
 
 
+@pytest.mark.slow
 async def test_a_new_portal_gets_its_trigger_and_a_new_input_its_events():
     sim = holding("AAAA")
     gate = PortalConfig(outside=[1], inside=[2], trigger_pin=2, depart_after=STEADY)
@@ -187,6 +188,7 @@ async def test_sighup_reloads_the_file_and_the_flags_still_override_it(tmp_path)
     assert [one["reader"] for one in hook.events] == ["door", "desk"] and process.returncode == 0
 
 
+@pytest.mark.slow
 async def test_a_portal_that_is_taken_out_reports_what_it_has_open_just_once(path):
     sim = NurSimulator(0, interval=0.01)
     gate = PortalConfig(outside=[0], inside=[1], depart_after=60)

@@ -151,8 +151,8 @@ def crossings(events, portal):
     return [(c.epc, c.direction) for event in own for c in getattr(event, "crossings", [event])]
 
 
-@pytest.mark.slow_after_first
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 async def test_the_sums_end_up_right(seed):
     rng, site, disk = random.Random(seed), Site(), Disk()
 
@@ -240,6 +240,7 @@ async def restarts(config, disk, runs, killed):
         await run(config, disk, seconds, killed)
 
 
+@pytest.mark.slow
 async def test_portals_are_kept_while_reads_are_published_and_so_is_the_earlier_presence():
     site, disk = Site(), Disk()
     reads = replace(site.config, publish="reads")

@@ -318,6 +318,7 @@ def file_size_limit(size):
         resource.setrlimit(resource.RLIMIT_FSIZE, before)
 
 
+@pytest.mark.slow
 async def test_at_a_limit_on_the_size_of_files_it_works_again_once_it_is_drained(
     path, caplog, instant_disk
 ):

@@ -101,6 +101,7 @@ async def test_a_loop_and_a_tracker_that_begin_late_lose_nothing(module, kind):
 
 
 @pytest.mark.parametrize("kind", ["stream", "fleet", "stream's tee"])
+@pytest.mark.slow_after_first
 async def test_what_a_finished_tracker_took_does_not_come_again(module, kind):
     async with opened(kind, module) as (source, _):
         gone = module.field.remove
@@ -163,8 +164,8 @@ async def test_an_unread_consumer_holds_up_nobody_for_long_and_can_go_on(
         assert await counting == module.reads_reported
 
 
-@pytest.mark.slow_after_first
 @pytest.mark.parametrize("kind", ["stream", "fleet"])
+@pytest.mark.slow
 async def test_the_source_keeps_a_bounded_number_for_a_loop_that_never_came(module, kind, caplog):
     async with opened(kind, module) as (source, stop):
         counting = asyncio.create_task(reads_of_presence(Presence(source)))
@@ -195,6 +196,7 @@ async def test_every_source_checks_names(module, kind):
 
 @pytest.mark.parametrize("named", ["door", None])
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow_after_first
 async def test_a_barrier_that_is_high_at_the_start_and_clears_in_a_reboot(kind, named):
     module = NurSimulator(1)
     module.set_input(0, True)

@@ -106,7 +106,7 @@ async def test_a_door_without_an_outage_has_no_problems(family, report_after):
 
 
 @pytest.mark.parametrize("interval", [0.02, 0.5, 3])
-@pytest.mark.slow_after_first
+@pytest.mark.slow
 async def test_nor_has_a_slow_reader_or_an_empty_field(family, interval):
     sim = SIMULATORS[family](0, interval=interval)
     async with watching(sim, GATE | {"report_after": 0.5}) as (_, passages):

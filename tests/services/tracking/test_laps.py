@@ -13,6 +13,7 @@ from tests.support.mypy import ROOT
 from tests.support.site import EPOCH, Site
 
 
+@pytest.mark.slow
 async def test_the_how_to_prints_what_it_shows(capsys, monkeypatch):
     loop = asyncio.get_running_loop()
     monkeypatch.setattr(time, "time", lambda: EPOCH + loop.time())

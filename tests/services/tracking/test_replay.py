@@ -75,8 +75,8 @@ async def test_a_replay_gives_the_very_events_of_the_live_run(sim, tmp_path, ada
         assert in_full(await all_of(presence(Replay(path, speed=speed)))) == in_full(live)
 
 
-@pytest.mark.slow_after_first
 @pytest.mark.parametrize("is_old", [False, True])
+@pytest.mark.slow
 async def test_a_capture_made_without_presence_has_the_silences_and_outages(sim, tmp_path, is_old):
     sim.interval = 0.25
     reads = await record(sim, path := tmp_path / "door", lambda stream: stream)

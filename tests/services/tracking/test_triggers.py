@@ -111,6 +111,7 @@ async def in_out_and_in(sim):
 
 @pytest.mark.parametrize("report_after", [None, 0.5])
 @pytest.mark.parametrize("taken_in_time", sampled([0, 1], quick=[1]))
+@pytest.mark.slow_after_first
 async def test_a_loop_that_is_late_or_held_up_gets_the_same_passages(
     family, taken_in_time, report_after
 ):
@@ -125,6 +126,7 @@ async def test_a_loop_that_is_late_or_held_up_gets_the_same_passages(
     assert groups(passages) == [("in", [b"\0\0"]), ("out", [b"\0\1"]), ("in", [b"\0\2"])]
 
 
+@pytest.mark.slow
 async def test_a_departure_that_waited_in_a_backlog_has_its_own_time():
     sim = NurSimulator(1)
     async with Fleet({"door": sim.url}) as fleet:
