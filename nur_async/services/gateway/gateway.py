@@ -13,7 +13,8 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 from nur_async import _checks as check
 from nur_async._tasks import Notifier, cancel_and_wait, outlast
 from nur_async._text import printable
-from nur_async.errors import StreamError
+from nur_async.core.reader import Reader
+from nur_async.errors import NurError, StreamError, UnsupportedError
 from nur_async.gen2 import Batch
 from nur_async.info import ReaderInfo
 from nur_async.services.fleet import Fleet
@@ -145,6 +146,9 @@ class Gateway:
                 was, wanted = old[name], new.get(name)
                 if info and wanted and wanted.url == was.url:
                     _check_serial_and_pins(name, wanted, info)
+                    if info.gpios is None:
+                        added = set(wanted.inputs or ()) - set(was.inputs or ())
+                        await _try_inputs(name, self.fleet[name], added)
                     if wanted.setup == was.setup:  # another may name a multiplexer's antennas
                         _check_ranges(name, wanted, info)
             self._replaced.update(name for name in leaving if name in new)
@@ -403,6 +407,19 @@ def _check_serial_and_pins(name: str, reader: ReaderConfig, info: ReaderInfo) ->
             raise ValueError(
                 f"{table}.{key} must be pins 0 to {info.gpios - 1}{also}, not {max(pins)}"
             )
+
+
+async def _try_inputs(name: str, reader: Reader, pins: set[int]) -> None:
+    """Refuse an input that a reader lacks, where it does not say how many pins it has."""
+    for pin in sorted(pins):
+        try:
+            await reader.gpio.get(pin)
+        except (UnsupportedError, ValueError) as error:
+            key = printable(f"readers.{name}.inputs")
+            problem = f"must be pins that the reader has, and so must a trigger_pin: {error}"
+            raise ValueError(f"{key} {problem}") from None
+        except NurError:
+            return  # nothing is known against the pin
 
 
 def _check_ranges(name: str, reader: ReaderConfig, info: ReaderInfo) -> None:

@@ -160,6 +160,20 @@ async def test_a_value_that_the_running_reader_lacks_changes_nothing(kind, setti
         assert gateway.fleet["door"] is reader and sim.streaming
 
 
+async def test_a_reader_that_does_not_count_its_pins_is_asked_for_a_new_input():
+    sim = MetratecAtSimulator(0)
+    async with Hook() as hook, running(config := site(hook, {"door": sim.url})) as gateway:
+        await until(lambda: sim.streaming)
+        reader = gateway.fleet["door"]
+        lacking, having = ({"door": ReaderConfig(sim.url, inputs=[0, pin])} for pin in (5, 1))
+        with pytest.raises(ValueError, match=r"readers\.door\.inputs must be .* no input 5"):
+            await gateway.reload(replace(config, readers=lacking))
+        assert gateway.fleet["door"] is reader
+        await until(lambda: sim.streaming)
+        await gateway.reload(replace(config, readers=having))
+        assert gateway.fleet["door"] is not reader
+
+
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="Windows has no SIGHUP")
 async def test_sighup_reloads_the_file_and_the_flags_still_override_it(tmp_path):
