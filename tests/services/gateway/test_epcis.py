@@ -53,6 +53,7 @@ ITEMS = [
             crossed(b"\0\1", Direction.IN),
             crossed(b"\0\2", Direction.UNKNOWN),
         ),
+        problems=("reader door did not read",),
     ),
 ]
 PAYLOADS = [message_of(item, "hall").payload for item in ITEMS]
@@ -75,6 +76,11 @@ def test_what_each_kind_of_event_becomes():
         ([URI, "urn:epc:raw:16.x0001"], "arriving", gate),
         (["urn:epc:raw:16.x0002"], None, gate),
     ]
+
+
+def test_each_event_of_a_passage_has_its_problems():
+    problems = [event.get("nur:problems") for event in events()]
+    assert problems == [None] * 6 + [["reader door did not read"]] * 2
 
 
 def test_a_repeat_has_the_same_event_ids():

@@ -263,6 +263,19 @@ async def test_a_passage_opens_and_a_tag_that_has_left_is_found(tmp_path, size):
     assert tab.seen("Runtime.exceptionThrown") == []
 
 
+async def test_a_passage_shows_its_problem_as_text(tmp_path):
+    sim = NurSimulator(1, interval=0.02)
+    gate = PortalConfig(outside=[0], inside=[1], trigger_pin=2, report_after=0.5)
+    config = only_http({"<b>door": ReaderConfig(sim.url)}, portals={"gate": gate})
+    async with browser(tmp_path) as tab, running(config) as gateway:
+        await tab.call("Page.navigate", url=gateway.http_url)
+        await tab.shows(".reader .badge", "online")
+        await gateway.fleet.pause()
+        for high in (True, False):
+            sim.set_input(2, high)
+        await tab.shows("#events summary", "0 tags; reader <b>door did not read")
+
+
 async def test_older_events_come_in_pages(tmp_path):
     config = only_http({"door": "sim://?tags=45"}, presence=PresenceConfig(60))
     async with browser(tmp_path) as tab, running(config) as gateway:
