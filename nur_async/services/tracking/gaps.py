@@ -5,6 +5,7 @@ So an outage, a hang, a pause and a restart of the process all look alike, live 
 forward step of the host's clock looks the same, and so a gap alone never splits a passage.
 """
 
+import math
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -31,11 +32,13 @@ class Gap:
     end: float
     under_way: Mapping[bytes, Direction] = field(default_factory=dict)
     """The tags of the passage that was open at its start, if it may hide that passage's end."""
+    has_ended: bool = True
 
     def describe(self) -> str:
         reader = "the reader" if self.reader is None else f"reader {self.reader}"
+        bound = "up to" if self.has_ended else "the last"
         return (
-            f"{reader} did not read for up to {self.end - self.start:.1f} s, "
+            f"{reader} did not read for {bound} {self.end - self.start:.1f} s, "
             "so tags may be missing or belong to another passage"
         )
 
@@ -43,12 +46,15 @@ class Gap:
 class Gaps:
     """The latest gaps of a portal's readers."""
 
-    def __init__(self, heartbeat: float) -> None:
+    def __init__(self, heartbeat: float, readers: Iterable[str]) -> None:
+        """Each of `readers` is expected from the first batch on, even if it never gives one."""
         self._heartbeat = heartbeat
+        self._expected = list(readers)
         self._gaps: deque[Gap] = deque(maxlen=_GAPS_REMEMBERED)
         self._latest: dict[str | None, BatchTime] = {}
         self._steps: dict[str | None, deque[float]] = {}
-        self._untimed: set[str | None] = set()
+        self._silent_since: dict[str | None, float] = {}
+        """It is infinite for a reader whose next batch cannot be overdue."""
 
     def note(self, batch: Batch) -> Gap | None:
         """Take a batch, and return the gap that it ends, if any."""
@@ -56,17 +62,23 @@ class Gaps:
             at = batch.tags[-1].received_at
         else:
             at = batch.at if isinstance(batch, EmptyBatch | RecordedBatch) else 0.0
+        if at and self._expected:
+            unheard = set(self._expected) - {batch.reader, *self._latest}
+            self.resume(sorted(unheard), at)
+            self._expected = []
         before = self._latest.get(batch.reader)
         if not at:  # it was made by hand, and so shows only that its reader is there
             if before:
                 at = before.at + max(batch.watched - before.watched, 0.0)
                 self._latest[batch.reader] = BatchTime(at, batch.watched)
-                self._untimed.add(batch.reader)
+                self._silent_since[batch.reader] = math.inf
             return None
-        self._untimed.discard(batch.reader)
+        self._silent_since[batch.reader] = at
+        if before and self._may_have_cut_a_round(batch, before, at):
+            return None
         self._latest[batch.reader] = BatchTime(at, batch.watched)
-        if before is None:
-            self._steps[batch.reader] = deque(maxlen=_STEPS_REMEMBERED)
+        if before is None:  # nothing else says yet how long its rounds take
+            self._steps[batch.reader] = deque([batch.watched], maxlen=_STEPS_REMEMBERED)
             return None
         is_new_stream = batch.watched < before.watched
         watched = batch.watched if is_new_stream else batch.watched - before.watched
@@ -79,14 +91,15 @@ class Gaps:
         return self._gaps[-1]
 
     def resume(self, readers: Iterable[str], at: float) -> None:
-        """Take these readers as last heard at this time, in an earlier run."""
+        """Take these readers as last heard at this time, and their next streams as new."""
         for reader in readers:
-            self._latest[reader] = BatchTime(at, 0.0)
+            self._latest[reader], self._silent_since[reader] = BatchTime(at, 0.0), at
             self._steps[reader] = deque(maxlen=_STEPS_REMEMBERED)
 
-    def forget(self, reader: str | None) -> None:
-        """Expect no more batches from a reader."""
-        self._latest.pop(reader, None)
+    def remove(self, reader: str | None) -> None:
+        """Expect no more batches from a reader. If it is added again, that ends a gap."""
+        if latest := self._latest.get(reader):
+            self._latest[reader], self._silent_since[reader] = BatchTime(latest.at, 0.0), math.inf
 
     def between(self, start: float, end: float) -> list[Gap]:
         """Return the gaps that have ended and that overlap this time, oldest first."""
@@ -94,11 +107,20 @@ class Gaps:
 
     def still_open(self, at: float, began_before: float) -> Iterator[Gap]:
         """Yield a gap for each reader whose next batch is overdue at this time."""
-        for reader, latest in self._latest.items():
-            usual = max([self._heartbeat, *self._steps[reader]])
-            is_overdue = at - latest.at > usual + _LATE_BATCH and reader not in self._untimed
-            if is_overdue and latest.at < began_before:
-                yield Gap(reader, latest.at, at)
+        for reader, since in self._silent_since.items():
+            if at - since > self._longest_step(reader) and since < began_before:
+                yield Gap(reader, since, at, has_ended=False)
+
+    def _longest_step(self, reader: str | None) -> float:
+        return max([self._heartbeat, *self._steps[reader]]) + _LATE_BATCH
+
+    def _may_have_cut_a_round(self, batch: Batch, before: BatchTime, at: float) -> bool:
+        """Return whether a batch only marks an interruption that came within a usual round.
+
+        Such a mark repeats the watched time, so only the next batch says how much was lost.
+        """
+        is_mark = batch.interrupted and not batch.tags and batch.watched == before.watched
+        return is_mark and at - before.at <= self._longest_step(batch.reader)
 
 
 def _round_seconds(batch: Batch) -> float:

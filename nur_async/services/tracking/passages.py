@@ -16,6 +16,7 @@ from nur_async.services.tracking.visits import Visit
 MAX_WAITING = 1000
 """Edges that wait for their batch, and passages that wait for their tags. The oldest go first."""
 CUT_SHORT = "the reads ended while the input was active, so tags may be missing"
+ENDED_EARLY = "the reads ended just after the input cleared, so tags may be missing"
 _BRIDGED_SECONDS = 0.5  # a beam gets through between two boxes
 _REPORT_SECONDS = 1.0  # a read is reported when its round ends
 _LEAST_STEP = 0.25  # the host's clock may seem to lose this much without having stepped

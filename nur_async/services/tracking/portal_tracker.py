@@ -21,6 +21,7 @@ from nur_async.services.tracking.gaps import Gaps, split_at_gaps
 from nur_async.services.tracking.names import MissingNames, reader_of_trigger, readers_in_places
 from nur_async.services.tracking.passages import (
     CUT_SHORT,
+    ENDED_EARLY,
     BatchTime,
     PendingPassage,
     PendingPassages,
@@ -60,7 +61,6 @@ class PortalTracker:
         sides = group_of_each_place("sides", {OUTSIDE: config.outside, INSIDE: config.inside})
         self._table = VisitTable(config, sides, only_zones=True)
         self._passages = PendingPassages(config.report_after)
-        self._gaps = Gaps(self.heartbeat)
         self._time = 0.0
         self._names = MissingNames(readers_in_places(config))
         # Only a replay's inputs come with its batches, and so must have their reader's name.
@@ -68,6 +68,7 @@ class PortalTracker:
         # At a site with many doors, most batches are another door's.
         self._readers = {reader_of(place) for place in sides}
         self._any_reader = any(isinstance(place, int) for place in sides)
+        self._gaps = Gaps(self.heartbeat, filter(None, self._readers))
 
     @property
     def heartbeat(self) -> float:
@@ -140,9 +141,7 @@ class PortalTracker:
         for visit in list(self._table.visits.values()):
             self._end(visit, events)
         for passage in self._passages.unreported():
-            if not passage.closed:
-                passage.problems += (CUT_SHORT,)
-            self._report(passage, events)
+            self._report_at_end(passage, events)
         self._passages.waiting.clear()
         while self._passages.presumed:
             self._report_presumed(events)
@@ -186,11 +185,11 @@ class PortalTracker:
                 self._end(visit, events)
         for passage in self._passages.unreported():
             if passage.closed and (passage.reader == reader.name or not self._table.visits):
-                self._report(passage, events)
+                self._report_at_end(passage, events)
         while self._passages.presumed and not self._table.visits:
             self._report_presumed(events)
         reader.end_stream()
-        self._gaps.forget(reader.name)
+        self._gaps.remove(reader.name)
         return events
 
     def _notice_rest(self, visit: Visit, events: list[Crossed | Passage]) -> None:
@@ -201,8 +200,13 @@ class PortalTracker:
         direction = decide_direction(visit, config.min_confidence).direction
         if direction in (Direction.UNKNOWN, visit.reported):
             shorten_rest(visit, config.depart_after)
-        elif config.trigger_pin is None:  # with a trigger, its passage ends it
+        elif config.trigger_pin is None or self._waits_in_barrier(visit):
             self._end_and_continue(visit, direction, events)
+
+    def _waits_in_barrier(self, visit: Visit) -> bool:
+        """Return whether its passage is open. One that has closed will soon end the visit."""
+        passage = self._passages.owner(visit)
+        return passage is not None and passage.closed is None
 
     def _end_and_continue(
         self, visit: Visit, direction: Direction, events: list[Crossed | Passage]
@@ -284,6 +288,14 @@ class PortalTracker:
     def _report_due(self, at: float, events: list[Crossed | Passage]) -> None:
         for passage in self._passages.due_at(at):
             self._report(passage, events, at)
+
+    def _report_at_end(self, passage: PendingPassage, events: list[Crossed | Passage]) -> None:
+        """Report a passage for which no more reads will come."""
+        if not passage.closed:
+            passage.problems += (CUT_SHORT,)
+        elif self._time < passage.closed.at + _APPROACH_SECONDS and not passage.problems:
+            passage.problems += (ENDED_EARLY,)
+        self._report(passage, events)
 
     def _report_presumed(self, events: list[Crossed | Passage]) -> None:
         """End the oldest passage that stands for a gap, and add it unless it has no tags."""

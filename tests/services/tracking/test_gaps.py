@@ -118,6 +118,71 @@ async def test_nor_has_a_slow_reader_or_an_empty_field(family, interval):
     assert [passage.problems for passage in passages] == [()] * 4
 
 
+@pytest.mark.slow_after_first
+async def test_nor_has_one_whose_slow_rounds_a_lamp_interrupts(family, tmp_path):
+    sim, path = SIMULATORS[family](2, interval=1.5), tmp_path / "door.jsonl"
+    gate = GATE | {"report_after": 0.5}
+    async with watching(sim, gate, outputs=[1], record=path) as (fleet, passages):
+        await asyncio.sleep(5)
+        for high in (True, False) * 4:
+            sim.set_input(0, high)
+            await fleet["door"].gpio.set(1, high)
+            await asyncio.sleep(2.3)
+    for told in (passages, [passage async for passage in Portal(Replay(path), **gate)]):
+        assert [passage.problems for passage in told] == [()] * 4
+
+
+@pytest.mark.slow_after_first
+async def test_a_pause_that_is_shorter_than_a_slow_round_is_a_gap_all_the_same(family):
+    sim = SIMULATORS[family](2, interval=1.5)
+    async with watching(sim, GATE) as (fleet, passages):
+        await asyncio.sleep(6.1)
+        sim.set_input(0, True)
+        await lose("pause", sim, fleet, 1)
+        sim.set_input(0, False)
+    assert "reader door did not read" in passages[0].problems[0]
+
+
+@pytest.mark.slow_after_first
+async def test_a_reader_that_was_removed_and_added_again_is_named(family):
+    sim = SIMULATORS[family](1, interval=0.2)
+    async with watching(sim, GATE | {"report_after": 0.5}) as (fleet, passages):
+        await asyncio.sleep(3)
+        await fleet.remove("door")
+        await asyncio.sleep(2)
+        region = "etsi" if family == "metratec" else None
+        await fleet.add("door", ReaderConfig(sim.url, antennas=[0, 1], region=region))
+        for high in (True, False, True, False):
+            sim.set_input(0, high)
+            await asyncio.sleep(3)
+    assert [len(passage.problems) for passage in passages] == [1, 0]
+    assert "reader door did not read" in passages[0].problems[0]
+
+
+def test_a_reader_that_is_removed_for_good_is_not_waited_for():
+    site = door(trigger_pin=2)
+    site.play(1, a={}, b={0: -70})
+    site.tracker.update(Batch([], reader="b", watched=site.clocks["b"], removed=True))
+    site.play(5, a={})
+    (passage,) = through(site, 0, 1) + site.play(4, a={})
+    assert not passage.problems
+
+
+@pytest.mark.parametrize("is_removed", [False, True])
+@pytest.mark.parametrize(("seconds", "problems"), [(0.25, 1), (2, 0)])
+def test_reads_that_end_just_after_the_barrier_clears(is_removed, seconds, problems):
+    site = door(trigger_pin=2)
+    beam(site, True)
+    walk(site, 0)
+    beam(site, False)
+    site.play(seconds, a={1: -50})
+    removal = Batch([], reader="a", watched=site.clocks["a"], removed=True)
+    (passage,) = site.tracker.update(removal) if is_removed else site.tracker.finish()
+    assert ["reads ended just after" in problem for problem in passage.problems] == [
+        True
+    ] * problems
+
+
 async def test_a_reader_that_falls_silent_just_before_the_verdict():
     sim = NurSimulator(0, interval=0.1)
     async with watching(sim, GATE | {"report_after": 0.5}) as (_, passages):
@@ -128,7 +193,7 @@ async def test_a_reader_that_falls_silent_just_before_the_verdict():
         sim.hang()
         await asyncio.sleep(1)
         sim.resume()
-    assert "did not read" in passages[0].problems[0]
+    assert "did not read for the last 0.5 s" in passages[0].problems[0]
 
 
 @pytest.mark.parametrize(("afterwards", "direction"), [((1,), "in"), ((), "unknown")])
@@ -149,9 +214,10 @@ def test_an_outage_with_only_strays_gives_nothing_and_spoils_no_later_passage():
     assert groups(events) == [("in", [EPC])] and not events[0].problems
 
 
-def test_a_side_whose_reader_is_down_is_named():
+@pytest.mark.parametrize("at_first", [{"b": {1: -70}}, {}])
+def test_a_side_whose_reader_is_down_is_named(at_first):
     site = door(outside=["a"], inside=["b"], trigger_pin=2)
-    site.play(1, a={0: -50}, b={1: -70})
+    site.play(1, a={0: -50}, **at_first)
     beam(site, True)
     beam(site, False, later=1)
     (passage,) = site.play(12, a={0: -50})

@@ -329,3 +329,18 @@ async def test_a_light_barrier_on_a_reader(module, in_a_fleet, no_task_is_left):
 async def test_a_bad_option_is_named(nur, options, message):
     with pytest.raises(ValueError, match=message):
         Portal(nur.inventory_stream(), **{"outside": [0], "inside": [1]} | options)
+
+
+@pytest.mark.parametrize("report_after", [None, 0.5])
+@pytest.mark.parametrize("goes_back", [False, True])
+def test_a_tag_that_crosses_and_then_waits_in_the_barrier_keeps_its_direction(
+    report_after, goes_back
+):
+    site = door(trigger_pin=2, report_after=report_after)
+    events = site.play(1, a={0: -45, 1: -65})
+    beam(site, True)
+    events += site.play(1, a={0: -45, 1: -65}) + site.play(120, a={0: -60, 1: -50})
+    events += site.play(2, a={0: -45, 1: -65}) if goes_back else []
+    beam(site, False)
+    (passage,) = events + site.play(12, a={})
+    assert [one.direction for one in passage.crossings] == ["in", "out"][: 1 + goes_back]
