@@ -194,7 +194,11 @@ def count(
         bool, typer.Option("--by-gtin", help="Show one row for each GTIN, not for each tag.")
     ] = False,
     by_tid: Annotated[
-        bool, typer.Option("--by-tid", help="Tell apart tags that share an EPC. It is slower.")
+        bool,
+        typer.Option(
+            "--by-tid",
+            help="Tell apart tags that share an EPC. It is slower, and a file needs a TID column.",
+        ),
     ] = False,
     config: Annotated[
         Path | None,
@@ -229,8 +233,8 @@ def count(
         raise ValueError("give either readers' URLs, or files, or --config FILE")
     if is_set and (files or config):
         raise ValueError("--power, --antenna and --record are for readers given by URL")
-    if files and (by_tid or session is not None or q is not None):
-        raise ValueError("--by-tid, --session and --q are for readers, not for files")
+    if files and (session is not None or q is not None):
+        raise ValueError("--session and --q are for readers, not for files")
     if record and len(given) > 1:
         raise ValueError("--record takes one reader, since a capture is one reader's")
     require_apart("--xlsx", xlsx, expect, config, *map(Path, files.values()))
@@ -262,11 +266,15 @@ def count(
             named, own_sheet = log_columns(column), None if expect else sheet
             reads = {
                 name: FileReads(
-                    file, columns=named, sheet=own_sheet, with_times=duration is not None
+                    file,
+                    columns=named,
+                    sheet=own_sheet,
+                    with_times=duration is not None,
+                    by_tid=by_tid,
                 )
                 for name, file in files.items()
             }
-            result = count_files(reads, duration, expected, masks)
+            result = count_files(reads, duration, expected, masks, by_tid)
         else:
             result = run(main(duration), on_signal=stop.set)
         names = _columns(GtinTotal if by_gtin else CountedTag)

@@ -1,10 +1,12 @@
 """`nur count` and `nur inventory` with faults, several sources, and lists as people have them."""
 
+import asyncio
 import csv
 import io
 
 import pytest
 
+from nur_async.services import Replay, count_tags
 from nur_async.sim import NurSimulator
 
 A, B, C = "3034257BF7194E4000000001", "3034257BF7194E4000000002", "E28011700000021A00000011"
@@ -121,7 +123,7 @@ def test_bad_rows_are_skipped_and_named_but_never_encoded(cli, shelf, tmp_path):
         ("--duration 1", "Missing argument"),
         ("sim:// a.csv --duration 1", "give either"),
         ("a.csv --power 10", "--power"),
-        ("a.csv --by-tid", "--by-tid"),
+        ("a.csv --session 1", "--session"),
         ("sim:// --duration 1 --column epc=1", "--expect"),
         ("sim:// --duration 1 --session 4", "session"),
         ("sim:// --duration 1 --session 2 --by-tid", "session"),
@@ -230,3 +232,78 @@ def test_a_recording_keeps_the_session_that_silenced_its_tags(cli, shelf, tmp_pa
     cli("setup", "set", shelf.url, "inventory_session=2")
     cli("watch", shelf.url, *QUICK, "--record", path := tmp_path / "run.jsonl")
     assert "the reader is in session 2" in cli("count", path).rows[0]["problems"]
+
+
+def test_the_recording_of_a_reader_that_never_looked_fails(cli, stock, tmp_path):
+    path = tmp_path / "run.jsonl"
+    assert cli("count", "metratec+sim://", *QUICK, "--record", path).status  # it has no region
+    result = cli("count", path, "--expect", stock)
+    assert (result.status, result.out) == (1, "") and "ran no inventory" in result.err
+    assert "ran no inventory" in cli("watch", path, "--expect", stock).err
+
+
+@pytest.mark.parametrize("url", ["sim://?", "metratec+sim://?region=etsi&", "metratec-at+sim://?"])
+def test_the_recording_of_an_empty_shelf_has_no_problems(cli, stock, tmp_path, url):
+    cli("count", f"{url}tags=0", *QUICK, "--record", path := tmp_path / "run.jsonl")
+    cli("info", f"{url}tags=0", "--record", path)
+    result = cli("count", path, "--expect", stock)
+    assert [row["status"] for row in result.rows] == ["missing"] * 2
+    assert "incomplete" not in result.err
+
+
+def test_an_export_without_rows_says_so(cli, stock, tmp_path):
+    (path := tmp_path / "export.csv").write_text("EPC,RSSI\n")
+    assert "it holds no reads" in cli("count", path, "--expect", stock).rows[0]["problems"]
+
+
+def test_the_recording_of_a_count_by_tid_has_no_tag_without_an_epc(cli, shelf, tmp_path):
+    cli("count", shelf.url, *QUICK, "--by-tid", "--record", path := tmp_path / "run.jsonl")
+    assert [row["epc"] for row in cli("count", path).rows] == [A, B]
+    assert [tag.epc.hex().upper() for tag in asyncio.run(count_tags(Replay(path), 60)).tags] == [
+        A,
+        B,
+    ]
+    assert "needs a column of TIDs" in cli("count", path, "--by-tid").err
+
+
+def test_an_export_is_counted_by_its_tids(cli, tmp_path):
+    tids = ["E28011052000E74B727216BA", "E28011052000E74B727216BB"]
+    (path := tmp_path / "export.csv").write_text(
+        "EPC,TID\n" + "".join(f"{A},{tid}\n" for tid in (*tids, tids[0], ""))
+    )
+    result = cli("count", path, "--by-tid")
+    assert [row["tid"] for row in result.rows] == tids and "incomplete" not in result.err
+    path.write_text(f"EPC,TID\n{A},{tids[0]}\n{B},read error\n")
+    assert "no serial number" in cli("count", path, "--by-tid").rows[0]["problems"]
+    path.write_text(f"EPC\n{A}\n")
+    result = cli("count", path, "--by-tid")
+    assert result.status == 2 and "--column tid=" in result.err
+
+
+def test_two_epcs_of_one_item_that_fill_a_quantity_are_named(cli, shelf, tmp_path):
+    (path := tmp_path / "stock.csv").write_text("gtin,quantity\n80614141123458,3\n")
+    assert "problems" not in cli("count", shelf.url, *QUICK, "--expect", path).rows[0]
+    shelf.field.add("3074" + A[4:])  # another filter value
+    (row,) = cli("count", shelf.url, *QUICK, "--expect", path).rows
+    assert row["found"] == 3 and "urn:epc:id:sgtin:0614141.812345.1" in row["problems"]
+
+
+@pytest.mark.parametrize("style", ["csv", "jsonl", "xlsx"])
+def test_a_saved_count_that_is_counted_keeps_its_problems(cli, shelf, stock, tmp_path, style):
+    shelf.set_antenna_fault(1)
+    path = tmp_path / f"monday.{style}"
+    if style == "xlsx":
+        cli("count", shelf.url, *QUICK, "--xlsx", path)
+    else:
+        path.write_text(cli("count", shelf.url, *QUICK, "--format", style).out)
+    result = cli("count", path, "--expect", stock)
+    assert all("antenna 1 is bad" in row["problems"] for row in result.rows)
+    assert "may be incomplete" in result.err
+
+
+def test_a_recording_of_data_alone_is_refused(cli, tmp_path):
+    (path := tmp_path / "tids.csv").write_text(f"epc,data,received_at\n,{C},1\n")
+    result = cli("count", path, "--duration", 1)
+    assert (result.status, result.out) == (2, "") and "only the tags' data" in result.err
+    with pytest.raises(ValueError, match="only the tags' data"):
+        asyncio.run(count_tags(Replay(path), 1))

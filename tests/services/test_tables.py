@@ -223,10 +223,73 @@ async def test_a_time_without_a_zone_is_the_hosts(saved, cell):
         assert await replayed(saved(content)) == [(A, None, None, time.timestamp())]
 
 
+@pytest.mark.parametrize("header", ["time", "Scanned", "date;time"])
+@pytest.mark.parametrize(
+    ("dates", "clock", "days", "is_guess"),
+    [
+        (["28/02", "01/03"], "10:00:00", ["02-28", "03-01"], False),
+        (["02/28", "03/01"], "10:00:00", ["02-28", "03-01"], False),
+        (["03/12"] * 200 + ["03/13"], "10:00:00", ["03-12"] * 200 + ["03-13"], False),
+        (["03/03"], "10:00:00", ["03-03"], False),
+        (["04/03"], "10:00:00", ["03-04"], True),
+        (["3/4"], "10:00:00 AM", ["03-04"], True),
+        (["03/03", "04/03"], "10:00:00 AM", ["03-03", "03-04"], True),
+        (["03/04", "03/05"], "10:00:00", ["03-04", "03-05"], True),
+    ],
+)
+async def test_the_whole_log_settles_whether_the_day_comes_first(
+    saved, caplog, header, dates, clock, days, is_guess
+):
+    mark = ";" if ";" in header else " "
+    rows = "".join(f"{A};{date}/2026{mark}{clock}\n" for date in dates)
+    times = [read[3] for read in await replayed(saved(f"epc;{header}\n{rows}"))]
+    assert times == [datetime.datetime.fromisoformat(f"2026-{day}T10").timestamp() for day in days]
+    assert ("the day or the month may come first" in caplog.text) == is_guess
+
+
+@pytest.mark.parametrize("header", ["epc;time;rssi;frequency", "epc;time;level;frequency"])
+async def test_a_cell_may_have_its_unit(saved, header):
+    rows = f"{A};{NOON};-52 dBm;866,3 MHz\n{B};{NOON};-52,4dbm;866300 kHz\n"
+    reads = [read async for read in Replay(saved(f"{header}\n{rows}"))]
+    assert [(read.rssi, read.frequency_khz) for read in reads] == [(-52, 866_300)] * 2
+
+
+@pytest.mark.parametrize(
+    "header",
+    ["EAN-koodi;Määrä", "Code EAN;Qté en stock", "Item GTIN;Voorraad", "Barcode no.;Lagersaldo"],
+)
+def test_barcodes_are_known_by_one_word_of_their_header(saved, header):
+    rows = read_list(saved(f"Name;{header}\nCap;{CAP};3\nScarf;{SCARF};5\n"))
+    assert [(row.gtin, row.quantity) for row in rows] == [(CAP, 3), (SCARF, 5)]
+    assert not rows.problems
+
+
+@pytest.mark.parametrize(
+    ("content", "advice"),
+    [
+        (
+            f"Barcode,Variant barcode\n{CAP},{SCARF}\n",
+            "could each hold the GTINs; .*--column gtin=",
+        ),
+        (f"Name,Article\nCap,{CAP}\n", "'Article'.*gtin=HEADER"),
+        (f"GTIN,Count,Book stock\n{CAP},,3\n", "quantity is empty.*'Book stock'.*--column"),
+    ],
+)
+def test_the_refusal_of_a_list_of_products_names_a_way_on(saved, content, advice):
+    with pytest.raises(ValueError, match=advice):
+        read_list(saved(content))
+
+
+def test_subtotals_by_barcode_are_no_items(saved):
+    rows = f"{CAP},2\n{CAP},1\n{CAP} Total,3\n{SCARF},5\n{SCARF} Ergebnis,5\nGrand Total,8\n"
+    assert [row.quantity for row in read_list(saved(f"GTIN,Quantity\n{rows}"))] == [2, 1, 5]
+    with pytest.raises(ValueError, match="row 3"):
+        read_list(saved(f"GTIN,Quantity\n{CAP},2\n{SCARF} Total,7\n"))
+
+
 @pytest.mark.parametrize(
     ("cell", "reason"),
     [
-        ("3/4/2026 10:00:00", "the day or the month may come first"),
         ("1.78152E+09", "rounded"),
         ("2026-06-15 12:00", "lost its seconds"),
         ("00:01.5", "lost its seconds or its hours"),

@@ -273,7 +273,8 @@ def _tag_cells(top: _Top, columns: Columns) -> Iterator[tuple[int, int]]:
         yield from ((number, at) for at, cell in enumerate(row) if cells.is_surely_epc(cell))
     for (_, above), (number, row) in zip(top.rows, top.rows[1:], strict=False):
         for place, (name, cell) in enumerate(zip(above, row, strict=False)):
-            if plain_name(name) in names.TAG_NAMES + names.BARCODE_NAMES and cells.may_be_key(cell):
+            is_hint = plain_name(name) in names.TAG_NAMES or names.may_head_barcodes(name)
+            if is_hint and cells.may_be_key(cell):
                 yield number, place
 
 
@@ -316,18 +317,32 @@ def _with_tag_column(header: Header, fields: Collection[str], columns: Columns) 
     epcs = headed(epcs, names.TAG_NAMES) or epcs
     if "gtin" in has:  # beside products, only a column that has a tag in every row replaces them
         epcs = [place for place in epcs if len(header.column(place)) == len(header.sample)]
-    if any(header.column(place) != header.column(epcs[0]) for place in epcs):
-        raise ValueError(f"{header.listed(epcs)} could each hold the EPCs; {advice('epc')}")
     if epcs or "gtin" in has:
-        return header.with_place("epc", epcs[0]) if epcs else header
-    if "gtin" in fields and (found := headed(header.holding(cells.is_gtin), names.BARCODE_NAMES)):
-        return header.with_place("gtin", found[0])
+        return _with_one_of(header, "epc", epcs) if epcs else header
+    gtins = header.holding(cells.is_gtin) if "gtin" in fields else []
+    if found := [place for place in gtins if names.may_head_barcodes(header.cells[place])]:
+        return _with_one_of(header, "gtin", found)
     short = [place for place in header.holding(cells.is_hex_words) if place not in others]
     if found := headed(short, names.TAG_NAMES):
         return header.with_place("epc", found[0])
     seen = header.listed(range(len(header.cells)))
     why = [f" ({header.listed([place])} may hold {kind})" for place, kind in others.items()]
-    raise NoHeaderError(f"none of the columns {seen} holds EPCs{''.join(why[:3])}; {advice('epc')}")
+    raise NoHeaderError(
+        f"none of the columns {seen} holds EPCs{''.join(why[:3])}; {_key_advice(fields)}"
+    )
+
+
+def _with_one_of(header: Header, field: str, places: list[int]) -> Header:
+    """Give the field the first of these columns, if they all say the same."""
+    if any(header.column(place) != header.column(places[0]) for place in places):
+        raise ValueError(
+            f"{header.listed(places)} could each hold the {field.upper()}s; {advice(field)}"
+        )
+    return header.with_place(field, places[0])
+
+
+def _key_advice(fields: Collection[str]) -> str:
+    return advice("epc") + ("; for barcodes, use gtin=HEADER" if "gtin" in fields else "")
 
 
 def _with_pc(header: Header, columns: Columns) -> Header:
@@ -387,7 +402,7 @@ def _no_header(tops: list[_Top], fields: Collection[str], columns: Columns) -> V
         usual = "gtin and serial, or sscc, or epc, or for products gtin alone"
     return NoHeaderError(
         f"none of its first {HEADER_ROWS} rows is a header{lacks}{seen}; "
-        f"name the columns {usual}, or {advice('epc')}"
+        f"name the columns {usual}, or {_key_advice(fields)}"
     )
 
 

@@ -31,7 +31,8 @@ _SPELLINGS = {
     "available availablequantity availableqty quantityavailable qtyavailable availablephysical "
     "locationavailable pcs pieces units "
     "menge anzahl bestand lagerbestand sollbestand stück quantité qté cantidad quantità aantal "
-    "antal määrä kpl",
+    "antal määrä kpl qtéenstock quantitéenstock voorraad giacenza existencias lagersaldo "
+    "varastosaldo",
     "received_at": "receivedat timestamp time at datetime readtime readat timeofread eventtime "
     "timeutc utctime timestamputc utc unixtime epoch ts seen seentime firstseen firstseentime "
     "firstseentimestamp firstseentimestamputc lastseen lastseentime lastseentimestamp "
@@ -57,7 +58,7 @@ _FIELD_OF = {name: field for field, names in _NAMES.items() for name in names}
 _FIELD_OF["count"] = "quantity"  # but in a table without quantities, see `name_of`
 # Headers that often mean something else, so that the cells must bear them out.
 TAG_NAMES = ("tagid", "rfid", "rfidtag", "rfidtagid", "rfidcode", "tag", "tags", "tagnumber")
-BARCODE_NAMES = ("barcode", "variantbarcode", "productbarcode", "itembarcode", "strichcode")
+_BARCODE = re.compile("barcode|strichcode|codebarre|viivakoodi|streckkod")
 
 _BRACKETS = re.compile(r"[(\[][^()\[\]]*[)\]]\s*$")
 _UNITS = {
@@ -84,6 +85,11 @@ def words_of(cell: object) -> list[str]:
     """Return the words of a header such as `Peak RSSI`, `peak_rssi` or `PeakRSSI`."""
     text = cell[:200] if isinstance(cell, str) else ""
     return [word.lower() for word in re.findall(r"[A-Z]?[^\W\d_A-Z]+|[A-Z]+", text)]
+
+
+def may_head_barcodes(cell: object) -> bool:
+    """Return whether a header such as `Item barcode` or `Code EAN` may stand over GTINs."""
+    return bool(_BARCODE.search(plain_name(cell)) or {"ean", "gtin", "upc"} & set(words_of(cell)))
 
 
 def name_of(cell: object, fields: Collection[str] = LIST_FIELDS) -> Name | None:

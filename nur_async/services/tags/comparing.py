@@ -105,7 +105,8 @@ def compare_tags(expected: Iterable[ListRow], tags: Iterable[TagLike] | Passage)
         if isinstance(tag, Passage):
             problems |= dict.fromkeys(tag.problems)
     tally.add_gs1_texts(identities)
-    return replace(tally.compared_with(rows), problems=tuple(problems))
+    result = tally.compared_with(rows)
+    return replace(result, problems=(*result.problems, *problems))
 
 
 def list_problems(expected: object) -> tuple[str, ...]:
@@ -304,7 +305,23 @@ def _compared(read: list[tuple[CountedTag, Hashable]], rows: list[ListRow]) -> S
     # Where single tags are missing, their own names and places are the ones to show.
     of_totals = _joined_columns(rows) | _joined_columns([*products, *unseen.values()])
     totals = _totals(tags, quantities)
-    return StockCount(tags, [replace(t, other_columns=of_totals.get(t.gtin, {})) for t in totals])
+    totals = [replace(total, other_columns=of_totals.get(total.gtin, {})) for total in totals]
+    return StockCount(tags, totals, problems=_found_twice(tags))
+
+
+def _found_twice(tags: list[CountedTag]) -> tuple[str, ...]:
+    """Return a sentence if different EPCs of one identity have each filled a quantity."""
+    epcs: dict[Hashable, bytes | None] = {}
+    twice = [
+        tag.uri
+        for tag in tags
+        if tag.status == "found" and tag.serial and tag.gtin
+        if epcs.setdefault((tag.gtin, tag.serial), tag.epc) != tag.epc
+    ]
+    if not twice:
+        return ()
+    more = f" (and {len(twice) - 1:,} more)" if twice[1:] else ""
+    return (f"{twice[0]}{more} was read as different EPCs, so one item may be found twice",)
 
 
 def unnamed_missing(count: StockCount) -> list[tuple[GtinTotal, int]]:

@@ -113,14 +113,20 @@ async def run_count(
             progress(len(tally))
 
     problems, blind, _ = await _read_source(source, plan, take, pc_words)
-    result = tally.compared_with(rows)
-    if plan.by_tid and (unnamed := sum(tag.tid is None and tag.reads > 0 for tag in result.tags)):
+    result = _with_problems(tally.compared_with(rows), problems, expected, plan.by_tid)
+    return replace(result, blind_seconds=blind)
+
+
+def _with_problems(
+    result: StockCount, problems: list[str], expected: Iterable[ListRow] | None, by_tid: bool
+) -> StockCount:
+    if by_tid and (unnamed := sum(tag.tid is None and tag.reads > 0 for tag in result.tags)):
         problems.append(
             f"no serial number could be read from the TID for {unnamed} of the tags, "
             "so others with the same EPC may be uncounted"
         )
         log.warning("%s", problems[-1])
-    return replace(result, blind_seconds=blind, problems=(*problems, *list_problems(expected)))
+    return replace(result, problems=(*problems, *result.problems, *list_problems(expected)))
 
 
 def count_files(
@@ -128,24 +134,38 @@ def count_files(
     duration: float | None,
     expected: Iterable[ListRow] | None,
     selects: Sequence[Select],
+    by_tid: bool = False,
 ) -> StockCount:
     """Count the tags in recordings or exports, by their names, or in the first seconds of each."""
     _require_on_epc(selects)
     tally, problems, has_reads = Tally(), [], False
     for name, reads in files.items():
-        first = None
+        first, has_epcs = None, False
         for read in reads:
             first = read.received_at if first is None else first
             if duration is not None and read.received_at - first > duration:
                 break
-            if matching([read], selects):
+            has_epcs |= _has_its_epc(read)
+            if _has_its_epc(read) and matching([read], selects):
                 named = read._replace(reader=name) if name and not read.reader else read
-                tally.add(named, times=read.times if isinstance(read, SummedRead) else 1)
+                tid = read.data if by_tid and read.data else b""
+                tally.add(named, tid, read.times if isinstance(read, SummedRead) else 1)
         problems += reads.problems
+        _require_epcs(first is not None, has_epcs)
         has_reads |= first is not None
     _require_working_reader(has_reads, problems)
     result = tally.compared_with(None if expected is None else checked_rows(expected))
-    return replace(result, problems=(*problems, *list_problems(expected)))
+    return _with_problems(result, problems, expected, by_tid)
+
+
+def _has_its_epc(read: TagRead) -> bool:
+    """Return False for a read that asked for a tag's data alone, as a count by TID does too."""
+    return bool(read.epc or not read.data)
+
+
+def _require_epcs(has_reads: bool, has_epcs: bool) -> None:
+    if has_reads and not has_epcs:
+        raise ValueError("a recording has only the tags' data, and a count needs their EPCs")
 
 
 def _require_on_epc(selects: Sequence[Select]) -> None:
@@ -254,12 +274,14 @@ async def _read_recording(source: BatchSource, plan: Plan, take: Take) -> Outcom
     if plan.by_tid or plan.session is not None or plan.q is not None:
         raise ValueError("by_tid, session and q are for readers, not for a recording")
     _require_on_epc(plan.selects)
-    batches, has_reads = source.batches(), False
+    batches, has_reads, has_epcs = source.batches(), False, False
     async for batch in batches:
         if batch.watched > plan.duration or plan.stop.is_set():
             break
         has_reads |= bool(batch.tags)
-        take((read, b"") for read in matching(batch.tags, plan.selects))
+        has_epcs |= any(map(_has_its_epc, batch.tags))
+        take((read, b"") for read in matching(batch.tags, plan.selects) if _has_its_epc(read))
+    _require_epcs(has_reads, has_epcs)
     problems = problems_so_far(batches)
     _require_working_reader(has_reads or plan.stop.is_set(), problems)
     return Outcome(problems, 0.0)

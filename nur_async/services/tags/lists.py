@@ -94,8 +94,7 @@ def read_list(
             header = _without_own_serials(find_header(sheets, LIST_FIELDS, chosen, sheet), chosen)
             rows, faults, not_single = _read_rows(header)
         if faults and not (skip_bad_rows and rows):
-            way_out = "; a count can go on with --skip-bad-rows" if rows else ""
-            raise ValueError(_summary(faults) + way_out)
+            raise ValueError(_summary(faults) + _way_out(header, rows))
     except ValueError as error:
         raise ValueError(printable(f"{shown}: {error}")) from None
     rows.skipped = [printable(f"row {number}: {cause}") for number, cause in faults.items()]
@@ -221,7 +220,9 @@ def _is_no_item(row: Sequence[object], header: Header, sums: tuple[int, int], co
     if header.sheet.kind == "text" and split_line(str(row[0]), ",") == list(header.cells):
         return True
     given = {name: row[at] for name, at in header.places.items() if at < len(row)}
-    if any(cells.may_be_key(given.get(key)) for key in ("epc", "gtin", "sscc")):
+    keys = [given.get(key) for key in ("epc", "gtin", "sscc")]
+    # A spreadsheet labels the subtotal of a barcode's rows as in "4012345123456 Total".
+    if any(cells.may_be_key(key) and not may_label_total(cells.shown(key)) for key in keys):
         # A spreadsheet's row of sums adds up the barcodes too.
         return count > 1 and is_remark(row) and _adds_up(given.get("quantity"), sums[:1])
     if is_remark(row):
@@ -247,6 +248,15 @@ def _summary(faults: dict[int, str]) -> str:
     if not more:
         return f"row {first}: {faults[first]}"
     return f"row {first}: {faults[first]} ({len(more):,} more with faults: {_numbers(more)})"
+
+
+def _way_out(header: Header, rows: list[ListRow]) -> str:
+    """Return what to try with a list that has bad rows. If all are, a column may be mistaken."""
+    if rows:
+        return "; a count can go on with --skip-bad-rows"
+    if not (others := header.unused()):
+        return ""
+    return f"; if one of {header.listed(others)} is meant, {advice('FIELD')}"
 
 
 def _numbers(rows: list[int]) -> str:

@@ -39,6 +39,7 @@ def capture_batches(
     `skip` gets each line that cannot be used, and `note` whatever may have cost the run its reads.
     """
     run: _Run | None = None
+    has_looked = False
     for entry in read_capture(path, DRIVERS):
         if "unreadable" in entry:
             skip(entry["unreadable"], f"it {entry['problem']}")
@@ -53,8 +54,11 @@ def capture_batches(
             yield from run.take(entry)
         except ValueError as error:
             skip(entry["line_number"], str(error))
+        has_looked |= run.has_looked
     if run:
         yield from run.end()
+    if not has_looked:
+        note(f"{RECORDED_FAULT}the reader ran no inventory")
 
 
 def _problems_in(entry: Entry) -> list[str]:
@@ -76,7 +80,7 @@ class _Run:
         self.watched = self._stream_began = self._note = watched
         self._decoder = DRIVERS[first["family"]].capture.load()(reader)
         self._has_notes = self._has_heartbeats = self._has_streamed = self._has_reads = False
-        self._lacks_heartbeats = False
+        self.has_looked = self._lacks_heartbeats = False
         self._synthetic: deque[RecordedBatch] = deque()
         self._watched_before_synthetic = watched
         self._unnoted: tuple[Batch, float] | None = None
@@ -120,6 +124,7 @@ class _Run:
     def _received(self, found: Report | InputChanged | None, at: float) -> Iterator[RecordedBatch]:
         yield from self._without_note()
         self._count_time(at)
+        self.has_looked |= isinstance(found, Report) or self._decoder.streaming
         if isinstance(found, InputChanged):
             self._inputs = [*self._inputs[-_MAX_WAITING:], found]
         if not isinstance(found, Report):

@@ -1,14 +1,18 @@
 """The columns of a read log that its header leaves open, and the doubts that remain."""
 
+import contextlib
 import dataclasses
+import datetime
 import math
 import re
 from collections.abc import Iterator
+from itertools import islice
 from typing import Any
 
 from nur_async.services.tables import cells, names, values
 from nur_async.services.tables.header import Header, NoHeaderError, advice
 from nur_async.services.tables.names import Columns, plain_name, unit_of, words_of
+from nur_async.services.tables.workbooks import LAST_ROW
 from nur_async.services.tracking.replay.rows import antenna_number
 
 # A header with such a word is worth a warning, if no column is known to hold the field.
@@ -47,6 +51,39 @@ def phase_unit(header: Header) -> str | None:
     if max(phases) > 360:
         return "raw"
     return "rad" if max(phases) <= math.tau + 0.01 and any(one % 1 for one in phases) else "deg"
+
+
+def date_order(header: Header) -> tuple[bool | None, str | None]:
+    """Return whether the month is first in dates such as `3/4/2026`, and a warning for a guess.
+
+    A date that has one reading settles it. Otherwise the reading wins in which the log is shorter,
+    and then a clock with AM and PM means that the month is first.
+    """
+    places = [header.places[field] for field in ("date", "received_at") if field in header.places]
+    sample = [cell for place in places for cell in header.column(place)]
+    if not (first := next(filter(None, map(values.readings, sample)), None)):
+        return None, None
+    last = first
+    for last in _dates(header, places):
+        if len(last) == 1:
+            return next(iter(last)), None
+    is_american = any(cells.shown(cell).upper().endswith(("AM", "PM")) for cell in sample)
+    both = [order for order in (is_american, not is_american) if order in first]
+    month_first = min(both, key=lambda order: abs(last[order] - first[order]))
+    if len(set(first.values())) == len(set(last.values())) == 1:
+        return month_first, None
+    return month_first, (
+        f"in its dates the day or the month may come first; the last is taken as "
+        f"{last[month_first]}, and if that is wrong, write them as YYYY-MM-DD"
+    )
+
+
+def _dates(header: Header, places: list[int]) -> Iterator[dict[bool, datetime.date]]:
+    with contextlib.suppress(ValueError):  # damage is named when the log is played
+        for number, row in islice(header.sheet.rows(len(header.cells)), LAST_ROW):
+            if number > header.row:
+                found = (values.readings(row[place]) for place in places if place < len(row))
+                yield from filter(None, found)
 
 
 def doubts(header: Header, columns: Columns, *, needs_time: bool) -> Iterator[str]:
@@ -145,7 +182,7 @@ def _is_antenna_number(cell: object) -> bool:
 
 def _is_time(cell: Any) -> bool:
     try:
-        return values.has_date(values.seconds("time", cell))
+        return values.has_date(values.seconds("time", cell, month_first=False))
     except ValueError:
         return False
 
@@ -158,7 +195,10 @@ def _is_within(cell: object, low: float, high: float) -> bool:
 
 
 def _is_rssi(cell: object) -> bool:
-    return _is_within(cell, -110, -15)
+    try:
+        return -110 <= values.dbm("it", cell) <= -15
+    except ValueError:
+        return False
 
 
 def _is_antenna(cell: object) -> bool:

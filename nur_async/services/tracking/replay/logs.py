@@ -28,12 +28,13 @@ from nur_async.services.tables.sheets import (
 )
 from nur_async.services.tables.workbooks import LAST_ROW
 from nur_async.services.tracking.clock import RecordedBatch, recorded
-from nur_async.services.tracking.replay.log_columns import completed, doubts, phase_unit
+from nur_async.services.tracking.replay.log_columns import completed, date_order, doubts, phase_unit
 from nur_async.services.tracking.replay.rows import RowReader
 
 Skip: TypeAlias = Callable[[int, str], None]
 Note: TypeAlias = Callable[[str], None]
 
+NEEDS_TIDS = "a count of a file by TID needs a column of TIDs"
 _LONGEST_TURN = 1.5
 _LONGEST_STEP_BACK = 2.0
 _REMEMBERED_SHAPES = 64
@@ -51,11 +52,22 @@ class ReadLog:
     """A log whose columns are known. Making one warns of each that may be misread or missed."""
 
     def __init__(
-        self, path: str | os.PathLike[str], columns: Columns, sheet: str | None, *, needs_time: bool
+        self,
+        path: str | os.PathLike[str],
+        columns: Columns,
+        sheet: str | None,
+        *,
+        needs_time: bool,
+        by_tid: bool = False,
     ) -> None:
         self._path, self._columns, self._sheet, self._needs_time = path, columns, sheet, needs_time
+        self._by_tid = by_tid
         with self._open() as header:
-            for doubt in doubts(header, columns, needs_time=needs_time):
+            if by_tid and not self._has_tids(header):
+                seen = header.listed(range(len(header.cells)))
+                raise ValueError(f"{NEEDS_TIDS}, but it has {seen}; {advice('tid')}")
+            self._month_first, guess = date_order(header)
+            for doubt in filter(None, (*doubts(header, columns, needs_time=needs_time), guess)):
                 self._warn(doubt)
 
     def batches(self, name: str | None, skip: Skip, note: Note) -> Iterator[RecordedBatch]:
@@ -89,6 +101,8 @@ class ReadLog:
             batch = RecordedBatch(list(tags), reader=reader, watched=watched)
             batch.at = at
             yield batch
+        if latest is None:
+            note("it holds no reads, as if the reader had not run")
 
     def _no_reads(self, after: int) -> ValueError:
         problem = f"none of the {_MAX_LINES_WITHOUT_READ:,} lines after line {after} is a read"
@@ -105,22 +119,26 @@ class ReadLog:
 
     def _reads(self, skip: Skip, note: Note) -> Iterator[TagRead]:
         with self._open() as header:
-            for doubt in header.doubts:
+            for doubt in (*header.doubts, *_saved_problems(header)):
                 note(doubt)
             if header.sheet.kind == "json":
                 reads = self._json_reads(header, skip)
             elif header.sheet.kind == "text":
                 reads = self._text_reads(header, skip, note)
             else:
-                reads = _workbook_reads(header, skip)
-            place = header.places.get("data")
-            has_tids = place is not None and plain_name(header.cells[place]) != "data"
-            if has_tids and not self._needs_time:
+                reads = self._workbook_reads(header, skip)
+            if self._has_tids(header) and not (self._needs_time or self._by_tid):
                 reads = _noting_shared(reads, note)
             try:
                 yield from reads
             except DamagedTextError as error:
                 raise ValueError(printable(f"{self._path}: {error}")) from None
+
+    def _has_tids(self, header: Header) -> bool:
+        """Return whether the reads' data are TIDs. A column headed `data` may hold any memory."""
+        if (place := header.places.get("data")) is None:
+            return False
+        return "data" in self._columns or plain_name(header.cells[place]) != "data"
 
     def _json_reads(self, header: Header, skip: Skip) -> Iterator[TagRead]:
         known = {field: header.title(place) for field, place in header.places.items()}
@@ -165,13 +183,13 @@ class ReadLog:
         for field in ("epc", "received_at") if self._needs_time else ("epc",):
             if field not in places:
                 raise ValueError(f"it has no {field}")
-        return _row_reader(header, keys, places)
+        return self._row_reader(header, keys, places)
 
     def _fields(self) -> Sequence[str]:
         return LOG_FIELDS if self._needs_time else _UNTIMED_FIELDS
 
     def _text_reads(self, header: Header, skip: Skip, note: Note) -> Iterator[TagRead]:
-        reader = first_reader = _row_reader(header, header.cells, header.places)
+        reader = first_reader = self._row_reader(header, header.cells, header.places)
         separator = header.sheet.name
         titles = [cells.shown(cell) for cell in header.cells]
         last_read, may_end_in_commas = header.row, _may_end_in_commas(header)
@@ -218,15 +236,41 @@ class ReadLog:
             places = places_in(titles, self._fields(), self._columns)
             is_named = not isinstance(self._columns.get("epc"), int)
             if is_named and needed <= places.keys() and max(places.values()) < len(titles):
-                return _row_reader(first, titles, places), separator
+                return self._row_reader(first, titles, places), separator
         return None
 
+    def _workbook_reads(self, header: Header, skip: Skip) -> Iterator[TagRead]:
+        reader, titles = self._row_reader(header, header.cells, header.places), list(header.cells)
+        for number, row in header.sheet.rows(reader.width):
+            if number > header.row and row != titles and not cells.are_empty(row):
+                try:
+                    yield reader.read(row)
+                except ValueError as error:
+                    if not is_remark(row):
+                        skip(number, str(error))
 
-def _row_reader(first: Header, titles: Sequence[object], places: dict[str, int]) -> RowReader:
-    """Return the reader for these columns, with what the first rows showed of their cells."""
-    has_pc = first.has_pc and titles[places["epc"]] == first.cells[first.places["epc"]]
-    is_json = first.sheet.kind == "json"
-    return RowReader(titles, places, has_pc=has_pc, phase_unit=phase_unit(first), is_json=is_json)
+    def _row_reader(
+        self, first: Header, titles: Sequence[object], places: dict[str, int]
+    ) -> RowReader:
+        """Return the reader for these columns, with what the first rows showed of their cells."""
+        has_pc = first.has_pc and titles[places["epc"]] == first.cells[first.places["epc"]]
+        is_json = first.sheet.kind == "json"
+        return RowReader(
+            titles,
+            places,
+            has_pc=has_pc,
+            phase_unit=phase_unit(first),
+            month_first=self._month_first,
+            is_json=is_json,
+        )
+
+
+def _saved_problems(header: Header) -> list[str]:
+    """Return what the result of an earlier count says of itself, which it does on every row."""
+    titles = list(map(cells.shown, header.cells))
+    if not {"peak_rssi", "problems"} <= set(titles):
+        return []
+    return [f"when it was counted: {cell}" for cell in header.column(titles.index("problems"))[:1]]
 
 
 def _noting_shared(reads: Iterator[TagRead], note: Note) -> Iterator[TagRead]:
@@ -265,14 +309,3 @@ def _fitted(row: list[str], width: int, is_cut_off: bool) -> list[str]:
     if "".join(row[width:]).strip() or (len(row) < width and is_cut_off):
         raise ValueError(f"it has {len(row)} cells, but the header has {width}")
     return row[:width] + [""] * (width - len(row))
-
-
-def _workbook_reads(header: Header, skip: Skip) -> Iterator[TagRead]:
-    reader, titles = _row_reader(header, header.cells, header.places), list(header.cells)
-    for number, row in header.sheet.rows(reader.width):
-        if number > header.row and row != titles and not cells.are_empty(row):
-            try:
-                yield reader.read(row)
-            except ValueError as error:
-                if not is_remark(row):
-                    skip(number, str(error))

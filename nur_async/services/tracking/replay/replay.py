@@ -20,7 +20,7 @@ from nur_async.services.tables.header import NoHeaderError
 from nur_async.services.tables.names import checked_columns
 from nur_async.services.tracking.clock import RecordedBatch, recorded
 from nur_async.services.tracking.replay.captures import capture_batches
-from nur_async.services.tracking.replay.logs import ReadLog, Skip
+from nur_async.services.tracking.replay.logs import NEEDS_TIDS, ReadLog, Skip
 
 Path: TypeAlias = str | os.PathLike[str]
 Parser: TypeAlias = Callable[[str | None, Skip, Callable[[str], None]], Iterator[RecordedBatch]]
@@ -115,7 +115,8 @@ def _sentences(problems: Problems) -> list[str]:
 class FileReads:
     """Every read of a capture, a log or a handheld's export, which need have no times.
 
-    A log's times are read only `with_times`, and a warning says if it has none.
+    A log's times are read only `with_times`, and a warning says if it has none. With `by_tid`,
+    a file is refused unless its reads' `data` are TIDs.
     """
 
     def __init__(
@@ -125,12 +126,14 @@ class FileReads:
         columns: Mapping[str, str | int | None] | None = None,
         sheet: str | None = None,
         with_times: bool = False,
+        by_tid: bool = False,
     ) -> None:
-        self._path, self._parse = path, _parser_for(path, columns, sheet, needs_time=False)
+        self._path = path
+        self._parse = _parser_for(path, columns, sheet, needs_time=False, by_tid=by_tid)
         self._problems: Problems = {}
         if with_times:
             try:
-                self._parse = _parser_for(path, columns, sheet)
+                self._parse = _parser_for(path, columns, sheet, by_tid=by_tid)
             except ValueError:
                 log.warning("%s has no clear times, so all of it is counted", printable(str(path)))
 
@@ -146,7 +149,12 @@ class FileReads:
 
 
 def _parser_for(
-    path: object, columns: object, sheet: str | None = None, *, needs_time: bool = True
+    path: object,
+    columns: object,
+    sheet: str | None = None,
+    *,
+    needs_time: bool = True,
+    by_tid: bool = False,
 ) -> Parser:
     chosen = checked_columns(columns)
     if not isinstance(path, str | os.PathLike):
@@ -157,9 +165,11 @@ def _parser_for(
         if any(
             f'"{FORMAT}"' in line for line in islice(bounded_lines(file), _LINES_TO_TELL_FORMAT)
         ):
+            if by_tid:
+                raise ValueError(printable(f"{path}: {NEEDS_TIDS}, which a capture does not have"))
             return functools.partial(capture_batches, path)
     try:
-        read_log = ReadLog(path, chosen, sheet, needs_time=needs_time)
+        read_log = ReadLog(path, chosen, sheet, needs_time=needs_time, by_tid=by_tid)
     except NoHeaderError as error:
         raise ValueError(
             printable(f"{path} is neither a capture nor a read log: {error}")

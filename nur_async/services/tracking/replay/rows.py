@@ -64,6 +64,7 @@ class RowReader:
         *,
         has_pc: bool = False,
         phase_unit: str | None = None,
+        month_first: bool | None = None,
         is_json: bool = False,
     ) -> None:
         self.width = len(titles)
@@ -77,7 +78,9 @@ class RowReader:
         unread = [title for title in titles if title not in keys.values()] if is_json else []
         self._cells = operator.itemgetter(*taken, *unread)
         self._parsers: list[Any] = [
-            _parser(field, titles[places[field]], is_own, is_json) if field in places else _nothing
+            _parser(field, titles[places[field]], is_own, is_json, month_first)
+            if field in places
+            else _nothing
             for field in TagRead._fields
         ]
         if has_pc or says_pc(titles[places["epc"]]):
@@ -161,15 +164,18 @@ def _nothing(cell: object) -> None:
     return None
 
 
-def _parser(field: str, title: object, is_own: bool, is_json: bool) -> Callable[[Any], Any]:
+def _parser(
+    field: str, title: object, is_own: bool, is_json: bool, month_first: bool | None
+) -> Callable[[Any], Any]:
     """Return the function that reads a field's cells, and gives `None` for an empty one."""
     parse: Callable[[str, Any], Any]
     if field in ("received_at", "seen_at"):
-        return _time_parser(field, unit_of(title, "received_at"))
+        return _time_parser(field, unit_of(title, "received_at"), month_first)
     if field == "epc":  # a reader reports a tag whose EPC has no words
         return lambda cell: None if cell is None else _epc(cell, may_be_empty=is_own)
     if field == "rssi":
-        parse = functools.partial(_rssi, per_dbm=100 if unit_of(title, field) == "cdbm" else 1)
+        per_dbm = 100 if unit_of(title, field) == "cdbm" else 1
+        parse = functools.partial(_rssi, per_dbm=per_dbm, is_own=is_own)
     elif field == "pc":
         parse = functools.partial(_pc, is_own=is_own)
     elif field == "data" and plain_name(title) != "data":
@@ -183,7 +189,9 @@ def _parser(field: str, title: object, is_own: bool, is_json: bool) -> Callable[
     return lambda cell: None if is_empty(cell) else parse(field, cell)
 
 
-def _time_parser(name: str, unit: str | None) -> Callable[[Any], float | None]:
+def _time_parser(
+    name: str, unit: str | None, month_first: bool | None
+) -> Callable[[Any], float | None]:
     def parse(cell: Any) -> float | None:
         if unit is None:  # plain seconds, as in each row of `nur stream`
             is_plain = type(cell) is float or (
@@ -193,7 +201,7 @@ def _time_parser(name: str, unit: str | None) -> Callable[[Any], float | None]:
                 return time
         if cells.is_empty(cell):
             return None
-        return check.number(name, values.seconds(name, cell, unit), 0, LAST_TIME)
+        return check.number(name, values.seconds(name, cell, unit, month_first), 0, LAST_TIME)
 
     return parse
 
@@ -240,8 +248,9 @@ def _whole(name: str, cell: object) -> int:
     return round(values.number(name, cell, is_large=name in _LARGE_FIELDS))
 
 
-def _rssi(name: str, cell: object, per_dbm: int) -> int:
-    value = values.number(name, cell)
+def _rssi(name: str, cell: object, per_dbm: int, is_own: bool) -> int:
+    """Read an RSSI, after which other tools than `nur stream` may write its unit."""
+    value = values.number(name, cell) if is_own else values.dbm(name, cell)
     per_dbm = 100 if value <= -1000 else per_dbm  # as Impinj's readers report it
     return check.whole(name, round(value / per_dbm), -128, 127)
 
