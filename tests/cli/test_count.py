@@ -243,6 +243,7 @@ def test_the_recording_of_a_reader_that_never_looked_fails(cli, stock, tmp_path)
 
 
 @pytest.mark.parametrize("url", ["sim://?", "metratec+sim://?region=etsi&", "metratec-at+sim://?"])
+@pytest.mark.slow
 def test_the_recording_of_an_empty_shelf_has_no_problems(cli, stock, tmp_path, url):
     cli("count", f"{url}tags=0", *QUICK, "--record", path := tmp_path / "run.jsonl")
     cli("info", f"{url}tags=0", "--record", path)
@@ -289,6 +290,7 @@ def test_two_epcs_of_one_item_that_fill_a_quantity_are_named(cli, shelf, tmp_pat
 
 
 @pytest.mark.parametrize("style", ["csv", "jsonl", "xlsx"])
+@pytest.mark.slow
 def test_a_saved_count_that_is_counted_keeps_its_problems(cli, shelf, stock, tmp_path, style):
     shelf.set_antenna_fault(1)
     path = tmp_path / f"monday.{style}"
