@@ -22,7 +22,7 @@ from nur_async.core.link import PROBE_SECONDS, Address, Link, Options
 from nur_async.core.pins import PinDriver
 from nur_async.core.settings import ANTENNA_POWER, ANTENNAS, POWER, REGION
 from nur_async.drivers.metratec_at.protocol import MetratecAtProtocol
-from nur_async.drivers.metratec_at.scheduler import SilenceScheduler
+from nur_async.drivers.metratec_at.scheduler import MetratecAtScheduler
 from nur_async.drivers.metratec_at.wire import commands, models, replies, setup
 from nur_async.drivers.metratec_at.wire.commands import MASK, NO_MASK, Request, Values
 from nur_async.drivers.metratec_at.wire.replies import Reply
@@ -54,7 +54,8 @@ class MetratecAtLink(Link[MetratecAtProtocol]):
 
     def __init__(self, address: Address, options: Options) -> None:
         super().__init__(address, options)
-        self.machine.scheduler = self._silence = SilenceScheduler(self)
+        self._scheduler = MetratecAtScheduler(self, lambda: self.antennas)
+        self.machine.scheduler = self._scheduler
         self.limits = models.UNKNOWN
         self.firmware: tuple[int, int] | None = None
         self.antennas = [0]
@@ -328,14 +329,14 @@ class MetratecAtLink(Link[MetratecAtProtocol]):
     async def stop_stream(self) -> None:
         was_streaming, self._is_streaming = self._is_streaming, False
         retries, stopped = self.stats.retries, False
-        was_silent = was_streaming and now() + CLOCK_SLACK >= self._silence.suspect_at()
+        was_silent = was_streaming and now() + CLOCK_SLACK >= self._scheduler.suspect_at()
         if was_silent:
             stopped = await self._stop_until_answered()
         for stop in self._stops:
             stopped = stopped or (await self.protocol.exchange(stop, insist=True)).ok
         self.protocol.stream_stopped()
         if was_silent and stopped:
-            self._silence.was_only_slow()
+            self._scheduler.was_only_slow()
         if was_streaming and not stopped and self.stats.retries == retries:
             raise self._rebooted()
 
