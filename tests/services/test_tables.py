@@ -315,6 +315,7 @@ async def test_a_frequency_is_in_kilohertz_whatever_its_unit_and_marks(saved, ce
         (f"epc,time,rssi,Kanal\n{A},{NOON},-50,1", "named antenna.*'Kanal'.*--column antenna="),
         (f"epc,time,ant,Pegel\n{A},{NOON},1,-50", "'Pegel' is taken as the rssi"),
         (f"epc,time\n{A},250", "'time' is taken as seconds"),
+        (f"epc,time\n{A},46085.41666956", "spreadsheet's days.*ISO"),
         (f"epc,First seen,Last seen\n{A},{NOON},{NOON}", "is 'First seen', not 'Last seen'"),
         (f"epc,time\n{A},{NOON + 3}\n{A},{NOON + 2}\n{A},{NOON}", "oldest first"),
         (f"epc,received_at\n,{NOON}", "'epc' is empty"),

@@ -22,6 +22,7 @@ _HINTS = {
     "reader": {"reader", "device", "host", "gate", "gateway", "door", "portal", "station"}
     | {"zone", "location", "source", "scanner", "readpoint", "point", "leser", "gerät"},
 }
+_SPREADSHEET_DAYS = (40_000, 55_000)  # the years 2009 to 2050
 _PHASE_UNITS = {"deg": "degrees", "rad": "radians", "raw": "4096ths of a turn"}
 
 
@@ -138,7 +139,10 @@ def _guessed_units(header: Header) -> Iterator[str]:
     title = header.cells[place := header.places["received_at"]]
     is_plain = plain_name(title) != "receivedat" and not unit_of(title, "received_at")
     if is_plain and any(_is_within(cell, 0, 1e8) for cell in header.column(place)):
-        yield f"{header.listed([place])} is taken as seconds; if not, head it time_ms or time_us"
+        remedy = "if not, head it time_ms or time_us"
+        if all(_is_within(cell, *_SPREADSHEET_DAYS) for cell in header.column(place)):
+            remedy = "if it counts a spreadsheet's days, format it as ISO times and save it again"
+        yield f"{header.listed([place])} is taken as seconds; {remedy}"
     if unit := phase_unit(header):
         place = header.places["phase_deg"]
         if not unit_of(header.cells[place], "phase_deg"):
