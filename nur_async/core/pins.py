@@ -20,7 +20,7 @@ from typing import Any, Self, TypeVar, cast
 from nur_async import _checks as check
 from nur_async._checks import typed
 from nur_async._marks import namespace
-from nur_async._tasks import shielded
+from nur_async._tasks import now, shielded
 from nur_async.core.base import link_behind
 from nur_async.core.desired import OutputLevel
 from nur_async.core.link import Link, PinHooks
@@ -223,8 +223,8 @@ class PinDriver(PinHooks, ABC):
                 return
             try:
                 await self.run(step)
-            except _PASSING:
-                await asyncio.sleep(_RETRY_SECONDS)
+            except _PASSING:  # not a sleep, which would outlast the reader's closing
+                await link.changed.until(lambda: not link.up, now() + _RETRY_SECONDS)
             except (CommandError, UnsupportedError):  # it is no output
                 self.release(low.pin)
 

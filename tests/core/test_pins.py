@@ -229,6 +229,19 @@ async def test_closing_ends_a_pulse(sim):
     await pulse
 
 
+async def test_closing_leaves_no_task_of_a_pulse_whose_end_was_cut_off(sim):
+    before = asyncio.all_tasks()
+    async with served(sim, "memory") as url, open_reader(url) as reader:
+        await set_up(reader)
+        pulse = asyncio.create_task(reader.gpio.pulse(LAMP, 1))
+        await until(lambda: sim.output(LAMP))
+        sim.hang()
+        await asyncio.sleep(1.1)
+        sim.unplug()
+        await pulse
+    assert asyncio.all_tasks() == before
+
+
 async def test_a_fleets_levels_and_notifications_last_through_a_reopening(module):
     module.unplug()
     config = ReaderConfig(NurReader(module.url, reconnect=False), inputs=[DOOR])
