@@ -75,7 +75,7 @@ class Statuses:
         if theirs.get("instance") == self._instance:
             return
         if ours is None:
-            if message.retained and theirs.get("online") is True:
+            if message.retained and theirs.get("online") is True and self._is_own(message.topic):
                 self._retire(message.topic, theirs)
         elif message.retained:
             return  # from before this connection, which has already replaced it
@@ -88,6 +88,11 @@ class Statuses:
                 self.unsent.add(message.topic)
         elif message.topic == self._own_topic:
             self._warn_of_duplicate(str(theirs.get("instance"))[:64])
+
+    def _is_own(self, topic: str) -> bool:
+        """Return whether this is a reader's status here. amqtt also sends what others asked for."""
+        root = topic.rsplit("/", 2)[0]
+        return topic.endswith("/status") and root in (self.root, self.root.replace(".", "/"))
 
     def _as_published(self, topic: str) -> str:
         """Undo RabbitMQ's turning of dots into slashes, or a live status would look abandoned."""
