@@ -1442,7 +1442,7 @@ class Replay(Items[TagRead]):
     mapping of readers' names to paths plays several together, like a fleet. `speed` is 1 for the
     recording's own pace, and `None` for as fast as possible; the events are the same. `columns`
     maps a log's field, such as `time` or `rssi`, to its header, its column's number from 1, or
-    `None` to leave it unread.
+    `None` to leave it unread. `sheet` names a workbook's sheet, if several hold a log.
 
     `for` gives each read once. Cancelling a wait loses nothing. A file that is missing raises
     `OSError`, and one that is no recording `ValueError`. A damaged line is skipped with a warning,
@@ -1454,6 +1454,7 @@ class Replay(Items[TagRead]):
         *,
         speed: float | None = None,
         columns: Mapping[str, str | int | None] | None = None,
+        sheet: str | None = None,
     ) -> None: ...
     def __enter__(self) -> Self: ...
     def __exit__(self, *exc_info: object) -> None: ...

@@ -21,6 +21,15 @@ SheetName = Annotated[
     str | None,
     typer.Option("--sheet", metavar="NAME", help="The workbook's sheet, if several hold a list."),
 ]
+SheetNames = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--sheet",
+        metavar="NAME",
+        help="The workbook's sheet, if several hold a list. With --expect it is that file's, "
+        "and reads.NAME is the log's. May be repeated.",
+    ),
+]
 
 _OWN_RESULTS = (
     {"reads", "antennas"},
@@ -54,15 +63,29 @@ def read_expected(
     *,
     has_log: bool = False,
 ) -> list[ListRow] | None:
-    """Read `--expect`. `--column` and `--sheet` may be meant for a log instead."""
+    """Read `--expect`. `--column` may be meant for a log instead."""
     if path:
         columns = _columns_for("expect", column)
         rows = read_list(path, sheet=sheet, columns=columns, skip_bad_rows=skip_bad_rows)
         _drop_earlier_results(rows)
         return rows
-    if skip_bad_rows or ((column or sheet) and not has_log):
+    if skip_bad_rows or sheet or (column and not has_log):
         raise ValueError("--column, --sheet and --skip-bad-rows need a file, such as --expect FILE")
     return None
+
+
+def split_sheets(
+    texts: list[str] | None, *, has_list: bool, has_log: bool
+) -> tuple[str | None, str | None]:
+    """Return the list's sheet and the log's. Where there is a log, a prefix may say which."""
+    sheets: dict[str, str] = {}
+    for text in texts or ():
+        file, dot, name = text.partition(".")
+        if has_log and dot and file in ("expect", "reads"):
+            sheets[file] = name
+        else:
+            sheets["reads" if has_log and not has_list else "expect"] = text
+    return sheets.get("expect"), sheets.get("reads")
 
 
 def log_columns(column: list[str] | None) -> dict[str, str | int | None] | None:

@@ -16,10 +16,12 @@ from nur_async.cli.epcs import FilterValue, PrefixLength, Scheme
 from nur_async.cli.lists import (
     Expect,
     SheetName,
+    SheetNames,
     log_columns,
     read_expected,
     require_apart,
     show_table,
+    split_sheets,
     tabulate,
 )
 from nur_async.cli.output import Format, Lines, Xlsx, chosen, workbook, write
@@ -213,7 +215,7 @@ def count(
             "--q", metavar="N", help="Give each round 2**N slots. By default it suits many tags."
         ),
     ] = None,
-    sheet: SheetName = None,
+    sheet: SheetNames = None,
     column: Columns = None,
     skip_bad_rows: SkipBadRows = False,
     select: args.Selects = None,
@@ -238,7 +240,8 @@ def count(
     if record and len(given) > 1:
         raise ValueError("--record takes one reader, since a capture is one reader's")
     require_apart("--xlsx", xlsx, expect, config, *map(Path, files.values()))
-    expected = read_expected(expect, sheet, column, skip_bad_rows, has_log=bool(files))
+    list_sheet, log_sheet = split_sheets(sheet, has_list=bool(expect), has_log=bool(files))
+    expected = read_expected(expect, list_sheet, column, skip_bad_rows, has_log=bool(files))
     if duration is None and not files:
         raise ValueError("Missing option '--duration'. Only a file can be counted without it.")
     masks, stop = args.selects(select), asyncio.Event()
@@ -263,12 +266,11 @@ def count(
     columns: list[str] = []  # the result decides them, but a bad path must show before the count
     with workbook(xlsx, columns) as book:
         if files or duration is None:
-            named, own_sheet = log_columns(column), None if expect else sheet
             reads = {
                 name: FileReads(
                     file,
-                    columns=named,
-                    sheet=own_sheet,
+                    columns=log_columns(column),
+                    sheet=log_sheet,
                     with_times=duration is not None,
                     by_tid=by_tid,
                 )

@@ -14,12 +14,12 @@ from nur_async._tasks import cancel_and_wait
 from nur_async.cli import arguments as args
 from nur_async.cli import watch_summary
 from nur_async.cli.columns import Columns, SkipBadRows
-from nur_async.cli.lists import SheetName, log_columns, read_expected
+from nur_async.cli.lists import SheetNames, log_columns, read_expected, split_sheets
 from nur_async.cli.live import live
 from nur_async.cli.output import Format, Lines, chosen, console, emit
 from nur_async.cli.running import after, afterwards, end_with_pipe, run, tell
 from nur_async.cli.watch_board import Board, Event, event_line
-from nur_async.cli.watch_sources import Opened, Sources, named_sources
+from nur_async.cli.watch_sources import Opened, Sources, is_recording, named_sources
 from nur_async.services.commissioning.read_rate import PassageShare, ReadRate
 from nur_async.services.reader_config import ReaderConfig
 from nur_async.services.tags import ListRow
@@ -258,7 +258,7 @@ def watch(
         Path | None,
         typer.Option(metavar="FILE", help="The tags of a test load. Gives each passage's share."),
     ] = None,
-    sheet: SheetName = None,
+    sheet: SheetNames = None,
     column: Columns = None,
     skip_bad_rows: SkipBadRows = False,
     count: args.Count = None,
@@ -300,15 +300,16 @@ def watch(
             portals[name] = dataclasses.replace(portals[name], report_after=report_after)
 
     given = named_sources(sources or [], configured)
+    has_log = any(map(is_recording, given.values()))
+    list_sheet, log_sheet = split_sheets(sheet, has_list=bool(expect), has_log=has_log)
+    columns = log_columns(column)
     chosen_sources = Sources(
-        given, configured, portals.values(), power, antennas, record, speed, log_columns(column)
+        given, configured, portals.values(), power, antennas, record, speed, columns, log_sheet
     )
-    expected = read_expected(
-        expect, sheet, column, skip_bad_rows, has_log=chosen_sources.are_recordings
-    )
+    expected = read_expected(expect, list_sheet, column, skip_bad_rows, has_log=has_log)
     if expected is not None and not any(row.quantity for row in expected):
         raise ValueError(f"{expect} lists no tags")
-    if not (chosen_sources.are_recordings and None in given):  # then the trackers warn
+    if not (has_log and None in given):  # then the trackers warn
         names = [*given, *configured]
         _check_readers(presence, names)
         for portal in portals.values():

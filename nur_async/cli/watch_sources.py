@@ -44,6 +44,7 @@ class Sources:
     record: Path | None
     speed: float | None
     columns: Mapping[str, str | int | None] | None
+    sheet: str | None
 
     def __post_init__(self) -> None:
         if not self.given and not self.configured:
@@ -69,7 +70,9 @@ class Sources:
     async def open(self) -> AsyncIterator[Opened]:
         if self.are_recordings:
             files = {name: path for name, path in self.given.items() if name is not None}
-            replay = Replay(files or self.given[None], speed=self.speed, columns=self.columns)
+            replay = Replay(
+                files or self.given[None], speed=self.speed, columns=self.columns, sheet=self.sheet
+            )
             yield Opened(replay, [], None)
         elif len(self.given) == 1:  # unlike a fleet, it fails at once if the URL is wrong
             ((name, url),) = self.given.items()

@@ -150,6 +150,44 @@ def test_the_list_and_the_export_can_each_have_their_own_column_named(cli, tmp_p
     ]
 
 
+@pytest.fixture
+def book(tmp_path):
+    """A workbook with a list and the logs of two days."""
+    book = pytest.importorskip("openpyxl").Workbook()
+    book.active.title = "Stock"
+    for row in (["epc"], [A], [B]):
+        book.active.append(row)
+    for day, epc in (("Monday", A), ("Tuesday", B)):
+        sheet = book.create_sheet(day)
+        for row in (["epc", "timestamp"], [epc, 1_800_000_000], [epc, 1_800_000_001]):
+            sheet.append(row)
+    book.save(path := tmp_path / "week.xlsx")
+    return path
+
+
+@pytest.mark.parametrize("listed", ["Stock", "expect.Stock"])
+def test_the_list_and_the_export_can_each_have_their_own_sheet_named(cli, book, listed):
+    words = ("count", book, "--expect", book, "--sheet", listed)
+    assert "--sheet reads.NAME" in cli(*words).err
+    rows = cli(*words, "--sheet", "reads.Tuesday").rows
+    assert [(row["epc"], row["status"]) for row in rows] == [(B, "found"), (A, "missing")]
+
+
+@pytest.mark.parametrize("command", ["count", "watch"])
+@pytest.mark.parametrize(("sheet", "epc"), [("Monday", A), ("reads.Tuesday", B)])
+def test_without_a_list_the_sheet_is_the_logs(cli, book, command, sheet, epc):
+    assert {row["epc"] for row in cli(command, book, "--sheet", sheet).rows} == {epc}
+
+
+def test_a_sheet_for_a_file_that_is_not_given_is_refused(cli, book, shelf):
+    assert "--expect FILE" in cli("count", book, "--sheet", "expect.Stock").err
+    assert "--expect FILE" in cli("count", shelf.url, *QUICK, "--sheet", "Stock").err
+
+
+async def test_a_replay_plays_the_sheet_that_is_named(book):
+    assert [read.epc.hex().upper() async for read in Replay(book, sheet="Tuesday")] == [B, B]
+
+
 @pytest.mark.parametrize(
     "export",
     [

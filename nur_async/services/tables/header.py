@@ -134,7 +134,10 @@ def find_header(
         raise _no_header(usual, fields, columns)
     if len(headers) > 1 and sheets[0].kind == "workbook":
         shown = ", ".join(repr(header.sheet.name) for header in headers)
-        raise ValueError(f"the sheets {shown} each hold a list; say which sheet to use")
+        option = "--sheet reads.NAME" if "antenna" in fields else "--sheet NAME"
+        raise ValueError(
+            f"the sheets {shown} each hold a list; choose one with {option} (sheet= in Python)"
+        )
     header = max(headers, key=lambda header: (len(header.places), len(header.cells)))
     header = _with_tag_column(_with_bodys_separator(header, usual), fields, columns)
     _require_clear(header, columns)

@@ -46,7 +46,7 @@ class Replay:
     mapping of readers' names to paths plays several together, like a fleet. `speed` is 1 for the
     recording's own pace, and `None` for as fast as possible; the events are the same. `columns`
     maps a log's field, such as `time` or `rssi`, to its header, its column's number from 1, or
-    `None` to leave it unread.
+    `None` to leave it unread. `sheet` names a workbook's sheet, if several hold a log.
 
     `async for` gives each read once. Cancelling a wait loses nothing. A file that is missing raises
     `OSError`, and one that is no recording `ValueError`. A damaged line is skipped with a warning,
@@ -59,12 +59,13 @@ class Replay:
         *,
         speed: float | None = None,
         columns: Mapping[str, str | int | None] | None = None,
+        sheet: str | None = None,
     ) -> None:
         if speed is not None and not check.number("speed", speed, 0):
             raise ValueError("speed must be more than 0, or None for as fast as possible")
         named: Iterable[tuple[str | None, Path]]
         named = path.items() if isinstance(path, Mapping) else [(None, path)]
-        self._files = [(_parser_for(file, columns), file, name) for name, file in named]
+        self._files = [(_parser_for(file, columns, sheet), file, name) for name, file in named]
         if not self._files or not all(isinstance(name, str | None) for name, _ in named):
             raise ValueError("path must be a file, or map readers' names to files")
         self._speed = speed
