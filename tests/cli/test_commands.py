@@ -148,6 +148,8 @@ def test_the_table_never_crops_an_epc_or_data(width):
 @pytest.mark.real_time
 def test_discover_says_when_there_is_nothing(cli, monkeypatch):
     monkeypatch.setattr("serial.tools.list_ports.comports", list)
+    # Every process shares the mDNS port, and another test announces a reader there.
+    monkeypatch.setattr("nur_async.drivers.nur.discovery.MDNS_SERVICE", "_nobody._tcp.local.")
     result = cli("discover", "--interface", "127.0.0.1", "--timeout", 0.05)
     assert result == (0, "", "nur: no readers found\n")
 
