@@ -266,10 +266,11 @@ def count(
     columns: list[str] = []  # the result decides them, but a bad path must show before the count
     with workbook(xlsx, columns) as book:
         if files or duration is None:
+            named = log_columns(column)
             reads = {
                 name: FileReads(
                     file,
-                    columns=log_columns(column),
+                    columns=named,
                     sheet=log_sheet,
                     with_times=duration is not None,
                     by_tid=by_tid,

@@ -19,7 +19,7 @@ from nur_async.cli.live import live
 from nur_async.cli.output import Format, Lines, chosen, console, emit
 from nur_async.cli.running import after, afterwards, end_with_pipe, run, tell
 from nur_async.cli.watch_board import Board, Event, event_line
-from nur_async.cli.watch_sources import Opened, Sources, is_recording, named_sources
+from nur_async.cli.watch_sources import Opened, Sources, has_recordings, named_sources
 from nur_async.services.commissioning.read_rate import PassageShare, ReadRate
 from nur_async.services.reader_config import ReaderConfig
 from nur_async.services.tags import ListRow
@@ -300,7 +300,7 @@ def watch(
             portals[name] = dataclasses.replace(portals[name], report_after=report_after)
 
     given = named_sources(sources or [], configured)
-    has_log = any(map(is_recording, given.values()))
+    has_log = has_recordings(given)
     list_sheet, log_sheet = split_sheets(sheet, has_list=bool(expect), has_log=has_log)
     columns = log_columns(column)
     chosen_sources = Sources(

@@ -64,7 +64,7 @@ class Sources:
 
     @property
     def are_recordings(self) -> bool:
-        return any(map(is_recording, self.given.values()))
+        return has_recordings(self.given)
 
     @contextlib.asynccontextmanager
     async def open(self) -> AsyncIterator[Opened]:
@@ -118,6 +118,10 @@ def named_sources(texts: list[str], configured: Mapping[str, object]) -> dict[st
         return next(iter(configured)) if len(configured) == 1 else None
 
     return parse_sources(texts, default_name)
+
+
+def has_recordings(given: Mapping[str | None, str]) -> bool:
+    return any(map(is_recording, given.values()))
 
 
 def is_recording(text: str) -> bool:

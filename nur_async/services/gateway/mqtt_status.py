@@ -75,7 +75,8 @@ class Statuses:
         if theirs.get("instance") == self._instance:
             return
         if ours is None:
-            if message.retained and theirs.get("online") is True and self._is_own(message.topic):
+            is_left_online = message.retained and theirs.get("online") is True
+            if is_left_online and self._is_reader_topic(message.topic):
                 self._retire(message.topic, theirs)
         elif message.retained:
             return  # from before this connection, which has already replaced it
@@ -89,8 +90,8 @@ class Statuses:
         elif message.topic == self._own_topic:
             self._warn_of_duplicate(str(theirs.get("instance"))[:64])
 
-    def _is_own(self, topic: str) -> bool:
-        """Return whether this is a reader's status here. amqtt also sends what others asked for."""
+    def _is_reader_topic(self, topic: str) -> bool:
+        """Return whether it is a reader's status under this gateway. amqtt also sends others."""
         root = topic.rsplit("/", 2)[0]
         return topic.endswith("/status") and root in (self.root, self.root.replace(".", "/"))
 

@@ -134,7 +134,7 @@ def find_header(
         raise _no_header(usual, fields, columns)
     if len(headers) > 1 and sheets[0].kind == "workbook":
         shown = ", ".join(repr(header.sheet.name) for header in headers)
-        option = "--sheet reads.NAME" if "antenna" in fields else "--sheet NAME"
+        option = "--sheet NAME" if "gtin" in fields else "--sheet reads.NAME"
         raise ValueError(
             f"the sheets {shown} each hold a list; choose one with {option} (sheet= in Python)"
         )
