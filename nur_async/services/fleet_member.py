@@ -249,21 +249,21 @@ class Member:
                 await asyncio.Event().wait()  # it stays open for commands until `close`
 
     async def _stream_reads(self, stream: InventoryStream, events: AsyncIterator[Event]) -> None:
-        if self._paused:
-            await stream.pause()
-        async with stream:
-            watcher = asyncio.create_task(self._watch(events))
-            try:
-                if self._stopping:  # while it started
-                    return
-                self._stream = stream
-                await (stream.pause() if self._paused else stream.resume())
-                self._set_warning(None)
-                self._note_up(self.reader.connected)
+        self._stream = stream  # before it starts, so that a pause or a stop waits for the radio
+        watcher = None
+        try:
+            if self._paused:
+                await stream.pause()
+            async with stream:
+                if not self._stopping:
+                    watcher = asyncio.create_task(self._watch(events))
+                    self._set_warning(None)
+                    self._note_up(self.reader.connected)
                 await self._pass_on(stream)
-            finally:
-                self._stream = None
-                self._set_warning(None)
+        finally:
+            self._stream = None
+            self._set_warning(None)
+            if watcher:
                 await cancel_and_wait(watcher)
 
     async def _pass_on(self, stream: InventoryStream) -> None:

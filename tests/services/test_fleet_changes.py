@@ -39,6 +39,20 @@ async def test_a_fleet_that_is_stopped_at_once_still_takes_commands(module):
     assert module.reads_reported == 0
 
 
+@pytest.mark.parametrize("command", ["pause", "stop"])
+async def test_a_radio_that_is_just_starting_is_off_when_the_call_returns(sim, command):
+    sim.faults.delay_seconds = 0.05  # so that the radio runs before the host knows
+    sim.faults.randomize(delay=1)
+    async with served(sim, "memory") as url, Fleet({"door": url}) as fleet:
+        await until(lambda: sim.streaming)
+        await getattr(fleet, command)()
+        assert not sim.transmitting
+        await asyncio.sleep(5)
+        assert not sim.transmitting
+        await fleet.stop()
+        assert len([tag async for tag in fleet]) == sim.reads_reported
+
+
 async def test_a_command_to_a_reader_that_is_down_names_the_cause(module):
     module.unplug()
     async with Fleet({"door": module.url}) as fleet:
