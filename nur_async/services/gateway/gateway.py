@@ -17,7 +17,7 @@ from nur_async.core.reader import Reader
 from nur_async.errors import NurError, StreamError, UnsupportedError
 from nur_async.gen2 import Batch
 from nur_async.info import ReaderInfo
-from nur_async.services.fleet import Fleet
+from nur_async.services.fleet import Fleet, merged_of
 from nur_async.services.gateway.activity import Activity
 from nur_async.services.gateway.config import GatewayConfig, gateway_name, trigger_reader
 from nur_async.services.gateway.destination import Destination
@@ -139,10 +139,11 @@ class Gateway:
         async with self._reloading:
             self._require_reading()
             old, new = _with_trigger_inputs(self._config), _with_trigger_inputs(config)
-            health = self.fleet.health()
-            leaving = [name for name in old if name in health and old[name] != new.get(name)]
+            members = dict(merged_of(self.fleet).members)
+            leaving = [name for name in old if name in members and old[name] != new.get(name)]
             for name in leaving:
-                info = health[name].info if health[name].connected else None
+                health = members[name].health()
+                info = health.info if health.connected else None
                 was, wanted = old[name], new.get(name)
                 if info and wanted and wanted.url == was.url:
                     _check_serial_and_pins(name, wanted, info)
@@ -161,9 +162,10 @@ class Gateway:
             if self._activity:
                 self._activity.set_readers(config.readers)
             for name, reader in new.items():
-                if name in leaving or name not in health:
+                if name in leaving or name not in members:
                     await self.fleet.add(name, reader)
-                    if name in health and health[name].paused:
+                    # Asked only now, since a pause may have come while it was being removed.
+                    if name in members and members[name].health().paused:
                         await self.fleet.pause(name)
             self._require_reading()
             await cancel_and_wait(*self._follow_inputs())

@@ -111,6 +111,24 @@ async def test_a_paused_reader_stays_paused_through_a_change():
         assert gateway.fleet.health()["door"].paused and sim.reads_reported == reads
 
 
+@pytest.mark.parametrize("paused", [True, False])
+async def test_a_pause_or_resume_while_a_reader_is_replaced_holds_for_its_successor(paused):
+    sim = holding("AAAA")
+    async with Hook() as hook, running(config := site(hook, {"door": sim.url})) as gateway:
+        fleet = gateway.fleet
+        await until(lambda: fleet.health()["door"].connected)
+        await (fleet.resume() if paused else fleet.pause())
+        changes = fleet.health_changes()
+        other = replace(config, readers={"door": ReaderConfig(sim.url, power_dbm=9)})
+        reloading = asyncio.create_task(gateway.reload(other))
+        while (await anext(changes)).error != "removed":
+            pass
+        await (fleet.pause() if paused else fleet.resume())
+        await reloading
+        await fleet.ready()
+        assert (fleet.health()["door"].paused, sim.streaming) == (paused, not paused)
+
+
 async def test_what_needs_a_restart_is_named_and_a_mistake_changes_nothing():
     sim = holding("AAAA")
     async with Hook() as hook:
