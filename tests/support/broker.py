@@ -1,6 +1,7 @@
 """Real MQTT brokers on loopback, each in a process of its own."""
 
 import asyncio
+import atexit
 import contextlib
 import getpass
 import json
@@ -34,18 +35,39 @@ asyncio.run(main(*sys.argv[1:]))
 """
 
 
-_given_ports = set()
+_PORTS_A_BLOCK = 100
+
+
+def _own_ports():
+    """Yield ports that no other process of the tests gets, and that no system hands out.
+
+    A process claims a block of them by keeping the first one bound.
+    """
+    with contextlib.ExitStack() as claims:
+        for first in range(20_000, 32_000, _PORTS_A_BLOCK):
+            if _can_bind(claims.enter_context(socket.socket()), first):
+                yield from range(first + 1, first + _PORTS_A_BLOCK)
+
+
+def _can_bind(probe, port):
+    try:
+        probe.bind(("127.0.0.1", port))
+    except OSError:
+        return False
+    return True
+
+
+_ports = _own_ports()
+atexit.register(_ports.close)
 
 
 def free_port():
     """Never the same twice, since a test may count on nobody listening there."""
-    while True:
+    for port in _ports:
         with socket.socket() as probe:
-            probe.bind(("127.0.0.1", 0))
-            port = probe.getsockname()[1]
-        if port not in _given_ports:
-            _given_ports.add(port)
-            return port
+            if _can_bind(probe, port):
+                return port
+    raise OSError("no port is left for the tests")
 
 
 @contextlib.asynccontextmanager
