@@ -93,13 +93,13 @@ class Statuses:
     def _is_reader_topic(self, topic: str) -> bool:
         """Return whether it is a reader's status under this gateway. amqtt also sends others."""
         root = topic.rsplit("/", 2)[0]
-        return topic.endswith("/status") and root in (self.root, self.root.replace(".", "/"))
+        return topic.endswith("/status") and root in (self.root, _on_rabbitmq(self.root))
 
     def _as_published(self, topic: str) -> str:
-        """Undo RabbitMQ's turning of dots into slashes, or a live status would look abandoned."""
+        """Undo RabbitMQ's spelling of a topic, or a live status would look abandoned."""
         if topic in self._latest:
             return topic
-        return next((own for own in self._latest if own.replace(".", "/") == topic), topic)
+        return next((own for own in self._latest if _on_rabbitmq(own) == topic), topic)
 
     def _set(self, topic: str, **fields: Any) -> None:
         self._latest[topic] = fields | {"instance": self._instance}
@@ -127,6 +127,11 @@ class Statuses:
             "give each a name of its own with --gateway",
             printable(self._gateway),
         )
+
+
+def _on_rabbitmq(topic: str) -> str:
+    """Return a topic as RabbitMQ delivers it, with its dots turned into slashes."""
+    return topic.replace(".", "/")
 
 
 def _parsed(text: bytes) -> dict[str, Any]:
